@@ -1,0 +1,1 @@
+"""The data model: checked histories, their state graph, and designs from formulas."""

@@ -1,0 +1,54 @@
+"""Times that differ only by rounding are one time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from msengine.data.wording import counted
+from msengine_kernels.compiling import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """The distinct times of a data set.
+
+    Two times are one when they differ by at most `tolerance` times the larger of their own size
+    and the data's typical time. The floor is for times that are differences of larger numbers.
+    """
+
+    times: Floats
+    tolerance: float
+    typical: float
+
+    def _slack(self, times: Floats) -> Floats:
+        return self.tolerance * np.maximum(np.abs(times), self.typical)
+
+    def snap(self, times: Any) -> Floats:
+        """Replace each time that is within rounding of a time in the data by that time."""
+        times = np.asarray(times, dtype=np.float64)
+        slack = self._slack(times)
+        nearest = self.times[np.searchsorted(self.times[:-1], times - slack)]
+        return np.where(np.abs(nearest - times) <= slack, nearest, times)
+
+
+def merge_times(start: Floats, stop: Floats, tolerance: float) -> tuple[Clock, list[str]]:
+    """Merge near-equal times in place, each run into its earliest, and say what was merged."""
+    own_start = start != np.roll(stop, 1)
+    own_start[1:] &= start[1:] != start[0]
+    times = np.sort(np.concatenate([start[:1], start[own_start], stop]))
+    times = times[np.append(True, times[1:] != times[:-1])]
+    clock = Clock(times, tolerance, float(np.abs(times[[0, times.size // 2]]).max()))
+    keep = np.append(True, np.diff(times) > clock._slack(times[1:]))
+    if keep.all():
+        return clock, []
+    merged, kept = times[~keep], times[keep]
+    into = kept[np.searchsorted(kept, merged) - 1]
+    for column in (start, stop):
+        changed = np.isin(column, merged)
+        column[changed] = into[np.searchsorted(merged, column[changed])]
+    note = (
+        f"Merged {counted(merged.size, 'time')} with a neighbour that differs only by rounding "
+        f"(first: {float(merged[0])!r} into {float(into[0])!r}). time_tolerance=0 keeps them apart."
+    )
+    return Clock(kept, tolerance, clock.typical), [note]

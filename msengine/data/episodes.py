@@ -1,0 +1,81 @@
+"""The arrays behind a Histories: one entry per row, sorted by subject and time."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from msengine_kernels.compiling import Bools, Codes, Floats, Positions
+
+NO_STATE = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Episodes:
+    subject: Codes
+    origin: Codes
+    target: Codes  # NO_STATE where no transition happens at `stop`
+    start: Floats
+    stop: Floats
+    weight: Floats
+    row: Positions  # in the table of covariates
+
+    def __len__(self) -> int:
+        return self.subject.size
+
+    def __getitem__(self, rows: Any) -> "Episodes":
+        if isinstance(rows, np.ndarray) and rows.dtype == bool:
+            if rows.all():
+                return self
+            rows = np.flatnonzero(rows)
+        return Episodes(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @cached_property
+    def first(self) -> Bools:
+        """The row is its subject's first."""
+        first = np.ones(len(self), dtype=bool)
+        first[1:] = self.subject[1:] != self.subject[:-1]
+        return first
+
+    @cached_property
+    def last(self) -> Bools:
+        return np.roll(self.first, -1)
+
+    @cached_property
+    def continued(self) -> Bools:
+        """The subject's next row starts where this one stops."""
+        return ~self.last & (np.roll(self.start, -1) == self.stop)
+
+    @cached_property
+    def state_after(self) -> Codes:
+        return np.where(self.target == NO_STATE, self.origin, self.target)
+
+    def at(self, time: float) -> Bools:
+        """The rows of those under observation just after `time`."""
+        return (self.start <= time) & (time < self.stop)
+
+    def of_subjects(self, rows: Any) -> Bools:
+        """All rows of the subjects who own the given rows."""
+        chosen = np.zeros(self.subject.max(initial=-1) + 1, dtype=bool)
+        chosen[self.subject[rows]] = True
+        return chosen[self.subject]
+
+    def landmark(self, s: float, state: int) -> "Episodes":
+        """The rows after s of the subjects who are observed in the state at s."""
+        return self[self.of_subjects(self.at(s) & (self.origin == state)) & (self.stop > s)]
+
+    def run_start(self, starts: Bools) -> Positions:
+        """For each row, the latest row at or before it for which `starts` holds."""
+        return np.maximum.accumulate(np.where(starts, np.arange(len(self)), 0))
+
+    def through(self, ends: Bools) -> "Episodes":
+        """Each subject's rows up to and including the first for which `ends` holds."""
+        before = np.cumsum(ends) - ends
+        return self[before == before[self.run_start(self.first)]]
+
+    @cached_property
+    def entered(self) -> Floats:
+        """When the stay that holds each row began, or came under observation."""
+        split = np.roll((self.target == NO_STATE) & (np.roll(self.origin, -1) == self.origin), 1)
+        return self.start[self.run_start(self.first | ~split)]

@@ -1,0 +1,69 @@
+"""Collecting faults, so that one error reports them all."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msengine.data.wording import counted, shown
+from msengine.exceptions import HistoryError
+from msengine_kernels.compiling import Floats
+
+_EXAMPLES = 3
+
+
+class Faults:
+    """The faults of one table. Rows are given by position and reported by their own labels."""
+
+    def __init__(self, ids: pd.Series) -> None:
+        self._ids = ids
+        self._paragraphs: list[str] = []
+        self._tables: list[pd.DataFrame] = []
+        self.faulty = np.zeros(len(ids), dtype=bool)
+
+    def row_label(self, position: int) -> str:
+        return shown(self._ids.index[position])
+
+    def add(
+        self, fault: str, found: Any, describe: Callable[[int], str], advice: str, rows: Any = None
+    ) -> None:
+        """Record the entries where `found` holds; entry i is the table's row rows[i], or i."""
+        entries = np.flatnonzero(found)
+        if not entries.size:
+            return
+        positions = entries if rows is None else rows[entries]
+        self.faulty[positions] = True
+        ids = self._ids.iloc[positions]
+        lines = [f"{fault.capitalize()}, in {counted(entries.size, 'row')}. {advice}"]
+        for entry, position, subject in zip(entries[:_EXAMPLES], positions, ids, strict=False):
+            who = "A subject" if pd.isna(subject) else f"Subject {shown(subject)}"
+            lines.append(f"  {who} {describe(entry)} (row {self.row_label(position)}).")
+        if entries.size > _EXAMPLES:
+            lines.append(f"  And {entries.size - _EXAMPLES:,} more.")
+        self._paragraphs.append("\n".join(lines))
+        self._tables.append(pd.DataFrame({"fault": fault, "id": ids.array, "row": ids.index}))
+
+    def numbers(self, column: pd.Series, *, required: Any = True) -> Floats:
+        """The column as floats. Text is a fault, and so is a gap in the rows that are required."""
+        if column.dtype.kind in "mM":
+            raise ValueError(
+                f"Column {column.name!r} holds dates or durations. Give times as numbers, "
+                "such as (date - origin).dt.days."
+            )
+        numeric = column if column.dtype.kind in "iufb" else pd.to_numeric(column, errors="coerce")
+        values = numeric.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+        if not (finite := np.isfinite(values)).all():
+            self.add(
+                f"missing or unreadable {column.name}",
+                ~finite & (required | column.notna().to_numpy()),
+                lambda i: f"has {column.name!r} = {shown(column.iloc[i])}",
+                "Give a finite number, or leave the subject out.",
+            )
+        return values
+
+    def raise_any(self) -> None:
+        if self._tables:
+            table = pd.concat(self._tables, ignore_index=True)
+            heading = f"The histories have {counted(len(table), 'fault')}."
+            raise HistoryError("\n".join([heading, *self._paragraphs]), table)

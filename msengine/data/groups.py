@@ -1,0 +1,108 @@
+"""Splitting subjects by the `by` columns, and leaving out those with missing values."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msengine.data.episodes import Episodes
+from msengine.data.graph import as_list
+from msengine.data.histories import Histories
+from msengine.data.wording import check_choice, counted, listed, require_columns, shown
+from msengine_kernels.compiling import Bools, Codes
+
+By = str | Sequence[str] | None
+RESULT_COLUMNS = (
+    *("s", "from", "to", "term", "time", "estimate", "se"),
+    *("lower", "upper", "band_lower", "band_upper", "p_value"),
+)
+MOST_GROUPS = 10_000
+
+
+@dataclass(frozen=True)
+class Group:
+    labels: dict[str, Hashable]
+    rows: Episodes  # those of positive weight
+
+    def about(self, note: str) -> str:
+        """The note, saying which group it concerns."""
+        where = ", ".join(f"{name} = {shown(value)}" for name, value in self.labels.items())
+        return f"For {where}: {note}" if where else note
+
+
+def complete(
+    h: Histories, columns: Sequence[str], missing: str, notes: list[str], used: Bools | None = None
+) -> Histories:
+    """The subjects with a value in these columns, in all their rows or in those that are `used`."""
+    check_choice("missing", missing, ("error", "drop"))
+    rows, lacking = h._episodes, np.zeros(len(h._episodes), dtype=bool)
+    for name in columns:
+        absent = h._covariates[name].isna().to_numpy()[rows.row]
+        absent = absent if used is None else absent & used
+        if absent.any() and missing == "error":
+            first = np.argmax(absent)
+            raise ValueError(
+                f"{name!r} is missing in {counted(absent.sum(), 'row')} (first: subject "
+                f"{shown(h._ids[rows.subject[first]])}, row "
+                f"{shown(h._covariates.index[rows.row[first]])}), with "
+                f"{counted((rows.target[absent] >= 0).sum(), 'event')}. Fill it in, or leave out "
+                "incomplete subjects with missing='drop'."
+            )
+        lacking |= absent
+    if not lacking.any():
+        return h
+    dropped = rows.of_subjects(lacking)
+    subjects = counted((dropped & rows.first).sum(), "subject")
+    notes.append(f"Left out {subjects} with a missing value in {listed(columns)}.")
+    return h._keep(~dropped)
+
+
+def named_columns(h: Histories, option: str, value: Any) -> list[str]:
+    columns = list(dict.fromkeys(as_list(value)))
+    require_columns(h._covariates, [(option, name) for name in columns])
+    return columns
+
+
+def by_columns(h: Histories, by: By) -> list[str]:
+    columns = named_columns(h, "by", by)
+    if clash := [name for name in columns if name in RESULT_COLUMNS]:
+        raise ValueError(f"Rename the column {listed(clash)}: result tables use that name.")
+    return columns
+
+
+def combinations(h: Histories, columns: list[str], rows: Episodes) -> tuple[Codes, list[dict[str, Any]]]:
+    """For each row the number of its combination of values, and the combinations in order."""
+    codes = np.zeros(len(rows), dtype=np.int64)
+    for name in columns:
+        level, levels = pd.factorize(h._covariates[name], sort=True)
+        codes = pd.factorize(codes * len(levels) + level[rows.row], sort=True)[0]
+    count = int(codes.max(initial=0)) + 1
+    if count > MOST_GROUPS:
+        raise ValueError(
+            f"{listed(columns)} makes {count:,} groups, and the limit is {MOST_GROUPS:,}. "
+            "Cut a continuous column into classes first."
+        )
+    if not columns or not len(rows):
+        return codes.astype(np.int32), [{}]
+    example = np.empty(count, dtype=np.int64)
+    example[codes] = rows.row
+    return codes.astype(np.int32), h._covariates[columns].take(example).to_dict("records")
+
+
+def split(h: Histories, columns: list[str]) -> list[Group]:
+    """The groups that have members, in the order of their values."""
+    rows = h._episodes[h._episodes.weight > 0]
+    if not columns:
+        return [Group({}, rows)]
+    codes, labels = combinations(h, columns, rows)
+    if (changes := ~rows.first & (codes != np.roll(codes, 1))).any():
+        first = np.argmax(changes)
+        raise ValueError(
+            f"Subject {shown(h._ids[rows.subject[first]])} changes its {listed(columns)} at time "
+            f"{shown(rows.start[first])}. Group by values that are fixed for a subject."
+        )
+    order = np.argsort(codes.astype(np.int16), kind="stable")
+    members = np.split(order, np.cumsum(np.bincount(codes))[:-1])
+    return [Group(label, rows[own]) for label, own in zip(labels, members, strict=True)]

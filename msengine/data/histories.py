@@ -1,0 +1,378 @@
+"""Histories: the checked, immutable data that every estimator takes."""
+
+import copy
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from msengine.data import checks, layouts, repairs
+from msengine.data.clock import merge_times
+from msengine.data.coding import (
+    Declared,
+    build_graph,
+    code_states,
+    observed_pairs,
+    order_states,
+    sorted_codes,
+)
+from msengine.data.episodes import NO_STATE, Episodes
+from msengine.data.faults import Faults
+from msengine.data.graph import Transition
+from msengine.data.wording import as_html, check_choice, check_number, counted, listed, require_columns, shown
+from msengine.exceptions import DataWarning, warn
+from msengine_kernels.compiling import Codes, Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """What was sampled independently: clusters, or else subjects."""
+
+    of_subject: Codes
+    count: int
+    frequency: Floats | None  # how many identical units each stands for
+    simple: bool  # no clusters and no sampling weights, as model-based variances assume
+
+
+class Histories:
+    """Event histories on any state graph, checked once and never changed.
+
+    Parameters
+    ----------
+    frame : DataFrame
+        One row per episode, in any order. A subject is at risk on (start, stop]. Columns that
+        are not named below are covariates.
+    id, from_state, to_state, start, stop : str
+        Column names. `to_state` is missing where no transition happens at `stop`.
+    weights : str, optional
+        A column of case weights.
+    weight_kind : {"sampling", "frequency"}
+        A frequency counts as so many identical subjects; the scale of sampling weights is free.
+    cluster : str, optional
+        A column that groups dependent subjects, for variances and the bootstrap.
+    transitions, states, absorbing : lists, optional
+        The graph, inferred where not given. `states` also fixes the order in results.
+    censored : label or list, optional
+        Values of `to_state` that mean no transition.
+    zero_length : {"error", "merge", "earlier", "later"}
+        For two transitions at one time: count them as one, or move one of them by `shift`.
+    event_at_entry : {"error", "count", "exclude"}
+        For an event at the time of entry: start the subject in the new state, or leave it out.
+    gaps : {"error", "allow"}
+        Whether a subject may be unobserved between two rows.
+    time_tolerance : float
+        Times closer than this, relative to their size, are one time. 0 turns merging off.
+
+    Raises
+    ------
+    HistoryError
+        With every fault that was found, by subject and row.
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        *,
+        id: str = "id",
+        from_state: str = "from",
+        to_state: str = "to",
+        start: str = "start",
+        stop: str = "stop",
+        weights: str | None = None,
+        weight_kind: Literal["sampling", "frequency"] = "sampling",
+        cluster: str | None = None,
+        transitions: Iterable[Transition] | None = None,
+        states: Iterable[Hashable] | None = None,
+        absorbing: Hashable | Iterable[Hashable] | None = None,
+        censored: Hashable | Iterable[Hashable] | None = None,
+        zero_length: Literal["error", "merge", "earlier", "later"] = "error",
+        shift: float = 0.5,
+        event_at_entry: Literal["error", "count", "exclude"] = "error",
+        gaps: Literal["error", "allow"] = "error",
+        time_tolerance: float = 1e-12,
+    ) -> None:
+        check_choice("weight_kind", weight_kind, ("sampling", "frequency"))
+        check_choice("zero_length", zero_length, repairs.ZERO_LENGTH)
+        check_choice("event_at_entry", event_at_entry, repairs.EVENT_AT_ENTRY)
+        check_choice("gaps", gaps, ("error", "allow"))
+        check_number("shift", shift, positive=True)
+        if not 0 <= check_number("time_tolerance", time_tolerance) < 1e-3:
+            raise ValueError(f"time_tolerance must lie in [0, 0.001), not {time_tolerance!r}.")
+        layout = dict(id=id, from_state=from_state, to_state=to_state, start=start, stop=stop)
+        require_columns(frame, [*layout.items(), ("weights", weights), ("cluster", cluster)])
+        if frame.empty:
+            raise ValueError("The table has no rows.")
+        frequencies = weights is not None and weight_kind == "frequency"
+        if frequencies and cluster is not None:
+            raise ValueError("Frequency weights cannot be clustered. Repeat the rows instead.")
+
+        declared, faults = Declared.of(states, transitions, absorbing), Faults(frame[id])
+        subject, ids = sorted_codes(frame[id])
+        faults.add("missing id", subject < 0, lambda _: "has no id", "Give every row an id.")
+        labels, *path = code_states(frame[from_state], frame[to_state], declared, censored, faults)
+        times = faults.numbers(frame[start]), faults.numbers(frame[stop])
+        weight = _read_weights(frame, weights, frequencies, faults)
+        rows = Episodes(subject, *path, *times, weight, np.arange(len(frame)))
+        clusters = None if cluster is None else sorted_codes(frame[cluster])[0]
+        if clusters is not None:
+            advice = "Give every subject a cluster."
+            faults.add("missing cluster", clusters < 0, lambda _: f"has no {cluster!r}", advice)
+        rows = _without_faulty_subjects(rows, faults)
+
+        self._clock, notes = merge_times(rows.start, rows.stop, time_tolerance)
+        faults.add(
+            "stop before start",
+            rows.stop < rows.start,
+            lambda i: f"starts at {shown(rows.start[i])} and stops at {shown(rows.stop[i])}",
+            "Correct the times.",
+            rows.row,
+        )
+        rows = checks.sort_rows(_without_faulty_subjects(rows, faults))
+        graph = build_graph(labels, rows, declared)
+        checks.check_sequence(rows, graph, faults, allow_gaps=gaps == "allow")
+        if frequencies:
+            advice = "A frequency counts whole subjects."
+            checks.check_constant(rows, rows.weight, str(weights), advice, faults)
+        if clusters is not None:
+            advice = "A subject belongs to one cluster."
+            checks.check_constant(rows, clusters[rows.row], str(cluster), advice, faults)
+        if (empty := rows.start == rows.stop).any():
+            idle = rows.row[empty & (rows.target == NO_STATE)]
+            rows = repairs.repair_entry_events(rows, graph, event_at_entry, faults, notes)
+            empty = (rows.start == rows.stop) & ((rows.target != NO_STATE) | np.isin(rows.row, idle))
+            rows = repairs.repair_zero_length(rows, graph, zero_length, shift, empty, faults, notes)
+            if len(rows):
+                self._clock = merge_times(rows.start, rows.stop, time_tolerance)[0]
+            if not declared.transitions:
+                pairs = {*graph.transitions, *observed_pairs(rows, len(labels))}
+                graph = replace(graph, transitions=tuple(pairs))
+        checks.check_transitions(rows, graph, faults, declared=bool(declared.transitions))
+        faults.raise_any()
+
+        self._graph, rows = order_states(graph, rows, declared)
+        self._covariates = frame.drop(columns=list(layout.values())).copy()
+        self._weights, self._frequencies, self._cluster = weights, frequencies, cluster
+        self._notes = tuple(notes)
+        self._hold(rows, ids, clusters)
+        warn(notes, DataWarning)
+
+    def _hold(self, rows: Episodes, ids: pd.Index, clusters: Codes | None) -> None:
+        """Keep these rows, with their subjects and clusters numbered from 0."""
+        if not (rows.weight > 0).any():
+            raise ValueError("No subject with a positive weight is left to analyse.")
+        first = rows.first
+        self._ids, self._clusters = ids.take(rows.subject[first]), clusters
+        self._episodes = replace(rows, subject=np.cumsum(first, dtype=np.int32) - np.int32(1))
+        unit = np.arange(len(self._ids), dtype=np.int32)
+        if clusters is not None:
+            unit = np.unique(clusters[rows.row[first]], return_inverse=True)[1].astype(np.int32)
+        self._units = Units(
+            unit,
+            int(unit.max()) + 1,
+            rows.weight[first] if self._frequencies else None,
+            simple=clusters is None and (self._weights is None or self._frequencies),
+        )
+
+    @classmethod
+    def from_wide(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        events: Mapping[Hashable, str | tuple[str, str]],
+        initial: Hashable,
+        id: str | None = "id",
+        entry: str | float = 0.0,
+        exit: str | float | None = None,
+        **options: Any,
+    ) -> "Histories":
+        """Build histories from one row per subject.
+
+        Parameters
+        ----------
+        events : dict
+            For each state that can be entered, its time and status (1 or 0) columns, or only a
+            time column that is missing without the event. Events at one time are taken in this
+            order. The last state is absorbing unless the graph is declared.
+        initial : label
+            The state at entry.
+        id : str or None
+            The id column; None takes the row labels.
+        entry, exit : str or number
+            When follow-up starts and ends. By default it ends at the row's latest time.
+        **options
+            As for `Histories`.
+        """
+        declared = _declared(options)
+        if not (declared.transitions or declared.absorbing) and isinstance(events, Mapping):
+            declared = replace(declared, absorbing=list(events)[-1:])
+        episodes = layouts.episodes_from_wide(frame, events, initial, id, entry, exit, declared)
+        if not declared.named:
+            options["states"] = list(dict.fromkeys([initial, *events]))
+        if not (declared.transitions or options.get("absorbing") is not None):
+            followed = set(episodes["from"].unique())
+            options["absorbing"] = [s for s in list(events)[:-1] if s not in followed]
+            options["absorbing"] += declared.absorbing
+        return cls(episodes, **options)
+
+    @classmethod
+    def from_events(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        id: str = "id",
+        time: str = "time",
+        state: str = "state",
+        initial: Hashable | None = None,
+        entry: str | float = 0.0,
+        exit: str | float | None = None,
+        censored: Hashable | Iterable[Hashable] | None = None,
+        repeated_state: Literal["event", "stay"] = "event",
+        **options: Any,
+    ) -> "Histories":
+        """Build histories from one row per state entered.
+
+        Parameters
+        ----------
+        id, time, state : str
+            Column names. A missing state, or one in `censored`, ends follow-up. Covariates hold
+            from their row's time on.
+        initial, entry : label, and str or number
+            The state and time at which everyone starts. Without `initial`, a subject's first
+            row gives both.
+        exit : str or number, optional
+            The end of follow-up, where no row marks it.
+        repeated_state : {"event", "stay"}
+            Whether a row that repeats the current state is a recurrent event, or only confirms
+            the state, as a last contact or a change of covariates does.
+        **options
+            As for `Histories`.
+        """
+        check_choice("repeated_state", repeated_state, ("event", "stay"))
+        stays, declared = repeated_state == "stay", _declared(options)
+        episodes = layouts.episodes_from_events(
+            frame, id, time, state, initial, entry, exit, censored, stays, declared
+        )
+        return cls(episodes, **options)
+
+    @property
+    def states(self) -> tuple[Hashable, ...]:
+        return self._graph.states
+
+    @property
+    def transitions(self) -> tuple[tuple[Hashable, Hashable], ...]:
+        return tuple((self.states[a], self.states[b]) for a, b in self._graph.transitions)
+
+    @property
+    def absorbing(self) -> tuple[Hashable, ...]:
+        return tuple(self.states[state] for state in sorted(self._graph.absorbing))
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self._ids)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was merged, repaired or excluded."""
+        return self._notes
+
+    def to_frame(self) -> pd.DataFrame:
+        """The episodes as analysed: id, from, to, start, stop and the covariates."""
+        rows, column = self._episodes, self._graph.column
+        values = (self._ids.take(rows.subject), column(rows.origin), column(rows.target))
+        core = dict(zip(layouts.EPISODE_COLUMNS, (*values, rows.start, rows.stop), strict=True))
+        covariates = self._covariates.take(rows.row).reset_index(drop=True)
+        covariates.columns = [f"{name}_" if name in core else name for name in covariates]
+        return pd.concat([pd.DataFrame(core), covariates], axis=1)
+
+    def subset(self, condition: str) -> "Histories":
+        """The subjects whose first row meets a condition such as "age > 60", on the same graph."""
+        met = self.to_frame()[self._episodes.first].eval(condition, level=1)
+        if not isinstance(met, pd.Series) or met.dtype.kind != "b":
+            raise ValueError(f"{condition!r} must be true or false for each subject.")
+        return self._keep(met.to_numpy(dtype=bool, na_value=False)[self._episodes.subject])
+
+    def _keep(self, rows: Any) -> "Histories":
+        kept = copy.copy(self)
+        kept._hold(self._episodes[rows], self._ids, self._clusters)
+        return kept
+
+    def summary(self) -> pd.DataFrame:
+        """Events, person-time in `from`, and their ratio for each transition, without weights.
+
+        A row with `to` missing counts the censorings in each transient state.
+        """
+        rows, graph, width = self._episodes, self._graph, len(self.states) + 1
+        exposure = np.bincount(rows.origin, rows.stop - rows.start, minlength=width)
+        moved = rows.target != NO_STATE
+        events = np.bincount((rows.origin * width + rows.target)[moved], minlength=width**2)
+        censorings = np.bincount(rows.state_after[~rows.continued], minlength=width)
+        pairs = [*graph.transitions, *((state, NO_STATE) for state in graph.transient)]
+        origin, target = np.array(pairs, dtype=int).reshape(-1, 2).T
+        counts = np.where(target == NO_STATE, censorings[origin], events[origin * width + target])
+        table = pd.DataFrame({"from": graph.column(origin), "to": graph.column(target)})
+        table["events"], table["person_time"] = counts, exposure[origin]
+        table["rate"] = table["events"] / table["person_time"]
+        return table
+
+    def _heading(self) -> list[str]:
+        rows = self._episodes
+        return [
+            f"Histories of {counted(self.n_subjects, 'subject')} in {counted(len(rows), 'row')}, "
+            f"from time {rows.start.min():.6g} to {rows.stop.max():.6g}",
+            f"States: {listed(self.states)}. Absorbing: {listed(self.absorbing) or 'none'}.",
+            f"Covariates: {listed(self._covariates.columns) or 'none'}.",
+            *self._notes,
+        ]
+
+    def _readable_summary(self) -> pd.DataFrame:
+        table = self.summary()
+        table["to"] = table["to"].astype(object).where(table["to"].notna(), "(censored)")
+        return table
+
+    def __repr__(self) -> str:
+        table = self._readable_summary().to_string(index=False, float_format="{:.6g}".format)
+        return "\n".join([*self._heading(), table])
+
+    def _repr_html_(self) -> str:
+        return as_html(self._heading(), self._readable_summary())
+
+
+def require_histories(data: Any) -> None:
+    if not isinstance(data, Histories):
+        raise TypeError(
+            f"Expected Histories, not {type(data).__name__}. Use ms.Histories(frame) or ms.read(path)."
+        )
+
+
+def _declared(options: dict[str, Any]) -> Declared:
+    return Declared.of(*map(options.get, ("states", "transitions", "absorbing")))
+
+
+def _read_weights(
+    frame: pd.DataFrame, column: str | None, frequencies: bool, faults: Faults
+) -> Floats:
+    if column is None:
+        return np.ones(len(frame))
+    weight = faults.numbers(frame[column])
+
+    def describe(i: int) -> str:
+        return f"has {column!r} = {shown(weight[i])}"
+
+    finite = np.isfinite(weight)
+    faults.add("negative weight", finite & (weight < 0), describe, "Weights must be 0 or more.")
+    if frequencies:
+        advice = "Frequencies are whole numbers; otherwise use weight_kind='sampling'."
+        faults.add("fractional frequency", finite & (weight != weight.round()), describe, advice)
+    return weight
+
+
+def _without_faulty_subjects(rows: Episodes, faults: Faults) -> Episodes:
+    """The rows that later checks can make sense of."""
+    if not faults.faulty.any():
+        return rows
+    rows = rows[~np.isin(rows.subject, rows.subject[faults.faulty[rows.row]])]
+    if not len(rows):
+        faults.raise_any()
+    return rows

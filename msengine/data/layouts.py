@@ -1,0 +1,177 @@
+"""Wide rows and event rows, rewritten as episodes. Rows keep their labels for messages."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msengine.data.coding import Declared, sorted_codes
+from msengine.data.faults import Faults
+from msengine.data.graph import as_list, plain_label
+from msengine.data.wording import check_number, listed, require_columns, shown
+from msengine_kernels.compiling import Bools, Floats
+
+EPISODE_COLUMNS = ("id", "from", "to", "start", "stop")
+
+
+def _assemble(source: pd.DataFrame, rows: Any, used: list[Any], columns: list[Any]) -> pd.DataFrame:
+    covariates = source.drop(columns=[name for name in used if isinstance(name, str)])
+    if clash := [name for name in EPISODE_COLUMNS if name in covariates]:
+        raise ValueError(f"Rename the column {listed(clash)}: episodes use that name.")
+    episodes = covariates.take(rows)
+    for position, (name, values) in enumerate(zip(EPISODE_COLUMNS, columns, strict=True)):
+        episodes.insert(position, name, values)
+    return episodes
+
+
+def _times(frame: pd.DataFrame, option: str, value: Any, faults: Faults) -> Floats:
+    if isinstance(value, str):
+        return faults.numbers(frame[value])
+    return np.full(len(frame), check_number(option, value))
+
+
+def _named(value: Any) -> str | None:
+    return value if isinstance(value, str) else None
+
+
+def _happened(frame: pd.DataFrame, time: str, status: str | None, faults: Faults) -> Bools:
+    if status is None:
+        return frame[time].notna().to_numpy()
+    values = faults.numbers(frame[status])
+    faults.add(
+        "unknown status",
+        np.isfinite(values) & ~np.isin(values, (0, 1)),
+        lambda i: f"has {status!r} = {shown(values[i])}",
+        "Code it as 1 for the event and 0 for none.",
+    )
+    return values == 1
+
+
+def episodes_from_wide(
+    frame: pd.DataFrame,
+    events: Mapping[Hashable, Any],
+    initial: Hashable,
+    id: str | None,
+    entry: str | float,
+    exit: str | float | None,
+    declared: Declared,
+) -> pd.DataFrame:
+    columns = [as_list(named) for named in events.values()] if isinstance(events, Mapping) else []
+    if not columns or any(len(named) not in (1, 2) for named in columns):
+        raise ValueError(
+            "events= maps each state to its time column, or to its time and status columns, "
+            "as in {'ill': ('ill_time', 'ill'), 'dead': ('death_time', 'dead')}."
+        )
+    used = [("events", name) for named in columns for name in named]
+    used += [("id", id), ("entry", _named(entry)), ("exit", _named(exit))]
+    require_columns(frame, used)
+    ids = frame.index.to_series() if id is None else frame[id]
+    faults = Faults(ids)
+    advice = "Wide data have one row per subject."
+    faults.add("repeated id", ids.duplicated() & ids.notna(), lambda _: "is listed again", advice)
+    happened = np.column_stack(
+        [_happened(frame, time, *(status or [None]), faults=faults) for time, *status in columns]
+    )
+    times = np.column_stack(
+        [faults.numbers(frame[c[0]], required=happened[:, k]) for k, c in enumerate(columns)]
+    )
+    begin = _times(frame, "entry", entry, faults)
+    labels = [plain_label(label) for label in (initial, *events)]
+    final = np.isin([str(label) for label in labels], list(declared.ends_follow_up()))
+    end = np.fmax.reduce(times, axis=1) if exit is None else _times(frame, "exit", exit, faults)
+    last_event = np.where(happened, times, -np.inf).max(axis=1)
+    faults.add(
+        "no end of follow-up",
+        np.isnan(end) & ~faults.faulty
+        if exit is not None or any(len(named) == 2 for named in columns)
+        else ~(happened & final[1:]).any(axis=1),
+        lambda _: "has no time of censoring",
+        "Name the column that holds it with exit=.",
+    )
+    faults.add(
+        "event after exit",
+        last_event > end,
+        lambda i: f"has an event at {shown(last_event[i])} but leaves at {shown(end[i])}",
+        "Correct one of the two times.",
+    )
+    faults.raise_any()
+
+    order = np.argsort(np.where(happened, times, np.inf), axis=1, kind="stable")
+    count, n = happened.sum(axis=1), len(frame)
+    path = np.column_stack([np.zeros(n, dtype=int), order + 1, np.zeros(n, dtype=int)])
+    clock = np.column_stack([begin, np.take_along_axis(times, order, axis=1), end])
+    everyone = np.arange(n)
+    state, since = path[everyone, count], clock[everyone, count]
+    path[everyone, count + 1], clock[everyone, count + 1] = -1, end
+    goes_on = (count == 0) | ((end > since) & ~final[state])
+    rows, stay = np.nonzero(np.arange(len(columns) + 1) < (count + goes_on)[:, None])
+    states = list(dict.fromkeys(labels))
+    code = np.array([*map(states.index, labels), -1])
+    origin, target = (pd.Categorical.from_codes(code[path[rows, stay + k]], states) for k in (0, 1))
+    built = [ids.array.take(rows), origin, target, clock[rows, stay], clock[rows, stay + 1]]
+    return _assemble(frame, rows, [name for _, name in used], built)
+
+
+def episodes_from_events(
+    frame: pd.DataFrame,
+    id: str,
+    time: str,
+    state: str,
+    initial: Hashable | None,
+    entry: str | float,
+    exit: str | float | None,
+    censored: Any,
+    repeats_stay: bool,
+    declared: Declared,
+) -> pd.DataFrame:
+    used = [("id", id), ("time", time), ("state", state)]
+    used += [("entry", _named(entry)), ("exit", _named(exit))]
+    require_columns(frame, used)
+    faults = Faults(frame[id])
+    subject = sorted_codes(frame[id])[0]
+    faults.add("missing id", subject < 0, lambda _: "has no id", "Give every row an id.")
+    at = faults.numbers(frame[time])
+    begin = _times(frame, "entry", entry, faults)
+    end = at if exit is None else _times(frame, "exit", exit, faults)
+    faults.raise_any()
+
+    code, found = pd.factorize(frame[state])
+    blank = {"", *(str(plain_label(label)) for label in as_list(censored))}
+    by_text = {str(label): label for label in map(plain_label, [*as_list(initial), *found])}
+    texts = sorted(set(by_text) - blank)
+    places = [texts.index(t) if t in texts else -1 for t in map(str, map(plain_label, found))]
+    code, rows = np.array([*places, -1])[code], np.arange(len(frame))
+    # At a tie, states that nobody is seen after come last, and censoring after them.
+    latest = pd.Series(at).groupby(subject).transform("max").to_numpy()
+    outlived = np.bincount(code[at < latest] + 1, minlength=len(texts) + 1)[code + 1] > 0
+    rows = np.lexsort((~outlived, code < 0, at, subject))
+    subject, code, at = subject[rows], code[rows], at[rows]
+    if initial is not None:
+        first = np.flatnonzero(np.diff(subject, prepend=-1))
+        start_code = texts.index(str(plain_label(initial)))
+        code, at = np.insert(code, first, start_code), np.insert(at, first, begin[rows[first]])
+        subject, rows = (np.insert(values, first, values[first]) for values in (subject, rows))
+    first = np.diff(subject, prepend=-1) != 0
+    last = np.roll(first, -1)
+    target = np.where(last, -1, np.roll(code, -1))
+    stop = np.where(last, end[rows] if exit is not None else at, np.roll(at, -1))
+    if repeats_stay:
+        target = np.where(target == code, -1, target)
+    final = np.append(np.isin(texts, list(declared.ends_follow_up())), True)[code]
+    advice = "Begin with a row for the starting state, or name that state with initial=."
+    faults.add("no starting state", first & (last | (code < 0)) & final, lambda _: "has none", advice, rows)
+    faults.add(
+        "event after exit",
+        last & (stop < at),
+        lambda i: f"has a row at {shown(at[i])} but leaves at {shown(stop[i])}",
+        "Correct one of the two times.",
+        rows,
+    )
+    faults.raise_any()
+    opens = (code >= 0) & (~last | (~final & (stop > at)) | first)
+    opens &= first | (target >= 0) | (stop > at)  # A censoring on the day of an event adds nothing.
+    states = [by_text[text] for text in texts]
+    origin, reached = (pd.Categorical.from_codes(c[opens], states) for c in (code, target))
+    built = [frame[id].array.take(rows[opens]), origin, reached, at[opens], stop[opens]]
+    return _assemble(frame, rows[opens], [name for _, name in used], built)

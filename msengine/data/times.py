@@ -1,0 +1,82 @@
+"""The landmarks and report times that a user asks for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from msengine.data.clock import Clock
+from msengine.data.wording import shown, span
+from msengine_kernels.compiling import Floats, Positions
+
+Times = float | Sequence[float] | Floats | None
+
+
+def as_numbers(option: str, value: Any) -> Floats:
+    values = np.atleast_1d(np.asarray(value))
+    if values.dtype.kind not in "iuf" or values.ndim != 1 or not values.size:
+        raise ValueError(f"{option} must be a number or a list of numbers, not {value!r}.")
+    if not (finite := np.isfinite(values)).all():
+        raise ValueError(f"{option} must be finite, and holds {shown(values[~finite][0])}.")
+    return values.astype(np.float64)
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    times: Floats  # ascending and distinct, as the user wrote them
+    exact: Floats  # the same, as they stand in the data
+    shown: Positions | None  # the order they were asked in, if it is another
+    jumps: bool = False  # these are all the jump points
+
+    @classmethod
+    def of(cls, times: Floats, clock: Clock) -> "Grid":
+        if (times[1:] > times[:-1]).all():
+            return cls(times, clock.snap(times), None)
+        distinct, order = np.unique(times, return_inverse=True)
+        return cls(distinct, clock.snap(distinct), order)
+
+    @classmethod
+    def at_jumps(cls, jumps: Floats, otherwise: float) -> "Grid":
+        """Every jump point; a curve without any is reported once, so that it is not lost."""
+        times = np.unique(jumps) if jumps.size else np.array([otherwise])
+        return cls(times, times, None, jumps=True)
+
+    def at(self, positions: Positions) -> "Grid":
+        return Grid(self.times[positions], self.exact[positions], None)
+
+
+@dataclass(frozen=True, eq=False)
+class Landmark:
+    label: float  # as the user wrote it
+    s: float
+    asked: Grid | None
+
+    def grid(self, jumps: Floats, end: float) -> Grid:
+        return self.asked or Grid.at_jumps(jumps[jumps > self.s], max(end, self.s))
+
+
+def landmarks(s: Any, times: Times, clock: Clock) -> list[Landmark]:
+    """Each landmark with the times from it on. A time before every landmark is a mistake."""
+    labels = list(dict.fromkeys(np.atleast_1d(s).tolist()))
+    exact = clock.snap(as_numbers("s", labels))
+    if times is None:
+        return [Landmark(label, float(at), None) for label, at in zip(labels, exact, strict=True)]
+    asked = as_numbers("times", times)
+    found, used = [], np.zeros(asked.size, dtype=bool)
+    for label, at in zip(labels, exact, strict=True):
+        later = (asked >= label) | (clock.snap(asked) >= at) if asked.min() < label else slice(None)
+        used[later] = True
+        if not asked[later].size:
+            raise ValueError(f"All the times are before s = {shown(label)}. Give later times.")
+        found.append(Landmark(label, float(at), Grid.of(asked[later], clock)))
+    if not used.all():
+        raise ValueError(
+            f"P(s, t) needs t >= s, but s = {shown(min(labels))} is after {span(asked[~used])}. "
+            "Times are counted from the origin, not from s."
+        )
+    return found
+
+
+def asked_grid(times: Times, clock: Clock) -> Grid | None:
+    return None if times is None else Grid.of(as_numbers("times", times), clock)

@@ -1,0 +1,41 @@
+"""The errors and warnings that users can catch and filter."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from types import FrameType
+
+import pandas as pd
+
+
+class HistoryError(ValueError):
+    """The histories have faults. `faults` lists each one, in columns fault, id and row."""
+
+    def __init__(self, message: str, faults: pd.DataFrame | None = None) -> None:
+        super().__init__(message)
+        self.faults = pd.DataFrame(columns=["fault", "id", "row"]) if faults is None else faults
+
+
+class MsengineWarning(UserWarning):
+    """The base of msengine's warnings."""
+
+
+class DataWarning(MsengineWarning):
+    """Input was merged, repaired or left out."""
+
+
+class EstimationWarning(MsengineWarning):
+    """Something is missing from a result, or rests on little data."""
+
+
+def warn(notes: Iterable[str], category: type[MsengineWarning] = EstimationWarning) -> None:
+    """Give all the notes as one warning, which points at the user's own line."""
+    lines = list(dict.fromkeys(notes))
+    if not lines:
+        return
+    package, level = str(Path(__file__).parent), 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn("\n".join(lines), category, stacklevel=level)

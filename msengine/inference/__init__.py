@@ -1,0 +1,1 @@
+"""The bootstrap, intervals and bands, and running batches on threads."""

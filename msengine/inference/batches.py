@@ -1,0 +1,77 @@
+"""Running independent batches on threads, in order, with progress and prompt interruption."""
+
+import os
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from msengine.data.wording import check_choice, check_count
+
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+_worker = threading.local()
+
+
+def stop_if_abandoned() -> None:
+    """Long batches call this between kernels, so that they end soon after Ctrl-C."""
+    if getattr(_worker, "abandoned", None) and _worker.abandoned.is_set():
+        raise KeyboardInterrupt
+
+
+def _usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class Runner:
+    threads: int | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.threads is not None:
+            check_count("threads", self.threads, 1)
+        check_choice("progress", self.progress, (True, False, None))
+
+    def map(
+        self, work: Callable[[Task], Outcome], tasks: Sequence[Task], what: str
+    ) -> Iterator[Outcome]:
+        """Yield work(task) in the order of the tasks, holding only a few outcomes at a time."""
+        threads = min(self.threads or _usable_cores(), len(tasks))
+        outcomes = _on_threads(work, tasks, threads) if threads > 1 else (work(t) for t in tasks)
+        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        with closing(outcomes):
+            if len(tasks) > 1 and (watched if self.progress is None else self.progress):
+                from tqdm import tqdm
+
+                delay = 0.0 if self.progress else 1.0
+                yield from tqdm(outcomes, what, len(tasks), leave=False, delay=delay, unit="batch")
+            else:
+                yield from outcomes
+
+
+def _on_threads(work: Callable[[Task], Outcome], tasks: Sequence[Task], threads: int) -> Any:
+    abandoned = threading.Event()
+    pool = ThreadPoolExecutor(threads, "msengine", lambda: setattr(_worker, "abandoned", abandoned))
+    pending: deque[Future[Outcome]] = deque()
+
+    def oldest() -> Outcome:
+        while not wait([pending[0]], timeout=0.1).done:  # An endless wait hides Ctrl-C on Windows.
+            pass
+        return pending.popleft().result()
+
+    try:
+        for task in tasks:
+            pending.append(pool.submit(work, task))
+            if len(pending) > 2 * threads:
+                yield oldest()
+        while pending:
+            yield oldest()
+    finally:
+        abandoned.set()
+        pool.shutdown(wait=not pending, cancel_futures=True)

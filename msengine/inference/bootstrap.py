@@ -1,0 +1,83 @@
+"""The bootstrap's settings, and the draws that follow from them."""
+
+import secrets
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msengine.data.histories import Units
+from msengine.data.wording import check_choice, check_count
+from msengine_kernels.draws import draw_counts, draw_signs
+from msengine_kernels.lanes import LANES
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """How to bootstrap. Every estimator takes one as `bootstrap=`.
+
+    Parameters
+    ----------
+    n_resamples : int
+        The number of replicates.
+    seed : int, optional
+        One seed gives one result, for any thread count and row order. Without it a seed is drawn
+        and kept in this attribute.
+    kind : {"resample", "multiplier"}
+        Draw subjects, or clusters, with replacement and redo the whole estimate; or add up their
+        influence values with random signs, which needs no refit.
+    interval : {"normal", "percentile"}
+        Pointwise limits as estimate ± z se, or as quantiles of the replicates.
+    """
+
+    n_resamples: int = 1000
+    _: KW_ONLY
+    seed: int | None = None
+    kind: Literal["resample", "multiplier"] = "resample"
+    interval: Literal["normal", "percentile"] = "normal"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "n_resamples", check_count("n_resamples", self.n_resamples, 2))
+        object.__setattr__(self, "seed", checked_seed(self.seed))
+        check_choice("kind", self.kind, ("resample", "multiplier"))
+        check_choice("interval", self.interval, ("normal", "percentile"))
+
+
+def checked_seed(seed: int | None) -> int:
+    return secrets.randbits(32) if seed is None else check_count("seed", seed, 0)
+
+
+def stream_key(seed: int | None) -> np.uint64:
+    return np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+
+
+class Draws(NamedTuple):
+    """Replicates first to first + LANES - 1. Weights are multiplied by base + scale * values."""
+
+    first: int
+    values: NDArray[Any]  # (units, LANES)
+    base: float = 0.0
+    scale: float = 1.0
+
+    def factors(self, units: Any, lane: Any = slice(None)) -> NDArray[np.float64]:
+        return self.values[units, lane] * self.scale + self.base
+
+
+def draw(bootstrap: Bootstrap, units: Units, first: int) -> Draws:
+    values = np.empty((units.count, LANES), dtype=np.int8)
+    if units.frequency is None or bootstrap.kind == "multiplier":
+        fill = draw_counts if bootstrap.kind == "resample" else draw_signs
+        fill(stream_key(bootstrap.seed), first, values)
+    if units.frequency is None:
+        return Draws(first, values)
+    frequency = np.maximum(units.frequency, 1)[:, None]
+    if bootstrap.kind == "multiplier":
+        return Draws(first, values / np.sqrt(frequency))
+    # Counts of frequencies do not fit in a byte.
+    present, counts = np.flatnonzero(units.frequency), np.zeros(values.shape)
+    total = units.frequency.sum()
+    for lane in range(LANES):
+        generator = np.random.default_rng([stream_key(bootstrap.seed), np.uint64(first + lane)])
+        counts[present, lane] = generator.multinomial(int(total), units.frequency[present] / total)
+    return Draws(first, counts / frequency)

@@ -1,0 +1,160 @@
+"""Running the bootstrap for any estimator, and turning replicates into limits and bands."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from msengine.data.histories import Units
+from msengine.data.wording import gigabytes, span
+from msengine.inference.bootstrap import Bootstrap, Draws, draw
+from msengine.inference.intervals import normal_quantile, plain_limits, set_errors
+from msengine.inference.settings import Settings
+from msengine.results.curves import Curves
+from msengine_kernels.compiling import Floats
+from msengine_kernels.lanes import LANES
+
+# Both give one array (replicates, curves, times) for each block of curves.
+Refit = Callable[[Draws], list[Floats]]
+Linearised = Callable[[list[Draws]], list[Floats]]  # sums of influence values times multipliers
+
+KEPT_BYTES = 2**28
+MOST_BYTES = 2**31
+_NUDGE = 2.0**-17
+
+
+def resample(
+    blocks: list[Curves],
+    units: Units,
+    settings: Settings,
+    refit: Refit | None,
+    linearised: Linearised | None = None,
+    *,
+    keep: bool = False,
+) -> list[str]:
+    """Fill in the inference of the blocks from replicates, and return notes on failed ones.
+
+    Without `linearised`, multiplier replicates are the derivative of `refit` along the
+    multipliers. Unless `keep` is set, replicates too large to hold are made twice instead.
+    """
+    bootstrap = settings.bootstrap
+    assert bootstrap is not None
+    size = sum(block.estimate.nbytes for block in blocks)
+    keep = keep or bootstrap.interval == "percentile" or size * bootstrap.n_resamples <= KEPT_BYTES
+    needed = size * (bootstrap.n_resamples if keep else 4 * LANES)
+    if needed > MOST_BYTES:
+        raise ValueError(
+            f"Replicates of {size // 8:,} estimates need {gigabytes(needed)}, and the limit is "
+            f"{gigabytes(MOST_BYTES)}. Ask for fewer times."
+        )
+    multiplier = bootstrap.kind == "multiplier"
+    width = LANES
+    if multiplier and linearised is not None:  # Wide batches share the cost of influence values.
+        width *= int(np.clip(KEPT_BYTES // (LANES * units.count), 1, 16))
+
+    def batch(first: int) -> list[Floats]:
+        last = min(first + width, bootstrap.n_resamples)
+        draws = [draw(bootstrap, units, number) for number in range(first, last, LANES)]
+        if multiplier and linearised is not None:
+            values = [b.estimate + d for b, d in zip(blocks, linearised(draws), strict=True)]
+        elif multiplier:
+            assert refit is not None
+            nudged = zip(blocks, refit(draws[0]._replace(base=1.0, scale=_NUDGE)), strict=True)
+            values = [b.estimate + (x - b.estimate) / _NUDGE for b, x in nudged]
+        else:
+            assert refit is not None
+            values = refit(draws[0])
+        return [value[: last - first] for value in values]
+
+    def batches() -> Iterator[list[Floats]]:
+        return settings.runner.map(batch, range(0, bootstrap.n_resamples, width), "Bootstrap")
+
+    if keep:
+        kept = [np.empty((bootstrap.n_resamples, *block.estimate.shape)) for block in blocks]
+        for number, values in enumerate(batches()):
+            for whole, part in zip(kept, values, strict=True):
+                whole[number * width : (number + 1) * width] = part
+        return summarise(blocks, kept, bootstrap, settings.confidence_level)
+    return _summarise(blocks, batches, bootstrap, settings.confidence_level)
+
+
+def summarise(
+    blocks: list[Curves], replicates: list[Floats], bootstrap: Bootstrap, confidence_level: float
+) -> list[str]:
+    """Inference from replicates that are at hand."""
+    for block, values in zip(blocks, replicates, strict=True):
+        values[:, np.isnan(block.estimate)] = np.nan
+        block.replicates = values
+    return _summarise(blocks, lambda: [replicates], bootstrap, confidence_level)
+
+
+def _summarise(
+    blocks: list[Curves],
+    batches: Callable[[], Iterable[list[Floats]]],
+    bootstrap: Bootstrap,
+    confidence_level: float,
+) -> list[str]:
+    sums = [np.zeros((3, *block.estimate.shape)) for block in blocks]
+    for values in batches():
+        for block, total, value in zip(blocks, sums, values, strict=True):
+            deviation = value - block.estimate
+            usable = np.isfinite(deviation)
+            deviation[~usable] = 0.0
+            total += usable.sum(0), deviation.sum(0), np.einsum("rct,rct->ct", deviation, deviation)
+    for block, (count, first, second) in zip(blocks, sums, strict=True):
+        block.usable = count.astype(np.int64)
+        count = np.where(count > 1, count, np.nan)
+        se = np.sqrt(np.maximum(second - first**2 / count, 0) / (count - 1))
+        # What is left of a constant after rounding must not count as variation.
+        noise = 1e-9 if bootstrap.kind == "multiplier" else 1e-13
+        size = np.maximum(np.abs(block.estimate), np.nan_to_num(block.ceiling, posinf=0))
+        set_errors(block, np.where(se < noise * size, 0.0, se))
+
+    largest: list[list[Floats]] = [[] for _ in blocks]
+    for values in batches():
+        for block, found, value in zip(blocks, largest, values, strict=True):
+            found.append(largest_t(value - block.estimate, block.columns["se"]))
+    for block, found in zip(blocks, largest, strict=True):
+        _add_limits_and_band(block, np.concatenate(found), bootstrap, confidence_level)
+    return _failure_notes(blocks, bootstrap.n_resamples)
+
+
+def largest_t(deviation: Floats, se: Floats) -> Floats:
+    """The largest |deviation| / se over the last axis, where both are known; else missing."""
+    t = np.abs(deviation) / np.where(se > 0, se, np.nan)
+    return np.fmax.reduce(t, axis=-1, initial=np.nan)
+
+
+def _quantiles(values: Floats, levels: Any) -> Floats:
+    if not np.isnan(values).any():
+        return np.quantile(values, levels, axis=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # Columns with nothing stay missing.
+        return np.nanquantile(values, levels, axis=0)
+
+
+def _add_limits_and_band(block: Curves, largest: Floats, bootstrap: Bootstrap, level: float) -> None:
+    se, z = block.columns["se"], normal_quantile(level)
+    lower, upper = plain_limits(block, z * se)
+    if bootstrap.interval == "percentile" and block.replicates is not None:
+        limits = _quantiles(block.replicates, [0.5 - level / 2, 0.5 + level / 2])
+        lower, upper = np.where(np.isnan(se), np.nan, np.clip(limits, block.floor, block.ceiling))
+    low, high = plain_limits(block, np.fmax(_quantiles(largest, level), z)[:, None] * se)
+    block.columns.update(lower=lower, upper=upper)
+    block.columns.update(band_lower=np.minimum(low, lower), band_upper=np.maximum(high, upper))
+
+
+def _failure_notes(blocks: list[Curves], n_resamples: int) -> list[str]:
+    fewest, times = n_resamples, []
+    for block in blocks:
+        assert block.usable is not None
+        short = (block.usable < n_resamples) & np.isfinite(block.estimate)
+        fewest = min(fewest, block.usable[short].min(initial=n_resamples))
+        times.append(block.times[short.any(axis=0)])
+    if fewest == n_resamples:
+        return []
+    return [
+        f"Up to {n_resamples - fewest:,} of {n_resamples:,} replicates gave no estimate, at "
+        f"{span(np.concatenate(times))}, and are left out there; see usable_replicates()."
+    ]

@@ -1,0 +1,98 @@
+"""The options of inference that all estimators share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from msengine.data.wording import check_count, check_number, listed
+from msengine.inference.batches import Runner
+from msengine.inference.bootstrap import Bootstrap
+from msengine_kernels.compiling import Floats, Positions
+
+Missing = Literal["error", "drop"]
+InferenceTimes = int | Sequence[float] | Floats | Literal["all"] | None
+
+_VARIANCES = {
+    "jackknife": "infinitesimal jackknife",
+    "greenwood": "Greenwood",
+    "aalen": "Aalen",
+    "poisson": "Poisson",
+    "fixed_weights": "sandwich, censoring weights taken as known",
+    "sandwich": "sandwich",
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    variance: str | None
+    bootstrap: Bootstrap | None
+    confidence_level: float
+    runner: Runner
+
+    def __post_init__(self) -> None:
+        if self.bootstrap is not None and not isinstance(self.bootstrap, Bootstrap):
+            raise TypeError(
+                f"bootstrap= takes ms.Bootstrap(n_resamples=...) or None, not {self.bootstrap!r}."
+            )
+        if not 0 < check_number("confidence_level", self.confidence_level) < 1:
+            raise ValueError(
+                f"confidence_level lies between 0 and 1, as 0.95 does; not {self.confidence_level}."
+            )
+
+    @property
+    def analytic(self) -> bool:
+        return self.variance is not None and self.bootstrap is None
+
+    @property
+    def wanted(self) -> bool:
+        return self.variance is not None or self.bootstrap is not None
+
+    @property
+    def columns(self) -> list[str]:
+        return ["se", "lower", "upper"] * self.wanted + ["band_lower", "band_upper"] * bool(self.bootstrap)
+
+    def describe(self) -> list[str]:
+        level, boot = f"{100 * self.confidence_level:g}%", self.bootstrap
+        if boot is not None:
+            return [
+                f"Bootstrap: {boot.n_resamples:,} replicates ({boot.kind}, seed {boot.seed}); "
+                f"{level} {boot.interval} limits and simultaneous bands."
+            ]
+        if self.variance is None:
+            return []
+        return [f"Standard errors: {_VARIANCES[self.variance]}; {level} limits."]
+
+
+def inference_positions(times: Floats, subjects: int, choice: Any) -> Positions:
+    """Which of the times get inference, for methods where that costs a pass each.
+
+    choice : None, "all", a number of times, or times; each picks the last time not after it.
+    """
+    if isinstance(choice, str):
+        if choice != "all":
+            raise ValueError(f"inference_times is 'all', a count or a list of times, not {choice!r}.")
+        return np.arange(times.size)
+    if choice is not None and np.ndim(choice):
+        wanted = np.array([check_number("Each of inference_times", time) for time in choice])
+        picked = np.unique(np.searchsorted(times, wanted, side="right") - 1)
+        if not (picked >= 0).any():
+            raise ValueError(f"inference_times has no time from {listed(times[:1])} on.")
+        return picked[picked >= 0]
+    most = int(np.clip(2e7 / max(subjects, 1), 100, 1000))
+    if choice is not None:
+        most = check_count("inference_times", choice, 1)
+    if times.size <= most:
+        return np.arange(times.size)
+    # The middles of equal shares keep clear of the ends, where estimates rest on a few events.
+    return ((np.arange(most) + 0.5) * times.size / most).astype(np.int64)
+
+
+def thinning_note(inferred: int, times: int) -> list[str]:
+    if inferred == times:
+        return []
+    return [
+        f"Standard errors and limits are given at {inferred:,} of the {times:,} times; "
+        "inference_times= changes that."
+    ]

@@ -1,0 +1,150 @@
+"""A function of a product integral, and its estimate, variances and replicates."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msengine.data.histories import Units
+from msengine.data.times import Grid
+from msengine.inference.batches import stop_if_abandoned
+from msengine.inference.bootstrap import Draws
+from msengine_kernels.compiling import Codes, Floats, Positions
+from msengine_kernels.flow_covariance import markov_variances
+from msengine_kernels.flow_influence import influences
+from msengine_kernels.flow_jackknife import jackknife_variances
+from msengine_kernels.flows import Flows, Increments, integrate, integrate_replicates
+from msengine_kernels.lanes import LANES
+
+# From masses (reports, slots, k) to values (curves, times, k). Its derivatives are taken by a
+# complex step, so it must be arithmetic that holds for complex numbers.
+Readout = Callable[[Any], Any]
+_COMPLEX_STEP = 1e-100
+_WITNESSES = 64  # All of so many units are absent from one resample in 10**27.
+
+
+def slots_readout(slots: Any) -> Readout:
+    return lambda x: x[:, slots].swapaxes(0, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimand:
+    """Curves over a grid.
+
+    On a path, the value at each time reads the masses at that time, and the variance at all
+    times takes one sweep. Otherwise all values read the final masses, and cost a sweep each.
+    """
+
+    labels: list[dict[str, Any]]
+    grid: Grid
+    flows: Flows
+    report: Positions
+    readout: Readout
+    units: Codes  # a replicate with none of these has no estimate
+    on_path: bool = True
+    linear: bool = False  # the readout is the same linear map at all times
+    ceiling: float | Floats = 1.0
+    begin: float = -np.inf
+    end: float = np.inf  # of follow-up
+    open_slots: list[int] | None = None  # with no mass left in these, values hold past the end
+    start: tuple[float, Floats] | None = None
+    opening_steps: int = 0  # steps that sample the initial distribution
+    notes: list[str] = field(default_factory=list)
+
+    def with_units(self, units: Units) -> "Estimand":
+        """The same, with clusters in place of subjects."""
+        if units.count == units.of_subject.size and (np.diff(units.of_subject) > 0).all():
+            return self
+        flows = self.flows._replace(unit=units.of_subject[self.flows.unit])
+        return replace(self, flows=flows, units=units.of_subject[self.units])
+
+    @cached_property
+    def _integral(self) -> tuple[Floats, Increments]:
+        increments = Increments(*np.zeros((3, self.flows.kind.size)))
+        masses = np.empty((self.report.size, self.flows.initial.size))
+        integrate(self.flows, self.report, increments, masses)
+        masses[np.abs(masses) < 1e-15 * (self.open_slots is not None)] = 0.0
+        return masses, increments
+
+    @property
+    def masses(self) -> Floats:
+        return self._integral[0]
+
+    def _read(self, masses: Any) -> Any:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            values = self.readout(masses)
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def estimate(self) -> Floats:
+        return self._read(self.masses[..., None])[..., 0]
+
+    @cached_property
+    def _witnesses(self) -> Codes:
+        few = np.unique(self.units[: 4 * _WITNESSES])
+        return (few if few.size >= _WITNESSES else pd.unique(self.units))[:_WITNESSES]
+
+    def replicates(self, draws: Draws) -> Floats:
+        """(LANES, curves, times)"""
+        masses = np.empty((self.report.size, self.flows.initial.size, LANES))
+        integrate_replicates(self.flows, self.report, draws.values, draws.base, draws.scale, masses)
+        if self.open_slots is not None:
+            masses[np.abs(masses) < 1e-15] = 0.0
+        values = self._read(masses).transpose(2, 0, 1)
+        if self._witnesses.size < _WITNESSES:
+            values[~draws.factors(self._witnesses).any(axis=0)] = np.nan
+        return values
+
+    def _slope(self, masses: Floats, slots: Any) -> Floats:
+        """The derivatives (curves, times, slots) of the readout."""
+        stepped = np.repeat(masses[..., None], len(slots), axis=2).astype(complex)
+        stepped[:, slots, np.arange(len(slots))] += 1j * _COMPLEX_STEP
+        return self._read(stepped).imag / _COMPLEX_STEP
+
+    @cached_property
+    def _gradient(self) -> Floats:
+        """(times, curves, slots), or one time for all if the readout is linear."""
+        masses = self.masses[:1] if self.linear else self.masses
+        slots = np.arange(masses.shape[1])
+        parts = np.array_split(slots, min(slots.size, 1 + masses.size * slots.size // 2**21))
+        slopes = np.concatenate([self._slope(masses, part) for part in parts], axis=2)
+        return np.ascontiguousarray(slopes.swapaxes(0, 1))
+
+    def influences(self, units: int) -> Iterator[Floats]:
+        """Arrays (units, up to LANES) of influence values, through the curves and their times."""
+        gradient, (curves, times) = self._gradient, (len(self.labels), self.grid.times.size)
+        for first in range(0, curves * times, LANES):
+            stop_if_abandoned()
+            curve, time = np.divmod(np.arange(first, min(first + LANES, curves * times)), times)
+            report, at = np.unique(self.report[time if self.on_path else time * 0], return_inverse=True)
+            seeds = np.zeros((report.size, gradient.shape[2], LANES))
+            seeds[at, :, np.arange(at.size)] = gradient[time * (not self.linear), curve]
+            out = np.zeros((units, LANES))
+            influences(self.flows, self._integral[1], report, seeds, out)
+            yield out[:, : at.size]
+
+    def variances(self, kind: str, units: Units) -> Floats:
+        flows, increments = self.flows, self._integral[1]
+        copies = None if units.frequency is None else np.maximum(units.frequency, 1)
+        if not self.on_path:
+            share = np.ones(units.count) if copies is None else 1 / copies
+            sums = [np.einsum("u,uk,uk->k", share, u, u) for u in self.influences(units.count)]
+            return np.concatenate(sums).reshape(len(self.labels), -1)
+        out = np.empty((self.report.size, len(self.labels)))
+        if kind == "jackknife":
+            size = flows.weight if copies is None else flows.weight / np.sqrt(copies[flows.unit])
+            unit, count = flows.unit, units.count
+            if unit.size < count // 2:  # A small group does not need a row for everybody.
+                codes, present = pd.factorize(unit)
+                unit, count = codes.astype(np.int32), present.size
+            jackknife_variances(flows, increments, self.report, self._gradient, unit, size, count, out)
+        else:
+            steps = flows.first_move.size if kind == "greenwood" else self.opening_steps
+            markov_variances(flows, increments, self.report, self._gradient, steps, out)
+        return out.T
+
+
+def steps_until(step_times: Floats, grid: Grid) -> Positions:
+    return np.searchsorted(step_times, grid.exact, side="right")

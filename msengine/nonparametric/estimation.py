@@ -1,0 +1,140 @@
+"""From estimands to a result: the steps that all nonparametric estimators share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from msengine.data.groups import By, Group, by_columns, complete, split
+from msengine.data.histories import Histories, require_histories
+from msengine.data.times import Grid
+from msengine.data.wording import check_choice, counted, shown, span
+from msengine.exceptions import DataWarning, warn
+from msengine.inference.intervals import add_limits
+from msengine.inference.resampling import resample
+from msengine.inference.settings import Settings, inference_positions, thinning_note
+from msengine.nonparametric.estimand import Estimand
+from msengine.results.curves import Curves
+from msengine.results.result import Result
+
+PATH_VARIANCES = ("jackknife", "greenwood", "aalen", None)
+
+
+@dataclass(frozen=True)
+class Task:
+    """Curves for one group. `build` makes them on any grid, or is a note on why it cannot."""
+
+    group: Group
+    labels: list[dict[str, Any]]
+    grid: Grid
+    build: Callable[[Grid], Estimand] | str
+
+
+class Analysis:
+    """One call of an estimator: its subjects in groups, its settings and its notes."""
+
+    def __init__(
+        self,
+        h: Histories,
+        by: By,
+        missing: str,
+        settings: Settings,
+        variances: tuple[str | None, ...] = ("jackknife", None),
+    ) -> None:
+        require_histories(h)
+        check_choice("variance", settings.variance, variances)
+        if settings.analytic and settings.variance != "jackknife" and not h._units.simple:
+            raise ValueError(
+                f"variance={settings.variance!r} does not hold with sampling weights or clusters. "
+                "Use variance='jackknife', or weight_kind='frequency' if the weights are counts."
+            )
+        columns = by_columns(h, by)
+        self.remarks: list[str] = []  # for the summary
+        self.problems: list[str] = []  # for the summary and a warning
+        self.h = complete(h, columns, missing, self.remarks)
+        warn(self.remarks, DataWarning)
+        self.groups, self.settings = split(self.h, columns), settings
+
+    def curves(self, tasks: list[Task], *, extend: bool | None = False, inference_times: Any = None, infer: bool = True) -> list[Curves]:
+        """Estimate the tasks. `extend` is None where the estimator has no such option."""
+        check_choice("extend", extend, (True, False, None))
+        settings, units = self.settings, self.h._units
+        settings = settings if infer else replace(settings, variance=None)
+
+        def work(task: Task) -> tuple[Curves, Any, list[str]]:
+            labels, grid = [task.group.labels | label for label in task.labels], task.grid
+            if isinstance(task.build, str):
+                nothing = np.full((len(labels), grid.times.size), np.nan)
+                curves = Curves(labels, grid.times, nothing, 0.0, shown=grid.shown)
+                curves.columns = dict.fromkeys(settings.columns, nothing)
+                return curves, None, [task.build]
+            estimand = task.build(grid).with_units(units)
+            curves, notes = _estimate(estimand, labels, extend)
+            part, at = curves, None
+            if settings.wanted and not estimand.on_path:
+                at = inference_positions(grid.times, self.h.n_subjects, inference_times)
+                part = curves.at(at)
+                if at.size < grid.times.size:
+                    estimand = task.build(grid.at(at)).with_units(units)
+            if settings.analytic:
+                se = np.sqrt(estimand.variances(str(settings.variance), units))
+                se[(part.estimate == 0) | (part.estimate == part.ceiling)] *= not estimand.on_path
+                add_limits(part, se, settings.confidence_level)
+            return curves, (estimand if settings.bootstrap else None, part, at), notes
+
+        outcomes = list(settings.runner.map(work, tasks, "Estimates"))
+        for task, (_, _, notes) in zip(tasks, outcomes, strict=True):
+            self.problems += map(task.group.about, notes)
+        made = [(curves, *rest) for curves, rest, _ in outcomes if rest]
+        if settings.bootstrap and made:
+            self.problems += resample(
+                [part for _, _, part, _ in made],
+                units,
+                settings,
+                lambda draws: [estimand.replicates(draws) for _, estimand, _, _ in made],
+            )
+        thinned = [(curves, part, at) for curves, _, part, at in made if at is not None]
+        for curves, part, at in thinned:
+            curves.adopt(part, at)
+        self.remarks += thinning_note(
+            sum(at.size for _, _, at in thinned), sum(curves.times.size for curves, _, _ in thinned)
+        )
+        return [curves for curves, _, _ in outcomes]
+
+    def result(self, title: str, quantity: str, blocks: list[Curves], *, stacked: bool = False) -> Result:
+        warn(self.problems)
+        notes = [*self.settings.describe(), *self.remarks, *self.problems]
+        title = f"{title}; {counted(self.h.n_subjects, 'subject')}"
+        return Result(title, notes, blocks, quantity=quantity, stacked=stacked)
+
+
+def _estimate(estimand: Estimand, labels: list[dict[str, Any]], extend: bool | None) -> tuple[Curves, list[str]]:
+    grid, values, notes = estimand.grid, estimand.estimate(), list(estimand.notes)
+    # A sum of shares can round to just past its bound.
+    at_ceiling = np.abs(values - estimand.ceiling) <= 1e-13 * np.abs(values)
+    values = np.where(at_ceiling, estimand.ceiling, values)
+    late = (grid.exact > estimand.end) & (not extend)
+    if estimand.open_slots is not None:
+        late &= (estimand.masses[:, estimand.open_slots] > 1e-13).any(axis=1)
+    early = grid.exact < estimand.begin
+    if late.any():
+        notes.append(
+            f"Estimates are missing at {span(grid.times[late])}, past the end of follow-up "
+            f"({shown(estimand.end)}).{'' if extend is None else ' extend=True carries the last value on.'}"
+        )
+    if early.any():
+        notes.append(
+            f"Estimates are missing at {span(grid.times[early])}, before the start of follow-up "
+            f"({shown(estimand.begin)})."
+        )
+    if (undefined := np.isnan(values).any(axis=0) & ~late & ~early).any():
+        notes.append(f"Estimates are missing at {span(grid.times[undefined])}: the denominator is 0.")
+    values[:, late | early] = np.nan
+    if (outside := ((values < -1e-12) | (values > estimand.ceiling)).any(axis=0)).any():
+        notes.append(
+            f"Estimates leave their natural range at {span(grid.times[outside])}, as differences "
+            "of separate curves can. They are not clipped."
+        )
+    start = estimand.start if grid.jumps else None
+    return Curves(labels, grid.times, values, 0.0, estimand.ceiling, shown=grid.shown, start=start), notes

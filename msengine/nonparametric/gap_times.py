@@ -1,0 +1,162 @@
+"""The distribution of the gaps between a subject's transitions (Meira-Machado et al., 1 and 2)."""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import product
+from typing import Any, Literal
+
+import numpy as np
+
+from msengine.data.clock import merge_times
+from msengine.data.episodes import NO_STATE, Episodes
+from msengine.data.graph import Graph
+from msengine.data.groups import By
+from msengine.data.histories import Histories
+from msengine.data.times import Grid, Times, as_numbers
+from msengine.data.wording import check_count, counted, shown
+from msengine.inference.batches import Runner
+from msengine.inference.bootstrap import Bootstrap
+from msengine.inference.settings import InferenceTimes, Missing, Settings
+from msengine.nonparametric.estimand import Estimand
+from msengine.nonparametric.estimation import Analysis, Task
+from msengine.nonparametric.km_weighted import short_follow_up
+from msengine.nonparametric.moves import Moves
+from msengine.results.result import Result
+from msengine_kernels.compiling import Floats
+from msengine_kernels.flows import NOWHERE
+
+_MOST_CELLS = 10**7
+
+
+def gap_times(
+    h: Histories,
+    *,
+    gap: int = 2,
+    times: Times = None,
+    earlier: Sequence[Sequence[float] | float | None] | None = None,
+    by: By = None,
+    variance: Literal["jackknife"] | None = "jackknife",
+    bootstrap: Bootstrap | None = None,
+    confidence_level: float = 0.95,
+    inference_times: InferenceTimes = None,
+    missing: Missing = "error",
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Estimate the distribution function of a gap time, alone or jointly with the earlier gaps.
+
+    Gap 1 runs from entry to the first transition, and gap k from transition k - 1 to k. Gaps may
+    depend on each other. A subject who is absorbed earlier never completes the gap.
+
+    Parameters
+    ----------
+    gap : int
+        Which gap.
+    times : list, optional
+        Lengths y of that gap; by default all that were seen.
+    earlier : list, optional
+        One entry for each earlier gap: the limits x to report, or None for no limit. So
+        `gap=2, earlier=[[3, 6]]` gives P(gap 1 <= x, gap 2 <= y), with x in the column `gap_1`.
+
+    Other options are as for `transition_probabilities`.
+    """
+    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress))
+    analysis = Analysis(h, by, missing, settings)
+    graph, gap = h._graph, check_count("gap", gap, 1)
+    if gap > _most_transitions(graph, gap):
+        raise ValueError(
+            f"No path through these states has {counted(gap, 'transition')}, so there is no gap "
+            f"{gap}. ms.state_occupation gives the distribution of the time to each state."
+        )
+    if earlier is not None and (not np.iterable(earlier) or len(earlier) != gap - 1):
+        raise ValueError(
+            f"earlier= needs one entry for each of the {gap - 1} gaps before gap {gap}, "
+            "as in earlier=[[3, 6, 12]] for gap 2."
+        )
+    limits = [
+        np.array([np.inf]) if x is None else np.unique(as_numbers("earlier", x))
+        for x in ([None] * (gap - 1) if earlier is None else earlier)
+    ]
+    labels = [
+        {f"gap_{k + 1}": x for k, x in enumerate(xs) if x < np.inf} | {"term": f"gap_{gap}"}
+        for xs in product(*(limit.tolist() for limit in limits))
+    ]
+    slack = h._clock.tolerance * np.abs(h._clock.times[[0, -1]]).max()  # Gaps are differences.
+    tasks = []
+    for group in analysis.groups:
+        rows = group.rows[group.rows.stop > group.rows.start]
+        if (broken := ~rows.last & (~rows.continued | (np.roll(rows.weight, -1) != rows.weight))).any():
+            raise ValueError(
+                f"Subject {shown(analysis.h._ids[rows.subject[broken][0]])} has a gap in follow-up "
+                "or a changing weight, which gap times cannot allow for. ms.mean_events can."
+            )
+        ends, total, gaps = _gaps(rows, gap)
+        if times is None:
+            seen = np.unique(gaps[np.isfinite(gaps[:, -1]), -1])
+            grid = Grid.at_jumps(seen[np.diff(seen, prepend=-np.inf) > slack], total.max())
+        else:
+            distinct, order = np.unique(as_numbers("times", times), return_inverse=True)
+            grid = Grid(distinct, distinct, order)
+        if len(labels) * grid.times.size > _MOST_CELLS:
+            raise ValueError(f"That is {len(labels) * grid.times.size:,} estimates. Give fewer times.")
+        build = partial(_distribution, graph, ends, total, gaps - slack, limits)
+        tasks.append(Task(group, labels, grid, build))
+    blocks = analysis.curves(tasks, inference_times=inference_times)
+    return analysis.result("Gap-time distribution (Kaplan-Meier weights)", "Probability", blocks)
+
+
+def _most_transitions(graph: Graph, enough: int) -> int:
+    here = set(range(len(graph.states)))
+    for length in range(min(enough, len(graph.states))):
+        if not (here := {b for a, b in graph.transitions if a in here}):
+            return length
+    return enough
+
+
+def _gaps(rows: Episodes, count: int) -> tuple[Episodes, Floats, Floats]:
+    """Per subject: the row that ends the last gap or follow-up, the time to it, and the gaps."""
+    event = rows.target != NO_STATE
+    so_far = np.cumsum(event)
+    number = so_far - (so_far - event)[rows.run_start(rows.first)]
+    entry, counted_event = rows.start[rows.first], event & (number <= count)
+    clock = np.full((entry.size, count + 1), np.nan)
+    clock[:, 0] = entry
+    clock[np.cumsum(rows.first)[counted_event] - 1, number[counted_event]] = rows.stop[counted_event]
+    ends = rows.through(event & (number == count))
+    ends = ends[ends.last]
+    total = ends.stop - entry
+    merge_times(np.zeros(total.size), total, 1e-12 if np.ptp(entry) else 0.0)
+    return ends, total, np.diff(clock, axis=1)
+
+
+def _distribution(
+    graph: Graph, ends: Episodes, total: Floats, gaps: Floats, limits: list[Floats], grid: Grid
+) -> Estimand:
+    edges = [*limits, grid.exact]
+    shape = [edge.size + 1 for edge in edges]  # The last cell is beyond all, or never reached.
+    cell = np.ravel_multi_index([np.searchsorted(e, g) for e, g in zip(edges, gaps.T, strict=True)], shape)
+    known = np.isfinite(gaps[:, -1]) | np.isin(ends.target, list(graph.absorbing))
+    moves = Moves(np.eye(1, 1 + int(np.prod(shape)))[0], 1)
+    moves.add(-np.inf, ends.subject, ends.weight, joined=0)
+    gain, loss = np.where(known, 1 + cell, NOWHERE), np.where(known, 0, NOWHERE)
+    moves.add(total, ends.subject, ends.weight, 0, NOWHERE, gain, loss)
+    flows, step_times = moves.build()
+
+    def readout(x: Any) -> Any:
+        cells = x[0, 1:].reshape(*shape, -1)[(slice(-1),) * len(shape)]
+        for axis in range(len(shape)):
+            cells = np.cumsum(cells, axis=axis)
+        return cells.reshape(-1, grid.times.size, x.shape[2])
+
+    curves = int(np.prod([limit.size for limit in limits]))
+    estimand = Estimand(
+        [{}] * curves, grid, flows, np.array([step_times.size]), readout, ends.subject,
+        on_path=False, start=(0.0, np.zeros(curves)),
+    )  # fmt: skip
+    if sum(edge[-1] for edge in edges) > total.max():
+        consequence = (
+            "the distribution is identified only where the gaps add up to "
+            f"{shown(total.max())} or less. Elsewhere these estimates are too low."
+        )
+        estimand.notes.extend(short_follow_up(estimand, 0, consequence))
+    return estimand

@@ -1,0 +1,148 @@
+"""Which estimator of state probabilities fits which data, and the tasks that each one makes."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from msengine.data.episodes import NO_STATE, Episodes
+from msengine.data.graph import Graph, as_list
+from msengine.data.groups import Group
+from msengine.data.times import Grid, Landmark, Times, asked_grid, landmarks
+from msengine.data.wording import check_number, listed, shown
+from msengine.nonparametric.aalen_johansen import aalen_johansen, starters
+from msengine.nonparametric.estimand import Estimand
+from msengine.nonparametric.estimation import Analysis, Task
+from msengine.nonparametric.km_weighted import km_weighted, unbroken
+from msengine.nonparametric.pepe import pepe, progression
+from msengine_kernels.compiling import Floats
+
+METHODS = {
+    "aalen_johansen": "Aalen-Johansen",
+    "landmark": "landmark Aalen-Johansen",
+    "pepe": "Pepe's Kaplan-Meier differences",
+    "km_weighted": "Kaplan-Meier weights",
+    "km_complement": "Kaplan-Meier weights, complement form",
+}
+
+
+def check_fit(method: str, analysis: Analysis, fallback: str = "landmark") -> None:
+    graph = analysis.h._graph
+    order, arrows = progression(graph), listed(map(graph.name, graph.transitions)) or "none"
+    instead = f"method={fallback!r} fits any data."
+    if method == "pepe" and order is None:
+        raise ValueError(
+            "method='pepe' needs states that are passed in one order, as in illness-death "
+            f"without recovery, but the transitions are {arrows}. {instead}"
+        )
+    if method.startswith("km_"):
+        if order is None or len(order) != 3 or any(a == b for a, b in graph.transitions):
+            raise ValueError(
+                f"method={method!r} needs the progressive three-state or the illness-death "
+                f"model, but the transitions are {arrows}. {instead}"
+            )
+        for group in analysis.groups:
+            if not unbroken(group.rows) or (group.rows.origin[group.rows.first] != order[0]).any():
+                raise ValueError(
+                    f"method={method!r} needs everyone to start in {shown(graph.states[order[0]])} "
+                    f"at one time, with no gaps and one weight each. {instead}"
+                )
+
+
+def nobody(graph: Graph, state: int, s: float) -> str:
+    return f"Nobody is in {shown(graph.states[state])} at s = {shown(s)}."
+
+
+def transient_states(graph: Graph, option: str, labels: Any) -> list[int]:
+    states = list(dict.fromkeys(graph.state(label) for label in as_list(labels)))
+    if ended := [graph.states[state] for state in states if state in graph.absorbing]:
+        raise ValueError(f"{option}= takes states that can be left, and {listed(ended)} cannot.")
+    return states or graph.transient
+
+
+def transition_times(rows: Episodes) -> Floats:
+    return rows.stop[(rows.target != NO_STATE) & (rows.target != rows.origin)]
+
+
+def conditional_tasks(
+    analysis: Analysis, method: str, s: Any, times: Times, from_state: Any, *, areas: bool = False
+) -> list[Task]:
+    """One task for each group, landmark and starting state."""
+    graph = analysis.h._graph
+    check_fit(method, analysis)
+    origins = transient_states(graph, "from_state", from_state)
+    marks = landmarks(s, times, analysis.h._clock)
+    cells = {
+        (number, mark, origin): _conditional_task(graph, group, mark, origin, method, areas)
+        for number, group in enumerate(analysis.groups)
+        for mark in marks
+        for origin in origins
+    }
+    estimable = {key[1:] for key, task in cells.items() if not isinstance(task.build, str)}
+    if from_state is not None or not estimable:
+        return list(cells.values())
+    opening = analysis.h._episodes.start.min()
+    for (_, mark, origin), task in cells.items():
+        if (mark, origin) not in estimable and mark.s > opening and method != "aalen_johansen":
+            analysis.problems.append(f"{task.build} There are no rows from it.")
+    return [task for key, task in cells.items() if key[1:] in estimable]
+
+
+def _conditional_task(
+    graph: Graph, group: Group, mark: Landmark, origin: int, method: str, areas: bool
+) -> Task:
+    rows, s = group.rows, mark.s
+    labels = [{"s": mark.label, **graph.labels((origin, to))} for to in range(len(graph.states))]
+    if method == "aalen_johansen":
+        seen = ((rows.origin == origin) & (rows.stop > np.maximum(rows.start, s))).any()
+        note = f"Nobody is at risk in {shown(graph.states[origin])} after s = {shown(mark.label)}."
+    else:
+        seen, note = (rows.at(s) & (rows.origin == origin)).any(), nobody(graph, origin, mark.label)
+    if not seen:
+        return Task(group, labels, mark.grid(np.empty(0), s), note)
+    if method in ("landmark", "pepe"):
+        rows = rows.landmark(s, origin)
+    build: Callable[[Grid], Estimand] = partial(aalen_johansen, graph, rows, s, origin, areas=areas)
+    if method == "pepe":
+        build = partial(pepe, graph, rows, s, origin)
+    elif method.startswith("km_"):
+        build = partial(km_weighted, graph, rows, s, origin, complement=method == "km_complement")
+    return Task(group, labels, mark.asked or mark.grid(transition_times(rows), rows.stop.max()), build)
+
+
+def marginal_tasks(
+    analysis: Analysis,
+    s: float | None,
+    times: Times,
+    labels: list[dict[str, Any]],
+    build: Callable[[Episodes, float, Grid], Estimand],
+    jumps: Callable[[Episodes], Floats] = transition_times,
+) -> list[Task]:
+    """One task for each group, from the states seen at s or else at the group's first entry."""
+    clock, tasks = analysis.h._clock, []
+    if s is not None:
+        check_number("s", s)
+        labels = [{"s": s, **label} for label in labels]
+    for group in analysis.groups:
+        rows = group.rows
+        if s is None:
+            begin = float(rows.start.min())
+            mark = Landmark(begin, begin, asked_grid(times, clock))
+        else:
+            (mark,) = landmarks(s, times, clock)
+        grid = mark.asked or mark.grid(jumps(rows), rows.stop.max())
+        task = Task(group, labels, grid, partial(build, rows, mark.s))
+        opening = starters(rows, mark.s)
+        if not opening.any():
+            task = replace(task, build=f"Nobody is under observation at s = {shown(s)}.")
+        elif s is None and opening.sum() < rows.first.sum() / 2 and np.ptp(rows.origin[rows.first]):
+            analysis.problems.append(
+                group.about(
+                    f"Subjects enter in several states, and the starting distribution rests on the "
+                    f"{opening.sum():,} who enter first, at {shown(mark.s)}. Consider a later s."
+                )
+            )
+        tasks.append(task)
+    return tasks

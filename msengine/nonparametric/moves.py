@@ -1,0 +1,86 @@
+"""Laying histories out as the moves that the product-integral kernels sweep over."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msengine.data.episodes import Episodes
+from msengine_kernels.compiling import Codes, Floats
+from msengine_kernels.flows import NOWHERE, Flows
+
+BEFORE_ALL = -np.inf
+
+
+class Moves:
+    """Collects moves in any order. See `msengine_kernels.flows` for what they mean."""
+
+    def __init__(self, initial: Any, risk_sets: int) -> None:
+        self._initial, self._risk_sets = np.asarray(initial, dtype=np.float64), risk_sets
+        slots = self._initial.size
+        self._shape = (risk_sets + 1, risk_sets + 1, slots + 1, slots + 1)
+        self._parts: list[tuple[Any, ...]] = []
+
+    def add(
+        self,
+        time: Any,
+        subject: Codes,
+        weight: Floats,
+        left: Any = NOWHERE,
+        joined: Any = NOWHERE,
+        gain: Any = NOWHERE,
+        loss: Any = NOWHERE,
+    ) -> None:
+        """Add one move per subject; the other arguments are one value for all, or one each."""
+        code = np.int64(0)
+        for size, slot in zip(self._shape, (left, joined, gain, loss), strict=True):
+            code = code * size + slot + 1
+        self._parts.append(tuple(np.broadcast_arrays(time, code, subject, weight)))
+
+    def tally(self, time: Any, subject: Codes, weight: Floats, risk_set: Any, gain: Any, loss: Any = NOWHERE) -> None:
+        """Count events without moving anybody."""
+        self.add(time, subject, weight, risk_set, risk_set, gain, loss)
+
+    def follow(self, rows: Episodes, s: float, here: Any, gain: Any, *, drain: bool = True) -> None:
+        """Keep each row in risk set `here` from s on; at its stop, mass goes to slot `gain`.
+
+        The mass is taken from `here` if `drain` is set. Rows must stop after s.
+        """
+        here = np.broadcast_to(here, len(rows))
+        # A row that the next one carries on needs one move, or none if nothing changes.
+        carried = rows.continued & (np.roll(rows.weight, -1) == rows.weight)
+        joined = np.where(carried, np.roll(here, -1), NOWHERE)
+        enters = np.flatnonzero(~np.roll(carried, 1))
+        start = rows.start[enters]
+        start[start <= s] = BEFORE_ALL
+        self.add(start, rows.subject[enters], rows.weight[enters], joined=here[enters])
+        loss = np.where(gain != NOWHERE, here, NOWHERE) if drain else NOWHERE
+        self.add(rows.stop, rows.subject, rows.weight, here, joined, gain, loss)
+        if (idle := (joined == here) & (gain == NOWHERE)).any():
+            self._parts[-1] = tuple(column[~idle] for column in self._parts[-1])
+
+    def build(self) -> tuple[Flows, Floats]:
+        """The flows, with subjects as units, and the time of each step."""
+        time, code, subject, weight = (np.concatenate(c) for c in zip(*self._parts, strict=True))
+        kind, codes = pd.factorize(code, sort=True)
+        timed = time > BEFORE_ALL  # Sorting many equal values is slow, and these need no order.
+        later = np.flatnonzero(timed)
+        order = np.concatenate([np.flatnonzero(~timed), later[np.argsort(time[later])]])
+        time, kind = time[order], kind[order]
+        new_step = np.ones(time.size, dtype=bool)
+        new_step[1:] = time[1:] != time[:-1]
+        if (~new_step[1:] & (kind[1:] < kind[:-1])).any():
+            by_kind = np.argsort(np.cumsum(new_step) * len(codes) + kind)
+            order, kind = order[by_kind], kind[by_kind]
+        first_member = np.flatnonzero(new_step | (kind != np.roll(kind, 1)))
+        flows = Flows(
+            np.append(np.flatnonzero(new_step[first_member]), first_member.size),
+            kind[first_member].astype(np.int32),
+            np.append(first_member, time.size),
+            subject[order],
+            weight[order],
+            np.column_stack(np.unravel_index(codes, self._shape)).astype(np.int32) - np.int32(1),
+            self._initial,
+            self._risk_sets,
+        )
+        return flows, time[new_step]

@@ -1,0 +1,183 @@
+"""Transition probabilities, state occupation and prevalence."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from msengine.data.episodes import Episodes
+from msengine.data.groups import By
+from msengine.data.histories import Histories
+from msengine.data.times import Grid, Times
+from msengine.data.wording import check_choice
+from msengine.inference.batches import Runner
+from msengine.inference.bootstrap import Bootstrap
+from msengine.inference.settings import InferenceTimes, Missing, Settings
+from msengine.nonparametric.aalen_johansen import aalen_johansen, starters
+from msengine.nonparametric.estimand import Estimand
+from msengine.nonparametric.estimation import PATH_VARIANCES, Analysis
+from msengine.nonparametric.methods import (
+    METHODS,
+    check_fit,
+    conditional_tasks,
+    marginal_tasks,
+    transient_states,
+)
+from msengine.nonparametric.pepe import pepe
+from msengine.results.result import Result
+
+Method = Literal["aalen_johansen", "landmark", "pepe", "km_weighted", "km_complement"]
+Variance = Literal["jackknife", "greenwood", "aalen"] | None
+States = Hashable | Sequence[Hashable] | None
+
+
+def transition_probabilities(
+    h: Histories,
+    *,
+    s: float | Sequence[float] = 0,
+    times: Times = None,
+    from_state: States = None,
+    by: By = None,
+    method: Method = "aalen_johansen",
+    variance: Variance = "jackknife",
+    bootstrap: Bootstrap | None = None,
+    confidence_level: float = 0.95,
+    extend: bool = False,
+    inference_times: InferenceTimes = None,
+    missing: Missing = "error",
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Estimate P(s, t), the probability of each state at t given the state at s.
+
+    Parameters
+    ----------
+    s : number or list
+        The starting time. Transitions at s itself belong to the past.
+    times : list, optional
+        Report times, in any order; by default every jump point.
+    from_state : label or list, optional
+        By default every transient state that the method can estimate from.
+    by : str or list, optional
+        Columns whose groups are estimated apart.
+    method : {"aalen_johansen", "landmark", "pepe", "km_weighted", "km_complement"}
+        Only the first assumes that the process is Markov.
+    variance : {"jackknife", "greenwood", "aalen", None}
+        The last two are for the Aalen-Johansen methods, without sampling weights or clusters.
+    bootstrap : Bootstrap, optional
+        Takes the place of `variance`, and adds simultaneous bands.
+    extend : bool
+        Carry the last value past the end of follow-up, where estimates are otherwise missing.
+    inference_times : int, list or "all", optional
+        Where the two Kaplan-Meier-weighted methods give errors; by default at 100 to 1,000 times.
+    missing : {"error", "drop"}
+        What to do with subjects who lack a value that is needed.
+    threads, progress : optional
+        By default all usable cores, and a bar for long work in a terminal or notebook.
+
+    Examples
+    --------
+    >>> h = ms.simulate_registry(1000, seed=1)
+    >>> ms.transition_probabilities(h, s=1, times=[5, 10], by="sex").to_frame().shape
+    (24, 9)
+    """
+    check_choice("method", method, METHODS)
+    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress))
+    if variance in ("greenwood", "aalen") and method not in ("aalen_johansen", "landmark"):
+        raise ValueError(f"method={method!r} has no {variance} variance. Use variance='jackknife'.")
+    analysis = Analysis(h, by, missing, settings, PATH_VARIANCES)
+    tasks = conditional_tasks(analysis, method, s, times, from_state)
+    blocks = analysis.curves(tasks, extend=extend, inference_times=inference_times)
+    return analysis.result(f"Transition probabilities ({METHODS[method]})", "Probability", blocks)
+
+
+def state_occupation(
+    h: Histories,
+    *,
+    s: float | None = None,
+    times: Times = None,
+    by: By = None,
+    variance: Variance = "jackknife",
+    bootstrap: Bootstrap | None = None,
+    confidence_level: float = 0.95,
+    extend: bool = False,
+    missing: Missing = "error",
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Estimate the probability of being in each state, without the Markov assumption.
+
+    With one transient state these are the Kaplan-Meier and cumulative incidence curves. The
+    starting distribution is that of the subjects observed at `s`, by default the first entry
+    time, and its sampling is part of the variance. The state is in the column `to`. Other
+    options are as for `transition_probabilities`.
+    """
+    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress))
+    analysis = Analysis(h, by, missing, settings, PATH_VARIANCES)
+    graph = h._graph
+
+    def build(rows: Episodes, begin: float, grid: Grid) -> Estimand:
+        return aalen_johansen(graph, rows, begin, None, grid)
+
+    tasks = marginal_tasks(analysis, s, times, [{"to": state} for state in graph.states], build)
+    blocks = analysis.curves(tasks, extend=extend)
+    return analysis.result("State occupation (Aalen-Johansen)", "Probability", blocks, stacked=True)
+
+
+def prevalence(
+    h: Histories,
+    *,
+    state: States = None,
+    s: float | None = None,
+    times: Times = None,
+    by: By = None,
+    method: Literal["aalen_johansen", "pepe"] = "aalen_johansen",
+    variance: Variance = "jackknife",
+    bootstrap: Bootstrap | None = None,
+    confidence_level: float = 0.95,
+    extend: bool = False,
+    missing: Missing = "error",
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Estimate the share of the living, those not yet absorbed, who are in a transient `state`.
+
+    By default for every transient state. `method="pepe"` needs a progressive graph with everyone
+    in one state at `s`. Other options are as for `state_occupation`.
+    """
+    check_choice("method", method, ("aalen_johansen", "pepe"))
+    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress))
+    variances = PATH_VARIANCES if method == "aalen_johansen" else ("jackknife", None)
+    analysis = Analysis(h, by, missing, settings, variances)
+    check_fit(method, analysis, fallback="aalen_johansen")
+    graph = h._graph
+    states = transient_states(graph, "state", state)
+    labels = [{"to": graph.states[code]} for code in states]
+
+    def among_living(p: Any) -> Any:
+        return p[states] / p[graph.transient].sum(axis=0)
+
+    def build(rows: Episodes, begin: float, grid: Grid) -> Estimand:
+        origins = np.unique(rows.origin[starters(rows, begin)])
+        if method == "aalen_johansen":
+            occupation = aalen_johansen(graph, rows, begin, None, grid)
+        elif origins.size == 1:
+            sample = rows.landmark(begin, origins[0])
+            occupation = replace(pepe(graph, sample, begin, origins[0], grid), begin=begin)
+        else:
+            raise ValueError(
+                "method='pepe' needs everyone to start in one state. "
+                "method='aalen_johansen' fits any data."
+            )
+        assert occupation.start is not None
+        return replace(
+            occupation,
+            labels=labels,
+            readout=lambda x: among_living(occupation.readout(x)),
+            linear=False,
+            start=(begin, among_living(occupation.start[1])),
+        )
+
+    blocks = analysis.curves(marginal_tasks(analysis, s, times, labels, build), extend=extend)
+    return analysis.result(f"Prevalence among the living ({METHODS[method]})", "Prevalence", blocks)

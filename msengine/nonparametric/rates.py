@@ -1,0 +1,113 @@
+"""Occurrence/exposure rates in time bands."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+
+from msengine.data.episodes import Episodes
+from msengine.data.graph import Transitions
+from msengine.data.groups import By
+from msengine.data.histories import Histories
+from msengine.data.times import Grid, as_numbers
+from msengine.data.wording import shown
+from msengine.inference.batches import Runner
+from msengine.inference.bootstrap import Bootstrap
+from msengine.inference.intervals import add_limits, poisson_limits
+from msengine.inference.settings import Missing, Settings
+from msengine.nonparametric.estimand import Estimand
+from msengine.nonparametric.estimation import Analysis, Task
+from msengine.nonparametric.hazards import stays
+from msengine.nonparametric.moves import Moves
+from msengine.results.result import Result
+from msengine_kernels.compiling import Floats
+
+_MOST_BANDS = 1000
+
+
+def occurrence_exposure(
+    h: Histories,
+    *,
+    breaks: Sequence[float] | Floats | None = None,
+    transitions: Transitions = None,
+    by: By = None,
+    variance: Literal["jackknife", "poisson"] | None = "jackknife",
+    bootstrap: Bootstrap | None = None,
+    confidence_level: float = 0.95,
+    missing: Missing = "error",
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Estimate each transition's rate, events per person-time, in the bands between `breaks`.
+
+    The first band starts at the first entry and the last ends with follow-up. `time` is a band's
+    end; the table also has `band_start`, `events` and `person_time`. `variance="poisson"` gives
+    exact limits. Other options are as for `transition_probabilities`.
+    """
+    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress))
+    analysis = Analysis(h, by, missing, settings, ("jackknife", "poisson", None))
+    graph, everyone = h._graph, analysis.h._episodes
+    begin, end = everyone.start.min(), everyone.stop.max()
+    inner = np.empty(0) if breaks is None or not np.size(breaks) else as_numbers("breaks", breaks)
+    if (np.diff(inner) <= 0).any() or inner.size > _MOST_BANDS:
+        raise ValueError(f"breaks must rise, and number at most {_MOST_BANDS:,}.")
+    exact = h._clock.snap(inner)
+    within = (exact > begin) & (exact < end)
+    if (outside := (exact < begin) | (exact > end)).any():
+        analysis.remarks.append(f"Breaks outside follow-up, such as {shown(inner[outside][0])}, make no band.")
+    grid = Grid(np.append(inner[within], end), np.append(exact[within], end), None)
+
+    tasks, totals = [], []
+    for group, pair, rows in stays(analysis, graph.direct(transitions)):
+        build = partial(_rates, rows, pair[1], begin)
+        note = f"Nobody is ever at risk of {graph.name(pair)}."
+        tasks.append(Task(group, [graph.labels(pair)], grid, build if len(rows) else note))
+        cells = _cells(rows, pair[1], begin, grid.exact)
+        sums = sum(np.bincount(cell, weight, 3 * grid.times.size) for _, cell, weight in cells)
+        totals.append(_events_and_exposure(np.asarray(sums)[:, None], begin, grid.exact))
+    poisson = settings.analytic and variance == "poisson"
+    blocks = analysis.curves(tasks, extend=None, inference_times="all", infer=not poisson)
+    for block, (events, exposure) in zip(blocks, totals, strict=True):
+        if poisson:
+            known = np.where(exposure.T > 0, exposure.T, np.nan)
+            add_limits(block, np.sqrt(events.T) / known, confidence_level)
+            block.columns["lower"], block.columns["upper"] = poisson_limits(events.T, confidence_level) / known
+        block.columns["band_start"] = np.append(begin, grid.times[:-1])[None]
+        block.columns.update(events=events.T, person_time=exposure.T)
+    return analysis.result("Occurrence/exposure rates", "Rate", blocks)
+
+
+def _cells(rows: Episodes, target: int, begin: float, ends: Floats) -> list[tuple[Any, Any, Any]]:
+    """(subject, cell, weight) to add up. Each band has cells for events, exits, and time to exit."""
+    bands, starts = ends.size, np.append(begin, ends[:-1])
+    event = rows.target == target
+    exit_band, entry_band = np.searchsorted(ends, rows.stop), np.searchsorted(ends, rows.start, "right")
+    parts = [(rows.subject[event], exit_band[event], rows.weight[event])]
+    # An entry is an exit with a minus sign.
+    for band, time, weight in ((exit_band, rows.stop, rows.weight), (entry_band, rows.start, -rows.weight)):
+        for cell, term in ((bands + band, weight * (band > 0)), (2 * bands + band, weight * (time - starts[band]))):
+            used = term != 0
+            parts.append((rows.subject[used], cell[used], term[used]))
+    return parts
+
+
+def _events_and_exposure(sums: Any, begin: float, ends: Floats) -> tuple[Any, Any]:
+    events, exits, part_way = sums.reshape(3, ends.size, -1)
+    all_the_way = np.cumsum(exits[::-1], axis=0)[::-1] - exits
+    exposure = part_way + all_the_way * np.diff(ends, prepend=begin)[:, None]
+    return events, np.where(exposure.real > 1e-13 * exposure.real.sum(axis=0), exposure, 0)
+
+
+def _rates(rows: Episodes, target: int, begin: float, grid: Grid) -> Estimand:
+    moves = Moves([1.0, *np.zeros(3 * grid.times.size)], 1)
+    moves.add(-np.inf, rows.subject[rows.first], rows.weight[rows.first], joined=0)
+    for subject, cell, weight in _cells(rows, target, begin, grid.exact):
+        moves.tally(0.0, subject, weight, 0, 1 + cell)
+    flows, step_times = moves.build()
+
+    def readout(x: Any) -> Any:
+        return np.divide(*_events_and_exposure(x[0, 1:], begin, grid.exact))[None]
+
+    report = np.array([step_times.size])
+    return Estimand([{}], grid, flows, report, readout, rows.subject, on_path=False, ceiling=np.inf)

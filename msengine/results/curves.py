@@ -1,0 +1,78 @@
+"""The arrays behind a result."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msengine_kernels.compiling import Floats, Positions
+
+INFERRED = ("se", "lower", "upper", "band_lower", "band_upper", "p_value")
+
+
+@dataclass(eq=False)
+class Curves:
+    """Curves that share their times. Arrays of values have the shape (curves, times)."""
+
+    labels: list[dict[str, Any]]
+    times: Floats  # ascending and distinct
+    estimate: Floats
+    floor: float = -np.inf
+    ceiling: float | Floats = np.inf  # one for all times, or one for each
+    null: float | None = None  # the value that p_value tests
+    columns: dict[str, Floats] = field(default_factory=dict)  # those of INFERRED, and any others
+    shown: Positions | None = None  # the times in the order they were asked for
+    start: tuple[float, Floats] | None = None  # where step curves begin; None if times are a grid
+    inferred_at: Positions | None = None  # the times that have inference, if not all do
+    replicates: Floats | None = None  # (resamples, curves, times with inference)
+    usable: Positions | None = None  # (curves, times with inference): replicates that succeeded
+
+    def only(self, curves: list[int]) -> "Curves":
+        return replace(
+            self,
+            labels=[self.labels[curve] for curve in curves],
+            estimate=self.estimate[curves],
+            columns={name: values[curves] for name, values in self.columns.items()},
+            start=self.start and (self.start[0], self.start[1][curves]),
+            replicates=None if self.replicates is None else self.replicates[:, curves],
+            usable=None if self.usable is None else self.usable[curves],
+        )
+
+    def at(self, positions: Positions) -> "Curves":
+        """The estimates at some of the times, for inference to fill in."""
+        ceiling = self.ceiling if isinstance(self.ceiling, float) else self.ceiling[positions]
+        estimate = self.estimate[:, positions]
+        return Curves(self.labels, self.times[positions], estimate, self.floor, ceiling, self.null)
+
+    def adopt(self, part: "Curves", positions: Positions) -> None:
+        """Take over the inference done on `self.at(positions)`."""
+        for name, values in part.columns.items():
+            self.columns[name] = np.full(self.estimate.shape, np.nan)
+            self.columns[name][:, positions] = values
+        self.inferred_at = positions if positions.size < self.times.size else None
+        self.replicates, self.usable = part.replicates, part.usable
+
+    @property
+    def order(self) -> Positions:
+        return np.arange(self.times.size) if self.shown is None else self.shown
+
+
+def long_table(blocks: list[Curves]) -> pd.DataFrame:
+    """One row per curve and time."""
+    labels = pd.DataFrame([label for block in blocks for label in block.labels])
+    lengths = [block.order.size for block in blocks for _ in block.labels]
+    table = {name: labels[name].array.repeat(lengths) for name in labels}
+    table["time"] = np.concatenate([np.tile(b.times[b.order], len(b.labels)) for b in blocks])
+    present = dict.fromkeys(name for block in blocks for name in block.columns)
+    others = [name for name in present if name not in INFERRED]
+    for name in ("estimate", *(name for name in INFERRED if name in present), *others):
+        table[name] = np.concatenate([_flat(block, name) for block in blocks])
+    return pd.DataFrame(table, copy=False)
+
+
+def _flat(block: Curves, name: str) -> Floats:
+    values = block.estimate if name == "estimate" else block.columns.get(name)
+    if values is None:
+        return np.full(len(block.labels) * block.order.size, np.nan)
+    return (values if block.shown is None else values[:, block.shown]).ravel()

@@ -1,0 +1,142 @@
+"""The result that every estimator returns."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from msengine.data.graph import as_list
+from msengine.data.wording import as_html, check_choice, listed
+from msengine.results.curves import Curves, long_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PREVIEW_ROWS = 40
+
+
+class Report:
+    """A table under a heading."""
+
+    def __init__(self, title: str, notes: Iterable[str]) -> None:
+        self._title, self._notes = title, tuple(dict.fromkeys(notes))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """How the result was made, and what is missing from it and why."""
+        return self._notes
+
+    def to_frame(self) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def _preview(self) -> tuple[list[str], pd.DataFrame]:
+        return [self._title, *self._notes], self.to_frame()
+
+    def __repr__(self) -> str:
+        lines, table = self._preview()
+        body = table.to_string(index=False, max_rows=_PREVIEW_ROWS, float_format="{:.5g}".format)
+        return "\n".join([*lines, body])
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._preview())
+
+
+class Result(Report):
+    """Estimates over time, with their uncertainty. Estimators make it; users do not."""
+
+    def __init__(
+        self,
+        title: str,
+        notes: Iterable[str],
+        blocks: list[Curves],
+        *,
+        quantity: str,
+        stacked: bool = False,
+    ) -> None:
+        super().__init__(title, notes)
+        self._blocks, self._quantity, self._stacked = blocks, quantity, stacked
+
+    def to_frame(self) -> pd.DataFrame:
+        """A long table: the `by` columns, then those that apply of s, from, to, term, time,
+        estimate, se, lower, upper, band_lower, band_upper and p_value."""
+        return long_table(self._blocks)
+
+    def select(self, **labels: Any) -> "Result":
+        """Some of the curves, as in select(to_state="dead", sex=["F", "M"]) or select(term="age")."""
+        names = {"from_state": "from", "to_state": "to"}
+        wanted = {names.get(name, name): as_list(value) for name, value in labels.items()}
+        everything = [label for block in self._blocks for label in block.labels]
+        for name, values in wanted.items():
+            if not (known := list(dict.fromkeys(row[name] for row in everything if name in row))):
+                raise ValueError(f"Curves are labelled by {listed(everything[0])}, not {name!r}.")
+            if unknown := [value for value in values if value not in known]:
+                raise ValueError(f"No curve has {name} = {listed(unknown)}, only {listed(known)}.")
+        blocks = []
+        for block in self._blocks:
+            matches = [all(row.get(n) in v for n, v in wanted.items()) for row in block.labels]
+            if any(matches):
+                blocks.append(block.only(np.flatnonzero(matches).tolist()))
+        if not blocks:
+            raise ValueError(f"No curve has all of {labels}.")
+        stacked = self._stacked and "to" not in wanted
+        return Result(self._title, self._notes, blocks, quantity=self._quantity, stacked=stacked)
+
+    def _by_row(self, arrays: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+        """Lay arrays (..., curves, times with inference) out along the rows of the table."""
+        rows, parts, offset = [], [], 0
+        for block, array in zip(self._blocks, arrays, strict=True):
+            curves, order = len(block.labels), block.order
+            if array is not None:
+                inferred = np.arange(block.times.size) if block.inferred_at is None else block.inferred_at
+                present = np.flatnonzero(np.isin(order, inferred))
+                rows.append((offset + order.size * np.arange(curves)[:, None] + present).ravel())
+                picked = array[..., np.searchsorted(inferred, order[present])]
+                parts.append(picked.reshape(*array.shape[:-2], -1))
+            offset += curves * order.size
+        return np.concatenate(rows), np.concatenate(parts, axis=-1)
+
+    def usable_replicates(self) -> pd.Series:
+        """How many bootstrap replicates succeeded, indexed like the rows of `to_frame()`."""
+        if all(block.usable is None for block in self._blocks):
+            raise ValueError("This result has no replicates. Pass bootstrap=ms.Bootstrap().")
+        rows, counts = self._by_row([block.usable for block in self._blocks])
+        return pd.Series(counts, index=rows, name="usable_replicates")
+
+    def replicates(self) -> pd.DataFrame:
+        """One row per bootstrap replicate, and one column per row of `to_frame()`."""
+        self._require_replicates()
+        rows, values = self._by_row([block.replicates for block in self._blocks])
+        return pd.DataFrame(values, columns=rows)
+
+    def _require_replicates(self) -> None:
+        self.usable_replicates()
+        if any(b.usable is not None and b.replicates is None for b in self._blocks):
+            raise ValueError("The replicates were too many to keep. Ask for fewer times.")
+
+    def plot(self, ax: Any = None, *, kind: Literal["curves", "stacked"] | None = None) -> "Axes":
+        """Draw curves with their limits and bands, or stacked probabilities.
+
+        `ax` is one Axes for everything, or one for each panel; by default a figure is made, with
+        a panel for each term or starting state. Returns the first Axes.
+        """
+        from msengine.results.plots import draw
+
+        check_choice("kind", kind, ("curves", "stacked", None))
+        if kind == "stacked" and any("term" in b.labels[0] for b in self._blocks):
+            raise ValueError("Only states can be stacked. Use kind='curves'.")
+        return draw(self._blocks, self._quantity, ax, kind, prefer_stacked=self._stacked)
+
+    def _preview(self) -> tuple[list[str], pd.DataFrame]:
+        lines = [self._title, *self._notes]
+        rows = sum(len(block.labels) * block.order.size for block in self._blocks)
+        if rows <= _PREVIEW_ROWS:
+            return lines, self.to_frame()
+        each = min(max(_PREVIEW_ROWS // sum(len(block.labels) for block in self._blocks), 1), 5)
+        blocks = []
+        for block in self._blocks:
+            order = block.order if block.inferred_at is None else block.inferred_at
+            picks = np.unique(order.size * np.arange(1, each + 1) // (each + 1))
+            blocks.append(replace(block, shown=order[picks[picks < order.size]]))
+        return [*lines, f"Some of the {rows:,} rows of to_frame():"], long_table(blocks)
