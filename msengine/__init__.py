@@ -12,3 +12,5 @@ from msengine.results.result import Result
 from msengine.simulation.designs import simulate_azarang, simulate_registry
 
 __version__ = "0.1.0"
+from msengine.regression.direct import direct_regression, DirectFit
+from msengine.inference.contrasts import contrast

@@ -1,10 +1,12 @@
 """Bootstrap draws: one byte per unit and replicate, LANES replicates side by side."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-from msengine_kernels.compiling import kernel
-from msengine_kernels.lanes import LANES
+from msengine_kernels.compiling import Floats, kernel
+from msengine_kernels.lanes import LANES, add_to, load
 from msengine_kernels.streams import binomial, open_stream, random_bits, uniform
 
 _BITS = 10
@@ -63,3 +65,15 @@ def draw_signs(key: np.uint64, first: int, out: NDArray[np.int8]) -> None:
                 states[lane], words[lane] = random_bits(states[lane])
         for lane in range(LANES):
             out[unit, lane] = 2 * np.int8((words[lane] >> bit) & np.uint64(1)) - 1
+
+
+@kernel
+def multiplied_sums(values: Floats, multipliers: NDArray[Any], out: Floats) -> None:
+    """Add values.T @ multipliers to out: values (n, p), multipliers (n, LANES), out (p, LANES)."""
+    n = values.shape[0]
+    for i in range(0, n - 1, 2):  # Two rows at a time halve the stores.
+        first, second = load(multipliers, i), load(multipliers, i + 1)
+        for j in range(values.shape[1]):
+            add_to(out, j, first * values[i, j] + second * values[i + 1, j])
+    for j in range(values.shape[1] * (n % 2)):
+        add_to(out, j, load(multipliers, n - 1) * values[n - 1, j])

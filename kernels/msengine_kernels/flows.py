@@ -13,11 +13,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msengine_kernels.compiling import Codes, Floats, Positions, inlined, kernel
-from msengine_kernels.lanes import LANES, Lanes, add_to, if_less, load, prefetch, spread, store
+from msengine_kernels.lanes import (
+    LANES,
+    Lanes,
+    add_to,
+    if_less,
+    item,
+    load,
+    prefetch,
+    spread,
+    store,
+)
 
 NOWHERE = -1
 LEFT, JOINED, GAIN, LOSS = range(4)
+_SOURCE = 4
 _LOOK_AHEAD = 24
+_NOBODY = 1e-200  # In place of an empty risk set, from which nothing moves.
 
 
 class Flows(NamedTuple):
@@ -93,21 +105,15 @@ def integrate(flows: Flows, report: Positions, increments: Increments, out: Floa
 @inlined
 def _amount(x: Floats, at_risk: Floats, left: int, moved: Lanes) -> Lanes:
     size = load(at_risk, left)
-    return load(x, left) * moved / if_less(0.0, size, size, 1.0)
+    return load(x, left) * (moved / if_less(_NOBODY, size, size, _NOBODY))
 
 
 @inlined
-def _apply(x: Floats, at_risk: Floats, kinds: Codes, k: int, moved: Lanes, amount: Lanes) -> None:
-    left, joined, gain, loss = kinds[k, LEFT], kinds[k, JOINED], kinds[k, GAIN], kinds[k, LOSS]
-    if gain != NOWHERE:
-        add_to(x, gain, amount)
-        if loss != NOWHERE:
-            store(x, loss, load(x, loss) - amount)
-    if left != joined:
-        if left != NOWHERE:
-            store(at_risk, left, load(at_risk, left) - moved)
-        if joined != NOWHERE:
-            add_to(at_risk, joined, moved)
+def _apply(x: Floats, at_risk: Floats, places: Codes, k: int, moved: Lanes, amount: Lanes) -> None:
+    add_to(x, item(places, (k, GAIN)), amount)
+    add_to(x, item(places, (k, LOSS)), -amount)
+    add_to(at_risk, item(places, (k, LEFT)), -moved)
+    add_to(at_risk, item(places, (k, JOINED)), moved)
 
 
 @kernel
@@ -120,29 +126,84 @@ def integrate_replicates(
     out : (m, slots, LANES).
     """
     first_move, kind, first_member, unit, weight, kinds, initial, risk_sets = flows
-    x, at_risk = np.empty((initial.size, LANES)), np.zeros((risk_sets, LANES))
-    for slot in range(initial.size):
+    slots = initial.size
+    # The kind of the next move cannot be predicted, so every move does all four updates, and
+    # those it does not need go to spare rows. A fifth column holds the source of the amount.
+    x, at_risk = np.zeros((slots + 4, LANES)), np.zeros((risk_sets + 4, LANES))
+    places = np.empty((kinds.shape[0], 5), np.int32)
+    for k in range(kinds.shape[0]):
+        for end in (LEFT, JOINED):
+            stays = kinds[k, end] == NOWHERE or kinds[k, LEFT] == kinds[k, JOINED]
+            places[k, end] = risk_sets + end if stays else kinds[k, end]
+        for end in (GAIN, LOSS):
+            places[k, end] = slots + end if kinds[k, end] == NOWHERE else kinds[k, end]
+        places[k, _SOURCE] = max(kinds[k, LEFT], 0)
+    for slot in range(slots):
         store(x, slot, initial[slot])
     waiting = np.empty((kinds.shape[0], 2, LANES))
-    done, last = 0, unit.size - 1
+    done, move, member, last = 0, 0, 0, unit.size - 1
     for j in range(report.size):
         for step in range(done, report[j]):
-            begin, end = first_move[step], first_move[step + 1]
-            for move in range(begin, end):
-                k, moved, amount = kind[move], spread(0.0), spread(0.0)
-                for member in range(first_member[move], first_member[move + 1]):
-                    prefetch(draws, unit[min(member + _LOOK_AHEAD, last)])
-                    moved += (load(draws, unit[member]) * scale + base) * weight[member]
-                if kinds[k, GAIN] != NOWHERE:
-                    amount = _amount(x, at_risk, kinds[k, LEFT], moved)
-                if move == end - 1:
-                    _apply(x, at_risk, kinds, k, moved, amount)
-                else:  # The other moves of this step must still see the old values.
-                    store(waiting, (move - begin, 0), moved)
-                    store(waiting, (move - begin, 1), amount)
-            for i in range(end - 1 - begin):
-                moved, amount = load(waiting, (i, 0)), load(waiting, (i, 1))
-                _apply(x, at_risk, kinds, kind[begin + i], moved, amount)
+            moves = item(first_move, step + 1) - move
+            if item(first_member, move + moves) == member + 1:
+                prefetch(draws, item(unit, min(member + _LOOK_AHEAD, last)))
+                moved = (load(draws, item(unit, member)) * scale + base) * item(weight, member)
+                k = item(kind, move)
+                amount = _amount(x, at_risk, item(places, (k, _SOURCE)), moved)
+                _apply(x, at_risk, places, k, moved, amount)
+                move, member = move + 1, member + 1
+                continue
+            for i in range(moves):  # All moves of a step see the values from before it.
+                moved = spread(0.0)
+                while member < item(first_member, move + i + 1):
+                    prefetch(draws, item(unit, min(member + _LOOK_AHEAD, last)))
+                    moved += (load(draws, item(unit, member)) * scale + base) * item(weight, member)
+                    member += 1
+                store(waiting, (i, 0), moved)
+                store(waiting, (i, 1), _amount(x, at_risk, places[kind[move + i], _SOURCE], moved))
+            for i in range(moves):
+                _apply(x, at_risk, places, kind[move + i], load(waiting, (i, 0)), load(waiting, (i, 1)))
+            move += moves
         done = report[j]
-        for slot in range(initial.size):
+        for slot in range(slots):
             store(out, (j, slot), load(x, slot))
+
+
+@kernel
+def group_moves(
+    order: Positions, time: Floats, kind: Codes, unit: Codes, weight: Floats, out: Flows, times: Floats
+) -> tuple[int, int]:
+    """Fill `out` with the members in the given order of time, those of a step grouped by kind.
+
+    `out` has room for a step and a move per member. Writes the time of each step to `times`, and
+    returns the numbers of steps and moves.
+    """
+    place = np.zeros(out.kinds.shape[0], np.int64)
+    steps, moves, begin = 0, 0, 0
+    for i in range(order.size):  # A loop of its own, so that the cache misses overlap.
+        times[i] = time[order[i]]
+    while begin < order.size:
+        times[steps], out.first_move[steps], end = times[begin], moves, begin
+        while end < order.size and times[end] == times[steps]:
+            prefetch(kind, order[min(end + _LOOK_AHEAD, order.size - 1)])
+            prefetch(unit, order[min(end + _LOOK_AHEAD, order.size - 1)])
+            prefetch(weight, order[min(end + _LOOK_AHEAD, order.size - 1)])
+            k = kind[order[end]]
+            if place[k] == 0:
+                out.kind[moves] = k
+                moves += 1
+            place[k] += 1
+            end += 1
+        member = begin
+        for move in range(out.first_move[steps], moves):
+            k = out.kind[move]
+            out.first_member[move], member, place[k] = member, member + place[k], member
+        for i in range(begin, end):
+            k = kind[order[i]]
+            out.unit[place[k]], out.weight[place[k]] = unit[order[i]], weight[order[i]]
+            place[k] += 1
+        for move in range(out.first_move[steps], moves):
+            place[out.kind[move]] = 0
+        steps, begin = steps + 1, end
+    out.first_move[steps], out.first_member[moves] = moves, order.size
+    return steps, moves

@@ -18,7 +18,7 @@ LANES = 16
 Lanes = Any  # The annotation for such a value in a kernel.
 DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 INTEGERS = ir.VectorType(ir.IntType(64), LANES)
-_FUSE = ("contract",)  # Allows fused multiply-add, and no other rewriting.
+FUSE = ("contract",)  # Allows fused multiply-add, and no other rewriting.
 
 
 class _LanesType(types.Type):
@@ -53,7 +53,7 @@ def lanewise(emit: Callable[..., Any], *argument_types: Any) -> tuple[Any, Any]:
     return lanes_type(*argument_types), generate
 
 
-def _row_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     array_type, index_type = signature.args[:2]
     if isinstance(index_type, types.BaseTuple):
         pairs = list(zip(cgutils.unpack_tuple(builder, values[1]), index_type, strict=True))
@@ -62,11 +62,24 @@ def _row_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any
     indices = [context.cast(builder, value, kind, types.intp) for value, kind in pairs]
     indices += [context.get_constant(types.intp, 0)] * (array_type.ndim - len(indices))
     array = context.make_array(array_type)(context, builder, values[0])
-    pointer = cgutils.get_item_pointer(
+    return cgutils.get_item_pointer(
         context, builder, array_type, array, indices, boundscheck=context.enable_boundscheck
     )
-    row = ir.VectorType(context.get_data_type(array_type.dtype), LANES)
-    return builder.bitcast(pointer, row.as_pointer())
+
+
+def _row_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    row = ir.VectorType(context.get_data_type(signature.args[0].dtype), LANES)
+    return builder.bitcast(_pointer(context, builder, signature, values), row.as_pointer())
+
+
+@intrinsic
+def item(_: Any, array: Any, index: Any) -> Any:
+    """array[index], without the test for a negative index that slows a tight loop."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_pointer(context, builder, signature, values))
+
+    return array.dtype(array, index), generate
 
 
 @intrinsic
@@ -98,7 +111,7 @@ def add_to(_: Any, array: Any, index: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         pointer = _row_pointer(context, builder, signature, values)
-        summed = builder.fadd(builder.load(pointer, align=1), values[2], flags=_FUSE)
+        summed = builder.fadd(builder.load(pointer, align=1), values[2], flags=FUSE)
         builder.store(summed, pointer, align=1)
 
     fits = array.layout == "C" and array.dtype == types.float64 and value == lanes_type
@@ -113,7 +126,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         word, address = ir.IntType(32), ir.IntType(8).as_pointer()
         kind = ir.FunctionType(ir.VoidType(), [address, word, word, word])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        pointer = builder.bitcast(_row_pointer(context, builder, signature, values), address)
+        pointer = builder.bitcast(_pointer(context, builder, signature, values), address)
         builder.call(hint, [pointer, word(0), word(3), word(1)])
 
     return types.none(array, index), generate
@@ -156,7 +169,7 @@ def _define_operator(instruction: str, *symbols: Any) -> None:
     """Typed and lowered directly: `overload` would compile a function for each use."""
 
     def emit(builder: Any, left: Any, right: Any) -> Any:
-        return getattr(builder, instruction)(left, right, flags=_FUSE)
+        return getattr(builder, instruction)(left, right, flags=FUSE)
 
     def result_type(left: Any, right: Any) -> Any:
         return lanes_type if lanes_type in (left, right) else None
@@ -173,3 +186,5 @@ _define_operator("fadd", operator.add, operator.iadd)
 _define_operator("fsub", operator.sub, operator.isub)
 _define_operator("fmul", operator.mul, operator.imul)
 _define_operator("fdiv", operator.truediv, operator.itruediv)
+type_callable(operator.neg)(lambda _: lambda value: lanes_type if value == lanes_type else None)
+lower_builtin(operator.neg, _LanesType)(lanewise(lambda builder, value: builder.fneg(value))[1])

@@ -106,3 +106,12 @@ def split(h: Histories, columns: list[str]) -> list[Group]:
     order = np.argsort(codes.astype(np.int16), kind="stable")
     members = np.split(order, np.cumsum(np.bincount(codes))[:-1])
     return [Group(label, rows[own]) for label, own in zip(labels, members, strict=True)]
+
+
+def independent_columns(h: Histories, groups: list[Group]) -> list[str]:
+    """The `by` columns, unless a cluster has members in two groups."""
+    if h._cluster is not None:
+        seen = sum(np.unique(h._units.of_subject[group.rows.subject]).size for group in groups)
+        if seen > np.unique(h._units.of_subject[h._episodes.subject[h._episodes.weight > 0]]).size:
+            return []
+    return list(groups[0].labels)

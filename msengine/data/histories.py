@@ -21,7 +21,15 @@ from msengine.data.coding import (
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.faults import Faults
 from msengine.data.graph import Transition
-from msengine.data.wording import as_html, check_choice, check_number, counted, listed, require_columns, shown
+from msengine.data.wording import (
+    as_html,
+    check_choice,
+    check_number,
+    counted,
+    listed,
+    require_columns,
+    shown,
+)
 from msengine.exceptions import DataWarning, warn
 from msengine_kernels.compiling import Codes, Floats
 

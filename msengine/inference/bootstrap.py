@@ -2,6 +2,7 @@
 
 import secrets
 from dataclasses import KW_ONLY, dataclass
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -48,6 +49,7 @@ def checked_seed(seed: int | None) -> int:
     return secrets.randbits(32) if seed is None else check_count("seed", seed, 0)
 
 
+@lru_cache(maxsize=8)
 def stream_key(seed: int | None) -> np.uint64:
     return np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
 
@@ -57,6 +59,7 @@ class Draws(NamedTuple):
 
     first: int
     values: NDArray[Any]  # (units, LANES)
+    lanes: int  # how many of them are wanted
     base: float = 0.0
     scale: float = 1.0
 
@@ -65,19 +68,20 @@ class Draws(NamedTuple):
 
 
 def draw(bootstrap: Bootstrap, units: Units, first: int) -> Draws:
+    lanes = min(LANES, bootstrap.n_resamples - first)
     values = np.empty((units.count, LANES), dtype=np.int8)
     if units.frequency is None or bootstrap.kind == "multiplier":
         fill = draw_counts if bootstrap.kind == "resample" else draw_signs
         fill(stream_key(bootstrap.seed), first, values)
     if units.frequency is None:
-        return Draws(first, values)
+        return Draws(first, values, lanes)
     frequency = np.maximum(units.frequency, 1)[:, None]
     if bootstrap.kind == "multiplier":
-        return Draws(first, values / np.sqrt(frequency))
+        return Draws(first, values / np.sqrt(frequency), lanes)
     # Counts of frequencies do not fit in a byte.
     present, counts = np.flatnonzero(units.frequency), np.zeros(values.shape)
     total = units.frequency.sum()
     for lane in range(LANES):
         generator = np.random.default_rng([stream_key(bootstrap.seed), np.uint64(first + lane)])
         counts[present, lane] = generator.multinomial(int(total), units.frequency[present] / total)
-    return Draws(first, counts / frequency)
+    return Draws(first, counts / frequency, lanes)

@@ -158,3 +158,11 @@ def _failure_notes(blocks: list[Curves], n_resamples: int) -> list[str]:
         f"Up to {n_resamples - fewest:,} of {n_resamples:,} replicates gave no estimate, at "
         f"{span(np.concatenate(times))}, and are left out there; see usable_replicates()."
     ]
+
+
+def tail_share(statistic: float, replicates: Floats) -> float:
+    """A p-value from replicates under the null hypothesis, which is never exactly 0."""
+    replicates = replicates[np.isfinite(replicates)]
+    if not np.isfinite(statistic) or not replicates.size:
+        return np.nan
+    return (1 + int((replicates >= statistic).sum())) / (1 + replicates.size)

@@ -20,6 +20,7 @@ _VARIANCES = {
     "aalen": "Aalen",
     "poisson": "Poisson",
     "fixed_weights": "sandwich, censoring weights taken as known",
+    "asymptotic": "sandwich with the expected Jacobian, allowing for estimated weights",
     "sandwich": "sandwich",
 }
 

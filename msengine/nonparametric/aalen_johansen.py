@@ -41,7 +41,7 @@ def aalen_johansen(
     transient = [state for state in graph.transient if reachable[state]]
     # Slot 0 holds the mass before the distribution at s is drawn, if there is one to draw.
     offset = int(opening is not None)
-    slot = np.full(states + 1, NOWHERE)
+    slot = np.full(states + 1, NOWHERE, dtype=np.int32)
     slot[transient + [state for state in range(states) if state not in transient]] = offset + np.arange(states)
     initial = np.zeros(offset + states * (1 + areas) + len(counts))
     initial[0 if origin is None else slot[origin]] = 1.0

@@ -6,17 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from msengine.data.groups import By, Group, by_columns, complete, split
-from msengine.data.histories import Histories, require_histories
+from msengine.data.groups import Group
 from msengine.data.times import Grid
-from msengine.data.wording import check_choice, counted, shown, span
-from msengine.exceptions import DataWarning, warn
+from msengine.data.wording import check_choice, shown, span
+from msengine.inference.analysis import Analysis
 from msengine.inference.intervals import add_limits
 from msengine.inference.resampling import resample
-from msengine.inference.settings import Settings, inference_positions, thinning_note
+from msengine.inference.settings import inference_positions, thinning_note
 from msengine.nonparametric.estimand import Estimand
 from msengine.results.curves import Curves
-from msengine.results.result import Result
 
 PATH_VARIANCES = ("jackknife", "greenwood", "aalen", None)
 
@@ -31,82 +29,51 @@ class Task:
     build: Callable[[Grid], Estimand] | str
 
 
-class Analysis:
-    """One call of an estimator: its subjects in groups, its settings and its notes."""
+def estimate_all(analysis: Analysis, tasks: list[Task], *, extend: bool | None = False, inference_times: Any = None, infer: bool = True) -> list[Curves]:
+    """Estimate the tasks. `extend` is None where the estimator has no such option."""
+    check_choice("extend", extend, (True, False, None))
+    settings, units = analysis.settings, analysis.h._units
+    settings = settings if infer else replace(settings, variance=None)
 
-    def __init__(
-        self,
-        h: Histories,
-        by: By,
-        missing: str,
-        settings: Settings,
-        variances: tuple[str | None, ...] = ("jackknife", None),
-    ) -> None:
-        require_histories(h)
-        check_choice("variance", settings.variance, variances)
-        if settings.analytic and settings.variance != "jackknife" and not h._units.simple:
-            raise ValueError(
-                f"variance={settings.variance!r} does not hold with sampling weights or clusters. "
-                "Use variance='jackknife', or weight_kind='frequency' if the weights are counts."
-            )
-        columns = by_columns(h, by)
-        self.remarks: list[str] = []  # for the summary
-        self.problems: list[str] = []  # for the summary and a warning
-        self.h = complete(h, columns, missing, self.remarks)
-        warn(self.remarks, DataWarning)
-        self.groups, self.settings = split(self.h, columns), settings
+    def work(task: Task) -> tuple[Curves, Any, list[str]]:
+        labels, grid = [task.group.labels | label for label in task.labels], task.grid
+        if isinstance(task.build, str):
+            nothing = np.full((len(labels), grid.times.size), np.nan)
+            curves = Curves(labels, grid.times, nothing, 0.0, shown=grid.shown)
+            curves.columns = dict.fromkeys(settings.columns, nothing)
+            return curves, None, [task.build]
+        estimand = task.build(grid).with_units(units)
+        curves, notes = _estimate(estimand, labels, extend)
+        part, at = curves, None
+        if settings.wanted and not estimand.on_path:
+            at = inference_positions(grid.times, analysis.h.n_subjects, inference_times)
+            part = curves.at(at)
+            if at.size < grid.times.size:
+                estimand = task.build(grid.at(at)).with_units(units)
+        if settings.analytic:
+            se = np.sqrt(estimand.variances(str(settings.variance), units))
+            se[(part.estimate == 0) | (part.estimate == part.ceiling)] *= not estimand.on_path
+            add_limits(part, se, settings.confidence_level)
+        return curves, (estimand if settings.bootstrap else None, part, at), notes
 
-    def curves(self, tasks: list[Task], *, extend: bool | None = False, inference_times: Any = None, infer: bool = True) -> list[Curves]:
-        """Estimate the tasks. `extend` is None where the estimator has no such option."""
-        check_choice("extend", extend, (True, False, None))
-        settings, units = self.settings, self.h._units
-        settings = settings if infer else replace(settings, variance=None)
-
-        def work(task: Task) -> tuple[Curves, Any, list[str]]:
-            labels, grid = [task.group.labels | label for label in task.labels], task.grid
-            if isinstance(task.build, str):
-                nothing = np.full((len(labels), grid.times.size), np.nan)
-                curves = Curves(labels, grid.times, nothing, 0.0, shown=grid.shown)
-                curves.columns = dict.fromkeys(settings.columns, nothing)
-                return curves, None, [task.build]
-            estimand = task.build(grid).with_units(units)
-            curves, notes = _estimate(estimand, labels, extend)
-            part, at = curves, None
-            if settings.wanted and not estimand.on_path:
-                at = inference_positions(grid.times, self.h.n_subjects, inference_times)
-                part = curves.at(at)
-                if at.size < grid.times.size:
-                    estimand = task.build(grid.at(at)).with_units(units)
-            if settings.analytic:
-                se = np.sqrt(estimand.variances(str(settings.variance), units))
-                se[(part.estimate == 0) | (part.estimate == part.ceiling)] *= not estimand.on_path
-                add_limits(part, se, settings.confidence_level)
-            return curves, (estimand if settings.bootstrap else None, part, at), notes
-
-        outcomes = list(settings.runner.map(work, tasks, "Estimates"))
-        for task, (_, _, notes) in zip(tasks, outcomes, strict=True):
-            self.problems += map(task.group.about, notes)
-        made = [(curves, *rest) for curves, rest, _ in outcomes if rest]
-        if settings.bootstrap and made:
-            self.problems += resample(
-                [part for _, _, part, _ in made],
-                units,
-                settings,
-                lambda draws: [estimand.replicates(draws) for _, estimand, _, _ in made],
-            )
-        thinned = [(curves, part, at) for curves, _, part, at in made if at is not None]
-        for curves, part, at in thinned:
-            curves.adopt(part, at)
-        self.remarks += thinning_note(
-            sum(at.size for _, _, at in thinned), sum(curves.times.size for curves, _, _ in thinned)
+    outcomes = list(settings.runner.map(work, tasks, "Estimates"))
+    for task, (_, _, notes) in zip(tasks, outcomes, strict=True):
+        analysis.problems += map(task.group.about, notes)
+    made = [(curves, *rest) for curves, rest, _ in outcomes if rest]
+    if settings.bootstrap and made:
+        analysis.problems += resample(
+            [part for _, _, part, _ in made],
+            units,
+            settings,
+            lambda draws: [estimand.replicates(draws) for _, estimand, _, _ in made],
         )
-        return [curves for curves, _, _ in outcomes]
-
-    def result(self, title: str, quantity: str, blocks: list[Curves], *, stacked: bool = False) -> Result:
-        warn(self.problems)
-        notes = [*self.settings.describe(), *self.remarks, *self.problems]
-        title = f"{title}; {counted(self.h.n_subjects, 'subject')}"
-        return Result(title, notes, blocks, quantity=quantity, stacked=stacked)
+    thinned = [(curves, part, at) for curves, _, part, at in made if at is not None]
+    for curves, part, at in thinned:
+        curves.adopt(part, at)
+    analysis.remarks += thinning_note(
+        sum(at.size for _, _, at in thinned), sum(curves.times.size for curves, _, _ in thinned)
+    )
+    return [curves for curves, _, _ in outcomes]
 
 
 def _estimate(estimand: Estimand, labels: list[dict[str, Any]], extend: bool | None) -> tuple[Curves, list[str]]:

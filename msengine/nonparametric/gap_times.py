@@ -14,11 +14,12 @@ from msengine.data.groups import By
 from msengine.data.histories import Histories
 from msengine.data.times import Grid, Times, as_numbers
 from msengine.data.wording import check_count, counted, shown
+from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Runner
 from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import InferenceTimes, Missing, Settings
 from msengine.nonparametric.estimand import Estimand
-from msengine.nonparametric.estimation import Analysis, Task
+from msengine.nonparametric.estimation import Task, estimate_all
 from msengine.nonparametric.km_weighted import short_follow_up
 from msengine.nonparametric.moves import Moves
 from msengine.results.result import Result
@@ -101,7 +102,7 @@ def gap_times(
             raise ValueError(f"That is {len(labels) * grid.times.size:,} estimates. Give fewer times.")
         build = partial(_distribution, graph, ends, total, gaps - slack, limits)
         tasks.append(Task(group, labels, grid, build))
-    blocks = analysis.curves(tasks, inference_times=inference_times)
+    blocks = estimate_all(analysis, tasks, inference_times=inference_times)
     return analysis.result("Gap-time distribution (Kaplan-Meier weights)", "Probability", blocks)
 
 

@@ -12,11 +12,12 @@ from msengine.data.groups import By, Group
 from msengine.data.histories import Histories
 from msengine.data.times import Grid, Times, asked_grid
 from msengine.data.wording import check_number, shown
+from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Runner
 from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.estimand import Estimand, slots_readout, steps_until
-from msengine.nonparametric.estimation import PATH_VARIANCES, Analysis, Task
+from msengine.nonparametric.estimation import PATH_VARIANCES, Task, estimate_all
 from msengine.nonparametric.moves import Moves
 from msengine.nonparametric.probabilities import Variance
 from msengine.results.result import Result
@@ -63,7 +64,7 @@ def nelson_aalen(
         build = partial(_cumulative_hazard, rows, pair[1], begin, end)
         note = f"Nobody is ever at risk of {graph.name(pair)}."
         tasks.append(Task(group, [graph.labels(pair)], grid, build if len(rows) else note))
-    blocks = analysis.curves(tasks, extend=extend)
+    blocks = estimate_all(analysis, tasks, extend=extend)
     return analysis.result("Cumulative hazards (Nelson-Aalen)", "Cumulative hazard", blocks)
 
 
@@ -123,7 +124,7 @@ def smoothed_hazards(
         build = partial(_smoothed_hazard, rows, pair[1], widths[pair])
         note = f"Nobody is ever at risk of {graph.name(pair)}."
         tasks.append(Task(group, [graph.labels(pair)], grids[pair], build if len(rows) else note))
-    blocks = analysis.curves(tasks, extend=None, inference_times="all")
+    blocks = estimate_all(analysis, tasks, extend=None, inference_times="all")
     return analysis.result("Kernel-smoothed intensities", "Intensity", blocks)
 
 

@@ -11,12 +11,13 @@ from msengine.data.groups import By
 from msengine.data.histories import Histories
 from msengine.data.times import Grid, Times
 from msengine.data.wording import check_choice
+from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Runner
 from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.aalen_johansen import aalen_johansen
 from msengine.nonparametric.estimand import Estimand
-from msengine.nonparametric.estimation import Analysis
+from msengine.nonparametric.estimation import estimate_all
 from msengine.nonparametric.methods import METHODS, conditional_tasks, marginal_tasks
 from msengine.nonparametric.probabilities import States
 from msengine.results.result import Result
@@ -62,7 +63,7 @@ def time_in_state(
         tasks = marginal_tasks(analysis, s, times, labels, build)  # type: ignore[arg-type]
     else:
         raise ValueError("marginal=True averages over the starting states. Leave out from_state.")
-    blocks = analysis.curves(tasks, extend=extend)
+    blocks = estimate_all(analysis, tasks, extend=extend)
     return analysis.result(f"Restricted mean time in state ({METHODS[method]})", "Mean time", blocks)
 
 
@@ -100,5 +101,5 @@ def mean_events(
         return np.concatenate([rows.stop[(rows.origin == a) & (rows.target == b)] for a, b in pairs])
 
     tasks = marginal_tasks(analysis, s, times, [graph.labels(pair) for pair in pairs], build, jumps)
-    blocks = analysis.curves(tasks, extend=extend)
+    blocks = estimate_all(analysis, tasks, extend=extend)
     return analysis.result("Mean number of events", "Mean number of events", blocks)

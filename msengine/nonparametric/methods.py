@@ -12,9 +12,10 @@ from msengine.data.graph import Graph, as_list
 from msengine.data.groups import Group
 from msengine.data.times import Grid, Landmark, Times, asked_grid, landmarks
 from msengine.data.wording import check_number, listed, shown
+from msengine.inference.analysis import Analysis
 from msengine.nonparametric.aalen_johansen import aalen_johansen, starters
 from msengine.nonparametric.estimand import Estimand
-from msengine.nonparametric.estimation import Analysis, Task
+from msengine.nonparametric.estimation import Task
 from msengine.nonparametric.km_weighted import km_weighted, unbroken
 from msengine.nonparametric.pepe import pepe, progression
 from msengine_kernels.compiling import Floats

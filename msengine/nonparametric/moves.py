@@ -1,5 +1,6 @@
 """Laying histories out as the moves that the product-integral kernels sweep over."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 from msengine.data.episodes import Episodes
 from msengine_kernels.compiling import Codes, Floats
-from msengine_kernels.flows import NOWHERE, Flows
+from msengine_kernels.flows import NOWHERE, Flows, group_moves
 
 BEFORE_ALL = -np.inf
 
@@ -19,6 +20,7 @@ class Moves:
         self._initial, self._risk_sets = np.asarray(initial, dtype=np.float64), risk_sets
         slots = self._initial.size
         self._shape = (risk_sets + 1, risk_sets + 1, slots + 1, slots + 1)
+        self._code_type = np.int32 if math.prod(self._shape) < 2**20 else np.int64
         self._parts: list[tuple[Any, ...]] = []
 
     def add(
@@ -32,10 +34,11 @@ class Moves:
         loss: Any = NOWHERE,
     ) -> None:
         """Add one move per subject; the other arguments are one value for all, or one each."""
-        code = np.int64(0)
+        code = np.zeros(subject.size, dtype=self._code_type)
         for size, slot in zip(self._shape, (left, joined, gain, loss), strict=True):
-            code = code * size + slot + 1
-        self._parts.append(tuple(np.broadcast_arrays(time, code, subject, weight)))
+            code *= size
+            code += slot + 1
+        self._parts.append(tuple(np.broadcast_arrays(np.float64(time), code, subject, weight)))
 
     def tally(self, time: Any, subject: Codes, weight: Floats, risk_set: Any, gain: Any, loss: Any = NOWHERE) -> None:
         """Count events without moving anybody."""
@@ -62,25 +65,30 @@ class Moves:
     def build(self) -> tuple[Flows, Floats]:
         """The flows, with subjects as units, and the time of each step."""
         time, code, subject, weight = (np.concatenate(c) for c in zip(*self._parts, strict=True))
-        kind, codes = pd.factorize(code, sort=True)
+        self._parts = []
+        if self._code_type is np.int32:
+            present = np.bincount(code) > 0
+            codes, kind = np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1).take(code)
+        else:
+            kind, codes = pd.factorize(code, sort=True)
         timed = time > BEFORE_ALL  # Sorting many equal values is slow, and these need no order.
         later = np.flatnonzero(timed)
-        order = np.concatenate([np.flatnonzero(~timed), later[np.argsort(time[later])]])
-        time, kind = time[order], kind[order]
-        new_step = np.ones(time.size, dtype=bool)
-        new_step[1:] = time[1:] != time[:-1]
-        if (~new_step[1:] & (kind[1:] < kind[:-1])).any():
-            by_kind = np.argsort(np.cumsum(new_step) * len(codes) + kind)
-            order, kind = order[by_kind], kind[by_kind]
-        first_member = np.flatnonzero(new_step | (kind != np.roll(kind, 1)))
-        flows = Flows(
-            np.append(np.flatnonzero(new_step[first_member]), first_member.size),
-            kind[first_member].astype(np.int32),
-            np.append(first_member, time.size),
-            subject[order],
-            weight[order],
+        order = np.concatenate([np.flatnonzero(~timed), later.take(np.argsort(time.take(later)))])
+        room = Flows(
+            np.empty(time.size + 1, dtype=np.int64),
+            np.empty(time.size, dtype=np.int32),
+            np.empty(time.size + 1, dtype=np.int64),
+            np.empty_like(subject),
+            np.empty_like(weight),
             np.column_stack(np.unravel_index(codes, self._shape)).astype(np.int32) - np.int32(1),
             self._initial,
             self._risk_sets,
         )
-        return flows, time[new_step]
+        times, kind = np.empty_like(time), kind.astype(np.int32, copy=False)
+        steps, moves = group_moves(order, time, kind, subject, weight, room, times)
+        flows = room._replace(
+            first_move=room.first_move[: steps + 1],
+            kind=room.kind[:moves],
+            first_member=room.first_member[: moves + 1],
+        )
+        return flows, times[:steps]

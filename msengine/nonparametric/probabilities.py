@@ -11,12 +11,13 @@ from msengine.data.groups import By
 from msengine.data.histories import Histories
 from msengine.data.times import Grid, Times
 from msengine.data.wording import check_choice
+from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Runner
 from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import InferenceTimes, Missing, Settings
 from msengine.nonparametric.aalen_johansen import aalen_johansen, starters
 from msengine.nonparametric.estimand import Estimand
-from msengine.nonparametric.estimation import PATH_VARIANCES, Analysis
+from msengine.nonparametric.estimation import PATH_VARIANCES, estimate_all
 from msengine.nonparametric.methods import (
     METHODS,
     check_fit,
@@ -88,7 +89,7 @@ def transition_probabilities(
         raise ValueError(f"method={method!r} has no {variance} variance. Use variance='jackknife'.")
     analysis = Analysis(h, by, missing, settings, PATH_VARIANCES)
     tasks = conditional_tasks(analysis, method, s, times, from_state)
-    blocks = analysis.curves(tasks, extend=extend, inference_times=inference_times)
+    blocks = estimate_all(analysis, tasks, extend=extend, inference_times=inference_times)
     return analysis.result(f"Transition probabilities ({METHODS[method]})", "Probability", blocks)
 
 
@@ -121,7 +122,7 @@ def state_occupation(
         return aalen_johansen(graph, rows, begin, None, grid)
 
     tasks = marginal_tasks(analysis, s, times, [{"to": state} for state in graph.states], build)
-    blocks = analysis.curves(tasks, extend=extend)
+    blocks = estimate_all(analysis, tasks, extend=extend)
     return analysis.result("State occupation (Aalen-Johansen)", "Probability", blocks, stacked=True)
 
 
@@ -179,5 +180,5 @@ def prevalence(
             start=(begin, among_living(occupation.start[1])),
         )
 
-    blocks = analysis.curves(marginal_tasks(analysis, s, times, labels, build), extend=extend)
+    blocks = estimate_all(analysis, marginal_tasks(analysis, s, times, labels, build), extend=extend)
     return analysis.result(f"Prevalence among the living ({METHODS[method]})", "Prevalence", blocks)

@@ -12,12 +12,13 @@ from msengine.data.groups import By
 from msengine.data.histories import Histories
 from msengine.data.times import Grid, as_numbers
 from msengine.data.wording import shown
+from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Runner
 from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.intervals import add_limits, poisson_limits
 from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.estimand import Estimand
-from msengine.nonparametric.estimation import Analysis, Task
+from msengine.nonparametric.estimation import Task, estimate_all
 from msengine.nonparametric.hazards import stays
 from msengine.nonparametric.moves import Moves
 from msengine.results.result import Result
@@ -67,7 +68,7 @@ def occurrence_exposure(
         sums = sum(np.bincount(cell, weight, 3 * grid.times.size) for _, cell, weight in cells)
         totals.append(_events_and_exposure(np.asarray(sums)[:, None], begin, grid.exact))
     poisson = settings.analytic and variance == "poisson"
-    blocks = analysis.curves(tasks, extend=None, inference_times="all", infer=not poisson)
+    blocks = estimate_all(analysis, tasks, extend=None, inference_times="all", infer=not poisson)
     for block, (events, exposure) in zip(blocks, totals, strict=True):
         if poisson:
             known = np.where(exposure.T > 0, exposure.T, np.nan)

@@ -27,6 +27,7 @@ class Curves:
     inferred_at: Positions | None = None  # the times that have inference, if not all do
     replicates: Floats | None = None  # (resamples, curves, times with inference)
     usable: Positions | None = None  # (curves, times with inference): replicates that succeeded
+    loadings: Floats | None = None  # (curves, times with inference, k): covariances are L L'
 
     def only(self, curves: list[int]) -> "Curves":
         return replace(
@@ -37,6 +38,7 @@ class Curves:
             start=self.start and (self.start[0], self.start[1][curves]),
             replicates=None if self.replicates is None else self.replicates[:, curves],
             usable=None if self.usable is None else self.usable[curves],
+            loadings=None if self.loadings is None else self.loadings[curves],
         )
 
     def at(self, positions: Positions) -> "Curves":
@@ -51,7 +53,11 @@ class Curves:
             self.columns[name] = np.full(self.estimate.shape, np.nan)
             self.columns[name][:, positions] = values
         self.inferred_at = positions if positions.size < self.times.size else None
-        self.replicates, self.usable = part.replicates, part.usable
+        self.replicates, self.usable, self.loadings = part.replicates, part.usable, part.loadings
+
+    @property
+    def inferred(self) -> Positions:
+        return np.arange(self.times.size) if self.inferred_at is None else self.inferred_at
 
     @property
     def order(self) -> Positions:

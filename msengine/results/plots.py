@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from msengine.results.curves import Curves
@@ -187,3 +188,22 @@ def _zoom_past_wild_ends(ax: Axes, lines: list[_Line]) -> None:
         bottom, top = ax.get_ylim()
         if high > low:
             ax.set_ylim(max(bottom, low - (high - low) / 2), min(top, high + (high - low) / 2))
+
+
+def observed_and_expected(table: pd.DataFrame, ax: Any) -> Axes:
+    """Bars of the events in each group, with a panel for each transition."""
+    keys = list(table.columns[: table.columns.get_loc("from")])
+    parts = list(table.groupby(["from", "to"], sort=False))
+    axes = panels(ax, 1 if isinstance(ax, Axes) else len(parts))
+    for panel, part in zip(axes, [table] if len(axes) == 1 else [p for _, p in parts], strict=True):
+        mixed = len(part[["from", "to"]].drop_duplicates()) > 1
+        rows = part.to_dict("records")
+        names = [_name(row, keys + ["from", "to"] * mixed) for row in rows]
+        places = np.arange(len(part))
+        for shift, column, colour in zip((-0.2, 0.2), ("observed", "expected"), COLOURS, strict=False):
+            panel.barh(places + shift, part[column], 0.4, color=colour, label=column)
+        panel.set_yticks(places, names)
+        panel.invert_yaxis()
+        finish(panel, "" if mixed else _name(rows[0], ["from", "to"]), "Events", "")
+    axes[-1].legend(frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1))
+    return axes[0]

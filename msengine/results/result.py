@@ -9,6 +9,7 @@ import pandas as pd
 
 from msengine.data.graph import as_list
 from msengine.data.wording import as_html, check_choice, listed
+from msengine.inference.settings import Settings
 from msengine.results.curves import Curves, long_table
 
 if TYPE_CHECKING:
@@ -52,11 +53,15 @@ class Result(Report):
         notes: Iterable[str],
         blocks: list[Curves],
         *,
+        settings: Settings,
         quantity: str,
+        independent: Iterable[str] = (),
         stacked: bool = False,
     ) -> None:
         super().__init__(title, notes)
-        self._blocks, self._quantity, self._stacked = blocks, quantity, stacked
+        self._blocks, self._settings, self._quantity = blocks, settings, quantity
+        self._independent = tuple(independent)  # columns whose groups share no subject or cluster
+        self._stacked = stacked
 
     def to_frame(self) -> pd.DataFrame:
         """A long table: the `by` columns, then those that apply of s, from, to, term, time,
@@ -81,7 +86,10 @@ class Result(Report):
         if not blocks:
             raise ValueError(f"No curve has all of {labels}.")
         stacked = self._stacked and "to" not in wanted
-        return Result(self._title, self._notes, blocks, quantity=self._quantity, stacked=stacked)
+        return Result(
+            self._title, self._notes, blocks, settings=self._settings,
+            quantity=self._quantity, independent=self._independent, stacked=stacked,
+        )  # fmt: skip
 
     def _by_row(self, arrays: list[Any]) -> tuple[np.ndarray, np.ndarray]:
         """Lay arrays (..., curves, times with inference) out along the rows of the table."""
@@ -89,10 +97,9 @@ class Result(Report):
         for block, array in zip(self._blocks, arrays, strict=True):
             curves, order = len(block.labels), block.order
             if array is not None:
-                inferred = np.arange(block.times.size) if block.inferred_at is None else block.inferred_at
-                present = np.flatnonzero(np.isin(order, inferred))
+                present = np.flatnonzero(np.isin(order, block.inferred))
                 rows.append((offset + order.size * np.arange(curves)[:, None] + present).ravel())
-                picked = array[..., np.searchsorted(inferred, order[present])]
+                picked = array[..., np.searchsorted(block.inferred, order[present])]
                 parts.append(picked.reshape(*array.shape[:-2], -1))
             offset += curves * order.size
         return np.concatenate(rows), np.concatenate(parts, axis=-1)
@@ -140,3 +147,35 @@ class Result(Report):
             picks = np.unique(order.size * np.arange(1, each + 1) // (each + 1))
             blocks.append(replace(block, shown=order[picks[picks < order.size]]))
         return [*lines, f"Some of the {rows:,} rows of to_frame():"], long_table(blocks)
+
+
+class Tests(Report):
+    """The outcomes of hypothesis tests. Estimators make it; users do not."""
+
+    __test__ = False  # Not one of pytest's.
+
+    def __init__(
+        self,
+        title: str,
+        notes: Iterable[str],
+        table: pd.DataFrame,
+        details: Result | pd.DataFrame,
+    ) -> None:
+        super().__init__(title, notes)
+        self._table, self._details = table, details
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per test, ending in its statistic and p_value."""
+        return self._table.copy()
+
+    def details(self) -> pd.DataFrame:
+        """What the tests are computed from, as `plot` shows it."""
+        return self._details.to_frame() if isinstance(self._details, Result) else self._details.copy()
+
+    def plot(self, ax: Any = None) -> "Axes":
+        """Draw the details. Returns the first Axes."""
+        from msengine.results.plots import observed_and_expected
+
+        if isinstance(self._details, Result):
+            return self._details.plot(ax)
+        return observed_and_expected(self._details, ax)

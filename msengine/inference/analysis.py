@@ -1,0 +1,65 @@
+"""What every estimator does first and last: check, group the subjects, and label the result."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from msengine.data.episodes import Episodes
+from msengine.data.groups import By, by_columns, complete, independent_columns, split
+from msengine.data.histories import Histories, require_histories
+from msengine.data.wording import check_choice, counted
+from msengine.exceptions import DataWarning, warn
+from msengine.inference.settings import Settings
+from msengine.results.curves import Curves
+from msengine.results.result import Result
+from msengine_kernels.compiling import Bools
+
+_MODEL_BASED = ("greenwood", "aalen", "poisson")
+
+
+class Analysis:
+    """One call of an estimator: its subjects in groups, its settings and its notes."""
+
+    def __init__(
+        self,
+        h: Histories,
+        by: By,
+        missing: str,
+        settings: Settings,
+        variances: Sequence[str | None] = ("jackknife", None),
+    ) -> None:
+        require_histories(h)
+        check_choice("variance", settings.variance, variances)
+        if settings.analytic and settings.variance in _MODEL_BASED and not h._units.simple:
+            raise ValueError(
+                f"variance={settings.variance!r} does not hold with sampling weights or clusters. "
+                "Use variance='jackknife', or weight_kind='frequency' if the weights are counts."
+            )
+        self.h, self.settings, self._missing = h, settings, missing
+        self.remarks: list[str] = []  # for the summary
+        self.problems: list[str] = []  # for the summary and a warning
+        self._by = by_columns(h, by)
+        self.require(self._by)
+
+    def require(self, columns: Sequence[str], used: Callable[[Episodes], Bools] | None = None) -> None:
+        """Keep the subjects who have these columns in all their rows, or in those that are used."""
+        notes: list[str] = []
+        rows = self.h._episodes
+        needed = (rows.weight > 0) & (used(rows) if used else True)
+        kept = complete(self.h, columns, self._missing, notes, needed)
+        if kept is not self.h or not hasattr(self, "groups"):
+            self.h, self.groups = kept, split(kept, self._by)
+        warn(notes, DataWarning)
+        self.remarks += notes
+
+    def describe(self, title: str) -> tuple[str, list[str]]:
+        """Warn of the problems, and give the result's title and notes."""
+        warn(self.problems)
+        notes = [*self.settings.describe(), *self.remarks, *self.problems]
+        return f"{title}; {counted(self.h.n_subjects, 'subject')}", notes
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        return {"settings": self.settings, "independent": independent_columns(self.h, self.groups)}
+
+    def result(self, title: str, quantity: str, blocks: list[Curves], *, stacked: bool = False) -> Result:
+        return Result(*self.describe(title), blocks, quantity=quantity, stacked=stacked, **self.provenance)

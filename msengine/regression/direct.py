@@ -1,0 +1,159 @@
+"""Direct binomial regression (Azarang, Scheike and de Uña-Álvarez 2017)."""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from msengine.data.episodes import Episodes
+from msengine.data.graph import Pair, Transition
+from msengine.data.groups import By, Group, combinations, named_columns
+from msengine.data.histories import Histories
+from msengine.data.times import Landmark, Times, landmarks
+from msengine.data.wording import check_choice, check_number, listed, shown
+from msengine.inference.analysis import Analysis
+from msengine.inference.batches import Runner
+from msengine.inference.bootstrap import Bootstrap
+from msengine.inference.settings import InferenceTimes, Missing, Settings, inference_positions
+from msengine.nonparametric.methods import nobody
+from msengine.regression.fit import RegressionFit
+from msengine.regression.inference import Fitted, infer
+from msengine.regression.landmark_problem import LandmarkProblem
+from msengine.regression.outcome import outcome_of
+from msengine.regression.problem import Terms
+from msengine.regression.solver import LINKS, Link
+from msengine_kernels.compiling import Bools
+from msengine_kernels.links import Model
+
+
+class DirectFit(RegressionFit):
+    """Coefficient paths from `direct_regression`."""
+
+    def weights(self, time: float) -> pd.DataFrame:
+        """Each subject's response at a time, missing once censored, and its censoring weight."""
+        exact, tables = float(self._h._clock.snap(check_number("time", time))), []
+        for fit in self._fits:
+            if isinstance(problem := fit.problem, LandmarkProblem) and time >= fit.label["s"]:
+                order = np.argsort(problem.subjects.subject)
+                response, weight = (values[order] for values in problem.weights_at(exact))
+                ids = self._h._ids[problem.subjects.subject[order]]
+                columns = {"time": time, "id": ids, "response": response, "weight": weight}
+                tables.append(pd.DataFrame(fit.label | columns))
+        if not tables:
+            raise ValueError(f"No sample is under observation by time {shown(time)}.")
+        return pd.concat(tables, ignore_index=True)
+
+
+def direct_regression(
+    h: Histories,
+    formula: str,
+    *,
+    transition: Transition | Sequence[Transition],
+    s: float | Sequence[float] = 0,
+    times: Times = None,
+    by: By = None,
+    link: Link = "logit",
+    equation: Literal["least_squares", "likelihood"] = "least_squares",
+    constant: str | Sequence[str] | None = None,
+    censoring_strata: By = None,
+    variance: Literal["jackknife", "asymptotic", "fixed_weights"] | None = "jackknife",
+    bootstrap: Bootstrap | None = None,
+    confidence_level: float = 0.95,
+    inference_times: InferenceTimes = None,
+    missing: Missing = "error",
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> DirectFit:
+    """Regress P(s, t) on covariates, with a coefficient for each time and no Markov assumption.
+
+    The sample is everyone observed in the `from` state at s, with their covariates and weights
+    at s. The response is being in the `to` state at t, weighted for censoring.
+
+    Parameters
+    ----------
+    formula : str
+        The covariates, as in "age + C(stage) + sex:age".
+    transition : str, pair or list
+        The states at s and at t, as in "healthy->dead". They may be the same, and need not be
+        joined directly.
+    s : number or list
+        The landmarks.
+    times : list, optional
+        By default every jump point.
+    link : {"logit", "probit", "cloglog", "cauchit", "log", "identity"}
+    equation : {"least_squares", "likelihood"}
+        The paper's estimating equation, or the weighted binomial score.
+    constant : str or list, optional
+        Terms whose effect is the same at all times. It is pooled over the inference times.
+    censoring_strata : str or list, optional
+        Columns within whose groups the censoring distribution is estimated.
+    variance : {"jackknife", "asymptotic", "fixed_weights", None}
+        The first two allow for the estimated weights, with the exact or the expected Jacobian.
+    inference_times : int, list or "all", optional
+        Errors cost a pass over the data per time, so by default at most 100 to 1,000 times get
+        them, depending on the sample size.
+
+    Other options are as for `transition_probabilities`.
+
+    Examples
+    --------
+    >>> h = ms.simulate_registry(1000, seed=1)
+    >>> fit = ms.direct_regression(h, "age + sex", transition="healthy->dead", times=[5, 10])
+    >>> fit.to_frame()["term"].unique().tolist()
+    ['Intercept', 'age', 'sex']
+    """
+    check_choice("link", link, LINKS)
+    check_choice("equation", equation, ("least_squares", "likelihood"))
+    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress))
+    analysis = Analysis(h, by, missing, settings, ("jackknife", "asymptotic", "fixed_weights", None))
+    graph, marks = h._graph, landmarks(s, times, h._clock)
+    pairs = graph.pairs(transition)
+    for origin, target in pairs:
+        if origin in graph.absorbing or not graph.reaches[origin, target]:
+            raise ValueError(
+                f"{graph.name((origin, target))} has nothing to model: no path of the transitions "
+                f"{listed(map(graph.name, graph.transitions)) or 'seen'} can change its outcome."
+            )
+
+    def at_landmarks(rows: Episodes) -> Bools:
+        observed = np.logical_or.reduce([rows.at(mark.s) for mark in marks])
+        return observed & np.isin(rows.origin, [origin for origin, _ in pairs])
+
+    strata_columns = named_columns(h, "censoring_strata", censoring_strata)
+    analysis.require(strata_columns, at_landmarks)
+    model = Model(LINKS[link], equation == "likelihood")
+    exact = variance not in ("asymptotic", "fixed_weights") or bootstrap is not None
+    terms = Terms.of(analysis, formula, at_landmarks, constant or None, model, exact=exact)
+    strata = np.zeros(len(h._covariates), dtype=np.int32)
+    if strata_columns:
+        rows = analysis.h._episodes
+        rows = rows[at_landmarks(rows) & (rows.weight > 0)]
+        strata[rows.row] = combinations(h, strata_columns, rows)[0]
+
+    def prepare(task: tuple[Group, Landmark, Pair]) -> tuple[Fitted, list[range]]:
+        group, mark, pair = task
+        label, sample = {"s": mark.label, **graph.labels(pair)}, group.rows.landmark(mark.s, pair[0])
+        if not len(sample):
+            return Fitted(group.labels | label, mark.grid(np.empty(0), mark.s), None), []
+        outcome = outcome_of(graph, sample, pair[1], strata)
+        grid = mark.asked or mark.grid(outcome.jumps(), sample.stop.max())
+        at = inference_positions(grid.times, len(outcome.at_s), inference_times)
+        estimated = variance != "fixed_weights" or bootstrap is not None
+        problem = LandmarkProblem(terms, group, label, grid, at, outcome, estimated_weights=estimated)
+        return Fitted(group.labels | label, grid, problem), problem.plan()
+
+    tasks = list(product(analysis.groups, marks, pairs))
+    prepared = list(settings.runner.map(prepare, tasks, "Samples"))
+    for (group, mark, pair), (fit, _) in zip(tasks, prepared, strict=True):
+        if fit.problem is None:
+            analysis.problems.append(group.about(nobody(graph, pair[0], mark.label)))
+    runs: list[Any] = [(fit.problem, run) for fit, planned in prepared for run in planned]
+    solutions = settings.runner.map(lambda run: run[0].solve_run(run[1]), runs, "Coefficients")
+    for (problem, _), nulls in zip(runs, solutions, strict=True):
+        problem.nulls += nulls
+    fits = [fit for fit, _ in prepared]
+    infer(analysis, terms, fits)
+    title = f"Direct binomial regression on {formula} ({link} link, {equation.replace('_', ' ')})"
+    return DirectFit(analysis, title, terms, fits)

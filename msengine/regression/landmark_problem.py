@@ -1,0 +1,144 @@
+"""Direct binomial regression for one landmark sample and one state to be in."""
+
+import threading
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from msengine.data.groups import Group
+from msengine.data.times import Grid
+from msengine.data.wording import shown, span
+from msengine.regression.basis import lay_out, split_columns
+from msengine.regression.equations import Equations, Snapshot
+from msengine.regression.outcome import EXTREME_WEIGHT, Outcome, TallySpace
+from msengine.regression.path import Nulls, Walk
+from msengine.regression.problem import Problem, Terms
+from msengine.regression.solver import ESTIMATE_TOLERANCE, REPLICATE_TOLERANCE
+from msengine_kernels.binomial import Cells, score_terms
+from msengine_kernels.coefficient_path import DIVERGED, NO_FOLLOW_UP, ONE_RESPONSE, Path
+from msengine_kernels.cohort import OPEN, Cohort, Tally, advance, pack_drawn_cells, unit_scores
+from msengine_kernels.compiling import Floats, Positions
+
+_MOST_RUNS = 16
+_WORK_PER_RUN = 5 * 10**6  # cells times solves, below which a run of times is not worth a task
+
+
+class LandmarkProblem(Problem):
+    def __init__(
+        self,
+        terms: Terms,
+        group: Group,
+        label: dict[str, Any],
+        grid: Grid,
+        at: Positions,
+        outcome: Outcome,
+        *,
+        estimated_weights: bool,
+    ) -> None:
+        super().__init__(terms, group, label, grid, at, outcome.at_s)
+        self.outcome, self._estimated_weights = outcome, estimated_weights
+        self._cohort = outcome.cohort(self.x)
+        self._updates = np.searchsorted(outcome.time, grid.exact, side="right")
+        self._followed = int(np.searchsorted(grid.exact, outcome.horizon, side="right"))
+        self._threads = threading.local()
+        self._cells = lay_out(self.rows, self._cohort.cell, self._cohort.stratum.size)
+        self.equations = self._equations(self._cells, self._cohort)
+        self._path = Path(
+            self._updates,
+            outcome.steady(self._updates, self.varying),
+            np.full((grid.times.size, self.varying), np.nan),
+            np.full(grid.times.size, NO_FOLLOW_UP, dtype=np.int32),
+        )
+        self._constant = np.zeros(self.rows.shape[1] - self.varying)
+
+    def _equations(self, cells: Cells, cohort: Cohort) -> Equations:
+        def sweep(positions: Positions) -> Iterator[Snapshot | None]:
+            tally = TallySpace(cohort).start(cohort)
+            for position in positions:
+                advance(cohort, tally, self._updates[position])
+                solvable = position < self._followed and tally.counts[:2].all() and not tally.counts[2]
+                yield Snapshot(tally.weights, partial(self._scores, tally)) if solvable else None
+
+        return Equations(cells, self.varying, self.terms.model, sweep)
+
+    def _scores(self, tally: Tally, beta: Floats) -> Floats:
+        terms, out = np.empty_like(tally.weights), np.zeros((self.units.size, beta.size))
+        score_terms(self._cells, self.terms.model, beta, terms)
+        unit_scores(self._cohort, tally, self.rows, terms.reshape(2, -1), self._estimated_weights, self.unit, out)
+        return out
+
+    def plan(self) -> list[range]:
+        """Find any constant coefficients, and cut the times into runs that can be solved apart.
+
+        The runs depend on the data alone, so the result is the same on any number of threads.
+        """
+        if self._constant.size:
+            beta = self.beta[self.at]
+            self.equations.solve(self.at, beta, ESTIMATE_TOLERANCE)
+            self._constant = np.fmax.reduce(beta[:, self.varying :], axis=0)
+        self._varying_cells = split_columns(self._cells, self.varying, self._constant)
+        times = self._followed
+        if np.isnan(self._constant).any() or not self.varying:
+            self._path.status[:times], times = DIVERGED, 0
+        runs = int(np.clip(times * self._cells.x[:, 0].size // _WORK_PER_RUN, 1, _MOST_RUNS))
+        cuts = np.unique(np.linspace(0, times, runs + 1).astype(int))
+        return list(map(range, cuts[:-1], cuts[1:]))
+
+    def solve_run(self, run: range) -> Nulls:
+        self._path.carry_on[run.start] = False
+        space, v = TallySpace(self._cohort), self.varying
+        walk = Walk(self._varying_cells, self._cohort, self.terms.model, self._path, ESTIMATE_TOLERANCE, space)
+        walk.cheaply(run.start, run.stop, self.basis.to_coefficients[:, :v].copy())
+        found = self._path.beta[run.start : run.stop]
+        self.beta[run.start : run.stop, :v] = found
+        self.beta[run.start : run.stop, v:] = np.where(np.isnan(found[:, :1]), np.nan, self._constant)
+        return walk.nulls
+
+    def _refit(self, factors: Floats, positions: Positions, beta: Floats) -> Nulls:
+        own, whole = self._threads, self._cohort
+        if not hasattr(own, "space"):
+            own.space, own.x = TallySpace(whole), np.zeros_like(self._cells.x)
+            own.place = np.empty(self._cells.x[:, 0].size, dtype=np.int32)
+            own.cohort = whole._replace(cell=whole.cell.copy(), weight=whole.weight.copy(), stratum=whole.stratum.copy())
+        np.multiply(whole.weight, factors, out=own.cohort.weight)
+        chunks = pack_drawn_cells(whole, self._cells.x, own.place, own.cohort, own.x)
+        cohort = own.cohort._replace(stratum=own.cohort.stratum[:chunks])
+        cells = self._cells._replace(x=own.x[:chunks])
+        if self._constant.size:
+            return list(enumerate(self._equations(cells, cohort).solve(positions, beta, REPLICATE_TOLERANCE)))
+        count = positions.size
+        path = Path(self._updates[positions], np.zeros(count, dtype=bool), beta, np.empty(count, dtype=np.int32))
+        walk = Walk(cells, cohort, self.terms.model, path, REPLICATE_TOLERANCE, own.space)
+        walk.plainly(0, count, count)
+        return walk.nulls
+
+    def weights_at(self, time: float) -> tuple[Floats, Floats]:
+        """Each subject's response, missing once censored, and censoring weight."""
+        tally = TallySpace(self._cohort).start(self._cohort)
+        advance(self._cohort, tally, int(np.searchsorted(self.outcome.time, time, side="right")))
+        weight = np.where(tally.fixed == OPEN, tally.inverse_g[self.outcome.stratum], tally.fixed)
+        weight = np.where((tally.fixed == OPEN) & (time > self.outcome.horizon), np.nan, weight)
+        return np.where(weight > 0, tally.response, np.nan), weight
+
+    def failures(self) -> list[str]:
+        outcome, times, status = self.outcome, self.grid.times, self._path.status
+        reasons = {
+            ONE_RESPONSE: f"nobody or everybody is in {shown(self.label['to'])}",
+            NO_FOLLOW_UP: f"follow-up has ended ({shown(outcome.horizon)})",
+            DIVERGED: "the fit has no finite solution, as when a covariate separates the outcomes",
+        }
+        if not (outcome.before != outcome.response).any():
+            return ["it has no events, so its effects cannot be estimated."]
+        notes = [
+            f"estimates are missing at {span(times[status == code])}, where {reason}."
+            for code, reason in reasons.items()
+            if (status == code).any()
+        ]
+        if (np.isfinite(self.beta[:, 0]) & (self.grid.exact >= outcome.extreme_from)).any():
+            notes.append(
+                f"censoring weights exceed {EXTREME_WEIGHT:g} from time {outcome.extreme_from:.6g} "
+                "on, so estimates there rest on few subjects."
+            )
+        return notes

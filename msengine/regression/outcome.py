@@ -1,0 +1,139 @@
+"""The response 'is in this state at t' of a landmark sample, as a list of updates in time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from msengine.data.episodes import Episodes
+from msengine.data.graph import Graph
+from msengine.regression.basis import distinct_rows
+from msengine_kernels.cohort import CENSORED, GOES_ON, SETTLES, Cohort, Tally, start_tally
+from msengine_kernels.compiling import Bools, Codes, Floats, Positions
+from msengine_kernels.lanes import LANES
+
+EXTREME_WEIGHT = 20.0
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    at_s: Episodes  # each subject's row at s, in the order of the cohort
+    stratum: Codes  # (subjects,) numbered from 0
+    censored: Bools  # (subjects,)
+    first_response: int
+    time: Floats  # (updates,) and so are the next four
+    subject: Codes
+    before: Codes
+    response: Codes
+    fate: Codes
+    horizon: float  # past it, censoring has left nobody to speak for a stratum
+    extreme_from: float  # the first time with a censoring weight above EXTREME_WEIGHT
+
+    def jumps(self) -> Floats:
+        """The times at which a response or a weight changes, from the first event on."""
+        moved = self.before != self.response
+        return self.time[(moved | (self.fate == CENSORED)) & np.logical_or.accumulate(moved)]
+
+    def steady(self, updates: Positions, columns: int) -> Bools:
+        """Which times differ so little from the one before that its solution is a safe start.
+
+        With few events least squares can have several minima, and the one that is found must
+        not depend on the other times that were asked for.
+        """
+
+        def so_far(values: Codes | Bools) -> Positions:
+            return np.append(0, np.cumsum(values))[updates]
+
+        ones = self.first_response * len(self.at_s) + so_far(self.response * (self.fate != CENSORED) - self.before)
+        rarer = np.minimum(ones, len(self.at_s) - so_far(self.fate == CENSORED) - ones)
+        changes = np.diff(so_far(self.before != self.response), prepend=-len(self.at_s))
+        return 10 * columns * changes < rarer
+
+    def cohort(self, x: Floats) -> Cohort:
+        """Give equal rows of the design one cell. The censored come first, so passes skip them."""
+        order = np.argsort(~self.censored, kind="stable")
+        row = np.empty(order.size, dtype=np.int32)
+        row[order] = distinct_rows(x.take(order, axis=0), self.stratum[order])
+        stratum = np.empty(row.max() + 1, dtype=np.int32)
+        stratum[row] = self.stratum
+        sizes = np.bincount(stratum)
+        chunks = -(-sizes // LANES)
+        padding = np.cumsum(chunks * LANES - sizes) - (chunks * LANES - sizes)
+        place = np.empty(stratum.size, dtype=np.int32)
+        place[np.argsort(stratum.astype(np.int16), kind="stable")] = np.arange(stratum.size)
+        cell = (place + padding[stratum]).astype(np.int32)[row]
+        of_chunk = np.repeat(np.arange(sizes.size, dtype=np.int32), chunks)
+        return Cohort(cell, self.at_s.weight, of_chunk, self.first_response, self.subject, self.response, self.fate)
+
+
+def _by_time(time: Floats, *ties: np.ndarray) -> Positions:
+    """Sort by time, then by small codes, then by position."""
+    order = np.argsort(time)
+    if (np.diff(time[order]) > 0).all():
+        return order
+    key = np.empty(time.size, dtype=np.int64)
+    key[order] = np.cumsum(np.diff(time[order], prepend=-np.inf) > 0)
+    for tie in ties:
+        key = key * 4 + tie
+    return np.sort(key * time.size + np.arange(time.size)) % time.size
+
+
+def outcome_of(graph: Graph, sample: Episodes, target: int, strata: Codes) -> Outcome:
+    """`strata` holds a code for each row of the covariates.
+
+    The response is settled on reaching a state where it can no longer change. A gap in
+    follow-up censors.
+    """
+    final = ~graph.reaches[:, target]
+    final[target] = graph.reaches[target].sum() == 1 and target in graph.absorbing
+    rows = sample.through(~sample.continued | final[sample.state_after])
+    at_s, ends = rows[rows.first], rows[rows.last]
+    stratum = np.unique(strata[at_s.row], return_inverse=True)[1].astype(np.int32)
+    censored = ~final[ends.state_after]
+    order = _by_time(ends.stop, censored)
+    order = order[np.argsort(stratum[order].astype(np.int16), kind="stable")]
+    number = np.empty(order.size, dtype=np.int32)
+    number[order] = np.arange(order.size)
+    at_s, ends, stratum, censored = at_s[order], ends[order], stratum[order], censored[order]
+
+    # Those censored last are known up to that time, and nobody could take over their weight.
+    bounds = np.append(0, np.cumsum(np.bincount(stratum)))
+    last = censored & (ends.stop == ends.stop[bounds[1:] - 1][stratum])
+    censored &= ~last
+    extreme = np.inf
+    for own in map(slice, bounds[:-1], bounds[1:]):
+        rest = np.cumsum(at_s.weight[own][::-1])[::-1]
+        survival = np.cumprod(1 - censored[own] * at_s.weight[own] / rest)
+        extreme = ends.stop[own][survival < 1 / EXTREME_WEIGHT].min(initial=extreme)
+
+    flips = np.flatnonzero(((rows.origin == target) != (rows.state_after == target)) & ~final[rows.state_after])
+    closing = np.flatnonzero(~last)
+    time = np.concatenate([rows.stop[flips], ends.stop[closing]])
+    subject = np.concatenate([number[np.cumsum(rows.first)[flips] - 1], closing])
+    before = np.concatenate([rows.origin[flips], np.where(censored, ends.state_after, ends.origin)[closing]])
+    after = np.concatenate([rows.state_after[flips], ends.state_after[closing]])
+    fate = np.concatenate([np.full(flips.size, GOES_ON), np.where(censored, CENSORED, SETTLES)[closing]])
+    order = _by_time(time, fate)
+    updates = (values[order].astype(np.int32) for values in (subject, before == target, after == target, fate))
+    first_response, horizon = int(at_s.origin[0] == target), ends.stop[last].min(initial=np.inf)
+    return Outcome(at_s, stratum, censored, first_response, time[order], *updates, horizon, extreme)
+
+
+class TallySpace:
+    """Room for the tally of a cohort, or of any part of it, which can be used again and again."""
+
+    def __init__(self, cohort: Cohort) -> None:
+        cells, subjects = cohort.stratum.size * LANES, cohort.cell.size
+        self._sums, self._members = np.empty((3, 2 * cells)), np.empty(2 * cells, dtype=np.int32)
+        self._response, self._fixed = np.empty(subjects, dtype=np.int32), np.empty(subjects)
+        self._strata = int(cohort.stratum[-1]) + 1
+
+    def start(self, cohort: Cohort) -> Tally:
+        size = 2 * cohort.stratum.size * LANES
+        settled, still_open, weights = (part[:size].reshape(2, -1, LANES) for part in self._sums)
+        tally = Tally(
+            np.empty(1, dtype=np.int32), self._response, self._fixed, settled, still_open,
+            self._members[:size].reshape(2, -1), weights, np.empty((self._strata, 2)),
+            np.empty(self._strata), np.empty(3, dtype=np.int32),
+        )  # fmt: skip
+        start_tally(cohort, tally)
+        return tally
