@@ -3,14 +3,56 @@
 from msengine.data.histories import Histories
 from msengine.exceptions import DataWarning, EstimationWarning, HistoryError, MsengineWarning
 from msengine.inference.bootstrap import Bootstrap
+from msengine.inference.contrasts import contrast
+from msengine.io.reading import read
 from msengine.nonparametric.gap_times import gap_times
 from msengine.nonparametric.hazards import nelson_aalen, smoothed_hazards
+from msengine.nonparametric.logrank import logrank
+from msengine.nonparametric.markov_test import markov_test
 from msengine.nonparametric.means import mean_events, time_in_state
-from msengine.nonparametric.probabilities import prevalence, state_occupation, transition_probabilities
+from msengine.nonparametric.probabilities import (
+    prevalence,
+    state_occupation,
+    transition_probabilities,
+)
+from msengine.nonparametric.pseudo_values import PseudoValues, pseudo_values
 from msengine.nonparametric.rates import occurrence_exposure
-from msengine.results.result import Result
+from msengine.regression.direct import DirectFit, direct_regression
+from msengine.regression.fit import RegressionFit
+from msengine.regression.pseudo import pseudo_regression
+from msengine.results.result import Result, Tests
 from msengine.simulation.designs import simulate_azarang, simulate_registry
 
 __version__ = "0.1.0"
-from msengine.regression.direct import direct_regression, DirectFit
-from msengine.inference.contrasts import contrast
+
+__all__ = [
+    "Bootstrap",
+    "DataWarning",
+    "DirectFit",
+    "EstimationWarning",
+    "Histories",
+    "HistoryError",
+    "MsengineWarning",
+    "PseudoValues",
+    "RegressionFit",
+    "Result",
+    "Tests",
+    "contrast",
+    "direct_regression",
+    "gap_times",
+    "logrank",
+    "markov_test",
+    "mean_events",
+    "nelson_aalen",
+    "occurrence_exposure",
+    "prevalence",
+    "pseudo_regression",
+    "pseudo_values",
+    "read",
+    "simulate_azarang",
+    "simulate_registry",
+    "smoothed_hazards",
+    "state_occupation",
+    "time_in_state",
+    "transition_probabilities",
+]

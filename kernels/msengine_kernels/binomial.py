@@ -9,7 +9,8 @@ from msengine_kernels.compiling import Floats, helper, inlined, kernel
 from msengine_kernels.lanes import LANES, Lanes, add_to, item, load, spread, store, total
 from msengine_kernels.links import CAUCHIT, CLOGLOG, LOG, LOGIT, PROBIT, Model, terms
 
-SCORE_ONLY, EXACT, EXPECTED = range(3)
+SCORE_ONLY, EXACT, EXPECTED = np.arange(3)  # As Python integers, each would compile a kernel.
+_BLOCK = 16  # chunks, which stay in the first-level cache
 _MOST_PASSES = 80
 _LONGEST_STEP = 3.0
 _SMALLEST_PIVOT = 1e-11
@@ -42,38 +43,89 @@ def linear_predictor(cells: Cells, chunk: int, beta: Floats) -> Lanes:
     return eta
 
 
+@helper
+def _block_terms(model: Model, expected: bool, block: Floats, count: int) -> float:
+    """From eta, zeros and ones in block[:count] to the score and curvature terms, and the loss."""
+    loss = spread(0.0)
+    if model.link == LOGIT and not model.likelihood:  # Without branches, chunks overlap in time.
+        for b in range(count):
+            loss += _chunk_terms(Model(LOGIT, False), expected, block, b)
+    else:
+        for b in range(count):
+            loss += _chunk_terms(model, expected, block, b)
+    return total(loss)
+
+
+@inlined
+def _chunk_terms(model: Model, expected: bool, block: Floats, b: int) -> Lanes:
+    eta, zeros, ones = load(block, (b, 0)), load(block, (b, 1)), load(block, (b, 2))
+    loss, pull, exact, on_average = terms(eta, ones, zeros, model)
+    store(block, (b, 0), pull)
+    store(block, (b, 1), on_average if expected else exact)
+    return loss
+
+
 @kernel
 def evaluate(
-    cells: Cells, weights: Floats, model: Model, beta: Floats, mode: int, score: Floats, jacobian: Floats
+    cells: Cells,
+    weights: Floats,
+    model: Model,
+    beta: Floats,
+    mode: int,
+    score: Floats,
+    jacobian: Floats,
 ) -> float:
     """Return the loss, and write the score and, unless mode is SCORE_ONLY, minus its derivative.
 
     weights : (2, chunks, LANES), of responses 0 and of responses 1.
     """
     x, p = cells.x, beta.size
-    sums, loss = np.zeros((p * (p + 3) // 2, LANES)), spread(0.0)
-    for chunk in range(x.shape[0]):
-        zeros, ones = load(weights, (0, chunk)), load(weights, (1, chunk))
-        if total(ones + zeros) == 0.0:
+    sums, block = np.zeros((p * (p + 3) // 2, LANES)), np.empty((_BLOCK, 3, LANES))
+    loss = 0.0
+    for first in range(0, x.shape[0], _BLOCK):
+        count, weight = min(_BLOCK, x.shape[0] - first), spread(0.0)
+        for b in range(count):
+            zeros, ones = load(weights, (0, first + b)), load(weights, (1, first + b))
+            store(block, (b, 1), zeros)
+            store(block, (b, 2), ones)
+            weight += zeros + ones
+        if total(weight) == 0.0:
             continue
-        term, pull, curvature, expected = terms(linear_predictor(cells, chunk, beta), ones, zeros, model)
-        loss += term
+        for b in range(count):
+            store(block, (b, 0), linear_predictor(cells, first + b, beta))
+        loss += _block_terms(model, mode == EXPECTED, block, count)
+        at = p
         for j in range(p):
-            add_to(sums, j, load(x, (chunk, j)) * pull)
-        if mode != SCORE_ONLY:
-            curvature, at = expected if mode == EXPECTED else curvature, p
-            for j in range(p):
-                scaled = load(x, (chunk, j)) * curvature
-                for k in range(j + 1):
-                    add_to(sums, at + k, load(x, (chunk, k)) * scaled)
-                at += j + 1
+            summed = load(sums, j)
+            if mode == SCORE_ONLY:
+                for b in range(count):
+                    summed += load(x, (first + b, j)) * load(block, (b, 0))
+                store(sums, j, summed)
+                continue
+            square = load(sums, at + j)
+            for b in range(count):
+                column = load(x, (first + b, j))
+                scaled = column * load(block, (b, 1))
+                store(block, (b, 2), scaled)
+                summed, square = summed + column * load(block, (b, 0)), square + column * scaled
+            store(sums, j, summed)
+            store(sums, at + j, square)
+            for k in range(0, j, 2):  # Two entries at a time share their loads.
+                left, right = spread(0.0), spread(0.0)
+                for b in range(count):
+                    left += load(x, (first + b, k)) * load(block, (b, 2))
+                    right += load(x, (first + b, k + 1)) * load(block, (b, 2))
+                add_to(sums, at + k, left)
+                if k + 1 < j:
+                    add_to(sums, at + k + 1, right)
+            at += j + 1
     at = p
     for j in range(p):
         score[j] = total(load(sums, j))
         for k in range((j + 1) * (mode != SCORE_ONLY)):
             jacobian[j, k] = jacobian[k, j] = total(load(sums, at))
             at += 1
-    return total(loss)
+    return loss
 
 
 @kernel
@@ -82,7 +134,9 @@ def score_terms(cells: Cells, model: Model, beta: Floats, out: Floats) -> None:
     for chunk in range(cells.x.shape[0]):
         eta = linear_predictor(cells, chunk, beta)
         for response in range(2):
-            store(out, (response, chunk), terms(eta, spread(response), spread(1 - response), model)[1])
+            store(
+                out, (response, chunk), terms(eta, spread(response), spread(1 - response), model)[1]
+            )
 
 
 @helper
@@ -121,7 +175,9 @@ def _start_at_the_mean(cells: Cells, weights: Floats, link: int, beta: Floats) -
     for chunk in range(weights.shape[1]):
         zeros, ones = zeros + load(weights, (0, chunk)), ones + load(weights, (1, chunk))
         if cells.offset.size:
-            shift += load(cells.offset, chunk) * (load(weights, (0, chunk)) + load(weights, (1, chunk)))
+            shift += load(cells.offset, chunk) * (
+                load(weights, (0, chunk)) + load(weights, (1, chunk))
+            )
     eta = mean = min(max(total(ones) / total(ones + zeros), 1e-9), 1 - 1e-9)
     if link in (LOGIT, PROBIT):
         eta = math.log(mean / (1 - mean))
@@ -138,10 +194,12 @@ def _start_at_the_mean(cells: Cells, weights: Floats, link: int, beta: Floats) -
 
 
 @helper
-def _descend(cells: Cells, weights: Floats, model: Model, newton: Newton, beta: Floats, mode: int) -> bool:
+def _descend(
+    cells: Cells, weights: Floats, model: Model, newton: Newton, beta: Floats, mode: int
+) -> bool:
     tolerance, null, factor, step = newton
     score = np.empty(beta.size)
-    best, previous, swing, drift = np.inf, 0.0, np.inf, 0.0
+    best, previous, swing, drift = np.inf, 0.0, np.inf, np.inf
     for attempt in range(_MOST_PASSES):
         loss = evaluate(cells, weights, model, beta, mode, score, factor)
         # Differences in the loss drown in rounding before short steps stop helping.
@@ -166,7 +224,9 @@ def _descend(cells: Cells, weights: Floats, model: Model, newton: Newton, beta: 
             size += score[j] ** 2
             distance += beta[j] ** 2
         size = math.sqrt(size)
-        longest = _LONGEST_STEP * (max(1.0, math.sqrt(distance) / 6) if model.link == CAUCHIT else 1.0)
+        longest = _LONGEST_STEP * (
+            max(1.0, math.sqrt(distance) / 6) if model.link == CAUCHIT else 1.0
+        )
         for j in range(beta.size):
             step[j] = score[j] * min(1.0, longest / size) if size > 0 else 0.0
             beta[j] += step[j]
@@ -183,13 +243,19 @@ def _descend(cells: Cells, weights: Floats, model: Model, newton: Newton, beta: 
 
 
 @kernel
-def solve(cells: Cells, weights: Floats, model: Model, newton: Newton, beta: Floats) -> bool:
-    """Solve in place from beta, and from the mean response if that fails or beta is missing."""
-    for mode in range(EXPECTED if math.isnan(beta[0]) else EXACT, EXPECTED + 1):
-        if mode == EXPECTED:
-            _start_at_the_mean(cells, weights, model.link, beta)
-        if _descend(cells, weights, model, newton, beta, mode):
-            return True
+def solve(
+    cells: Cells, weights: Floats, model: Model, newton: Newton, beta: Floats, primed: bool
+) -> bool:
+    """Solve in place from beta, and from the mean response if that fails or beta is missing.
+
+    If `primed`, the factor in `newton` is near enough to take the first step.
+    """
+    warm = SCORE_ONLY if primed else EXACT
+    if not math.isnan(beta[0]) and _descend(cells, weights, model, newton, beta, warm):
+        return True
+    _start_at_the_mean(cells, weights, model.link, beta)
+    if _descend(cells, weights, model, newton, beta, EXPECTED):
+        return True
     for j in range(beta.size):
         beta[j] = np.nan
     return False

@@ -17,6 +17,7 @@ class Path(NamedTuple):
     carry_on: Bools  # (times,) start from the time before, not from what `beta` holds
     beta: Floats  # (times, p); a missing start means the mean response
     status: Codes  # (times,)
+    factors: Floats  # (times, p, p) Cholesky factors of the Jacobians at the starts, or empty
 
 
 @inlined
@@ -28,7 +29,14 @@ def obstacle(tally: Tally) -> int:
 
 @kernel
 def solve_times(
-    cells: Cells, cohort: Cohort, tally: Tally, model: Model, newton: Newton, path: Path, begin: int, end: int
+    cells: Cells,
+    cohort: Cohort,
+    tally: Tally,
+    model: Model,
+    newton: Newton,
+    path: Path,
+    begin: int,
+    end: int,
 ) -> int:
     """Solve at times begin to end - 1. Stops at a time that diverges and returns it, else `end`."""
     for j in range(begin, end):
@@ -39,7 +47,12 @@ def solve_times(
                 path.beta[j, k] = np.nan
             elif path.carry_on[j]:
                 path.beta[j, k] = path.beta[j - 1, k]
-        if path.status[j] == SOLVED and not solve(cells, tally.weights, model, newton, path.beta[j]):
+            for i in range(path.factors.shape[2]):
+                newton.factor[k, i] = path.factors[j, k, i]
+        primed = path.factors.size > 0
+        if path.status[j] == SOLVED and not solve(
+            cells, tally.weights, model, newton, path.beta[j], primed
+        ):
             path.status[j] = DIVERGED
             return j
     return end

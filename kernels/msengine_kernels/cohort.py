@@ -77,7 +77,11 @@ def apply_update(cohort: Cohort, tally: Tally, update: int) -> None:
     weight = cohort.weight[i]
     if weight == 0.0:
         return
-    cell, before, after = np.uint64(cohort.cell[i]), np.uint64(tally.response[i]), np.uint64(item(cohort.response, update))
+    cell, before, after = (
+        np.uint64(cohort.cell[i]),
+        np.uint64(tally.response[i]),
+        np.uint64(item(cohort.response, update)),
+    )
     chunk, lane = cell // np.uint64(LANES), cell % np.uint64(LANES)
     stratum, fate = np.uint64(cohort.stratum[chunk]), item(cohort.fate, update)
     tally.members[before, cell] -= 1
@@ -109,8 +113,14 @@ def advance(cohort: Cohort, tally: Tally, until: int) -> None:
     tally.done[0] = until
     for response in range(2):
         for chunk in range(cohort.stratum.size):
-            still_open = load(tally.open, (response, chunk)) * tally.inverse_g[cohort.stratum[chunk]]
-            store(tally.weights, (response, chunk), load(tally.settled, (response, chunk)) + still_open)
+            still_open = (
+                load(tally.open, (response, chunk)) * tally.inverse_g[cohort.stratum[chunk]]
+            )
+            store(
+                tally.weights,
+                (response, chunk),
+                load(tally.settled, (response, chunk)) + still_open,
+            )
 
 
 @kernel
@@ -140,7 +150,13 @@ def pack_drawn_cells(cohort: Cohort, x: Floats, place: Codes, out: Cohort, packe
 
 @kernel
 def unit_scores(
-    cohort: Cohort, tally: Tally, rows: Floats, terms: Floats, estimated: bool, unit: Codes, out: Floats
+    cohort: Cohort,
+    tally: Tally,
+    rows: Floats,
+    terms: Floats,
+    estimated: bool,
+    unit: Codes,
+    out: Floats,
 ) -> None:
     """Add each subject's weighted score to out[unit], with its effect through G if `estimated`.
 

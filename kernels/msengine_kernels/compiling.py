@@ -45,5 +45,9 @@ def helper(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Compile a helper of a hot loop into its callers."""
     return njit(
-        error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, _nrt=False
+        error_model="numpy",
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+        forceinline=True,
+        _nrt=False,
     )(function)

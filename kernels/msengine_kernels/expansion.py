@@ -56,7 +56,9 @@ def _leverage(series: Floats, eta: Lanes, weight: Lanes, square: Lanes) -> Lanes
 
 
 @helper
-def _add_group(z: Floats, series: Floats, powers: Floats, count: int, terms: Monomials, out: Floats) -> None:
+def _add_group(
+    z: Floats, series: Floats, powers: Floats, count: int, terms: Monomials, out: Floats
+) -> None:
     """z : (_GROUP, p, LANES). series : (_GROUP, order + 3, LANES), with the error bound last."""
     p = z.shape[1]
     for m in range(1, terms.parent.size):
@@ -81,7 +83,9 @@ def _add_group(z: Floats, series: Floats, powers: Floats, count: int, terms: Mon
 
 
 @kernel
-def expand(cells: Cells, cohort: Cohort, tally: Tally, model: Model, terms: Monomials, out: Expansion) -> None:
+def expand(
+    cells: Cells, cohort: Cohort, tally: Tally, model: Model, terms: Monomials, out: Expansion
+) -> None:
     """Add the moments of the cohort as it stands to `out`, whose moments start at zero."""
     p, order, chunks = out.anchor.size, terms.order, cohort.stratum.size
     z, powers = np.empty((_GROUP, p, LANES)), np.ones((_GROUP, order + 2, LANES))
@@ -110,7 +114,9 @@ def expand(cells: Cells, cohort: Cohort, tally: Tally, model: Model, terms: Mono
                 count += 1
             stratum = cohort.stratum[chunk]
             if count == _GROUP or chunk == chunks - 1 or cohort.stratum[chunk + 1] != stratum:
-                _add_group(z, series, powers, count, terms, out.moments[stratum if part else everyone])
+                _add_group(
+                    z, series, powers, count, terms, out.moments[stratum if part else everyone]
+                )
                 count = 0
     for stratum in range(everyone):
         for m in range(out.moments.shape[1]):
@@ -120,7 +126,9 @@ def expand(cells: Cells, cohort: Cohort, tally: Tally, model: Model, terms: Mono
 
 
 @inlined
-def _newton_step(terms: Monomials, moments: Floats, d: Floats, power: Floats, back: Floats, step: Floats) -> None:
+def _newton_step(
+    terms: Monomials, moments: Floats, d: Floats, power: Floats, back: Floats, step: Floats
+) -> None:
     """The score is the gradient of a polynomial, taken backwards through the monomials."""
     for m in range(1, power.size):
         power[m] = item(power, item(terms.parent, m)) * item(d, item(terms.column, m))

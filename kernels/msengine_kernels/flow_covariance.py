@@ -51,7 +51,9 @@ def markov_variances(
             for _ in range(2):  # Carry the rows forward, transpose, and again.
                 for a in range(slots):
                     for move in range(begin, end):
-                        amounts[move - begin] = covariance[a, kinds[kind[move], LEFT]] * hazard[move]
+                        amounts[move - begin] = (
+                            covariance[a, kinds[kind[move], LEFT]] * hazard[move]
+                        )
                     for move in range(begin, end):
                         covariance[a, kinds[kind[move], GAIN]] += amounts[move - begin]
                         covariance[a, kinds[kind[move], LOSS]] -= amounts[move - begin]
@@ -69,7 +71,11 @@ def markov_variances(
                 for move in range(begin, end):
                     if kinds[kind[move], LEFT] != left or hazard[move] == 0.0:
                         continue
-                    gain, loss, size = kinds[kind[move], GAIN], kinds[kind[move], LOSS], at_risk[move]
+                    gain, loss, size = (
+                        kinds[kind[move], GAIN],
+                        kinds[kind[move], LOSS],
+                        at_risk[move],
+                    )
                     mass = share[move] * size if step < multinomial_steps else x[left]
                     noise = mass * mass * hazard[move] / size
                     covariance[gain, gain] += noise

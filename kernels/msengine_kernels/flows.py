@@ -162,7 +162,9 @@ def integrate_replicates(
                 store(waiting, (i, 0), moved)
                 store(waiting, (i, 1), _amount(x, at_risk, places[kind[move + i], _SOURCE], moved))
             for i in range(moves):
-                _apply(x, at_risk, places, kind[move + i], load(waiting, (i, 0)), load(waiting, (i, 1)))
+                _apply(
+                    x, at_risk, places, kind[move + i], load(waiting, (i, 0)), load(waiting, (i, 1))
+                )
             move += moves
         done = report[j]
         for slot in range(slots):
@@ -171,7 +173,13 @@ def integrate_replicates(
 
 @kernel
 def group_moves(
-    order: Positions, time: Floats, kind: Codes, unit: Codes, weight: Floats, out: Flows, times: Floats
+    order: Positions,
+    time: Floats,
+    kind: Codes,
+    unit: Codes,
+    weight: Floats,
+    out: Flows,
+    times: Floats,
 ) -> tuple[int, int]:
     """Fill `out` with the members in the given order of time, those of a step grouped by kind.
 

@@ -72,7 +72,9 @@ def _nearest_exponent(_: Any, value: Any) -> Any:
     def emit(builder: Any, x: Any) -> Any:
         bits = builder.sub(builder.bitcast(x, INTEGERS), INTEGERS([_ROOT_HALF_BITS] * LANES))
         exponent = builder.ashr(bits, INTEGERS([52] * LANES))
-        return builder.sitofp(builder.trunc(exponent, ir.VectorType(ir.IntType(32), LANES)), DOUBLES)
+        return builder.sitofp(
+            builder.trunc(exponent, ir.VectorType(ir.IntType(32), LANES)), DOUBLES
+        )
 
     return lanewise(emit, value)
 

@@ -92,7 +92,9 @@ def terms(eta: Lanes, ones: Lanes, zeros: Lanes, model: Model) -> tuple[Lanes, L
 
 
 @helper
-def taylor_terms(eta: Lanes, ones: Lanes, zeros: Lanes, model: Model, work: Floats, out: Floats) -> None:
+def taylor_terms(
+    eta: Lanes, ones: Lanes, zeros: Lanes, model: Model, work: Floats, out: Floats
+) -> None:
     """Write the Taylor coefficients in eta of the score term to out (k, LANES).
 
     work : (5, k, LANES). Each series follows from a differential equation in the bend.
@@ -134,7 +136,9 @@ def taylor_terms(eta: Lanes, ones: Lanes, zeros: Lanes, model: Model, work: Floa
             fitted = spread(0.0)
             for i in range(1, k + 1):
                 fitted += load(work, (values, i)) * load(work, (slopes, k - i))
-            store(out, k, load(work, (slopes, k)) * (ones * q - zeros * p) - (ones + zeros) * fitted)
+            store(
+                out, k, load(work, (slopes, k)) * (ones * q - zeros * p) - (ones + zeros) * fitted
+            )
 
 
 @kernel
@@ -147,7 +151,9 @@ def inverse_link(eta: Floats, link: int, out: Floats) -> None:
 
 
 @kernel
-def weighted_predictions(rows: Floats, beta: Floats, link: int, weights: Floats, out: Floats) -> None:
+def weighted_predictions(
+    rows: Floats, beta: Floats, link: int, weights: Floats, out: Floats
+) -> None:
     """Add up weights * p over the rows, for LANES sets of coefficients and weights.
 
     rows : (n, p). beta : (p, LANES). weights : (n, LANES). out : (1, LANES).

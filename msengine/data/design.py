@@ -44,7 +44,9 @@ def _arguments(parsed: Any, frame: pd.DataFrame) -> set[str]:
     for factor in (factor for term in parsed for factor in term.factors):
         code = re.sub(r"'[^']*'|\"[^\"]*\"", "", factor.expr)
         names |= {factor.expr, *re.findall(r"`([^`]+)`", code)}
-        names |= set(re.findall(r"(?<![\w.])[^\W\d]\w*\b(?!\s*(?:\(|=[^=]))", re.sub("`[^`]*`", "", code)))
+        names |= set(
+            re.findall(r"(?<![\w.])[^\W\d]\w*\b(?!\s*(?:\(|=[^=]))", re.sub("`[^`]*`", "", code))
+        )
     return names & set(frame.columns)
 
 
@@ -67,7 +69,9 @@ class Coding:
         terms |= {name: [at] for at, name in enumerate(self.names)}
         if term not in terms:
             known = [name for name in terms if name != "1"]
-            raise ValueError(f"There is no term {term!r}, only {listed(known)}.{suggestion(term, known)}")
+            raise ValueError(
+                f"There is no term {term!r}, only {listed(known)}.{suggestion(term, known)}"
+            )
         return terms[term]
 
     def apply(self, frame: pd.DataFrame) -> Floats:
@@ -93,7 +97,9 @@ class Coding:
                 used[name] = _numbers(used[name].infer_objects())
         matrix = np.full((len(frame), len(self.names)), np.nan)
         if known.any():
-            matrix[known] = _materialise(lambda: self.spec.get_model_matrix(used, context={}), len(used))[0]
+            matrix[known] = _materialise(
+                lambda: self.spec.get_model_matrix(used, context={}), len(used)
+            )[0]
         return np.where(np.isfinite(matrix).all(axis=1, keepdims=True), matrix, np.nan)
 
 
@@ -150,11 +156,15 @@ def build_design(h: Histories, formula: str, used: Bools | None = None) -> Desig
     for name, found in levels.items():
         _check_levels(name, found, len(versions))
     matrix, spec = _materialise(
-        lambda: formulaic.model_matrix(formula, versions, context={}, output="numpy", na_action="ignore"),
+        lambda: formulaic.model_matrix(
+            formula, versions, context={}, output="numpy", na_action="ignore"
+        ),
         len(versions),
     )
     if not 0 < matrix.shape[1] <= MOST_COLUMNS:
-        raise ValueError(f"The formula gives {matrix.shape[1]:,} columns; 1 to {MOST_COLUMNS} are allowed.")
+        raise ValueError(
+            f"The formula gives {matrix.shape[1]:,} columns; 1 to {MOST_COLUMNS} are allowed."
+        )
     place = np.maximum(np.cumsum(changes & known) - 1, 0)
     if not np.isfinite(matrix).all():
         wrong = ~np.isfinite(matrix)[place] & (known if used is None else known & used)[:, None]

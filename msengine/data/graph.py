@@ -23,9 +23,13 @@ def plain_label(label: Any) -> Hashable:
 
 
 def split_transition(transition: Any) -> tuple[Hashable, Hashable]:
-    ends = [e.strip() for e in transition.split("->")] if isinstance(transition, str) else transition
+    ends = (
+        [e.strip() for e in transition.split("->")] if isinstance(transition, str) else transition
+    )
     if not isinstance(ends, tuple | list) or len(ends) != 2 or "" in ends:
-        raise ValueError(f"Write a transition as 'ill->dead' or ('ill', 'dead'), not {transition!r}.")
+        raise ValueError(
+            f"Write a transition as 'ill->dead' or ('ill', 'dead'), not {transition!r}."
+        )
     return plain_label(ends[0]), plain_label(ends[1])
 
 

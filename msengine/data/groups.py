@@ -72,7 +72,9 @@ def by_columns(h: Histories, by: By) -> list[str]:
     return columns
 
 
-def combinations(h: Histories, columns: list[str], rows: Episodes) -> tuple[Codes, list[dict[str, Any]]]:
+def combinations(
+    h: Histories, columns: list[str], rows: Episodes
+) -> tuple[Codes, list[dict[str, Any]]]:
     """For each row the number of its combination of values, and the combinations in order."""
     codes = np.zeros(len(rows), dtype=np.int64)
     for name in columns:

@@ -149,7 +149,9 @@ class Histories:
         if (empty := rows.start == rows.stop).any():
             idle = rows.row[empty & (rows.target == NO_STATE)]
             rows = repairs.repair_entry_events(rows, graph, event_at_entry, faults, notes)
-            empty = (rows.start == rows.stop) & ((rows.target != NO_STATE) | np.isin(rows.row, idle))
+            empty = (rows.start == rows.stop) & (
+                (rows.target != NO_STATE) | np.isin(rows.row, idle)
+            )
             rows = repairs.repair_zero_length(rows, graph, zero_length, shift, empty, faults, notes)
             if len(rows):
                 self._clock = merge_times(rows.start, rows.stop, time_tolerance)[0]

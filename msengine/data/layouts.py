@@ -160,7 +160,9 @@ def episodes_from_events(
         target = np.where(target == code, -1, target)
     final = np.append(np.isin(texts, list(declared.ends_follow_up())), True)[code]
     advice = "Begin with a row for the starting state, or name that state with initial=."
-    faults.add("no starting state", first & (last | (code < 0)) & final, lambda _: "has none", advice, rows)
+    faults.add(
+        "no starting state", first & (last | (code < 0)) & final, lambda _: "has none", advice, rows
+    )
     faults.add(
         "event after exit",
         last & (stop < at),

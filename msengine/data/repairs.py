@@ -48,7 +48,13 @@ def repair_entry_events(
 
 
 def repair_zero_length(
-    e: Episodes, graph: Graph, rule: str, shift: float, empty: Bools, faults: Faults, notes: list[str]
+    e: Episodes,
+    graph: Graph,
+    rule: str,
+    shift: float,
+    empty: Bools,
+    faults: Faults,
+    notes: list[str],
 ) -> Episodes:
     """Repair the rows marked `empty`."""
     if not empty.any():
@@ -75,7 +81,9 @@ def repair_zero_length(
     if rule == "merge":
         notes.append(f"Merged {stays} of zero length into the transition before.")
         return _merge(e, empty, host)
-    notes.append(f"Moved transitions {rule} by up to {shown(shift)} to open {stays} of zero length.")
+    notes.append(
+        f"Moved transitions {rule} by up to {shown(shift)} to open {stays} of zero length."
+    )
     moved = _move(e, empty, host, shift if rule == "later" else -shift)
     squeezed = (moved.stop <= moved.start) & (e.stop > e.start)
     squeezed |= ~e.last & (moved.stop > np.roll(moved.start, -1)) & (moved.stop != e.stop)

@@ -40,7 +40,9 @@ class Analysis:
         self._by = by_columns(h, by)
         self.require(self._by)
 
-    def require(self, columns: Sequence[str], used: Callable[[Episodes], Bools] | None = None) -> None:
+    def require(
+        self, columns: Sequence[str], used: Callable[[Episodes], Bools] | None = None
+    ) -> None:
         """Keep the subjects who have these columns in all their rows, or in those that are used."""
         notes: list[str] = []
         rows = self.h._episodes
@@ -61,5 +63,9 @@ class Analysis:
     def provenance(self) -> dict[str, Any]:
         return {"settings": self.settings, "independent": independent_columns(self.h, self.groups)}
 
-    def result(self, title: str, quantity: str, blocks: list[Curves], *, stacked: bool = False) -> Result:
-        return Result(*self.describe(title), blocks, quantity=quantity, stacked=stacked, **self.provenance)
+    def result(
+        self, title: str, quantity: str, blocks: list[Curves], *, stacked: bool = False
+    ) -> Result:
+        return Result(
+            *self.describe(title), blocks, quantity=quantity, stacked=stacked, **self.provenance
+        )

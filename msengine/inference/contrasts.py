@@ -44,8 +44,12 @@ def contrast(
         return tuple(value for name, value in label.items() if name not in reference)
 
     curves = [(block, c, label) for block in result._blocks for c, label in enumerate(block.labels)]
-    is_base = [all(label[name] == value for name, value in reference.items()) for *_, label in curves]
-    bases = {rest(label): (b, c) for (b, c, label), base in zip(curves, is_base, strict=True) if base}
+    is_base = [
+        all(label[name] == value for name, value in reference.items()) for *_, label in curves
+    ]
+    bases = {
+        rest(label): (b, c) for (b, c, label), base in zip(curves, is_base, strict=True) if base
+    }
     blocks, spreads = [], []
     for (block, curve, label), base in zip(curves, is_base, strict=True):
         if base:
@@ -67,18 +71,25 @@ def contrast(
         raise ValueError(f"There is no other group to compare with {dict(reference)}.")
     if settings.bootstrap:
         size = settings.bootstrap.n_resamples
-        spreads = [np.full((size, *b.estimate.shape), np.nan) if s is None else s for b, s in zip(blocks, spreads, strict=True)]
+        spreads = [
+            np.full((size, *b.estimate.shape), np.nan) if s is None else s
+            for b, s in zip(blocks, spreads, strict=True)
+        ]
         notes += summarise(blocks, spreads, settings.bootstrap, settings.confidence_level)
     elif settings.analytic:
         for block, se in zip(blocks, spreads, strict=True):
             add_limits(block, se, settings.confidence_level)
     lost = np.concatenate([block.times[np.isnan(block.estimate[0])] for block in blocks])
     if lost.size:
-        notes.append(f"Contrasts are missing at {span(lost)}: a curve is missing, or a divisor is 0.")
+        notes.append(
+            f"Contrasts are missing at {span(lost)}: a curve is missing, or a divisor is 0."
+        )
     warn(notes)
     against = ", ".join(f"{name} = {shown(value)}" for name, value in reference.items())
     title = f"{kind.capitalize()} against {against}: {result._title}"
-    return Result(title, [*settings.describe(), *notes], blocks, settings=settings, quantity=kind.capitalize())
+    return Result(
+        title, [*settings.describe(), *notes], blocks, settings=settings, quantity=kind.capitalize()
+    )
 
 
 def _common_times(first: Curves, second: Curves) -> tuple[Floats, Positions, Positions]:
@@ -92,8 +103,14 @@ def _common_times(first: Curves, second: Curves) -> tuple[Floats, Positions, Pos
     else:
         times = np.empty(0)
     if not times.size:
-        raise ValueError("The groups were estimated at different times. Give times= to the estimator.")
-    return times, np.searchsorted(own, times, "right") - 1, np.searchsorted(other, times, "right") - 1
+        raise ValueError(
+            "The groups were estimated at different times. Give times= to the estimator."
+        )
+    return (
+        times,
+        np.searchsorted(own, times, "right") - 1,
+        np.searchsorted(other, times, "right") - 1,
+    )
 
 
 def _compare(
@@ -101,7 +118,10 @@ def _compare(
 ) -> tuple[Curves, Any]:
     """The contrast, and its replicates or standard errors."""
     times, here, there = _common_times(block, other)
-    top, bottom = block.estimate[curve, block.inferred[here]], other.estimate[base, other.inferred[there]]
+    top, bottom = (
+        block.estimate[curve, block.inferred[here]],
+        other.estimate[base, other.inferred[there]],
+    )
 
     def combine(a: Floats, b: Floats) -> Floats:
         return a - b if kind == "difference" else a / np.where(b == 0, np.nan, b)
@@ -114,7 +134,9 @@ def _compare(
     if block.start and other.start and block.inferred_at is None:
         compared.start = (times[0], estimate[:1])
     if block.replicates is not None and other.replicates is not None:
-        return compared, combine(block.replicates[:, curve, here], other.replicates[:, base, there])[:, None]
+        return compared, combine(
+            block.replicates[:, curve, here], other.replicates[:, base, there]
+        )[:, None]
     if "se" not in block.columns or "band_lower" in block.columns:
         return compared, None
     slope = combine(np.ones_like(top), bottom) if ratio else np.ones_like(top)
@@ -122,5 +144,8 @@ def _compare(
     if paired and block.loadings is not None:
         own = slope[:, None] * block.loadings[curve] - base_slope[:, None] * block.loadings[base]
         return compared, np.linalg.norm(own, axis=1)[None]
-    se, base_se = block.columns["se"][curve, block.inferred[here]], other.columns["se"][base, other.inferred[there]]
+    se, base_se = (
+        block.columns["se"][curve, block.inferred[here]],
+        other.columns["se"][base, other.inferred[there]],
+    )
     return compared, np.hypot(slope * se, base_slope * base_se)[None]

@@ -30,7 +30,9 @@ def set_errors(curves: Curves, se: Floats) -> None:
 
 def plain_limits(curves: Curves, margin: Floats) -> tuple[Floats, Floats]:
     lower, upper = curves.estimate - margin, curves.estimate + margin
-    return np.clip(lower, curves.floor, curves.ceiling), np.clip(upper, curves.floor, curves.ceiling)
+    return np.clip(lower, curves.floor, curves.ceiling), np.clip(
+        upper, curves.floor, curves.ceiling
+    )
 
 
 def add_limits(curves: Curves, se: Floats, confidence_level: float) -> None:

@@ -134,7 +134,9 @@ def _quantiles(values: Floats, levels: Any) -> Floats:
         return np.nanquantile(values, levels, axis=0)
 
 
-def _add_limits_and_band(block: Curves, largest: Floats, bootstrap: Bootstrap, level: float) -> None:
+def _add_limits_and_band(
+    block: Curves, largest: Floats, bootstrap: Bootstrap, level: float
+) -> None:
     se, z = block.columns["se"], normal_quantile(level)
     lower, upper = plain_limits(block, z * se)
     if bootstrap.interval == "percentile" and block.replicates is not None:

@@ -52,7 +52,9 @@ class Settings:
 
     @property
     def columns(self) -> list[str]:
-        return ["se", "lower", "upper"] * self.wanted + ["band_lower", "band_upper"] * bool(self.bootstrap)
+        return ["se", "lower", "upper"] * self.wanted + ["band_lower", "band_upper"] * bool(
+            self.bootstrap
+        )
 
     def describe(self) -> list[str]:
         level, boot = f"{100 * self.confidence_level:g}%", self.bootstrap
@@ -73,7 +75,9 @@ def inference_positions(times: Floats, subjects: int, choice: Any) -> Positions:
     """
     if isinstance(choice, str):
         if choice != "all":
-            raise ValueError(f"inference_times is 'all', a count or a list of times, not {choice!r}.")
+            raise ValueError(
+                f"inference_times is 'all', a count or a list of times, not {choice!r}."
+            )
         return np.arange(times.size)
     if choice is not None and np.ndim(choice):
         wanted = np.array([check_number("Each of inference_times", time) for time in choice])

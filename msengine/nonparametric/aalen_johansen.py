@@ -42,23 +42,34 @@ def aalen_johansen(
     # Slot 0 holds the mass before the distribution at s is drawn, if there is one to draw.
     offset = int(opening is not None)
     slot = np.full(states + 1, NOWHERE, dtype=np.int32)
-    slot[transient + [state for state in range(states) if state not in transient]] = offset + np.arange(states)
+    slot[transient + [state for state in range(states) if state not in transient]] = (
+        offset + np.arange(states)
+    )
     initial = np.zeros(offset + states * (1 + areas) + len(counts))
     initial[0 if origin is None else slot[origin]] = 1.0
     moves = Moves(initial, offset + len(transient))
 
-    here, there = slot[rows.origin], slot[np.where(rows.target == rows.origin, NO_STATE, rows.target)]
+    here, there = (
+        slot[rows.origin],
+        slot[np.where(rows.target == rows.origin, NO_STATE, rows.target)],
+    )
     moves.follow(rows, s, here, there)
     if opening is not None:
         moves.add(-np.inf, opening.subject, opening.weight, joined=0)
         moves.add(s, opening.subject, opening.weight, left=0, gain=slot[opening.origin], loss=0)
     readout, labels = slots_readout(slot[:-1]), [{"to": state} for state in graph.states]
     ceiling: float | np.ndarray = 1.0
-    first = np.eye(states)[origin] if opening is None else np.bincount(opening.origin, opening.weight, states) / opening.weight.sum()
+    first = (
+        np.eye(states)[origin]
+        if opening is None
+        else np.bincount(opening.origin, opening.weight, states) / opening.weight.sum()
+    )
     if areas:  # By parts, the area is (t - s) p(t) less the sum of (u - s) dp(u).
         at = np.flatnonzero(there != NOWHERE)
         waited = rows.weight[at] * (rows.stop[at] - s)
-        moves.tally(rows.stop[at], rows.subject[at], waited, here[at], there[at] + states, here[at] + states)
+        moves.tally(
+            rows.stop[at], rows.subject[at], waited, here[at], there[at] + states, here[at] + states
+        )
         ceiling, first = np.maximum(grid.exact - s, 0.0), np.full(states, np.nan)
         elapsed = ceiling[:, None, None]
         readout = lambda x: (elapsed * x[:, slot[:-1]] - x[:, slot[:-1] + states]).swapaxes(0, 1)  # noqa: E731

@@ -54,6 +54,13 @@ class Estimand:
     opening_steps: int = 0  # steps that sample the initial distribution
     notes: list[str] = field(default_factory=list)
 
+    def only(self, curves: list[int]) -> "Estimand":
+        labels, start = (
+            [self.labels[c] for c in curves],
+            self.start and (self.start[0], self.start[1][curves]),
+        )
+        return replace(self, labels=labels, readout=lambda x: self.readout(x)[curves], start=start)
+
     def with_units(self, units: Units) -> "Estimand":
         """The same, with clusters in place of subjects."""
         if units.count == units.of_subject.size and (np.diff(units.of_subject) > 0).all():
@@ -118,7 +125,9 @@ class Estimand:
         for first in range(0, curves * times, LANES):
             stop_if_abandoned()
             curve, time = np.divmod(np.arange(first, min(first + LANES, curves * times)), times)
-            report, at = np.unique(self.report[time if self.on_path else time * 0], return_inverse=True)
+            report, at = np.unique(
+                self.report[time if self.on_path else time * 0], return_inverse=True
+            )
             seeds = np.zeros((report.size, gradient.shape[2], LANES))
             seeds[at, :, np.arange(at.size)] = gradient[time * (not self.linear), curve]
             out = np.zeros((units, LANES))
@@ -139,7 +148,9 @@ class Estimand:
             if unit.size < count // 2:  # A small group does not need a row for everybody.
                 codes, present = pd.factorize(unit)
                 unit, count = codes.astype(np.int32), present.size
-            jackknife_variances(flows, increments, self.report, self._gradient, unit, size, count, out)
+            jackknife_variances(
+                flows, increments, self.report, self._gradient, unit, size, count, out
+            )
         else:
             steps = flows.first_move.size if kind == "greenwood" else self.opening_steps
             markov_variances(flows, increments, self.report, self._gradient, steps, out)

@@ -29,7 +29,14 @@ class Task:
     build: Callable[[Grid], Estimand] | str
 
 
-def estimate_all(analysis: Analysis, tasks: list[Task], *, extend: bool | None = False, inference_times: Any = None, infer: bool = True) -> list[Curves]:
+def estimate_all(
+    analysis: Analysis,
+    tasks: list[Task],
+    *,
+    extend: bool | None = False,
+    inference_times: Any = None,
+    infer: bool = True,
+) -> list[Curves]:
     """Estimate the tasks. `extend` is None where the estimator has no such option."""
     check_choice("extend", extend, (True, False, None))
     settings, units = analysis.settings, analysis.h._units
@@ -43,7 +50,7 @@ def estimate_all(analysis: Analysis, tasks: list[Task], *, extend: bool | None =
             curves.columns = dict.fromkeys(settings.columns, nothing)
             return curves, None, [task.build]
         estimand = task.build(grid).with_units(units)
-        curves, notes = _estimate(estimand, labels, extend)
+        curves, notes = point_estimates(estimand, labels, extend)
         part, at = curves, None
         if settings.wanted and not estimand.on_path:
             at = inference_positions(grid.times, analysis.h.n_subjects, inference_times)
@@ -76,7 +83,9 @@ def estimate_all(analysis: Analysis, tasks: list[Task], *, extend: bool | None =
     return [curves for curves, _, _ in outcomes]
 
 
-def _estimate(estimand: Estimand, labels: list[dict[str, Any]], extend: bool | None) -> tuple[Curves, list[str]]:
+def point_estimates(
+    estimand: Estimand, labels: list[dict[str, Any]], extend: bool | None
+) -> tuple[Curves, list[str]]:
     grid, values, notes = estimand.grid, estimand.estimate(), list(estimand.notes)
     # A sum of shares can round to just past its bound.
     at_ceiling = np.abs(values - estimand.ceiling) <= 1e-13 * np.abs(values)
@@ -96,7 +105,9 @@ def _estimate(estimand: Estimand, labels: list[dict[str, Any]], extend: bool | N
             f"({shown(estimand.begin)})."
         )
     if (undefined := np.isnan(values).any(axis=0) & ~late & ~early).any():
-        notes.append(f"Estimates are missing at {span(grid.times[undefined])}: the denominator is 0.")
+        notes.append(
+            f"Estimates are missing at {span(grid.times[undefined])}: the denominator is 0."
+        )
     values[:, late | early] = np.nan
     if (outside := ((values < -1e-12) | (values > estimand.ceiling)).any(axis=0)).any():
         notes.append(
@@ -104,4 +115,6 @@ def _estimate(estimand: Estimand, labels: list[dict[str, Any]], extend: bool | N
             "of separate curves can. They are not clipped."
         )
     start = estimand.start if grid.jumps else None
-    return Curves(labels, grid.times, values, 0.0, estimand.ceiling, shown=grid.shown, start=start), notes
+    return Curves(
+        labels, grid.times, values, 0.0, estimand.ceiling, shown=grid.shown, start=start
+    ), notes

@@ -86,7 +86,9 @@ def gap_times(
     tasks = []
     for group in analysis.groups:
         rows = group.rows[group.rows.stop > group.rows.start]
-        if (broken := ~rows.last & (~rows.continued | (np.roll(rows.weight, -1) != rows.weight))).any():
+        if (
+            broken := ~rows.last & (~rows.continued | (np.roll(rows.weight, -1) != rows.weight))
+        ).any():
             raise ValueError(
                 f"Subject {shown(analysis.h._ids[rows.subject[broken][0]])} has a gap in follow-up "
                 "or a changing weight, which gap times cannot allow for. ms.mean_events can."
@@ -99,7 +101,9 @@ def gap_times(
             distinct, order = np.unique(as_numbers("times", times), return_inverse=True)
             grid = Grid(distinct, distinct, order)
         if len(labels) * grid.times.size > _MOST_CELLS:
-            raise ValueError(f"That is {len(labels) * grid.times.size:,} estimates. Give fewer times.")
+            raise ValueError(
+                f"That is {len(labels) * grid.times.size:,} estimates. Give fewer times."
+            )
         build = partial(_distribution, graph, ends, total, gaps - slack, limits)
         tasks.append(Task(group, labels, grid, build))
     blocks = estimate_all(analysis, tasks, inference_times=inference_times)
@@ -122,7 +126,9 @@ def _gaps(rows: Episodes, count: int) -> tuple[Episodes, Floats, Floats]:
     entry, counted_event = rows.start[rows.first], event & (number <= count)
     clock = np.full((entry.size, count + 1), np.nan)
     clock[:, 0] = entry
-    clock[np.cumsum(rows.first)[counted_event] - 1, number[counted_event]] = rows.stop[counted_event]
+    clock[np.cumsum(rows.first)[counted_event] - 1, number[counted_event]] = rows.stop[
+        counted_event
+    ]
     ends = rows.through(event & (number == count))
     ends = ends[ends.last]
     total = ends.stop - entry
@@ -135,7 +141,9 @@ def _distribution(
 ) -> Estimand:
     edges = [*limits, grid.exact]
     shape = [edge.size + 1 for edge in edges]  # The last cell is beyond all, or never reached.
-    cell = np.ravel_multi_index([np.searchsorted(e, g) for e, g in zip(edges, gaps.T, strict=True)], shape)
+    cell = np.ravel_multi_index(
+        [np.searchsorted(e, g) for e, g in zip(edges, gaps.T, strict=True)], shape
+    )
     known = np.isfinite(gaps[:, -1]) | np.isin(ends.target, list(graph.absorbing))
     moves = Moves(np.eye(1, 1 + int(np.prod(shape)))[0], 1)
     moves.add(-np.inf, ends.subject, ends.weight, joined=0)

@@ -68,7 +68,9 @@ def nelson_aalen(
     return analysis.result("Cumulative hazards (Nelson-Aalen)", "Cumulative hazard", blocks)
 
 
-def _cumulative_hazard(rows: Episodes, target: int, begin: float, end: float, grid: Grid) -> Estimand:
+def _cumulative_hazard(
+    rows: Episodes, target: int, begin: float, end: float, grid: Grid
+) -> Estimand:
     moves = Moves([1.0, 0.0], 1)
     moves.follow(rows, begin, 0, np.where(rows.target == target, 1, NOWHERE), drain=False)
     flows, step_times = moves.build()
@@ -112,7 +114,10 @@ def smoothed_hazards(
     for pair in pairs:
         rows = everyone[everyone.origin == pair[0]]
         rows = rows if len(rows) else everyone
-        begin, end = rows.start.min(), np.quantile(rows.stop[~rows.continued | (rows.target >= 0)], 0.99)
+        begin, end = (
+            rows.start.min(),
+            np.quantile(rows.stop[~rows.continued | (rows.target >= 0)], 0.99),
+        )
         grids[pair] = asked or Grid.of(np.linspace(begin, end, _SMOOTH_POINTS), h._clock)
         if bandwidth is None:
             widths[pair] = _reference_bandwidth(rows.stop[rows.target == pair[1]], end - begin)
@@ -150,7 +155,11 @@ def _smoothed_hazard(rows: Episodes, target: int, width: float, grid: Grid) -> E
 
     low, high = (np.clip((side - at) / width, -1, 1)[:, None] for side in (begin, end))
     m0, m1, m2 = (
-        0.75 * ((high ** (k + 1) - low ** (k + 1)) / (k + 1) - (high ** (k + 3) - low ** (k + 3)) / (k + 3))
+        0.75
+        * (
+            (high ** (k + 1) - low ** (k + 1)) / (k + 1)
+            - (high ** (k + 3) - low ** (k + 3)) / (k + 3)
+        )
         for k in range(3)
     )
     # (a + b u)(1 - u²), expanded about u = v, the left end of each cell.

@@ -54,7 +54,10 @@ def km_weighted(
     left, ended = opening.target != NO_STATE, closing.target == final
     z_cell = np.searchsorted(edges, z)
     total_cell = np.searchsorted(edges, total) + np.where(z <= s, ended_early_exit, ended_late_exit)
-    for risk_set, time, event, cell in ((0, z, left, left_first + z_cell), (1, total, ended, total_cell)):
+    for risk_set, time, event, cell in (
+        (0, z, left, left_first + z_cell),
+        (1, total, ended, total_cell),
+    ):
         gain, loss = np.where(event, cell, NOWHERE), np.where(event, risk_set, NOWHERE)
         moves.add(time, opening.subject, opening.weight, risk_set, NOWHERE, gain, loss)
     if not complement and origin == first:

@@ -64,7 +64,9 @@ def time_in_state(
     else:
         raise ValueError("marginal=True averages over the starting states. Leave out from_state.")
     blocks = estimate_all(analysis, tasks, extend=extend)
-    return analysis.result(f"Restricted mean time in state ({METHODS[method]})", "Mean time", blocks)
+    return analysis.result(
+        f"Restricted mean time in state ({METHODS[method]})", "Mean time", blocks
+    )
 
 
 def mean_events(
@@ -98,7 +100,9 @@ def mean_events(
         return aalen_johansen(graph, rows, begin, None, grid, counts=pairs)
 
     def jumps(rows: Episodes) -> Floats:
-        return np.concatenate([rows.stop[(rows.origin == a) & (rows.target == b)] for a, b in pairs])
+        return np.concatenate(
+            [rows.stop[(rows.origin == a) & (rows.target == b)] for a, b in pairs]
+        )
 
     tasks = marginal_tasks(analysis, s, times, [graph.labels(pair) for pair in pairs], build, jumps)
     blocks = estimate_all(analysis, tasks, extend=extend)

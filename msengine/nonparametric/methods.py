@@ -110,7 +110,9 @@ def _conditional_task(
         build = partial(pepe, graph, rows, s, origin)
     elif method.startswith("km_"):
         build = partial(km_weighted, graph, rows, s, origin, complement=method == "km_complement")
-    return Task(group, labels, mark.asked or mark.grid(transition_times(rows), rows.stop.max()), build)
+    return Task(
+        group, labels, mark.asked or mark.grid(transition_times(rows), rows.stop.max()), build
+    )
 
 
 def marginal_tasks(

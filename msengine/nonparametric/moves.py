@@ -40,7 +40,15 @@ class Moves:
             code += slot + 1
         self._parts.append(tuple(np.broadcast_arrays(np.float64(time), code, subject, weight)))
 
-    def tally(self, time: Any, subject: Codes, weight: Floats, risk_set: Any, gain: Any, loss: Any = NOWHERE) -> None:
+    def tally(
+        self,
+        time: Any,
+        subject: Codes,
+        weight: Floats,
+        risk_set: Any,
+        gain: Any,
+        loss: Any = NOWHERE,
+    ) -> None:
         """Count events without moving anybody."""
         self.add(time, subject, weight, risk_set, risk_set, gain, loss)
 
@@ -68,7 +76,10 @@ class Moves:
         self._parts = []
         if self._code_type is np.int32:
             present = np.bincount(code) > 0
-            codes, kind = np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1).take(code)
+            codes, kind = (
+                np.flatnonzero(present),
+                (np.cumsum(present, dtype=np.int32) - 1).take(code),
+            )
         else:
             kind, codes = pd.factorize(code, sort=True)
         timed = time > BEFORE_ALL  # Sorting many equal values is slow, and these need no order.

@@ -180,5 +180,7 @@ def prevalence(
             start=(begin, among_living(occupation.start[1])),
         )
 
-    blocks = estimate_all(analysis, marginal_tasks(analysis, s, times, labels, build), extend=extend)
+    blocks = estimate_all(
+        analysis, marginal_tasks(analysis, s, times, labels, build), extend=extend
+    )
     return analysis.result(f"Prevalence among the living ({METHODS[method]})", "Prevalence", blocks)

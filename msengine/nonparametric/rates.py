@@ -56,7 +56,9 @@ def occurrence_exposure(
     exact = h._clock.snap(inner)
     within = (exact > begin) & (exact < end)
     if (outside := (exact < begin) | (exact > end)).any():
-        analysis.remarks.append(f"Breaks outside follow-up, such as {shown(inner[outside][0])}, make no band.")
+        analysis.remarks.append(
+            f"Breaks outside follow-up, such as {shown(inner[outside][0])}, make no band."
+        )
     grid = Grid(np.append(inner[within], end), np.append(exact[within], end), None)
 
     tasks, totals = [], []
@@ -73,7 +75,9 @@ def occurrence_exposure(
         if poisson:
             known = np.where(exposure.T > 0, exposure.T, np.nan)
             add_limits(block, np.sqrt(events.T) / known, confidence_level)
-            block.columns["lower"], block.columns["upper"] = poisson_limits(events.T, confidence_level) / known
+            block.columns["lower"], block.columns["upper"] = (
+                poisson_limits(events.T, confidence_level) / known
+            )
         block.columns["band_start"] = np.append(begin, grid.times[:-1])[None]
         block.columns.update(events=events.T, person_time=exposure.T)
     return analysis.result("Occurrence/exposure rates", "Rate", blocks)
@@ -83,11 +87,20 @@ def _cells(rows: Episodes, target: int, begin: float, ends: Floats) -> list[tupl
     """(subject, cell, weight) to add up. Each band has cells for events, exits, and time to exit."""
     bands, starts = ends.size, np.append(begin, ends[:-1])
     event = rows.target == target
-    exit_band, entry_band = np.searchsorted(ends, rows.stop), np.searchsorted(ends, rows.start, "right")
+    exit_band, entry_band = (
+        np.searchsorted(ends, rows.stop),
+        np.searchsorted(ends, rows.start, "right"),
+    )
     parts = [(rows.subject[event], exit_band[event], rows.weight[event])]
     # An entry is an exit with a minus sign.
-    for band, time, weight in ((exit_band, rows.stop, rows.weight), (entry_band, rows.start, -rows.weight)):
-        for cell, term in ((bands + band, weight * (band > 0)), (2 * bands + band, weight * (time - starts[band]))):
+    for band, time, weight in (
+        (exit_band, rows.stop, rows.weight),
+        (entry_band, rows.start, -rows.weight),
+    ):
+        for cell, term in (
+            (bands + band, weight * (band > 0)),
+            (2 * bands + band, weight * (time - starts[band])),
+        ):
             used = term != 0
             parts.append((rows.subject[used], cell[used], term[used]))
     return parts

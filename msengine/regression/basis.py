@@ -53,7 +53,9 @@ class Basis:
         free = self.null
         if projector is not None and projector.any():
             values, vectors = np.linalg.eigh(projector)
-            free = np.hstack([free, self.to_coefficients[:, : len(projector)] @ vectors[:, values > 0.5]])
+            free = np.hstack(
+                [free, self.to_coefficients[:, : len(projector)] @ vectors[:, values > 0.5]]
+            )
         return free / np.abs(free * self.scale[:, None]).max(axis=0, initial=0)
 
     def undetermined(self, projector: Floats | None = None) -> Bools:
@@ -76,12 +78,16 @@ def collinearity_notes(basis: Basis, names: list[str]) -> list[str]:
 
 def distinct_rows(x: Floats, stratum: Codes) -> Codes:
     """Number the distinct pairs of row and stratum, in order of first appearance."""
-    probe = np.sin(np.arange(1.0, x.shape[1] + 1)) / np.maximum(np.abs(x[:_PROBE]).max(axis=0), 1e-300)
+    probe = np.sin(np.arange(1.0, x.shape[1] + 1)) / np.maximum(
+        np.abs(x[:_PROBE]).max(axis=0), 1e-300
+    )
     if pd.unique(np.einsum("ij,j->i", x[:_PROBE], probe)).size < min(len(x), _PROBE):
         codes = pd.factorize(np.einsum("ij,j->i", x, probe) + stratum * np.pi)[0]
         example = np.empty(codes.max() + 1, dtype=np.int64)
         example[codes] = np.arange(len(x))
-        if (x.take(example[codes], axis=0) == x).all() and (stratum[example[codes]] == stratum).all():
+        if (x.take(example[codes], axis=0) == x).all() and (
+            stratum[example[codes]] == stratum
+        ).all():
             return codes.astype(np.int32)
     return np.arange(len(x), dtype=np.int32)
 

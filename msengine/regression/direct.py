@@ -107,7 +107,9 @@ def direct_regression(
     check_choice("link", link, LINKS)
     check_choice("equation", equation, ("least_squares", "likelihood"))
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress))
-    analysis = Analysis(h, by, missing, settings, ("jackknife", "asymptotic", "fixed_weights", None))
+    analysis = Analysis(
+        h, by, missing, settings, ("jackknife", "asymptotic", "fixed_weights", None)
+    )
     graph, marks = h._graph, landmarks(s, times, h._clock)
     pairs = graph.pairs(transition)
     for origin, target in pairs:
@@ -134,14 +136,19 @@ def direct_regression(
 
     def prepare(task: tuple[Group, Landmark, Pair]) -> tuple[Fitted, list[range]]:
         group, mark, pair = task
-        label, sample = {"s": mark.label, **graph.labels(pair)}, group.rows.landmark(mark.s, pair[0])
+        label, sample = (
+            {"s": mark.label, **graph.labels(pair)},
+            group.rows.landmark(mark.s, pair[0]),
+        )
         if not len(sample):
             return Fitted(group.labels | label, mark.grid(np.empty(0), mark.s), None), []
         outcome = outcome_of(graph, sample, pair[1], strata)
         grid = mark.asked or mark.grid(outcome.jumps(), sample.stop.max())
         at = inference_positions(grid.times, len(outcome.at_s), inference_times)
         estimated = variance != "fixed_weights" or bootstrap is not None
-        problem = LandmarkProblem(terms, group, label, grid, at, outcome, estimated_weights=estimated)
+        problem = LandmarkProblem(
+            terms, group, label, grid, at, outcome, estimated_weights=estimated
+        )
         return Fitted(group.labels | label, grid, problem), problem.plan()
 
     tasks = list(product(analysis.groups, marks, pairs))

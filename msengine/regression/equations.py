@@ -51,7 +51,11 @@ class Equations:
             for j, snapshot in enumerate(self.sweep(positions)):
                 stop_if_abandoned()
                 own = beta[j, :v].copy()
-                solved = live[j] and snapshot and solve_once(cells, snapshot.weights, self.model, newton, own)
+                solved = (
+                    live[j]
+                    and snapshot
+                    and solve_once(cells, snapshot.weights, self.model, newton, own)
+                )
                 nulls.append(newton.null.copy())
                 if not solved:
                     loss += np.inf if live[j] and round_ else 0.0
@@ -68,7 +72,9 @@ class Equations:
                 step /= 2
                 constant = constant - step
                 continue
-            usable = [m for m in profiles if (e := np.linalg.eigvalsh(m[:, :-1]))[0] > 1e-11 * e[-1] > 0]
+            usable = [
+                m for m in profiles if (e := np.linalg.eigvalsh(m[:, :-1]))[0] > 1e-11 * e[-1] > 0
+            ]
             if not usable:
                 break
             step = np.linalg.solve(usable[0][:, :-1], usable[0][:, -1])
@@ -77,13 +83,19 @@ class Equations:
         beta[:] = np.nan
         return nulls
 
-    def _add_profile(self, snapshot: Snapshot, beta: Floats, null: Floats, profiles: Floats) -> float:
+    def _add_profile(
+        self, snapshot: Snapshot, beta: Floats, null: Floats, profiles: Floats
+    ) -> float:
         """Add the constant terms' Jacobian and score, exact and expected, with the rest solved for."""
         v = self.varying
         for profile, exact in zip(profiles, (True, False), strict=True):
-            loss, score, jacobian = derivatives(self.cells, snapshot.weights, self.model, beta, exact=exact)
+            loss, score, jacobian = derivatives(
+                self.cells, snapshot.weights, self.model, beta, exact=exact
+            )
             both = np.column_stack([jacobian[:, v:], score])
-            profile += both[v:] - jacobian[v:, :v] @ filled_inverse(jacobian[:v, :v], null) @ both[:v]
+            profile += (
+                both[v:] - jacobian[v:, :v] @ filled_inverse(jacobian[:v, :v], null) @ both[:v]
+            )
         return loss
 
 
@@ -103,7 +115,9 @@ class Influence:
         for j, snapshot in zip(part, e.sweep(self.positions[part]), strict=True):
             stop_if_abandoned()
             assert snapshot is not None
-            jacobian = derivatives(e.cells, snapshot.weights, e.model, self.beta[j], exact=self.exact)[2]
+            jacobian = derivatives(
+                e.cells, snapshot.weights, e.model, self.beta[j], exact=self.exact
+            )[2]
             inverse = filled_inverse(jacobian[: e.varying, : e.varying], self.nulls[j])
             yield snapshot.scores(self.beta[j]), jacobian, inverse
 

@@ -27,18 +27,29 @@ class RegressionFit(Result):
     """Coefficients over time. Estimators make it; users do not."""
 
     def __init__(
-        self, analysis: Analysis, title: str, terms: Terms, fits: list[Fitted], predicts: str = "Probability"
+        self,
+        analysis: Analysis,
+        title: str,
+        terms: Terms,
+        fits: list[Fitted],
+        predicts: str = "Probability",
     ) -> None:
         blocks = [fit.curves for fit in fits]
-        super().__init__(*analysis.describe(title), blocks, quantity="Coefficient", **analysis.provenance)
+        super().__init__(
+            *analysis.describe(title), blocks, quantity="Coefficient", **analysis.provenance
+        )
         self._h, self._terms, self._fits, self._predicts = analysis.h, terms, fits, predicts
 
     def _derived(self, title: str, blocks: list[Curves], notes: list[str]) -> Result:
         known = [block.times[np.isnan(block.estimate).any(axis=0)] for block in blocks]
         if not notes and any(times.size for times in known):
             notes.append("Estimates are missing where the coefficients they need are.")
-        if self._predicts == "Probability" and any(((b.estimate < 0) | (b.estimate > 1)).any() for b in blocks):
-            notes.append("Some probabilities lie outside [0, 1], as this link allows. They are not clipped.")
+        if self._predicts == "Probability" and any(
+            ((b.estimate < 0) | (b.estimate > 1)).any() for b in blocks
+        ):
+            notes.append(
+                "Some probabilities lie outside [0, 1], as this link allows. They are not clipped."
+            )
         warn(notes)
         return Result(
             f"{title}: {self._title}", [*self._settings.describe(), *notes], blocks,
@@ -53,7 +64,10 @@ class RegressionFit(Result):
         """
         require_columns(newdata, [])
         boot, rows = self._settings.bootstrap, len(newdata)
-        each = sum(8 * b.times.size + (boot.n_resamples * b.inferred.size if boot else 0) for b in self._blocks)
+        each = sum(
+            8 * b.times.size + (boot.n_resamples * b.inferred.size if boot else 0)
+            for b in self._blocks
+        )
         if not rows or 8 * rows * each > MOST_BYTES:
             raise ValueError(
                 f"Curves for {counted(rows, 'row')} need {gigabytes(8 * rows * each)}. Give at least "
@@ -62,11 +76,15 @@ class RegressionFit(Result):
         x = self._terms.design.coding.apply(newdata)
         notes = []
         if (lacking := np.isnan(x).any(axis=1)).any():
-            notes.append(f"Rows {listed(newdata.index[lacking])} lack a covariate, so their estimates are missing.")
+            notes.append(
+                f"Rows {listed(newdata.index[lacking])} lack a covariate, so their estimates are missing."
+            )
         index = newdata.index if newdata.index.is_unique else range(rows)
         labels = [{"profile": label} for label in index]
         bounded = self._predicts == "Probability"
-        blocks = [predicted(fit, labels, x, self._settings, notes, bounded=bounded) for fit in self._fits]
+        blocks = [
+            predicted(fit, labels, x, self._settings, notes, bounded=bounded) for fit in self._fits
+        ]
         return self._derived("Predictions", blocks, notes)
 
     def standardize(self, values: Mapping[str, Sequence[Any] | Any]) -> Result:
@@ -78,8 +96,12 @@ class RegressionFit(Result):
         """
         variables = self._terms.design.coding.variables
         if not isinstance(values, Mapping) or not values or not set(values) <= set(variables):
-            raise ValueError(f"Give values for some of {listed(variables)}, as in {{'sex': [0, 1]}}.")
-        if clash := [name for name in values if name in RESULT_COLUMNS or name in self._fits[0].label]:
+            raise ValueError(
+                f"Give values for some of {listed(variables)}, as in {{'sex': [0, 1]}}."
+            )
+        if clash := [
+            name for name in values if name in RESULT_COLUMNS or name in self._fits[0].label
+        ]:
             raise ValueError(f"{listed(clash)} already labels the result, and cannot also be set.")
         choices = [as_list(value) for value in values.values()]
         if not all(choices) or any(pd.isna(value) for choice in choices for value in choice):
@@ -104,9 +126,14 @@ class RegressionFit(Result):
         if bootstrap is None and settings.bootstrap is not None:
             for (fit, _), part in zip(solved, parts, strict=True):
                 part.replicates = fit.curves.replicates
-                part.columns = {name: values[:, fit.curves.inferred] for name, values in fit.curves.columns.items()}
+                part.columns = {
+                    name: values[:, fit.curves.inferred]
+                    for name, values in fit.curves.columns.items()
+                }
         else:
-            settings = replace(settings, bootstrap=bootstrap or Bootstrap(seed=0, kind="multiplier"))
+            settings = replace(
+                settings, bootstrap=bootstrap or Bootstrap(seed=0, kind="multiplier")
+            )
             notes = bootstrap_coefficients([problem for _, problem in solved], parts, settings)
         warn(notes)
         fixed = {self._terms.names[column] for column in self._terms.columns[self._terms.varying :]}

@@ -28,20 +28,33 @@ class Fitted:
     covariances: Floats | None = None  # (times with inference, rank, rank), of `problem.beta`
 
 
-def blank_curves(labels: list[dict[str, Any]], grid: Grid, settings: Settings, null: float | None = None) -> Curves:
+def blank_curves(
+    labels: list[dict[str, Any]], grid: Grid, settings: Settings, null: float | None = None
+) -> Curves:
     nothing = np.full((len(labels), grid.times.size), np.nan)
     columns = settings.columns + ["p_value"] * (settings.wanted and null is not None)
-    return Curves(labels, grid.times, nothing, null=null, shown=grid.shown, columns=dict.fromkeys(columns, nothing))
+    return Curves(
+        labels,
+        grid.times,
+        nothing,
+        null=null,
+        shown=grid.shown,
+        columns=dict.fromkeys(columns, nothing),
+    )
 
 
 def pieces(problem: Problem) -> list[Positions]:
     """The solved times of a problem, in parts that are each worth a task."""
     count = problem.solved.size
-    tasks = int(np.clip(count * len(problem.subjects) // _WORK_PER_TASK, min(count, 1), min(count, 8)))
+    tasks = int(
+        np.clip(count * len(problem.subjects) // _WORK_PER_TASK, min(count, 1), min(count, 8))
+    )
     return np.array_split(np.arange(count), tasks) if tasks else []
 
 
-def bootstrap_coefficients(problems: list[Problem], parts: list[Curves], settings: Settings) -> list[str]:
+def bootstrap_coefficients(
+    problems: list[Problem], parts: list[Curves], settings: Settings
+) -> list[str]:
     return resample(
         parts,
         problems[0].terms.units,
@@ -63,7 +76,9 @@ def infer(analysis: Analysis, terms: Terms, fits: list[Fitted]) -> None:
         estimate = problem.coefficients(problem.beta, problem.nulls)
         analysis.problems += problem.notes(estimate)
         start = (fit.grid.times[0], estimate[:, 0]) if fit.grid.jumps else None
-        fit.curves = Curves(labels, fit.grid.times, estimate, null=0.0, shown=fit.grid.shown, start=start)
+        fit.curves = Curves(
+            labels, fit.grid.times, estimate, null=0.0, shown=fit.grid.shown, start=start
+        )
         solved.append((fit, problem, fit.curves.at(problem.at)))
     if not settings.wanted or not solved:
         return
@@ -72,7 +87,9 @@ def infer(analysis: Analysis, terms: Terms, fits: list[Fitted]) -> None:
         analysis.problems += bootstrap_coefficients(problems, parts, settings)
     else:
         tasks = [(problem, piece) for _, problem, _ in solved for piece in pieces(problem)]
-        found = settings.runner.map(lambda task: task[0].covariances(task[1]), tasks, "Standard errors")
+        found = settings.runner.map(
+            lambda task: task[0].covariances(task[1]), tasks, "Standard errors"
+        )
         covariances = iter([covariance for some in found for covariance in some])
         for fit, problem, part in solved:
             fit.covariances = np.full((problem.at.size, *[problem.beta.shape[1]] * 2), np.nan)
@@ -83,5 +100,8 @@ def infer(analysis: Analysis, terms: Terms, fits: list[Fitted]) -> None:
             add_limits(part, np.sqrt(variance.T), settings.confidence_level)
     for fit, problem, part in solved:
         fit.curves.adopt(part, problem.at)
-    inferred, times = (sum(sizes) for sizes in zip(*((p.at.size, p.grid.times.size) for _, p, _ in solved), strict=True))
+    inferred, times = (
+        sum(sizes)
+        for sizes in zip(*((p.at.size, p.grid.times.size) for _, p, _ in solved), strict=True)
+    )
     analysis.remarks += thinning_note(inferred, times)

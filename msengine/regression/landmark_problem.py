@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,13 @@ from msengine.regression.equations import Equations, Snapshot
 from msengine.regression.outcome import EXTREME_WEIGHT, Outcome, TallySpace
 from msengine.regression.path import Nulls, Walk
 from msengine.regression.problem import Problem, Terms
-from msengine.regression.solver import ESTIMATE_TOLERANCE, REPLICATE_TOLERANCE
+from msengine.regression.solver import ESTIMATE_TOLERANCE, REPLICATE_TOLERANCE, derivatives
 from msengine_kernels.binomial import Cells, score_terms
 from msengine_kernels.coefficient_path import DIVERGED, NO_FOLLOW_UP, ONE_RESPONSE, Path
 from msengine_kernels.cohort import OPEN, Cohort, Tally, advance, pack_drawn_cells, unit_scores
 from msengine_kernels.compiling import Floats, Positions
 
-_MOST_RUNS = 16
+_MOST_RUNS = 24
 _WORK_PER_RUN = 5 * 10**6  # cells times solves, below which a run of times is not worth a task
 
 
@@ -50,6 +50,7 @@ class LandmarkProblem(Problem):
             outcome.steady(self._updates, self.varying),
             np.full((grid.times.size, self.varying), np.nan),
             np.full(grid.times.size, NO_FOLLOW_UP, dtype=np.int32),
+            np.empty((0, 0, 0)),
         )
         self._constant = np.zeros(self.rows.shape[1] - self.varying)
 
@@ -58,7 +59,9 @@ class LandmarkProblem(Problem):
             tally = TallySpace(cohort).start(cohort)
             for position in positions:
                 advance(cohort, tally, self._updates[position])
-                solvable = position < self._followed and tally.counts[:2].all() and not tally.counts[2]
+                solvable = (
+                    position < self._followed and tally.counts[:2].all() and not tally.counts[2]
+                )
                 yield Snapshot(tally.weights, partial(self._scores, tally)) if solvable else None
 
         return Equations(cells, self.varying, self.terms.model, sweep)
@@ -66,7 +69,15 @@ class LandmarkProblem(Problem):
     def _scores(self, tally: Tally, beta: Floats) -> Floats:
         terms, out = np.empty_like(tally.weights), np.zeros((self.units.size, beta.size))
         score_terms(self._cells, self.terms.model, beta, terms)
-        unit_scores(self._cohort, tally, self.rows, terms.reshape(2, -1), self._estimated_weights, self.unit, out)
+        unit_scores(
+            self._cohort,
+            tally,
+            self.rows,
+            terms.reshape(2, -1),
+            self._estimated_weights,
+            self.unit,
+            out,
+        )
         return out
 
     def plan(self) -> list[range]:
@@ -83,33 +94,67 @@ class LandmarkProblem(Problem):
         if np.isnan(self._constant).any() or not self.varying:
             self._path.status[:times], times = DIVERGED, 0
         runs = int(np.clip(times * self._cells.x[:, 0].size // _WORK_PER_RUN, 1, _MOST_RUNS))
-        cuts = np.unique(np.linspace(0, times, runs + 1).astype(int))
+        # The solution moves fastest at both ends, so runs are shorter there.
+        shares = np.tanh(np.linspace(-1, 1, runs + 1) * np.log1p(times / 100) / 2)
+        cuts = np.unique(np.rint(times * (shares / (shares[-1] or 1) + 1) / 2).astype(int))
         return list(map(range, cuts[:-1], cuts[1:]))
 
     def solve_run(self, run: range) -> Nulls:
         self._path.carry_on[run.start] = False
         space, v = TallySpace(self._cohort), self.varying
-        walk = Walk(self._varying_cells, self._cohort, self.terms.model, self._path, ESTIMATE_TOLERANCE, space)
+        walk = Walk(
+            self._varying_cells,
+            self._cohort,
+            self.terms.model,
+            self._path,
+            ESTIMATE_TOLERANCE,
+            space,
+        )
         walk.cheaply(run.start, run.stop, self.basis.to_coefficients[:, :v].copy())
         found = self._path.beta[run.start : run.stop]
         self.beta[run.start : run.stop, :v] = found
-        self.beta[run.start : run.stop, v:] = np.where(np.isnan(found[:, :1]), np.nan, self._constant)
+        self.beta[run.start : run.stop, v:] = np.where(
+            np.isnan(found[:, :1]), np.nan, self._constant
+        )
         return walk.nulls
+
+    @cached_property
+    def _factors(self) -> Floats:
+        """Of the full sample's Jacobians, which take the first step in each replicate."""
+        influence, factors = self.influence, []
+        snapshots = self.equations.sweep(influence.positions)
+        for snapshot, beta, null in zip(snapshots, influence.beta, influence.nulls, strict=True):
+            assert snapshot is not None
+            jacobian = derivatives(self._cells, snapshot.weights, self.terms.model, beta)[2]
+            factors.append(np.linalg.cholesky(jacobian + null * jacobian.max()))
+        return np.array(factors)
 
     def _refit(self, factors: Floats, positions: Positions, beta: Floats) -> Nulls:
         own, whole = self._threads, self._cohort
         if not hasattr(own, "space"):
             own.space, own.x = TallySpace(whole), np.zeros_like(self._cells.x)
             own.place = np.empty(self._cells.x[:, 0].size, dtype=np.int32)
-            own.cohort = whole._replace(cell=whole.cell.copy(), weight=whole.weight.copy(), stratum=whole.stratum.copy())
+            own.cohort = whole._replace(
+                cell=whole.cell.copy(), weight=whole.weight.copy(), stratum=whole.stratum.copy()
+            )
         np.multiply(whole.weight, factors, out=own.cohort.weight)
         chunks = pack_drawn_cells(whole, self._cells.x, own.place, own.cohort, own.x)
         cohort = own.cohort._replace(stratum=own.cohort.stratum[:chunks])
         cells = self._cells._replace(x=own.x[:chunks])
         if self._constant.size:
-            return list(enumerate(self._equations(cells, cohort).solve(positions, beta, REPLICATE_TOLERANCE)))
+            return list(
+                enumerate(
+                    self._equations(cells, cohort).solve(positions, beta, REPLICATE_TOLERANCE)
+                )
+            )
         count = positions.size
-        path = Path(self._updates[positions], np.zeros(count, dtype=bool), beta, np.empty(count, dtype=np.int32))
+        path = Path(
+            self._updates[positions],
+            np.zeros(count, dtype=bool),
+            beta,
+            np.empty(count, dtype=np.int32),
+            self._factors,
+        )
         walk = Walk(cells, cohort, self.terms.model, path, REPLICATE_TOLERANCE, own.space)
         walk.plainly(0, count, count)
         return walk.nulls

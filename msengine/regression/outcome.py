@@ -43,7 +43,9 @@ class Outcome:
         def so_far(values: Codes | Bools) -> Positions:
             return np.append(0, np.cumsum(values))[updates]
 
-        ones = self.first_response * len(self.at_s) + so_far(self.response * (self.fate != CENSORED) - self.before)
+        ones = self.first_response * len(self.at_s) + so_far(
+            self.response * (self.fate != CENSORED) - self.before
+        )
         rarer = np.minimum(ones, len(self.at_s) - so_far(self.fate == CENSORED) - ones)
         changes = np.diff(so_far(self.before != self.response), prepend=-len(self.at_s))
         return 10 * columns * changes < rarer
@@ -62,7 +64,15 @@ class Outcome:
         place[np.argsort(stratum.astype(np.int16), kind="stable")] = np.arange(stratum.size)
         cell = (place + padding[stratum]).astype(np.int32)[row]
         of_chunk = np.repeat(np.arange(sizes.size, dtype=np.int32), chunks)
-        return Cohort(cell, self.at_s.weight, of_chunk, self.first_response, self.subject, self.response, self.fate)
+        return Cohort(
+            cell,
+            self.at_s.weight,
+            of_chunk,
+            self.first_response,
+            self.subject,
+            self.response,
+            self.fate,
+        )
 
 
 def _by_time(time: Floats, *ties: np.ndarray) -> Positions:
@@ -105,15 +115,24 @@ def outcome_of(graph: Graph, sample: Episodes, target: int, strata: Codes) -> Ou
         survival = np.cumprod(1 - censored[own] * at_s.weight[own] / rest)
         extreme = ends.stop[own][survival < 1 / EXTREME_WEIGHT].min(initial=extreme)
 
-    flips = np.flatnonzero(((rows.origin == target) != (rows.state_after == target)) & ~final[rows.state_after])
+    flips = np.flatnonzero(
+        ((rows.origin == target) != (rows.state_after == target)) & ~final[rows.state_after]
+    )
     closing = np.flatnonzero(~last)
     time = np.concatenate([rows.stop[flips], ends.stop[closing]])
     subject = np.concatenate([number[np.cumsum(rows.first)[flips] - 1], closing])
-    before = np.concatenate([rows.origin[flips], np.where(censored, ends.state_after, ends.origin)[closing]])
+    before = np.concatenate(
+        [rows.origin[flips], np.where(censored, ends.state_after, ends.origin)[closing]]
+    )
     after = np.concatenate([rows.state_after[flips], ends.state_after[closing]])
-    fate = np.concatenate([np.full(flips.size, GOES_ON), np.where(censored, CENSORED, SETTLES)[closing]])
+    fate = np.concatenate(
+        [np.full(flips.size, GOES_ON), np.where(censored, CENSORED, SETTLES)[closing]]
+    )
     order = _by_time(time, fate)
-    updates = (values[order].astype(np.int32) for values in (subject, before == target, after == target, fate))
+    updates = (
+        values[order].astype(np.int32)
+        for values in (subject, before == target, after == target, fate)
+    )
     first_response, horizon = int(at_s.origin[0] == target), ends.stop[last].min(initial=np.inf)
     return Outcome(at_s, stratum, censored, first_response, time[order], *updates, horizon, extreme)
 

@@ -25,7 +25,13 @@ class Walk:
     """One thread's way through the times of a path."""
 
     def __init__(
-        self, cells: Cells, cohort: Cohort, model: Model, path: Path, tolerance: float, space: TallySpace
+        self,
+        cells: Cells,
+        cohort: Cohort,
+        model: Model,
+        path: Path,
+        tolerance: float,
+        space: TallySpace,
     ) -> None:
         self._cells, self._cohort, self._model, self._path = cells, cohort, model, path
         self._space, self._tally = space, space.start(cohort)
@@ -68,7 +74,11 @@ class Walk:
         if not side.any() or (side * (2 * response - 1) < 0).any():  # Not a separation.
             side = None
         later = slice(path.updates[failed], path.updates[limit - 1])
-        who, now, censored = cohort.subject[later], cohort.response[later], cohort.fate[later] == CENSORED
+        who, now, censored = (
+            cohort.subject[later],
+            cohort.response[later],
+            cohort.fate[later] == CENSORED,
+        )
         if side is None:
             reopens = (now != response[who]) | (np.cumsum(censored) > 0.001 * response.size)
         else:
@@ -88,7 +98,9 @@ class Walk:
             ready = path.status[at - 1] == SOLVED and path.carry_on[at]
             order = planner.choose(end - at, per_time) if ready else 0
             if order:
-                reached, trusted = self._by_expansion(order, at, end, to_coefficients, caution)
+                reached, trusted = self._by_expansion(
+                    order, at, end, planner.lead(order), to_coefficients, caution
+                )
                 if not trusted:  # Go over these times again, more warily.
                     caution *= 10
                     self._tally = self._space.start(self._cohort)
@@ -98,19 +110,31 @@ class Walk:
             else:
                 reached = self.plainly(at, min(at + stride, end), end)
                 stride = min(2 * stride, max(8, 10**6 // self._size))
-            distance = float(np.linalg.norm(path.beta[reached - 1] - path.beta[at - 1]))
-            planner.learn(distance, reached - at, order, exhausted=order > 0 and reached < end)
+            planner.learn(
+                path.beta[reached - 1] - path.beta[at - 1],
+                reached - at,
+                order,
+                exhausted=order > 0 and reached < end,
+            )
             at = reached
 
     def _by_expansion(
-        self, order: int, begin: int, end: int, to_coefficients: Floats, caution: float
+        self,
+        order: int,
+        begin: int,
+        end: int,
+        lead: Floats,
+        to_coefficients: Floats,
+        caution: float,
     ) -> tuple[int, bool]:
-        """Expand about the time before `begin`, and check the last time against a plain solve."""
+        """Expand about a point `lead` beyond the last solution, and check the last time against a plain solve."""
         path, newton, p = self._path, self._newton, self._newton.step.size
-        anchor, factor = path.beta[begin - 1].copy(), newton.factor.copy()
+        anchor, factor = path.beta[begin - 1] + lead, newton.factor.copy()
         whiten, terms = np.tril(np.linalg.inv(factor)), monomials(p, order)
         sizes = np.maximum(np.abs(to_coefficients @ anchor) / 10, 1)
-        spreads = np.linalg.norm(np.vstack([to_coefficients / sizes[:, None], np.eye(p)]) @ whiten.T, axis=1)
+        spreads = np.linalg.norm(
+            np.vstack([to_coefficients / sizes[:, None], np.eye(p)]) @ whiten.T, axis=1
+        )
         allowed = ALLOWED_ERROR / spreads.max()
         moments = np.zeros((self._tally.inverse_g.size + 1, terms.parent.size + p * p))
         expansion = Expansion(anchor, whiten, moments, np.zeros(1))
@@ -119,7 +143,13 @@ class Walk:
         stop = min(end, begin + 1 + 10 * _WORK_PER_CALL // terms.parent.size)
         last, bound = follow(*problem, allowed / caution, path, begin, stop)
         expanded = path.beta[last].copy()
-        path.beta[last] = expanded if np.isfinite(bound) else path.beta[last - 1] if path.carry_on[last] else np.nan
+        path.beta[last] = (
+            expanded
+            if np.isfinite(bound)
+            else path.beta[last - 1]
+            if path.carry_on[last]
+            else np.nan
+        )
         path.carry_on[last] = False
         reached = self.plainly(last, last + 1, end)
         error = np.linalg.norm((path.beta[last] - expanded) @ factor)

@@ -43,7 +43,9 @@ def _linear(x: Floats, coefficients: Floats) -> Floats:
 
 def _square_root(covariances: Floats) -> Floats:
     values, vectors = np.linalg.eigh(np.nan_to_num(covariances))
-    return np.where(np.isnan(covariances), np.nan, vectors * np.sqrt(np.maximum(values, 0))[:, None, :])
+    return np.where(
+        np.isnan(covariances), np.nan, vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
+    )
 
 
 def _limit_by_loadings(part: Curves, loadings: Floats, settings: Settings) -> None:
@@ -52,7 +54,13 @@ def _limit_by_loadings(part: Curves, loadings: Floats, settings: Settings) -> No
 
 
 def predicted(
-    fit: Fitted, profiles: list[dict[str, Any]], design: Floats, settings: Settings, notes: list[str], *, bounded: bool
+    fit: Fitted,
+    profiles: list[dict[str, Any]],
+    design: Floats,
+    settings: Settings,
+    notes: list[str],
+    *,
+    bounded: bool,
 ) -> Curves:
     labels, problem, grid = _labels(fit, profiles), fit.problem, fit.grid
     if problem is None:
@@ -62,11 +70,15 @@ def predicted(
     estimate, slope = probabilities(rows @ problem.beta.T, link)
     estimate[_beyond_reach(problem, x, np.arange(grid.times.size))] = np.nan
     start = (grid.times[0], estimate[:, 0]) if grid.jumps else None
-    curves = Curves(labels, grid.times, estimate, 0.0, 1.0 if bounded else np.inf, shown=grid.shown, start=start)
+    curves = Curves(
+        labels, grid.times, estimate, 0.0, 1.0 if bounded else np.inf, shown=grid.shown, start=start
+    )
     part = curves.at(problem.at)
     if settings.bootstrap and fit.curves.replicates is not None:
         eta = _linear(x, fit.curves.replicates[:, problem.terms.columns])
-        notes += summarise([part], [probabilities(eta, link)[0]], settings.bootstrap, settings.confidence_level)
+        notes += summarise(
+            [part], [probabilities(eta, link)[0]], settings.bootstrap, settings.confidence_level
+        )
     elif fit.covariances is not None:
         loadings = np.einsum("cj,tjk->ctk", rows, _square_root(fit.covariances))
         _limit_by_loadings(part, slope[:, problem.at, None] * loadings, settings)
@@ -78,23 +90,30 @@ def predicted(
 class _Standardiser:
     """The sample of one problem, under each setting of some covariates."""
 
-    def __init__(self, h: Histories, fit: Fitted, problem: Problem, settings: list[dict[str, Any]]) -> None:
+    def __init__(
+        self, h: Histories, fit: Fitted, problem: Problem, settings: list[dict[str, Any]]
+    ) -> None:
         self._fit, self._problem, self._link = fit, problem, problem.terms.model.link
         coding = problem.terms.design.coding
         sample = h._covariates[coding.variables].take(problem.subjects.row)
         self._designs = [
-            coding.apply(sample.assign(**setting)).take(problem.terms.columns, axis=1) for setting in settings
+            coding.apply(sample.assign(**setting)).take(problem.terms.columns, axis=1)
+            for setting in settings
         ]
         self._share = problem.subjects.weight / problem.subjects.weight.sum()
 
     def _fitted(self, x: Floats, position: int) -> Floats:
         stop_if_abandoned()
         problem = self._problem
-        return probabilities(x @ (problem.basis.to_coefficients @ problem.beta[position]), self._link)
+        return probabilities(
+            x @ (problem.basis.to_coefficients @ problem.beta[position]), self._link
+        )
 
     def estimate(self) -> Floats:
         problem = self._problem
-        out = np.array([[self._share @ self._fitted(x, j)[0] for j in problem.at] for x in self._designs])
+        out = np.array(
+            [[self._share @ self._fitted(x, j)[0] for j in problem.at] for x in self._designs]
+        )
         out[[_beyond_reach(problem, x, problem.at).any(axis=0) for x in self._designs]] = np.nan
         return out
 
@@ -134,7 +153,13 @@ class _Standardiser:
 
 
 def standardised(
-    h: Histories, fits: list[Fitted], values: list[dict[str, Any]], settings: Settings, notes: list[str], *, bounded: bool
+    h: Histories,
+    fits: list[Fitted],
+    values: list[dict[str, Any]],
+    settings: Settings,
+    notes: list[str],
+    *,
+    bounded: bool,
 ) -> list[Curves]:
     blocks, made = [], []
     for fit in fits:
@@ -143,12 +168,18 @@ def standardised(
             blocks.append(blank_curves(labels, fit.grid, settings))
             continue
         sample = _Standardiser(h, fit, problem, values)
-        curves = Curves(labels, fit.grid.times[problem.at], sample.estimate(), 0.0, 1.0 if bounded else np.inf)
+        curves = Curves(
+            labels, fit.grid.times[problem.at], sample.estimate(), 0.0, 1.0 if bounded else np.inf
+        )
         curves.shown = fit.grid.shown if problem.at.size == fit.grid.times.size else None
         if settings.analytic:
             covariances = np.full((problem.at.size, len(values), len(values)), np.nan)
             parts = pieces(problem)
-            for piece, found in zip(parts, settings.runner.map(sample.covariances, parts, "Standard errors"), strict=True):
+            for piece, found in zip(
+                parts,
+                settings.runner.map(sample.covariances, parts, "Standard errors"),
+                strict=True,
+            ):
                 covariances[problem.solved[piece]] = found
             _limit_by_loadings(curves, _square_root(covariances).swapaxes(0, 1), settings)
         blocks.append(curves)

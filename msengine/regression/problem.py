@@ -40,7 +40,14 @@ class Terms:
 
     @classmethod
     def of(
-        cls, analysis: Analysis, formula: str, used: Any, constant: Any, model: Model, *, exact: bool
+        cls,
+        analysis: Analysis,
+        formula: str,
+        used: Any,
+        constant: Any,
+        model: Model,
+        *,
+        exact: bool,
     ) -> "Terms":
         """`constant` names terms, or is True for all but the intercept."""
         analysis.require(formula_variables(formula, analysis.h._covariates), used)
@@ -55,7 +62,9 @@ class Terms:
         kept = np.flatnonzero(whole.kept).tolist()
         varying = [column for column in kept if column not in fixed]
         if not varying or (INTERCEPT in names and names.index(INTERCEPT) in fixed):
-            raise ValueError("The intercept must be free to vary over time. Keep it out of constant=.")
+            raise ValueError(
+                "The intercept must be free to vary over time. Keep it out of constant=."
+            )
         columns = varying + [column for column in kept if column in fixed]
         return cls(design, columns, len(varying), model, exact, analysis.h._units)
 
@@ -70,9 +79,21 @@ class Problem(ABC):
     equations: Equations
 
     def __init__(
-        self, terms: Terms, group: Group, label: dict[str, Any], grid: Grid, at: Positions, subjects: Episodes
+        self,
+        terms: Terms,
+        group: Group,
+        label: dict[str, Any],
+        grid: Grid,
+        at: Positions,
+        subjects: Episodes,
     ) -> None:
-        self.terms, self.group, self.label, self.grid, self.subjects = terms, group, label, grid, subjects
+        self.terms, self.group, self.label, self.grid, self.subjects = (
+            terms,
+            group,
+            label,
+            grid,
+            subjects,
+        )
         self.at = at  # the positions of the times that get inference
         x = terms.design.of(subjects)
         self.x = x if terms.columns == list(range(x.shape[1])) else x.take(terms.columns, axis=1)
@@ -123,9 +144,13 @@ class Problem(ABC):
             if not self.x[:, k].any():
                 notes.append(f"nobody in the sample has {name!r}, so its effect is missing.")
             else:
-                notes.append(f"those under observation cannot tell {name!r} from other terms at {when}.")
+                notes.append(
+                    f"those under observation cannot tell {name!r} from other terms at {when}."
+                )
         where = f"{self.label['from']}->" if "from" in self.label else ""
-        where += f"{self.label['to']}" + (f" from s = {listed([self.label['s']])}" if "s" in self.label else "")
+        where += f"{self.label['to']}" + (
+            f" from s = {listed([self.label['s']])}" if "s" in self.label else ""
+        )
         return [self.group.about(f"{where}: {note}") for note in notes]
 
     @cached_property

@@ -21,7 +21,7 @@ LINKS = {
 }
 # Bounds on the error in whitened coefficients. True errors are smaller by ten or more.
 ESTIMATE_TOLERANCE = 1e-11
-REPLICATE_TOLERANCE = 1e-6
+REPLICATE_TOLERANCE = 5e-6
 
 
 def new_newton(p: int, tolerance: float) -> Newton:
@@ -52,8 +52,8 @@ def widen_null(cells: Cells, weights: Floats, newton: Newton) -> bool:
 
 def solve_once(cells: Cells, weights: Floats, model: Model, newton: Newton, beta: Floats) -> bool:
     """Solve in place, whatever the rank."""
-    return solve(cells, weights, model, newton, beta) or (
-        widen_null(cells, weights, newton) and solve(cells, weights, model, newton, beta)
+    return solve(cells, weights, model, newton, beta, False) or (
+        widen_null(cells, weights, newton) and solve(cells, weights, model, newton, beta, False)
     )
 
 

@@ -93,12 +93,16 @@ def finish(ax: Axes, title: str, x_label: str, y_label: str) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def draw(blocks: list[Curves], quantity: str, ax: Any, kind: str | None, prefer_stacked: bool) -> Axes:
+def draw(
+    blocks: list[Curves], quantity: str, ax: Any, kind: str | None, prefer_stacked: bool
+) -> Axes:
     lines = [_Line(label, b, curve) for b in blocks for curve, label in enumerate(b.labels)]
     keys = list(lines[0].label)
     varying = [key for key in keys if len({line.label[key] for line in lines}) > 1]
     single, besides_state = isinstance(ax, Axes), [key for key in varying if key != "to"]
-    stacked = kind == "stacked" or (kind is None and prefer_stacked and not (single and besides_state))
+    stacked = kind == "stacked" or (
+        kind is None and prefer_stacked and not (single and besides_state)
+    )
     if stacked:
         across = besides_state
     elif single:
@@ -123,7 +127,9 @@ def draw(blocks: list[Curves], quantity: str, ax: Any, kind: str | None, prefer_
         panel.margins(x=0)
         if within and (panel is axes[0] or across == ["from"]):
             named = [names[place] for place in order]
-            panel.legend(handles, named, frameon=stacked, framealpha=0.9, edgecolor="none", fontsize="small")
+            panel.legend(
+                handles, named, frameon=stacked, framealpha=0.9, edgecolor="none", fontsize="small"
+            )
     return axes[0]
 
 
@@ -138,7 +144,9 @@ def _stack(ax: Axes, lines: list[_Line], order: list[int]) -> list[Any]:
         times, values = line.points("estimate")
         colour = COLOURS[place % len(COLOURS)]
         handles.append(
-            ax.fill_between(times, below, below + values, step=line.step, color=colour, lw=0, alpha=0.85)
+            ax.fill_between(
+                times, below, below + values, step=line.step, color=colour, lw=0, alpha=0.85
+            )
         )
         below = below + values
     ax.margins(y=0)
@@ -154,7 +162,9 @@ def _curves(ax: Axes, lines: list[_Line], order: list[int]) -> list[Any]:
                 (times, lower), (_, upper) = line.points(low), line.points(high)
                 if times.size == 1:
                     ax.vlines(times, lower, upper, color=colour, alpha=3 * alpha)
-                ax.fill_between(times, lower, upper, step=line.step, color=colour, alpha=alpha, lw=0)
+                ax.fill_between(
+                    times, lower, upper, step=line.step, color=colour, alpha=alpha, lw=0
+                )
         times, values = line.points("estimate")
         handles += ax.plot(
             times,
@@ -181,7 +191,12 @@ def _zoom_past_wild_ends(ax: Axes, lines: list[_Line]) -> None:
     """Effects at the first few events can be so large that the rest would look flat."""
     wanted = ("estimate", "band_lower", "band_upper", "lower", "upper")
     values = np.concatenate(
-        [ln.points(c)[1] for ln in lines for c in wanted if c == "estimate" or c in ln.block.columns]
+        [
+            ln.points(c)[1]
+            for ln in lines
+            for c in wanted
+            if c == "estimate" or c in ln.block.columns
+        ]
     )
     if (values := values[np.isfinite(values)]).size > 500:
         low, high = np.quantile(values, [0.005, 0.995])
@@ -200,10 +215,33 @@ def observed_and_expected(table: pd.DataFrame, ax: Any) -> Axes:
         rows = part.to_dict("records")
         names = [_name(row, keys + ["from", "to"] * mixed) for row in rows]
         places = np.arange(len(part))
-        for shift, column, colour in zip((-0.2, 0.2), ("observed", "expected"), COLOURS, strict=False):
+        for shift, column, colour in zip(
+            (-0.2, 0.2), ("observed", "expected"), COLOURS, strict=False
+        ):
             panel.barh(places + shift, part[column], 0.4, color=colour, label=column)
         panel.set_yticks(places, names)
         panel.invert_yaxis()
         finish(panel, "" if mixed else _name(rows[0], ["from", "to"]), "Events", "")
-    axes[-1].legend(frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1))
+    axes[-1].legend(
+        frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1)
+    )
+    return axes[0]
+
+
+def distributions(table: pd.DataFrame, quantity: str, ax: Any) -> Axes:
+    """Distribution functions of `estimate` at a few times, with a panel for each state."""
+    times = np.unique(table["time"])
+    times = times[np.unique(np.linspace(0, times.size - 1, 5).astype(int))]
+    parts = list(
+        table[table["time"].isin(times)].dropna(subset="estimate").groupby("to", sort=False)
+    )
+    axes = [ax] * len(parts) if isinstance(ax, Axes) else panels(ax, max(len(parts), 1))
+    levels = np.linspace(0, 1, 501)
+    for panel, (state, part) in zip(axes, parts, strict=False):
+        for time, values in part.groupby("time")["estimate"]:
+            name = f"{plain(state)}, " * isinstance(ax, Axes) + f"time {time:g}"
+            colour = COLOURS[len(panel.lines) % len(COLOURS)]
+            panel.plot(np.quantile(values, levels), levels, color=colour, label=name)
+        finish(panel, "" if isinstance(ax, Axes) else plain(state), quantity, "Share at or below")
+    axes[0].legend(frameon=False, fontsize="small")
     return axes[0]

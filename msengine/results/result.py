@@ -170,7 +170,9 @@ class Tests(Report):
 
     def details(self) -> pd.DataFrame:
         """What the tests are computed from, as `plot` shows it."""
-        return self._details.to_frame() if isinstance(self._details, Result) else self._details.copy()
+        return (
+            self._details.to_frame() if isinstance(self._details, Result) else self._details.copy()
+        )
 
     def plot(self, ax: Any = None) -> "Axes":
         """Draw the details. Returns the first Axes."""

@@ -60,7 +60,9 @@ def simulate_stays(rates: Rates, covariates: Floats, censoring: Floats, seed: in
     return Stays(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _histories(design: IllnessDeath, covariates: pd.DataFrame, censoring: Floats, seed: int) -> Histories:
+def _histories(
+    design: IllnessDeath, covariates: pd.DataFrame, censoring: Floats, seed: int
+) -> Histories:
     stays = simulate_stays(design.rates, design.centred(covariates), censoring, seed)
     frame = covariates.take(stays.life).reset_index(drop=True)
     frame["id"], frame["start"], frame["stop"] = stays.life + 1, stays.start, stays.stop

@@ -44,7 +44,9 @@ def registry_population() -> tuple[pd.DataFrame, Floats]:
 
 def limiting_coefficients(x: Floats, shares: Floats, probability: Floats) -> Floats:
     """What a least-squares logit fit estimates in an endless sample. x includes the constant."""
-    beta = np.linalg.lstsq(x, np.full(len(x), np.log(shares @ probability / (shares @ (1 - probability)))))[0]
+    beta = np.linalg.lstsq(
+        x, np.full(len(x), np.log(shares @ probability / (shares @ (1 - probability))))
+    )[0]
     for _ in range(100):
         fitted = 1 / (1 + np.exp(-x @ beta))
         slopes = x * (np.sqrt(shares) * fitted * (1 - fitted))[:, None]

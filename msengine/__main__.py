@@ -1,0 +1,3 @@
+from msengine.cli.main import main
+
+main(prog_name="msengine")

@@ -1,0 +1,71 @@
+"""The main job on a simulated registry, beside the truth."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+import msengine as ms
+from msengine.cli.options import save_plot, write_table
+from msengine.simulation.designs import REGISTRY
+from msengine.simulation.truth import limiting_coefficients, registry_population, true_probabilities
+from msengine_kernels.compiling import Floats
+
+TRUTH_STYLE: dict[str, Any] = {"color": "black", "linewidth": 0.9, "linestyle": (0, (4, 3))}
+
+
+def _beside_truth(result: ms.Result, truth: Floats, times: Floats, path: Path) -> None:
+    """Write a table and a plot. `truth` has a row for each curve."""
+    table = result.to_frame().assign(truth=truth.ravel())
+    write_table(table, path.with_suffix(".csv"))
+
+    def draw() -> Any:
+        first = result.plot()
+        axes, stacked = first.figure.axes, result._stacked
+        heights = np.cumsum(truth, axis=0)[:-1] if stacked else truth
+        for number, values in enumerate(heights):
+            (line,) = axes[number % len(axes)].plot(times, values, **TRUTH_STYLE)
+        for panel in axes:
+            panel.set_xlabel("Years")
+        shading = "" if stacked else " (shaded: 95% limits and simultaneous band)"
+        first.figure.legend(
+            [line], [f"Truth{shading}"], loc="outside lower center", frameon=False, fontsize="small"
+        )
+        return first
+
+    save_plot(draw, path.with_suffix(".png"))
+
+
+def run_demo(out: Path, n: int, seed: int) -> None:
+    began = time.perf_counter()
+
+    def say(message: str) -> None:
+        click.echo(f"[{time.perf_counter() - began:5.1f} s] {message}", err=True)
+
+    out.mkdir(parents=True, exist_ok=True)
+    say(f"Simulating {n:,} subjects. The first run also compiles the kernels.")
+    write_table(ms.simulate_registry(n, seed=seed).to_frame(), out / "registry.parquet")
+    h = ms.read(out / "registry.parquet")
+    click.echo(h, err=True)
+    profiles, shares = registry_population()
+
+    say("Transition probabilities and state occupation, with 1,000 resamples.")
+    times, boot = np.arange(1, 101) * 15 / 100, ms.Bootstrap(1000, seed=seed)
+    truth = np.tensordot(shares, true_probabilities(REGISTRY, profiles, 0, 0, times), 1).T
+    result = ms.transition_probabilities(h, times=times, from_state="healthy", bootstrap=boot)
+    _beside_truth(result, truth, times, out / "probabilities")
+    _beside_truth(
+        ms.state_occupation(h, times=times, bootstrap=boot), truth, times, out / "occupation"
+    )
+
+    say("Covariate effects on healthy->dead, with 200 refits.")
+    times, formula = np.arange(2, 31) / 2, " + ".join(profiles.columns)
+    boot = ms.Bootstrap(200, seed=seed)
+    fit = ms.direct_regression(h, formula, transition="healthy->dead", times=times, bootstrap=boot)
+    design = np.column_stack([np.ones(len(profiles)), profiles])
+    dead = true_probabilities(REGISTRY, profiles, 0, 0, times)[:, :, 2]
+    truth = np.column_stack([limiting_coefficients(design, shares, column) for column in dead.T])
+    _beside_truth(fit, truth, times, out / "effects")
+    say(f"Done. The tables and plots are in {out}.")

@@ -1,0 +1,158 @@
+"""The msengine command. Tables go to standard output or --out, and messages to standard error."""
+
+import re
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+import msengine as ms
+from msengine.cli.demo import run_demo
+from msengine.cli.options import Listing, choice, estimates, output, reads_histories, write_table
+from msengine.cli.study import run_study
+from msengine.nonparametric.methods import METHODS
+from msengine.regression.solver import LINKS
+
+Reader = Callable[[], ms.Histories]
+_FLAGS = {
+    "from_state": "from-column",
+    "to_state": "to-column",
+    "time": "time-column",
+    "state": "state-column",
+}
+
+
+def _in_flags(message: str, context: click.Context) -> str:
+    """Rewrite advice such as gaps='allow' as --gaps allow."""
+    command = main.commands.get(context.invoked_subcommand or "")
+    known = {flag for param in (command.params if command else ()) for flag in param.opts}
+
+    def flag(match: re.Match[str]) -> str:
+        name = _FLAGS.get(match[1], "") if "right one with" in message else ""
+        name = f"--{name or match[1].replace('_', '-')}"
+        return " ".join(filter(None, (name, match[2] or match[3]))) if name in known else match[0]
+
+    return re.sub(r"\b([a-z_]+)=(?:'([^']*)'|(\d+)|True)?", flag, message)
+
+
+class _Commands(click.Group):
+    """Shows the user's mistakes, and warnings, as plain messages."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        def show(message: Any, *_: Any, **__: Any) -> None:
+            click.echo(f"Warning: {_in_flags(str(message), ctx)}", err=True)
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", ms.MsengineWarning)
+            warnings.showwarning = show
+            try:
+                return super().invoke(ctx)
+            except BrokenPipeError:
+                raise
+            except (ValueError, OSError) as error:
+                raise click.ClickException(_in_flags(str(error), ctx)) from None
+
+
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(ms.__version__, prog_name="msengine")
+def main() -> None:
+    """Multi-state event history analysis."""
+
+
+@main.command()
+@reads_histories
+@output("--out", "Write the table here, as CSV or .parquet.")
+def check(read: Reader, out: Path | None) -> None:
+    """Check FILE, and tabulate its transitions and person-time, or else its faults."""
+    try:
+        histories = read()
+    except ms.HistoryError as error:
+        write_table(error.faults, out)
+        raise
+    click.echo("\n".join(histories._heading()[:3]), err=True)
+    write_table(histories.summary(), out)
+
+
+@main.command()
+@reads_histories
+@estimates
+@click.option("--method", type=choice(*METHODS), help="aalen_johansen by default.")
+@click.option("--from-state", type=Listing(), help="Starting states; all by default.")
+@click.option(
+    "--occupation", is_flag=True, help="State occupation, from the observed starting states."
+)
+@click.option("--variance", type=choice("jackknife", "greenwood", "aalen", "none"))
+@click.option("--extend", is_flag=True, help="Carry estimates past the end of follow-up.")
+def probabilities(read: Reader, occupation: bool, **options: Any) -> ms.Result:
+    """Estimate transition probabilities or state occupation from FILE."""
+    if not occupation:
+        return ms.transition_probabilities(read(), **options)
+    if {"method", "from_state", "inference_times"} & set(options) or len(options.get("s", [0])) > 1:
+        raise click.UsageError(
+            "--occupation takes one --s, and no --method, --from-state or --inference-times."
+        )
+    return ms.state_occupation(read(), s=options.pop("s", [None])[0], **options)
+
+
+@main.command()
+@reads_histories
+@estimates
+@click.option("--formula", required=True, help="The covariates, as in 'age + sex'.")
+@click.option(
+    "--transition",
+    required=True,
+    multiple=True,
+    help="As in 'healthy->dead'; quote it. May be repeated.",
+)
+@click.option("--link", type=choice(*LINKS), help="logit by default.")
+@click.option("--equation", type=choice("least_squares", "likelihood"))
+@click.option(
+    "--constant",
+    multiple=True,
+    metavar="TERM",
+    help="A term whose effect does not vary; may be repeated.",
+)
+@click.option("--censoring-strata", type=Listing(), help="Estimate censoring within these groups.")
+@click.option("--variance", type=choice("jackknife", "asymptotic", "fixed_weights", "none"))
+def regress(read: Reader, formula: str, transition: tuple[str, ...], **options: Any) -> ms.Result:
+    """Estimate time-varying covariate effects on a transition probability from FILE."""
+    return ms.direct_regression(read(), formula, transition=list(transition), **options)
+
+
+def _folder(default: str) -> Any:
+    kind = click.Path(file_okay=False, path_type=Path)
+    return click.option(
+        "--out", type=kind, default=default, show_default=True, help="The folder to write to."
+    )
+
+
+@main.command()
+@_folder("demo")
+@click.option(
+    "--n", type=click.IntRange(1000), default=100_000, show_default=True, help="Subjects."
+)
+@click.option("--seed", default=1, show_default=True)
+def demo(out: Path, n: int, seed: int) -> None:
+    """Run the main job on a simulated registry, and show the estimates beside the truth."""
+    run_demo(out, n, seed)
+
+
+@main.command()
+@_folder("study")
+@click.option("--trials", type=click.IntRange(2), default=1000, show_default=True)
+@click.option(
+    "--bootstrap",
+    type=click.IntRange(2),
+    default=200,
+    show_default=True,
+    help="Replicates per trial.",
+)
+@click.option("--seed", default=1, show_default=True)
+def study(out: Path, trials: int, bootstrap: int, seed: int) -> None:
+    """Repeat the simulation study of Azarang et al. (2017), with the coverage of our limits."""
+    run_study(out, trials, bootstrap, seed)

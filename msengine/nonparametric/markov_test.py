@@ -1,0 +1,166 @@
+"""A log-rank-type test of the Markov assumption over landmarks (Titman and Putter 2022)."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from msengine.data.episodes import Episodes
+from msengine.data.graph import Pair, Transitions
+from msengine.data.groups import By
+from msengine.data.histories import Histories, Units
+from msengine.data.times import as_numbers
+from msengine.data.wording import check_choice, listed
+from msengine.inference.analysis import Analysis
+from msengine.inference.batches import Runner
+from msengine.inference.bootstrap import Bootstrap, Draws
+from msengine.inference.resampling import resample, tail_share
+from msengine.inference.settings import Missing, Settings
+from msengine.nonparametric.logrank import RiskTable, whitening
+from msengine.nonparametric.methods import transition_times
+from msengine.results.curves import Curves
+from msengine.results.result import Tests
+from msengine_kernels.compiling import Floats
+from msengine_kernels.draws import multiplied_sums
+from msengine_kernels.lanes import LANES
+
+_LANDMARKS = 19
+_FEWEST_EXPECTED = 5
+
+
+def markov_test(
+    h: Histories,
+    *,
+    transitions: Transitions = None,
+    s: float | Sequence[float] | None = None,
+    by: By = None,
+    statistic: Literal["mean", "max"] = "mean",
+    bootstrap: Bootstrap | None = None,
+    missing: Missing = "error",
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Tests:
+    """Test that a transition's later intensity does not depend on the state held at time s.
+
+    At each landmark in `s`, by default the twentieths of the transition times, subjects are
+    grouped by their state and compared by a log-rank statistic. The test takes the mean or the
+    maximum of its square root. The p-value comes from `bootstrap`, by default 1,000 multiplier
+    replicates. `details()` has the standardised score of each state at each landmark.
+    """
+    check_choice("statistic", statistic, ("mean", "max"))
+    bootstrap = Bootstrap(seed=0, kind="multiplier") if bootstrap is None else bootstrap
+    settings = Settings(None, bootstrap, 0.95, Runner(threads, progress))
+    analysis = Analysis(h, by, missing, replace(settings, bootstrap=None))
+    graph = h._graph
+    sources = {
+        pair: np.flatnonzero(graph.reaches[:, pair[0]]) for pair in graph.direct(transitions)
+    }
+    untestable = [graph.name(pair) for pair, states in sources.items() if states.size < 2]
+    if len(untestable) == len(sources) or (untestable and transitions is not None):
+        raise ValueError(
+            f"No other state comes before {listed(untestable)}, so there is no past to depend on. "
+            "ms.logrank compares groups on such transitions."
+        )
+    tests, blocks = [], []
+    for group in analysis.groups:
+        if s is not None:
+            marks = np.unique(as_numbers("s", s))
+        elif (seen := transition_times(group.rows)).size:
+            levels = np.arange(1, _LANDMARKS + 1) / (_LANDMARKS + 1)
+            marks = np.unique(np.quantile(seen, levels, method="lower"))
+        else:
+            marks = group.rows.start[:1]
+        for pair, states in sources.items():
+            if states.size < 2:
+                continue
+            scan = _Scan(
+                group.rows, pair, states, h._clock.snap(marks), analysis.h._units, settings
+            )
+            if not scan.landmarks:
+                note = f"{graph.name(pair)} has too few events to compare states at any landmark."
+                analysis.problems.append(group.about(note))
+            tests.append(group.labels | graph.labels(pair) | scan.test(statistic))
+            labels = [
+                group.labels | {"state_at_s": graph.states[q]} | graph.labels(pair) for q in states
+            ]
+            blocks.append(Curves(labels, marks, scan.standardised, null=0.0))
+    analysis.remarks.append(
+        f"The {statistic} over landmarks, against {bootstrap.n_resamples:,} replicates "
+        f"({bootstrap.kind}, seed {bootstrap.seed})."
+    )
+    details = analysis.result("Test of the Markov assumption", "Standardised score", blocks)
+    return Tests(details._title, details.notes, pd.DataFrame(tests), details)
+
+
+class _Scan:
+    """The scores of one transition at each landmark, and each unit's share in them."""
+
+    def __init__(
+        self,
+        rows: Episodes,
+        pair: Pair,
+        states: np.ndarray,
+        marks: Floats,
+        units: Units,
+        settings: Settings,
+    ) -> None:
+        self._units, self._settings = units, settings
+        self.standardised = np.full((states.size, marks.size), np.nan)
+        at_risk, copies = rows[rows.origin == pair[0]], units.frequency
+        scale = rows.weight.mean() if copies is None else 1.0
+
+        def at_landmark(column: int) -> tuple[Floats, Floats] | None:
+            s, held = marks[column], np.full(units.of_subject.size, -1, dtype=np.int32)
+            present = rows.at(s) & np.isin(rows.origin, states)
+            held[rows.subject[present]] = np.searchsorted(states, rows.origin[present])
+            later = at_risk[(at_risk.stop > s) & (held[at_risk.subject] >= 0)]
+            table = RiskTable.of(later, pair[1], held[later.subject], states.size)
+            # Only events with more than one group at risk carry information.
+            enough = table.covariance(tie_factor=False).diagonal() >= _FEWEST_EXPECTED * scale
+            if not enough.any():
+                return None
+            scores, residuals = (
+                (table.observed - table.expected)[enough],
+                table.residuals(units)[:, enough],
+            )
+            spread = (
+                residuals if copies is None else residuals / np.sqrt(np.maximum(copies, 1))[:, None]
+            )
+            covariance = spread.T @ spread
+            self.standardised[enough, column] = scores / np.sqrt(covariance.diagonal())
+            return scores @ whitening(covariance), residuals @ whitening(covariance)
+
+        found = settings.runner.map(at_landmark, range(marks.size), "Landmarks")
+        self._parts = [part for part in found if part is not None]
+        self.landmarks = len(self._parts)
+
+    def test(self, statistic: str) -> dict[str, float]:
+        if not self._parts:
+            return {"landmarks": 0, "statistic": np.nan, "p_value": np.nan}
+        scores, residuals = (
+            np.concatenate(part, axis=-1) for part in zip(*self._parts, strict=True)
+        )
+        residuals = np.ascontiguousarray(residuals)
+        firsts = np.cumsum([0, *(part.size for part, _ in self._parts[:-1])])
+
+        def summary(values: Floats) -> Floats:
+            lengths = np.sqrt(np.add.reduceat(values**2, firsts, axis=-1))
+            return lengths.mean(axis=-1) if statistic == "mean" else lengths.max(axis=-1)
+
+        def sums(draws: Draws) -> Floats:
+            out = np.zeros((scores.size, LANES))
+            multiplied_sums(residuals, draws.values, out)
+            return out.T[:, None]
+
+        # The residuals add up to the scores, so a resample's sum is centred on them as well.
+        curves = Curves([{}], np.arange(scores.size, dtype=float), scores[None])
+        resample(
+            [curves], self._units, self._settings, lambda draws: [sums(draws)],
+            lambda draws: [np.concatenate([sums(each) for each in draws])], keep=True,
+        )  # fmt: skip
+        assert curves.replicates is not None
+        observed = float(summary(scores))
+        p_value = tail_share(observed, summary(curves.replicates[:, 0] - scores))
+        return {"landmarks": self.landmarks, "statistic": observed, "p_value": p_value}

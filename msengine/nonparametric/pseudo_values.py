@@ -1,0 +1,214 @@
+"""Pseudo-values: each subject's contribution to an Aalen-Johansen estimate."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from msengine.data.episodes import Episodes
+from msengine.data.graph import as_list
+from msengine.data.groups import By, Group
+from msengine.data.histories import Histories
+from msengine.data.times import Grid, Times, landmarks
+from msengine.data.wording import check_choice, check_number, counted, gigabytes, shown
+from msengine.exceptions import DataWarning, warn
+from msengine.inference.analysis import Analysis
+from msengine.inference.batches import Runner
+from msengine.inference.bootstrap import Draws
+from msengine.inference.resampling import MOST_BYTES
+from msengine.inference.settings import Missing, Settings
+from msengine.nonparametric.aalen_johansen import aalen_johansen, starters
+from msengine.nonparametric.estimand import Estimand
+from msengine.nonparametric.estimation import point_estimates
+from msengine.nonparametric.methods import nobody, transient_states, transition_times
+from msengine.results.result import Report
+from msengine_kernels.compiling import Bools, Floats
+from msengine_kernels.lanes import LANES
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Quantity = Literal["probability", "time_in_state"]
+Kind = Literal["infinitesimal", "leave_one_out"]
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The subjects of a group who are observed at s, and the estimate that they share."""
+
+    at_s: Episodes
+    estimand: Estimand  # Its units are positions in `at_s`.
+    known: Bools  # (times,)
+    frequencies: bool
+
+    def infinitesimal(self, factors: Floats | None = None) -> Floats:
+        """(subjects, states, times). `factors` multiply the subjects' weights."""
+        estimand, weight = self.estimand, self.at_s.weight
+        if factors is not None:
+            flows = estimand.flows._replace(
+                weight=estimand.flows.weight * factors[estimand.flows.unit]
+            )
+            estimand, weight = replace(estimand, flows=flows), weight * factors
+        estimate = estimand.estimate()
+        values = np.hstack(list(estimand.influences(weight.size))).reshape(
+            weight.size, *estimate.shape
+        )
+        values *= (weight.sum() / np.where(weight > 0, weight, 1))[:, None, None]
+        values += np.where(self.known, estimate, np.nan)
+        return values
+
+    def leave_one_out(self, runner: Runner) -> Floats:
+        weight, estimate = self.at_s.weight, np.where(self.known, self.estimand.estimate(), np.nan)
+        removed = np.ones_like(weight) if self.frequencies else weight
+
+        def batch(first: int) -> Floats:
+            left_out = np.arange(first, min(first + LANES, weight.size))
+            factors = np.ones((weight.size, LANES), dtype=float if self.frequencies else np.int8)
+            factors[left_out, left_out - first] = 1 - removed[left_out] / weight[left_out]
+            return self.estimand.replicates(Draws(first, factors, left_out.size))[: left_out.size]
+
+        without = np.concatenate(
+            list(runner.map(batch, range(0, weight.size, LANES), "Leave one out"))
+        )
+        others = (weight.sum() / removed - 1)[:, None, None]
+        return estimate + others * np.where(others > 0, estimate - without, 0)
+
+    def values(self, kind: str, runner: Runner) -> Floats:
+        return self.infinitesimal() if kind == "infinitesimal" else self.leave_one_out(runner)
+
+
+def check_options(quantity: str, kind: str, s: float | None) -> None:
+    check_choice("quantity", quantity, ("probability", "time_in_state"))
+    check_choice("kind", kind, ("infinitesimal", "leave_one_out"))
+    if s is not None:
+        check_number("s", s)
+
+
+def samples(
+    analysis: Analysis,
+    s: float | None,
+    times: Times,
+    origin: int | None,
+    states: list[int],
+    quantity: str,
+) -> list[tuple[Group, dict[str, Any], Grid, Sample | None]]:
+    """For each group its label, its times, and its sample if anybody is in it."""
+    h, graph, size = analysis.h, analysis.h._graph, 0
+    found: list[tuple[Group, dict[str, Any], Grid, Sample | None]] = []
+    (mark,) = landmarks(float(h._episodes.start.min()) if s is None else s, times, h._clock)
+    label: dict[str, Any] = {} if s is None and origin is None else {"s": mark.label}
+    label |= {} if origin is None else {"from": graph.states[origin]}
+    for group in analysis.groups:
+        rows = group.rows
+        opening = (
+            starters(rows, mark.s) if origin is None else rows.at(mark.s) & (rows.origin == origin)
+        )
+        if late := int((rows.start[rows.first] > mark.s).sum()):
+            note = group.about(
+                f"Left out {counted(late, 'subject')} who enter after {shown(mark.label)}: "
+                "pseudo-values do not hold under delayed entry. A later s takes in more."
+            )
+            analysis.remarks.append(note)
+            warn([note], DataWarning)
+        if not opening.any():
+            absent = f"Nobody is observed at {shown(mark.label)}."
+            analysis.problems.append(
+                group.about(absent if origin is None else nobody(graph, origin, mark.label))
+            )
+            found.append((group, label, mark.grid(np.empty(0), mark.s), None))
+            continue
+        at_s, rows = rows[opening], rows[rows.of_subjects(opening)]
+        grid = mark.asked or mark.grid(transition_times(rows), rows.stop.max())
+        size += 8 * len(at_s) * len(states) * grid.times.size
+        if 2 * size > MOST_BYTES:
+            raise ValueError(
+                f"Pseudo-values for {counted(len(at_s), 'subject')} at {counted(grid.times.size, 'time')} "
+                f"need {gigabytes(size)} for the values alone. Ask for fewer times or states."
+            )
+        local = replace(rows, subject=np.cumsum(rows.first, dtype=np.int32) - np.int32(1))
+        whole = aalen_johansen(
+            graph, local, mark.s, origin, grid, areas=quantity == "time_in_state"
+        )
+        estimand = whole.only(states)
+        curves, notes = point_estimates(estimand, estimand.labels, None)
+        analysis.problems += map(group.about, notes)
+        known = np.isfinite(curves.estimate[0])
+        found.append((group, label, grid, Sample(at_s, estimand, known, h._frequencies)))
+    return found
+
+
+class PseudoValues(Report):
+    """Pseudo-values by subject, state and time. Estimators make it; users do not."""
+
+    def __init__(self, title: str, notes: Iterable[str], table: pd.DataFrame) -> None:
+        super().__init__(title, notes)
+        self._table = table
+
+    def to_frame(self) -> pd.DataFrame:
+        """The `by` columns, id, those that apply of s and from, then to, time and estimate."""
+        return self._table.copy()
+
+    def plot(self, ax: Any = None) -> "Axes":
+        """Draw the distribution of the values at up to five times, with a panel for each state."""
+        from msengine.results.plots import distributions
+
+        return distributions(self._table, "Pseudo-value", ax)
+
+
+def pseudo_values(
+    h: Histories,
+    *,
+    times: Times = None,
+    state: Hashable | Sequence[Hashable] | None = None,
+    s: float | None = None,
+    from_state: Hashable | None = None,
+    quantity: Quantity = "probability",
+    kind: Kind = "infinitesimal",
+    by: By = None,
+    missing: Missing = "error",
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> PseudoValues:
+    """Compute each subject's pseudo-value for being in a state, or for the time spent in it.
+
+    Parameters
+    ----------
+    times : list, optional
+        By default every jump point, which only a small sample can afford.
+    state : label or list, optional
+        By default all states.
+    s, from_state : optional
+        The subjects are those observed at s, by default the first entry. With `from_state`, only
+        those in that state, which gives pseudo-values for landmark transition probabilities.
+    quantity : {"probability", "time_in_state"}
+    kind : {"infinitesimal", "leave_one_out"}
+        The first takes near-linear time. The second is exact and quadratic.
+    by : str or list, optional
+        Compute within these groups, as is needed where censoring depends on them.
+    """
+    check_options(quantity, kind, s)
+    analysis = Analysis(h, by, missing, Settings(None, None, 0.95, Runner(threads, progress)))
+    graph, tables = h._graph, []
+    states = [graph.state(label) for label in as_list(state)] or list(range(len(graph.states)))
+    origin = None if from_state is None else transient_states(graph, "from_state", [from_state])[0]
+    for group, label, grid, sample in samples(analysis, s, times, origin, states, quantity):
+        if sample is not None:
+            values = sample.values(kind, analysis.settings.runner)
+            values = values if grid.shown is None else values[:, :, grid.shown]
+            subjects, _, count = values.shape
+            columns = {
+                "to": graph.column(np.tile(np.repeat(states, count), subjects)),
+                "time": np.tile(
+                    grid.times if grid.shown is None else grid.times[grid.shown],
+                    subjects * len(states),
+                ),
+                "estimate": values.ravel(),
+            }
+            ids = analysis.h._ids[sample.at_s.subject].repeat(values[0].size)
+            tables.append(pd.DataFrame(group.labels | {"id": ids} | label | columns))
+    if not tables:
+        raise ValueError(" ".join(analysis.problems))
+    title = f"Pseudo-values of {quantity.replace('_', ' ')} ({kind.replace('_', '-')})"
+    return PseudoValues(*analysis.describe(title), pd.concat(tables, ignore_index=True))

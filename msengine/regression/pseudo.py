@@ -1,0 +1,173 @@
+"""Regression on pseudo-values."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+
+from msengine.data.design import INTERCEPT
+from msengine.data.episodes import Episodes
+from msengine.data.graph import Transition, as_transitions
+from msengine.data.groups import By, Group
+from msengine.data.histories import Histories
+from msengine.data.times import Grid, as_numbers
+from msengine.data.wording import check_choice, span
+from msengine.inference.analysis import Analysis
+from msengine.inference.batches import Runner
+from msengine.inference.bootstrap import Bootstrap
+from msengine.inference.settings import Missing, Settings
+from msengine.nonparametric.aalen_johansen import starters
+from msengine.nonparametric.methods import transient_states
+from msengine.nonparametric.pseudo_values import Kind, Quantity, Sample, check_options, samples
+from msengine.regression.basis import lay_out
+from msengine.regression.equations import Equations, Snapshot
+from msengine.regression.fit import RegressionFit
+from msengine.regression.inference import Fitted, infer
+from msengine.regression.path import Nulls
+from msengine.regression.problem import Problem, Terms
+from msengine.regression.solver import ESTIMATE_TOLERANCE, LINKS, REPLICATE_TOLERANCE, Link
+from msengine_kernels.binomial import score_terms
+from msengine_kernels.compiling import Bools, Floats, Positions
+from msengine_kernels.lanes import LANES
+from msengine_kernels.links import IDENTITY, Model
+
+
+class _PseudoProblem(Problem):
+    def __init__(
+        self,
+        terms: Terms,
+        group: Group,
+        label: dict[str, Any],
+        grid: Grid,
+        sample: Sample,
+        values: Floats,
+    ) -> None:
+        super().__init__(terms, group, label, grid, np.arange(grid.times.size), sample.at_s)
+        self._sample, count = sample, len(sample.at_s)
+        self._cells = lay_out(self.rows, np.arange(count, dtype=np.int32), -(-count // LANES))
+        self.equations = self._equations(values, sample.at_s.weight)
+        self.nulls = self._solve(values, sample.at_s.weight, self.at, self.beta, ESTIMATE_TOLERANCE)
+
+    def _equations(self, values: Floats, weight: Floats) -> Equations:
+        def sweep(positions: Positions) -> Iterator[Snapshot | None]:
+            weights = np.zeros((2, len(self._cells.x), LANES))
+            for response in values.T[positions]:
+                weights.reshape(2, -1)[:, : weight.size] = (
+                    weight * (1 - response),
+                    weight * response,
+                )
+                varies = np.ptp(response[weight > 0]) > 1e-12
+                yield Snapshot(weights, partial(self._scores, weights)) if varies else None
+
+        return Equations(self._cells, self.varying, self.terms.model, sweep)
+
+    def _scores(self, weights: Floats, beta: Floats) -> Floats:
+        terms = np.empty_like(weights)
+        score_terms(self._cells, self.terms.model, beta, terms)
+        pull = (terms * weights).sum(axis=0).ravel()[: self.unit.size]
+        return np.column_stack([np.bincount(self.unit, pull * column) for column in self.rows.T])
+
+    def _solve(
+        self, values: Floats, weight: Floats, positions: Positions, beta: Floats, tolerance: float
+    ) -> Nulls:
+        """Times in a state are solved for as shares of the longest, which the solver expects."""
+        longest = float(np.max(self._sample.estimand.ceiling)) or 1.0
+        linear = self.terms.model.link == IDENTITY
+        shift, stretch = (0.0, longest) if linear else (np.log(longest) * self._cells.level, 1.0)
+        shares = (beta - shift) / stretch
+        nulls = self._equations(values / longest, weight).solve(positions, shares, tolerance)
+        beta[:] = shares * stretch + shift
+        return list(enumerate(nulls))
+
+    def _refit(self, factors: Floats, positions: Positions, beta: Floats) -> Nulls:
+        values = self._sample.infinitesimal(factors)[:, 0]
+        return self._solve(
+            values, self.subjects.weight * factors, positions, beta, REPLICATE_TOLERANCE
+        )
+
+    def failures(self) -> list[str]:
+        failed = self._sample.known & np.isnan(self.beta[:, 0])
+        if not failed.any():
+            return []
+        return [
+            f"estimates are missing at {span(self.grid.times[failed])}, where the pseudo-values "
+            "do not vary or the fit has no finite solution."
+        ]
+
+
+def pseudo_regression(
+    h: Histories,
+    formula: str,
+    *,
+    times: float | Sequence[float] | Floats,
+    state: Hashable | None = None,
+    transition: Transition | None = None,
+    s: float | None = None,
+    quantity: Quantity = "probability",
+    kind: Kind = "infinitesimal",
+    link: Link | None = None,
+    constant: bool | str | Sequence[str] = True,
+    by: By = None,
+    variance: Literal["sandwich"] | None = "sandwich",
+    bootstrap: Bootstrap | None = None,
+    confidence_level: float = 0.95,
+    missing: Missing = "error",
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> RegressionFit:
+    """Regress pseudo-values on covariates, with one intercept for each time.
+
+    The estimating equations have a constant working variance and working independence.
+
+    Parameters
+    ----------
+    state, transition : give one
+        The state whose occupation is modelled; or the states at s and t, as in "ill->dead".
+    link : str, optional
+        As for `direct_regression`. By default logit; for time in state, identity or else log.
+    constant : bool, str or list
+        The terms whose effect is the same at all times: by default all.
+    bootstrap : Bootstrap, optional
+        Each resample gets its own infinitesimal pseudo-values.
+
+    Other options are as for `pseudo_values` and `transition_probabilities`.
+    """
+    check_options(quantity, kind, s)
+    timed = quantity == "time_in_state"
+    link = link or ("identity" if timed else "logit")
+    check_choice("link", link, ("identity", "log") if timed else LINKS)
+    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress))
+    analysis = Analysis(h, by, missing, settings, ("sandwich", None))
+    graph, origin = h._graph, None
+    if (state is None) == (transition is None) or len(as_transitions(transition)) > 1:
+        raise ValueError(f"Give one state=, or one transition= such as {graph.example()!r}.")
+    if transition is not None:
+        ((start, state),) = as_transitions(transition)
+        origin = transient_states(graph, "transition", [start])[0]
+    target = graph.state(state)
+    begin = float(h._episodes.start.min() if s is None else h._clock.snap(s))
+
+    def observed(rows: Episodes) -> Bools:
+        return starters(rows, begin) & (origin is None or rows.origin == origin)
+
+    terms = Terms.of(
+        analysis, formula, observed, constant or None, Model(LINKS[link], False), exact=False
+    )
+    if INTERCEPT not in terms.names:
+        raise ValueError(
+            "Pseudo-value regression has an intercept for each time. Keep it in the formula."
+        )
+    fits = []
+    for group, start_label, grid, sample in samples(
+        analysis, s, as_numbers("times", times), origin, [target], quantity
+    ):
+        label, problem = start_label | {"to": graph.states[target]}, None
+        if sample is not None:
+            problem = _PseudoProblem(
+                terms, group, label, grid, sample, sample.values(kind, settings.runner)[:, 0]
+            )
+        fits.append(Fitted(group.labels | label, grid, problem))
+    infer(analysis, terms, fits)
+    title = f"Pseudo-value regression of {quantity.replace('_', ' ')} on {formula} ({link} link)"
+    return RegressionFit(analysis, title, terms, fits, "Mean time" if timed else "Probability")
