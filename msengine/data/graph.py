@@ -42,7 +42,7 @@ def as_list(value: Any) -> list[Any]:
 
 def as_transitions(value: Any) -> list[tuple[Hashable, Hashable]]:
     """One transition or several, as pairs of labels."""
-    single = isinstance(value, tuple) and not any(
+    single = isinstance(value, tuple) and not all(
         isinstance(end, tuple | list) or "->" in str(end) for end in value
     )
     return [split_transition(each) for each in ([value] if single and value else as_list(value))]

@@ -68,9 +68,10 @@ class Settings:
         return [f"Standard errors: {_VARIANCES[self.variance]}; {level} limits."]
 
 
-def inference_positions(times: Floats, subjects: int, choice: Any) -> Positions:
+def inference_positions(times: Floats, cost: int, choice: Any) -> Positions:
     """Which of the times get inference, for methods where that costs a pass each.
 
+    cost : of one time, in subjects.
     choice : None, "all", a number of times, or times; each picks the last time not after it.
     """
     if isinstance(choice, str):
@@ -85,7 +86,7 @@ def inference_positions(times: Floats, subjects: int, choice: Any) -> Positions:
         if not (picked >= 0).any():
             raise ValueError(f"inference_times has no time from {listed(times[:1])} on.")
         return picked[picked >= 0]
-    most = int(np.clip(2e7 / max(subjects, 1), 100, 1000))
+    most = max(2 * 10**7 // cost, 100)
     if choice is not None:
         most = check_count("inference_times", choice, 1)
     if times.size <= most:

@@ -1,6 +1,8 @@
 """The Aalen-Johansen estimator, with the areas and counts that can ride along with it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -28,75 +30,71 @@ def aalen_johansen(
     *,
     areas: bool = False,
     counts: Sequence[Pair] = (),
+    fixed_start: bool = False,
 ) -> Estimand:
     """The probability of each state, from `origin` at s or from the distribution seen at s.
 
     With `areas`, its integral from s instead; with `counts`, the mean numbers of those transitions.
     """
     end, notes = float(rows.stop.max()), _empty_risk_sets(graph, rows, s, origin)
-    opening = rows[starters(rows, s)] if origin is None else None
     states = len(graph.states)
-    reachable = np.ones(states, dtype=bool) if origin is None else graph.reaches[origin]
+    if origin is None:
+        opening, reachable = rows[starters(rows, s)], np.ones(states, dtype=bool)
+        first = np.bincount(opening.origin, opening.weight, states) / opening.weight.sum()
+    else:
+        first, reachable = np.eye(states)[origin], graph.reaches[origin]
     rows = rows[(rows.stop > np.maximum(rows.start, s)) & reachable[rows.origin]]
     transient = [state for state in graph.transient if reachable[state]]
-    # Slot 0 holds the mass before the distribution at s is drawn, if there is one to draw.
-    offset = int(opening is not None)
-    slot = np.full(states + 1, NOWHERE, dtype=np.int32)
-    slot[transient + [state for state in range(states) if state not in transient]] = (
-        offset + np.arange(states)
-    )
-    initial = np.zeros(offset + states * (1 + areas) + len(counts))
-    initial[0 if origin is None else slot[origin]] = 1.0
-    moves = Moves(initial, offset + len(transient))
+    others = [state for state in range(states) if state not in transient]
 
-    here, there = (
-        slot[rows.origin],
-        slot[np.where(rows.target == rows.origin, NO_STATE, rows.target)],
-    )
+    # A sampled start is one more step, out of a slot 0 that holds all the mass before it.
+    sampled = int(origin is None and not fixed_start)
+    slot = np.append(sampled + np.argsort(transient + others), NOWHERE).astype(np.int32)
+    own, tallies = slot[:-1], sampled + states + np.arange(states if areas else len(counts))
+    initial = np.zeros(sampled + states + tallies.size)
+    initial[0 if sampled else own] = 1.0 if sampled else first
+    moves = Moves(initial, sampled + len(transient))
+    here, there = slot[rows.origin], np.where(rows.target == rows.origin, NOWHERE, slot[rows.target])
     moves.follow(rows, s, here, there)
-    if opening is not None:
+    if sampled:
         moves.add(-np.inf, opening.subject, opening.weight, joined=0)
         moves.add(s, opening.subject, opening.weight, left=0, gain=slot[opening.origin], loss=0)
-    readout, labels = slots_readout(slot[:-1]), [{"to": state} for state in graph.states]
-    ceiling: float | np.ndarray = 1.0
-    first = (
-        np.eye(states)[origin]
-        if opening is None
-        else np.bincount(opening.origin, opening.weight, states) / opening.weight.sum()
-    )
-    if areas:  # By parts, the area is (t - s) p(t) less the sum of (u - s) dp(u).
+    if areas:
         at = np.flatnonzero(there != NOWHERE)
-        waited = rows.weight[at] * (rows.stop[at] - s)
-        moves.tally(
-            rows.stop[at], rows.subject[at], waited, here[at], there[at] + states, here[at] + states
-        )
-        ceiling, first = np.maximum(grid.exact - s, 0.0), np.full(states, np.nan)
-        elapsed = ceiling[:, None, None]
-        readout = lambda x: (elapsed * x[:, slot[:-1]] - x[:, slot[:-1] + states]).swapaxes(0, 1)  # noqa: E731
-    if counts:
-        tallies = offset + states + np.arange(len(counts))
-        for tally, (a, b) in zip(tallies, counts, strict=True):
-            events = rows[(rows.origin == a) & (rows.target == b)]
-            moves.tally(events.stop, events.subject, events.weight, slot[a], tally)
-        readout, labels = slots_readout(tallies), [graph.labels(pair) for pair in counts]
-        ceiling, first = np.inf, np.zeros(len(counts))
+        waited, source = rows.weight[at] * (rows.stop[at] - s), here[at]
+        moves.tally(rows.stop[at], rows.subject[at], waited, source, there[at] + states, source + states)
+    for tally, (a, b) in zip(tallies, counts, strict=False):
+        events = rows[(rows.origin == a) & (rows.target == b)]
+        moves.tally(events.stop, events.subject, events.weight, slot[a], tally)
     flows, step_times = moves.build()
-    return Estimand(
-        labels,
+
+    estimand = Estimand(
+        [{"to": state} for state in graph.states],
         grid,
         flows,
         steps_until(step_times, grid),
-        readout,
-        rows.subject[rows.origin == origin] if opening is None else opening.subject,
-        linear=not areas,
-        ceiling=ceiling,
+        slots_readout(own),
+        opening.subject if origin is None else rows.subject[rows.origin == origin],
+        linear=True,
         begin=s,
         end=end,
         open_slots=slot[transient].tolist(),
-        start=None if areas else (s, first),
-        opening_steps=2 * offset,
+        start=(s, first),
+        opening_steps=2 * sampled,
         notes=notes,
     )
+    if counts:
+        labels, start = [graph.labels(pair) for pair in counts], (s, np.zeros(len(counts)))
+        return replace(estimand, labels=labels, readout=slots_readout(tallies), ceiling=np.inf, start=start)
+    if not areas:
+        return estimand
+    elapsed = np.maximum(grid.exact - s, 0.0)
+
+    def by_parts(x: Any) -> Any:
+        """The area is (t - s) p(t), less the sum of (u - s) dp(u)."""
+        return (elapsed[:, None, None] * x[:, own] - x[:, own + states]).swapaxes(0, 1)
+
+    return replace(estimand, readout=by_parts, linear=False, ceiling=elapsed, start=None)
 
 
 def _empty_risk_sets(graph: Graph, rows: Episodes, s: float, origin: int | None) -> list[str]:

@@ -12,7 +12,7 @@ from msengine.data.histories import Units
 from msengine.data.times import Grid
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import Draws
-from msengine_kernels.compiling import Codes, Floats, Positions
+from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 from msengine_kernels.flow_covariance import markov_variances
 from msengine_kernels.flow_influence import influences
 from msengine_kernels.flow_jackknife import jackknife_variances
@@ -79,6 +79,13 @@ class Estimand:
     @property
     def masses(self) -> Floats:
         return self._integral[0]
+
+    def unfinished(self) -> Bools:
+        """The times past the end of follow-up at which the values could still change."""
+        late = self.grid.exact > self.end
+        if self.open_slots is not None and late.any():
+            late &= (self.masses[:, self.open_slots] > 1e-13).any(axis=1)
+        return late
 
     def _read(self, masses: Any) -> Any:
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -16,6 +16,7 @@ from msengine.inference.settings import inference_positions, thinning_note
 from msengine.nonparametric.estimand import Estimand
 from msengine.results.curves import Curves
 
+_LEAST_COST = 20_000  # In subjects: off a path, a time also costs as much as all other times.
 PATH_VARIANCES = ("jackknife", "greenwood", "aalen", None)
 
 
@@ -53,7 +54,7 @@ def estimate_all(
         curves, notes = point_estimates(estimand, labels, extend)
         part, at = curves, None
         if settings.wanted and not estimand.on_path:
-            at = inference_positions(grid.times, analysis.h.n_subjects, inference_times)
+            at = inference_positions(grid.times, max(analysis.h.n_subjects, _LEAST_COST), inference_times)
             part = curves.at(at)
             if at.size < grid.times.size:
                 estimand = task.build(grid.at(at)).with_units(units)
@@ -88,11 +89,9 @@ def point_estimates(
 ) -> tuple[Curves, list[str]]:
     grid, values, notes = estimand.grid, estimand.estimate(), list(estimand.notes)
     # A sum of shares can round to just past its bound.
-    at_ceiling = np.abs(values - estimand.ceiling) <= 1e-13 * np.abs(values)
+    at_ceiling = np.abs(values - estimand.ceiling) <= 1e-9 * np.abs(values)
     values = np.where(at_ceiling, estimand.ceiling, values)
-    late = (grid.exact > estimand.end) & (not extend)
-    if estimand.open_slots is not None:
-        late &= (estimand.masses[:, estimand.open_slots] > 1e-13).any(axis=1)
+    late = estimand.unfinished() & (not extend)
     early = grid.exact < estimand.begin
     if late.any():
         notes.append(

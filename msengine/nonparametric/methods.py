@@ -11,7 +11,7 @@ from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.graph import Graph, as_list
 from msengine.data.groups import Group
 from msengine.data.times import Grid, Landmark, Times, asked_grid, landmarks
-from msengine.data.wording import check_number, listed, shown
+from msengine.data.wording import check_number, listed, shown, span
 from msengine.inference.analysis import Analysis
 from msengine.nonparametric.aalen_johansen import aalen_johansen, starters
 from msengine.nonparametric.estimand import Estimand
@@ -110,9 +110,20 @@ def _conditional_task(
         build = partial(pepe, graph, rows, s, origin)
     elif method.startswith("km_"):
         build = partial(km_weighted, graph, rows, s, origin, complement=method == "km_complement")
+    if method in ("landmark", "pepe"):
+        where = f"in {shown(graph.states[origin])} at s = {shown(mark.label)}"
+        build = partial(_to_the_end, build, float(group.rows.stop.max()), where)
     return Task(
         group, labels, mark.asked or mark.grid(transition_times(rows), rows.stop.max()), build
     )
+
+
+def _to_the_end(build: Callable[[Grid], Estimand], end: float, where: str, grid: Grid) -> Estimand:
+    """Like a state whose risk set is empty, a landmark sample holds while others are followed."""
+    estimand = build(grid)
+    held = grid.times[estimand.unfinished() & (grid.exact <= end)]
+    note = f"Those {where} are followed to {shown(estimand.end)}; their last estimates stand at "
+    return replace(estimand, end=end, notes=estimand.notes + ([f"{note}{span(held)}."] if held.size else []))
 
 
 def marginal_tasks(

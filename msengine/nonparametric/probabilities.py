@@ -99,6 +99,7 @@ def state_occupation(
     s: float | None = None,
     times: Times = None,
     by: By = None,
+    initial_distribution: Literal["estimated", "fixed"] = "estimated",
     variance: Variance = "jackknife",
     bootstrap: Bootstrap | None = None,
     confidence_level: float = 0.95,
@@ -111,15 +112,16 @@ def state_occupation(
 
     With one transient state these are the Kaplan-Meier and cumulative incidence curves. The
     starting distribution is that of the subjects observed at `s`, by default the first entry
-    time, and its sampling is part of the variance. The state is in the column `to`. Other
-    options are as for `transition_probabilities`.
+    time. Its sampling is part of the variance unless `initial_distribution="fixed"`. The state is
+    in the column `to`. Other options are as for `transition_probabilities`.
     """
+    check_choice("initial_distribution", initial_distribution, ("estimated", "fixed"))
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress))
     analysis = Analysis(h, by, missing, settings, PATH_VARIANCES)
     graph = h._graph
 
     def build(rows: Episodes, begin: float, grid: Grid) -> Estimand:
-        return aalen_johansen(graph, rows, begin, None, grid)
+        return aalen_johansen(graph, rows, begin, None, grid, fixed_start=initial_distribution == "fixed")
 
     tasks = marginal_tasks(analysis, s, times, [{"to": state} for state in graph.states], build)
     blocks = estimate_all(analysis, tasks, extend=extend)

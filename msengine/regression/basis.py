@@ -56,7 +56,9 @@ class Basis:
             free = np.hstack(
                 [free, self.to_coefficients[:, : len(projector)] @ vectors[:, values > 0.5]]
             )
-        return free / np.abs(free * self.scale[:, None]).max(axis=0, initial=0)
+        centred = free.copy()  # A large mean would let the intercept dwarf the rest.
+        centred[0] += self.centre @ free
+        return free / np.abs(centred * self.scale[:, None]).max(axis=0, initial=0)
 
     def undetermined(self, projector: Floats | None = None) -> Bools:
         return (np.abs(self.free(projector)) * self.scale[:, None] > _NEGLIGIBLE).any(axis=1)

@@ -92,8 +92,8 @@ def direct_regression(
     variance : {"jackknife", "asymptotic", "fixed_weights", None}
         The first two allow for the estimated weights, with the exact or the expected Jacobian.
     inference_times : int, list or "all", optional
-        Errors cost a pass over the data per time, so by default at most 100 to 1,000 times get
-        them, depending on the sample size.
+        Errors cost a pass over the data per time, so a long path gets them at evenly spread
+        times only: by default at least 100, and more in smaller samples.
 
     Other options are as for `transition_probabilities`.
 
@@ -144,7 +144,7 @@ def direct_regression(
             return Fitted(group.labels | label, mark.grid(np.empty(0), mark.s), None), []
         outcome = outcome_of(graph, sample, pair[1], strata)
         grid = mark.asked or mark.grid(outcome.jumps(), sample.stop.max())
-        at = inference_positions(grid.times, len(outcome.at_s), inference_times)
+        at = inference_positions(grid.times, len(outcome.at_s) * (10 if bootstrap else 1), inference_times)
         estimated = variance != "fixed_weights" or bootstrap is not None
         problem = LandmarkProblem(
             terms, group, label, grid, at, outcome, estimated_weights=estimated

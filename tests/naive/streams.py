@@ -1,0 +1,35 @@
+"""SplitMix64 in Python integers, and lives drawn from it one at a time."""
+
+import math
+
+_MASK, _GOLDEN = 2**64 - 1, 0x9E3779B97F4A7C15
+
+
+def _mix(z):
+    z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 & _MASK
+    z = (z ^ z >> 27) * 0x94D049BB133111EB & _MASK
+    return z ^ z >> 31
+
+
+def words(key, number):
+    state = _mix(key + _mix((number + 1) * _GOLDEN & _MASK) & _MASK)
+    while True:
+        state = state + _GOLDEN & _MASK
+        yield _mix(state)
+
+
+def uniforms(key, number):
+    return (((word >> 12) + 0.5) / 2**52 for word in words(key, number))
+
+
+def life(key, number, exits, censoring):
+    """`exits(state, entry)` gives {next state: rate}. Yields (from, to, start, stop)."""
+    stream, state, now = uniforms(key, number), 0, 0.0
+    while rates := exits(state, now):
+        stop, mark = now - math.log(next(stream)) / sum(rates.values()), next(stream) * sum(rates.values())
+        if stop > censoring:
+            yield state, -1, now, censoring
+            return
+        target = next(t for t in rates if sum(r for u, r in rates.items() if u <= t) >= mark)
+        yield state, target, now, stop
+        state, now = target, stop

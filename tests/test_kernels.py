@@ -1,0 +1,148 @@
+"""The kernels that no estimator's twin pins down: elementary functions, links and draws."""
+
+import math
+
+import numpy as np
+import pytest
+from helpers import close
+from hypothesis import given
+from hypothesis import strategies as st
+from naive import binomial, streams
+from numba import njit
+from scipy import special, stats
+
+from msengine.regression.expansions import monomials
+from msengine.regression.solver import LINKS, probabilities
+from msengine.simulation.designs import simulate_stays
+from msengine.inference.bootstrap import stream_key
+from msengine_kernels import lane_math
+from msengine_kernels.draws import draw_counts, draw_signs, multiplied_sums
+from msengine_kernels.exponentials import Rates
+from msengine_kernels.lanes import LANES, load, spread, store
+from msengine_kernels.links import Model, taylor_terms
+from msengine_kernels.streams import binomial as draw_binomial
+
+KEY = np.uint64(12345)
+WIDE = np.geomspace(1e-12, 1e6, 100 * LANES)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "x"),
+    [
+        (lane_math.exp, np.exp, np.linspace(-300, 300, 100 * LANES)),
+        (lane_math.log, np.log, np.append(WIDE**20, 1 + np.linspace(-0.1, 0.1, LANES))),
+        (lane_math.arccot, lambda x: np.arctan2(1, x), WIDE),
+        (lane_math.mills_ratio, lambda x: special.erfcx(x / 2**0.5) * (np.pi / 2) ** 0.5, WIDE),
+    ],
+)
+def test_elementary_functions(ours, theirs, x):
+    @njit
+    def apply(rows):
+        for row in range(len(rows)):
+            store(rows, row, ours(load(rows, row)))
+        return rows
+
+    close(apply(x.reshape(-1, LANES).copy()).ravel(), theirs(x), atol=0, rtol=5e-14)
+
+
+@pytest.mark.parametrize("link", LINKS)
+def test_inverse_links_hold_in_the_tails(link):
+    eta = np.linspace(-20, 5, 333)
+    close(probabilities(eta, LINKS[link]), [f(eta) for f in binomial.LINKS[link]], atol=0, rtol=1e-12)
+
+
+@njit
+def series_at(eta, model):
+    out = np.empty((9, LANES))
+    taylor_terms(spread(eta), spread(0.7), spread(1.9), model, np.empty((5, 9, LANES)), out)
+    return out[:, 0]
+
+
+@given(st.sampled_from(list(LINKS)), st.booleans(), st.floats(0.25, 0.75))
+def test_taylor_series_reproduce_the_score_term(link, likelihood, position):
+    eta = {"identity": position, "log": np.log(position)}.get(link, 8 * position - 4.5)
+    near = eta + np.array([-0.02, 0.0, 0.01])
+    equation = "likelihood" if likelihood else "least_squares"
+    terms = [binomial.score_terms(near[:, None], y, np.ones(1), link, equation)[:, 0] for y in (1, 0)]
+    series = series_at(eta, Model(LINKS[link], likelihood))
+    close(np.polynomial.polynomial.polyval(near - eta, series) * near, 0.7 * terms[0] + 1.9 * terms[1], 1e-9)
+
+
+@given(st.integers(1, 4), st.integers(1, 5))
+def test_monomials_spell_out_the_powers_of_a_sum(columns, order):
+    terms, z = monomials(columns, order), np.linspace(0.3, 1.1, columns)
+    values = [1.0]
+    for parent, column in zip(terms.parent[1:], terms.column[1:], strict=True):
+        values.append(values[parent] * z[column])
+    degrees = np.arange(1, order + 2)
+    close(np.bincount(terms.degree, terms.factor * values)[1:], z.sum() ** degrees / degrees, rtol=1e-12)
+
+
+def counts(n, first=0):
+    out = np.empty((n, LANES), dtype=np.int8)
+    draw_counts(KEY, first, out)
+    return out.astype(int)
+
+
+@given(st.integers(1, 9000), st.integers(0, 1000))
+def test_counts_add_up_and_depend_on_the_replicate_alone(n, first):
+    drawn = counts(n, first)
+    assert (drawn.sum(axis=0) == n).all()
+    assert (drawn[:, 1:] == counts(n, first + 1)[:, :-1]).all()
+
+
+@given(st.integers(1, 300))
+def test_counts_of_a_small_sample_are_plain_draws(n):
+    stream = streams.uniforms(int(KEY), 3)
+    assert counts(n)[:, 3].tolist() == np.bincount([int(next(stream) * n) for _ in range(n)], minlength=n).tolist()
+
+
+def test_counts_are_multinomial_within_and_across_blocks():
+    n, drawn = 5500, np.hstack([counts(5500, first) for first in range(0, 4000, LANES)])
+    assert stats.chisquare(drawn.sum(axis=1)).pvalue > 0.01
+    seen, chances = np.bincount(np.minimum(drawn, 7).ravel()), stats.binom.pmf(range(7), n, 1 / n)
+    assert stats.chisquare(seen, np.append(chances, 1 - chances.sum()) * drawn.size).pvalue > 0.01
+    for size in (512, 1024, 3000, 4096):
+        close(drawn[:size].sum(axis=0).var(), size * (1 - size / n), rtol=0.07)
+
+
+@pytest.mark.parametrize(("trials", "chance"), [(2100, 0.5), (10**7, 1024e-7)])
+def test_binomial_draws(trials, chance):
+    @njit
+    def many(state):
+        out = np.empty(400_000, np.int64)
+        for i in range(out.size):
+            state, out[i] = draw_binomial(state, trials, chance)
+        return out
+
+    law = stats.binom(trials, chance)
+    edges = np.arange(law.ppf(1e-4), law.ppf(1 - 1e-4))
+    seen = np.bincount(np.searchsorted(edges, many(KEY)))
+    assert stats.chisquare(seen, np.diff([0, *law.cdf(edges), 1]) * seen.sum()).pvalue > 0.01
+
+
+@given(st.integers(1, 200), st.integers(1, 4))
+def test_signs_and_their_sums(n, columns):
+    signs, stream = np.empty((n, LANES), dtype=np.int8), streams.words(int(KEY), 7)
+    draw_signs(KEY, 5, signs)
+    words = [next(stream) for _ in range(4)]
+    assert signs[:, 2].tolist() == [2 * (words[i // 64] >> i % 64 & 1) - 1 for i in range(n)]
+    values, sums = np.cos(np.arange(n * columns)).reshape(n, columns), np.zeros((columns, LANES))
+    multiplied_sums(values, signs, sums)
+    close(sums, values.T @ signs)
+
+
+@given(st.integers(0, 1000), st.integers(1, 30))
+def test_lives_on_a_graph_with_a_cycle(seed, n):
+    moves = [(0, 1, 1.0, 0.0, 0.3), (0, 2, 0.1, 0.0, -0.2), (1, 0, 0.8, 0.1, 0.0), (1, 2, 0.0, 0.05, 0.5)]
+    _, target, level, slope, effect = (np.array(values) for values in zip(*moves, strict=True))
+    rates = Rates(np.array([0, 2, 4, 4], np.int32), target.astype(np.int32), level, slope, effect[:, None].copy())
+    x, censoring = np.linspace(-1, 1, n), np.linspace(1, 20, n)
+
+    def life(i):
+        def exits(state, entry):
+            return {b: (c + d * entry) * math.exp(e * x[i]) for a, b, c, d, e in moves if a == state}
+
+        return [(i, *stay) for stay in streams.life(int(stream_key(seed)), i, exits, censoring[i])]
+
+    close(np.column_stack(simulate_stays(rates, x[:, None].copy(), censoring, seed)), [row for i in range(n) for row in life(i)])
