@@ -1,3 +1,4 @@
 from msengine.cli.main import main
 
-main(prog_name="msengine")
+if __name__ == "__main__":
+    main(prog_name="msengine")

@@ -59,10 +59,16 @@ def close(actual, desired, atol=1e-12, rtol=0):
 def matches(result, wanted, atol=1e-8, **columns):
     """Every wanted row is in the result. `columns` maps our names to the wanted ones."""
     table = result if isinstance(result, pd.DataFrame) else result.to_frame()
-    keys = [key for key in ("group", "id", "s", "from", "to", "term", "time") if key in wanted and key in table]
+    keys = [
+        key
+        for key in ("group", "id", "s", "from", "to", "term", "time")
+        if key in wanted and key in table
+    ]
     table = table.astype(dict.fromkeys({"s", "time"} & set(keys), float))
     wanted = wanted.astype(dict.fromkeys({"s", "time"} & set(keys), float))
-    both = wanted.merge(table.rename(columns=lambda c: c if c in keys else f"our_{c}"), on=keys, validate="1:1")
+    both = wanted.merge(
+        table.rename(columns=lambda c: c if c in keys else f"our_{c}"), on=keys, validate="1:1"
+    )
     assert len(both) == len(wanted) > 0
     for ours, theirs in ({"estimate": "estimate"} | columns).items():
         close(both[f"our_{ours}"], both[theirs], atol)
@@ -71,10 +77,16 @@ def matches(result, wanted, atol=1e-8, **columns):
 def draws_of(bootstrap, h):
     """(replicates, units): the counts or multipliers of each replicate."""
     firsts = range(0, bootstrap.n_resamples, draw(bootstrap, h._units, 0).values.shape[1])
-    return np.hstack([draw(bootstrap, h._units, first).values for first in firsts]).T[: bootstrap.n_resamples].astype(float)
+    return (
+        np.hstack([draw(bootstrap, h._units, first).values for first in firsts])
+        .T[: bootstrap.n_resamples]
+        .astype(float)
+    )
 
 
-def random_cohort(seed, n, graph, *, tied=True, late=False, weights=False, mixed_start=False, gaps=False):
+def random_cohort(
+    seed, n, graph, *, tied=True, late=False, weights=False, mixed_start=False, gaps=False
+):
     """Episodes with split rows, two covariates, a group and a cluster."""
     generator, rows = np.random.default_rng(seed), []
 
@@ -85,12 +97,21 @@ def random_cohort(seed, n, graph, *, tied=True, late=False, weights=False, mixed
     for subject in range(n):
         state = str(generator.choice(transient)) if mixed_start and subject else "H"
         now = wait() if late and subject and generator.random() < 0.4 else 0.0
-        fixed = {"x": generator.normal(), "g": generator.integers(2), "family": generator.integers(max(n // 3, 2))}
-        weight = float(generator.integers(1, 4)) / (1 if weights == "whole" else 1.7) if weights else 1.0
+        fixed = {
+            "x": generator.normal(),
+            "g": generator.integers(2),
+            "family": generator.integers(max(n // 3, 2)),
+        }
+        weight = (
+            float(generator.integers(1, 4)) / (1 if weights == "whole" else 1.7) if weights else 1.0
+        )
         while state in transient:
             stop, luck = now + wait(), generator.random()
             to = str(generator.choice([b for a, b in graph if a == state])) if luck < 0.65 else None
-            rows.append({"id": subject, "from": state, "to": to, "start": now, "stop": stop, "w": weight} | fixed)
+            rows.append(
+                {"id": subject, "from": state, "to": to, "start": now, "stop": stop, "w": weight}
+                | fixed
+            )
             if luck > 0.8 or luck < 0.03:
                 break
             state, now = to or state, stop + (wait() if gaps and generator.random() < 0.15 else 0)

@@ -7,12 +7,12 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, column, histories, quietly
-from real_data import colon, prothr
 
 import msengine as ms
+from helpers import close, column, histories, quietly
 from msengine.inference import resampling
 from msengine.inference.batches import Runner, stop_if_abandoned
+from real_data import colon, prothr
 
 TIMES = [1.0, 3.0, 8.0]
 ESTIMATORS = {
@@ -38,22 +38,31 @@ def test_every_estimator_bootstraps_alike_on_any_threads_and_near_its_own_errors
     shuffled = ms.Histories(registry().to_frame().sample(frac=1, random_state=1))
     result = estimator(registry(), bootstrap=boot, threads=1)
     table = result.to_frame()
-    pd.testing.assert_frame_equal(table, estimator(shuffled, bootstrap=boot, threads=3).to_frame(), check_exact=True)
+    pd.testing.assert_frame_equal(
+        table, estimator(shuffled, bootstrap=boot, threads=3).to_frame(), check_exact=True
+    )
     close(table["se"], column(estimator(registry()), "se"), rtol=0.2, atol=1e-8)
-    assert (table[["band_lower", "lower", "estimate", "upper", "band_upper"]].diff(axis=1).iloc[:, 1:] >= 0).all(axis=None)
+    assert (
+        table[["band_lower", "lower", "estimate", "upper", "band_upper"]].diff(axis=1).iloc[:, 1:]
+        >= 0
+    ).all(axis=None)
     assert result.plot().figure.axes[0].has_data()
 
 
 def test_limits_and_bands_come_from_the_replicates():
     options = {"times": [300, 900, 2000], "confidence_level": 0.9}
-    result = ms.nelson_aalen(colon(), transitions="healthy->ill", bootstrap=ms.Bootstrap(400, seed=3), **options)
+    result = ms.nelson_aalen(
+        colon(), transitions="healthy->ill", bootstrap=ms.Bootstrap(400, seed=3), **options
+    )
     table, values = result.to_frame(), result.replicates()
     close(table["se"], values.std())
     close(table["upper"], table["estimate"] + 1.6448536269514722 * values.std())
     critical = ((values - table["estimate"]).abs() / table["se"]).max(axis=1).quantile(0.9)
     close(table["band_upper"], table["estimate"] + critical * table["se"])
     boot = ms.Bootstrap(400, seed=3, interval="percentile")
-    table = ms.nelson_aalen(colon(), transitions="healthy->ill", bootstrap=boot, **options).to_frame()
+    table = ms.nelson_aalen(
+        colon(), transitions="healthy->ill", bootstrap=boot, **options
+    ).to_frame()
     close(table[["lower", "upper"]].T, values.quantile([0.05, 0.95]))
 
 
@@ -69,7 +78,9 @@ def test_replicates_too_large_to_keep_give_the_same_bands(monkeypatch):
 
 def test_a_replicate_depends_on_the_seed_and_its_number_alone():
     def replicates(*arguments, **options):
-        return ms.state_occupation(colon(), times=900, bootstrap=ms.Bootstrap(*arguments, **options)).replicates()
+        return ms.state_occupation(
+            colon(), times=900, bootstrap=ms.Bootstrap(*arguments, **options)
+        ).replicates()
 
     assert replicates(20, seed=1).equals(replicates(50, seed=1)[:20])
     assert not replicates(20, seed=1).equals(replicates(20, seed=2))
@@ -77,7 +88,9 @@ def test_a_replicate_depends_on_the_seed_and_its_number_alone():
 
 
 def test_frequencies_are_resampled_as_so_many_subjects():
-    h = histories("1,H,D,0,1,700 | 2,H,,0,2,300 | 3,H,,0,2,0", "w", weights="w", weight_kind="frequency")
+    h = histories(
+        "1,H,D,0,1,700 | 2,H,,0,2,300 | 3,H,,0,2,0", "w", weights="w", weight_kind="frequency"
+    )
     for kind in ("resample", "multiplier"):
         result = ms.state_occupation(h, times=1, bootstrap=ms.Bootstrap(2000, seed=1, kind=kind))
         close(column(result, "se"), (0.21 / 1000) ** 0.5, rtol=0.05)
@@ -119,7 +132,10 @@ def test_an_interrupt_abandons_running_and_waiting_batches():
 
 def bootstrapped_error(_=None):
     with quietly():
-        return column(ms.state_occupation(colon(), times=900, bootstrap=ms.Bootstrap(64, seed=1), threads=2), "se")
+        return column(
+            ms.state_occupation(colon(), times=900, bootstrap=ms.Bootstrap(64, seed=1), threads=2),
+            "se",
+        )
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
@@ -130,7 +146,10 @@ def test_works_after_a_fork():
         assert np.array_equal(pool.apply_async(bootstrapped_error).get(120), here)
 
 
-@pytest.mark.parametrize("options", [{"n_resamples": 1}, {"n_resamples": 9.5}, {"seed": -1}, {"kind": "wild"}, {"interval": "bca"}])
+@pytest.mark.parametrize(
+    "options",
+    [{"n_resamples": 1}, {"n_resamples": 9.5}, {"seed": -1}, {"kind": "wild"}, {"interval": "bca"}],
+)
 def test_settings_are_checked(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         ms.Bootstrap(**options)

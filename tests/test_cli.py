@@ -3,10 +3,10 @@ import io
 import pandas as pd
 import pytest
 from click.testing import CliRunner
-from helpers import matches
-from real_data import colon, colon_wide, expected, mgus2, prothr
 
+from helpers import matches
 from msengine.cli.main import main
+from real_data import colon, colon_wide, expected, mgus2, prothr
 
 
 def run(*arguments, code=0):
@@ -39,7 +39,11 @@ def joined(values):
 def test_the_main_job_on_real_files(tmp_path, data, name, formula, transition, s, times):
     file, wanted = saved(data().to_frame(), tmp_path), expected(name)
     assert table("check", file)["events"].tolist() == data().summary()["events"].tolist()
-    matches(table("probabilities", file, "--s", joined(wanted["s"]), "--times", joined(wanted["time"])), wanted, se="se_ij")
+    matches(
+        table("probabilities", file, "--s", joined(wanted["s"]), "--times", joined(wanted["time"])),
+        wanted,
+        se="se_ij",
+    )
     run(
         "regress", file, "--formula", formula, "--transition", transition, "--s", s, "--times", times,
         "--bootstrap", 50, "--seed", 1, "--out", tmp_path / "fit.csv", "--plot", tmp_path / "fit.png",
@@ -49,9 +53,25 @@ def test_the_main_job_on_real_files(tmp_path, data, name, formula, transition, s
 
 
 def test_a_wide_file(tmp_path):
-    layout = ["--layout", "wide", "--initial", "healthy", "--event", "ill=ill_time,ill", "--event", "dead=death_time,dead"]
+    layout = [
+        "--layout",
+        "wide",
+        "--initial",
+        "healthy",
+        "--event",
+        "ill=ill_time,ill",
+        "--event",
+        "dead=death_time,dead",
+    ]
     wanted = expected("colon_aalen_johansen").query("s == 0")
-    found = table("probabilities", saved(colon_wide(), tmp_path), *layout, "--occupation", "--times", joined(wanted["time"]))
+    found = table(
+        "probabilities",
+        saved(colon_wide(), tmp_path),
+        *layout,
+        "--occupation",
+        "--times",
+        joined(wanted["time"]),
+    )
     matches(found, wanted, se="se_ij")
 
 
@@ -61,7 +81,9 @@ def test_faults_are_a_table_and_advice_is_in_flags(tmp_path):
     result = run("check", file, code=1)
     assert result.stdout == "fault,id,row\ngap,1,2\n"
     assert "pass --gaps allow" in result.stderr
-    assert "--extend carries" not in run("probabilities", file, "--gaps", "allow", "--times", 9).stderr
+    assert (
+        "--extend carries" not in run("probabilities", file, "--gaps", "allow", "--times", 9).stderr
+    )
     assert "--from-column" in run("check", file, "--from-column", "state", code=1).stderr
 
 
@@ -75,7 +97,10 @@ def test_faults_are_a_table_and_advice_is_in_flags(tmp_path):
     ],
 )
 def test_misused_options(tmp_path, arguments, message):
-    assert message in run("probabilities", saved(colon().to_frame(), tmp_path), *arguments, code=2).stderr
+    assert (
+        message
+        in run("probabilities", saved(colon().to_frame(), tmp_path), *arguments, code=2).stderr
+    )
 
 
 def test_the_demo_lands_near_the_truth(tmp_path):
@@ -91,4 +116,9 @@ def test_the_study_writes_its_tables_and_figures(tmp_path):
     accuracy = pd.read_csv(tmp_path / "accuracy.csv")
     assert len(accuracy) == 18
     assert (accuracy["bias"].abs() < 3 * accuracy["mean_se"]).all()
-    assert {path.name for path in tmp_path.iterdir()} == {"accuracy.csv", "paths.csv", "figure2.png", "figure3.png"}
+    assert {path.name for path in tmp_path.iterdir()} == {
+        "accuracy.csv",
+        "paths.csv",
+        "figure2.png",
+        "figure3.png",
+    }

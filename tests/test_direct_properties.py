@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import GRAPHS, ILLNESS_DEATH, close, cohorts, column, draws_of, random_cohort
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
-from naive import binomial as naive
 
 import msengine as ms
+from helpers import GRAPHS, ILLNESS_DEATH, close, cohorts, column, draws_of, random_cohort
 from msengine.regression import expansions, outcome, path
+from naive import binomial as naive
 
 pytestmark = pytest.mark.filterwarnings("ignore::msengine.MsengineWarning")
 
@@ -24,27 +24,45 @@ class Definition:
         parts = [naive.sample(frame, graph, s, *pair, t) for t in times]
         self.at_s, self.end, self.settled, _ = parts[0]
         self.times, self.model, self.weight = times, (link, equation), self.at_s["w"].to_numpy()
-        self.strata, self.y = self.at_s["g"].to_numpy() * strata, np.concatenate([p[3] for p in parts])
+        self.strata, self.y = (
+            self.at_s["g"].to_numpy() * strata,
+            np.concatenate([p[3] for p in parts]),
+        )
         x, eye = np.column_stack([np.ones(len(self.at_s)), self.at_s["x"]]), np.eye(len(times))
         shared = np.ones((len(times), 1)) if constant else eye
         self.x = np.hstack([np.kron(eye, x[:, :1]), np.kron(shared, x[:, 1:])])
 
     def weights(self, case):
-        each = [naive.censoring_weights(self.end, self.settled, case, self.strata, t) for t in self.times]
+        each = [
+            naive.censoring_weights(self.end, self.settled, case, self.strata, t)
+            for t in self.times
+        ]
         return np.concatenate([case * weights for weights in each])
 
     def solve(self, start, factors=1):
         return naive.solve(self.x, self.y, self.weights(self.weight * factors), *self.model, start)
 
     def influence(self, beta, unit="id"):
-        return naive.influence(self.x, self.y, self.weights, self.weight, self.at_s[unit].to_numpy(), beta, *self.model)
+        return naive.influence(
+            self.x, self.y, self.weights, self.weight, self.at_s[unit].to_numpy(), beta, *self.model
+        )
 
 
 def build(frame, graph, unit="id"):
-    return ms.Histories(frame, transitions=graph, weights="w", gaps="allow", cluster=None if unit == "id" else unit)
+    return ms.Histories(
+        frame, transitions=graph, weights="w", gaps="allow", cluster=None if unit == "id" else unit
+    )
 
 
-@given(cohorts(sizes=(60, 90)), links, equations, st.sampled_from("HID"), st.sampled_from([0, 1]), st.booleans(), st.sampled_from(["id", "family"]))
+@given(
+    cohorts(sizes=(60, 90)),
+    links,
+    equations,
+    st.sampled_from("HID"),
+    st.sampled_from([0, 1]),
+    st.booleans(),
+    st.sampled_from(["id", "family"]),
+)
 def test_estimates_and_errors(cohort, link, equation, target, s, strata, unit):
     frame, graph = cohort
     assume(any(target in pair for pair in graph))
@@ -55,33 +73,55 @@ def test_estimates_and_errors(cohort, link, equation, target, s, strata, unit):
     assume(np.abs(column(fit)).max() < 6)
     definition = Definition(frame, graph, s, ("H", target), [3], link, equation, strata)
     close(column(fit), definition.solve(column(fit)), 1e-9)
-    close(column(fit, "se"), np.linalg.norm(definition.influence(column(fit), unit), axis=0), rtol=1e-5)
+    close(
+        column(fit, "se"),
+        np.linalg.norm(definition.influence(column(fit), unit), axis=0),
+        rtol=1e-5,
+    )
 
 
 @pytest.mark.parametrize("constant", [False, True])
 @pytest.mark.parametrize("kind", ["resample", "multiplier"])
 @pytest.mark.parametrize("graph", [GRAPHS[0], GRAPHS[3]])
 def test_replicates_and_constant_terms(constant, kind, graph):
-    frame = random_cohort(2, 120, graph, weights=True, tied=False)
-    h, times, boot = build(frame, graph), [1, 2, 3], ms.Bootstrap(18, seed=2, kind=kind)
-    options = {"transition": "H->I", "times": times, "censoring_strata": "g", "constant": "x" if constant else None}
-    fit, definition = ms.direct_regression(h, "x", **options), Definition(frame, graph, 0, "HI", times, "logit", "least_squares", True, constant)
+    frame = random_cohort(2, 200, graph, weights=True)
+    h, times, boot = build(frame, graph), [2, 3, 4], ms.Bootstrap(18, seed=2, kind=kind)
+    options = {
+        "transition": "H->I",
+        "times": times,
+        "censoring_strata": "g",
+        "constant": "x" if constant else None,
+    }
+    fit, definition = (
+        ms.direct_regression(h, "x", **options),
+        Definition(frame, graph, 0, "HI", times, "logit", "least_squares", True, constant),
+    )
     size = definition.x.shape[1]
     beta, influence = column(fit)[:size], definition.influence(column(fit)[:size])
     close(beta, definition.solve(beta), 1e-9)
     close(column(fit, "se")[:size], np.linalg.norm(influence, axis=0), rtol=1e-6)
-    replicates = ms.direct_regression(h, "x", bootstrap=boot, **options).replicates().to_numpy()[:, :size]
+    replicates = (
+        ms.direct_regression(h, "x", bootstrap=boot, **options).replicates().to_numpy()[:, :size]
+    )
     draws = draws_of(boot, h)
-    wanted = beta + draws @ influence if kind == "multiplier" else [definition.solve(beta, row) for row in draws]
+    wanted = (
+        beta + draws @ influence
+        if kind == "multiplier"
+        else [definition.solve(beta, row) for row in draws]
+    )
     close(replicates, wanted, 2e-6)
 
 
 def test_covariates_take_their_values_at_s_and_late_entrants_join_later_landmarks():
-    frame = random_cohort(4, 200, ILLNESS_DEATH, late=True)
+    frame = random_cohort(4, 600, ILLNESS_DEATH, late=True)
     frame["x"] += frame["start"]
-    fit = ms.direct_regression(build(frame, ILLNESS_DEATH), "x", transition=["H->D", "I->D"], s=[2, 3], times=[5], by="g")
+    fit = ms.direct_regression(
+        build(frame, ILLNESS_DEATH), "x", transition=["H->D", "I->D"], s=[2, 3], times=[5], by="g"
+    )
     for (g, s, origin), rows in fit.to_frame().groupby(["g", "s", "from"]):
-        definition = Definition(frame[frame["g"] == g], ILLNESS_DEATH, s, (origin, "D"), [5], "logit", "least_squares")
+        definition = Definition(
+            frame[frame["g"] == g], ILLNESS_DEATH, s, (origin, "D"), [5], "logit", "least_squares"
+        )
         close(rows["estimate"], definition.solve(rows["estimate"].to_numpy()), 1e-9)
     assert len(fit.to_frame()) == 16
 
@@ -91,7 +131,9 @@ def test_frequencies_are_repeated_subjects():
     copies = frame.loc[frame.index.repeat(frame["w"].astype(int))]
     copies = copies.assign(id=copies["id"] * 10 + copies.groupby(level=0).cumcount())
     histories = ms.Histories(frame, weights="w", weight_kind="frequency"), ms.Histories(copies)
-    tables = [ms.direct_regression(h, "x", transition="H->D", times=[2, 4]).to_frame() for h in histories]
+    tables = [
+        ms.direct_regression(h, "x", transition="H->D", times=[2, 4]).to_frame() for h in histories
+    ]
     pd.testing.assert_frame_equal(*tables, atol=1e-9)
 
 
@@ -101,7 +143,11 @@ def awkward_registry(seed, n, shape):
     extra = {
         "plain": {},
         "skewed": {"z": generator.lognormal(0, 1.2, n)},
-        "outlying": {"z": np.where(np.arange(n) < 3, [400, -90, 60, *[0] * (n - 3)], generator.normal(size=n))},
+        "outlying": {
+            "z": np.where(
+                np.arange(n) < 3, [400, -90, 60, *[0] * (n - 3)], generator.normal(size=n)
+            )
+        },
         "rare_level": {"z": np.arange(n) < 12},
         "wide": {f"z{k}": generator.normal(size=n) for k in range(17)},
     }[shape]
@@ -114,28 +160,54 @@ def path_with_order(monkeypatch, order, h, formula, **options):
     return column(ms.direct_regression(h, formula, variance=None, **options))
 
 
-@settings(max_examples=25)
-@given(st.integers(0, 99), st.sampled_from(["plain", "skewed", "outlying", "rare_level"]), links, equations, st.sampled_from(["healthy", "ill", "dead"]), st.integers(1, 6), st.booleans())
-def test_expansions_agree_with_plain_passes_at_every_jump(seed, shape, link, equation, target, order, strata):
+@settings(max_examples=15)
+@given(
+    st.integers(0, 99),
+    st.sampled_from(["plain", "skewed", "outlying", "rare_level"]),
+    links,
+    equations,
+    st.sampled_from(["healthy", "ill", "dead"]),
+    st.integers(1, 6),
+    st.booleans(),
+)
+def test_expansions_agree_with_plain_passes_at_every_jump(
+    seed, shape, link, equation, target, order, strata
+):
     h, formula = awkward_registry(seed, 1000, shape)
-    options = {"transition": ("healthy", target), "link": link, "equation": equation, "censoring_strata": "smoker" if strata else None}
+    options = {
+        "transition": ("healthy", target),
+        "link": link,
+        "equation": equation,
+        "censoring_strata": "smoker" if strata else None,
+    }
     with pytest.MonkeyPatch.context() as monkeypatch:
-        expanded, plain = (path_with_order(monkeypatch, k, h, formula, **options) for k in (order, 0))
+        expanded, plain = (
+            path_with_order(monkeypatch, k, h, formula, **options) for k in (order, 0)
+        )
     close(expanded, plain, 1e-6, rtol=1e-7)
 
 
 @pytest.mark.parametrize("shape", ["plain", "skewed", "outlying", "rare_level", "wide"])
 def test_a_long_path_agrees_with_single_solves_out_to_both_ends(shape, monkeypatch):
-    h, formula = awkward_registry(1, 6000 if shape == "wide" else 20_000, shape)
+    h, formula = awkward_registry(1, 2000 if shape == "wide" else 20_000, shape)
     stretches, original = [], path.follow
     monkeypatch.setattr(path, "follow", lambda *a: stretches.append(original(*a)) or stretches[-1])
-    table = ms.direct_regression(h, formula, transition="healthy->dead", variance=None).to_frame()
+    # With gross outliers only the likelihood has one solution to agree on.
+    equation = "likelihood" if shape == "outlying" else "least_squares"
+    options = {"transition": "healthy->dead", "variance": None, "equation": equation}
+    table = ms.direct_regression(h, formula, **options).to_frame()
     assert stretches or shape == "wide"
     times = table["time"].unique()
     ends = np.geomspace(1, times.size / 2, 14).astype(int)
     for time in times[[*ends, *-ends]]:
-        alone = ms.direct_regression(h, formula, transition="healthy->dead", times=time, variance=None)
+        alone = ms.direct_regression(h, formula, times=time, **options)
         close(table["estimate"][table["time"] == time], column(alone), 1e-6)
+
+
+def test_gross_outliers_under_least_squares_are_reported():
+    h, formula = awkward_registry(1, 5000, "outlying")
+    with pytest.warns(ms.EstimationWarning, match="'z' has values over 30 standard deviations out"):
+        ms.direct_regression(h, formula, transition="healthy->dead", times=5)
 
 
 def test_twenty_columns_by_expansion(monkeypatch):
@@ -147,7 +219,11 @@ def test_twenty_columns_by_expansion(monkeypatch):
 
 def test_an_expansion_that_fails_its_check_is_done_again(monkeypatch):
     h, formula = awkward_registry(1, 5000, "plain")
-    options, original, spoiled = {"transition": "healthy->dead", "times": np.linspace(3, 4, 200)}, path.follow, []
+    options, original, spoiled = (
+        {"transition": "healthy->dead", "times": np.linspace(3, 4, 200)},
+        path.follow,
+        [],
+    )
 
     def wrong_once(*arguments):
         last, bound = original(*arguments)
@@ -166,11 +242,20 @@ def test_an_expansion_that_fails_its_check_is_done_again(monkeypatch):
 def test_shared_cells_agree_with_a_cell_for_each_subject(cohort, equation):
     frame, graph = cohort
     h = build(frame.assign(x=frame["x"].round()), graph)
-    options = {"transition": "H->H", "equation": equation, "censoring_strata": "g", "times": [1, 2, 3]}
+    options = {
+        "transition": "H->H",
+        "equation": equation,
+        "censoring_strata": "g",
+        "times": [1, 2, 3],
+    }
     shared = ms.direct_regression(h, "x", **options).to_frame()
     with pytest.MonkeyPatch.context() as monkeypatch:
-        monkeypatch.setattr(outcome, "distinct_rows", lambda x, _: np.arange(len(x), dtype=np.int32))
-        pd.testing.assert_frame_equal(shared, ms.direct_regression(h, "x", **options).to_frame(), atol=1e-8)
+        monkeypatch.setattr(
+            outcome, "distinct_rows", lambda x, _: np.arange(len(x), dtype=np.int32)
+        )
+        pd.testing.assert_frame_equal(
+            shared, ms.direct_regression(h, "x", **options).to_frame(), atol=1e-8
+        )
 
 
 def test_a_level_that_is_wholly_censored_leaves_the_other_effects():

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, column, draws_of, frame_of, histories, quietly, variance
 
 import msengine as ms
+from helpers import close, column, draws_of, frame_of, histories, quietly, variance
 
 VARIANCES = ["jackknife", "greenwood"]
 
@@ -21,7 +21,9 @@ def survival(h, times, **options):
 @pytest.mark.parametrize("kind", VARIANCES)
 @pytest.mark.parametrize("step", [1, -1])
 def test_tied_event_times_across_transitions(kind, step):
-    h = ms.Histories(frame_of("1,H,I,0,2 | 1,I,,2,5 | 2,H,D,0,2 | 3,H,I,0,1 | 3,I,D,1,2 | 4,H,,0,5")[::step])
+    h = ms.Histories(
+        frame_of("1,H,I,0,2 | 1,I,,2,5 | 2,H,D,0,2 | 3,H,I,0,1 | 3,I,D,1,2 | 4,H,,0,5")[::step]
+    )
     close(column(occupation(h, 1)), [3 / 4, 1 / 4, 0])
     close(column(occupation(h, 2)), [1 / 4, 1 / 4, 1 / 2])
     close(variance(occupation(h, 2, variance=kind)), [3 / 64, 3 / 64, 1 / 16])
@@ -92,7 +94,9 @@ def test_delayed_entry_with_an_empty_risk_set():
 
 
 def test_gaps_overlaps_and_teleports():
-    rows = "1,H,,0,1 | 1,H,D,2,3 | 2,H,I,0,2 | 2,I,,1,3 | 3,H,,0,1 | 3,I,D,1,2 | 4,H,D,0,1 | 4,D,,1,2"
+    rows = (
+        "1,H,,0,1 | 1,H,D,2,3 | 2,H,I,0,2 | 2,I,,1,3 | 3,H,,0,1 | 3,I,D,1,2 | 4,H,D,0,1 | 4,D,,1,2"
+    )
     with pytest.raises(ms.HistoryError) as caught:
         histories(rows)
     assert caught.value.faults.to_numpy().tolist() == [
@@ -105,7 +109,9 @@ def test_gaps_overlaps_and_teleports():
 
 
 def test_a_state_nobody_reaches():
-    h = histories("1,H,I,0,1 | 1,I,,1,2 | 2,H,,0,3 | 3,H,,0,3", transitions=["H->D", "H->I", "I->D"])
+    h = histories(
+        "1,H,I,0,1 | 1,I,,1,2 | 2,H,,0,3 | 3,H,,0,3", transitions=["H->D", "H->I", "I->D"]
+    )
     table = occupation(h, 3).to_frame()
     close(table["estimate"], [2 / 3, 1 / 3, 0])
     close(table.iloc[2][["se", "lower", "upper"]].astype(float), 0)
@@ -138,12 +144,21 @@ def test_subjects_starting_in_different_states(kind):
 
 
 def test_s_exactly_on_an_event_time():
-    h = histories("1,H,I,0,2 | 1,I,D,2,4 | 2,H,I,0,1 | 2,I,,1,5 | 3,H,I,0,3 | 3,I,,3,5 | 4,H,,0,5 | 5,H,,0,2")
+    h = histories(
+        "1,H,I,0,2 | 1,I,D,2,4 | 2,H,I,0,1 | 2,I,,1,5 | 3,H,I,0,3 | 3,I,,3,5 | 4,H,,0,5 | 5,H,,0,2"
+    )
     close(column(ms.transition_probabilities(h, s=2, times=2)), [1, 0, 0, 0, 1, 0])
-    close(column(ms.transition_probabilities(h, s=2, times=4)), [1 / 2, 1 / 3, 1 / 6, 0, 2 / 3, 1 / 3])
-    close(column(ms.transition_probabilities(h, s=2, times=4, method="landmark")), [1 / 2, 1 / 2, 0, 0, 1 / 2, 1 / 2])
+    close(
+        column(ms.transition_probabilities(h, s=2, times=4)), [1 / 2, 1 / 3, 1 / 6, 0, 2 / 3, 1 / 3]
+    )
+    close(
+        column(ms.transition_probabilities(h, s=2, times=4, method="landmark")),
+        [1 / 2, 1 / 2, 0, 0, 1 / 2, 1 / 2],
+    )
     with pytest.warns(ms.EstimationWarning, match="Nobody is in 'I' at s = 0.5"):
-        assert set(column(ms.transition_probabilities(h, s=0.5, times=4, method="landmark"), "from")) == {"H"}
+        assert set(
+            column(ms.transition_probabilities(h, s=0.5, times=4, method="landmark"), "from")
+        ) == {"H"}
     with pytest.warns(ms.EstimationWarning, match="Nobody is in 'I' at s = 0.5"):
         result = ms.transition_probabilities(h, s=0.5, times=4, method="landmark", from_state="I")
     assert np.isnan(column(result)).all()
@@ -162,7 +177,9 @@ def test_a_time_beyond_follow_up():
 
 def test_direct_regression_up_to_and_past_the_last_censoring():
     with pytest.warns(ms.EstimationWarning, match=r"time 10, where follow-up has ended \(3\)"):
-        fit = ms.direct_regression(histories("1,H,D,0,1 | 2,H,,0,3"), "1", transition="H->D", times=[10, 3])
+        fit = ms.direct_regression(
+            histories("1,H,D,0,1 | 2,H,,0,3"), "1", transition="H->D", times=[10, 3]
+        )
     close(column(fit), [np.nan, 0])
 
 
@@ -189,9 +206,13 @@ def test_recurrent_self_transitions():
     close(column(ms.mean_events(h, times=3)), 1)
     close(survival(h, [2, 3]), [1, 2 / 3])
     events = h.to_frame()[["id", "stop", "to"]]
-    again = ms.Histories.from_events(events, time="stop", state="to", initial="H", transitions=h.transitions)
+    again = ms.Histories.from_events(
+        events, time="stop", state="to", initial="H", transitions=h.transitions
+    )
     pd.testing.assert_frame_equal(again.to_frame(), h.to_frame())
-    with pytest.raises(ms.HistoryError, match=r"(?s)recurrent event.*Subject 1 goes from 'H' to 'H' at 1"):
+    with pytest.raises(
+        ms.HistoryError, match=r"(?s)recurrent event.*Subject 1 goes from 'H' to 'H' at 1"
+    ):
         histories(rows)
 
 
@@ -223,13 +244,19 @@ def test_separation_and_collinearity_in_direct_regression():
 
 
 def test_a_factor_level_absent_from_a_landmark_sample_or_a_replicate():
-    h = histories("1,H,D,0,1,c | 2,H,D,0,3,a | 3,H,,0,5,a | 4,H,D,0,3,b | 5,H,D,0,3,b | 6,H,,0,5,b", "g")
+    h = histories(
+        "1,H,D,0,1,c | 2,H,D,0,3,a | 3,H,,0,5,a | 4,H,D,0,3,b | 5,H,D,0,3,b | 6,H,,0,5,b", "g"
+    )
     boot = ms.Bootstrap(3000, seed=1)
-    with pytest.warns(ms.EstimationWarning, match=r"(?s)nobody in the sample has 'g\[T.c\]'.*gave no estimate"):
+    with pytest.warns(
+        ms.EstimationWarning, match=r"(?s)nobody in the sample has 'g\[T.c\]'.*gave no estimate"
+    ):
         fit = ms.direct_regression(h, "g", transition="H->D", s=2, times=4, bootstrap=boot)
     close(column(fit), [0, np.log(2), np.nan])
     counts, replicates = draws_of(boot, h), fit.replicates().to_numpy()
-    only_a, only_b = ((counts == wanted).all(axis=1) for wanted in ([2, 2, 2, 0, 0, 0], [0, 0, 0, 2, 2, 2]))
+    only_a, only_b = (
+        (counts == wanted).all(axis=1) for wanted in ([2, 2, 2, 0, 0, 0], [0, 0, 0, 2, 2, 2])
+    )
     close(replicates[only_a], [[0, np.nan, np.nan]] * only_a.sum(), 1e-9)
     close(replicates[only_b], np.nan)
     assert fit.usable_replicates().tolist() == np.isfinite(replicates).sum(axis=0).tolist()
@@ -237,9 +264,14 @@ def test_a_factor_level_absent_from_a_landmark_sample_or_a_replicate():
 
 
 def test_missing_covariates():
-    h = histories("1,H,D,0,1,1 | 2,H,D,0,2,0 | 3,H,,0,3,1 | 4,H,,0,1,0 | 4,H,D,1,2.5, | 5,H,,0,3,0 | 6,H,D,0,2,1", "x")
+    h = histories(
+        "1,H,D,0,1,1 | 2,H,D,0,2,0 | 3,H,,0,3,1 | 4,H,,0,1,0 | 4,H,D,1,2.5, | 5,H,,0,3,0 | 6,H,D,0,2,1",
+        "x",
+    )
     options = {"transition": "H->D", "s": 1, "times": 2.5}
-    with pytest.raises(ValueError, match=r"'x' is missing in 1 row \(first: subject 4, row 4\), with 1 event"):
+    with pytest.raises(
+        ValueError, match=r"'x' is missing in 1 row \(first: subject 4, row 4\), with 1 event"
+    ):
         ms.direct_regression(h, "x", **options)
     with pytest.warns(ms.DataWarning, match="Left out 1 subject"):
         fit = ms.direct_regression(h, "x", missing="drop", **options)
@@ -253,7 +285,9 @@ def test_integer_state_labels():
     h = histories("1,1,0,0,1 | 1,0,10,1,3 | 2,1,2,0,2 | 3,1,,0,4 | 4,0,,0,4")
     assert h.states == (0, 1, 2, 10)
     with quietly():
-        table = ms.transition_probabilities(h, times=3, from_state=1, bootstrap=ms.Bootstrap(20, seed=1)).to_frame()
+        table = ms.transition_probabilities(
+            h, times=3, from_state=1, bootstrap=ms.Bootstrap(20, seed=1)
+        ).to_frame()
     assert table["to"].dtype.kind == "i"
     assert table["to"].tolist() == [0, 1, 2, 10]
     close(table["estimate"], [1 / 6, 1 / 3, 1 / 3, 1 / 6])

@@ -4,23 +4,23 @@ import math
 
 import numpy as np
 import pytest
-from helpers import close
 from hypothesis import given
 from hypothesis import strategies as st
-from naive import binomial, streams
 from numba import njit
 from scipy import special, stats
 
+from helpers import close
+from msengine.inference.bootstrap import stream_key
 from msengine.regression.expansions import monomials
 from msengine.regression.solver import LINKS, probabilities
 from msengine.simulation.designs import simulate_stays
-from msengine.inference.bootstrap import stream_key
 from msengine_kernels import lane_math
 from msengine_kernels.draws import draw_counts, draw_signs, multiplied_sums
 from msengine_kernels.exponentials import Rates
 from msengine_kernels.lanes import LANES, load, spread, store
 from msengine_kernels.links import Model, taylor_terms
 from msengine_kernels.streams import binomial as draw_binomial
+from naive import binomial, streams
 
 KEY = np.uint64(12345)
 WIDE = np.geomspace(1e-12, 1e6, 100 * LANES)
@@ -48,7 +48,9 @@ def test_elementary_functions(ours, theirs, x):
 @pytest.mark.parametrize("link", LINKS)
 def test_inverse_links_hold_in_the_tails(link):
     eta = np.linspace(-20, 5, 333)
-    close(probabilities(eta, LINKS[link]), [f(eta) for f in binomial.LINKS[link]], atol=0, rtol=1e-12)
+    close(
+        probabilities(eta, LINKS[link]), [f(eta) for f in binomial.LINKS[link]], atol=0, rtol=1e-12
+    )
 
 
 @njit
@@ -63,9 +65,15 @@ def test_taylor_series_reproduce_the_score_term(link, likelihood, position):
     eta = {"identity": position, "log": np.log(position)}.get(link, 8 * position - 4.5)
     near = eta + np.array([-0.02, 0.0, 0.01])
     equation = "likelihood" if likelihood else "least_squares"
-    terms = [binomial.score_terms(near[:, None], y, np.ones(1), link, equation)[:, 0] for y in (1, 0)]
+    terms = [
+        binomial.score_terms(near[:, None], y, np.ones(1), link, equation)[:, 0] for y in (1, 0)
+    ]
     series = series_at(eta, Model(LINKS[link], likelihood))
-    close(np.polynomial.polynomial.polyval(near - eta, series) * near, 0.7 * terms[0] + 1.9 * terms[1], 1e-9)
+    close(
+        np.polynomial.polynomial.polyval(near - eta, series) * near,
+        0.7 * terms[0] + 1.9 * terms[1],
+        1e-9,
+    )
 
 
 @given(st.integers(1, 4), st.integers(1, 5))
@@ -75,7 +83,11 @@ def test_monomials_spell_out_the_powers_of_a_sum(columns, order):
     for parent, column in zip(terms.parent[1:], terms.column[1:], strict=True):
         values.append(values[parent] * z[column])
     degrees = np.arange(1, order + 2)
-    close(np.bincount(terms.degree, terms.factor * values)[1:], z.sum() ** degrees / degrees, rtol=1e-12)
+    close(
+        np.bincount(terms.degree, terms.factor * values)[1:],
+        z.sum() ** degrees / degrees,
+        rtol=1e-12,
+    )
 
 
 def counts(n, first=0):
@@ -94,7 +106,10 @@ def test_counts_add_up_and_depend_on_the_replicate_alone(n, first):
 @given(st.integers(1, 300))
 def test_counts_of_a_small_sample_are_plain_draws(n):
     stream = streams.uniforms(int(KEY), 3)
-    assert counts(n)[:, 3].tolist() == np.bincount([int(next(stream) * n) for _ in range(n)], minlength=n).tolist()
+    assert (
+        counts(n)[:, 3].tolist()
+        == np.bincount([int(next(stream) * n) for _ in range(n)], minlength=n).tolist()
+    )
 
 
 def test_counts_are_multinomial_within_and_across_blocks():
@@ -134,15 +149,31 @@ def test_signs_and_their_sums(n, columns):
 
 @given(st.integers(0, 1000), st.integers(1, 30))
 def test_lives_on_a_graph_with_a_cycle(seed, n):
-    moves = [(0, 1, 1.0, 0.0, 0.3), (0, 2, 0.1, 0.0, -0.2), (1, 0, 0.8, 0.1, 0.0), (1, 2, 0.0, 0.05, 0.5)]
+    moves = [
+        (0, 1, 1.0, 0.0, 0.3),
+        (0, 2, 0.1, 0.0, -0.2),
+        (1, 0, 0.8, 0.1, 0.0),
+        (1, 2, 0.0, 0.05, 0.5),
+    ]
     _, target, level, slope, effect = (np.array(values) for values in zip(*moves, strict=True))
-    rates = Rates(np.array([0, 2, 4, 4], np.int32), target.astype(np.int32), level, slope, effect[:, None].copy())
+    rates = Rates(
+        np.array([0, 2, 4, 4], np.int32),
+        target.astype(np.int32),
+        level,
+        slope,
+        effect[:, None].copy(),
+    )
     x, censoring = np.linspace(-1, 1, n), np.linspace(1, 20, n)
 
     def life(i):
         def exits(state, entry):
-            return {b: (c + d * entry) * math.exp(e * x[i]) for a, b, c, d, e in moves if a == state}
+            return {
+                b: (c + d * entry) * math.exp(e * x[i]) for a, b, c, d, e in moves if a == state
+            }
 
         return [(i, *stay) for stay in streams.life(int(stream_key(seed)), i, exits, censoring[i])]
 
-    close(np.column_stack(simulate_stays(rates, x[:, None].copy(), censoring, seed)), [row for i in range(n) for row in life(i)])
+    close(
+        np.column_stack(simulate_stays(rates, x[:, None].copy(), censoring, seed)),
+        [row for i in range(n) for row in life(i)],
+    )

@@ -50,7 +50,11 @@ def test_files_as_people_save_them(tmp_path, content):
     ("content", "message", "options"),
     [
         (TEXT.encode("cp1252"), "Line 2 .* encoding=", {"encoding": "cp1252"}),
-        (SEMICOLONS.replace("1,5", "1,500").replace("2,25", "2,250"), "decimals or thousands", {"decimal": ","}),
+        (
+            SEMICOLONS.replace("1,5", "1,500").replace("2,25", "2,250"),
+            "decimals or thousands",
+            {"decimal": ","},
+        ),
     ],
 )
 def test_an_ambiguous_file_names_the_option_that_settles_it(tmp_path, content, message, options):

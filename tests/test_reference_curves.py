@@ -2,10 +2,10 @@
 
 import pandas as pd
 import pytest
-from helpers import close, matches, quietly
-from real_data import bladder, colon, expected, mgus2, prothr, reference_file
 
 import msengine as ms
+from helpers import close, matches, quietly
+from real_data import bladder, colon, expected, mgus2, prothr, reference_file
 
 VARIANCES = {"jackknife": "se_ij", "greenwood": "se_greenwood", "aalen": "se_aalen"}
 
@@ -17,7 +17,9 @@ def asked(wanted):
 def grouped(estimator, h, by, **options):
     """Overall and by group, labelled as the expected values are."""
     apart = estimator(h, by=by, **options).to_frame().rename(columns={by: "group"})
-    return pd.concat([estimator(h, **options).to_frame().assign(group="all"), apart.astype({"group": str})])
+    return pd.concat(
+        [estimator(h, **options).to_frame().assign(group="all"), apart.astype({"group": str})]
+    )
 
 
 @pytest.mark.parametrize(
@@ -55,12 +57,20 @@ def test_groups(kind):
 @pytest.mark.parametrize("kind", ["greenwood", "aalen"])
 def test_nelson_aalen(kind):
     wanted = expected("colon_nelson_aalen")
-    matches(ms.nelson_aalen(colon(), times=wanted["time"].unique(), variance=kind), wanted, se=VARIANCES[kind])
+    matches(
+        ms.nelson_aalen(colon(), times=wanted["time"].unique(), variance=kind),
+        wanted,
+        se=VARIANCES[kind],
+    )
 
 
 def test_occupation_with_an_estimated_start():
     wanted = expected("prothr_occupation")
-    matches(grouped(ms.state_occupation, prothr(), "treat", times=wanted["time"].unique()), wanted, se="se_ij")
+    matches(
+        grouped(ms.state_occupation, prothr(), "treat", times=wanted["time"].unique()),
+        wanted,
+        se="se_ij",
+    )
 
 
 def test_time_in_state():
@@ -72,7 +82,10 @@ def test_gap_times():
     joint, second = expected("bladder_bivariate"), expected("bladder_second_gap")
     with quietly():
         result = ms.gap_times(bladder(), times=joint["y"].unique(), earlier=[joint["x"].unique()])
-    matches(result.to_frame().rename(columns={"gap_1": "s"}), joint.rename(columns={"x": "s", "y": "time"}))
+    matches(
+        result.to_frame().rename(columns={"gap_1": "s"}),
+        joint.rename(columns={"x": "s", "y": "time"}),
+    )
     with pytest.warns(ms.EstimationWarning, match="5[67]% of the total-time distribution"):
         matches(ms.gap_times(bladder(), times=second["y"]), second.rename(columns={"y": "time"}))
 
@@ -88,13 +101,21 @@ def test_logrank():
     matches(details, wanted, estimate="observed", expected="expected", variance="variance")
     each = wanted.drop_duplicates(["from", "to"])
     close(tests.to_frame()[["statistic", "df", "p_value"]], each[["chisq", "df", "p_value"]], 1e-8)
-    close(ms.logrank(colon(), by="rx", ties="breslow").to_frame()["statistic"], each["chisq_breslow"], 1e-8)
+    close(
+        ms.logrank(colon(), by="rx", ties="breslow").to_frame()["statistic"],
+        each["chisq_breslow"],
+        1e-8,
+    )
 
 
-@pytest.mark.parametrize(("kind", "name"), [("leave_one_out", "leave_one_out"), ("infinitesimal", "ij")])
+@pytest.mark.parametrize(
+    ("kind", "name"), [("leave_one_out", "leave_one_out"), ("infinitesimal", "ij")]
+)
 def test_pseudo_values(kind, name):
     wanted = expected("colon_pseudo_values").rename(columns={"state": "to"})
-    matches(ms.pseudo_values(colon(), times=wanted["time"].unique(), kind=kind), wanted, estimate=name)
+    matches(
+        ms.pseudo_values(colon(), times=wanted["time"].unique(), kind=kind), wanted, estimate=name
+    )
 
 
 @pytest.mark.parametrize("data", [colon, prothr, mgus2, bladder])

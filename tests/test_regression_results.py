@@ -3,19 +3,23 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ILLNESS_DEATH, close, column, draws_of, quietly, random_cohort
-from real_data import colon
 from scipy.special import expit
 
 import msengine as ms
+from helpers import ILLNESS_DEATH, close, column, draws_of, quietly, random_cohort
+from real_data import colon
 
 TIMES = [730, 1825]
-NEW = pd.DataFrame({"age": [50, 70], "sex": [0, 1], "rx": ["Obs", "Lev+5FU"]}, index=["young", "old"])
+NEW = pd.DataFrame(
+    {"age": [50, 70], "sex": [0, 1], "rx": ["Obs", "Lev+5FU"]}, index=["young", "old"]
+)
 X = np.array([[1, 50, 0, 0, 0], [1, 70, 1, 0, 1]])
 
 
 def fit(h=None, formula="age + sex + rx", **options):
-    return ms.direct_regression(h or colon(), formula, **{"transition": "healthy->dead", "times": TIMES} | options)
+    return ms.direct_regression(
+        h or colon(), formula, **{"transition": "healthy->dead", "times": TIMES} | options
+    )
 
 
 def test_predictions_follow_the_coefficients_and_their_replicates():
@@ -23,7 +27,10 @@ def test_predictions_follow_the_coefficients_and_their_replicates():
     predicted = booted.predict(NEW)
     assert column(predicted, "profile").tolist() == ["young", "young", "old", "old"]
     close(column(predicted), expit(X @ column(booted).reshape(5, 2)).ravel())
-    close(predicted.replicates(), expit(X @ booted.replicates().to_numpy().reshape(50, 5, 2)).reshape(50, 4))
+    close(
+        predicted.replicates(),
+        expit(X @ booted.replicates().to_numpy().reshape(50, 5, 2)).reshape(50, 4),
+    )
     assert (column(predicted, "band_lower") <= column(predicted, "lower")).all()
 
 
@@ -32,14 +39,33 @@ def test_errors_of_derived_curves_are_the_jackknife(constant):
     frame = random_cohort(1, 40, ILLNESS_DEATH, tied=False, weights=True)
 
     def curves(data):
-        model = ms.direct_regression(ms.Histories(data, weights="w"), "x + g", transition="H->D", times=[3, 4], constant=constant)
-        standard, predicted = model.standardize({"g": [0, 1]}), model.predict(pd.DataFrame({"x": [0, 1], "g": 1}))
-        ratio, difference = ms.contrast(standard, reference={"g": 0}, kind="ratio"), ms.contrast(predicted, reference={"profile": 0})
+        model = ms.direct_regression(
+            ms.Histories(data, weights="w"),
+            "x + g",
+            transition="H->D",
+            times=[3, 4],
+            constant=constant,
+        )
+        standard, predicted = (
+            model.standardize({"g": [0, 1]}),
+            model.predict(pd.DataFrame({"x": [0, 1], "g": 1})),
+        )
+        ratio, difference = (
+            ms.contrast(standard, reference={"g": 0}, kind="ratio"),
+            ms.contrast(predicted, reference={"profile": 0}),
+        )
         return pd.concat([result.to_frame() for result in (standard, predicted, ratio, difference)])
 
     base = curves(frame)
-    nudged = [curves(frame.assign(w=frame["w"] * (1 + 1e-5 * (frame["id"] == i))))["estimate"] for i in range(40)]
-    close(base["se"], np.linalg.norm((np.array(nudged) - base["estimate"].to_numpy()) / 1e-5, axis=0), rtol=1e-3)
+    nudged = [
+        curves(frame.assign(w=frame["w"] * (1 + 1e-5 * (frame["id"] == i))))["estimate"]
+        for i in range(40)
+    ]
+    close(
+        base["se"],
+        np.linalg.norm((np.array(nudged) - base["estimate"].to_numpy()) / 1e-5, axis=0),
+        rtol=1e-3,
+    )
 
 
 def test_standardised_curves_average_each_replicate_over_its_own_sample():
@@ -49,18 +75,26 @@ def test_standardised_curves_average_each_replicate_over_its_own_sample():
     x = np.column_stack([np.ones(929), people["age"], people["sex"], np.zeros((929, 2))])
     close(column(standard, rx="Obs"), expit(x @ column(booted).reshape(5, 2)).mean(axis=0))
     each = expit(x @ booted.replicates().to_numpy().reshape(20, 5, 2))
-    close(standard.replicates().iloc[:, :2], np.einsum("ri,rit->rt", draws_of(boot, colon()), each) / 929)
+    close(
+        standard.replicates().iloc[:, :2],
+        np.einsum("ri,rit->rt", draws_of(boot, colon()), each) / 929,
+    )
 
 
 def test_multiplier_errors_of_standardised_curves_match_the_jackknife():
     settings = ({}, {"bootstrap": ms.Bootstrap(3000, seed=1, kind="multiplier")})
-    close(*(column(fit(**options).standardize({"sex": [0, 1]}), "se") for options in settings), rtol=0.05)
+    close(
+        *(column(fit(**options).standardize({"sex": [0, 1]}), "se") for options in settings),
+        rtol=0.05,
+    )
 
 
 def test_effect_tests_tell_absent_constant_and_varying_effects_apart():
     frame = ms.simulate_registry(30_000, seed=3).to_frame()
     frame["noise"] = np.random.default_rng(1).normal(size=30_001)[frame["id"]]
-    model = fit(ms.Histories(frame), "age + smoker + noise", times=np.arange(1, 13), constant="smoker")
+    model = fit(
+        ms.Histories(frame), "age + smoker + noise", times=np.arange(1, 13), constant="smoker"
+    )
     tests = model.test_effects()
     p = tests.to_frame().set_index(["term", "hypothesis"])["p_value"]
     assert max(p["age", "zero"], p["age", "constant"], p["smoker", "zero"]) == 1 / 1001
@@ -71,7 +105,10 @@ def test_effect_tests_tell_absent_constant_and_varying_effects_apart():
 
 def test_a_long_path_says_where_it_has_inference():
     with quietly():
-        thinned, chosen = fit(times=None, inference_times=7), fit(times=None, inference_times=[400, 800.2])
+        thinned, chosen = (
+            fit(times=None, inference_times=7),
+            fit(times=None, inference_times=[400, 800.2]),
+        )
     assert np.isfinite(column(thinned, "se", term="age")).sum() == 7
     assert "at 7 of the" in repr(thinned)
     close(chosen.to_frame()["se"].dropna(), column(fit(times=[400, 800.2]), "se"), 1e-9)
@@ -124,7 +161,9 @@ def test_pseudo_regression_of_time_in_state_recovers_the_group_means(link):
     options = {"times": [1000, 2000], "state": "healthy", "quantity": "time_in_state"}
     model = ms.pseudo_regression(colon(), "sex", link=link, constant=False, **options)
     values = ms.pseudo_values(colon(), **options).to_frame()
-    groups = values.merge(colon().to_frame().drop_duplicates("id")[["id", "sex"]]).groupby(["sex", "time"])["estimate"]
+    groups = values.merge(colon().to_frame().drop_duplicates("id")[["id", "sex"]]).groupby(
+        ["sex", "time"]
+    )["estimate"]
     predicted = model.predict(pd.DataFrame({"sex": [0, 1]}))
     close(column(predicted), groups.mean(), rtol=1e-9)
     close(column(predicted, "se"), groups.std(ddof=0) / np.sqrt(groups.size()), rtol=1e-8)
@@ -134,6 +173,8 @@ def test_pseudo_regression_recomputes_its_values_in_each_resample():
     frame, boot = random_cohort(5, 150, ILLNESS_DEATH), ms.Bootstrap(4, seed=1)
     options = {"transition": "H->D", "s": 1, "times": [3, 4]}
     booted = ms.pseudo_regression(ms.Histories(frame), "x", bootstrap=boot, **options)
-    for counts, replicate in zip(draws_of(boot, ms.Histories(frame)), booted.replicates().to_numpy(), strict=True):
+    for counts, replicate in zip(
+        draws_of(boot, ms.Histories(frame)), booted.replicates().to_numpy(), strict=True
+    ):
         drawn = ms.Histories(frame.assign(w=counts[frame["id"]]), weights="w")
         close(replicate, column(ms.pseudo_regression(drawn, "x", **options)), 1e-6)

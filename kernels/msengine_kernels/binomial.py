@@ -7,12 +7,13 @@ import numpy as np
 
 from msengine_kernels.compiling import Floats, helper, inlined, kernel
 from msengine_kernels.lanes import LANES, Lanes, add_to, item, load, spread, store, total
-from msengine_kernels.links import CAUCHIT, CLOGLOG, LOG, LOGIT, PROBIT, Model, terms
+from msengine_kernels.links import CAUCHIT, CLOGLOG, IDENTITY, LOG, LOGIT, PROBIT, Model, terms
 
 SCORE_ONLY, EXACT, EXPECTED = np.arange(3)  # As Python integers, each would compile a kernel.
 _BLOCK = 16  # chunks, which stay in the first-level cache
 _MOST_PASSES = 80
 _LONGEST_STEP = 3.0
+_FIRST_SWING = 8.0
 _SMALLEST_PIVOT = 1e-11
 _SHORT_SWING = 0.05  # A change in every linear predictor too small to alter the curvature.
 
@@ -158,6 +159,14 @@ def _factorise(matrix: Floats, null: Floats) -> bool:
 
 
 @helper
+def has_full_rank(cells: Cells, weights: Floats, newton: Newton) -> bool:
+    """Whether the weighted cells determine all directions outside `newton.null`. Spoils the factor."""
+    beta, score = np.zeros(newton.step.size), np.empty(newton.step.size)
+    evaluate(cells, weights, Model(IDENTITY, False), beta, EXACT, score, newton.factor)
+    return _factorise(newton.factor, newton.null)
+
+
+@helper
 def _back_solve(factor: Floats, vector: Floats) -> None:
     for j in range(vector.size):
         for k in range(j):
@@ -172,7 +181,7 @@ def _back_solve(factor: Floats, vector: Floats) -> None:
 @helper
 def _start_at_the_mean(cells: Cells, weights: Floats, link: int, beta: Floats) -> None:
     zeros, ones, shift = spread(0.0), spread(0.0), spread(0.0)
-    for chunk in range(weights.shape[1]):
+    for chunk in range(cells.x.shape[0]):
         zeros, ones = zeros + load(weights, (0, chunk)), ones + load(weights, (1, chunk))
         if cells.offset.size:
             shift += load(cells.offset, chunk) * (
@@ -221,16 +230,17 @@ def _descend(
         _back_solve(factor, score)
         size, swing, distance = 0.0, 0.0, 0.0
         for j in range(beta.size):
-            size += score[j] ** 2
-            distance += beta[j] ** 2
-        size = math.sqrt(size)
-        longest = _LONGEST_STEP * (
-            max(1.0, math.sqrt(distance) / 6) if model.link == CAUCHIT else 1.0
-        )
+            size, distance = size + score[j] ** 2, distance + beta[j] ** 2
+            swing += abs(score[j]) * cells.reach[j]
+        size, longest = math.sqrt(size), _LONGEST_STEP
+        if model.link == CAUCHIT:  # Its tails are so heavy that solutions can lie far out.
+            longest *= max(1.0, math.sqrt(distance) / 6)
+        # Outlying rows move gently at first, lest a step leap to another local minimum.
+        share = min(1.0, longest / size, _FIRST_SWING * 1.3**attempt / swing)
+        swing *= share
         for j in range(beta.size):
-            step[j] = score[j] * min(1.0, longest / size) if size > 0 else 0.0
+            step[j] = score[j] * share
             beta[j] += step[j]
-            swing += abs(step[j]) * cells.reach[j]
         drift += swing
         # What a step leaves undone is at most its size times the change in curvature.
         contracting = size <= max(0.1 * previous, 1e-7) and swing < _SHORT_SWING

@@ -29,6 +29,8 @@ class Cohort(NamedTuple):
 
 
 class Tally(NamedTuple):
+    """Its arrays may have room for more cells than the cohort has."""
+
     done: Codes  # (1,) updates so far
     response: Codes  # (subjects,)
     fixed: Floats  # (subjects,) the censoring weight once it is final, and OPEN before
@@ -45,10 +47,10 @@ class Tally(NamedTuple):
 def start_tally(cohort: Cohort, tally: Tally) -> None:
     tally.done[0] = 0
     for response in range(2):
-        for chunk in range(tally.open.shape[1]):
+        for chunk in range(cohort.stratum.size):
             store(tally.settled, (response, chunk), 0.0)
             store(tally.open, (response, chunk), 0.0)
-        for cell in range(tally.members.shape[1]):
+        for cell in range(cohort.stratum.size * LANES):
             tally.members[response, cell] = 0
     for stratum in range(tally.inverse_g.size):
         tally.followed[stratum, 0], tally.followed[stratum, 1] = 0.0, 0.0
@@ -121,31 +123,6 @@ def advance(cohort: Cohort, tally: Tally, until: int) -> None:
                 (response, chunk),
                 load(tally.settled, (response, chunk)) + still_open,
             )
-
-
-@kernel
-def pack_drawn_cells(cohort: Cohort, x: Floats, place: Codes, out: Cohort, packed: Floats) -> int:
-    """Copy the cells that have weight in `out` to the front of `packed`, and renumber them.
-
-    x, packed : (chunks, p, LANES). place : (cells,) scratch. Returns the chunks that are used.
-    """
-    for cell in range(place.size):
-        place[cell] = 0
-    for i in range(cohort.cell.size):
-        place[cohort.cell[i]] |= out.weight[i] > 0.0
-    used, lanes = np.uint64(0), np.uint64(LANES)
-    for chunk in range(x.shape[0]):
-        if chunk and cohort.stratum[chunk] != cohort.stratum[chunk - 1]:
-            used = (used + lanes - np.uint64(1)) // lanes * lanes
-        for lane in range(LANES):  # A cell that is not drawn is overwritten by the next.
-            for j in range(x.shape[1]):
-                packed[used // lanes, j, used % lanes] = x[chunk, j, lane]
-            out.stratum[used // lanes] = cohort.stratum[chunk]
-            drawn, place[chunk * LANES + lane] = place[chunk * LANES + lane], used
-            used += np.uint64(drawn)
-    for i in range(cohort.cell.size):
-        out.cell[i] = place[cohort.cell[i]] * (out.weight[i] > 0.0)
-    return (np.int64(used) + LANES - 1) // LANES
 
 
 @kernel

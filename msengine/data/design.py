@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,13 @@ INTERCEPT = "Intercept"
 MOST_COLUMNS = 500
 
 
+@lru_cache(maxsize=64)
+def _parse(formula: str) -> Any:
+    import formulaic
+
+    return formulaic.Formula(formula)
+
+
 def formula_variables(formula: str, frame: pd.DataFrame) -> list[str]:
     """The columns that a formula uses, in the order of the frame."""
     import formulaic
@@ -24,7 +32,7 @@ def formula_variables(formula: str, frame: pd.DataFrame) -> list[str]:
     if not isinstance(formula, str) or "~" in formula.strip().removeprefix("~"):
         raise ValueError(f"Give the covariates alone, as in 'age + sex', not {formula!r}.")
     try:
-        parsed = formulaic.Formula(formula)
+        parsed = _parse(formula)
         needed = {str(name) for name in parsed.required_variables} | _arguments(parsed, frame)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
@@ -157,7 +165,7 @@ def build_design(h: Histories, formula: str, used: Bools | None = None) -> Desig
         _check_levels(name, found, len(versions))
     matrix, spec = _materialise(
         lambda: formulaic.model_matrix(
-            formula, versions, context={}, output="numpy", na_action="ignore"
+            _parse(formula), versions, context={}, output="numpy", na_action="ignore"
         ),
         len(versions),
     )

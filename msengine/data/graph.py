@@ -109,7 +109,7 @@ class Graph:
     def column(self, codes: Any) -> Any:
         """The labels of state codes, with -1 as missing."""
         labels = pd.Series(self.states).array
-        if (np.asarray(codes) < 0).any():
+        if labels.dtype.kind in "ib" and (np.asarray(codes) < 0).any():
             labels = pd.array(list(self.states))
         return labels.take(np.asarray(codes, dtype=np.intp), allow_fill=True)
 

@@ -24,7 +24,7 @@ def stop_if_abandoned() -> None:
         raise KeyboardInterrupt
 
 
-def _usable_cores() -> int:
+def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -42,7 +42,7 @@ class Runner:
         self, work: Callable[[Task], Outcome], tasks: Sequence[Task], what: str
     ) -> Iterator[Outcome]:
         """Yield work(task) in the order of the tasks, holding only a few outcomes at a time."""
-        threads = min(self.threads or _usable_cores(), len(tasks))
+        threads = min(self.threads or usable_cores(), len(tasks))
         outcomes = _on_threads(work, tasks, threads) if threads > 1 else (work(t) for t in tasks)
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         with closing(outcomes):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from msengine.data.episodes import NO_STATE, Episodes
+from msengine.data.episodes import Episodes
 from msengine.data.graph import Graph, Pair
 from msengine.data.times import Grid
 from msengine.data.wording import counted, shown
@@ -54,7 +54,10 @@ def aalen_johansen(
     initial = np.zeros(sampled + states + tallies.size)
     initial[0 if sampled else own] = 1.0 if sampled else first
     moves = Moves(initial, sampled + len(transient))
-    here, there = slot[rows.origin], np.where(rows.target == rows.origin, NOWHERE, slot[rows.target])
+    here, there = (
+        slot[rows.origin],
+        np.where(rows.target == rows.origin, NOWHERE, slot[rows.target]),
+    )
     moves.follow(rows, s, here, there)
     if sampled:
         moves.add(-np.inf, opening.subject, opening.weight, joined=0)
@@ -62,7 +65,9 @@ def aalen_johansen(
     if areas:
         at = np.flatnonzero(there != NOWHERE)
         waited, source = rows.weight[at] * (rows.stop[at] - s), here[at]
-        moves.tally(rows.stop[at], rows.subject[at], waited, source, there[at] + states, source + states)
+        moves.tally(
+            rows.stop[at], rows.subject[at], waited, source, there[at] + states, source + states
+        )
     for tally, (a, b) in zip(tallies, counts, strict=False):
         events = rows[(rows.origin == a) & (rows.target == b)]
         moves.tally(events.stop, events.subject, events.weight, slot[a], tally)
@@ -85,7 +90,9 @@ def aalen_johansen(
     )
     if counts:
         labels, start = [graph.labels(pair) for pair in counts], (s, np.zeros(len(counts)))
-        return replace(estimand, labels=labels, readout=slots_readout(tallies), ceiling=np.inf, start=start)
+        return replace(
+            estimand, labels=labels, readout=slots_readout(tallies), ceiling=np.inf, start=start
+        )
     if not areas:
         return estimand
     elapsed = np.maximum(grid.exact - s, 0.0)

@@ -54,7 +54,9 @@ def estimate_all(
         curves, notes = point_estimates(estimand, labels, extend)
         part, at = curves, None
         if settings.wanted and not estimand.on_path:
-            at = inference_positions(grid.times, max(analysis.h.n_subjects, _LEAST_COST), inference_times)
+            at = inference_positions(
+                grid.times, max(analysis.h.n_subjects, _LEAST_COST), inference_times
+            )
             part = curves.at(at)
             if at.size < grid.times.size:
                 estimand = task.build(grid.at(at)).with_units(units)

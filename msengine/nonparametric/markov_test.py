@@ -27,7 +27,7 @@ from msengine_kernels.draws import multiplied_sums
 from msengine_kernels.lanes import LANES
 
 _LANDMARKS = 19
-_FEWEST_EXPECTED = 5
+_LEAST_VARIANCE = 3  # of a score, in events, for it to be near normal
 
 
 def markov_test(
@@ -117,8 +117,7 @@ class _Scan:
             held[rows.subject[present]] = np.searchsorted(states, rows.origin[present])
             later = at_risk[(at_risk.stop > s) & (held[at_risk.subject] >= 0)]
             table = RiskTable.of(later, pair[1], held[later.subject], states.size)
-            # Only events with more than one group at risk carry information.
-            enough = table.covariance(tie_factor=False).diagonal() >= _FEWEST_EXPECTED * scale
+            enough = table.covariance(tie_factor=False).diagonal() >= _LEAST_VARIANCE * scale
             if not enough.any():
                 return None
             scores, residuals = (

@@ -123,7 +123,9 @@ def _to_the_end(build: Callable[[Grid], Estimand], end: float, where: str, grid:
     estimand = build(grid)
     held = grid.times[estimand.unfinished() & (grid.exact <= end)]
     note = f"Those {where} are followed to {shown(estimand.end)}; their last estimates stand at "
-    return replace(estimand, end=end, notes=estimand.notes + ([f"{note}{span(held)}."] if held.size else []))
+    return replace(
+        estimand, end=end, notes=estimand.notes + ([f"{note}{span(held)}."] if held.size else [])
+    )
 
 
 def marginal_tasks(

@@ -121,7 +121,9 @@ def state_occupation(
     graph = h._graph
 
     def build(rows: Episodes, begin: float, grid: Grid) -> Estimand:
-        return aalen_johansen(graph, rows, begin, None, grid, fixed_start=initial_distribution == "fixed")
+        return aalen_johansen(
+            graph, rows, begin, None, grid, fixed_start=initial_distribution == "fixed"
+        )
 
     tasks = marginal_tasks(analysis, s, times, [{"to": state} for state in graph.states], build)
     blocks = estimate_all(analysis, tasks, extend=extend)

@@ -144,7 +144,9 @@ def direct_regression(
             return Fitted(group.labels | label, mark.grid(np.empty(0), mark.s), None), []
         outcome = outcome_of(graph, sample, pair[1], strata)
         grid = mark.asked or mark.grid(outcome.jumps(), sample.stop.max())
-        at = inference_positions(grid.times, len(outcome.at_s) * (10 if bootstrap else 1), inference_times)
+        at = inference_positions(
+            grid.times, len(outcome.at_s) * (10 if bootstrap else 1), inference_times
+        )
         estimated = variance != "fixed_weights" or bootstrap is not None
         problem = LandmarkProblem(
             terms, group, label, grid, at, outcome, estimated_weights=estimated

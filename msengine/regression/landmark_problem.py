@@ -10,16 +10,24 @@ import numpy as np
 from msengine.data.groups import Group
 from msengine.data.times import Grid
 from msengine.data.wording import shown, span
+from msengine.inference.batches import stop_if_abandoned
 from msengine.regression.basis import lay_out, split_columns
 from msengine.regression.equations import Equations, Snapshot
-from msengine.regression.outcome import EXTREME_WEIGHT, Outcome, TallySpace
-from msengine.regression.path import Nulls, Walk
+from msengine.regression.outcome import EXTREME_WEIGHT, Outcome, new_tally
+from msengine.regression.path import WORK_PER_CALL, Nulls, Walk
 from msengine.regression.problem import Problem, Terms
-from msengine.regression.solver import ESTIMATE_TOLERANCE, REPLICATE_TOLERANCE, derivatives
+from msengine.regression.solver import (
+    ESTIMATE_TOLERANCE,
+    REPLICATE_TOLERANCE,
+    derivatives,
+    new_newton,
+)
 from msengine_kernels.binomial import Cells, score_terms
 from msengine_kernels.coefficient_path import DIVERGED, NO_FOLLOW_UP, ONE_RESPONSE, Path
-from msengine_kernels.cohort import OPEN, Cohort, Tally, advance, pack_drawn_cells, unit_scores
-from msengine_kernels.compiling import Floats, Positions
+from msengine_kernels.cohort import OPEN, Cohort, Tally, advance, unit_scores
+from msengine_kernels.compiling import Bools, Floats, Positions
+from msengine_kernels.lanes import LANES
+from msengine_kernels.refits import Room, drawn_part, refit
 
 _MOST_RUNS = 24
 _WORK_PER_RUN = 5 * 10**6  # cells times solves, below which a run of times is not worth a task
@@ -56,7 +64,7 @@ class LandmarkProblem(Problem):
 
     def _equations(self, cells: Cells, cohort: Cohort) -> Equations:
         def sweep(positions: Positions) -> Iterator[Snapshot | None]:
-            tally = TallySpace(cohort).start(cohort)
+            tally = new_tally(cohort)
             for position in positions:
                 advance(cohort, tally, self._updates[position])
                 solvable = (
@@ -101,14 +109,9 @@ class LandmarkProblem(Problem):
 
     def solve_run(self, run: range) -> Nulls:
         self._path.carry_on[run.start] = False
-        space, v = TallySpace(self._cohort), self.varying
+        v = self.varying
         walk = Walk(
-            self._varying_cells,
-            self._cohort,
-            self.terms.model,
-            self._path,
-            ESTIMATE_TOLERANCE,
-            space,
+            self._varying_cells, self._cohort, self.terms.model, self._path, ESTIMATE_TOLERANCE
         )
         walk.cheaply(run.start, run.stop, self.basis.to_coefficients[:, :v].copy())
         found = self._path.beta[run.start : run.stop]
@@ -129,39 +132,44 @@ class LandmarkProblem(Problem):
             factors.append(np.linalg.cholesky(jacobian + null * jacobian.max()))
         return np.array(factors)
 
-    def _refit(self, factors: Floats, positions: Positions, beta: Floats) -> Nulls:
-        own, whole = self._threads, self._cohort
-        if not hasattr(own, "space"):
-            own.space, own.x = TallySpace(whole), np.zeros_like(self._cells.x)
-            own.place = np.empty(self._cells.x[:, 0].size, dtype=np.int32)
-            own.cohort = whole._replace(
+    def _room(self) -> Room:
+        if not hasattr(self._threads, "room"):
+            whole = self._cohort
+            own = whole._replace(
                 cell=whole.cell.copy(), weight=whole.weight.copy(), stratum=whole.stratum.copy()
             )
-        np.multiply(whole.weight, factors, out=own.cohort.weight)
-        chunks = pack_drawn_cells(whole, self._cells.x, own.place, own.cohort, own.x)
-        cohort = own.cohort._replace(stratum=own.cohort.stratum[:chunks])
-        cells = self._cells._replace(x=own.x[:chunks])
+            place = np.empty(whole.stratum.size * LANES, dtype=np.int32)
+            self._threads.room = Room(np.zeros_like(self._cells.x), place, own, new_tally(whole))
+        return self._threads.room
+
+    def _refit(self, factors: Floats, positions: Positions, beta: Floats) -> Nulls:
+        cells, cohort = drawn_part(self._cells, self._cohort, factors, self._room())
+        return list(
+            enumerate(self._equations(cells, cohort).solve(positions, beta, REPLICATE_TOLERANCE))
+        )
+
+    def _refit_together(self, factors: Floats, positions: Positions, beta: Floats) -> Bools:
+        left = np.full(len(factors), self._constant.size > 0)
         if self._constant.size:
-            return list(
-                enumerate(
-                    self._equations(cells, cohort).solve(positions, beta, REPLICATE_TOLERANCE)
-                )
-            )
-        count = positions.size
+            return left
+        count, newton = positions.size, new_newton(self.varying, REPLICATE_TOLERANCE)
         path = Path(
             self._updates[positions],
             np.zeros(count, dtype=bool),
-            beta,
+            beta[0],
             np.empty(count, dtype=np.int32),
             self._factors,
         )
-        walk = Walk(cells, cohort, self.terms.model, path, REPLICATE_TOLERANCE, own.space)
-        walk.plainly(0, count, count)
-        return walk.nulls
+        problem = (self._cells, self._cohort, self.terms.model, newton, path, self._room())
+        stride = 1 + WORK_PER_CALL // (count * len(self.subjects))
+        for some in (slice(first, first + stride) for first in range(0, len(factors), stride)):
+            stop_if_abandoned()
+            refit(*problem, factors[some], beta[some], left[some])
+        return left
 
     def weights_at(self, time: float) -> tuple[Floats, Floats]:
         """Each subject's response, missing once censored, and censoring weight."""
-        tally = TallySpace(self._cohort).start(self._cohort)
+        tally = new_tally(self._cohort)
         advance(self._cohort, tally, int(np.searchsorted(self.outcome.time, time, side="right")))
         weight = np.where(tally.fixed == OPEN, tally.inverse_g[self.outcome.stratum], tally.fixed)
         weight = np.where((tally.fixed == OPEN) & (time > self.outcome.horizon), np.nan, weight)

@@ -137,22 +137,21 @@ def outcome_of(graph: Graph, sample: Episodes, target: int, strata: Codes) -> Ou
     return Outcome(at_s, stratum, censored, first_response, time[order], *updates, horizon, extreme)
 
 
-class TallySpace:
-    """Room for the tally of a cohort, or of any part of it, which can be used again and again."""
-
-    def __init__(self, cohort: Cohort) -> None:
-        cells, subjects = cohort.stratum.size * LANES, cohort.cell.size
-        self._sums, self._members = np.empty((3, 2 * cells)), np.empty(2 * cells, dtype=np.int32)
-        self._response, self._fixed = np.empty(subjects, dtype=np.int32), np.empty(subjects)
-        self._strata = int(cohort.stratum[-1]) + 1
-
-    def start(self, cohort: Cohort) -> Tally:
-        size = 2 * cohort.stratum.size * LANES
-        settled, still_open, weights = (part[:size].reshape(2, -1, LANES) for part in self._sums)
-        tally = Tally(
-            np.empty(1, dtype=np.int32), self._response, self._fixed, settled, still_open,
-            self._members[:size].reshape(2, -1), weights, np.empty((self._strata, 2)),
-            np.empty(self._strata), np.empty(3, dtype=np.int32),
-        )  # fmt: skip
-        start_tally(cohort, tally)
-        return tally
+def new_tally(cohort: Cohort) -> Tally:
+    """At the start of follow-up."""
+    chunks, subjects, strata = cohort.stratum.size, cohort.cell.size, int(cohort.stratum[-1]) + 1
+    settled, still_open, weights = np.zeros((3, 2, chunks, LANES))
+    tally = Tally(
+        done=np.empty(1, dtype=np.int32),
+        response=np.empty(subjects, dtype=np.int32),
+        fixed=np.empty(subjects),
+        settled=settled,
+        open=still_open,
+        members=np.empty((2, chunks * LANES), dtype=np.int32),
+        weights=weights,
+        followed=np.empty((strata, 2)),
+        inverse_g=np.empty(strata),
+        counts=np.empty(3, dtype=np.int32),
+    )
+    start_tally(cohort, tally)
+    return tally

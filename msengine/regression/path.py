@@ -4,7 +4,7 @@ import numpy as np
 
 from msengine.inference.batches import stop_if_abandoned
 from msengine.regression.expansions import Planner, monomials
-from msengine.regression.outcome import TallySpace
+from msengine.regression.outcome import new_tally
 from msengine.regression.solver import new_newton, widen_null
 from msengine_kernels.binomial import Cells
 from msengine_kernels.coefficient_path import DIVERGED, SOLVED, Path, solve_times
@@ -15,7 +15,7 @@ from msengine_kernels.links import Model
 
 ALLOWED_ERROR = 1e-6  # in any coefficient; relative to a tenth of it, above 10
 _CHEAP_CELLS = 2000
-_WORK_PER_CALL = 2 * 10**7  # cells times solves between two looks for Ctrl-C
+WORK_PER_CALL = 2 * 10**7  # cells times solves between two looks for Ctrl-C
 
 # From which time on each projector on undetermined directions holds.
 Nulls = list[tuple[int, Floats]]
@@ -31,10 +31,9 @@ class Walk:
         model: Model,
         path: Path,
         tolerance: float,
-        space: TallySpace,
     ) -> None:
         self._cells, self._cohort, self._model, self._path = cells, cohort, model, path
-        self._space, self._tally = space, space.start(cohort)
+        self._tally = new_tally(cohort)
         self._newton = new_newton(cells.x.shape[1], tolerance)
         self._size = cells.x.shape[0] * cells.x.shape[2]
         self.nulls: Nulls = []
@@ -47,7 +46,7 @@ class Walk:
         """Solve up to `end`, and return the next time to solve: a failure can settle up to `limit`."""
         while begin < end:
             stop_if_abandoned()
-            stop = min(end, begin + 1 + _WORK_PER_CALL // self._size)
+            stop = min(end, begin + 1 + WORK_PER_CALL // self._size)
             begin = self._solve(begin, stop)
             if begin == stop:
                 continue
@@ -65,7 +64,7 @@ class Walk:
         on one side of it turns to the other response, or all such subjects are censored.
         """
         path, cohort = self._path, self._cohort
-        if self._size <= _CHEAP_CELLS or not path.carry_on[failed + 1 : limit].any():
+        if self._size <= _CHEAP_CELLS:
             return failed + 1
         lean = np.einsum("cjl,j->cl", self._cells.x, self._newton.step).ravel()[cohort.cell]
         lean = np.where(self._tally.fixed == 0, 0, lean)
@@ -103,7 +102,7 @@ class Walk:
                 )
                 if not trusted:  # Go over these times again, more warily.
                     caution *= 10
-                    self._tally = self._space.start(self._cohort)
+                    self._tally = new_tally(self._cohort)
                     path.carry_on[at] = True
                     reached = self.plainly(at, at + 1, end)
                 stride = 2
@@ -140,7 +139,7 @@ class Walk:
         expansion = Expansion(anchor, whiten, moments, np.zeros(1))
         problem = (self._cells, self._cohort, self._tally, self._model, terms, expansion)
         expand(*problem)
-        stop = min(end, begin + 1 + 10 * _WORK_PER_CALL // terms.parent.size)
+        stop = min(end, begin + 1 + 10 * WORK_PER_CALL // terms.parent.size)
         last, bound = follow(*problem, allowed / caution, path, begin, stop)
         expanded = path.beta[last].copy()
         path.beta[last] = (

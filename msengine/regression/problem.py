@@ -21,10 +21,12 @@ from msengine.inference.bootstrap import Draws
 from msengine.regression.basis import Basis, collinearity_notes
 from msengine.regression.equations import Equations, Influence
 from msengine.regression.path import Nulls
-from msengine_kernels.compiling import Floats, Positions
+from msengine_kernels.compiling import Bools, Floats, Positions
 from msengine_kernels.draws import multiplied_sums
 from msengine_kernels.lanes import LANES
-from msengine_kernels.links import Model
+from msengine_kernels.links import CAUCHIT, IDENTITY, Model
+
+_FAR_OUT = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +114,10 @@ class Problem(ABC):
     def _refit(self, factors: Floats, positions: Positions, beta: Floats) -> Nulls:
         """Solve in place with each subject's weight multiplied by its factor."""
 
+    def _refit_together(self, factors: Floats, positions: Positions, beta: Floats) -> Bools:
+        """Solve whichever rows of `factors` have a faster way, and return those that are left."""
+        return np.ones(len(factors), dtype=bool)
+
     @abstractmethod
     def failures(self) -> list[str]:
         """Why times are missing."""
@@ -127,13 +133,13 @@ class Problem(ABC):
         return out
 
     def coefficients(self, beta: Floats, nulls: Nulls) -> Floats:
-        """(terms, times), missing where the data do not determine them."""
-        out, columns = self.as_terms(beta).T, np.array(self.terms.columns)
+        """(..., terms, times), missing where the data do not determine them."""
+        out, columns = self.as_terms(beta).swapaxes(-1, -2), np.array(self.terms.columns)
         if self.basis.null.size:
-            out[columns[self.basis.undetermined()]] = np.nan
+            out[..., columns[self.basis.undetermined()], :] = np.nan
         for (begin, null), (end, _) in zip(nulls, [*nulls[1:], (None, None)], strict=False):
             if null.any():
-                out[columns[self.basis.undetermined(null)], begin:end] = np.nan
+                out[..., columns[self.basis.undetermined(null)], begin:end] = np.nan
         return out
 
     def notes(self, coefficients: Floats) -> list[str]:
@@ -147,11 +153,24 @@ class Problem(ABC):
                 notes.append(
                     f"those under observation cannot tell {name!r} from other terms at {when}."
                 )
+        notes += self._outlier_notes()
         where = f"{self.label['from']}->" if "from" in self.label else ""
         where += f"{self.label['to']}" + (
             f" from s = {listed([self.label['s']])}" if "s" in self.label else ""
         )
         return [self.group.about(f"{where}: {note}") for note in notes]
+
+    def _outlier_notes(self) -> list[str]:
+        model = self.terms.model
+        if (model.likelihood and model.link != CAUCHIT) or model.link == IDENTITY:
+            return []  # These equations have one solution at most.
+        reach, columns = self.equations.cells.reach, np.flatnonzero(self.basis.kept)
+        far = [k for k in columns[reach > _FAR_OUT] if np.unique(self.x[:, k]).size > 2]
+        return [
+            f"{self.terms.names[self.terms.columns[k]]!r} has values over {_FAR_OUT} standard "
+            "deviations out, which can give this equation several solutions. Check or transform them."
+            for k in far
+        ]
 
     @cached_property
     def solved(self) -> Positions:
@@ -178,12 +197,17 @@ class Problem(ABC):
         """(LANES, terms, at), from a full refit of each."""
         out = np.full((LANES, len(self.terms.names), self.at.size), np.nan)
         positions = self.at[self.solved]
-        values = np.ascontiguousarray(draws.values.take(self.units[self.unit], axis=0).T)
-        for lane in range(draws.lanes if positions.size else 0):
-            if values[lane].any():
-                beta = self.beta[positions]
-                nulls = self._refit(values[lane], positions, beta)
-                out[lane][:, self.solved] = self.coefficients(beta, nulls)
+        factors = np.ascontiguousarray(draws.values.take(self.units[self.unit], axis=0).T)
+        lanes = np.flatnonzero(factors[: draws.lanes].any(axis=1))
+        if not (positions.size and lanes.size):
+            return out
+        factors, beta = factors[lanes], np.repeat(self.beta[None, positions], lanes.size, axis=0)
+        left = self._refit_together(factors, positions, beta)
+        found = self.coefficients(beta, [])
+        for r in np.flatnonzero(left):
+            own = self.beta[positions]
+            found[r] = self.coefficients(own, self._refit(factors[r], positions, own))
+        out[np.ix_(lanes, range(out.shape[1]), self.solved)] = found
         return out
 
     def linearised(self, draws: Sequence[Draws]) -> Floats:

@@ -19,9 +19,9 @@ LINKS = {
     "log": links.LOG,
     "identity": links.IDENTITY,
 }
-# Bounds on the error in whitened coefficients. True errors are smaller by ten or more.
+# Bounds on the error in whitened coefficients.
 ESTIMATE_TOLERANCE = 1e-11
-REPLICATE_TOLERANCE = 5e-6
+REPLICATE_TOLERANCE = 1e-6
 
 
 def new_newton(p: int, tolerance: float) -> Newton:

@@ -1,16 +1,17 @@
 """The simulation study of Azarang, Scheike and de Uña-Álvarez (2017), section 3."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
+from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
 
 from msengine.exceptions import EstimationWarning
-from msengine.inference.batches import Runner
+from msengine.inference.batches import Runner, usable_cores
 from msengine.inference.bootstrap import Bootstrap
 from msengine.regression.direct import direct_regression
 from msengine.regression.solver import LINKS, probabilities
@@ -50,6 +51,8 @@ TARGETS = (
     Target(1, 2, 1.10, 6.10, np.array([3.0, 4.0, 5.0, 6.1, 7.0])),
 )
 PATH_ENDS = (5.70, 8.57)  # where the paper ends its curves for x = 0 and 1
+_PATH_TIMES = np.append(np.arange(3, 86) / 10, PATH_ENDS[1])
+_IN_PROCESS = 10  # trials, which also fill the cache of compiled kernels
 
 
 def _trial(n: int, censoring: float, resamples: int, seed: int) -> Floats:
@@ -83,19 +86,27 @@ def _trial(n: int, censoring: float, resamples: int, seed: int) -> Floats:
     return np.array(rows)
 
 
-def _seeds(seed: int, trials: int, *setting: int) -> list[int]:
-    return np.random.SeedSequence([seed, *setting]).generate_state(trials, np.uint64).tolist()
+def _ignore_failed_fits() -> None:
+    warnings.simplefilter("ignore", EstimationWarning)  # The tables count them.
+
+
+def _repeat(trial: Callable[[int], Floats], trials: int, *entropy: int) -> Floats:
+    """On processes, since fits this small spend their time in Python."""
+    seeds = np.random.SeedSequence(entropy).generate_state(trials, np.uint64).tolist()
+    with warnings.catch_warnings():
+        _ignore_failed_fits()
+        outcomes = [trial(seed) for seed in seeds[:_IN_PROCESS]]
+    if seeds := seeds[_IN_PROCESS:]:
+        with get_context("spawn").Pool(usable_cores(), _ignore_failed_fits) as pool:
+            rest = pool.imap(trial, seeds, chunksize=10)
+            outcomes += Runner(threads=1).map(lambda _: next(rest), seeds, "Trials")
+    return np.array(outcomes)
 
 
 def accuracy(trials: int, resamples: int, seed: int) -> Iterator[pd.DataFrame]:
     """For each sample size and censoring: bias, spread and coverage of the effect of x."""
     for censoring, n in product(CENSORING, SIZES):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", EstimationWarning)  # Failed trials are counted below.
-            work = partial(_trial, n, censoring, resamples)
-            outcomes = np.array(
-                list(Runner().map(work, _seeds(seed, trials, n, censoring), f"n = {n}"))
-            )
+        outcomes = _repeat(partial(_trial, n, censoring, resamples), trials, seed, n, censoring)
         rows = []
         for target, values in zip(TARGETS, outcomes.swapaxes(0, 1), strict=True):
             found = pd.DataFrame(values, columns=["error", "se", "jackknife", "bootstrap", "band"])
@@ -116,20 +127,17 @@ def accuracy(trials: int, resamples: int, seed: int) -> Iterator[pd.DataFrame]:
         yield pd.DataFrame(rows)
 
 
+def _log_odds(seed: int) -> Floats:
+    h, target = simulate_azarang(500, censoring=11, seed=seed), TARGETS[0]
+    fit = direct_regression(
+        h, "x", transition=target.name, s=target.s, times=_PATH_TIMES, variance=None, threads=1
+    )
+    return np.cumsum(fit._blocks[0].estimate, axis=0)
+
+
 def paths(trials: int, seed: int) -> pd.DataFrame:
     """The log odds and probability of healthy->ill for x = 0 and 1, at n = 500 and heavy censoring."""
-    target, times = TARGETS[0], np.append(np.arange(3, 86) / 10, PATH_ENDS[1])
-
-    def log_odds(trial: int) -> Floats:
-        h = simulate_azarang(500, censoring=11, seed=trial)
-        fit = direct_regression(
-            h, "x", transition=target.name, s=target.s, times=times, variance=None, threads=1
-        )
-        return np.cumsum(fit._blocks[0].estimate, axis=0)
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EstimationWarning)
-        etas = np.array(list(Runner().map(log_odds, _seeds(seed, trials, 500, 11), "Paths")))
+    target, times, etas = TARGETS[0], _PATH_TIMES, _repeat(_log_odds, trials, seed, 500, 11)
     truth, tables = target.probabilities(times), []
     scales = {
         "log_odds": (etas, np.log(truth / (1 - truth))),

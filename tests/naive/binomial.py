@@ -39,18 +39,15 @@ def sample(frame, graph, s, origin, target, t):
 
 
 def censoring_weights(end, settled, weight, strata, t):
-    out = np.zeros(end.size, dtype=weight.dtype)
-    for i in range(end.size):
-        peers = (strata == strata[i]) & (weight.real > 0)
-        last = end[peers].max(initial=0)
-        if not settled[i] and end[i] <= t and end[i] < last:
-            continue
-        g = 1.0
-        for u in np.unique(end[peers & ~settled & (end <= t) & (end < end[i])]):
-            lost = weight[peers & ~settled & (end == u)].sum()
-            g = g * (1 - lost / (lost + weight[peers & (end > u)].sum()))
-        out[i] = 1 / g if peers[i] else 0
-    return out
+    peers = (strata[:, None] == strata) & (weight.real > 0)
+    later = peers & (end[:, None] < end)  # later[i, j]: j is followed past the end of i
+    lost = ~settled & (end <= t) & later.any(axis=1)
+    tied = peers & (end[:, None] == end) & ~settled
+    # One subject of each tie carries the factor of its time.
+    leads = lost & (np.argmax(tied, axis=1) == np.arange(end.size))
+    kept = np.where(leads, later @ weight, 1)
+    factor = kept / (kept + leads * (tied @ weight))
+    return ~lost * (weight.real > 0) / np.prod(np.where(later, factor[:, None], 1), axis=0)
 
 
 def score_terms(x, y, beta, link, equation):
@@ -69,8 +66,15 @@ def influence(x, y, weight_of, case_weight, subject, beta, link, equation):
     """By the implicit function theorem, with numerical derivatives. Rows may repeat subjects."""
     weight, terms = weight_of(case_weight), score_terms(x, y, beta, link, equation)
     slopes = [
-        weight @ (score_terms(x, y, beta + e, link, equation) - score_terms(x, y, beta - e, link, equation))
+        weight
+        @ (
+            score_terms(x, y, beta + e, link, equation)
+            - score_terms(x, y, beta - e, link, equation)
+        )
         for e in 1e-6 * np.eye(beta.size)
     ]
-    pulls = [weight_of(case_weight * (1 + 1e-30j * (subject == own))).imag / 1e-30 @ terms for own in np.unique(subject)]
+    pulls = [
+        weight_of(case_weight * (1 + 1e-30j * (subject == own))).imag / 1e-30 @ terms
+        for own in np.unique(subject)
+    ]
     return -np.array(pulls) @ np.linalg.inv(np.array(slopes) / 2e-6)

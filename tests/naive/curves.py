@@ -16,7 +16,12 @@ def jackknife(estimator, frame, unit="id", copies=None):
 
 def _columns(frame):
     to = frame["to"].astype(object).where(frame["to"].notna(), "")
-    return frame["from"].to_numpy(dtype=str), to.to_numpy(dtype=str), frame["start"].to_numpy(), frame["stop"].to_numpy()
+    return (
+        frame["from"].to_numpy(dtype=str),
+        to.to_numpy(dtype=str),
+        frame["start"].to_numpy(),
+        frame["stop"].to_numpy(),
+    )
 
 
 def increments(frame, weight, states, s=-np.inf):
@@ -43,7 +48,11 @@ def starting(frame, weight, states, s, origin):
 
 def aalen_johansen(frame, weight, states, s, origin, times, what="probability"):
     """(states, times) of probabilities or areas, or (states, states, times) of mean counts."""
-    p, steps, out = starting(frame, weight, states, s, origin), list(increments(frame, weight, states, s)), []
+    p, steps, out = (
+        starting(frame, weight, states, s, origin),
+        list(increments(frame, weight, states, s)),
+        [],
+    )
     for t in times:
         now, area, counts, before = p, 0 * p, np.zeros((len(p), len(p))), s
         for u, hazard, _ in steps:
@@ -60,7 +69,9 @@ def markov_variance(frame, weight, states, s, origin, t, kind):
     p, eye = starting(frame, weight, states, s, origin), np.eye(len(states))
 
     def onward(first):
-        return np.linalg.multi_dot([eye, eye, *(step_matrix(hazard) for _, hazard, _ in steps[first:])])
+        return np.linalg.multi_dot(
+            [eye, eye, *(step_matrix(hazard) for _, hazard, _ in steps[first:])]
+        )
 
     total = np.zeros_like(eye)
     if origin is None:
@@ -80,7 +91,9 @@ def markov_variance(frame, weight, states, s, origin, t, kind):
 
 def nelson_aalen(frame, weight, states, times):
     steps, zero = list(increments(frame, weight, states)), np.zeros((len(states), len(states)))
-    return np.stack([sum((hazard for u, hazard, _ in steps if u <= t), zero) for t in times], axis=-1)
+    return np.stack(
+        [sum((hazard for u, hazard, _ in steps if u <= t), zero) for t in times], axis=-1
+    )
 
 
 def in_landmark(frame, s, state):
@@ -106,7 +119,13 @@ def illness_death_times(frame):
     """Z and its event flag, T and its flag, and each subject's first row."""
     healthy, last = frame[frame["from"] == "H"].groupby("id").tail(1), frame.groupby("id").tail(1)
     first = np.flatnonzero(~frame["id"].duplicated())
-    return healthy["stop"].to_numpy(), healthy["to"].notna().to_numpy(), last["stop"].to_numpy(), (last["to"] == "D").to_numpy(), first
+    return (
+        healthy["stop"].to_numpy(),
+        healthy["to"].notna().to_numpy(),
+        last["stop"].to_numpy(),
+        (last["to"] == "D").to_numpy(),
+        first,
+    )
 
 
 def non_markov(frame, weight, method, s, origin, t):
@@ -123,7 +142,9 @@ def non_markov(frame, weight, method, s, origin, t):
         stay = share[(z <= s) & (total > t)].sum() / share[(z <= s) & (total > s)].sum()
         return np.array([0, stay, 1 - stay])
     if origin == "I":
-        dead = share[(z <= s) & (s < total) & (total <= t)].sum() / (kaplan_meier(total, died, w, s) - healthy_at_s)
+        dead = share[(z <= s) & (s < total) & (total <= t)].sum() / (
+            kaplan_meier(total, died, w, s) - healthy_at_s
+        )
         return np.array([0, 1 - dead, dead])
     healthy = kaplan_meier(z, left, w, t) / healthy_at_s
     if method == "km_weighted":
@@ -149,7 +170,11 @@ def gap_distribution(frame, weight, limits):
 def rate(frame, weight, pair, low, high):
     origin, target, start, stop = _columns(frame)
     exposure = np.maximum(np.minimum(stop, high) - np.maximum(start, low), 0) * (origin == pair[0])
-    return weight @ ((origin == pair[0]) & (target == pair[1]) & (low < stop) & (stop <= high)) / (weight @ exposure)
+    return (
+        weight
+        @ ((origin == pair[0]) & (target == pair[1]) & (low < stop) & (stop <= high))
+        / (weight @ exposure)
+    )
 
 
 def smoothed(frame, weight, pair, t, width):
@@ -161,7 +186,15 @@ def smoothed(frame, weight, pair, t, width):
     value = 0
     for u, hazard, _ in increments(frame, weight, list(pair)):
         if abs(v := (u - t) / width) < 1:
-            value = value + 0.75 * (1 - v**2) * (m[2] - m[1] * v) / (m[0] * m[2] - m[1] ** 2) * hazard[0, 1] / width
+            value = (
+                value
+                + 0.75
+                * (1 - v**2)
+                * (m[2] - m[1] * v)
+                / (m[0] * m[2] - m[1] ** 2)
+                * hazard[0, 1]
+                / width
+            )
     return value if np.real(value) > 0 else 0 * value
 
 

@@ -1,0 +1,181 @@
+"""The benchmarks. Each yields lines of the report."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import msengine as ms
+from bench import baselines
+from bench import workloads as w
+from bench.measure import Line, gap, growth, peak_memory, ratio, run_r, skipped, timed
+from msengine.inference.bootstrap import draw
+
+
+def _our_counts(h, replicates):
+    """So that the baseline can repeat our replicates."""
+    return draw(ms.Bootstrap(seed=1), h._units, 0).values.T[:replicates]
+
+
+def _threads(name, work, repeats):
+    one, two = (
+        timed(lambda threads=threads: work(threads=threads), repeats)[0] for threads in (1, 2)
+    )
+    return Line(name, "two threads against one", f"{one / two:.2f}x", ">= 1.7x", one >= 1.7 * two)
+
+
+def b1():
+    h = w.registry(10**5)
+    baseline = baselines.AalenJohansen(h.to_frame(), w.CURVE_TIMES)
+    ours, result = timed(lambda: w.curves(h), 9)
+    theirs, _ = timed(
+        lambda: np.std([baseline(c) for c in baselines.resamples(10**5, 1000)], axis=0), warm=False
+    )
+    difference = gap(result.replicates()[:8], [baseline(counts) for counts in _our_counts(h, 8)])
+    yield ratio(
+        "B1",
+        "Aalen-Johansen, n = 1e5, 1,000 resamples",
+        ours,
+        "NumPy",
+        theirs,
+        25,
+        difference,
+        1e-10,
+    )
+    yield _threads("B1", lambda threads: w.curves(h, threads=threads), 9)
+    large = w.registry(10**6)
+    yield growth("B1", "n = 1e6 against 1e5", ours, timed(lambda: w.curves(large), 3)[0])
+    yield peak_memory("B1", "peak memory, n = 1e6", "curves(registry(10**6))", 1.5)
+    yield peak_memory("B1", "peak memory, n = 1e7", "curves(registry(10**7))", 8)
+
+
+def b2():
+    h = w.registry(10**5)
+    baseline = baselines.DirectRegression(h.to_frame())
+    full = baseline.path(baseline.censoring(np.ones(10**5)), w.EFFECT_TIMES)
+
+    def refit(counts):
+        return baseline.coefficients(
+            baseline.path(baseline.censoring(counts), w.EFFECT_TIMES, full)
+        )
+
+    ours, fit = timed(lambda: w.refits(h), 3)
+    theirs, _ = timed(
+        lambda: np.std([refit(c) for c in baselines.resamples(10**5, 200)], axis=0), warm=False
+    )
+    difference = gap(fit.replicates()[:4], [refit(counts) for counts in _our_counts(h, 4)])
+    yield ratio(
+        "B2",
+        "direct regression, n = 1e5, 20 times, 200 refits",
+        ours,
+        "NumPy",
+        theirs,
+        15,
+        difference,
+        1e-5,
+    )
+    yield _threads("B2", lambda threads: w.refits(h, threads=threads), 3)
+    large = w.registry(10**6)
+    yield growth("B2", "n = 1e6 against 1e5", ours, timed(lambda: w.refits(large), warm=False)[0])
+    yield peak_memory("B2", "peak memory, n = 1e6", "refits(registry(10**6))", 1.5)
+
+
+def b3():
+    small, h = w.registry(10**5), w.registry(10**6)
+    few, times = w.death_times(small), w.death_times(h)
+    tenth = timed(lambda: w.effects(small, times=few, variance=None))[0]
+    ours, fit = timed(lambda: w.effects(h, times=times, variance=None), warm=False)
+    path = fit.to_frame()["estimate"].to_numpy().reshape(5, -1)
+    baseline = baselines.DirectRegression(h.to_frame())
+    censoring, seconds, difference = baseline.censoring(np.ones(10**6)), [], 0.0
+    for first in np.linspace(0, times.size - 6, 16).astype(
+        int
+    ):  # Runs of 5 deaths, each warm-started.
+        beta = baseline.path(censoring, times[[first]])[0]
+        for j in range(first + 1, first + 6):
+            took, beta = timed(
+                lambda j=j, beta=beta: baseline.solve(censoring, times[j], beta), warm=False
+            )
+            seconds.append(took)
+            difference = max(difference, gap(path[:, j], baseline.coefficients(beta[None])))
+    theirs, work = (
+        np.mean(seconds) * times.size,
+        f"direct regression, n = 1e6, all {times.size:,} deaths",
+    )
+    yield ratio("B3", work, ours, "NumPy (extrapolated)", theirs, 2000, difference, 1e-6)
+    yield growth("B3", "n = 1e6 against 1e5", tenth, ours)
+    recorded = w.as_recorded(10**6)
+    for work, call in {
+        "default call, n = 1e6: every jump, with errors": lambda: w.effects(h),
+        "the same in whole days and years, age + sex + smoker": lambda: w.effects(
+            recorded, "age + sex + smoker"
+        ),
+        "that path without errors": lambda: w.effects(
+            recorded, "age + sex + smoker", variance=None
+        ),
+    }.items():
+        yield Line("B3", work, f"{timed(call, warm=False)[0]:.1f} s", "", None)
+
+
+def _rust_jackknife(frame):
+    from survival import survfit
+
+    data = frame[["id", "start", "stop"]].assign(
+        event=pd.Categorical(frame["to"].fillna("censored"), ["censored", "ill", "dead"]),
+        istate=pd.Categorical(frame["from"], ["healthy", "ill", "dead"]),
+    )
+    return survfit(
+        "Surv(start, stop, event) ~ 1", data, id=data["id"], istate=data["istate"], timefix=False
+    )
+
+
+def b4():
+    frame = w.registry(10**4).to_frame()
+    ours, table = timed(lambda: w.jackknife(frame), 15)
+    ill, work = table[table["to"] == "ill"], "jackknife at every time from the frame, n = 1e4"
+    try:
+        theirs, fit = timed(lambda: _rust_jackknife(frame), 3)
+    except ImportError:
+        yield skipped("B4", "survival from PyPI")
+    else:
+        at = np.searchsorted(fit.time, ill["time"])
+        found = [np.asarray(values)[at, 1] for values in (fit.pstate, fit.std_err)]
+        yield ratio(
+            "B4",
+            work,
+            ours,
+            "Rust survival",
+            theirs,
+            100,
+            gap(ill[["estimate", "se"]].T, found),
+            1e-9,
+        )
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(path := Path(folder) / "registry.csv", index=False)
+        for package, variance in (("survival", "jackknife"), ("etm", "greenwood")):
+            if (printed := run_r(package, "aalen_johansen.R", package, path)) is None:
+                yield skipped("B4", f"R {package}")
+                continue
+            theirs, *answer = map(float, printed.split())
+            own = ms.transition_probabilities(
+                ms.Histories(frame), times=10, variance=variance
+            ).to_frame()
+            difference = gap(own.loc[1, ["estimate", "se"]].astype(float), answer)
+            yield ratio(
+                "B4",
+                f"against R {package} ({variance})",
+                ours,
+                f"R {package}",
+                theirs,
+                None,
+                difference,
+                1e-9,
+            )
+    frames = (w.registry(n).to_frame() for n in (10**5, 10**6))
+    yield growth(
+        "B4", "n = 1e6 against 1e5", *(timed(lambda f=f: w.jackknife(f), 5)[0] for f in frames)
+    )
+
+
+CASES = {"B1": b1, "B2": b2, "B3": b3, "B4": b4}
