@@ -70,7 +70,7 @@ class DirectRegression:
         counts, settled, g = censoring
         cut = np.searchsorted(self.end, time, side="right")
         weight = np.concatenate([settled[:cut], counts[cut:] / g[cut - 1]])
-        while True:
+        for _ in range(100):
             p = 1 / (1 + np.exp(-beta @ self.x))
             slope = p * (1 - p)
             pull = weight * slope
@@ -79,6 +79,7 @@ class DirectRegression:
             beta = beta + step
             if np.abs(step).max() < 1e-6:
                 return beta
+        raise RuntimeError(f"The baseline does not converge at time {time}.")
 
     def path(self, censoring, times, starts=None):
         betas = [np.array([-2.0, 0, 0, 0, 0])]

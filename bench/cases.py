@@ -92,7 +92,9 @@ def b3():
     for first in np.linspace(0, times.size - 6, 16).astype(
         int
     ):  # Runs of 5 deaths, each warm-started.
-        beta = baseline.path(censoring, times[[first]])[0]
+        beta = baseline.solve(
+            censoring, times[first], np.linalg.solve(baseline.back, path[:, first])
+        )
         for j in range(first + 1, first + 6):
             took, beta = timed(
                 lambda j=j, beta=beta: baseline.solve(censoring, times[j], beta), warm=False

@@ -127,7 +127,7 @@ def test_an_interrupt_abandons_running_and_waiting_batches():
     with pytest.raises(KeyboardInterrupt):
         list(Runner(threads=2).map(endless, range(1000), "Work"))
     assert ended.wait(30)
-    assert len(started) < 10
+    assert len(started) < 20
 
 
 def bootstrapped_error(_=None):

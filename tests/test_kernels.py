@@ -10,6 +10,7 @@ from numba import njit
 from scipy import special, stats
 
 from helpers import close
+from msengine.data.sorting import stable_order
 from msengine.inference.bootstrap import stream_key
 from msengine.regression.expansions import monomials
 from msengine.regression.solver import LINKS, probabilities
@@ -177,3 +178,11 @@ def test_lives_on_a_graph_with_a_cycle(seed, n):
         np.column_stack(simulate_stays(rates, x[:, None].copy(), censoring, seed)),
         [row for i in range(n) for row in life(i)],
     )
+
+
+@given(st.integers(0, 99), st.sampled_from([0, 1e-300, 1e-15, 1, 1e300]), st.booleans())
+def test_stable_order(seed, spread, endless):
+    generator = np.random.default_rng(seed)
+    times = generator.integers(-3, 4, 3000) * (seed % 2) + spread * generator.normal(size=3000)
+    times[::7] = -np.inf if endless else times[0]
+    assert (stable_order(times) == np.argsort(times, kind="stable")).all()

@@ -143,29 +143,37 @@ def integrate_replicates(
     waiting = np.empty((kinds.shape[0], 2, LANES))
     done, move, member, last = 0, 0, 0, unit.size - 1
     for j in range(report.size):
-        for step in range(done, report[j]):
-            moves = item(first_move, step + 1) - move
-            if item(first_member, move + moves) == member + 1:
-                prefetch(draws, item(unit, min(member + _LOOK_AHEAD, last)))
-                moved = (load(draws, item(unit, member)) * scale + base) * item(weight, member)
-                k = item(kind, move)
+        step = done
+        while step < report[j]:
+            # Untied times make long runs of steps with one member each.
+            run = report[j] - step
+            while first_member[first_move[step + run]] != member + run:
+                run = 0 if first_member[first_move[step + 1]] > member + 1 else run // 2
+            ahead = min(_LOOK_AHEAD, last + 1 - member - run)
+            for i in range(run):
+                prefetch(draws, item(unit, member + i + ahead))
+                own, k = item(weight, member + i), item(kind, move + i)
+                moved = load(draws, item(unit, member + i)) * (scale * own) + base * own
                 amount = _amount(x, at_risk, item(places, (k, _SOURCE)), moved)
                 _apply(x, at_risk, places, k, moved, amount)
-                move, member = move + 1, member + 1
+            step, move, member = step + run, move + run, member + run
+            if run:
                 continue
+            moves = first_move[step + 1] - move
             for i in range(moves):  # All moves of a step see the values from before it.
-                moved = spread(0.0)
-                while member < item(first_member, move + i + 1):
-                    prefetch(draws, item(unit, min(member + _LOOK_AHEAD, last)))
-                    moved += (load(draws, item(unit, member)) * scale + base) * item(weight, member)
-                    member += 1
+                moved, plain, end = spread(0.0), 0.0, first_member[move + i + 1]
+                ahead = min(_LOOK_AHEAD, last + 1 - end)
+                for at in range(member, end):
+                    prefetch(draws, item(unit, at + ahead))
+                    moved += load(draws, item(unit, at)) * item(weight, at)
+                    plain += item(weight, at)
+                moved, member = moved * scale + base * plain, end
                 store(waiting, (i, 0), moved)
                 store(waiting, (i, 1), _amount(x, at_risk, places[kind[move + i], _SOURCE], moved))
             for i in range(moves):
-                _apply(
-                    x, at_risk, places, kind[move + i], load(waiting, (i, 0)), load(waiting, (i, 1))
-                )
-            move += moves
+                moved, amount = load(waiting, (i, 0)), load(waiting, (i, 1))
+                _apply(x, at_risk, places, kind[move + i], moved, amount)
+            step, move = step + 1, move + moves
         done = report[j]
         for slot in range(slots):
             store(out, (j, slot), load(x, slot))
@@ -186,32 +194,38 @@ def group_moves(
     `out` has room for a step and a move per member. Writes the time of each step to `times`, and
     returns the numbers of steps and moves.
     """
-    place = np.zeros(out.kinds.shape[0], np.int64)
-    steps, moves, begin = 0, 0, 0
+    first_move, move_kind, first_member, out_unit, out_weight, kinds, _, _ = out
+    place = np.zeros(kinds.shape[0], np.int64)
     for i in range(order.size):  # A loop of its own, so that the cache misses overlap.
-        times[i] = time[order[i]]
+        at = item(order, i)
+        times[i], move_kind[i] = item(time, at), item(kind, at)
+        out_unit[i], out_weight[i] = item(unit, at), item(weight, at)
+    steps, moves, begin = 0, 0, 0
     while begin < order.size:
-        times[steps], out.first_move[steps], end = times[begin], moves, begin
-        while end < order.size and times[end] == times[steps]:
-            prefetch(kind, order[min(end + _LOOK_AHEAD, order.size - 1)])
-            prefetch(unit, order[min(end + _LOOK_AHEAD, order.size - 1)])
-            prefetch(weight, order[min(end + _LOOK_AHEAD, order.size - 1)])
-            k = kind[order[end]]
-            if place[k] == 0:
-                out.kind[moves] = k
-                moves += 1
-            place[k] += 1
+        end, mixed, k = begin + 1, False, item(move_kind, begin)
+        while end < order.size and item(times, end) == item(times, begin):
+            mixed |= item(move_kind, end) != k
             end += 1
-        member = begin
-        for move in range(out.first_move[steps], moves):
-            k = out.kind[move]
-            out.first_member[move], member, place[k] = member, member + place[k], member
-        for i in range(begin, end):
-            k = kind[order[i]]
-            out.unit[place[k]], out.weight[place[k]] = unit[order[i]], weight[order[i]]
-            place[k] += 1
-        for move in range(out.first_move[steps], moves):
-            place[out.kind[move]] = 0
+        times[steps], first_move[steps] = item(times, begin), moves
+        if mixed:  # A counting sort, with the kinds in their order of appearance.
+            for i in range(begin, end):
+                k = move_kind[i]
+                if place[k] == 0:
+                    move_kind[moves] = k
+                    moves += 1
+                place[k] += 1
+            member = begin
+            for move in range(first_move[steps], moves):
+                k = move_kind[move]
+                first_member[move], member, place[k] = member, member + place[k], member
+            for at in order[begin:end]:
+                out_unit[place[kind[at]]], out_weight[place[kind[at]]] = unit[at], weight[at]
+                place[kind[at]] += 1
+            for move in range(first_move[steps], moves):
+                place[move_kind[move]] = 0
+        else:
+            move_kind[moves], first_member[moves] = k, begin
+            moves += 1
         steps, begin = steps + 1, end
-    out.first_move[steps], out.first_member[moves] = moves, order.size
+    first_move[steps], first_member[moves] = moves, order.size
     return steps, moves

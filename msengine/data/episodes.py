@@ -1,14 +1,18 @@
 """The arrays behind a Histories: one entry per row, sorted by subject and time."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 
 NO_STATE = -1
+_SHELF = 2
+
+Kept = TypeVar("Kept")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +28,12 @@ class Episodes:
     def __len__(self) -> int:
         return self.subject.size
 
-    def __getitem__(self, rows: Any) -> "Episodes":
-        if isinstance(rows, np.ndarray) and rows.dtype == bool:
+    def __getitem__(self, rows: Bools | Positions) -> "Episodes":
+        if rows.dtype == bool:
             if rows.all():
                 return self
             rows = np.flatnonzero(rows)
-        return Episodes(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return Episodes(*(getattr(self, field.name).take(rows) for field in fields(self)))
 
     @cached_property
     def first(self) -> Bools:
@@ -50,6 +54,14 @@ class Episodes:
     @cached_property
     def state_after(self) -> Codes:
         return np.where(self.target == NO_STATE, self.origin, self.target)
+
+    def kept(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
+        """What `make` derives from these rows. The latest few are kept for later fits."""
+        shelf = self.__dict__.get("_shelf", {})
+        if key not in shelf:  # Replaced whole, so that threads need no lock.
+            shelf = dict(list(shelf.items())[1 - _SHELF :]) | {key: make()}
+            self.__dict__["_shelf"] = shelf
+        return shelf[key]
 
     def at(self, time: float) -> Bools:
         """The rows of those under observation just after `time`."""

@@ -80,12 +80,3 @@ def landmarks(s: Any, times: Times, clock: Clock) -> list[Landmark]:
 
 def asked_grid(times: Times, clock: Clock) -> Grid | None:
     return None if times is None else Grid.of(as_numbers("times", times), clock)
-
-
-def count_up_to(times: Floats, values: Floats) -> Positions:
-    """How many of the ascending times are at or before each value."""
-    if times.size < 4096:
-        return np.searchsorted(times, values, side="right")
-    order, out = np.argsort(values), np.empty(values.size, dtype=np.int64)
-    out[order] = np.searchsorted(times, values[order], side="right")  # In order, it stays in cache.
-    return out

@@ -68,7 +68,7 @@ def _on_threads(work: Callable[[Task], Outcome], tasks: Sequence[Task], threads:
     try:
         for task in tasks:
             pending.append(pool.submit(work, task))
-            if len(pending) > 2 * threads:
+            if len(pending) > 4 * threads:
                 yield oldest()
         while pending:
             yield oldest()

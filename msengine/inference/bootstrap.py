@@ -67,9 +67,11 @@ class Draws(NamedTuple):
         return self.values[units, lane] * self.scale + self.base
 
 
-def draw(bootstrap: Bootstrap, units: Units, first: int) -> Draws:
+def draw(
+    bootstrap: Bootstrap, units: Units, first: int, room: NDArray[np.int8] | None = None
+) -> Draws:
     lanes = min(LANES, bootstrap.n_resamples - first)
-    values = np.empty((units.count, LANES), dtype=np.int8)
+    values = np.empty((units.count, LANES), dtype=np.int8) if room is None else room
     if units.frequency is None or bootstrap.kind == "multiplier":
         fill = draw_counts if bootstrap.kind == "resample" else draw_signs
         fill(stream_key(bootstrap.seed), first, values)

@@ -1,5 +1,6 @@
 """Running the bootstrap for any estimator, and turning replicates into limits and bands."""
 
+import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -53,9 +54,14 @@ def resample(
     if multiplier and linearised is not None:  # Wide batches share the cost of influence values.
         width *= int(np.clip(KEPT_BYTES // (LANES * units.count), 1, 16))
 
+    scratch = threading.local()  # Fresh memory for each batch would cost as much as the draws.
+
     def batch(first: int) -> list[Floats]:
         last = min(first + width, bootstrap.n_resamples)
-        draws = [draw(bootstrap, units, number) for number in range(first, last, LANES)]
+        if not hasattr(scratch, "room"):
+            scratch.room = np.empty((width // LANES, units.count, LANES), dtype=np.int8)
+        firsts = zip(range(first, last, LANES), scratch.room, strict=False)
+        draws = [draw(bootstrap, units, number, room) for number, room in firsts]
         if multiplier and linearised is not None:
             values = [b.estimate + d for b, d in zip(blocks, linearised(draws), strict=True)]
         elif multiplier:
@@ -86,7 +92,13 @@ def summarise(
     for block, values in zip(blocks, replicates, strict=True):
         values[:, np.isnan(block.estimate)] = np.nan
         block.replicates = values
-    return _summarise(blocks, lambda: [replicates], bootstrap, confidence_level)
+    # Small pieces stay in the cache.
+    step = max(2**16 * len(blocks) // sum(block.estimate.nbytes for block in blocks), LANES)
+    pieces = [
+        [values[at : at + step] for values in replicates]
+        for at in range(0, bootstrap.n_resamples, step)
+    ]
+    return _summarise(blocks, lambda: pieces, bootstrap, confidence_level)
 
 
 def _summarise(
@@ -123,7 +135,9 @@ def _summarise(
 def largest_t(deviation: Floats, se: Floats) -> Floats:
     """The largest |deviation| / se over the last axis, where both are known; else missing."""
     t = np.abs(deviation) / np.where(se > 0, se, np.nan)
-    return np.fmax.reduce(t, axis=-1, initial=np.nan)
+    t[np.isnan(t)] = -1.0
+    largest = t.max(axis=-1, initial=-1.0)
+    return np.where(largest < 0, np.nan, largest)
 
 
 def _quantiles(values: Floats, levels: Any) -> Floats:

@@ -12,7 +12,7 @@ from msengine.data.times import Grid
 from msengine.data.wording import counted, shown
 from msengine.nonparametric.estimand import Estimand, slots_readout, steps_until
 from msengine.nonparametric.moves import Moves
-from msengine_kernels.compiling import Bools
+from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 from msengine_kernels.flows import NOWHERE
 
 
@@ -36,6 +36,37 @@ def aalen_johansen(
 
     With `areas`, its integral from s instead; with `counts`, the mean numbers of those transitions.
     """
+    key = (s, origin, areas, tuple(counts), fixed_start)
+    estimand, step_times, own, tallies = rows.kept(
+        key, lambda: _lay_out(graph, rows, s, origin, areas, counts, fixed_start)
+    )
+    estimand = replace(estimand, grid=grid, report=steps_until(step_times, grid))
+    if counts:
+        labels, start = [graph.labels(pair) for pair in counts], (s, np.zeros(len(counts)))
+        return replace(
+            estimand, labels=labels, readout=slots_readout(tallies), ceiling=np.inf, start=start
+        )
+    if not areas:
+        return estimand
+    elapsed = np.maximum(grid.exact - s, 0.0)
+
+    def by_parts(x: Any) -> Any:
+        """The area is (t - s) p(t), less the sum of (u - s) dp(u)."""
+        return (elapsed[:, None, None] * x[:, own] - x[:, own + own.size]).swapaxes(0, 1)
+
+    return replace(estimand, readout=by_parts, linear=False, ceiling=elapsed, start=None)
+
+
+def _lay_out(
+    graph: Graph,
+    rows: Episodes,
+    s: float,
+    origin: int | None,
+    areas: bool,
+    counts: Sequence[Pair],
+    fixed_start: bool,
+) -> tuple[Estimand, Floats, Codes, Positions]:
+    """The probabilities without a grid, the step times, and the slots of states and of tallies."""
     end, notes = float(rows.stop.max()), _empty_risk_sets(graph, rows, s, origin)
     states = len(graph.states)
     if origin is None:
@@ -73,11 +104,12 @@ def aalen_johansen(
         moves.tally(events.stop, events.subject, events.weight, slot[a], tally)
     flows, step_times = moves.build()
 
+    nowhen = Grid(np.empty(0), np.empty(0), None)
     estimand = Estimand(
         [{"to": state} for state in graph.states],
-        grid,
+        nowhen,
         flows,
-        steps_until(step_times, grid),
+        steps_until(step_times, nowhen),
         slots_readout(own),
         opening.subject if origin is None else rows.subject[rows.origin == origin],
         linear=True,
@@ -88,20 +120,7 @@ def aalen_johansen(
         opening_steps=2 * sampled,
         notes=notes,
     )
-    if counts:
-        labels, start = [graph.labels(pair) for pair in counts], (s, np.zeros(len(counts)))
-        return replace(
-            estimand, labels=labels, readout=slots_readout(tallies), ceiling=np.inf, start=start
-        )
-    if not areas:
-        return estimand
-    elapsed = np.maximum(grid.exact - s, 0.0)
-
-    def by_parts(x: Any) -> Any:
-        """The area is (t - s) p(t), less the sum of (u - s) dp(u)."""
-        return (elapsed[:, None, None] * x[:, own] - x[:, own + states]).swapaxes(0, 1)
-
-    return replace(estimand, readout=by_parts, linear=False, ceiling=elapsed, start=None)
+    return estimand, step_times, own, tallies
 
 
 def _empty_risk_sets(graph: Graph, rows: Episodes, s: float, origin: int | None) -> list[str]:

@@ -10,7 +10,7 @@ from msengine.data.episodes import Episodes
 from msengine.data.graph import Transitions
 from msengine.data.groups import By, by_columns, combinations, named_columns
 from msengine.data.histories import Histories, Units
-from msengine.data.times import count_up_to
+from msengine.data.sorting import count_up_to
 from msengine.data.wording import check_choice, gigabytes, listed
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Runner

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.episodes import Episodes
+from msengine.data.sorting import stable_order
 from msengine_kernels.compiling import Codes, Floats
 from msengine_kernels.flows import NOWHERE, Flows, group_moves
 
@@ -82,9 +83,7 @@ class Moves:
             )
         else:
             kind, codes = pd.factorize(code, sort=True)
-        timed = time > BEFORE_ALL  # Sorting many equal values is slow, and these need no order.
-        later = np.flatnonzero(timed)
-        order = np.concatenate([np.flatnonzero(~timed), later.take(np.argsort(time.take(later)))])
+        order = stable_order(time)
         room = Flows(
             np.empty(time.size + 1, dtype=np.int64),
             np.empty(time.size, dtype=np.int32),

@@ -6,6 +6,7 @@ import numpy as np
 
 from msengine.data.episodes import Episodes
 from msengine.data.graph import Graph
+from msengine.data.sorting import stable_order
 from msengine.regression.basis import distinct_rows
 from msengine_kernels.cohort import CENSORED, GOES_ON, SETTLES, Cohort, Tally, start_tally
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
@@ -75,16 +76,10 @@ class Outcome:
         )
 
 
-def _by_time(time: Floats, *ties: np.ndarray) -> Positions:
-    """Sort by time, then by small codes, then by position."""
-    order = np.argsort(time)
-    if (np.diff(time[order]) > 0).all():
-        return order
-    key = np.empty(time.size, dtype=np.int64)
-    key[order] = np.cumsum(np.diff(time[order], prepend=-np.inf) > 0)
-    for tie in ties:
-        key = key * 4 + tie
-    return np.sort(key * time.size + np.arange(time.size)) % time.size
+def _by_time(time: Floats, tie: Bools | Positions) -> Positions:
+    """Sort by time, then by a small code, then by position."""
+    order = np.argsort(tie.astype(np.int8), kind="stable")
+    return order[stable_order(time[order])]
 
 
 def outcome_of(graph: Graph, sample: Episodes, target: int, strata: Codes) -> Outcome:
