@@ -180,4 +180,38 @@ def b4():
     )
 
 
-CASES = {"B1": b1, "B2": b2, "B3": b3, "B4": b4}
+def _rust_cox(frame):
+    from survival import coxph
+
+    found = []
+    for origin, target in (("healthy", "ill"), ("healthy", "dead"), ("ill", "dead")):
+        rows = frame[frame["from"] == origin]
+        data = rows[["start", "stop", *w.COVARIATES]].assign(
+            event=(rows["to"] == target).astype(int)
+        )
+        response = "Surv(stop, event)" if origin == "healthy" else "Surv(start, stop, event)"
+        fit = coxph(f"{response} ~ {' + '.join(w.COVARIATES)}", data, timefix=False)
+        found.append(np.column_stack([fit.coefficients, np.sqrt(np.diag(fit.var))]))
+    return np.vstack(found)
+
+
+def b5():
+    small, h = w.registry(10**5), w.registry(10**6)
+    ours, table = timed(lambda: w.cox(h), 5)
+    frame = h.to_frame()
+    try:
+        _rust_cox(small.to_frame())
+        theirs, found = timed(lambda: _rust_cox(frame), warm=False)
+    except ImportError:
+        yield skipped("B5", "survival from PyPI")
+    else:
+        difference = gap(table[["estimate", "se"]], found)
+        yield ratio(
+            "B5", "three Cox models, n = 1e6", ours, "Rust survival", theirs, 8, difference, 1e-7
+        )
+    yield growth("B5", "n = 1e6 against 1e5", timed(lambda: w.cox(small), 9)[0], ours)
+    for power, limit in ((6, 1.5), (7, 15)):
+        yield peak_memory("B5", f"peak memory, n = 1e{power}", f"cox(registry(10**{power}))", limit)
+
+
+CASES = {"B1": b1, "B2": b2, "B3": b3, "B4": b4, "B5": b5}

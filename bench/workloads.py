@@ -48,3 +48,7 @@ def jackknife(frame):
     return ms.transition_probabilities(
         ms.Histories(frame), from_state="healthy", progress=False
     ).to_frame()
+
+
+def cox(h):
+    return ms.cox(h, " + ".join(COVARIATES), progress=False).to_frame()

@@ -17,6 +17,10 @@ from msengine.nonparametric.probabilities import (
 )
 from msengine.nonparametric.pseudo_values import PseudoValues, pseudo_values
 from msengine.nonparametric.rates import occurrence_exposure
+from msengine.regression.additive import AdditiveModel, additive
+from msengine.regression.cox.fitting import cox
+from msengine.regression.cox.model import CoxModel
+from msengine.regression.cox.smoothing import PSpline
 from msengine.regression.direct import DirectFit, direct_regression
 from msengine.regression.fit import RegressionFit
 from msengine.regression.pseudo import pseudo_regression
@@ -26,18 +30,23 @@ from msengine.simulation.designs import simulate_azarang, simulate_registry
 __version__ = "0.1.0"
 
 __all__ = [
+    "AdditiveModel",
     "Bootstrap",
+    "CoxModel",
     "DataWarning",
     "DirectFit",
     "EstimationWarning",
     "Histories",
     "HistoryError",
     "MsengineWarning",
+    "PSpline",
     "PseudoValues",
     "RegressionFit",
     "Result",
     "Tests",
+    "additive",
     "contrast",
+    "cox",
     "direct_regression",
     "gap_times",
     "logrank",

@@ -4,7 +4,8 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
-from helpers import matches
+import msengine as ms
+from helpers import close, matches
 from msengine.cli.main import main
 from real_data import colon, colon_wide, expected, mgus2, prothr
 
@@ -122,3 +123,20 @@ def test_the_study_writes_its_tables_and_figures(tmp_path):
         "figure2.png",
         "figure3.png",
     }
+
+
+def test_cox_coefficients_and_predictions(tmp_path):
+    file, profiles = saved(colon().to_frame(), tmp_path), tmp_path / "profiles.csv"
+    profiles.write_text("age\n50\n70\n")
+    found = table(
+        "cox", file, "--formula", "age", "--formula", "ill->dead: age + sex", "--clock", "reset"
+    )
+    formulas = {"healthy->ill": "age", "healthy->dead": "age", "ill->dead": "age + sex"}
+    matches(found, ms.cox(colon(), formulas, clock="reset").to_frame(), se="se")
+    predicted = (
+        ms.cox(colon(), "age").predict(pd.DataFrame({"age": [50, 70]}), times=900).to_frame()
+    )
+    close(
+        table("cox", file, "--formula", "age", "--predict", profiles, "--times", 900)["se"],
+        predicted["se"],
+    )

@@ -141,7 +141,7 @@ def score_terms(cells: Cells, model: Model, beta: Floats, out: Floats) -> None:
 
 
 @helper
-def _factorise(matrix: Floats, null: Floats) -> bool:
+def factorise(matrix: Floats, null: Floats, smallest: float) -> bool:
     """Cholesky in place, with the null directions filled in. False unless positive definite."""
     size = 0.0
     for j in range(matrix.shape[0]):
@@ -151,7 +151,7 @@ def _factorise(matrix: Floats, null: Floats) -> bool:
             entry = matrix[j, k] + size * null[j, k]
             for i in range(k):
                 entry -= matrix[j, i] * matrix[k, i]
-            if k == j and not entry > _SMALLEST_PIVOT * size:
+            if k == j and not entry > smallest * size:
                 return False
             matrix[k, j] = 0.0
             matrix[j, k] = math.sqrt(entry) if k == j else entry / matrix[k, k]
@@ -163,11 +163,11 @@ def has_full_rank(cells: Cells, weights: Floats, newton: Newton) -> bool:
     """Whether the weighted cells determine all directions outside `newton.null`. Spoils the factor."""
     beta, score = np.zeros(newton.step.size), np.empty(newton.step.size)
     evaluate(cells, weights, Model(IDENTITY, False), beta, EXACT, score, newton.factor)
-    return _factorise(newton.factor, newton.null)
+    return factorise(newton.factor, newton.null, _SMALLEST_PIVOT)
 
 
 @helper
-def _back_solve(factor: Floats, vector: Floats) -> None:
+def back_solve(factor: Floats, vector: Floats) -> None:
     for j in range(vector.size):
         for k in range(j):
             vector[j] -= factor[j, k] * vector[k]
@@ -222,12 +222,12 @@ def _descend(
             continue
         if mode != SCORE_ONLY:
             drift = 0.0
-            while not _factorise(factor, null):
+            while not factorise(factor, null, _SMALLEST_PIVOT):
                 if mode == EXPECTED:
                     return False
                 mode = EXPECTED  # Least squares is not convex.
                 evaluate(cells, weights, model, beta, mode, score, factor)
-        _back_solve(factor, score)
+        back_solve(factor, score)
         size, swing, distance = 0.0, 0.0, 0.0
         for j in range(beta.size):
             size, distance = size + score[j] ** 2, distance + beta[j] ** 2

@@ -12,6 +12,7 @@ import msengine as ms
 from msengine.cli.demo import run_demo
 from msengine.cli.options import Listing, choice, estimates, output, reads_histories, write_table
 from msengine.cli.study import run_study
+from msengine.io.delimited import read_delimited
 from msengine.nonparametric.methods import METHODS
 from msengine.regression.solver import LINKS
 
@@ -119,9 +120,65 @@ def probabilities(read: Reader, occupation: bool, **options: Any) -> ms.Result:
 )
 @click.option("--censoring-strata", type=Listing(), help="Estimate censoring within these groups.")
 @click.option("--variance", type=choice("jackknife", "asymptotic", "fixed_weights", "none"))
+@click.option("--censoring-formula", help="Covariates of a Cox model for censoring.")
 def regress(read: Reader, formula: str, transition: tuple[str, ...], **options: Any) -> ms.Result:
     """Estimate time-varying covariate effects on a transition probability from FILE."""
     return ms.direct_regression(read(), formula, transition=list(transition), **options)
+
+
+@main.command()
+@reads_histories
+@estimates
+@click.option(
+    "--formula",
+    required=True,
+    multiple=True,
+    help="As in 'age + sex', or 'ill->dead: age' for one transition; may be repeated.",
+)
+@click.option("--transition", "chosen", multiple=True, help="Model only this one; may be repeated.")
+@click.option("--clock", type=choice("forward", "reset"), help="forward by default.")
+@click.option("--ties", type=choice("efron", "breslow"), help="efron by default.")
+@click.option("--strata", type=Listing(), help="Columns whose groups have their own baselines.")
+@click.option(
+    "--shared",
+    multiple=True,
+    metavar="TERM",
+    help="One coefficient on all transitions; may be repeated.",
+)
+@click.option("--proportional", type=Listing(), help="Transitions with proportional baselines.")
+@click.option("--frailty", metavar="COLUMN", help="Groups that share a gamma frailty.")
+@click.option("--variance", type=choice("auto", "model", "robust", "none"))
+@click.option(
+    "--predict",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="A CSV file of profiles: write their probabilities.",
+)
+def cox(read: Reader, formula: tuple[str, ...], **options: Any) -> ms.Result | ms.CoxModel:
+    """Fit a Cox model to each transition in FILE, and write coefficients or predictions."""
+    profiles, asked = (
+        options.pop("predict", None),
+        {name: options.pop(name) for name in ("s", "times") if name in options},
+    )
+    if "inference_times" in options or len(asked.get("s", [0])) > 1 or (asked and profiles is None):
+        raise click.UsageError(
+            "--times and one --s go with --predict, and --inference-times with neither."
+        )
+    own = {
+        name.strip(): text
+        for name, _, text in (each.partition(":") for each in formula if "->" in each)
+    }
+    common = [each for each in formula if "->" not in each]
+    if len(common) > 1:
+        raise click.UsageError("Give one common --formula, and others as 'from->to: terms'.")
+    h, chosen = read(), list(options.pop("chosen", ())) or None
+    formulas: dict[Any, str] = {
+        h._graph.name(pair): common[0] for pair in h._graph.direct(chosen) if common
+    }
+    model = ms.cox(h, formulas | own, transitions=chosen, **options)
+    if profiles is None:
+        return model
+    newdata = read_delimited(profiles, (), None, None, None, least_columns=1)
+    return model.predict(newdata, s=asked.get("s", [0])[0], times=asked.get("times"))
 
 
 def _folder(default: str) -> Any:

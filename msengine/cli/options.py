@@ -163,7 +163,7 @@ def output(name: str, text: str) -> Any:
     )
 
 
-def estimates(command: Callable[..., ms.Result]) -> Command:
+def estimates(command: Callable[..., ms.Result | ms.CoxModel]) -> Command:
     """Add the options that all estimators share, and write the result that the command returns."""
 
     @functools.wraps(command)
@@ -181,9 +181,7 @@ def estimates(command: Callable[..., ms.Result]) -> Command:
         result = command(
             *arguments, **given | ({"variance": None} if given.get("variance") == "none" else {})
         )
-        for note in result._settings.describe() + [
-            n for n in result.notes if "inference_times" in n
-        ]:
+        for note in (n for n in result.notes if n.startswith(("Standard errors", "Bootstrap"))):
             click.echo(note, err=True)
         write_table(result.to_frame(), out)
         if plot is not None:

@@ -32,13 +32,17 @@ class Clock:
         return np.where(np.abs(nearest - times) <= slack, nearest, times)
 
 
-def merge_times(start: Floats, stop: Floats, tolerance: float) -> tuple[Clock, list[str]]:
+def merge_times(
+    start: Floats, stop: Floats, tolerance: float, least_typical: float = 0.0
+) -> tuple[Clock, list[str]]:
     """Merge near-equal times in place, each run into its earliest, and say what was merged."""
     own_start = start != np.roll(stop, 1)
     own_start[1:] &= start[1:] != start[0]
     times = np.sort(np.concatenate([start[:1], start[own_start], stop]))
     times = times[np.append(True, times[1:] != times[:-1])]
-    clock = Clock(times, tolerance, float(np.abs(times[[0, times.size // 2]]).max()))
+    clock = Clock(
+        times, tolerance, float(np.abs(times[[0, times.size // 2]]).max(initial=least_typical))
+    )
     keep = np.append(True, np.diff(times) > clock._slack(times[1:]))
     if keep.all():
         return clock, []

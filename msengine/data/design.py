@@ -33,7 +33,9 @@ def formula_variables(formula: str, frame: pd.DataFrame) -> list[str]:
         raise ValueError(f"Give the covariates alone, as in 'age + sex', not {formula!r}.")
     try:
         parsed = _parse(formula)
-        needed = {str(name) for name in parsed.required_variables} | _arguments(parsed, frame)
+        needed = {str(name) for name in parsed.required_variables} | _arguments(
+            parsed, frame.columns
+        )
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
         raise ValueError(f"The formula {formula!r} cannot be read: {reason}") from None
@@ -46,7 +48,7 @@ def formula_variables(formula: str, frame: pd.DataFrame) -> list[str]:
     return [name for name in frame.columns if name in needed | {n.split(".")[0] for n in needed}]
 
 
-def _arguments(parsed: Any, frame: pd.DataFrame) -> set[str]:
+def _arguments(parsed: Any, columns: Any) -> set[str]:
     """Columns named anywhere in a factor: formulaic misses those inside stateful transforms."""
     names = set()
     for factor in (factor for term in parsed for factor in term.factors):
@@ -55,7 +57,7 @@ def _arguments(parsed: Any, frame: pd.DataFrame) -> set[str]:
         names |= set(
             re.findall(r"(?<![\w.])[^\W\d]\w*\b(?!\s*(?:\(|=[^=]))", re.sub("`[^`]*`", "", code))
         )
-    return names & set(frame.columns)
+    return names & set(columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +72,10 @@ class Coding:
     @property
     def names(self) -> list[str]:
         return list(self.spec.column_names)
+
+    @property
+    def variables_by_term(self) -> list[set[str]]:
+        return [_arguments([term], self.variables) for term in self.spec.term_indices]
 
     def columns_of(self, term: str) -> list[int]:
         """The columns of a term of the formula, or the one column of that name."""

@@ -25,6 +25,16 @@ class Episodes:
     weight: Floats
     row: Positions  # in the table of covariates
 
+    @classmethod
+    def joined(cls, parts: list["Episodes"]) -> "Episodes":
+        """One after another, and so no longer sorted."""
+        return cls(
+            *(
+                np.concatenate([getattr(part, field.name) for part in parts])
+                for field in fields(cls)
+            )
+        )
+
     def __len__(self) -> int:
         return self.subject.size
 

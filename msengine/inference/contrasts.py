@@ -88,7 +88,12 @@ def contrast(
     against = ", ".join(f"{name} = {shown(value)}" for name, value in reference.items())
     title = f"{kind.capitalize()} against {against}: {result._title}"
     return Result(
-        title, [*settings.describe(), *notes], blocks, settings=settings, quantity=kind.capitalize()
+        title,
+        [*settings.describe(), *notes],
+        blocks,
+        settings=settings,
+        quantity=kind.capitalize(),
+        axis=result._axis,
     )
 
 

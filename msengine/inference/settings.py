@@ -22,6 +22,8 @@ _VARIANCES = {
     "fixed_weights": "sandwich, censoring weights taken as known",
     "asymptotic": "sandwich with the expected Jacobian, allowing for estimated weights",
     "sandwich": "sandwich",
+    "model": "inverse information",
+    "robust": "robust sandwich",
 }
 
 

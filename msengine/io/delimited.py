@@ -53,7 +53,7 @@ def _as_utf8(path: Path, encoding: str | None) -> bytes:
 
 def _find_header(lines: list[str], separators: str) -> tuple[str, int, list[str]]:
     """The separator, the header's line and its names. Titles above it have fewer fields."""
-    best = (0, separators[0], 0, [""])
+    best = (0, separators[0], 0, lines[:1])
     for separator in separators:
         rows = [
             next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
@@ -82,6 +82,7 @@ def read_delimited(
     encoding: str | None,
     separator: str | None,
     decimal: str | None,
+    least_columns: int = 2,
 ) -> pd.DataFrame:
     """Columns whose folded names are in `as_text` stay text, unless they are plain whole numbers."""
     import pyarrow as pa
@@ -95,7 +96,7 @@ def read_delimited(
         "" if line.startswith("#") or (hint and i == 0) else line for i, line in enumerate(lines)
     ]
     separator, header, names = _find_header(shown, separator or _SEPARATORS)
-    if len(names) < 2:
+    if len(names) < least_columns or not lines:
         raise ValueError(
             f"{path} has no header with several columns. If it is a table, give separator=."
         )

@@ -1,12 +1,14 @@
 """Direct binomial regression (Azarang, Scheike and de Uña-Álvarez 2017)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import product
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from msengine.data.design import build_design, formula_variables
 from msengine.data.episodes import Episodes
 from msengine.data.graph import Pair, Transition
 from msengine.data.groups import By, Group, combinations, named_columns
@@ -18,6 +20,7 @@ from msengine.inference.batches import Runner
 from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import InferenceTimes, Missing, Settings, inference_positions
 from msengine.nonparametric.methods import nobody
+from msengine.regression.cox_censoring import CoxCensoredProblem
 from msengine.regression.fit import RegressionFit
 from msengine.regression.inference import Fitted, infer
 from msengine.regression.landmark_problem import LandmarkProblem
@@ -45,6 +48,25 @@ class DirectFit(RegressionFit):
             raise ValueError(f"No sample is under observation by time {shown(time)}.")
         return pd.concat(tables, ignore_index=True)
 
+    def censoring_model(self) -> pd.DataFrame:
+        """The coefficients of the Cox model for censoring, with their model-based errors."""
+        tables = []
+        for fit in self._fits:
+            if isinstance(problem := fit.problem, CoxCensoredProblem):
+                solution = problem.censoring_fit
+                values = np.where(
+                    solution.known, [solution.beta, np.sqrt(solution.covariance.diagonal())], np.nan
+                )
+                tables.append(
+                    pd.DataFrame(
+                        fit.label
+                        | {"term": problem.censoring_terms, "estimate": values[0], "se": values[1]}
+                    )
+                )
+        if not tables:
+            raise ValueError("No censoring model was fitted. Pass censoring_formula=.")
+        return pd.concat(tables, ignore_index=True)
+
 
 def direct_regression(
     h: Histories,
@@ -58,6 +80,7 @@ def direct_regression(
     equation: Literal["least_squares", "likelihood"] = "least_squares",
     constant: str | Sequence[str] | None = None,
     censoring_strata: By = None,
+    censoring_formula: str | None = None,
     variance: Literal["jackknife", "asymptotic", "fixed_weights"] | None = "jackknife",
     bootstrap: Bootstrap | None = None,
     confidence_level: float = 0.95,
@@ -89,6 +112,8 @@ def direct_regression(
         Terms whose effect is the same at all times. It is pooled over the inference times.
     censoring_strata : str or list, optional
         Columns within whose groups the censoring distribution is estimated.
+    censoring_formula : str, optional
+        Covariates of a Cox model for censoring, in place of the Kaplan-Meier curve.
     variance : {"jackknife", "asymptotic", "fixed_weights", None}
         The first two allow for the estimated weights, with the exact or the expected Jacobian.
     inference_times : int, list or "all", optional
@@ -125,6 +150,8 @@ def direct_regression(
 
     strata_columns = named_columns(h, "censoring_strata", censoring_strata)
     analysis.require(strata_columns, at_landmarks)
+    if censoring_formula is not None:
+        analysis.require(formula_variables(censoring_formula, h._covariates), at_landmarks)
     model = Model(LINKS[link], equation == "likelihood")
     exact = variance not in ("asymptotic", "fixed_weights") or bootstrap is not None
     terms = Terms.of(analysis, formula, at_landmarks, constant or None, model, exact=exact)
@@ -133,6 +160,13 @@ def direct_regression(
         rows = analysis.h._episodes
         rows = rows[at_landmarks(rows) & (rows.weight > 0)]
         strata[rows.row] = combinations(h, strata_columns, rows)[0]
+
+    make: Callable[..., LandmarkProblem] = LandmarkProblem
+    if censoring_formula is not None:
+        used = at_landmarks(analysis.h._episodes) & (analysis.h._episodes.weight > 0)
+        make = partial(
+            CoxCensoredProblem, censoring=build_design(analysis.h, censoring_formula, used)
+        )
 
     def prepare(task: tuple[Group, Landmark, Pair]) -> tuple[Fitted, list[range]]:
         group, mark, pair = task
@@ -148,9 +182,7 @@ def direct_regression(
             grid.times, len(outcome.at_s) * (10 if bootstrap else 1), inference_times
         )
         estimated = variance != "fixed_weights" or bootstrap is not None
-        problem = LandmarkProblem(
-            terms, group, label, grid, at, outcome, estimated_weights=estimated
-        )
+        problem = make(terms, group, label, grid, at, outcome, estimated_weights=estimated)
         return Fitted(group.labels | label, grid, problem), problem.plan()
 
     tasks = list(product(analysis.groups, marks, pairs))

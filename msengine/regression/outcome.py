@@ -19,7 +19,9 @@ EXTREME_WEIGHT = 20.0
 class Outcome:
     at_s: Episodes  # each subject's row at s, in the order of the cohort
     stratum: Codes  # (subjects,) numbered from 0
-    censored: Bools  # (subjects,)
+    end: Floats  # (subjects,) when each settles or is censored
+    settled: Bools
+    censored: Bools  # before the end of follow-up
     first_response: int
     time: Floats  # (updates,) and so are the next four
     subject: Codes
@@ -129,7 +131,18 @@ def outcome_of(graph: Graph, sample: Episodes, target: int, strata: Codes) -> Ou
         for values in (subject, before == target, after == target, fate)
     )
     first_response, horizon = int(at_s.origin[0] == target), ends.stop[last].min(initial=np.inf)
-    return Outcome(at_s, stratum, censored, first_response, time[order], *updates, horizon, extreme)
+    return Outcome(
+        at_s,
+        stratum,
+        ends.stop,
+        ~(censored | last),
+        censored,
+        first_response,
+        time[order],
+        *updates,
+        horizon,
+        extreme,
+    )
 
 
 def new_tally(cohort: Cohort) -> Tally:

@@ -64,12 +64,12 @@ class Curves:
         return np.arange(self.times.size) if self.shown is None else self.shown
 
 
-def long_table(blocks: list[Curves]) -> pd.DataFrame:
+def long_table(blocks: list[Curves], axis: str) -> pd.DataFrame:
     """One row per curve and time."""
     labels = pd.DataFrame([label for block in blocks for label in block.labels])
     lengths = [block.order.size for block in blocks for _ in block.labels]
     table = {name: labels[name].array.repeat(lengths) for name in labels}
-    table["time"] = np.concatenate([np.tile(b.times[b.order], len(b.labels)) for b in blocks])
+    table[axis] = np.concatenate([np.tile(b.times[b.order], len(b.labels)) for b in blocks])
     present = dict.fromkeys(name for block in blocks for name in block.columns)
     others = [name for name in present if name not in INFERRED]
     for name in ("estimate", *(name for name in INFERRED if name in present), *others):

@@ -94,7 +94,11 @@ def finish(ax: Axes, title: str, x_label: str, y_label: str) -> None:
 
 
 def draw(
-    blocks: list[Curves], quantity: str, ax: Any, kind: str | None, prefer_stacked: bool
+    blocks: list[Curves],
+    axis_labels: tuple[str, str],
+    ax: Any,
+    kind: str | None,
+    prefer_stacked: bool,
 ) -> Axes:
     lines = [_Line(label, b, curve) for b in blocks for curve, label in enumerate(b.labels)]
     keys = list(lines[0].label)
@@ -123,7 +127,7 @@ def draw(
     for panel, (title, members) in zip(axes, groups.items(), strict=True):
         order = [names.index(_name(line.label, within)) for line in members]
         handles = (_stack if stacked else _curves)(panel, members, order)
-        finish(panel, title, "Time", quantity)
+        finish(panel, title, *axis_labels)
         panel.margins(x=0)
         if within and (panel is axes[0] or across == ["from"]):
             named = [names[place] for place in order]
@@ -177,7 +181,10 @@ def _curves(ax: Axes, lines: list[_Line], order: list[int]) -> list[Any]:
             markersize=3.5,
             clip_on=line.block.null is not None,
         )
-    if (null := lines[0].block.null) is not None:
+    if (null := lines[0].block.null) == 1 and lines[0].block.floor == 0:
+        _plain_log_scale(ax, "y")
+        ax.axhline(null, color="0.45", linewidth=0.7, zorder=0)
+    elif null is not None:
         _zoom_past_wild_ends(ax, lines)
         low, high = ax.get_ylim()
         if low - (high - low) < null < high + (high - low):
@@ -205,27 +212,79 @@ def _zoom_past_wild_ends(ax: Axes, lines: list[_Line]) -> None:
             ax.set_ylim(max(bottom, low - (high - low) / 2), min(top, high + (high - low) / 2))
 
 
-def observed_and_expected(table: pd.DataFrame, ax: Any) -> Axes:
-    """Bars of the events in each group, with a panel for each transition."""
-    keys = list(table.columns[: table.columns.get_loc("from")])
-    parts = list(table.groupby(["from", "to"], sort=False))
-    axes = panels(ax, 1 if isinstance(ax, Axes) else len(parts))
-    for panel, part in zip(axes, [table] if len(axes) == 1 else [p for _, p in parts], strict=True):
-        mixed = len(part[["from", "to"]].drop_duplicates()) > 1
-        rows = part.to_dict("records")
-        names = [_name(row, keys + ["from", "to"] * mixed) for row in rows]
-        places = np.arange(len(part))
-        for shift, column, colour in zip(
-            (-0.2, 0.2), ("observed", "expected"), COLOURS, strict=False
-        ):
-            panel.barh(places + shift, part[column], 0.4, color=colour, label=column)
-        panel.set_yticks(places, names)
-        panel.invert_yaxis()
-        finish(panel, "" if mixed else _name(rows[0], ["from", "to"]), "Events", "")
-    axes[-1].legend(
-        frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1)
+def _by_transition(table: pd.DataFrame, ax: Any, x_label: str) -> list[tuple[Axes, pd.DataFrame]]:
+    """Panels with one labelled line for each row of the table."""
+    if not len(table):
+        raise ValueError(
+            "There are no coefficients to draw. For spline terms, plot hazard_ratios()."
+        )
+    keys = [*table.columns[: table.columns.get_loc("from")], *["term"] * ("term" in table)]
+    parts = (
+        [table]
+        if isinstance(ax, Axes)
+        else [part for _, part in table.groupby(["from", "to"], sort=False)]
     )
-    return axes[0]
+    found = list(zip(panels(ax, len(parts)), parts, strict=True))
+    for panel, part in found:
+        mixed, rows = len(part[["from", "to"]].drop_duplicates()) > 1, part.to_dict("records")
+        panel.set_yticks(
+            range(len(part)), [_name(row, keys + ["from", "to"] * mixed) for row in rows]
+        )
+        panel.set_ylim(len(part) - 0.4, -0.6)
+        finish(panel, "" if mixed else _name(rows[0], ["from", "to"]), x_label, "")
+    return found
+
+
+def bars(table: pd.DataFrame, ax: Any) -> Axes:
+    """Observed and expected events side by side, or else test statistics."""
+    columns = ["observed", "expected"] if "observed" in table else ["statistic"]
+    found = _by_transition(table, ax, "Events" if "observed" in table else "Chi-square")
+    for panel, part in found:
+        for k, column in enumerate(columns):
+            places = np.arange(len(part)) + 0.4 * k - 0.2 * (len(columns) - 1)
+            panel.barh(places, part[column], 0.4, color=COLOURS[k], label=column)
+    if len(columns) > 1:
+        found[-1][0].figure.legend(
+            *found[0][0].get_legend_handles_labels(),
+            frameon=False,
+            ncols=2,
+            loc="lower right" if ax else "outside lower center",
+        )
+    return found[0][0]
+
+
+def forest(table: pd.DataFrame, ax: Any) -> Axes:
+    """Hazard ratios with their limits, from a table of log hazard ratios."""
+    if "lower" not in table and "se" in table:
+        table = table.assign(
+            lower=table["estimate"] - 1.96 * table["se"],
+            upper=table["estimate"] + 1.96 * table["se"],
+        )
+    found = _by_transition(table, ax, "Hazard ratio")
+    for panel, part in found:
+        if "lower" in part:
+            panel.hlines(
+                range(len(part)), np.exp(part["lower"]), np.exp(part["upper"]), color=COLOURS[0]
+            )
+        panel.plot(np.exp(part["estimate"]), range(len(part)), "o", color=COLOURS[0], markersize=4)
+        panel.axvline(1, color="0.45", linewidth=0.7, zorder=0)
+        _plain_log_scale(panel, "x")
+    return found[0][0]
+
+
+def _plain_log_scale(ax: Axes, name: str) -> None:
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+
+    ax.set(**{f"{name}scale": "log"})
+    axis = ax.xaxis if name == "x" else ax.yaxis
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(
+        MaxNLocator(4)
+        if high < 5 * low
+        else LogLocator(subs=(1, 2, 5) if high < 200 * low else (1,))
+    )
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter("{x:g}")
 
 
 def distributions(table: pd.DataFrame, quantity: str, ax: Any) -> Axes:

@@ -57,16 +57,17 @@ class Result(Report):
         quantity: str,
         independent: Iterable[str] = (),
         stacked: bool = False,
+        axis: tuple[str, str] = ("time", "Time"),  # its column, and its label in plots
     ) -> None:
         super().__init__(title, notes)
         self._blocks, self._settings, self._quantity = blocks, settings, quantity
         self._independent = tuple(independent)  # columns whose groups share no subject or cluster
-        self._stacked = stacked
+        self._stacked, self._axis = stacked, axis
 
     def to_frame(self) -> pd.DataFrame:
         """A long table: the `by` columns, then those that apply of s, from, to, term, time,
         estimate, se, lower, upper, band_lower, band_upper and p_value."""
-        return long_table(self._blocks)
+        return long_table(self._blocks, self._axis[0])
 
     def select(self, **labels: Any) -> "Result":
         """Some of the curves, as in select(to_state="dead", sex=["F", "M"]) or select(term="age")."""
@@ -88,7 +89,7 @@ class Result(Report):
         stacked = self._stacked and "to" not in wanted
         return Result(
             self._title, self._notes, blocks, settings=self._settings,
-            quantity=self._quantity, independent=self._independent, stacked=stacked,
+            quantity=self._quantity, independent=self._independent, stacked=stacked, axis=self._axis,
         )  # fmt: skip
 
     def _by_row(self, arrays: list[Any]) -> tuple[np.ndarray, np.ndarray]:
@@ -133,7 +134,9 @@ class Result(Report):
         check_choice("kind", kind, ("curves", "stacked", None))
         if kind == "stacked" and any("term" in b.labels[0] for b in self._blocks):
             raise ValueError("Only states can be stacked. Use kind='curves'.")
-        return draw(self._blocks, self._quantity, ax, kind, prefer_stacked=self._stacked)
+        return draw(
+            self._blocks, (self._axis[1], self._quantity), ax, kind, prefer_stacked=self._stacked
+        )
 
     def _preview(self) -> tuple[list[str], pd.DataFrame]:
         lines = [self._title, *self._notes]
@@ -146,7 +149,9 @@ class Result(Report):
             order = block.order if block.inferred_at is None else block.inferred_at
             picks = np.unique(order.size * np.arange(1, each + 1) // (each + 1))
             blocks.append(replace(block, shown=order[picks[picks < order.size]]))
-        return [*lines, f"Some of the {rows:,} rows of to_frame():"], long_table(blocks)
+        return [*lines, f"Some of the {rows:,} rows of to_frame():"], long_table(
+            blocks, self._axis[0]
+        )
 
 
 class Tests(Report):
@@ -176,8 +181,10 @@ class Tests(Report):
 
     def plot(self, ax: Any = None) -> "Axes":
         """Draw the details. Returns the first Axes."""
-        from msengine.results.plots import observed_and_expected
+        from msengine.results.plots import bars, forest
 
         if isinstance(self._details, Result):
             return self._details.plot(ax)
-        return observed_and_expected(self._details, ax)
+        if "estimate" in self._details:
+            return forest(self._details, ax)
+        return bars(self._details, ax)

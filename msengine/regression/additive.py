@@ -1,0 +1,282 @@
+"""Aalen's additive hazards model for each transition."""
+
+from collections.abc import Mapping
+from itertools import product
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from msengine.data.design import Design
+from msengine.data.graph import Graph, Pair, Transition, Transitions
+from msengine.data.groups import By, Group
+from msengine.data.histories import Histories
+from msengine.data.times import Grid, Times, asked_grid
+from msengine.data.wording import counted, listed, shown, span
+from msengine.inference.analysis import Analysis
+from msengine.inference.batches import Runner, stop_if_abandoned
+from msengine.inference.bootstrap import Bootstrap, Draws
+from msengine.inference.intervals import add_limits
+from msengine.inference.resampling import resample
+from msengine.inference.settings import Missing, Settings
+from msengine.regression.basis import Basis, collinearity_notes
+from msengine.regression.hazard_design import (
+    clocks_in,
+    design_with_entry,
+    formulas_of,
+    require_covariates,
+)
+from msengine.regression.hazard_model import HazardModel
+from msengine.regression.risk_sets import AtRisk
+from msengine.regression.synthesis import Hazards, Increments
+from msengine.results.curves import Curves
+from msengine.results.result import Result
+from msengine_kernels.additive import event_effects
+from msengine_kernels.compiling import Bools, Floats, Positions
+from msengine_kernels.lanes import LANES
+
+
+class _Transition:
+    def __init__(
+        self,
+        h: Histories,
+        group: Group,
+        pair: Pair,
+        design: Design,
+        kept: Bools,
+        asked: Grid | None,
+    ) -> None:
+        self.group, self.pair, self.coding, self._kept = group, pair, design.coding, kept
+        rows = group.rows[(group.rows.origin == pair[0]) & (group.rows.stop > group.rows.start)]
+        self._at_risk = AtRisk.of(rows.start, rows.stop, rows.target == pair[1])
+        self.end = float(group.rows.stop.max())
+        rows, self.times = rows[self._at_risk.order], self._at_risk.times
+        self.grid = asked or Grid.at_jumps(self.times, self.end)
+        self._basis = Basis.of((design.of(rows) if len(rows) else design.matrix)[:, kept])
+        self._x = self._basis.rows(design.of(rows)[:, kept])
+        self._weight, self._unit = rows.weight, h._units.of_subject[rows.subject]
+        self._event, self._by_entry = (
+            rows.target == pair[1],
+            np.argsort(self._at_risk.sets.entry, kind="stable"),
+        )
+        self._copies = rows.weight[self._event] if h._frequencies else np.ones(self._event.sum())
+        self.effects, self.solved = self.sweep()
+
+    def sweep(self, draw: tuple[Draws, int] | None = None) -> tuple[Floats, Bools]:
+        """What each event adds to the coefficients (events, kept columns), and the times of full rank."""
+        stop_if_abandoned()
+        weight = (
+            self._weight if draw is None else self._weight * draw[0].factors(self._unit, draw[1])
+        )
+        effects, solved = (
+            np.zeros((self._copies.size, self._x.shape[1])),
+            np.zeros(self.times.size, dtype=bool),
+        )
+        sets = self._at_risk.sets
+        event_effects(
+            self._x, weight, sets.entry, sets.exit, self._event, self._by_entry, effects, solved
+        )
+        return effects @ self._basis.to_coefficients.T, solved
+
+    def by_time(self, values: Floats, *, squares: bool = False) -> Floats:
+        """Sums over the events at each time, of values (events, k) or of their squares per subject."""
+        values = values**2 / self._copies[:, None] if squares else values
+        firsts = np.flatnonzero(np.diff(self._at_risk.event_time, prepend=-1))
+        return np.add.reduceat(values, firsts) if firsts.size else values
+
+    @property
+    def horizon(self) -> float:
+        """From this time on, those at risk are too few to tell the effects apart."""
+        last = np.flatnonzero(self.solved)[-1] + 1 if self.solved.any() else 0
+        return float(np.append(self.times, np.inf)[last])
+
+    def cumulative(self, effects: Floats, *, squares: bool = False) -> Floats:
+        """(terms, times of the grid)"""
+        sums = np.cumsum(
+            np.vstack([np.zeros(effects.shape[1]), self.by_time(effects, squares=squares)]), axis=0
+        )
+        out = np.full((self._kept.size, self.grid.times.size), np.nan)
+        out[self._kept] = sums[np.searchsorted(self.times, self.grid.exact, side="right")].T
+        out[np.flatnonzero(self._kept)[self._basis.undetermined() | (not self.times.size)]] = np.nan
+        out[:, (self.grid.exact >= self.horizon) | (self.grid.exact > self.end)] = np.nan
+        return out
+
+    def profiles(self, newdata: pd.DataFrame) -> tuple[Floats, Bools]:
+        x = self.coding.apply(newdata)[:, self._kept]
+        return x, np.isfinite(x).all(axis=1) & ~self._basis.cannot_predict(x, None)
+
+    def notes(self, graph: Graph) -> list[str]:
+        name, times, notes = graph.name(self.pair), self.grid.times, []
+        if not self.times.size:
+            return [f"{name} has no events; its effects cannot be estimated."]
+        if (lost := self._basis.undetermined()).any():
+            terms = np.array(self.coding.names)[self._kept][lost].tolist()
+            notes.append(
+                f"Those at risk of {name} cannot tell {listed(terms)} from other terms, so they are missing."
+            )
+        if (skipped := ~self.solved & (self.times < self.horizon)).any():
+            notes.append(
+                f"The events of {name} at {span(self.times[skipped])} are not used: too few are at risk to tell the terms apart."
+            )
+        if (late := self.grid.exact >= self.horizon).any():
+            notes.append(
+                f"Estimates of {name} are missing at {span(times[late])}: from {shown(self.horizon)} on, too few are at risk."
+            )
+        if (late := ~late & (self.grid.exact > self.end)).any():
+            notes.append(
+                f"Estimates are missing at {span(times[late])}, past the end of follow-up ({shown(self.end)})."
+            )
+        return notes
+
+
+class _AdditiveHazards(Hazards):
+    covariance = np.zeros((0, 0))
+
+    def __init__(
+        self,
+        graph: Graph,
+        fits: list[_Transition],
+        newdata: pd.DataFrame,
+        draw: tuple[Draws, int] | None,
+    ) -> None:
+        super().__init__(graph, len(newdata))
+        self._fits = {
+            fit.pair: (
+                fit,
+                fit.effects if draw is None else fit.sweep(draw)[0],
+                *fit.profiles(newdata),
+            )
+            for fit in fits
+        }
+
+    def times(self, pair: Pair) -> Floats:
+        return self._fits[pair][0].times
+
+    def known(self, pair: Pair) -> Bools:
+        if not (known := self._fits[pair][3]).all():
+            self.problems.append(
+                f"Estimates are missing for {counted((~known).sum(), 'row')} without a covariate or its effect."
+            )
+        return known
+
+    def increments(self, pair: Pair, profiles: Positions, low: float, high: float) -> Increments:
+        fit, effects, x, _ = self._fits[pair]
+        if fit.horizon <= high:
+            self.problems.append(
+                f"The hazard of {self.graph.name(pair)} is taken as 0 from {shown(fit.horizon)} on, where too few are at risk."
+            )
+        each, kept = effects @ x[profiles].T, (low < fit.times) & (fit.times <= high)
+        size, noise = fit.by_time(each)[kept], np.sqrt(fit.by_time(each, squares=True)[kept])
+        return Increments(
+            fit.times[kept],
+            size,
+            noise,
+            np.empty((len(size), 0)),
+            np.empty((0, LANES)),
+            list(self._fits).index(pair),
+        )
+
+
+class AdditiveModel(Result, HazardModel):
+    """Cumulative coefficients of additive hazard models. `ms.additive` makes it; users do not."""
+
+    def __init__(self, analysis: Analysis, fits: list[_Transition], blocks: list[Curves]) -> None:
+        HazardModel.__init__(
+            self, analysis, list(dict.fromkeys(fit.pair for fit in fits)), "additive hazard models"
+        )
+        Result.__init__(
+            self,
+            *analysis.describe("Additive hazard models"),
+            blocks,
+            quantity="Cumulative coefficient",
+            **analysis.provenance,
+        )
+        self._fits = fits
+
+    def _hazards(
+        self, group: int, newdata: pd.DataFrame, draw: tuple[Draws, int] | None = None
+    ) -> Hazards:
+        fits = [fit for fit in self._fits if fit.group is self._analysis.groups[group]]
+        return _AdditiveHazards(self._analysis.h._graph, fits, newdata, draw)
+
+
+def additive(
+    h: Histories,
+    formula: str | Mapping[Transition, str],
+    *,
+    transitions: Transitions = None,
+    times: Times = None,
+    by: By = None,
+    variance: Literal["aalen"] | None = "aalen",
+    bootstrap: Bootstrap | None = None,
+    confidence_level: float = 0.95,
+    missing: Missing = "error",
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> AdditiveModel:
+    """Fit Aalen's model, hazard = x'b(t), to each transition, and report the integrals of b.
+
+    Tied events share one risk set. The variance adds up the squared contributions of the events;
+    with sampling weights or clusters, use the bootstrap. Other options are as for `cox`.
+    """
+    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress))
+    if settings.analytic and isinstance(h, Histories) and not h._units.simple:
+        raise ValueError(
+            "With sampling weights or clusters, pass bootstrap=ms.Bootstrap() or variance=None."
+        )
+    analysis, graph = Analysis(h, by, missing, settings, ("aalen", None)), h._graph
+    formulas = formulas_of(graph, formula, transitions)
+    if clocks := [name for own in formulas.values() for name in clocks_in(own, h)]:
+        raise ValueError(f"The additive model does not take {clocks[0]!r}. ms.cox does.")
+    require_covariates(analysis, formulas)
+    designs, kept, asked = {}, {}, asked_grid(times, h._clock)
+    for own in dict.fromkeys(formulas.values()):
+        users = [pair for pair in formulas if formulas[pair] == own]
+        designs[own] = design_with_entry(analysis.h, own, [origin for origin, _ in users])
+        kept[own] = (basis := Basis.of(designs[own].matrix)).kept
+        analysis.problems += [
+            f"On {listed(map(graph.name, users))}: {note}"
+            for note in collinearity_notes(basis, designs[own].coding.names)
+        ]
+
+    def fit_one(task: tuple[Group, Pair]) -> _Transition:
+        return _Transition(
+            analysis.h, *task, designs[formulas[task[1]]], kept[formulas[task[1]]], asked
+        )
+
+    fits, blocks = (
+        list(settings.runner.map(fit_one, list(product(analysis.groups, formulas)), "Models")),
+        [],
+    )
+    for fit in fits:
+        analysis.problems += map(fit.group.about, fit.notes(graph))
+        labels = [
+            fit.group.labels | graph.labels(fit.pair) | {"term": name} for name in fit.coding.names
+        ]
+        start = (
+            (float(fit.group.rows.start.min()), np.zeros(len(labels))) if fit.grid.jumps else None
+        )
+        blocks.append(
+            Curves(
+                labels,
+                fit.grid.times,
+                fit.cumulative(fit.effects),
+                null=0.0,
+                shown=fit.grid.shown,
+                start=start,
+            )
+        )
+        if settings.analytic:
+            add_limits(
+                blocks[-1], np.sqrt(fit.cumulative(fit.effects, squares=True)), confidence_level
+            )
+
+    def replicates(draws: Draws) -> list[Floats]:
+        return [
+            np.array([fit.cumulative(fit.sweep((draws, lane))[0]) for lane in range(draws.lanes)])
+            for fit in fits
+        ]
+
+    if bootstrap:
+        analysis.problems += resample(blocks, analysis.h._units, settings, replicates)
+    return AdditiveModel(analysis, fits, blocks)

@@ -1,0 +1,1 @@
+"""Cox models for the transitions of a multi-state process."""

@@ -1,0 +1,174 @@
+"""Tests and residuals of fitted Cox models. Each function gives rows of a table."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msengine.data.sorting import count_up_to
+from msengine.regression.cox.component import Component
+from msengine.regression.cox.newton import solve_scaled, totals
+from msengine.regression.cox.stacking import Part, Stack
+from msengine_kernels.compiling import Bools, Floats
+
+Row = dict[str, Any]
+
+
+def label_of(component: Component, part: Part) -> Row:
+    return component.group.labels | component.spec.h._graph.labels(part.pair)
+
+
+def chi_square(statistic: float, df: float) -> Row:
+    from scipy.special import chdtrc
+
+    statistic = max(statistic, 0.0) if df > 0 else np.nan
+    return {"statistic": statistic, "df": df, "p_value": chdtrc(df, statistic)}
+
+
+def _form(matrix: Floats, vector: Floats) -> float:
+    return float(vector @ solve_scaled(matrix, vector))
+
+
+def nested_tests(
+    component: Component, tested: Bools, covariance: Floats, *, likelihood_holds: bool
+) -> Iterator[Row]:
+    """That the tested coefficients are 0. Spline terms count by their effective degrees of freedom."""
+    full = component.solution
+    tested = tested & full.free
+    smooth = [each for each in component.smooths if tested[each.columns].any()]
+    df = float(tested.sum()) + sum(
+        each.test_df(full.information, full.covariance) - each.columns.size for each in smooth
+    )
+    df = df if smooth else int(df)
+    finite = full.converged and not full.infinite[tested].any()
+    wald = _form(covariance[np.ix_(tested, tested)], full.beta[tested]) if finite else np.nan
+    yield {"test": "wald"} | chi_square(wald, df)
+    if not likelihood_holds:
+        return
+    rest = component.solve(component.wanted & ~tested, penalty=full.penalty)
+    both = np.ix_(*[full.free & (rest.infinite == 0)] * 2)
+    pull = (rest.score - full.penalty @ rest.beta)[both[0][:, 0]]
+    settled = full.converged and rest.converged
+    if full.log_frailty is None:
+        score = _form((rest.information + full.penalty)[both], pull) if settled else np.nan
+        yield {"test": "score"} | chi_square(score, df)
+    yield {"test": "likelihood_ratio"} | chi_square(
+        2 * (full.loglik - rest.loglik) if settled else np.nan, df
+    )
+
+
+def smoothing_rows(component: Component) -> Iterator[Row]:
+    full = component.solution
+    for part in component.parts:
+        for term in part.columns.splines:
+            first = part.coefficients[part.columns.of_term(term)[0]]
+            smooth = next(each for each in component.smooths if each.columns[0] == first)
+            # A penalty this heavy leaves the term its straight line alone.
+            penalty = full.penalty.copy()
+            penalty[smooth.at] = (
+                smooth.roughness * 1e7 * max(full.information[smooth.at].trace(), 1e-300)
+            )
+            line = component.solve(component.wanted, penalty=penalty)
+            usable = (
+                full.known[smooth.columns].all()
+                and line.converged
+                and component.spec.h._units.simple
+            )
+            test = chi_square(
+                2 * (full.loglik - line.loglik) if usable else np.nan,
+                smooth.test_df(full.information, full.covariance) - 1,
+            )
+            yield label_of(component, part) | {
+                "term": term,
+                "smoothing": smooth.weight(full.penalty),
+                "effective_df": smooth.df(full.information, full.covariance),
+            } | test  # fmt: skip
+
+
+def _transformed_times(stack: Stack, transform: str) -> Floats:
+    at_risk, out = stack.block.at_risk, np.zeros_like(stack.block.events)
+    times = at_risk.times
+    distinct, place = np.unique(times, return_inverse=True)
+    if transform == "km":  # Over all strata together.
+        *ends, weight = stack.span
+        entry, exit = (
+            np.bincount(count_up_to(distinct, own), weight, distinct.size + 1) for own in ends
+        )
+        size = np.cumsum(entry - exit)[:-1]
+        survival = np.cumprod(1 - np.bincount(place, stack.block.events[: times.size]) / size)
+        values = 1 - np.append(1.0, survival)[place]
+    elif transform == "log" and (times <= 0).any():
+        raise ValueError("transform='log' needs positive event times. Use 'km' or 'rank'.")
+    else:
+        events = np.bincount(place, stack.block.events[: times.size])
+        ranks = (np.cumsum(events) - events / 2)[place]
+        values = (
+            ranks if transform == "rank" else times if transform == "identity" else np.log(times)
+        )
+    out[: times.size] = values
+    return out
+
+
+def proportionality_rows(component: Component, transform: str) -> Iterator[Row]:
+    """The score test for adding x g(t), for each column and for all of a transition's together."""
+    p, full, sweeps = component.size, component.solution, component.sweeps()
+    score, cross, square = np.zeros(p), np.zeros((p, p)), np.zeros((p, p))
+    for stack, sweep in zip(component.stacks, sweeps, strict=True):
+        g, at = _transformed_times(stack, transform), stack.block.columns
+        own = sweep.derivatives(g)
+        score[at] += own[0]
+        cross[np.ix_(at, at)] += own[1]
+        square[np.ix_(at, at)] += sweep.derivatives(g * g)[1]
+    used = np.ix_(*[full.free & (full.infinite == 0)] * 2)
+    through = cross[used[0][:, 0]]
+    left = square - through.T @ solve_scaled((totals(sweeps, p)[1] + full.penalty)[used], through)
+    for part in component.parts:
+        terms = zip(part.columns.origins, part.coefficients.tolist(), strict=True)
+        each = [
+            (term, [k] * bool(full.known[k]))
+            for term, k in terms
+            if term not in part.columns.splines
+        ]
+        for term, at_ in [*each, ("(all)", [k for _, own_ in each for k in own_])]:
+            yield (
+                label_of(component, part)
+                | {"term": term}
+                | chi_square(_form(left[np.ix_(at_, at_)], score[at_]), len(at_))
+            )
+
+
+def residual_tables(component: Component, kind: str) -> Iterator[pd.DataFrame]:
+    h, known = component.spec.h, component.solution.known
+    for stack, sweep in zip(component.stacks, component.sweeps(), strict=True):
+        block, count = stack.block, stack.subject.size
+        for number, part in enumerate(stack.parts):
+            group, ends = component.group.labels, h._graph.labels(part.pair)
+            if kind == "martingale":
+                values = (
+                    (block.event_weight - sweep.expected())
+                    / np.where(block.weight > 0, block.weight, 1)
+                )[:count]
+                rows = component.group.rows
+                subjects = np.unique(rows.subject[rows.origin == part.pair[0]])
+                sums = np.bincount(stack.subject, values * (stack.part == number), h.n_subjects)[
+                    subjects
+                ]
+                sums = sums if component.solution.converged else sums * np.nan
+                yield pd.DataFrame(group | {"id": h._ids[subjects]} | ends | {"residual": sums})
+                continue
+            events = block.at_risk.sets.events
+            own, values = stack.part[events] == number, sweep.schoenfeld()
+            for term, k in zip(part.columns.origins, part.coefficients, strict=True):
+                if term not in part.columns.splines:
+                    residuals = values[np.searchsorted(block.columns, k), own] * (
+                        1 if known[k] else np.nan
+                    )
+                    columns = {
+                        "term": term,
+                        "time": block.at_risk.times[block.at_risk.event_time[own]],
+                        "residual": residuals,
+                    }
+                    yield pd.DataFrame(
+                        group | {"id": h._ids[stack.subject[events[own]]]} | ends | columns
+                    )

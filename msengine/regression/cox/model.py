@@ -1,0 +1,391 @@
+"""A fitted Cox model, as users see it."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from msengine.data.graph import Transitions, as_list
+from msengine.data.wording import check_choice, check_number, listed
+from msengine.exceptions import warn
+from msengine.inference.analysis import Analysis
+from msengine.inference.bootstrap import Draws
+from msengine.inference.intervals import add_limits
+from msengine.inference.resampling import resample
+from msengine.regression.cox import checks
+from msengine.regression.cox.component import Component
+from msengine.regression.cox.hazards import CoxHazards
+from msengine.regression.cox.ratios import covariate_values, ratio_curve
+from msengine.regression.cox.stacking import Part, Specification
+from msengine.regression.hazard_design import ENTRY_TIME, clocks_in
+from msengine.regression.hazard_model import HazardModel
+from msengine.results.curves import Curves
+from msengine.results.result import Report, Result, Tests
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_COLUMNS = ("se", "lower", "upper", "p_value")
+
+
+class CoxModel(Report, HazardModel):
+    """Cox models for the transitions of a process. `ms.cox` makes it; users do not."""
+
+    def __init__(
+        self,
+        analysis: Analysis,
+        spec: Specification,
+        fit: Callable[[Specification], list[Component]],
+        families: pd.Index | None,
+    ) -> None:
+        HazardModel.__init__(self, analysis, list(spec.formulas), "Cox models")
+        self._spec, self._fit, self._families, self._components = spec, fit, families, fit(spec)
+        self._check_names()
+        settings, self._curves = analysis.settings, []
+        for component in self._components:
+            analysis.problems += component.notes()
+            estimate = np.where(component.solution.known, component.solution.beta, np.nan)[:, None]
+            self._curves.append(Curves([{}] * component.size, np.zeros(1), estimate, null=0.0))
+            if settings.analytic:
+                se = np.sqrt(np.maximum(component.covariance(settings.variance).diagonal(), 0))
+                add_limits(self._curves[-1], se[:, None], settings.confidence_level)
+        if settings.bootstrap and (
+            sized := [k for k, each in enumerate(self._components) if each.size]
+        ):
+            failures = resample(
+                [self._curves[k] for k in sized], spec.h._units, settings,
+                lambda draws: [self._components[k].replicates(draws) for k in sized],
+                lambda draws: [self._components[k].linearised(draws) for k in sized], keep=True,
+            )  # fmt: skip
+            analysis.problems += [
+                note.split(", at ")[0] + " of some coefficient; see usable_replicates()."
+                for note in failures
+            ]
+        Report.__init__(
+            self, *analysis.describe(f"Cox models ({'Efron' if spec.efron else 'Breslow'} ties)")
+        )
+
+    def _check_names(self) -> None:
+        parts = [part for _, part in self._parts()]
+        for term, _ in self._spec.shared:
+            if sum(bool(part.columns.of_term(term)) for part in parts) < 2:
+                raise ValueError(
+                    f"shared= names {term!r}, which is not a term of two or more formulas."
+                )
+        if unused := set(self._spec.splines) - {
+            name for part in parts for name in part.columns.splines
+        }:
+            raise ValueError(
+                f"splines= names {listed(sorted(unused))}. Put it in a formula as a numeric term."
+            )
+
+    def _parts(self, components: list[Component] | None = None) -> list[tuple[Component, Part]]:
+        """By group, then in the order of the transitions."""
+        groups = {id(group): k for k, group in enumerate(self._analysis.groups)}
+        found = [
+            (component, part)
+            for component in components or self._components
+            for part in component.parts
+        ]
+        return sorted(
+            found, key=lambda each: (groups[id(each[0].group)], self._pairs.index(each[1].pair))
+        )
+
+    def _by_term(self, values: Callable[[Curves, int], dict[str, Any]]) -> list[dict[str, Any]]:
+        return [
+            checks.label_of(component, part)
+            | {"term": term}
+            | values(self._curves[self._components.index(component)], k)
+            for component, part in self._parts()
+            for term, k in zip(part.columns.origins, part.coefficients, strict=True)
+            if term not in part.columns.splines
+        ]
+
+    def to_frame(self) -> pd.DataFrame:
+        """The log hazard ratios: the `by` columns, from, to, term, estimate, se, lower, upper, p_value.
+
+        A shared coefficient has a row for each of its transitions. For spline terms, see
+        `smoothing` and `hazard_ratios`.
+        """
+        shown = _COLUMNS if self._analysis.settings.wanted else ()
+        rows = self._by_term(
+            lambda curves, k: (
+                {"estimate": curves.estimate[k, 0]}
+                | {name: curves.columns[name][k, 0] for name in shown}
+            )
+        )
+        return pd.DataFrame(
+            rows,
+            columns=[*self._analysis.groups[0].labels, "from", "to", "term", "estimate", *shown],
+        )
+
+    def replicates(self) -> pd.DataFrame:
+        """One row per bootstrap replicate, and one column per row of `to_frame()`."""
+        if self._analysis.settings.bootstrap is None:
+            raise ValueError("This model has no replicates. Pass bootstrap=ms.Bootstrap().")
+        rows = self._by_term(lambda curves, k: {"values": np.asarray(curves.replicates)[:, k, 0]})
+        return pd.DataFrame({k: row["values"] for k, row in enumerate(rows)})
+
+    def usable_replicates(self) -> pd.Series:
+        """How many replicates gave each coefficient."""
+        return self.replicates().count().rename("usable_replicates")
+
+    def summary(self) -> pd.DataFrame:
+        """For each transition its events and log partial likelihood, at zero and at the maximum.
+
+        Transitions that are fitted together show their joint likelihood. With a frailty, `loglik`
+        is the marginal one, and `frailty_p_value` tests that an estimated variance is 0.
+        """
+        rows = []
+        for component, part in self._parts():
+            solution, extras = component.solution, component.solution.extras
+            row = {"events": part.events, "loglik_null": extras.get("loglik_null", np.nan)}
+            row["loglik"] = solution.loglik if solution.converged else np.nan
+            if self._spec.frailty:
+                row |= {
+                    name: extras.get(name, np.nan)
+                    for name in ("frailty_variance", "loglik_without_frailty")
+                }
+            if self._spec.frailty and self._spec.frailty_variance is None:
+                gain = 2 * (row["loglik"] - row["loglik_without_frailty"])
+                row["frailty_p_value"] = (
+                    1.0 if gain <= 0 else checks.chi_square(gain, 1)["p_value"] / 2
+                )
+            rows.append(checks.label_of(component, part) | row)
+        return pd.DataFrame(rows)
+
+    def _covariance(self, component: Component) -> Any:
+        if (
+            self._analysis.settings.bootstrap is None
+            or component not in self._components
+            or not component.size
+        ):
+            return component.covariance(
+                "model"
+                if self._likelihood_holds and self._analysis.settings.variance != "robust"
+                else "robust"
+            )
+        replicates = np.asarray(self._curves[self._components.index(component)].replicates)
+        return pd.DataFrame(replicates[:, :, 0]).cov().to_numpy()
+
+    @property
+    def _likelihood_holds(self) -> bool:
+        return self._spec.h._units.simple or self._spec.frailty is not None
+
+    def _nested(
+        self, title: str, components: list[Component], terms: list[str] | None, pairs: list[Any]
+    ) -> Tests:
+        rows, details = [], []
+        for component, part in self._parts(components):
+            at = (
+                range(part.coefficients.size)
+                if terms is None
+                else [k for term in terms for k in part.columns.of_term(term)]
+            )
+            if part.pair not in pairs or not len(at):
+                continue
+            label, covariance = checks.label_of(component, part), self._covariance(component)
+            tested = np.isin(np.arange(component.size), part.coefficients[list(at)])
+            rows += [
+                label | row
+                for row in checks.nested_tests(
+                    component, tested, covariance, likelihood_holds=self._likelihood_holds
+                )
+            ]
+            for k, c in (
+                (k, part.coefficients[k])
+                for k in at
+                if part.columns.origins[k] not in part.columns.splines
+            ):
+                values = (
+                    [component.solution.beta[c], np.sqrt(covariance[c, c])]
+                    if component.solution.known[c]
+                    else [np.nan] * 2
+                )
+                details.append(
+                    label
+                    | dict(
+                        zip(
+                            ("term", "estimate", "se"),
+                            (part.columns.origins[k], *values),
+                            strict=True,
+                        )
+                    )
+                )
+        notes = (
+            []
+            if self._likelihood_holds
+            else ["With sampling weights or clusters, only the Wald test holds."]
+        )
+        table = pd.DataFrame(rows)
+        warn(
+            ["Some tests are missing, as their coefficients are."]
+            * bool(rows and table["statistic"].isna().any())
+        )
+        return Tests(title, notes, table, pd.DataFrame(details))
+
+    def test(
+        self, terms: str | Sequence[str] | None = None, *, transitions: Transitions = None
+    ) -> Tests:
+        """Wald, score and likelihood-ratio tests that these terms, or all, have no effect on a transition."""
+        named, pairs = as_list(terms) or None, self._chosen(transitions)
+        parts = [part for _, part in self._parts() if part.pair in pairs]
+        if unknown := [
+            term for term in named or () if not any(part.columns.of_term(term) for part in parts)
+        ]:
+            known = dict.fromkeys(term for part in parts for term in part.columns.origins)
+            raise ValueError(f"There is no term {listed(unknown)}, only {listed(known)}.")
+        return self._nested(
+            f"Tests of {listed(named) if named else 'all terms'}", self._components, named, pairs
+        )
+
+    def markov_test(self) -> Tests:
+        """Add the time of entry to a state to each transition out of it, and test that term.
+
+        Under a reset clock this tests the semi-Markov assumption. `details()` has the effects.
+        """
+        spec, graph = self._spec, self._spec.h._graph
+        pairs = [pair for pair in self._pairs if any(b == pair[0] for _, b in graph.transitions)]
+        if not pairs or not clocks_in(ENTRY_TIME, spec.h):
+            raise ValueError(
+                "The test needs a transition out of a state that can be entered, and no column 'entry_time'."
+            )
+        formulas = {
+            pair: formula + f" + {ENTRY_TIME}" * (pair in pairs)
+            for pair, formula in spec.formulas.items()
+        }
+        return self._nested(
+            "Tests of the time of entry",
+            self._fit(replace(spec, formulas=formulas)),
+            [ENTRY_TIME],
+            pairs,
+        )
+
+    def test_proportionality(
+        self, transform: Literal["km", "identity", "log", "rank"] = "km"
+    ) -> Tests:
+        """Score tests for adding x g(t), for each column and for "(all)". Spline terms are left out.
+
+        "km" takes g as one minus the transition's Kaplan-Meier curve just before t.
+        """
+        check_choice("transform", transform, ("km", "identity", "log", "rank"))
+        table = self._collect(lambda component: checks.proportionality_rows(component, transform))
+        notes = (
+            []
+            if self._spec.h._units.simple
+            else ["These tests take no account of sampling weights or clusters."]
+        )
+        warn(notes)
+        return Tests(f"Tests of proportional hazards (g = {transform})", notes, table, table)
+
+    def _collect(self, rows: Callable[[Component], Iterable[dict[str, Any]]]) -> pd.DataFrame:
+        return pd.DataFrame([row for component in self._components for row in rows(component)])
+
+    def residuals(self, kind: Literal["martingale", "schoenfeld"] = "martingale") -> pd.DataFrame:
+        """Martingale residuals by subject and transition, or Schoenfeld's by event and term."""
+        check_choice("kind", kind, ("martingale", "schoenfeld"))
+        tables = [
+            table
+            for component in self._components
+            for table in checks.residual_tables(component, kind)
+        ]
+        if not tables:
+            raise ValueError(
+                "The model has no terms outside splines, so it has no Schoenfeld residuals."
+            )
+        return pd.concat(tables, ignore_index=True)
+
+    def smoothing(self) -> pd.DataFrame:
+        """For each spline term its penalty weight, its degrees of freedom, and a test of linearity."""
+        if not self._spec.splines:
+            raise ValueError("The model has no spline terms. Pass splines={'age': ms.PSpline()}.")
+        return self._collect(checks.smoothing_rows)
+
+    def frailties(self) -> pd.DataFrame:
+        """The posterior mean frailty of each cluster on each transition."""
+        if self._families is None:
+            raise ValueError("The model has no frailty. Pass frailty='column'.")
+        tables = []
+        for component, part in self._parts():
+            logs, rows = component.solution.log_frailty, component.group.rows
+            present = self._families.isin(
+                self._spec.h._covariates[self._spec.frailty].take(rows.row)
+            )
+            estimate = (
+                np.nan
+                if logs is None or not component.solution.converged
+                else np.exp(logs[present])
+            )
+            ends = self._spec.h._graph.labels(part.pair)
+            tables.append(
+                pd.DataFrame(
+                    component.group.labels
+                    | {self._spec.frailty: self._families[present]}
+                    | ends
+                    | {"estimate": estimate}
+                )
+            )
+        return pd.concat(tables, ignore_index=True)
+
+    def hazard_ratios(
+        self, variable: str, *, reference: float, values: Sequence[float] | None = None,
+        at: pd.DataFrame | None = None, variance: Literal["model", "sandwich"] = "model",
+    ) -> Result:  # fmt: skip
+        """The hazard ratio of a numeric covariate against a reference value, on each transition.
+
+        The table has the column `value` in place of `time`; by default 100 values over the range
+        seen. `at` is one row of the other covariates, which matters only if they interact with
+        this one. For a penalised term, "sandwich" leaves out the allowance for smoothing bias.
+        """
+        check_choice("variance", variance, ("model", "sandwich"))
+        users = [each for each in self._parts() if variable in each[1].columns.coding.variables]
+        if not users:
+            raise ValueError(f"{variable!r} is not a covariate of the model.")
+        settings, blocks, notes = self._analysis.settings, [], []
+        asked = (
+            variable,
+            covariate_values(self._spec.h, variable, values),
+            check_number("reference", reference),
+        )
+        for component, part in users:
+            replicates = self._curves[self._components.index(component)].replicates
+            curves, own = ratio_curve(
+                component, part, replicates, settings, *asked, at, variance == "sandwich"
+            )
+            blocks.append(curves)
+            notes += own
+        warn(notes)
+        return Result(
+            f"Hazard ratios of {variable!r} against {reference}", settings.describe() + notes, blocks,
+            quantity="Hazard ratio", axis=("value", variable), **self._analysis.provenance,
+        )  # fmt: skip
+
+    def plot(self, ax: Any = None) -> "Axes":
+        """Draw the hazard ratios and their limits, with a panel for each transition."""
+        from msengine.results.plots import forest
+
+        return forest(self.to_frame(), ax)
+
+    def _hazards(
+        self, group: int, newdata: pd.DataFrame, draw: tuple[Draws, int] | None = None
+    ) -> CoxHazards:
+        own = [
+            component
+            for component in self._components
+            if component.group is self._analysis.groups[group]
+        ]
+        fits = [(c, c.blocks, c.solution) if draw is None else (c, *c.refit(*draw)) for c in own]
+        return CoxHazards(
+            fits,
+            newdata,
+            self._analysis.settings.variance if self._analysis.settings.analytic else None,
+        )
+
+    def _delta_method_notes(self) -> list[str] | None:
+        if self._spec.frailty:
+            return None
+        return [
+            "These errors allow for clusters in the coefficients but not the baselines; the bootstrap does both."
+        ] * (self._spec.h._cluster is not None)

@@ -1,0 +1,313 @@
+"""From a model's options to sets of transitions that are fitted together."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msengine.data.clock import merge_times
+from msengine.data.design import INTERCEPT, Coding, Design
+from msengine.data.episodes import Episodes
+from msengine.data.graph import Graph, Pair, as_list
+from msengine.data.groups import Group, combinations
+from msengine.data.histories import Histories
+from msengine.data.wording import listed
+from msengine.regression.cox.likelihood import Block, centred_columns
+from msengine.regression.cox.smoothing import PSpline, Smooth, spline_basis
+from msengine.regression.hazard_design import (
+    ENTRY_TIME,
+    Steps,
+    clocks_in,
+    cut_for_clocks,
+    design_with_entry,
+)
+from msengine.regression.risk_sets import AtRisk
+from msengine_kernels.compiling import Codes, Floats, Positions
+
+BASELINE_RATIO = "log_baseline_ratio"
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    h: Histories
+    formulas: dict[Pair, str]
+    reset: dict[Pair, bool]
+    strata: dict[Pair, list[str]]
+    baselines: list[list[Pair]]
+    shared: list[tuple[str, list[Pair] | None]]  # None: wherever the term appears
+    splines: dict[str, PSpline]
+    steps: Steps
+    efron: bool
+    frailty: str | None
+    frailty_variance: float | None
+    designs: dict[str, Design] = field(default_factory=dict)  # of the formulas that do not move
+
+    def moves(self, pair: Pair) -> bool:
+        return bool(set(clocks_in(self.formulas[pair], self.h)) - {ENTRY_TIME})
+
+    def with_designs(self) -> "Specification":
+        fixed = {pair: formula for pair, formula in self.formulas.items() if not self.moves(pair)}
+        designs = {
+            formula: self.designs.get(formula)
+            or design_with_entry(
+                self.h, formula, [pair[0] for pair, own in fixed.items() if own == formula]
+            )
+            for formula in dict.fromkeys(fixed.values())
+        }
+        return replace(self, designs=designs)
+
+
+def transition_sets(
+    graph: Graph, option: str, value: Any, modelled: list[Pair]
+) -> list[list[Pair]]:
+    """One list of transitions, or a list of such lists."""
+    entries = as_list(value)
+    sets = [
+        graph.direct(each)
+        for each in (entries if all(isinstance(e, list) for e in entries) else [entries])
+    ]
+    flat = [pair for each in sets for pair in each]
+    if (
+        len(set(flat)) < len(flat)
+        or any(len(each) < 2 for each in sets)
+        or not set(flat) <= set(modelled)
+    ):
+        raise ValueError(
+            f"{option}= takes lists of two or more modelled transitions, with none in two lists."
+        )
+    return sets
+
+
+def shared_terms(
+    graph: Graph, shared: Any, modelled: list[Pair]
+) -> list[tuple[str, list[Pair] | None]]:
+    if not isinstance(shared, Mapping):
+        return [(term, None) for term in as_list(shared)]
+    return [
+        (term, pairs)
+        for term, sets in shared.items()
+        for pairs in transition_sets(graph, "shared", sets, modelled)
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """A transition's design: its formula's columns less the intercept, with splines spelled out."""
+
+    coding: Coding
+    splines: dict[str, tuple[PSpline, float, float]]
+    ratio: bool  # It ends in a column of ones, for the ratio to another transition's baseline.
+
+    @property
+    def origins(self) -> list[str]:
+        """For each column, the one of the formula that it comes from."""
+        names = [name for name in self.coding.names if name != INTERCEPT]
+        widths = [
+            self.splines[name][0].intervals + 2 if name in self.splines else 1 for name in names
+        ]
+        return [*np.repeat(names, widths).tolist(), *[BASELINE_RATIO] * self.ratio]
+
+    def of_term(self, term: str) -> list[int]:
+        """Empty if the formula has no such term."""
+        try:
+            names = (
+                [term]
+                if term == BASELINE_RATIO
+                else [self.coding.names[k] for k in self.coding.columns_of(term)]
+            )
+        except ValueError:
+            return []
+        return [k for k, name in enumerate(self.origins) if name in names]
+
+    def expand(self, matrix: Floats) -> Floats:
+        if not self.splines and not self.ratio:
+            return matrix[:, int(INTERCEPT in self.coding.names) :]
+        parts = [np.empty((len(matrix), 0))]
+        for name, values in zip(self.coding.names, matrix.T, strict=True):
+            if name in self.splines:
+                spline, low, high = self.splines[name]
+                parts.append(spline_basis(values, low, high, spline.intervals))
+            elif name != INTERCEPT:
+                parts.append(values[:, None])
+        return np.hstack([*parts, np.ones((len(matrix), int(self.ratio)))])
+
+    def apply(self, frame: pd.DataFrame) -> Floats:
+        return self.expand(self.coding.apply(frame))
+
+
+@dataclass(eq=False)
+class Part:
+    """One transition."""
+
+    pair: Pair
+    columns: Columns
+    events: int
+    coefficients: Positions = field(init=False)  # of its columns, within the component
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """The transitions that share a baseline. Arrays over rows follow the block, without padding."""
+
+    parts: list[Part]
+    block: Block
+    part: Codes
+    subject: Codes
+    strata: list[dict[str, Any]]
+    span: tuple[Floats, Floats, Floats]  # the start, stop and weight of every row, in any order
+
+
+def _on_clock(h: Histories, rows: Episodes, origin: int, reset: bool) -> tuple[Episodes, Floats]:
+    """The rows in a state, and when each stay began."""
+    own = np.flatnonzero((rows.origin == origin) & (rows.stop > rows.start))
+    entered, rows = rows.entered.take(own), rows[own]
+    if reset and own.size:
+        rows = replace(rows, start=rows.start - entered, stop=rows.stop - entered)
+        # Durations inherit the rounding of the times that they are differences of.
+        merge_times(rows.start, rows.stop, h._clock.tolerance, h._clock.typical)
+    return rows, entered
+
+
+def parts_of(
+    spec: Specification, group: Group, pairs: list[Pair]
+) -> list[tuple[Part, Episodes, Floats | Design]]:
+    """For the transitions of one baseline: each with its rows, and its design or where to find it."""
+    h, found = spec.h, []
+    clocked = [_on_clock(h, group.rows, pair[0], spec.reset[pair]) for pair in pairs]
+    if len(pairs) > 1 and spec.reset[pairs[0]]:
+        both = [
+            np.concatenate(ends)
+            for ends in zip(*((r.start, r.stop) for r, _ in clocked), strict=True)
+        ]
+        clock = merge_times(*both, h._clock.tolerance, h._clock.typical)[0]
+        clocked = [
+            (replace(r, start=clock.snap(r.start), stop=clock.snap(r.stop)), e) for r, e in clocked
+        ]
+    for pair, (rows, entered) in zip(pairs, clocked, strict=True):
+        formula, events = spec.formulas[pair], int((rows.target == pair[1]).sum())
+        design: Floats | Design
+        if spec.moves(pair):
+            if not len(rows):
+                raise ValueError(
+                    group.about(f"Nobody is at risk of {h._graph.name(pair)}. Leave it out.")
+                )
+            times = np.unique(
+                np.concatenate(
+                    [r.stop[r.target == p[1]] for p, (r, _) in zip(pairs, clocked, strict=True)]
+                )
+            )
+            rows, coding, design = cut_for_clocks(
+                h, formula, rows, entered, spec.reset[pair], times, spec.steps
+            )
+            whole = design
+        else:
+            design = spec.designs[formula]
+            coding, whole = design.coding, design.matrix
+        splines = {}
+        for name in (name for name in spec.splines if name in coding.names):
+            values = whole[:, coding.names.index(name)]
+            if np.unique(values[:100_000]).size < 4 and np.unique(values).size < 4:
+                raise ValueError(f"{name!r} has fewer than four values, too few for a spline.")
+            splines[name] = (spec.splines[name], float(values.min()), float(values.max()))
+        found.append((Part(pair, Columns(coding, splines, pair != pairs[0]), events), rows, design))
+    return found
+
+
+def number_coefficients(spec: Specification, parts: list[Part]) -> tuple[int, list[Smooth]]:
+    """Give shared columns one number, and return the count and the spline terms."""
+    numbers: dict[Any, int] = {}
+    smooths: dict[int, Smooth] = {}
+    for part in parts:
+        origins, owner = part.columns.origins, dict[int, Any]()
+        for index, (term, pairs) in enumerate(spec.shared):
+            if pairs is None or part.pair in pairs:
+                if pairs and not part.columns.of_term(term):
+                    raise ValueError(
+                        f"{term!r} is shared with {spec.h._graph.name(part.pair)}, whose formula lacks it."
+                    )
+                if spec.moves(part.pair) and (
+                    part.columns.splines or part.columns.coding.spec.transform_state
+                ):
+                    raise ValueError(
+                        f"{term!r} cannot be shared from a formula with a moving clock and a fitted transform."
+                    )
+                owner |= dict.fromkeys(part.columns.of_term(term), index)
+        keys = [
+            (owner.get(k, part.pair), name, k - origins.index(name))
+            for k, name in enumerate(origins)
+        ]
+        part.coefficients = np.array(
+            [numbers.setdefault(key, len(numbers)) for key in keys], dtype=np.int64
+        )
+        for name, (spline, *_) in part.columns.splines.items():
+            columns = part.coefficients[part.columns.of_term(name)]
+            smooths.setdefault(int(columns[0]), Smooth(spline, columns))
+    return len(numbers), list(smooths.values())
+
+
+def stack(
+    spec: Specification, members: list[tuple[Part, Episodes, Floats | Design]], family: Codes | None
+) -> Stack:
+    h, parts = spec.h, [part for part, *_ in members]
+    rows = members[0][1]
+    if len(members) > 1:
+        rows = Episodes.joined([own for _, own, _ in members])
+    part = np.repeat(np.arange(len(parts), dtype=np.int32), [len(own) for _, own, _ in members])
+    event = rows.target == np.array([each.pair[1] for each in parts], dtype=np.int32).take(part)
+    stratum, strata = combinations(h, spec.strata[parts[0].pair], rows)
+    at_risk = AtRisk.of(rows.start, rows.stop, event, stratum)
+    order, columns = at_risk.order, np.unique(np.concatenate([each.coefficients for each in parts]))
+
+    def design_of(member: tuple[Part, Episodes, Floats | Design], picked: Positions) -> Floats:
+        own, pieces, design = member
+        if isinstance(design, Design):
+            return own.columns.expand(
+                design.matrix.take(design.version.take(pieces.row).take(picked), axis=0)
+            )
+        return own.columns.expand(design.take(picked, axis=0))
+
+    part = part.take(order) if len(parts) > 1 else part[: order.size]
+    if len(parts) == 1 and np.array_equal(columns, parts[0].coefficients):
+        matrix = design_of(members[0], order)
+    else:
+        matrix, begin = np.zeros((order.size, columns.size)), 0
+        for k, member in enumerate(members):
+            at = np.flatnonzero(part == k)
+            matrix[np.ix_(at, np.searchsorted(columns, member[0].coefficients))] = design_of(
+                member, order[at] - begin
+            )
+            begin += len(member[1])
+    subject = rows.subject.take(order)
+    weight = at_risk.ones[0] if h._weights is None else at_risk.arrange(rows.weight)
+    block = Block(
+        at_risk, columns, *centred_columns(matrix), weight, weight if h._frequencies else at_risk.ones[0],
+        subject if h._cluster is None else h._units.of_subject.take(subject), spec.efron,
+        None if family is None else family.take(rows.row.take(order)),
+    )  # fmt: skip
+    return Stack(parts, block, part, subject, strata, (rows.start, rows.stop, rows.weight))
+
+
+def connected_baselines(spec: Specification) -> list[list[list[Pair]]]:
+    """The baselines in sets that share coefficients, and so are fitted together."""
+    sets = [[pairs] for pairs in spec.baselines]
+    for _, linked in spec.shared:
+        touched = [
+            each
+            for each in sets
+            if linked is None or any(set(pairs) & set(linked) for pairs in each)
+        ]
+        sets = [each for each in sets if each not in touched] + [
+            [pairs for each in touched for pairs in each]
+        ]
+    return sets
+
+
+def check_baselines(spec: Specification) -> None:
+    for pairs in spec.baselines:
+        if len({(spec.reset[pair], tuple(spec.strata[pair])) for pair in pairs}) > 1:
+            names = listed(map(spec.h._graph.name, pairs))
+            raise ValueError(
+                f"{names} have proportional baselines, so they need one clock and the same strata."
+            )

@@ -1,0 +1,182 @@
+"""Direct regression with censoring weights from a Cox model: 1 / G(u | x) = exp(A(u) exp(x'c))."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from msengine.data.design import INTERCEPT, Design
+from msengine.data.wording import listed
+from msengine.regression.cox.likelihood import Block, Sweep, centred_columns
+from msengine.regression.cox.newton import Solution, maximise
+from msengine.regression.equations import Equations, Snapshot
+from msengine.regression.landmark_problem import LandmarkProblem
+from msengine.regression.outcome import EXTREME_WEIGHT, new_tally
+from msengine.regression.path import Nulls
+from msengine.regression.risk_sets import AtRisk, padded
+from msengine.regression.solver import ESTIMATE_TOLERANCE, REPLICATE_TOLERANCE
+from msengine_kernels.binomial import score_terms
+from msengine_kernels.coefficient_path import DIVERGED, ONE_RESPONSE, SOLVED
+from msengine_kernels.cohort import advance
+from msengine_kernels.compiling import Bools, Floats, Positions
+from msengine_kernels.lanes import LANES
+
+
+class CoxCensoredProblem(LandmarkProblem):
+    """Every open subject has a weight of its own, so each time costs plain passes."""
+
+    def __init__(self, *arguments: Any, censoring: Design, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        outcome, names = self.outcome, censoring.coding.names
+        self.censoring_terms = [name for name in names if name != INTERCEPT]
+        z = censoring.of(self.subjects)[:, [name != INTERCEPT for name in names]]
+        # A subject with an event at u is not at risk of censoring at u.
+        stop = np.where(outcome.settled, np.nextafter(outcome.end, -np.inf), outcome.end)
+        at_risk = AtRisk.of(np.full(stop.size, -np.inf), stop, ~outcome.settled, outcome.stratum)
+        weight, unit = at_risk.arrange(self.subjects.weight), self.unit[at_risk.order]
+        self._block = Block(
+            at_risk,
+            np.arange(z.shape[1]),
+            *centred_columns(z[at_risk.order]),
+            weight,
+            at_risk.ones[0],
+            unit,
+            False,
+        )
+        self._censoring, self.censoring_fit = self._fit_censoring(self._block, None)
+        self.equations = self._weighted(self._censoring, self.subjects.weight)
+
+    def _fit_censoring(self, block: Block, start: Floats | None) -> tuple[Sweep, Solution]:
+        p = block.columns.size
+        solution = maximise([block], np.zeros((p, p)), np.ones(p, dtype=bool), start)
+        return Sweep(block, solution.beta), solution
+
+    def _hazard_until(self, sweep: Sweep, time: float) -> Floats:
+        """The baseline's jumps up to the time. Those censored last count as observed at their end."""
+        at_risk, out = sweep.block.at_risk, np.zeros(sweep.size.size)
+        counted = (at_risk.times <= time) & (at_risk.times < self.outcome.horizon)
+        np.divide(
+            sweep.block.events[: counted.size],
+            sweep.size[: counted.size],
+            out=out[: counted.size],
+            where=counted & (sweep.block.events[: counted.size] > 0),
+        )
+        return out
+
+    def _log_weights(self, sweep: Sweep, time: float) -> Floats:
+        block, out = sweep.block, np.zeros(len(self.subjects))
+        own = (
+            block.at_risk.accumulated(self._hazard_until(sweep, time))
+            * sweep.risk
+            / np.where(block.weight > 0, block.weight, 1)
+        )
+        out[block.at_risk.order] = own[: block.at_risk.order.size]
+        return out
+
+    def _weighted(self, censoring: Sweep, case_weight: Floats) -> Equations:
+        def sweep(positions: Positions) -> Iterator[Snapshot | None]:
+            tally, cells = new_tally(self._cohort), self._cohort.stratum.size * LANES
+            for position in positions:
+                advance(self._cohort, tally, self._updates[position])
+                time = self.grid.exact[position]
+                weight = (
+                    case_weight * (tally.fixed != 0) * np.exp(self._log_weights(censoring, time))
+                )
+                sums = np.bincount(
+                    self._cohort.cell + cells * tally.response, weight, 2 * cells
+                ).reshape(2, -1, LANES)
+                scores = partial(self._cox_scores, weight, tally.response, time)
+                yield (
+                    Snapshot(sums, scores)
+                    if position < self._followed and sums.any(axis=(1, 2)).all()
+                    else None
+                )
+
+        return Equations(self._cells, self.varying, self.terms.model, sweep)
+
+    def _cox_scores(self, weight: Floats, response: Any, time: float, beta: Floats) -> Floats:
+        terms, units = np.empty((2, self._cohort.stratum.size, LANES)), self.units.size
+        score_terms(self._cells, self.terms.model, beta, terms)
+        own = self.rows.T * (weight * terms.reshape(2, -1)[response, self._cohort.cell])
+        scores = np.column_stack([np.bincount(self.unit, row, units) for row in own])
+        if not self._estimated_weights:
+            return scores
+        sweep, block, at_risk = self._censoring, self._block, self._block.at_risk
+        hazard, count = self._hazard_until(sweep, time), at_risk.order.size
+        arranged = np.zeros((len(own), padded(count)))
+        arranged[:, :count] = own[:, at_risk.order] / block.weight[:count]
+        # What the score gains from a unit more of the baseline at each time, per unit at risk.
+        gains = (
+            at_risk.in_risk_sets(sweep.risk, arranged)
+            * (hazard > 0)
+            / np.where(sweep.size > 0, sweep.size, 1)
+        )
+        for column, gain in zip(scores.T, gains, strict=True):
+            surprise = -sweep.risk * at_risk.accumulated(gain * hazard)
+            surprise[at_risk.sets.events] += (
+                block.weight[at_risk.sets.events] * gain[at_risk.event_time]
+            )
+            column += np.bincount(block.unit, surprise[:count], units)
+        slope = (arranged * (sweep.risk * at_risk.accumulated(hazard))) @ block.x.T
+        slope -= (gains * hazard) @ at_risk.in_risk_sets(sweep.risk, block.x).T
+        return scores + self._censoring_influence @ slope.T
+
+    @cached_property
+    def _censoring_influence(self) -> Floats:
+        return self._censoring.unit_scores(self.units.size) @ self.censoring_fit.covariance
+
+    def solve_run(self, run: range) -> Nulls:
+        positions, v = np.array(run), self.varying
+        found = np.full((positions.size, v), np.nan)
+        nulls = replace(self.equations, cells=self._varying_cells).solve(
+            positions, found, ESTIMATE_TOLERANCE
+        )
+        found[:] = found if self.censoring_fit.converged else np.nan
+        solved = np.isfinite(found[:, 0])
+        self.beta[positions[solved]] = np.column_stack(
+            [found, np.tile(self._constant, (positions.size, 1))]
+        )[solved]
+        self._path.status[positions] = SOLVED
+        for position, snapshot in zip(
+            positions[~solved], self.equations.sweep(positions[~solved]), strict=True
+        ):
+            self._path.status[position] = ONE_RESPONSE if snapshot is None else DIVERGED
+        return list(zip(run, nulls, strict=True))
+
+    def _refit_together(self, factors: Floats, positions: Positions, beta: Floats) -> Bools:
+        return np.ones(len(factors), dtype=bool)
+
+    def _refit(self, factors: Floats, positions: Positions, beta: Floats) -> Nulls:
+        block = replace(
+            self._block, weight=self._block.weight * self._block.at_risk.arrange(factors)
+        )
+        censoring, solution = self._fit_censoring(
+            block, self.censoring_fit.beta * (self.censoring_fit.infinite == 0)
+        )
+        nulls = self._weighted(censoring, self.subjects.weight * factors).solve(
+            positions, beta, REPLICATE_TOLERANCE
+        )
+        beta *= 1 if solution.converged else np.nan
+        return list(enumerate(nulls))
+
+    def weights_at(self, time: float) -> tuple[Floats, Floats]:
+        response, weight = super().weights_at(time)
+        return response, np.sign(weight) * np.exp(self._log_weights(self._censoring, time))
+
+    def failures(self) -> list[str]:
+        notes, fit, solved = super().failures(), self.censoring_fit, np.isfinite(self.beta[:, 0])
+        if self._block.events.any() and not fit.known.all():
+            notes.append(
+                f"the censoring model has no estimate for {listed(np.array(self.censoring_terms)[~fit.known].tolist())}."
+            )
+        if (
+            solved.any()
+            and (largest := np.nanmax(self.weights_at(self.grid.exact[solved][-1])[1]))
+            > EXTREME_WEIGHT
+        ):
+            notes.append(
+                f"censoring weights of the Cox model reach {largest:.3g}, so late estimates rest on few subjects."
+            )
+        return notes

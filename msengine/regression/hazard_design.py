@@ -1,0 +1,183 @@
+"""Each transition's formula in a hazard model, with the clocks that it may use as covariates."""
+
+import copy
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msengine.data.design import Coding, Design, build_design, formula_variables
+from msengine.data.episodes import NO_STATE, Episodes
+from msengine.data.graph import Graph, Pair
+from msengine.data.histories import Histories
+from msengine.data.times import as_numbers
+from msengine.data.wording import check_choice, gigabytes, listed
+from msengine.inference.analysis import Analysis
+from msengine_kernels.compiling import Floats
+
+ENTRY_TIME, TIME_IN_STATE, CURRENT_TIME = CLOCKS = ("entry_time", "time_in_state", "current_time")
+_MOST_PIECES = 2 * 10**7
+
+
+def per_transition(graph: Graph, pairs: list[Pair], value: Any, default: Any) -> dict[Pair, Any]:
+    """An option that is one value for all transitions, or a dict of them."""
+    if not isinstance(value, Mapping):
+        return dict.fromkeys(pairs, value)
+    given = {graph.direct([key])[0]: own for key, own in value.items()}
+    if extra := [graph.name(pair) for pair in given if pair not in pairs]:
+        raise ValueError(f"{listed(extra)} is not among the transitions that are modelled.")
+    return {pair: given.get(pair, default) for pair in pairs}
+
+
+def formulas_of(graph: Graph, formula: Any, transitions: Any) -> dict[Pair, str]:
+    if not isinstance(formula, Mapping):
+        return dict.fromkeys(graph.direct(transitions), formula)
+    pairs = graph.direct(list(formula) if transitions is None else transitions)
+    return per_transition(graph, pairs, formula, "1")
+
+
+def clocks_in(formula: str, h: Histories) -> list[str]:
+    """The clocks that a formula names. A column of the same name takes precedence."""
+    return [
+        name
+        for name in CLOCKS
+        if name not in h._covariates and re.search(rf"\b{name}\b", str(formula))
+    ]
+
+
+def any_readings(formula: str, coding: Coding, h: Histories) -> dict[str, Any]:
+    """A value for each of the formula's clocks that its coding accepts."""
+    levels = coding.levels
+    return {
+        name: levels[name][0] if name in levels else h._clock.typical
+        for name in clocks_in(formula, h)
+    }
+
+
+def require_covariates(analysis: Analysis, formulas: dict[Pair, str]) -> None:
+    """Only the rows at risk of a transition need its covariates."""
+    known = analysis.h._covariates.iloc[:0]
+    for formula in dict.fromkeys(formulas.values()):
+        clocks = clocks_in(formula, analysis.h)
+        origins = [pair[0] for pair, own in formulas.items() if own == formula]
+        variables = formula_variables(formula, known.assign(**dict.fromkeys(clocks, 0.0)))
+        analysis.require(
+            [name for name in variables if name not in clocks],
+            lambda rows, origins=origins: np.isin(rows.origin, origins),  # type: ignore[misc]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """The breaks of the clocks that enter a formula as step functions."""
+
+    breaks: dict[str, Floats] = field(default_factory=dict)
+    digits: int = 12  # Differences of times are rounded to so many decimals.
+
+    @classmethod
+    def of(cls, given: Any, h: Histories) -> "Steps":
+        if given is not None and not isinstance(given, Mapping):
+            raise ValueError(
+                "time_steps= maps a clock to its breaks, as in {'time_in_state': [1, 5]}."
+            )
+        for name in given or {}:
+            check_choice("time_steps", name, CLOCKS[1:])
+        breaks = {
+            name: np.unique(as_numbers("time_steps", at)) for name, at in (given or {}).items()
+        }
+        return cls(breaks, 11 - int(np.log10(np.abs(h._clock.times).max() or 1.0)))
+
+    def value(self, name: str, time: Floats) -> Floats:
+        """What the formula sees: the last break that is reached, and 0 before the first."""
+        time = np.round(time, self.digits)
+        if name not in self.breaks:
+            return time
+        return np.append(0.0, self.breaks[name])[
+            np.searchsorted(self.breaks[name], time, side="right")
+        ]
+
+
+def design_with_entry(h: Histories, formula: str, origins: list[int]) -> Design:
+    """For a formula whose covariates are fixed within a row."""
+    rows = h._episodes
+    if clocks_in(formula, h):
+        entered, h = np.zeros(len(h._covariates)), copy.copy(h)
+        entered[rows.row] = rows.entered
+        h._covariates = h._covariates.assign(**{ENTRY_TIME: entered})
+    return build_design(h, formula, np.isin(rows.origin, origins) & (rows.weight > 0))
+
+
+def cut_for_clocks(
+    h: Histories,
+    formula: str,
+    rows: Episodes,
+    entered: Floats,
+    reset: bool,
+    times: Floats,
+    steps: Steps,
+) -> tuple[Episodes, Coding, Floats]:
+    """Cut rows, which are on the model's clock, wherever a moving covariate changes.
+
+    `times` are the event times. Returns the pieces, their coding and their design.
+    """
+    clocks, none = clocks_in(formula, h), np.zeros(len(rows))
+    # A clock reads the model's own time plus its lead.
+    lead = {TIME_IN_STATE: none if reset else -entered, CURRENT_TIME: entered if reset else none}
+    first, last = (np.searchsorted(times, ends, side="right") for ends in (rows.start, rows.stop))
+    moving = [name for name in clocks if name in lead]
+    if all(name in steps.breaks for name in moving):
+        slack = 0.5 * 10.0**-steps.digits
+        inner = [
+            np.searchsorted(times, at - lead[name] - slack)
+            for name in moving
+            for at in steps.breaks[name]
+        ]
+        cuts = np.sort(
+            np.clip(np.column_stack([first, *inner, last]), first[:, None], last[:, None])
+        )
+        row, piece = np.nonzero(np.diff(cuts) > 0)
+        begin, end = cuts[row, piece], cuts[row, piece + 1]
+    elif (count := int((last - first).sum())) <= _MOST_PIECES:
+        row = np.repeat(np.arange(len(rows)), last - first)
+        begin = np.arange(count) + (last - np.cumsum(last - first))[row]
+        end = begin + 1
+    else:
+        raise ValueError(
+            f"Evaluating {listed(moving)} at every event time takes {count:,} rows, about "
+            f"{gigabytes(200 * count)}. Give its breaks, as in time_steps={{{moving[0]!r}: [1, 2, 5]}}."
+        )
+    if not row.size:  # No events: the rows stand as they are, so that the terms have names.
+        row, at, pieces = np.arange(len(rows)), rows.stop, rows
+    else:
+        at, pieces = times[begin], rows[row]
+        target = np.where(
+            (end == last[row]) & (times[end - 1] == pieces.stop), pieces.target, NO_STATE
+        )
+        pieces = replace(
+            pieces, start=np.append(-np.inf, times)[begin], stop=times[end - 1], target=target
+        )
+    values = {name: steps.value(name, at + lead[name][row]) for name in moving} | {
+        ENTRY_TIME: entered[row]
+    }
+    table = h._covariates.iloc[:0].assign(**dict.fromkeys(clocks, 0.0))
+    table = h._covariates[
+        [name for name in formula_variables(formula, table) if name not in clocks]
+    ]
+    cut = copy.copy(h)
+    cut._covariates = table.take(pieces.row).assign(**{name: values[name] for name in clocks})
+    cut._episodes = replace(pieces, row=np.arange(len(pieces)))
+    design = build_design(cut, formula)
+    return pieces, design.coding, design.of(cut._episodes)
+
+
+def require_new_data(newdata: pd.DataFrame) -> list[dict[str, Any]]:
+    """The label of each row's curves."""
+    if not isinstance(newdata, pd.DataFrame) or not len(newdata):
+        raise ValueError("newdata must be a DataFrame with a row for each covariate profile.")
+    return [
+        {"profile": label}
+        for label in (newdata.index if newdata.index.is_unique else range(len(newdata)))
+    ]
