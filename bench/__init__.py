@@ -1,1 +1,1 @@
-"""Benchmarks: `python -m bench`. Each is a ratio to a peer in one run, with the answers compared."""
+"""Benchmarks: `python -m bench`. Each is a ratio to a peer in one run, answers compared."""

@@ -22,7 +22,10 @@ class Line:
 
     def __str__(self):
         verdict = {True: "met", False: "MISSED", None: ""}[self.met]
-        return f"{self.name:<3} {self.work:<52} {self.figure:>10}  {self.target:<11} {verdict:<6}  {self.detail}"
+        return (
+            f"{self.name:<3} {self.work:<52} {self.figure:>10}  {self.target:<11} {verdict:<6}  "
+            f"{self.detail}"
+        )
 
 
 def timed(work, repeats=1, warm=True):

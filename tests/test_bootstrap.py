@@ -17,12 +17,28 @@ from real_data import colon, prothr
 TIMES = [1.0, 3.0, 8.0]
 ESTIMATORS = {
     "aalen_johansen": partial(ms.transition_probabilities, s=0.5, times=TIMES, by="sex"),
-    **{m: partial(ms.transition_probabilities, s=0.5, times=TIMES, method=m, from_state="healthy") for m in ("landmark", "pepe", "km_weighted", "km_complement")},
-    **{f.__name__: partial(f, times=TIMES) for f in (ms.state_occupation, ms.prevalence, ms.time_in_state, ms.mean_events, ms.nelson_aalen, ms.smoothed_hazards, ms.gap_times)},
+    **{
+        m: partial(ms.transition_probabilities, s=0.5, times=TIMES, method=m, from_state="healthy")
+        for m in ("landmark", "pepe", "km_weighted", "km_complement")
+    },
+    **{
+        f.__name__: partial(f, times=TIMES)
+        for f in (
+            ms.state_occupation,
+            ms.prevalence,
+            ms.time_in_state,
+            ms.mean_events,
+            ms.nelson_aalen,
+            ms.smoothed_hazards,
+            ms.gap_times,
+        )
+    },
     "rates": partial(ms.occurrence_exposure, breaks=TIMES),
-    "direct": partial(ms.direct_regression, formula="age + sex", transition="healthy->ill", times=TIMES),
+    "direct": partial(
+        ms.direct_regression, formula="age + sex", transition="healthy->ill", times=TIMES
+    ),
     "pseudo": partial(ms.pseudo_regression, formula="age + sex", state="ill", times=TIMES),
-}  # fmt: skip
+}
 
 
 @cache

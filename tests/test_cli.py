@@ -46,9 +46,25 @@ def test_the_main_job_on_real_files(tmp_path, data, name, formula, transition, s
         se="se_ij",
     )
     run(
-        "regress", file, "--formula", formula, "--transition", transition, "--s", s, "--times", times,
-        "--bootstrap", 50, "--seed", 1, "--out", tmp_path / "fit.csv", "--plot", tmp_path / "fit.png",
-    )  # fmt: skip
+        "regress",
+        file,
+        "--formula",
+        formula,
+        "--transition",
+        transition,
+        "--s",
+        s,
+        "--times",
+        times,
+        "--bootstrap",
+        50,
+        "--seed",
+        1,
+        "--out",
+        tmp_path / "fit.csv",
+        "--plot",
+        tmp_path / "fit.png",
+    )
     assert pd.read_csv(tmp_path / "fit.csv").notna().all(axis=None)
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
 

@@ -67,9 +67,15 @@ def test_estimates_and_errors(cohort, link, equation, target, s, strata, unit):
     frame, graph = cohort
     assume(any(target in pair for pair in graph))
     fit = ms.direct_regression(
-        build(frame, graph, unit), "x", transition=("H", target), s=s, times=3, link=link,
-        equation=equation, censoring_strata="g" if strata else None,
-    )  # fmt: skip
+        build(frame, graph, unit),
+        "x",
+        transition=("H", target),
+        s=s,
+        times=3,
+        link=link,
+        equation=equation,
+        censoring_strata="g" if strata else None,
+    )
     assume(np.abs(column(fit)).max() < 6)
     definition = Definition(frame, graph, s, ("H", target), [3], link, equation, strata)
     close(column(fit), definition.solve(column(fit)), 1e-9)

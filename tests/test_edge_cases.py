@@ -100,8 +100,11 @@ def test_gaps_overlaps_and_teleports():
     with pytest.raises(ms.HistoryError) as caught:
         histories(rows)
     assert caught.value.faults.to_numpy().tolist() == [
-        ["gap", 1, 1], ["overlap", 2, 3], ["teleport", 3, 5], ["row after absorption", 4, 7],
-    ]  # fmt: skip
+        ["gap", 1, 1],
+        ["overlap", 2, 3],
+        ["teleport", 3, 5],
+        ["row after absorption", 4, 7],
+    ]
     for words in ("1 is unobserved on (1, 2]", "overlap on (1, 2]", "from 'H' to 'I' at 1"):
         assert words in str(caught.value)
     h = histories("1,H,,0,1 | 1,H,D,2,3 | 2,H,D,0,1.5 | 3,H,,0,4", gaps="allow")
@@ -265,7 +268,8 @@ def test_a_factor_level_absent_from_a_landmark_sample_or_a_replicate():
 
 def test_missing_covariates():
     h = histories(
-        "1,H,D,0,1,1 | 2,H,D,0,2,0 | 3,H,,0,3,1 | 4,H,,0,1,0 | 4,H,D,1,2.5, | 5,H,,0,3,0 | 6,H,D,0,2,1",
+        "1,H,D,0,1,1 | 2,H,D,0,2,0 | 3,H,,0,3,1 | 4,H,,0,1,0 | 4,H,D,1,2.5, | 5,H,,0,3,0 | "
+        "6,H,D,0,2,1",
         "x",
     )
     options = {"transition": "H->D", "s": 1, "times": 2.5}

@@ -76,9 +76,11 @@ def test_clocks_as_covariates(cohort, clock, stepped):
         rows_for(frame, "ID", clock),
     )
     model = ms.cox(
-        ms.Histories(frame, transitions=graph, gaps="allow"), {"I->D": f"np.sqrt({other}) + x:entry_time"},
-        clock=clock, time_steps={other: [2, 4]} if stepped else None,
-    )  # fmt: skip
+        ms.Histories(frame, transitions=graph, gaps="allow"),
+        {"I->D": f"np.sqrt({other}) + x:entry_time"},
+        clock=clock,
+        time_steps={other: [2, 4]} if stepped else None,
+    )
     assume(np.abs(column(model)).max() < 8)
 
     def design(time):
@@ -154,9 +156,14 @@ def test_predictions_and_their_full_delta_method(
         [(definition(e) - definition(-e)) / 2e-6 for e in 1e-6 * np.eye(len(covariance))]
     )
     result = (model.time_in_state if areas else model.predict)(
-        pd.DataFrame({"x": [0.4]}), s=s, times=[2, 5.5], from_state="H", entered=0,
-        step="exponential" if exponential else "product", scale={"H->D": 0.5},
-    )  # fmt: skip
+        pd.DataFrame({"x": [0.4]}),
+        s=s,
+        times=[2, 5.5],
+        from_state="H",
+        entered=0,
+        step="exponential" if exponential else "product",
+        scale={"H->D": 0.5},
+    )
     close(column(result, time=5.5), definition(np.zeros(len(covariance))), 1e-10)
     close(variance(result, time=5.5), (slopes * (covariance @ slopes)).sum(axis=0), 1e-9, rtol=1e-5)
 

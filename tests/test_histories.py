@@ -25,11 +25,22 @@ def faults(build, *arguments, **options):
 
 
 def test_faults_in_values_and_in_sequence_are_reported_together():
-    rows = ",H,D,0,1 | 2,,D,0,1 | 3,H,D,soon,1 | 4,H,D,2,1 | 5,H,X,0,1 | 6,H,,0,1 | 6,H,D,2,3 | 7,D,,0,inf | 8,H,I,0,1 | 8,I,H,1,2"
-    assert sorted(faults(histories, rows, transitions=ILLNESS_DEATH), key=lambda fault: fault[1]) == [
-        ["missing id", 0], ["missing state", 1], ["missing or unreadable start", 2], ["stop before start", 3],
-        ["unknown state", 4], ["gap", 6], ["missing or unreadable stop", 7], ["undeclared transition", 9],
-    ]  # fmt: skip
+    rows = (
+        ",H,D,0,1 | 2,,D,0,1 | 3,H,D,soon,1 | 4,H,D,2,1 | 5,H,X,0,1 | 6,H,,0,1 | 6,H,D,2,3 | "
+        "7,D,,0,inf | 8,H,I,0,1 | 8,I,H,1,2"
+    )
+    assert sorted(
+        faults(histories, rows, transitions=ILLNESS_DEATH), key=lambda fault: fault[1]
+    ) == [
+        ["missing id", 0],
+        ["missing state", 1],
+        ["missing or unreadable start", 2],
+        ["stop before start", 3],
+        ["unknown state", 4],
+        ["gap", 6],
+        ["missing or unreadable stop", 7],
+        ["undeclared transition", 9],
+    ]
 
 
 @pytest.mark.parametrize(
@@ -114,17 +125,20 @@ def test_the_summary():
         ("merge", "1,H,D,0,2 | 2,H,,0,1 | 2,H,,1,3 | 3,H,I,0,1"),
         (
             "earlier",
-            "1,H,J,0,1.5 | 1,J,I,1.5,1.75 | 1,I,D,1.75,2 | 2,H,I,0,0.5 | 2,I,H,0.5,1 | 2,H,,1,3 | 3,H,I,0,0.5 | 3,I,,0.5,1",
+            "1,H,J,0,1.5 | 1,J,I,1.5,1.75 | 1,I,D,1.75,2 | 2,H,I,0,0.5 | 2,I,H,0.5,1 | "
+            "2,H,,1,3 | 3,H,I,0,0.5 | 3,I,,0.5,1",
         ),
         (
             "later",
-            "1,H,J,0,2 | 1,J,I,2,2.25 | 1,I,D,2.25,2.5 | 2,H,I,0,1 | 2,I,H,1,1.5 | 2,H,,1.5,3 | 3,H,I,0,1 | 3,I,,1,1.5",
+            "1,H,J,0,2 | 1,J,I,2,2.25 | 1,I,D,2.25,2.5 | 2,H,I,0,1 | 2,I,H,1,1.5 | 2,H,,1.5,3 "
+            "| 3,H,I,0,1 | 3,I,,1,1.5",
         ),
     ],
 )
 def test_repairs_of_several_transitions_at_one_time(rule, rows, step):
     frame = frame_of(
-        "1,H,J,0,2 | 1,J,I,2,2 | 1,I,D,2,2 | 2,H,I,0,1 | 2,I,H,1,1 | 2,H,,1,3 | 3,H,I,0,1 | 3,I,,1,1"
+        "1,H,J,0,2 | 1,J,I,2,2 | 1,I,D,2,2 | 2,H,I,0,1 | 2,I,H,1,1 | 2,H,,1,3 | 3,H,I,0,1 | "
+        "3,I,,1,1"
     )
     with pytest.warns(ms.DataWarning, match="4 stays"):
         same(ms.Histories(frame[::step], zero_length=rule), rows)

@@ -26,7 +26,7 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
         assert (page.parent / target).exists()
 
 
-@pytest.mark.parametrize("function", [ms.transition_probabilities, ms.direct_regression])
+@pytest.mark.parametrize("function", [ms.transition_probabilities, ms.direct_regression, ms.cox])
 def test_docstring_examples(function):
     (test,) = doctest.DocTestFinder().find(function, globs={"ms": ms})
     outcome = doctest.DocTestRunner().run(test)

@@ -5,7 +5,11 @@ import pytest
 
 import msengine as ms
 
-TEXT = "id,from,to,start,stop,place\n007,none,ill,0,1.5,Århus\n007,ill,dead,1.5,4,Århus\n7,none,,0,2.25,Ribe\n"
+TEXT = """id,from,to,start,stop,place
+007,none,ill,0,1.5,Århus
+007,ill,dead,1.5,4,Århus
+7,none,,0,2.25,Ribe
+"""
 SEMICOLONS = TEXT.replace(",", ";").replace(".", ",")
 
 

@@ -170,9 +170,14 @@ def test_prova_fits(ties, steps, name, clock, extra, test):
 def test_shared_coefficients_and_proportional_baselines(ties, variance, se):
     deaths = ["well->dead", "bleeding->dead"]
     model = ms.cox(
-        prova(), {"well->bleeding": "sex + age", "well->dead": "sex + age", "bleeding->dead": "sex"}, ties=ties,
-        strata={"well->bleeding": "scle"}, shared={"sex": deaths}, proportional=deaths, variance=variance,
-    )  # fmt: skip
+        prova(),
+        {"well->bleeding": "sex + age", "well->dead": "sex + age", "bleeding->dead": "sex"},
+        ties=ties,
+        strata={"well->bleeding": "scle"},
+        shared={"sex": deaths},
+        proportional=deaths,
+        variance=variance,
+    )
     matches(model, wanted("prova_joint", f"ties == '{ties}'"), se=se)
     close(
         model.summary()["loglik"][:2].sum(),

@@ -21,9 +21,15 @@ def test_direct_regression(key):
     (equation, link, s, *transition), wanted = key, FITS[key]
     for kind, se in VARIANCES.items():
         fit = ms.direct_regression(
-            colon(), "age + sex + rx", transition=tuple(transition), s=s,
-            times=wanted["time"].unique(), link=link, equation=equation, variance=kind,
-        )  # fmt: skip
+            colon(),
+            "age + sex + rx",
+            transition=tuple(transition),
+            s=s,
+            times=wanted["time"].unique(),
+            link=link,
+            equation=equation,
+            variance=kind,
+        )
         matches(fit, wanted, se=se)
 
 
@@ -70,9 +76,13 @@ def test_pseudo_regression():
         ["state", "pseudo", "link"]
     ):
         fit = ms.pseudo_regression(
-            colon(), "age + sex + rx", state=state, times=[730, 1825, 2555], link=link,
+            colon(),
+            "age + sex + rx",
+            state=state,
+            times=[730, 1825, 2555],
+            link=link,
             kind={"ij": "infinitesimal"}.get(kind, kind),
-        )  # fmt: skip
+        )
         for name in ("estimate", "se"):
             ours = np.append(column(fit, name, term="Intercept"), column(fit, name, time=730)[1:])
             close(ours, wanted[name], 1e-8)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msengine_kernels.compiling import Floats, helper, inlined, kernel
+from msengine_kernels.compiling import ZERO, Floats, helper, inlined, kernel
 from msengine_kernels.lanes import LANES, Lanes, add_to, item, load, spread, store, total
 from msengine_kernels.links import CAUCHIT, CLOGLOG, IDENTITY, LOG, LOGIT, PROBIT, Model, terms
 
-SCORE_ONLY, EXACT, EXPECTED = np.arange(3)  # As Python integers, each would compile a kernel.
+SCORE_ONLY, EXACT, EXPECTED = ZERO, ZERO + 1, ZERO + 2
 _BLOCK = 16  # chunks, which stay in the first-level cache
 _MOST_PASSES = 80
 _LONGEST_STEP = 3.0
@@ -160,7 +160,7 @@ def factorise(matrix: Floats, null: Floats, smallest: float) -> bool:
 
 @helper
 def has_full_rank(cells: Cells, weights: Floats, newton: Newton) -> bool:
-    """Whether the weighted cells determine all directions outside `newton.null`. Spoils the factor."""
+    """Whether the cells determine all directions outside `newton.null`. Spoils the factor."""
     beta, score = np.zeros(newton.step.size), np.empty(newton.step.size)
     evaluate(cells, weights, Model(IDENTITY, False), beta, EXACT, score, newton.factor)
     return factorise(newton.factor, newton.null, _SMALLEST_PIVOT)

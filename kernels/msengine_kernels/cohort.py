@@ -57,11 +57,10 @@ def start_tally(cohort: Cohort, tally: Tally) -> None:
         tally.inverse_g[stratum] = 1.0
     first, subjects = cohort.first_response, 0
     for i in range(cohort.cell.size):
-        cell, present = np.uint64(cohort.cell[i]), cohort.weight[i] > 0.0
-        chunk, lane = cell // np.uint64(LANES), cell % np.uint64(LANES)
+        place, present = np.uint64(cohort.cell[i]), cohort.weight[i] > 0.0
         tally.response[i], tally.fixed[i] = first, OPEN
-        tally.open[first, chunk, lane] += cohort.weight[i]
-        tally.members[first, cell] += present
+        tally.open[first, place // np.uint64(LANES), place % np.uint64(LANES)] += cohort.weight[i]
+        tally.members[first, place] += present
         subjects += present
     for chunk in range(cohort.stratum.size):
         weight, heads = 0.0, 0

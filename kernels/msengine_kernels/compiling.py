@@ -14,6 +14,9 @@ Codes = NDArray[np.int32]
 Positions = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
+# Numba compiles a callee anew for each literal integer that it is passed. These are not literal.
+ZERO: Any = np.int64(0)
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 

@@ -143,9 +143,17 @@ def _newton_step(
 
 @kernel
 def follow(
-    cells: Cells, cohort: Cohort, tally: Tally, model: Model, terms: Monomials,
-    expansion: Expansion, allowed: float, path: Path, begin: int, end: int,
-) -> tuple[int, float]:  # fmt: skip
+    cells: Cells,
+    cohort: Cohort,
+    tally: Tally,
+    model: Model,
+    terms: Monomials,
+    expansion: Expansion,
+    allowed: float,
+    path: Path,
+    begin: int,
+    end: int,
+) -> tuple[int, float]:
     """Solve at times from `begin` on, until the bound on the error in d passes `allowed`.
 
     Returns the last time tried, which is below `end`, and its bound. The tally stands at that

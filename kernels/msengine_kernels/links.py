@@ -143,7 +143,7 @@ def taylor_terms(
 
 @kernel
 def inverse_link(eta: Floats, link: int, out: Floats) -> None:
-    """Write p to out[0] and its slope to out[1]. eta : (chunks, LANES). out : (2, chunks, LANES)."""
+    """Write p to out[0] and its slope to out[1], each shaped like eta: (chunks, LANES)."""
     for chunk in range(eta.shape[0]):
         p, _, slope, _ = curve(load(eta, chunk), link)
         store(out, (0, chunk), p)

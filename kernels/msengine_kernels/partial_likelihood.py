@@ -104,7 +104,7 @@ def tie_terms(
 
 @kernel
 def while_at_risk(sets: RiskSets, increments: Floats, spared: Floats, out: Floats) -> None:
-    """out[i] is the sum of the increments while row i is at risk, less spared[t] if it fails at t."""
+    """out[i] adds up the increments while row i is at risk, less spared[t] if it fails at t."""
     entry, exit, events, _, first_row, first_time = sets
     running = np.empty(first_time[-1] + 1)
     for stratum in range(first_row.size - 1):

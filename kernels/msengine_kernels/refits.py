@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from msengine_kernels.binomial import Cells, Newton, has_full_rank
 from msengine_kernels.coefficient_path import Path, solve_times
 from msengine_kernels.cohort import Cohort, Tally, start_tally
-from msengine_kernels.compiling import Bools, Codes, Floats, kernel
+from msengine_kernels.compiling import ZERO, Bools, Codes, Floats, kernel
 from msengine_kernels.lanes import LANES
 from msengine_kernels.links import Model
 
@@ -26,7 +26,7 @@ class Room(NamedTuple):
 def drawn_part(
     cells: Cells, cohort: Cohort, factors: NDArray[Any], room: Room
 ) -> tuple[Cells, Cohort]:
-    """The cohort with its weights multiplied by `factors`, and without the cells that lose theirs."""
+    """The cohort with its weights times `factors`, less the cells that lose theirs."""
     x, packed, place, out = cells.x, room.x, room.place, room.cohort
     for cell in range(place.size):
         place[cell] = 0
@@ -60,9 +60,16 @@ def drawn_part(
 
 @kernel
 def refit(
-    cells: Cells, cohort: Cohort, model: Model, newton: Newton, path: Path, room: Room,
-    factors: NDArray[Any], beta: Floats, deficient: Bools,
-) -> None:  # fmt: skip
+    cells: Cells,
+    cohort: Cohort,
+    model: Model,
+    newton: Newton,
+    path: Path,
+    room: Room,
+    factors: NDArray[Any],
+    beta: Floats,
+    deficient: Bools,
+) -> None:
     """Solve replicate r, given by factors[r], in place from beta[r] (times, p).
 
     A replicate whose cells leave a direction undetermined is marked `deficient`, and not solved.
@@ -71,7 +78,7 @@ def refit(
         drawn, part = drawn_part(cells, cohort, factors[r], room)
         start_tally(part, room.tally)
         own = Path(path.updates, path.carry_on, beta[r], path.status, path.factors)
-        at, times = np.int64(0), path.updates.size
+        at, times = ZERO, path.updates.size
         while at < times and not deficient[r]:
             at = solve_times(drawn, part, room.tally, model, newton, own, at, times) + 1
             deficient[r] = at <= times and not has_full_rank(drawn, room.tally.weights, newton)

@@ -40,7 +40,7 @@ def _leaving(lattice: Lattice, state: int, t: int, u: int) -> tuple[float, float
 
 @kernel
 def occupy(lattice: Lattice, inflow: Floats, occupied: Floats) -> None:
-    """Fill the zeroed arrays (states, points) with the mass that enters, and that is in, each state."""
+    """Add the mass that enters, and that is in, each state to the arrays (states, points)."""
     factors, first_exit, target, origin, start, _ = lattice
     inflow[origin, 0] = 1.0
     for u in range(inflow.shape[1]):

@@ -1,11 +1,11 @@
-"""State probabilities from fitted hazards, with delta-method variances, for LANES profiles at once."""
+"""State probabilities from fitted hazards, with delta-method variances, for LANES profiles."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from msengine_kernels.compiling import Codes, Floats, helper, kernel
+from msengine_kernels.compiling import ZERO, Codes, Floats, helper, kernel
 from msengine_kernels.lane_math import absolute
 from msengine_kernels.lanes import LANES, add_to, if_less, load, spread, store, total
 
@@ -111,7 +111,7 @@ def synthesise(
     )
     store(rows, (0, origin), 1.0)
     square = rows[first:]
-    now, at, none = s, 0, np.int64(0)
+    now, at = s, 0
     for j in range(times.size):
         while True:
             until = min(time[at], times[j]) if at < time.size else times[j]
@@ -119,7 +119,7 @@ def synthesise(
             if inferred and areas:
                 _transpose(rows, first)
                 _wait(square, slots, states, until - now)
-            now, count, largest = until, none, 0.0
+            now, count, largest = until, ZERO, 0.0
             while at + count < time.size and time[at + count] == now:
                 pairs[count, 0], pairs[count, 1] = ends[transition[at + count]]
                 count += 1
@@ -137,7 +137,7 @@ def synthesise(
                 )
                 store(sizes, k, load(size, at + k) * cap)
                 largest = max(largest, min(2 * total(leaving), 2 * _CERTAIN))
-            pieces, terms, rest = int(math.ceil(largest)) if exponential else 1, none + 1, 1.0
+            pieces, terms, rest = math.ceil(largest) if exponential else 1, ZERO + 1, 1.0
             while exponential and rest > 1e-17 and pieces:
                 rest, terms = rest * largest / pieces / terms, terms + 1
             tangents = count * inferred
@@ -147,7 +147,7 @@ def synthesise(
             _carry(rows, steady + tangents, tangents, pairs, sizes, count, terms, pieces, work)
             if inferred:
                 _transpose(rows, first)
-                _carry(square, slots, none, pairs, sizes, count, terms, pieces, work)
+                _carry(square, slots, ZERO, pairs, sizes, count, terms, pieces, work)
             for k in range(tangents):
                 jump = at + k
                 for state in range(states):

@@ -168,9 +168,15 @@ def estimates(command: Callable[..., ms.Result | ms.CoxModel]) -> Command:
 
     @functools.wraps(command)
     def wrapped(
-        *arguments: Any, bootstrap: int | None, seed: int | None, bootstrap_kind: str | None,
-        interval: str | None, out: Path | None, plot: Path | None, **options: Any,
-    ) -> None:  # fmt: skip
+        *arguments: Any,
+        bootstrap: int | None,
+        seed: int | None,
+        bootstrap_kind: str | None,
+        interval: str | None,
+        out: Path | None,
+        plot: Path | None,
+        **options: Any,
+    ) -> None:
         settings: dict[str, Any] = {"seed": seed, "kind": bootstrap_kind, "interval": interval}
         settings = {name: value for name, value in settings.items() if value is not None}
         if bootstrap is not None:

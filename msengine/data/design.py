@@ -185,11 +185,15 @@ def build_design(h: Histories, formula: str, used: Bools | None = None) -> Desig
         if wrong.any():
             row, column = np.argwhere(wrong)[0]
             raise ValueError(
-                f"The term {spec.column_names[column]!r} is {matrix[place[row], column]} for subject "
-                f"{shown(h._ids[rows.subject[row]])} (row {shown(h._covariates.index[rows.row[row]])}). "
+                f"The term {spec.column_names[column]!r} is {matrix[place[row], column]} for "
+                "subject "
+                f"{shown(h._ids[rows.subject[row]])} (row "
+                f"{shown(h._covariates.index[rows.row[row]])}). "
                 "Correct the value, or change the term."
             )
-        matrix[~np.isfinite(matrix).all(axis=1)] = matrix[place[np.argmax(used)]]
+        matrix[~np.isfinite(matrix).all(axis=1)] = matrix[
+            place[np.argmax(known if used is None else known & used)]
+        ]
     version = np.zeros(len(h._covariates), dtype=np.int64)
     version[rows.row] = place
     return Design(Coding(spec, variables, levels, text), matrix, version)
@@ -204,6 +208,7 @@ def _check_levels(name: str, levels: pd.Index, rows: int) -> None:
         )
     if levels.size > MOST_COLUMNS:
         raise ValueError(
-            f"{name!r} has {levels.size:,} levels, which would take {gigabytes(8 * rows * levels.size)}; "
+            f"{name!r} has {levels.size:,} levels, which would take "
+            f"{gigabytes(8 * rows * levels.size)}; "
             f"the limit is {MOST_COLUMNS} columns. If it holds numbers, convert it from text."
         )

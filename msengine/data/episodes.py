@@ -93,7 +93,7 @@ class Episodes:
 
     def through(self, ends: Bools) -> "Episodes":
         """Each subject's rows up to and including the first for which `ends` holds."""
-        before = np.cumsum(ends) - ends
+        before: Positions = np.cumsum(ends) - ends
         return self[before == before[self.run_start(self.first)]]
 
     @cached_property

@@ -38,7 +38,7 @@ class Faults:
         lines = [f"{fault.capitalize()}, in {counted(entries.size, 'row')}. {advice}"]
         for entry, position, subject in zip(entries[:_EXAMPLES], positions, ids, strict=False):
             who = "A subject" if pd.isna(subject) else f"Subject {shown(subject)}"
-            lines.append(f"  {who} {describe(entry)} (row {self.row_label(position)}).")
+            lines.append(f"  {who} {describe(entry)} (row {self.row_label(int(position))}).")
         if entries.size > _EXAMPLES:
             lines.append(f"  And {entries.size - _EXAMPLES:,} more.")
         self._paragraphs.append("\n".join(lines))

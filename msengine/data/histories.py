@@ -119,10 +119,12 @@ class Histories:
         declared, faults = Declared.of(states, transitions, absorbing), Faults(frame[id])
         subject, ids = sorted_codes(frame[id])
         faults.add("missing id", subject < 0, lambda _: "has no id", "Give every row an id.")
-        labels, *path = code_states(frame[from_state], frame[to_state], declared, censored, faults)
+        labels, origin, target = code_states(
+            frame[from_state], frame[to_state], declared, censored, faults
+        )
         times = faults.numbers(frame[start]), faults.numbers(frame[stop])
         weight = _read_weights(frame, weights, frequencies, faults)
-        rows = Episodes(subject, *path, *times, weight, np.arange(len(frame)))
+        rows = Episodes(subject, origin, target, *times, weight, np.arange(len(frame)))
         clusters = None if cluster is None else sorted_codes(frame[cluster])[0]
         if clusters is not None:
             advice = "Give every subject a cluster."
@@ -352,7 +354,8 @@ class Histories:
 def require_histories(data: Any) -> None:
     if not isinstance(data, Histories):
         raise TypeError(
-            f"Expected Histories, not {type(data).__name__}. Use ms.Histories(frame) or ms.read(path)."
+            f"Expected Histories, not {type(data).__name__}. Use ms.Histories(frame) or "
+            "ms.read(path)."
         )
 
 

@@ -35,9 +35,10 @@ def _named(value: Any) -> str | None:
     return value if isinstance(value, str) else None
 
 
-def _happened(frame: pd.DataFrame, time: str, status: str | None, faults: Faults) -> Bools:
-    if status is None:
-        return frame[time].notna().to_numpy()
+def _happened(frame: pd.DataFrame, columns: list[str], faults: Faults) -> Bools:
+    if len(columns) == 1:
+        return frame[columns[0]].notna().to_numpy()
+    status = columns[1]
     values = faults.numbers(frame[status])
     faults.add(
         "unknown status",
@@ -70,9 +71,7 @@ def episodes_from_wide(
     faults = Faults(ids)
     advice = "Wide data have one row per subject."
     faults.add("repeated id", ids.duplicated() & ids.notna(), lambda _: "is listed again", advice)
-    happened = np.column_stack(
-        [_happened(frame, time, *(status or [None]), faults=faults) for time, *status in columns]
-    )
+    happened = np.column_stack([_happened(frame, named, faults) for named in columns])
     times = np.column_stack(
         [faults.numbers(frame[c[0]], required=happened[:, k]) for k, c in enumerate(columns)]
     )
@@ -125,7 +124,7 @@ def episodes_from_events(
     repeats_stay: bool,
     declared: Declared,
 ) -> pd.DataFrame:
-    used = [("id", id), ("time", time), ("state", state)]
+    used: list[tuple[str, Any]] = [("id", id), ("time", time), ("state", state)]
     used += [("entry", _named(entry)), ("exit", _named(exit))]
     require_columns(frame, used)
     faults = Faults(frame[id])
@@ -151,7 +150,10 @@ def episodes_from_events(
         first = np.flatnonzero(np.diff(subject, prepend=-1))
         start_code = texts.index(str(plain_label(initial)))
         code, at = np.insert(code, first, start_code), np.insert(at, first, begin[rows[first]])
-        subject, rows = (np.insert(values, first, values[first]) for values in (subject, rows))
+        subject, rows = (
+            np.insert(subject, first, subject[first]),
+            np.insert(rows, first, rows[first]),
+        )
     first = np.diff(subject, prepend=-1) != 0
     last = np.roll(first, -1)
     target = np.where(last, -1, np.roll(code, -1))

@@ -1,4 +1,6 @@
-"""Sorting times. NumPy sorts integers several times faster than it finds an order."""
+"""Sorting, searching and adding up, for large arrays."""
+
+from typing import Any
 
 import numpy as np
 
@@ -7,6 +9,7 @@ from msengine_kernels.compiling import Floats, Positions
 
 def stable_order(times: Floats) -> Positions:
     """As np.argsort(times, kind="stable"), for times that are finite or -inf."""
+    # NumPy sorts integers several times faster than it finds an order.
     if times.size < 1000:
         return np.argsort(times, kind="stable")
     bits, high = int(times.size).bit_length(), times.max()
@@ -34,3 +37,8 @@ def count_up_to(times: Floats, values: Floats) -> Positions:
     order, out = stable_order(values), np.empty(values.size, dtype=np.int64)
     out[order] = np.searchsorted(times, values[order], side="right")  # In order, it stays in cache.
     return out
+
+
+def sums_by(codes: Any, values: Any, size: int = 0) -> Floats:
+    """np.bincount, which gives integers when there is nothing to add up, always as floats."""
+    return np.bincount(codes, values, size).astype(np.float64, copy=False)

@@ -84,7 +84,7 @@ def read_delimited(
     decimal: str | None,
     least_columns: int = 2,
 ) -> pd.DataFrame:
-    """Columns whose folded names are in `as_text` stay text, unless they are plain whole numbers."""
+    """Columns whose folded names are in `as_text` stay text, unless plain whole numbers."""
     import pyarrow as pa
     from pyarrow import csv as arrow_csv
 
@@ -177,7 +177,8 @@ def _tidy(column: Any, name: str, keep_text: bool, decimal: str | None) -> Any:
     original, column = column, column_as_ascii
     if decimal is None and all_match(r"[-+]?\d+|[-+]?[1-9]\d{0,2}(,\d{3})+"):
         raise ValueError(
-            f"The commas in column {name!r} could mark decimals or thousands. Give decimal=',' or '.'."
+            f"The commas in column {name!r} could mark decimals or thousands. Give decimal=',' or "
+            "'.'."
         )
     if decimal != "." and all_match(r"[-+]?\d*,?\d+([eE][-+]?\d+)?"):
         return pc.replace_substring(column, ",", ".").cast(pa.float64())

@@ -69,7 +69,7 @@ def estimate_all(
     outcomes = list(settings.runner.map(work, tasks, "Estimates"))
     for task, (_, _, notes) in zip(tasks, outcomes, strict=True):
         analysis.problems += map(task.group.about, notes)
-    made = [(curves, *rest) for curves, rest, _ in outcomes if rest]
+    made: list[Any] = [(curves, *rest) for curves, rest, _ in outcomes if rest]
     if settings.bootstrap and made:
         analysis.problems += resample(
             [part for _, _, part, _ in made],
@@ -94,11 +94,12 @@ def point_estimates(
     at_ceiling = np.abs(values - estimand.ceiling) <= 1e-9 * np.abs(values)
     values = np.where(at_ceiling, estimand.ceiling, values)
     late = estimand.unfinished() & (not extend)
+    advice = "" if extend is None else " extend=True carries the last value on."
     early = grid.exact < estimand.begin
     if late.any():
         notes.append(
             f"Estimates are missing at {span(grid.times[late])}, past the end of follow-up "
-            f"({shown(estimand.end)}).{'' if extend is None else ' extend=True carries the last value on.'}"
+            f"({shown(estimand.end)}).{advice}"
         )
     if early.any():
         notes.append(

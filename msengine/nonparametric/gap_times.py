@@ -159,9 +159,15 @@ def _distribution(
 
     curves = int(np.prod([limit.size for limit in limits]))
     estimand = Estimand(
-        [{}] * curves, grid, flows, np.array([step_times.size]), readout, ends.subject,
-        on_path=False, start=(0.0, np.zeros(curves)),
-    )  # fmt: skip
+        [{}] * curves,
+        grid,
+        flows,
+        np.array([step_times.size]),
+        readout,
+        ends.subject,
+        on_path=False,
+        start=(0.0, np.zeros(curves)),
+    )
     if sum(edge[-1] for edge in edges) > total.max():
         consequence = (
             "the distribution is identified only where the gaps add up to "

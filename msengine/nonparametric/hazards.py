@@ -76,9 +76,17 @@ def _cumulative_hazard(
     flows, step_times = moves.build()
     report, start = steps_until(step_times, grid), (begin, np.zeros(1))
     return Estimand(
-        [{}], grid, flows, report, slots_readout([1]), rows.subject,
-        linear=True, ceiling=np.inf, end=end, start=start,
-    )  # fmt: skip
+        [{}],
+        grid,
+        flows,
+        report,
+        slots_readout([1]),
+        rows.subject,
+        linear=True,
+        ceiling=np.inf,
+        end=end,
+        start=start,
+    )
 
 
 def smoothed_hazards(
@@ -176,6 +184,14 @@ def _smoothed_hazard(rows: Episodes, target: int, width: float, grid: Grid) -> E
 
     flows, step_times = moves.build()
     return Estimand(
-        [{}], grid, flows, np.array([step_times.size]), readout, rows.subject,
-        on_path=False, ceiling=np.inf, begin=begin, end=end,
-    )  # fmt: skip
+        [{}],
+        grid,
+        flows,
+        np.array([step_times.size]),
+        readout,
+        rows.subject,
+        on_path=False,
+        ceiling=np.inf,
+        begin=begin,
+        end=end,
+    )

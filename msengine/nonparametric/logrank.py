@@ -10,7 +10,7 @@ from msengine.data.episodes import Episodes
 from msengine.data.graph import Transitions
 from msengine.data.groups import By, by_columns, combinations, named_columns
 from msengine.data.histories import Histories, Units
-from msengine.data.sorting import count_up_to
+from msengine.data.sorting import count_up_to, sums_by
 from msengine.data.wording import check_choice, gigabytes, listed
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Runner
@@ -44,17 +44,17 @@ class RiskTable:
         entry, exit = (count_up_to(times, values) for values in (rows.start, rows.stop))
 
         def reaching(ends: Positions, weight: Floats | None) -> Floats:
-            cells = np.bincount(ends * groups + group, weight, (times.size + 1) * groups)
+            cells = sums_by(ends * groups + group, weight, (times.size + 1) * groups)
             return np.cumsum(cells.reshape(-1, groups)[:0:-1], axis=0)[::-1]
 
         present = reaching(exit, None) > reaching(entry, None)
         at_risk = (reaching(exit, rows.weight) - reaching(entry, rows.weight)) * present
-        events, total = np.bincount(exit[event] - 1, rows.weight[event]), at_risk.sum(axis=1)
+        events, total = sums_by(exit[event] - 1, rows.weight[event]), at_risk.sum(axis=1)
         return cls(rows, group, event, entry, exit, events, total, at_risk / total[:, None])
 
     @property
     def observed(self) -> Floats:
-        return np.bincount(self.group, self.rows.weight * self.event, self.shares.shape[1])
+        return sums_by(self.group, self.rows.weight * self.event, self.shares.shape[1])
 
     @property
     def expected(self) -> Floats:
@@ -80,7 +80,7 @@ class RiskTable:
                 running[self.exit] - running[self.entry]
             )
             own = (self.group == group) * surprise - centre
-            out[:, group] = np.bincount(unit, self.rows.weight * own, units.count)
+            out[:, group] = sums_by(unit, self.rows.weight * own, units.count)
         return out
 
 

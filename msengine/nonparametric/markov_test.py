@@ -156,9 +156,13 @@ class _Scan:
         # The residuals add up to the scores, so a resample's sum is centred on them as well.
         curves = Curves([{}], np.arange(scores.size, dtype=float), scores[None])
         resample(
-            [curves], self._units, self._settings, lambda draws: [sums(draws)],
-            lambda draws: [np.concatenate([sums(each) for each in draws])], keep=True,
-        )  # fmt: skip
+            [curves],
+            self._units,
+            self._settings,
+            lambda draws: [sums(draws)],
+            lambda draws: [np.concatenate([sums(each) for each in draws])],
+            keep=True,
+        )
         assert curves.replicates is not None
         observed = float(summary(scores))
         p_value = tail_share(observed, summary(curves.replicates[:, 0] - scores))

@@ -35,7 +35,7 @@ class Moves:
         loss: Any = NOWHERE,
     ) -> None:
         """Add one move per subject; the other arguments are one value for all, or one each."""
-        code = np.zeros(subject.size, dtype=self._code_type)
+        code: Any = np.zeros(subject.size, dtype=self._code_type)
         for size, slot in zip(self._shape, (left, joined, gain, loss), strict=True):
             code *= size
             code += slot + 1

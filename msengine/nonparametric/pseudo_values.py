@@ -124,7 +124,8 @@ def samples(
         size += 8 * len(at_s) * len(states) * grid.times.size
         if 2 * size > MOST_BYTES:
             raise ValueError(
-                f"Pseudo-values for {counted(len(at_s), 'subject')} at {counted(grid.times.size, 'time')} "
+                f"Pseudo-values for {counted(len(at_s), 'subject')} at "
+                f"{counted(grid.times.size, 'time')} "
                 f"need {gigabytes(size)} for the values alone. Ask for fewer times or states."
             )
         local = replace(rows, subject=np.cumsum(rows.first, dtype=np.int32) - np.int32(1))

@@ -10,6 +10,7 @@ from msengine.data.episodes import Episodes
 from msengine.data.graph import Transitions
 from msengine.data.groups import By
 from msengine.data.histories import Histories
+from msengine.data.sorting import sums_by
 from msengine.data.times import Grid, as_numbers
 from msengine.data.wording import shown
 from msengine.inference.analysis import Analysis
@@ -67,7 +68,7 @@ def occurrence_exposure(
         note = f"Nobody is ever at risk of {graph.name(pair)}."
         tasks.append(Task(group, [graph.labels(pair)], grid, build if len(rows) else note))
         cells = _cells(rows, pair[1], begin, grid.exact)
-        sums = sum(np.bincount(cell, weight, 3 * grid.times.size) for _, cell, weight in cells)
+        sums = sum(sums_by(cell, weight, 3 * grid.times.size) for _, cell, weight in cells)
         totals.append(_events_and_exposure(np.asarray(sums)[:, None], begin, grid.exact))
     poisson = settings.analytic and variance == "poisson"
     blocks = estimate_all(analysis, tasks, extend=None, inference_times="all", infer=not poisson)
@@ -84,7 +85,7 @@ def occurrence_exposure(
 
 
 def _cells(rows: Episodes, target: int, begin: float, ends: Floats) -> list[tuple[Any, Any, Any]]:
-    """(subject, cell, weight) to add up. Each band has cells for events, exits, and time to exit."""
+    """(subject, cell, weight) to add up. A band's cells are events, exits and time to exit."""
     bands, starts = ends.size, np.append(begin, ends[:-1])
     event = rows.target == target
     exit_band, entry_band = (

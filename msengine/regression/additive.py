@@ -63,7 +63,7 @@ class _Transition:
         self.effects, self.solved = self.sweep()
 
     def sweep(self, draw: tuple[Draws, int] | None = None) -> tuple[Floats, Bools]:
-        """What each event adds to the coefficients (events, kept columns), and the times of full rank."""
+        """What each event adds to the kept coefficients, and the times of full rank."""
         stop_if_abandoned()
         weight = (
             self._weight if draw is None else self._weight * draw[0].factors(self._unit, draw[1])
@@ -79,7 +79,7 @@ class _Transition:
         return effects @ self._basis.to_coefficients.T, solved
 
     def by_time(self, values: Floats, *, squares: bool = False) -> Floats:
-        """Sums over the events at each time, of values (events, k) or of their squares per subject."""
+        """Sums over the events at each time, of values (events, k) or their squares."""
         values = values**2 / self._copies[:, None] if squares else values
         firsts = np.flatnonzero(np.diff(self._at_risk.event_time, prepend=-1))
         return np.add.reduceat(values, firsts) if firsts.size else values
@@ -112,19 +112,23 @@ class _Transition:
         if (lost := self._basis.undetermined()).any():
             terms = np.array(self.coding.names)[self._kept][lost].tolist()
             notes.append(
-                f"Those at risk of {name} cannot tell {listed(terms)} from other terms, so they are missing."
+                f"Those at risk of {name} cannot tell {listed(terms)} from other terms, so they "
+                "are missing."
             )
         if (skipped := ~self.solved & (self.times < self.horizon)).any():
             notes.append(
-                f"The events of {name} at {span(self.times[skipped])} are not used: too few are at risk to tell the terms apart."
+                f"The events of {name} at {span(self.times[skipped])} are not used: too few are at "
+                "risk to tell the terms apart."
             )
         if (late := self.grid.exact >= self.horizon).any():
             notes.append(
-                f"Estimates of {name} are missing at {span(times[late])}: from {shown(self.horizon)} on, too few are at risk."
+                f"Estimates of {name} are missing at {span(times[late])}: from "
+                f"{shown(self.horizon)} on, too few are at risk."
             )
         if (late := ~late & (self.grid.exact > self.end)).any():
             notes.append(
-                f"Estimates are missing at {span(times[late])}, past the end of follow-up ({shown(self.end)})."
+                f"Estimates are missing at {span(times[late])}, past the end of follow-up "
+                f"({shown(self.end)})."
             )
         return notes
 
@@ -155,7 +159,8 @@ class _AdditiveHazards(Hazards):
     def known(self, pair: Pair) -> Bools:
         if not (known := self._fits[pair][3]).all():
             self.problems.append(
-                f"Estimates are missing for {counted((~known).sum(), 'row')} without a covariate or its effect."
+                f"Estimates are missing for {counted((~known).sum(), 'row')} without a covariate "
+                "or its effect."
             )
         return known
 
@@ -163,7 +168,8 @@ class _AdditiveHazards(Hazards):
         fit, effects, x, _ = self._fits[pair]
         if fit.horizon <= high:
             self.problems.append(
-                f"The hazard of {self.graph.name(pair)} is taken as 0 from {shown(fit.horizon)} on, where too few are at risk."
+                f"The hazard of {self.graph.name(pair)} is taken as 0 from {shown(fit.horizon)} "
+                "on, where too few are at risk."
             )
         each, kept = effects @ x[profiles].T, (low < fit.times) & (fit.times <= high)
         size, noise = fit.by_time(each)[kept], np.sqrt(fit.by_time(each, squares=True)[kept])

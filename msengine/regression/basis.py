@@ -61,10 +61,10 @@ class Basis:
         return free / np.abs(centred * self.scale[:, None]).max(axis=0, initial=0)
 
     def undetermined(self, projector: Floats | None = None) -> Bools:
-        return (np.abs(self.free(projector)) * self.scale[:, None] > _NEGLIGIBLE).any(axis=1)
+        return np.abs(self.free(projector)).max(axis=1, initial=0) * self.scale > _NEGLIGIBLE
 
     def cannot_predict(self, x: Floats, projector: Floats | None) -> Bools:
-        return (np.abs(x @ self.free(projector)) > _NEGLIGIBLE).any(axis=1)
+        return np.abs(x @ self.free(projector)).max(axis=1, initial=0) > _NEGLIGIBLE
 
 
 def collinearity_notes(basis: Basis, names: list[str]) -> list[str]:

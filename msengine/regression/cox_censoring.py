@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from msengine.data.design import INTERCEPT, Design
+from msengine.data.sorting import sums_by
 from msengine.data.wording import listed
 from msengine.regression.cox.likelihood import Block, Sweep, centred_columns
 from msengine.regression.cox.newton import Solution, maximise
@@ -54,7 +55,7 @@ class CoxCensoredProblem(LandmarkProblem):
         return Sweep(block, solution.beta), solution
 
     def _hazard_until(self, sweep: Sweep, time: float) -> Floats:
-        """The baseline's jumps up to the time. Those censored last count as observed at their end."""
+        """The baseline's jumps up to the time. Those censored last count as observed."""
         at_risk, out = sweep.block.at_risk, np.zeros(sweep.size.size)
         counted = (at_risk.times <= time) & (at_risk.times < self.outcome.horizon)
         np.divide(
@@ -84,7 +85,7 @@ class CoxCensoredProblem(LandmarkProblem):
                 weight = (
                     case_weight * (tally.fixed != 0) * np.exp(self._log_weights(censoring, time))
                 )
-                sums = np.bincount(
+                sums = sums_by(
                     self._cohort.cell + cells * tally.response, weight, 2 * cells
                 ).reshape(2, -1, LANES)
                 scores = partial(self._cox_scores, weight, tally.response, time)
@@ -100,7 +101,7 @@ class CoxCensoredProblem(LandmarkProblem):
         terms, units = np.empty((2, self._cohort.stratum.size, LANES)), self.units.size
         score_terms(self._cells, self.terms.model, beta, terms)
         own = self.rows.T * (weight * terms.reshape(2, -1)[response, self._cohort.cell])
-        scores = np.column_stack([np.bincount(self.unit, row, units) for row in own])
+        scores = np.column_stack([sums_by(self.unit, row, units) for row in own])
         if not self._estimated_weights:
             return scores
         sweep, block, at_risk = self._censoring, self._block, self._block.at_risk
@@ -118,7 +119,7 @@ class CoxCensoredProblem(LandmarkProblem):
             surprise[at_risk.sets.events] += (
                 block.weight[at_risk.sets.events] * gain[at_risk.event_time]
             )
-            column += np.bincount(block.unit, surprise[:count], units)
+            column += sums_by(block.unit, surprise[:count], units)
         slope = (arranged * (sweep.risk * at_risk.accumulated(hazard))) @ block.x.T
         slope -= (gains * hazard) @ at_risk.in_risk_sets(sweep.risk, block.x).T
         return scores + self._censoring_influence @ slope.T
@@ -169,7 +170,8 @@ class CoxCensoredProblem(LandmarkProblem):
         notes, fit, solved = super().failures(), self.censoring_fit, np.isfinite(self.beta[:, 0])
         if self._block.events.any() and not fit.known.all():
             notes.append(
-                f"the censoring model has no estimate for {listed(np.array(self.censoring_terms)[~fit.known].tolist())}."
+                "the censoring model has no estimate for "
+                f"{listed(np.array(self.censoring_terms)[~fit.known].tolist())}."
             )
         if (
             solved.any()
@@ -177,6 +179,7 @@ class CoxCensoredProblem(LandmarkProblem):
             > EXTREME_WEIGHT
         ):
             notes.append(
-                f"censoring weights of the Cox model reach {largest:.3g}, so late estimates rest on few subjects."
+                f"censoring weights of the Cox model reach {largest:.3g}, so late estimates rest "
+                "on few subjects."
             )
         return notes

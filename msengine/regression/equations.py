@@ -86,7 +86,7 @@ class Equations:
     def _add_profile(
         self, snapshot: Snapshot, beta: Floats, null: Floats, profiles: Floats
     ) -> float:
-        """Add the constant terms' Jacobian and score, exact and expected, with the rest solved for."""
+        """Add the constant terms' Jacobian and score, exact and expected, on the profile."""
         v = self.varying
         for profile, exact in zip(profiles, (True, False), strict=True):
             loss, score, jacobian = derivatives(

@@ -25,10 +25,8 @@ def monomials(columns: int, order: int) -> Monomials:
                 extend(len(rows) - 1, degree + 1, column, run, ways * degree / run)
 
     extend(0, 1, 0, 0, 1.0)
-    parent, column, degree, factor = zip(*rows, strict=True)
-    return Monomials(
-        order, *(np.array(c, dtype=np.int32) for c in (parent, column, degree)), np.array(factor)
-    )
+    parents, variables, degrees = np.array([row[:3] for row in rows], dtype=np.int32).T.copy()
+    return Monomials(order, parents, variables, degrees, np.array([row[3] for row in rows]))
 
 
 class Planner:

@@ -52,9 +52,13 @@ class RegressionFit(Result):
             )
         warn(notes)
         return Result(
-            f"{title}: {self._title}", [*self._settings.describe(), *notes], blocks,
-            settings=self._settings, quantity=self._predicts, independent=self._independent,
-        )  # fmt: skip
+            f"{title}: {self._title}",
+            [*self._settings.describe(), *notes],
+            blocks,
+            settings=self._settings,
+            quantity=self._predicts,
+            independent=self._independent,
+        )
 
     def predict(self, newdata: pd.DataFrame) -> Result:
         """The fitted curve for each row of `newdata`, whose label goes in the column `profile`.
@@ -70,14 +74,16 @@ class RegressionFit(Result):
         )
         if not rows or 8 * rows * each > MOST_BYTES:
             raise ValueError(
-                f"Curves for {counted(rows, 'row')} need {gigabytes(8 * rows * each)}. Give at least "
+                f"Curves for {counted(rows, 'row')} need {gigabytes(8 * rows * each)}. Give at "
+                "least "
                 f"one row, and few enough rows and times to stay under {gigabytes(MOST_BYTES)}."
             )
         x = self._terms.design.coding.apply(newdata)
         notes = []
         if (lacking := np.isnan(x).any(axis=1)).any():
             notes.append(
-                f"Rows {listed(newdata.index[lacking])} lack a covariate, so their estimates are missing."
+                f"Rows {listed(newdata.index[lacking])} lack a covariate, so their estimates are "
+                "missing."
             )
         index = newdata.index if newdata.index.is_unique else range(rows)
         labels = [{"profile": label} for label in index]

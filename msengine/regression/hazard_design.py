@@ -147,7 +147,8 @@ def cut_for_clocks(
     else:
         raise ValueError(
             f"Evaluating {listed(moving)} at every event time takes {count:,} rows, about "
-            f"{gigabytes(200 * count)}. Give its breaks, as in time_steps={{{moving[0]!r}: [1, 2, 5]}}."
+            f"{gigabytes(200 * count)}. Give its breaks, as in "
+            f"time_steps={{{moving[0]!r}: [1, 2, 5]}}."
         )
     if not row.size:  # No events: the rows stand as they are, so that the terms have names.
         row, at, pieces = np.arange(len(rows)), rows.stop, rows

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -47,6 +48,10 @@ class _Task(NamedTuple):
     compute: Callable[[Hazards, bool], tuple[Floats, Floats]]
 
 
+def _occupy(question: Question, hazards: Hazards, infer: bool) -> tuple[Floats, Floats]:
+    return hazards.occupy(question, infer)
+
+
 class HazardModel(ABC):
     def __init__(self, analysis: Analysis, pairs: list[Pair], name: str) -> None:
         self._analysis, self._pairs, self._name = analysis, pairs, name
@@ -79,16 +84,7 @@ class HazardModel(ABC):
                     hazards[g].times(pair), group.rows.stop.max()
                 )
                 labels = [group.labels | profile | h._graph.labels(pair) for profile in profiles]
-                tasks.append(
-                    _Task(
-                        g,
-                        labels,
-                        grid,
-                        lambda own, infer, pair=pair, grid=grid: cumulative(
-                            own, pair, grid.exact, infer
-                        ),
-                    )
-                )  # type: ignore[misc]
+                tasks.append(_Task(g, labels, grid, partial(cumulative, pair, grid.exact)))
         return self._answer(
             "Cumulative hazard", newdata, hazards, tasks, lambda grid: np.inf, extend
         )
@@ -101,9 +97,17 @@ class HazardModel(ABC):
         return pairs
 
     def predict(
-        self, newdata: pd.DataFrame, *, s: float = 0, times: Times = None, from_state: States = None,
-        step: Step = "exponential", scale: Scale = None, entered: float | None = None, extend: bool = False,
-    ) -> Result:  # fmt: skip
+        self,
+        newdata: pd.DataFrame,
+        *,
+        s: float = 0,
+        times: Times = None,
+        from_state: States = None,
+        step: Step = "exponential",
+        scale: Scale = None,
+        entered: float | None = None,
+        extend: bool = False,
+    ) -> Result:
         """P(s, t | x) for each row of `newdata`, whose label goes in the column `profile`.
 
         Parameters
@@ -121,16 +125,33 @@ class HazardModel(ABC):
         )
 
     def time_in_state(
-        self, newdata: pd.DataFrame, *, s: float = 0, times: Times = None, from_state: States = None,
-        step: Step = "exponential", scale: Scale = None, entered: float | None = None, extend: bool = False,
-    ) -> Result:  # fmt: skip
+        self,
+        newdata: pd.DataFrame,
+        *,
+        s: float = 0,
+        times: Times = None,
+        from_state: States = None,
+        step: Step = "exponential",
+        scale: Scale = None,
+        entered: float | None = None,
+        extend: bool = False,
+    ) -> Result:
         """The restricted mean time in each state over (s, t]. Options are as for `predict`."""
         return self._occupy(newdata, s, times, from_state, step, scale, entered, extend, areas=True)
 
     def _occupy(
-        self, newdata: pd.DataFrame, s: float, times: Times, from_state: Any, step: str, scale: Any,
-        entered: float | None, extend: bool, *, areas: bool,
-    ) -> Result:  # fmt: skip
+        self,
+        newdata: pd.DataFrame,
+        s: float,
+        times: Times,
+        from_state: Any,
+        step: str,
+        scale: Any,
+        entered: float | None,
+        extend: bool,
+        *,
+        areas: bool,
+    ) -> Result:
         check_choice("step", step, ("exponential", "product"))
         h, graph, profiles = self._analysis.h, self._analysis.h._graph, require_new_data(newdata)
         check_number("s", s)
@@ -156,8 +177,10 @@ class HazardModel(ABC):
                 }
                 if absent := [graph.name(pair) for pair in needed if pair not in self._pairs]:
                     raise ValueError(
-                        f"Predictions from {shown(graph.states[origin])} need {listed(absent)}. Model "
-                        f"it, choose another from_state, or remove it with scale={{{absent[0]!r}: 0}}."
+                        f"Predictions from {shown(graph.states[origin])} need {listed(absent)}. "
+                        "Model "
+                        "it, choose another from_state, or remove it with "
+                        f"scale={{{absent[0]!r}: 0}}."
                     )
                 end = float(group.rows.stop.max())
                 grid = mark.grid(np.concatenate([[], *map(hazards[g].times, needed)]), end)
@@ -185,9 +208,7 @@ class HazardModel(ABC):
                     for to in range(len(graph.states))
                 ]
                 labels = [group.labels | profile | pair for profile in profiles for pair in ends]
-                tasks.append(
-                    _Task(g, labels, grid, lambda own, infer, q=question: own.occupy(q, infer))
-                )  # type: ignore[misc]
+                tasks.append(_Task(g, labels, grid, partial(_occupy, question)))
         quantity = "Mean time" if areas else "Probability"
         return self._answer(
             quantity,
@@ -199,9 +220,14 @@ class HazardModel(ABC):
         )
 
     def _answer(
-        self, quantity: str, newdata: pd.DataFrame, hazards: list[Hazards], tasks: list[_Task],
-        ceiling: Callable[[Grid], float | Floats], extend: bool,
-    ) -> Result:  # fmt: skip
+        self,
+        quantity: str,
+        newdata: pd.DataFrame,
+        hazards: list[Hazards],
+        tasks: list[_Task],
+        ceiling: Callable[[Grid], float | Floats],
+        extend: bool,
+    ) -> Result:
         analysis, settings, caveats = (
             self._analysis,
             self._analysis.settings,
@@ -211,7 +237,8 @@ class HazardModel(ABC):
             size := 64 * sum(len(task.labels) * task.grid.times.size for task in tasks)
         ) > 2 * MOST_BYTES:
             raise ValueError(
-                f"Curves for {counted(len(newdata), 'row')} need {gigabytes(size)}. Give fewer rows or times."
+                f"Curves for {counted(len(newdata), 'row')} need {gigabytes(size)}. Give fewer "
+                "rows or times."
             )
         infer, blocks, notes = settings.analytic and caveats is not None, [], []
         for task in tasks:
@@ -220,10 +247,13 @@ class HazardModel(ABC):
             end = group.rows.stop.max()
             if (late := (grid.exact > end) & (not extend)).any():
                 estimate[:, late] = np.nan
-                notes.append(group.about(
-                    f"Estimates are missing at {span(grid.times[late])}, past the end of follow-up "
-                    f"({shown(end)}). extend=True carries the last hazards on."
-                ))  # fmt: skip
+                notes.append(
+                    group.about(
+                        f"Estimates are missing at {span(grid.times[late])}, past the end of "
+                        "follow-up "
+                        f"({shown(end)}). extend=True carries the last hazards on."
+                    )
+                )
             top = ceiling(grid)
             estimate = np.where(np.abs(estimate - top) < 1e-12 * np.abs(estimate), top, estimate)
             if ((estimate < -1e-12) | (estimate > top)).any():
@@ -264,7 +294,7 @@ class HazardModel(ABC):
             else settings.describe() * bool(settings.bootstrap)
         )
         remarks += [remark for own in hazards for remark in own.remarks]
-        provenance = analysis.provenance | (
+        provenance: dict[str, Any] = analysis.provenance | (
             {} if infer or settings.bootstrap else {"settings": replace(settings, variance=None)}
         )
         return Result(

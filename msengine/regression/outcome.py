@@ -126,7 +126,7 @@ def outcome_of(graph: Graph, sample: Episodes, target: int, strata: Codes) -> Ou
         [np.full(flips.size, GOES_ON), np.where(censored, CENSORED, SETTLES)[closing]]
     )
     order = _by_time(time, fate)
-    updates = (
+    subject, before, after, fate = (
         values[order].astype(np.int32)
         for values in (subject, before == target, after == target, fate)
     )
@@ -139,7 +139,10 @@ def outcome_of(graph: Graph, sample: Episodes, target: int, strata: Codes) -> Ou
         censored,
         first_response,
         time[order],
-        *updates,
+        subject,
+        before,
+        after,
+        fate,
         horizon,
         extreme,
     )

@@ -25,12 +25,7 @@ class Walk:
     """One thread's way through the times of a path."""
 
     def __init__(
-        self,
-        cells: Cells,
-        cohort: Cohort,
-        model: Model,
-        path: Path,
-        tolerance: float,
+        self, cells: Cells, cohort: Cohort, model: Model, path: Path, tolerance: float
     ) -> None:
         self._cells, self._cohort, self._model, self._path = cells, cohort, model, path
         self._tally = new_tally(cohort)
@@ -43,7 +38,7 @@ class Walk:
         return solve_times(*problem, begin, end)
 
     def plainly(self, begin: int, end: int, limit: int) -> int:
-        """Solve up to `end`, and return the next time to solve: a failure can settle up to `limit`."""
+        """Solve up to `end`, and return the next time: a failure can skip to `limit`."""
         while begin < end:
             stop_if_abandoned()
             stop = min(end, begin + 1 + WORK_PER_CALL // self._size)
@@ -126,7 +121,7 @@ class Walk:
         to_coefficients: Floats,
         caution: float,
     ) -> tuple[int, bool]:
-        """Expand about a point `lead` beyond the last solution, and check the last time against a plain solve."""
+        """Expand about a point `lead` ahead, and check the last time against a plain solve."""
         path, newton, p = self._path, self._newton, self._newton.step.size
         anchor, factor = path.beta[begin - 1] + lead, newton.factor.copy()
         whiten, terms = np.tril(np.linalg.inv(factor)), monomials(p, order)

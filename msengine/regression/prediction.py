@@ -186,7 +186,10 @@ def standardised(
         made.append((curves, sample))
     if settings.bootstrap and made:
         notes += resample(
-            [curves for curves, _ in made], h._units, settings,
-            lambda draws: [sample.replicates(draws) for _, sample in made], keep=True,
-        )  # fmt: skip
+            [curves for curves, _ in made],
+            h._units,
+            settings,
+            lambda draws: [sample.replicates(draws) for _, sample in made],
+            keep=True,
+        )
     return blocks

@@ -168,7 +168,8 @@ class Problem(ABC):
         far = [k for k in columns[reach > _FAR_OUT] if np.unique(self.x[:, k]).size > 2]
         return [
             f"{self.terms.names[self.terms.columns[k]]!r} has values over {_FAR_OUT} standard "
-            "deviations out, which can give this equation several solutions. Check or transform them."
+            "deviations out, which can give this equation several solutions. Check or transform "
+            "them."
             for k in far
         ]
 
@@ -207,7 +208,7 @@ class Problem(ABC):
         for r in np.flatnonzero(left):
             own = self.beta[positions]
             found[r] = self.coefficients(own, self._refit(factors[r], positions, own))
-        out[np.ix_(lanes, range(out.shape[1]), self.solved)] = found
+        out[np.ix_(lanes, np.arange(out.shape[1]), self.solved)] = found
         return out
 
     def linearised(self, draws: Sequence[Draws]) -> Floats:

@@ -61,16 +61,17 @@ class AtRisk:
             )
             first_row.append(first_row[-1] + entry.size)
             first_time.append(first_time[-1] + times.size)
-        order, entry, exit, late, times = (
-            parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+        whole = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+        rows, entries, exits, entered_late, times = whole
+        sets = RiskSets(
+            entries.astype(np.int32),
+            exits.astype(np.int32),
+            np.flatnonzero(event.take(rows)).astype(np.int32),
+            np.flatnonzero(entered_late).astype(np.int32),
+            np.array(first_row),
+            np.array(first_time),
         )
-        rows = (entry, exit, np.flatnonzero(event.take(order)), np.flatnonzero(late))
-        entry, exit, events, late = (values.astype(np.int32) for values in rows)
-        return cls(
-            order,
-            RiskSets(entry, exit, events, late, np.array(first_row), np.array(first_time)),
-            times,
-        )
+        return cls(rows, sets, times)
 
     def arrange(self, values: Floats) -> Floats:
         """From the given rows to these."""

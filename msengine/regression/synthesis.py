@@ -69,7 +69,7 @@ class Hazards(ABC):
         return markov_probabilities(self, question, infer)
 
     def in_lanes(self, pairs: Iterable[Pair]) -> Iterator[tuple[Positions, Positions]]:
-        """The profiles whose hazards are known, in batches, and each batch repeated to fill the lanes."""
+        """Batches of the profiles whose hazards are known, as they are and filling the lanes."""
         known = np.logical_and.reduce([np.ones(self.profiles, dtype=bool), *map(self.known, pairs)])
         kinds = self.kinds()
         for kind in np.unique(kinds[known]):
@@ -79,7 +79,7 @@ class Hazards(ABC):
                 yield alike[first : first + LANES], np.resize(alike[first : first + LANES], LANES)
 
 
-def cumulative(hazards: Hazards, pair: Pair, times: Floats, infer: bool) -> tuple[Floats, Floats]:
+def cumulative(pair: Pair, times: Floats, hazards: Hazards, infer: bool) -> tuple[Floats, Floats]:
     estimate, variance = np.full((2, hazards.profiles, times.size), np.nan)
     for own, lanes in hazards.in_lanes([pair]):
         jumps = hazards.increments(pair, lanes, -np.inf, times[-1])
@@ -125,9 +125,15 @@ def markov_probabilities(
         order = np.lexsort((source, time))
         factor = np.array([*question.factors.values(), 1.0])[transition[order], None]
         jumps = Jumps(
-            time[order], transition[order], source[order], size[order] * factor, noise[order] * factor,
-            mean[order], np.array([part.design for part in each]), np.array(pairs or [(0, 0)], dtype=np.int32),
-        )  # fmt: skip
+            time[order],
+            transition[order],
+            source[order],
+            size[order] * factor,
+            noise[order] * factor,
+            mean[order],
+            np.array([part.design for part in each]),
+            np.array(pairs or [(0, 0)], dtype=np.int32),
+        )
         if not question.exponential:
             hazards.problems += _steps_too_large(hazards.graph, jumps)
         estimate, variance = (

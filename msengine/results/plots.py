@@ -186,8 +186,8 @@ def _curves(ax: Axes, lines: list[_Line], order: list[int]) -> list[Any]:
         ax.axhline(null, color="0.45", linewidth=0.7, zorder=0)
     elif null is not None:
         _zoom_past_wild_ends(ax, lines)
-        low, high = ax.get_ylim()
-        if low - (high - low) < null < high + (high - low):
+        bottom, top = ax.get_ylim()
+        if 2 * bottom - top < null < 2 * top - bottom:
             ax.axhline(null, color="0.45", linewidth=0.7, zorder=0)
     elif lines[0].block.floor == 0:
         ax.set_ylim(bottom=0)

@@ -70,7 +70,7 @@ class Result(Report):
         return long_table(self._blocks, self._axis[0])
 
     def select(self, **labels: Any) -> "Result":
-        """Some of the curves, as in select(to_state="dead", sex=["F", "M"]) or select(term="age")."""
+        """Some of the curves, as in select(to_state="dead", sex=["F", "M"])."""
         names = {"from_state": "from", "to_state": "to"}
         wanted = {names.get(name, name): as_list(value) for name, value in labels.items()}
         everything = [label for block in self._blocks for label in block.labels]
@@ -88,9 +88,15 @@ class Result(Report):
             raise ValueError(f"No curve has all of {labels}.")
         stacked = self._stacked and "to" not in wanted
         return Result(
-            self._title, self._notes, blocks, settings=self._settings,
-            quantity=self._quantity, independent=self._independent, stacked=stacked, axis=self._axis,
-        )  # fmt: skip
+            self._title,
+            self._notes,
+            blocks,
+            settings=self._settings,
+            quantity=self._quantity,
+            independent=self._independent,
+            stacked=stacked,
+            axis=self._axis,
+        )
 
     def _by_row(self, arrays: list[Any]) -> tuple[np.ndarray, np.ndarray]:
         """Lay arrays (..., curves, times with inference) out along the rows of the table."""
@@ -160,11 +166,7 @@ class Tests(Report):
     __test__ = False  # Not one of pytest's.
 
     def __init__(
-        self,
-        title: str,
-        notes: Iterable[str],
-        table: pd.DataFrame,
-        details: Result | pd.DataFrame,
+        self, title: str, notes: Iterable[str], table: pd.DataFrame, details: Result | pd.DataFrame
     ) -> None:
         super().__init__(title, notes)
         self._table, self._details = table, details

@@ -136,7 +136,7 @@ def _log_odds(seed: int) -> Floats:
 
 
 def paths(trials: int, seed: int) -> pd.DataFrame:
-    """The log odds and probability of healthy->ill for x = 0 and 1, at n = 500 and heavy censoring."""
+    """Log odds and probability of healthy->ill by x, at n = 500 and heavy censoring."""
     target, times, etas = TARGETS[0], _PATH_TIMES, _repeat(_log_odds, trials, seed, 500, 11)
     truth, tables = target.probabilities(times), []
     scales = {

@@ -25,7 +25,7 @@ def _columns(frame):
 
 
 def increments(frame, weight, states, s=-np.inf):
-    """(time, hazard matrix with recurrences on its diagonal, at risk) at each event time after s."""
+    """(time, hazards with recurrences on the diagonal, at risk) at each event time after s."""
     origin, target, start, stop = _columns(frame)
     inside, reached = origin[:, None] == np.array(states), target[:, None] == np.array(states)
     for u in np.unique(stop[(target != "") & (stop > s)]):

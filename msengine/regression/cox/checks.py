@@ -1,6 +1,7 @@
 """Tests and residuals of fitted Cox models. Each function gives rows of a table."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ import pandas as pd
 
 from msengine.data.sorting import count_up_to
 from msengine.regression.cox.component import Component
-from msengine.regression.cox.newton import solve_scaled, totals
+from msengine.regression.cox.newton import Solution, solve_scaled, totals
+from msengine.regression.cox.smoothing import Smooth
 from msengine.regression.cox.stacking import Part, Stack
 from msengine_kernels.compiling import Bools, Floats
 
@@ -33,7 +35,7 @@ def _form(matrix: Floats, vector: Floats) -> float:
 def nested_tests(
     component: Component, tested: Bools, covariance: Floats, *, likelihood_holds: bool
 ) -> Iterator[Row]:
-    """That the tested coefficients are 0. Spline terms count by their effective degrees of freedom."""
+    """That the tested coefficients are 0. Splines count by their effective df."""
     full = component.solution
     tested = tested & full.free
     smooth = [each for each in component.smooths if tested[each.columns].any()]
@@ -58,18 +60,24 @@ def nested_tests(
     )
 
 
+def _straightened(component: Component, smooth: Smooth) -> Solution:
+    """The fit with a line for this term: evenly rising coefficients, in its first column."""
+    blocks, wanted, penalty = [], component.wanted.copy(), component.solution.penalty.copy()
+    for block in component.blocks:
+        x, at = block.x.copy(), np.flatnonzero(np.isin(block.columns, smooth.columns))
+        x[at[:1]] = np.arange(1, at.size + 1) @ x[at]
+        blocks.append(replace(block, x=x))
+    wanted[smooth.columns[1:]], penalty[smooth.at] = False, 0.0
+    return component.solve(wanted, blocks, penalty=penalty)
+
+
 def smoothing_rows(component: Component) -> Iterator[Row]:
     full = component.solution
     for part in component.parts:
         for term in part.columns.splines:
             first = part.coefficients[part.columns.of_term(term)[0]]
             smooth = next(each for each in component.smooths if each.columns[0] == first)
-            # A penalty this heavy leaves the term its straight line alone.
-            penalty = full.penalty.copy()
-            penalty[smooth.at] = (
-                smooth.roughness * 1e7 * max(full.information[smooth.at].trace(), 1e-300)
-            )
-            line = component.solve(component.wanted, penalty=penalty)
+            line = _straightened(component, smooth)
             usable = (
                 full.known[smooth.columns].all()
                 and line.converged
@@ -77,13 +85,17 @@ def smoothing_rows(component: Component) -> Iterator[Row]:
             )
             test = chi_square(
                 2 * (full.loglik - line.loglik) if usable else np.nan,
-                smooth.test_df(full.information, full.covariance) - 1,
+                max(smooth.test_df(full.information, full.covariance) - 1, 1.0),
             )
-            yield label_of(component, part) | {
-                "term": term,
-                "smoothing": smooth.weight(full.penalty),
-                "effective_df": smooth.df(full.information, full.covariance),
-            } | test  # fmt: skip
+            yield (
+                label_of(component, part)
+                | {
+                    "term": term,
+                    "smoothing": smooth.weight(full.penalty),
+                    "effective_df": smooth.df(full.information, full.covariance),
+                }
+                | test
+            )
 
 
 def _transformed_times(stack: Stack, transform: str) -> Floats:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -46,7 +47,7 @@ class Component:
             self.solution = self.solve(self.wanted)
 
     def _repeated_columns(self) -> dict[int, str]:
-        """Columns that repeat earlier ones in the full data, so that leaving them out recodes nothing."""
+        """Columns that repeat earlier ones in the full data: dropping them recodes nothing."""
         found = {}
         for part in (part for part in self.parts if not self.spec.moves(part.pair)):
             design = self.spec.designs[self.spec.formulas[part.pair]]
@@ -107,9 +108,9 @@ class Component:
                         f"The fit of {term!r} on {name} does not converge, so it is missing."
                     )
                 elif not solution.known[k]:
-                    tied = (np.abs(solution.null[:, np.abs(solution.null[k]) > 1e-6]) > 1e-6).any(
-                        axis=1
-                    )
+                    tied: Any = (
+                        np.abs(solution.null[:, np.abs(solution.null[k]) > 1e-6]) > 1e-6
+                    ).any(axis=1)
                     others = dict.fromkeys(
                         t
                         for t, c in zip(origins, part.coefficients, strict=True)

@@ -125,10 +125,18 @@ def cox(
     joined = transition_sets(graph, "proportional", proportional, pairs)
     alone = [[pair] for pair in pairs if not any(pair in each for each in joined)]
     spec = Specification(
-        analysis.h, formulas, {pair: own == "reset" for pair, own in clocks.items()}, within, joined + alone,
-        shared_terms(graph, shared, pairs), dict(splines or {}), Steps.of(time_steps, h),
-        ties == "efron", frailty, frailty_variance,
-    )  # fmt: skip
+        analysis.h,
+        formulas,
+        {pair: own == "reset" for pair, own in clocks.items()},
+        within,
+        joined + alone,
+        shared_terms(graph, shared, pairs),
+        dict(splines or {}),
+        Steps.of(time_steps, h),
+        ties == "efron",
+        frailty,
+        frailty_variance,
+    )
     check_baselines(spec)
     spec = spec.with_designs()
 
@@ -151,5 +159,6 @@ def _check_frailty(h: Histories, frailty: Any, variance: float | None, settings:
         raise ValueError("A frailty model takes no case weights and no robust variance.")
     if settings.bootstrap and (settings.bootstrap.kind != "resample" or h._cluster != frailty):
         raise ValueError(
-            f"To bootstrap a frailty model, resample its clusters: pass cluster={frailty!r} to Histories."
+            f"To bootstrap a frailty model, resample its clusters: pass cluster={frailty!r} to "
+            "Histories."
         )

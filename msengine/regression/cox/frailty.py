@@ -86,7 +86,7 @@ class _Frailties:
 
     def _objective(self, sweeps: list[Sweep], precision: float) -> float:
         prior = precision * self._copies @ (self.omega - np.expm1(self.omega))
-        return (
+        return float(
             sum(sweep.loglik for sweep in sweeps)
             + prior
             - self.beta @ self._plain.penalty @ self.beta / 2
@@ -156,9 +156,15 @@ class _Frailties:
             "loglik_without_frailty": plain.loglik,
         }
         return replace(
-            plain, beta=self.beta, loglik=marginal, score=score, information=information,
-            converged=self.converged, log_frailty=self.omega, extras=extras,
-        )  # fmt: skip
+            plain,
+            beta=self.beta,
+            loglik=marginal,
+            score=score,
+            information=information,
+            converged=self.converged,
+            log_frailty=self.omega,
+            extras=extras,
+        )
 
 
 def with_frailty(

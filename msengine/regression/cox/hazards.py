@@ -75,7 +75,7 @@ class CoxHazards(Hazards):
         return any_readings(self._spec.formulas[pair], coding, self._spec.h)
 
     def _profiles(self, pair: Pair) -> tuple[Floats, Positions, Bools]:
-        """The design at some reading of the clocks, the stratum, and whether the hazard is known."""
+        """The design at some reading of the clocks, the stratum, and whether all is known."""
         if pair in self._rows:
             return self._rows[pair]
         own, name, frame = self._transitions[pair], self.graph.name(pair), self._newdata
@@ -91,6 +91,10 @@ class CoxHazards(Hazards):
         )
         complete, solution = np.isfinite(x).all(axis=1), own.solution
         directions = solution.null / reach_of(own.component.blocks, own.component.size)[:, None]
+        coding, clocks = own.part.columns.coding, set(self._clocks(pair))
+        for term, used in zip(coding.spec.term_indices, coding.variables_by_term, strict=True):
+            if used and used <= clocks:  # What the baseline absorbs of a clock does no harm.
+                directions[own.part.coefficients[own.part.columns.of_term(str(term))]] = 0.0
         settled = solution.converged and not solution.infinite[own.stack.block.columns].any()
         determined = settled & ~(np.abs(x @ directions) > 1e-6).any(axis=1) | (
             not own.stack.block.events.any()
@@ -146,7 +150,8 @@ class CoxHazards(Hazards):
         own, x = self._transitions[pair], self._profiles(pair)[0][profiles]
         if self._spec.moves(pair):
             raise ValueError(
-                f"The hazard of {self.graph.name(pair)} depends on two clocks, so it has no one cumulative hazard. Use predict()."
+                f"The hazard of {self.graph.name(pair)} depends on two clocks, so it has no one "
+                "cumulative hazard. Use predict()."
             )
         if ENTRY_TIME in self._clocks(pair):
             x = self._design(pair, self._newdata.iloc[profiles])

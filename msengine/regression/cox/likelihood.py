@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from msengine.data.sorting import sums_by
 from msengine.regression.risk_sets import NONE, AtRisk, padded, weighted_gram
 from msengine_kernels.compiling import Codes, Floats, Positions
 from msengine_kernels.lanes import LANES
@@ -89,7 +90,7 @@ class Sweep:
             self.loglik = -np.inf
 
     def expected(self, factor: Floats | None = None) -> Floats:
-        """Each row's weighted expected events, with the hazard at each time multiplied by `factor`."""
+        """Each row's weighted expected events, with the hazard multiplied by `factor`."""
         hazard, spared = self._terms[HAZARD], self._terms[TIED_HAZARD] if self._tied else NONE
         if factor is not None:
             hazard, spared = hazard * factor, spared * factor[: spared.size]
@@ -152,11 +153,11 @@ class Sweep:
         block, events = self.block, self.block.at_risk.sets.events
         residuals = -self.curvature(block.x)
         residuals[:, events] += block.weight[events] * self.schoenfeld()
-        sums = [np.bincount(block.unit, row[: block.unit.size], units) for row in residuals]
+        sums = [sums_by(block.unit, row[: block.unit.size], units) for row in residuals]
         return np.array(sums).reshape(-1, units).T
 
     def breslow(self) -> tuple[Floats, Floats, Floats]:
-        """At each time: the baseline's jump, its standard deviation, and the means (times, columns)."""
+        """At each time: the baseline's jump, its standard deviation, and the columns' means."""
         block, count = self.block, self.block.at_risk.times.size
         size = np.where(block.events > 0, self.size, np.inf)[:count]
         squares = block.at_risk.in_events(

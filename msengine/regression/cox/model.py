@@ -55,10 +55,13 @@ class CoxModel(Report, HazardModel):
             sized := [k for k, each in enumerate(self._components) if each.size]
         ):
             failures = resample(
-                [self._curves[k] for k in sized], spec.h._units, settings,
+                [self._curves[k] for k in sized],
+                spec.h._units,
+                settings,
                 lambda draws: [self._components[k].replicates(draws) for k in sized],
-                lambda draws: [self._components[k].linearised(draws) for k in sized], keep=True,
-            )  # fmt: skip
+                lambda draws: [self._components[k].linearised(draws) for k in sized],
+                keep=True,
+            )
             analysis.problems += [
                 note.split(", at ")[0] + " of some coefficient; see usable_replicates()."
                 for note in failures
@@ -104,7 +107,7 @@ class CoxModel(Report, HazardModel):
         ]
 
     def to_frame(self) -> pd.DataFrame:
-        """The log hazard ratios: the `by` columns, from, to, term, estimate, se, lower, upper, p_value.
+        """The log hazard ratios: `by` columns, from, to, term, estimate, se, limits and p_value.
 
         A shared coefficient has a row for each of its transitions. For spline terms, see
         `smoothing` and `hazard_ratios`.
@@ -229,7 +232,7 @@ class CoxModel(Report, HazardModel):
     def test(
         self, terms: str | Sequence[str] | None = None, *, transitions: Transitions = None
     ) -> Tests:
-        """Wald, score and likelihood-ratio tests that these terms, or all, have no effect on a transition."""
+        """Wald, score and likelihood-ratio tests of these terms, or all, on each transition."""
         named, pairs = as_list(terms) or None, self._chosen(transitions)
         parts = [part for _, part in self._parts() if part.pair in pairs]
         if unknown := [
@@ -250,7 +253,8 @@ class CoxModel(Report, HazardModel):
         pairs = [pair for pair in self._pairs if any(b == pair[0] for _, b in graph.transitions)]
         if not pairs or not clocks_in(ENTRY_TIME, spec.h):
             raise ValueError(
-                "The test needs a transition out of a state that can be entered, and no column 'entry_time'."
+                "The test needs a transition out of a state that can be entered, and no column "
+                "'entry_time'."
             )
         formulas = {
             pair: formula + f" + {ENTRY_TIME}" * (pair in pairs)
@@ -266,7 +270,7 @@ class CoxModel(Report, HazardModel):
     def test_proportionality(
         self, transform: Literal["km", "identity", "log", "rank"] = "km"
     ) -> Tests:
-        """Score tests for adding x g(t), for each column and for "(all)". Spline terms are left out.
+        """Score tests for adding x g(t), for each column and for "(all)". Splines are left out.
 
         "km" takes g as one minus the transition's Kaplan-Meier curve just before t.
         """
@@ -298,7 +302,7 @@ class CoxModel(Report, HazardModel):
         return pd.concat(tables, ignore_index=True)
 
     def smoothing(self) -> pd.DataFrame:
-        """For each spline term its penalty weight, its degrees of freedom, and a test of linearity."""
+        """For each spline term its penalty, its degrees of freedom, and a test of linearity."""
         if not self._spec.splines:
             raise ValueError("The model has no spline terms. Pass splines={'age': ms.PSpline()}.")
         return self._collect(checks.smoothing_rows)
@@ -330,9 +334,14 @@ class CoxModel(Report, HazardModel):
         return pd.concat(tables, ignore_index=True)
 
     def hazard_ratios(
-        self, variable: str, *, reference: float, values: Sequence[float] | None = None,
-        at: pd.DataFrame | None = None, variance: Literal["model", "sandwich"] = "model",
-    ) -> Result:  # fmt: skip
+        self,
+        variable: str,
+        *,
+        reference: float,
+        values: Sequence[float] | None = None,
+        at: pd.DataFrame | None = None,
+        variance: Literal["model", "sandwich"] = "model",
+    ) -> Result:
         """The hazard ratio of a numeric covariate against a reference value, on each transition.
 
         The table has the column `value` in place of `time`; by default 100 values over the range
@@ -358,9 +367,13 @@ class CoxModel(Report, HazardModel):
             notes += own
         warn(notes)
         return Result(
-            f"Hazard ratios of {variable!r} against {reference}", settings.describe() + notes, blocks,
-            quantity="Hazard ratio", axis=("value", variable), **self._analysis.provenance,
-        )  # fmt: skip
+            f"Hazard ratios of {variable!r} against {reference}",
+            settings.describe() + notes,
+            blocks,
+            quantity="Hazard ratio",
+            axis=("value", variable),
+            **self._analysis.provenance,
+        )
 
     def plot(self, ax: Any = None) -> "Axes":
         """Draw the hazard ratios and their limits, with a panel for each transition."""
@@ -387,5 +400,6 @@ class CoxModel(Report, HazardModel):
         if self._spec.frailty:
             return None
         return [
-            "These errors allow for clusters in the coefficients but not the baselines; the bootstrap does both."
+            "These errors allow for clusters in the coefficients but not the baselines; the "
+            "bootstrap does both."
         ] * (self._spec.h._cluster is not None)

@@ -76,7 +76,7 @@ def reach_of(blocks: list[Block], p: int) -> Floats:
 def _independent(
     information: Floats, scale: Floats, wanted: Bools, reach: Floats
 ) -> tuple[Bools, Floats]:
-    """The wanted columns that add to the rank of earlier ones, and a null direction for each other."""
+    """The wanted columns that add to the rank, and a null direction for each of the others."""
     free, nulls = np.zeros(wanted.size, dtype=bool), []
     for j in np.flatnonzero(wanted):
         direction = np.eye(wanted.size)[j]
@@ -104,7 +104,7 @@ def maximise(
         stop_if_abandoned()
         sweeps = [Sweep(block, beta) for block in blocks]
         loglik = sum(sweep.loglik for sweep in sweeps)
-        objective = loglik - beta @ penalty @ beta / 2
+        objective = loglik - float(beta @ penalty @ beta) / 2
         if solution is not None and not (
             objective >= best or (np.isfinite(objective) and np.abs(step) @ reach < 0.05)
         ):
@@ -123,7 +123,7 @@ def maximise(
         step[free] = solve_scaled((information + penalty)[np.ix_(free, free)], pull)
         if not np.isfinite(step).all():
             break
-        gain, swings = step[free] @ pull, np.abs(step) * reach
+        gain, swings = float(step[free] @ pull), np.abs(step) * reach
         extras = solution.extras or {"loglik_null": loglik, "score": gain}
         solution = replace(
             solution, beta=beta, loglik=loglik, score=score, information=information, extras=extras

@@ -51,9 +51,16 @@ def _differences(
 
 
 def ratio_curve(
-    component: Component, part: Part, replicates: Floats | None, settings: Settings,
-    variable: str, values: Floats, reference: float, at: pd.DataFrame | None, sandwich: bool,
-) -> tuple[Curves, list[str]]:  # fmt: skip
+    component: Component,
+    part: Part,
+    replicates: Floats | None,
+    settings: Settings,
+    variable: str,
+    values: Floats,
+    reference: float,
+    at: pd.DataFrame | None,
+    sandwich: bool,
+) -> tuple[Curves, list[str]]:
     """Limits and bands are made on the log scale."""
     grid, order = np.unique(values, return_inverse=True)
     x, solution, notes = (

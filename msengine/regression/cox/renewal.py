@@ -1,7 +1,7 @@
 """Predictions when hazards depend on the time of entry to a state, by sums over a lattice."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -64,14 +64,14 @@ def renewal_probabilities(
             f"Times are rounded to a lattice of {_POINTS:,} steps, as the model is not Markov."
         )
 
-    def point(time: Floats | float) -> Positions:
+    def point(time: Any) -> Positions:
         return np.floor((np.asarray(time) - begin) / step + (1e-7 if exact else 0.5)).astype(
             np.int64
         )
 
     report, start = point(question.times), int(point(question.s))
     points = int(report[-1]) + 1
-    readings = step * np.arange(points)
+    readings: Any = step * np.arange(points)
     factors, cells, shifts = np.ones((len(stays), 3, points)), [], []
     for stay, at, own, table in zip(stays, offsets, inside, factors, strict=True):
         cells.append(
@@ -88,7 +88,7 @@ def renewal_probabilities(
         )
         for row, shift in zip(table, shifts[-1], strict=True):
             row *= 1.0 if shift is None else np.exp(np.minimum(shift @ stay.beta, 100))
-        ratio = question.factors[stay.pair] * np.exp(min(stay.x @ stay.beta, 100))
+        ratio = question.factors[stay.pair] * np.exp(min(float(stay.x @ stay.beta), 100))
         table[DURATION if stay.reset else TIME] *= ratio * np.bincount(
             cells[-1], stay.jump[own], points
         )
@@ -112,7 +112,9 @@ def renewal_probabilities(
 
     out = np.full((2, question.states, report.size), np.nan)
     out[0] = np.column_stack([occupied @ reward(time) for time in range(report.size)])
-    for first in range(0, out[0].size * (covariance is not None), LANES):
+    if covariance is None:
+        return out
+    for first in range(0, out[0].size, LANES):
         stop_if_abandoned()
         times, states = np.divmod(
             np.arange(first, min(first + LANES, out[0].size)), question.states

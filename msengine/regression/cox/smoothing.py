@@ -46,7 +46,7 @@ class PSpline:
 
 
 def spline_basis(values: Floats, low: float, high: float, intervals: int) -> Floats:
-    """(values, intervals + 2): the first B-spline is left out, as the baseline absorbs a constant."""
+    """(values, intervals + 2): without the first, as the baseline absorbs a constant."""
     place = (values - low) / (high - low) * intervals
     inside = np.clip(np.nan_to_num(place), 0, intervals)
     cell = np.minimum(inside.astype(int), intervals - 1)

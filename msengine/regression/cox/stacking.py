@@ -173,15 +173,15 @@ def _on_clock(h: Histories, rows: Episodes, origin: int, reset: bool) -> tuple[E
 def parts_of(
     spec: Specification, group: Group, pairs: list[Pair]
 ) -> list[tuple[Part, Episodes, Floats | Design]]:
-    """For the transitions of one baseline: each with its rows, and its design or where to find it."""
+    """For the transitions of one baseline: each with its rows and its design."""
     h, found = spec.h, []
     clocked = [_on_clock(h, group.rows, pair[0], spec.reset[pair]) for pair in pairs]
     if len(pairs) > 1 and spec.reset[pairs[0]]:
-        both = [
+        starts, stops = [
             np.concatenate(ends)
             for ends in zip(*((r.start, r.stop) for r, _ in clocked), strict=True)
         ]
-        clock = merge_times(*both, h._clock.tolerance, h._clock.typical)[0]
+        clock = merge_times(starts, stops, h._clock.tolerance, h._clock.typical)[0]
         clocked = [
             (replace(r, start=clock.snap(r.start), stop=clock.snap(r.stop)), e) for r, e in clocked
         ]
@@ -225,13 +225,15 @@ def number_coefficients(spec: Specification, parts: list[Part]) -> tuple[int, li
             if pairs is None or part.pair in pairs:
                 if pairs and not part.columns.of_term(term):
                     raise ValueError(
-                        f"{term!r} is shared with {spec.h._graph.name(part.pair)}, whose formula lacks it."
+                        f"{term!r} is shared with {spec.h._graph.name(part.pair)}, whose formula "
+                        "lacks it."
                     )
                 if spec.moves(part.pair) and (
                     part.columns.splines or part.columns.coding.spec.transform_state
                 ):
                     raise ValueError(
-                        f"{term!r} cannot be shared from a formula with a moving clock and a fitted transform."
+                        f"{term!r} cannot be shared from a formula with a moving clock and a "
+                        "fitted transform."
                     )
                 owner |= dict.fromkeys(part.columns.of_term(term), index)
         keys = [
@@ -282,10 +284,15 @@ def stack(
     subject = rows.subject.take(order)
     weight = at_risk.ones[0] if h._weights is None else at_risk.arrange(rows.weight)
     block = Block(
-        at_risk, columns, *centred_columns(matrix), weight, weight if h._frequencies else at_risk.ones[0],
-        subject if h._cluster is None else h._units.of_subject.take(subject), spec.efron,
+        at_risk,
+        columns,
+        *centred_columns(matrix),
+        weight,
+        weight if h._frequencies else at_risk.ones[0],
+        subject if h._cluster is None else h._units.of_subject.take(subject),
+        spec.efron,
         None if family is None else family.take(rows.row.take(order)),
-    )  # fmt: skip
+    )
     return Stack(parts, block, part, subject, strata, (rows.start, rows.stop, rows.weight))
 
 
