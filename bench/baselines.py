@@ -90,3 +90,23 @@ class DirectRegression:
     def coefficients(self, betas):
         """In the order of our tables: by term, then time."""
         return (self.back @ betas.T).ravel()
+
+
+def illness_death(n, to_ill, to_dead, ill_to_dead, longest):
+    """Episode arrays (id, from, to, start, stop), in no particular order."""
+    generator = np.random.default_rng(1)
+    end, leaves = generator.uniform(0, longest, n), generator.exponential(1 / (to_ill + to_dead), n)
+    target = np.where(generator.random(n) < to_ill / (to_ill + to_dead), np.int32(1), np.int32(2))
+    target[leaves >= end] = -1
+    ill = np.flatnonzero(target == 1)
+    onset, ill_end = leaves[ill], end[ill]
+    dies = onset + generator.exponential(1 / ill_to_dead, ill.size)
+    healthy = np.arange(n), np.zeros(n, np.int32), target, np.zeros(n), np.minimum(leaves, end)
+    sick = (
+        ill,
+        np.ones(ill.size, np.int32),
+        np.where(dies < ill_end, np.int32(2), np.int32(-1)),
+        onset,
+        np.minimum(dies, ill_end),
+    )
+    return [np.concatenate(parts) for parts in zip(healthy, sick, strict=True)]

@@ -212,6 +212,3 @@ def b5():
     yield growth("B5", "n = 1e6 against 1e5", timed(lambda: w.cox(small), 9)[0], ours)
     for power, limit in ((6, 1.5), (7, 15)):
         yield peak_memory("B5", f"peak memory, n = 1e{power}", f"cox(registry(10**{power}))", limit)
-
-
-CASES = {"B1": b1, "B2": b2, "B3": b3, "B4": b4, "B5": b5}

@@ -17,6 +17,7 @@ from msengine.nonparametric.probabilities import (
 )
 from msengine.nonparametric.pseudo_values import PseudoValues, pseudo_values
 from msengine.nonparametric.rates import occurrence_exposure
+from msengine.nonparametric.tabulation import person_time, state_counts
 from msengine.regression.additive import AdditiveModel, additive
 from msengine.regression.cox.fitting import cox
 from msengine.regression.cox.model import CoxModel
@@ -24,8 +25,13 @@ from msengine.regression.cox.smoothing import PSpline
 from msengine.regression.direct import DirectFit, direct_regression
 from msengine.regression.fit import RegressionFit
 from msengine.regression.pseudo import pseudo_regression
+from msengine.regression.rates.fitting import parametric, poisson
+from msengine.regression.rates.model import RateModel
+from msengine.results.diagrams import box_diagram, lexis_diagram
 from msengine.results.result import Result, Tests
 from msengine.simulation.designs import simulate_azarang, simulate_registry
+from msengine.simulation.lives import simulate, simulate_counts
+from msengine.simulation.sources import Piecewise
 
 __version__ = "0.1.0"
 
@@ -40,27 +46,37 @@ __all__ = [
     "HistoryError",
     "MsengineWarning",
     "PSpline",
+    "Piecewise",
     "PseudoValues",
+    "RateModel",
     "RegressionFit",
     "Result",
     "Tests",
     "additive",
+    "box_diagram",
     "contrast",
     "cox",
     "direct_regression",
     "gap_times",
+    "lexis_diagram",
     "logrank",
     "markov_test",
     "mean_events",
     "nelson_aalen",
     "occurrence_exposure",
+    "parametric",
+    "person_time",
+    "poisson",
     "prevalence",
     "pseudo_regression",
     "pseudo_values",
     "read",
+    "simulate",
     "simulate_azarang",
+    "simulate_counts",
     "simulate_registry",
     "smoothed_hazards",
+    "state_counts",
     "state_occupation",
     "time_in_state",
     "transition_probabilities",

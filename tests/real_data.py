@@ -126,3 +126,26 @@ def kidney(cluster=None):
 
 def prova():
     return ms.read(reference_file("prova"))
+
+
+@cache
+def _dmlate(path):
+    frame = pd.read_csv(path).eval("female = 1 * (sex == 'F')")
+    scales = {"age": "dobth", "period": None, "duration": "dodm"}
+    with pytest.warns(ms.DataWarning, match="Excluded 4 subjects"):
+        h = ms.Histories.from_dates(
+            frame,
+            entry="dodm",
+            exit="dox",
+            events={"dead": "dodth"},
+            initial="dm",
+            scales=scales,
+            event_at_entry="exclude",
+        )
+    return h.cut("doins", "ins", on="period", split_later={"dead": "deadins"}).add_scale(
+        "tins", since="ins"
+    )
+
+
+def dmlate():
+    return _dmlate(reference_file("dmlate"))

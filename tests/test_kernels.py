@@ -14,7 +14,7 @@ from msengine.data.sorting import stable_order
 from msengine.inference.bootstrap import stream_key
 from msengine.regression.expansions import monomials
 from msengine.regression.solver import LINKS, probabilities
-from msengine.simulation.designs import simulate_stays
+from msengine.simulation.engine import simulate_stays
 from msengine_kernels import lane_math
 from msengine_kernels.draws import draw_counts, draw_signs, multiplied_sums
 from msengine_kernels.exponentials import Rates
@@ -175,7 +175,7 @@ def test_lives_on_a_graph_with_a_cycle(seed, n):
         return [(i, *stay) for stay in streams.life(int(stream_key(seed)), i, exits, censoring[i])]
 
     close(
-        np.column_stack(simulate_stays(rates, x[:, None].copy(), censoring, seed)),
+        np.column_stack(simulate_stays(rates, x[:, None].copy(), censoring, stream_key(seed))),
         [row for i in range(n) for row in life(i)],
     )
 

@@ -29,18 +29,26 @@ class Stays(NamedTuple):
 
 @kernel
 def simulate_lives(
-    key: np.uint64, first: int, rates: Rates, covariates: Floats, censoring: Floats, out: Stays
+    key: np.uint64,
+    first: int,
+    done: int,
+    rates: Rates,
+    covariates: Floats,
+    opening: int,
+    start: float,
+    censoring: Floats,
+    out: Stays,
 ) -> tuple[int, int]:
-    """Follow lives first, first + 1, ... from state 0 at time 0, for as long as `out` has room.
+    """Follow n lives from one state and time, after the first `done`, while `out` has room.
 
-    covariates : (n, p). censoring : (n,) finite. A life depends on the key and its number alone.
-    Returns the first life not written, and the number of stays written.
+    covariates : (n, p). censoring : (n,). Life i is number first + i, and depends on that number
+    and the key alone. Returns the number of lives done, and of stays written.
     """
     first_exit, target, level, slope, effects = rates
     cumulative = np.empty(target.size)
     written = 0
-    for life in range(first, censoring.size):
-        stream, state, now, row = open_stream(key, life), 0, 0.0, written
+    for life in range(done, censoring.size):
+        stream, state, now, row = open_stream(key, first + life), opening, start, written
         while state >= 0 and first_exit[state] < first_exit[state + 1]:
             if row == out.life.size:
                 return life, written
@@ -49,13 +57,13 @@ def simulate_lives(
                 log_ratio = 0.0
                 for column in range(covariates.shape[1]):
                     log_ratio += effects[k, column] * covariates[life, column]
-                rate += (level[k] + slope[k] * now) * math.exp(log_ratio)
+                rate += (level[k] + slope[k] * now) * (math.exp(log_ratio) if log_ratio else 1.0)
                 cumulative[k] = rate
             stream, wait = uniform(stream)
             stream, choice = uniform(stream)
-            out.life[row], out.origin[row], out.start[row] = life, state, now
+            out.life[row], out.origin[row], out.start[row] = first + life, state, now
             now -= math.log(wait) / rate
-            if now > censoring[life]:
+            if now >= censoring[life]:
                 now, state = censoring[life], -1
             else:
                 k = first_exit[state]

@@ -1,7 +1,7 @@
 """The arrays behind a Histories: one entry per row, sorted by subject and time."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -34,6 +34,10 @@ class Episodes:
                 for field in fields(cls)
             )
         )
+
+    def renumbered(self) -> "Episodes":
+        """For a table of covariates with one row for each of these."""
+        return replace(self, row=np.arange(len(self)))
 
     def __len__(self) -> int:
         return self.subject.size

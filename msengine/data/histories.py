@@ -3,13 +3,15 @@
 import copy
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from msengine.data import checks, layouts, repairs
-from msengine.data.clock import merge_times
+from msengine.data import scales as time_scales
+from msengine.data.clock import Clock, merge_times
 from msengine.data.coding import (
     Declared,
     build_graph,
@@ -20,7 +22,7 @@ from msengine.data.coding import (
 )
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.faults import Faults
-from msengine.data.graph import Transition
+from msengine.data.graph import Graph, Transition, as_list
 from msengine.data.wording import (
     as_html,
     check_choice,
@@ -33,6 +35,8 @@ from msengine.data.wording import (
 from msengine.exceptions import DataWarning, warn
 from msengine_kernels.compiling import Codes, Floats
 
+_TOLERANCE = 1e-12
+
 
 @dataclass(frozen=True, eq=False)
 class Units:
@@ -42,6 +46,12 @@ class Units:
     count: int
     frequency: Floats | None  # how many identical units each stands for
     simple: bool  # no clusters and no sampling weights, as model-based variances assume
+
+    def covariance(self, influence: Floats) -> Floats:
+        """From each unit's influence, (units, k)."""
+        if self.frequency is not None:
+            influence = influence / np.sqrt(np.maximum(self.frequency, 1))[:, None]
+        return influence.T @ influence
 
 
 class Histories:
@@ -99,7 +109,7 @@ class Histories:
         shift: float = 0.5,
         event_at_entry: Literal["error", "count", "exclude"] = "error",
         gaps: Literal["error", "allow"] = "error",
-        time_tolerance: float = 1e-12,
+        time_tolerance: float = _TOLERANCE,
     ) -> None:
         check_choice("weight_kind", weight_kind, ("sampling", "frequency"))
         check_choice("zero_length", zero_length, repairs.ZERO_LENGTH)
@@ -166,7 +176,7 @@ class Histories:
         self._graph, rows = order_states(graph, rows, declared)
         self._covariates = frame.drop(columns=list(layout.values())).copy()
         self._weights, self._frequencies, self._cluster = weights, frequencies, cluster
-        self._notes = tuple(notes)
+        self._notes, self._scales = tuple(notes), dict[str, Hashable | None]()
         self._hold(rows, ids, clusters)
         warn(notes, DataWarning)
 
@@ -267,6 +277,139 @@ class Histories:
             frame, id, time, state, initial, entry, exit, censored, stays, declared
         )
         return cls(episodes, **options)
+
+    @classmethod
+    def from_dates(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        entry: str,
+        exit: str,
+        events: Mapping[Hashable, str],
+        initial: Hashable,
+        scales: Mapping[str, str | None] | None = None,
+        id: str | None = "id",
+        **options: Any,
+    ) -> "Histories":
+        """Build histories, in years since entry, from one row of dates per subject.
+
+        Dates are datetimes, or decimal years. `events` maps each state to the column of its date,
+        missing without the event. `scales` maps names to the column where each reads 0, or to
+        None for calendar time, as in {"age": "born", "period": None}. `options` are as for
+        `Histories`.
+        """
+        wide = time_scales.wide_from_dates(frame, id, entry, exit, events, scales or {})
+        options.setdefault("time_tolerance", 1e-9)  # Calendar years carry more rounding than spans.
+        h = cls.from_wide(wide, events=events, initial=initial, id=id, exit=exit, **options)
+        for name in scales or {}:
+            h = h.add_scale(name, at_entry=name)
+        return h
+
+    @classmethod
+    def _of_sound_rows(
+        cls,
+        rows: Episodes,
+        subjects: int,
+        graph: Graph,
+        table: pd.DataFrame,
+        scales: dict[str, Hashable | None],
+    ) -> "Histories":
+        """From sorted, unweighted rows of subjects 0, 1, ... that need no checks."""
+        h = cls.__new__(cls)
+        h._graph, h._episodes, h._covariates, h._scales, h._notes = graph, rows, table, scales, ()
+        h._weights, h._frequencies, h._cluster, h._clusters = None, False, None, None
+        h._ids = pd.RangeIndex(1, subjects + 1)
+        h._units = Units(np.arange(subjects, dtype=np.int32), subjects, None, simple=True)
+        return h
+
+    @cached_property
+    def _clock(self) -> Clock:
+        """Only simulated histories come here: the others get theirs as they are checked."""
+        rows = self._episodes
+        return replace(merge_times(rows.start, rows.stop, 0.0)[0], tolerance=_TOLERANCE)
+
+    def _rebuilt(
+        self,
+        rows: Episodes,
+        table: pd.DataFrame,
+        *,
+        scales: dict[str, Hashable | None] | None = None,
+        states: tuple[list[Hashable], list[Hashable]] | None = None,
+        notes: Iterable[str] = (),
+    ) -> "Histories":
+        """With other rows, one for each of the table. `states` gives all and the absorbing labels."""
+        new, clusters = (
+            copy.copy(self),
+            None if self._clusters is None else self._clusters[rows.row],
+        )
+        if rows is not self._episodes:
+            rows = replace(rows, start=rows.start.copy(), stop=rows.stop.copy())
+            new._clock = merge_times(rows.start, rows.stop, self._clock.tolerance)[0]
+        if states is not None:
+            labels, pairs = states[0], observed_pairs(rows, len(states[0]))
+            used = sorted(
+                {*range(len(self.states)), *np.unique(rows.origin), *(b for _, b in pairs)}
+            )
+            code = np.append(np.cumsum(np.isin(range(len(labels)), used)) - 1, NO_STATE).astype(
+                np.int32
+            )
+            rows, labels = (
+                replace(rows, origin=code[rows.origin], target=code[rows.target]),
+                [labels[k] for k in used],
+            )
+            pairs = sorted({*observed_pairs(rows, len(labels)), *self._graph.transitions})
+            graph = Graph(
+                tuple(labels),
+                tuple(pairs),
+                frozenset(k for k, s in enumerate(labels) if s in states[1]),
+            )
+            new._graph, rows = order_states(graph, rows, Declared([], [], []))
+        new._covariates, new._scales, new._notes = (
+            table,
+            scales or self._scales,
+            (*self._notes, *notes),
+        )
+        new._hold(rows.renumbered(), self._ids, clusters)
+        warn(notes, DataWarning)
+        return new
+
+    def add_scale(
+        self, name: str, *, at_entry: str | float | None = None, since: Hashable | None = None
+    ) -> "Histories":
+        """With another time scale, from its reading at entry or `since` a state is first entered.
+
+        The column `name` holds the reading at each row's start, and is missing before that state.
+        """
+        return time_scales.add_scale(self, name, at_entry, since)
+
+    def on_scale(self, name: str) -> "Histories":
+        """With this scale as the time of every estimator, and the follow-up during which it runs."""
+        return time_scales.on_scale(self, name)
+
+    def cut(
+        self,
+        at: str,
+        state: Hashable,
+        *,
+        on: str = "current_time",
+        from_state: Hashable | Iterable[Hashable] | None = None,
+        split_later: bool | Mapping[Hashable, Hashable] = False,
+    ) -> "Histories":
+        """With a new state, entered at the time in the column `at`, which is read on the scale `on`.
+
+        From then on it replaces `from_state`, by default all transient states. `split_later`
+        gives the other states new names after it: True for 'dead(state)', or a dict of names.
+        """
+        precursors = None if from_state is None else as_list(from_state)
+        return time_scales.cut(self, at, state, on, precursors, split_later)
+
+    def split(self, breaks: Iterable[float] | Mapping[str, Iterable[float]]) -> "Histories":
+        """With rows cut at these times, or at readings of scales, as in {"age": [50, 60]}."""
+        return time_scales.split(self, breaks)
+
+    @property
+    def scales(self) -> tuple[str, ...]:
+        return tuple(self._scales)
 
     @property
     def states(self) -> tuple[Hashable, ...]:

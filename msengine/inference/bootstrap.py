@@ -12,6 +12,7 @@ from msengine.data.histories import Units
 from msengine.data.wording import check_choice, check_count
 from msengine_kernels.draws import draw_counts, draw_signs
 from msengine_kernels.lanes import LANES
+from msengine_kernels.scale_curves import uniforms
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,13 @@ def checked_seed(seed: int | None) -> int:
 @lru_cache(maxsize=8)
 def stream_key(seed: int | None) -> np.uint64:
     return np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+
+
+def exponential_draws(key: np.uint64, life: NDArray[np.int64]) -> NDArray[np.float64]:
+    """One standard exponential for each life, which depends on the key and its number alone."""
+    out = np.empty(life.size)
+    uniforms(key, life, out)
+    return -np.log(out)
 
 
 class Draws(NamedTuple):

@@ -22,6 +22,7 @@ _VARIANCES = {
     "fixed_weights": "sandwich, censoring weights taken as known",
     "asymptotic": "sandwich with the expected Jacobian, allowing for estimated weights",
     "sandwich": "sandwich",
+    "simulation": "Monte Carlo",
     "model": "inverse information",
     "robust": "robust sandwich",
 }

@@ -28,7 +28,7 @@ from msengine.regression.hazard_design import (
 )
 from msengine.regression.hazard_model import HazardModel
 from msengine.regression.risk_sets import AtRisk
-from msengine.regression.synthesis import Hazards, Increments
+from msengine.regression.synthesis import Increments, JumpHazards
 from msengine.results.curves import Curves
 from msengine.results.result import Result
 from msengine_kernels.additive import event_effects
@@ -133,7 +133,7 @@ class _Transition:
         return notes
 
 
-class _AdditiveHazards(Hazards):
+class _AdditiveHazards(JumpHazards):
     covariance = np.zeros((0, 0))
 
     def __init__(
@@ -201,7 +201,7 @@ class AdditiveModel(Result, HazardModel):
 
     def _hazards(
         self, group: int, newdata: pd.DataFrame, draw: tuple[Draws, int] | None = None
-    ) -> Hazards:
+    ) -> JumpHazards:
         fits = [fit for fit in self._fits if fit.group is self._analysis.groups[group]]
         return _AdditiveHazards(self._analysis.h._graph, fits, newdata, draw)
 

@@ -13,12 +13,12 @@ from msengine.data.design import Coding, Design, build_design, formula_variables
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.graph import Graph, Pair
 from msengine.data.histories import Histories
+from msengine.data.scales import CLOCKS, CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
 from msengine.data.times import as_numbers
 from msengine.data.wording import check_choice, gigabytes, listed
 from msengine.inference.analysis import Analysis
 from msengine_kernels.compiling import Floats
 
-ENTRY_TIME, TIME_IN_STATE, CURRENT_TIME = CLOCKS = ("entry_time", "time_in_state", "current_time")
 _MOST_PIECES = 2 * 10**7
 
 
@@ -169,7 +169,7 @@ def cut_for_clocks(
     ]
     cut = copy.copy(h)
     cut._covariates = table.take(pieces.row).assign(**{name: values[name] for name in clocks})
-    cut._episodes = replace(pieces, row=np.arange(len(pieces)))
+    cut._episodes = pieces.renumbered()
     design = build_design(cut, formula)
     return pieces, design.coding, design.of(cut._episodes)
 

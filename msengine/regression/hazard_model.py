@@ -45,14 +45,14 @@ class _Task(NamedTuple):
     labels: list[dict[str, Any]]
     grid: Grid
     # The estimates and variances (curves, times), from hazards and whether to infer.
-    compute: Callable[[Hazards, bool], tuple[Floats, Floats]]
+    compute: Callable[[Any, bool], tuple[Floats, Floats]]
 
 
 def _occupy(question: Question, hazards: Hazards, infer: bool) -> tuple[Floats, Floats]:
     return hazards.occupy(question, infer)
 
 
-class HazardModel(ABC):
+class Predictor(ABC):
     def __init__(self, analysis: Analysis, pairs: list[Pair], name: str) -> None:
         self._analysis, self._pairs, self._name = analysis, pairs, name
 
@@ -65,29 +65,6 @@ class HazardModel(ABC):
     def _delta_method_notes(self) -> list[str] | None:
         """Caveats of the errors of predictions, or None if there are to be none."""
         return []
-
-    def cumulative_hazards(
-        self,
-        newdata: pd.DataFrame,
-        *,
-        times: Times = None,
-        transitions: Transitions = None,
-        extend: bool = False,
-    ) -> Result:
-        """Each transition's cumulative hazard, on its own clock, for each row of `newdata`."""
-        h, profiles, tasks = self._analysis.h, require_new_data(newdata), []
-        pairs = self._chosen(transitions)
-        hazards = [self._hazards(g, newdata) for g in range(len(self._analysis.groups))]
-        for g, group in enumerate(self._analysis.groups):
-            for pair in pairs:
-                grid = asked_grid(times, h._clock) or Grid.at_jumps(
-                    hazards[g].times(pair), group.rows.stop.max()
-                )
-                labels = [group.labels | profile | h._graph.labels(pair) for profile in profiles]
-                tasks.append(_Task(g, labels, grid, partial(cumulative, pair, grid.exact)))
-        return self._answer(
-            "Cumulative hazard", newdata, hazards, tasks, lambda grid: np.inf, extend
-        )
 
     def _chosen(self, transitions: Transitions) -> list[Pair]:
         graph = self._analysis.h._graph
@@ -303,4 +280,31 @@ class HazardModel(ABC):
             blocks,
             quantity=quantity,
             **provenance,
+        )
+
+
+class HazardModel(Predictor):
+    """A model whose cumulative hazards are step functions."""
+
+    def cumulative_hazards(
+        self,
+        newdata: pd.DataFrame,
+        *,
+        times: Times = None,
+        transitions: Transitions = None,
+        extend: bool = False,
+    ) -> Result:
+        """Each transition's cumulative hazard, on its own clock, for each row of `newdata`."""
+        h, profiles, tasks = self._analysis.h, require_new_data(newdata), []
+        pairs = self._chosen(transitions)
+        hazards = [self._hazards(g, newdata) for g in range(len(self._analysis.groups))]
+        for g, group in enumerate(self._analysis.groups):
+            for pair in pairs:
+                grid = asked_grid(times, h._clock) or Grid.at_jumps(
+                    hazards[g].times(pair), group.rows.stop.max()
+                )
+                labels = [group.labels | profile | h._graph.labels(pair) for profile in profiles]
+                tasks.append(_Task(g, labels, grid, partial(cumulative, pair, grid.exact)))
+        return self._answer(
+            "Cumulative hazard", newdata, hazards, tasks, lambda grid: np.inf, extend
         )

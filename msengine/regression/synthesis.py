@@ -39,8 +39,6 @@ class Increments(NamedTuple):
 class Hazards(ABC):
     """A fitted model at some profiles."""
 
-    covariance: Floats  # of all coefficients
-
     def __init__(self, graph: Graph, profiles: int) -> None:
         self.graph, self.profiles = graph, profiles
         self.problems: list[str] = []
@@ -49,6 +47,20 @@ class Hazards(ABC):
     @abstractmethod
     def times(self, pair: Pair) -> Floats:
         """Where the transition's cumulative hazard jumps."""
+
+    @abstractmethod
+    def markov(self, pairs: Iterable[Pair]) -> bool:
+        """Whether the probabilities jump where these hazards do, and nowhere else."""
+
+    @abstractmethod
+    def occupy(self, question: Question, infer: bool) -> tuple[Floats, Floats]:
+        """The estimates and their variances, (profiles * states, times)."""
+
+
+class JumpHazards(Hazards):
+    """Cumulative hazards that are step functions."""
+
+    covariance: Floats  # of all coefficients
 
     @abstractmethod
     def known(self, pair: Pair) -> Bools:
@@ -79,7 +91,9 @@ class Hazards(ABC):
                 yield alike[first : first + LANES], np.resize(alike[first : first + LANES], LANES)
 
 
-def cumulative(pair: Pair, times: Floats, hazards: Hazards, infer: bool) -> tuple[Floats, Floats]:
+def cumulative(
+    pair: Pair, times: Floats, hazards: JumpHazards, infer: bool
+) -> tuple[Floats, Floats]:
     estimate, variance = np.full((2, hazards.profiles, times.size), np.nan)
     for own, lanes in hazards.in_lanes([pair]):
         jumps = hazards.increments(pair, lanes, -np.inf, times[-1])
@@ -101,7 +115,7 @@ def cumulative(pair: Pair, times: Floats, hazards: Hazards, infer: bool) -> tupl
 
 
 def markov_probabilities(
-    hazards: Hazards, question: Question, infer: bool
+    hazards: JumpHazards, question: Question, infer: bool
 ) -> tuple[Floats, Floats]:
     pairs, times, p = list(question.factors), question.times, len(hazards.covariance)
     out = np.full((2, hazards.profiles, question.states, times.size), np.nan)

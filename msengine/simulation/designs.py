@@ -8,8 +8,9 @@ import pandas as pd
 from msengine.data.histories import Histories
 from msengine.data.wording import check_count, check_number
 from msengine.inference.bootstrap import checked_seed, stream_key
+from msengine.simulation.engine import simulate_stays
 from msengine_kernels.compiling import Floats
-from msengine_kernels.exponentials import Rates, Stays, simulate_lives
+from msengine_kernels.exponentials import Rates
 
 STATES = ("healthy", "ill", "dead")
 TRANSITIONS = ("healthy->ill", "healthy->dead", "ill->dead")
@@ -50,20 +51,11 @@ AZARANG = IllnessDeath(
 )
 
 
-def simulate_stays(rates: Rates, covariates: Floats, censoring: Floats, seed: int) -> Stays:
-    parts, done, room = [], 0, 2 * censoring.size
-    while done < censoring.size:
-        out = Stays(*np.empty((3, room), np.int32), *np.empty((2, room)))
-        done, written = simulate_lives(stream_key(seed), done, rates, covariates, censoring, out)
-        parts.append([column[:written] for column in out])
-        room *= 1 if written else 2
-    return Stays(*map(np.concatenate, zip(*parts, strict=True)))
-
-
 def _histories(
     design: IllnessDeath, covariates: pd.DataFrame, censoring: Floats, seed: int
 ) -> Histories:
-    stays = simulate_stays(design.rates, design.centred(covariates), censoring, seed)
+    stays = simulate_stays(design.rates, design.centred(covariates), censoring, stream_key(seed))
+    assert stays is not None
     frame = covariates.take(stays.life).reset_index(drop=True)
     frame["id"], frame["start"], frame["stop"] = stays.life + 1, stays.start, stays.stop
     frame["from"], frame["to"] = (pd.Categorical.from_codes(c, STATES) for c in stays[1:3])

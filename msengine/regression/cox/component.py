@@ -141,13 +141,7 @@ class Component:
     def covariance(self, variance: str | None) -> Floats:
         if variance != "robust":
             return self.solution.covariance
-        copies = self.spec.h._units.frequency
-        influence = (
-            self.influence
-            if copies is None
-            else self.influence / np.sqrt(np.maximum(copies, 1))[:, None]
-        )
-        return influence.T @ influence
+        return self.spec.h._units.covariance(self.influence)
 
     def refit(self, draws: Draws, lane: int) -> tuple[list[Block], Solution]:
         """With the weights of one replicate, and the smoothing held as it was chosen."""

@@ -1,6 +1,6 @@
 """A Cox model's hazards at some profiles, with Breslow's baseline."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.graph import Pair
+from msengine.data.scales import ENTRY_TIME
 from msengine.data.wording import listed
 from msengine.regression.cox.component import Component
 from msengine.regression.cox.likelihood import Block, Sweep
 from msengine.regression.cox.newton import Solution, reach_of
 from msengine.regression.cox.renewal import Stay, renewal_probabilities
 from msengine.regression.cox.stacking import Part, Stack
-from msengine.regression.hazard_design import ENTRY_TIME, any_readings, clocks_in
-from msengine.regression.synthesis import Hazards, Increments, Question
+from msengine.regression.hazard_design import any_readings, clocks_in
+from msengine.regression.synthesis import Increments, JumpHazards, Question
 from msengine_kernels.compiling import Bools, Floats, Positions
 
 
@@ -30,7 +31,7 @@ class _Transition:
     offset: int  # of the component among all coefficients
 
 
-class CoxHazards(Hazards):
+class CoxHazards(JumpHazards):
     def __init__(
         self,
         fits: list[tuple[Component, list[Block], Solution]],
@@ -116,6 +117,36 @@ class CoxHazards(Hazards):
 
     def known(self, pair: Pair) -> Bools:
         return self._profiles(pair)[2]
+
+    def strata(self, pair: Pair) -> Positions:
+        return self._profiles(pair)[1]
+
+    def for_simulation(
+        self, pair: Pair, profile: int, change: tuple[Floats, int] | None
+    ) -> tuple[Floats, Floats, Callable[[pd.DataFrame | None], Floats]]:
+        """A profile's baseline: its times, its sum before and after each, and a function that
+        gives the hazard ratios of a frame, or of all profiles.
+
+        `change` is a shift of all coefficients, and a seed for the baseline's own noise.
+        """
+        own, (times, jump, noise, mean) = (
+            self._transitions[pair],
+            self._baseline(pair, profile, -np.inf, np.inf),
+        )
+        beta = own.solution.beta
+        if change is not None:
+            generator = np.random.default_rng(
+                [change[1], own.number, int(self.strata(pair)[profile])]
+            )
+            jump = generator.gamma((jump / noise) ** 2, noise**2 / jump) * np.exp(-mean @ change[0])
+            beta = beta + change[0][own.offset : own.offset + beta.size]
+
+        def ratios(frame: pd.DataFrame | None) -> Floats:
+            return np.exp(
+                (self._profiles(pair)[0] if frame is None else self._design(pair, frame)) @ beta
+            )
+
+        return times, np.append(0, np.cumsum(jump)), ratios
 
     def kinds(self) -> Positions:
         strata = np.column_stack(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.graph import Transitions, as_list
+from msengine.data.scales import ENTRY_TIME
 from msengine.data.wording import check_choice, check_number, listed
 from msengine.exceptions import warn
 from msengine.inference.analysis import Analysis
@@ -19,7 +20,7 @@ from msengine.regression.cox.component import Component
 from msengine.regression.cox.hazards import CoxHazards
 from msengine.regression.cox.ratios import covariate_values, ratio_curve
 from msengine.regression.cox.stacking import Part, Specification
-from msengine.regression.hazard_design import ENTRY_TIME, clocks_in
+from msengine.regression.hazard_design import clocks_in
 from msengine.regression.hazard_model import HazardModel
 from msengine.results.curves import Curves
 from msengine.results.result import Report, Result, Tests

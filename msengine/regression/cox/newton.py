@@ -40,9 +40,10 @@ class Solution:
     @cached_property
     def covariance(self) -> Floats:
         """Zero for the coefficients that are not free or have no finite estimate."""
-        used = np.ix_(*[self.free & (self.infinite == 0) & self.converged] * 2)
+        used = np.ix_(*[self.free & self.converged] * 2)
         out = np.zeros_like(self.information)
         out[used] = solve_scaled((self.information + self.penalty)[used], np.eye(used[0].size))
+        out[self.infinite != 0] = out[:, self.infinite != 0] = 0.0
         return out
 
 
@@ -53,6 +54,13 @@ def solve_scaled(matrix: Floats, right: Floats) -> Floats:
         return (np.linalg.solve(matrix / np.outer(scale, scale), (right.T / scale).T).T / scale).T
     except np.linalg.LinAlgError:
         return np.full(right.shape, np.nan)
+
+
+def square_root(covariance: Floats) -> Floats:
+    """A matrix whose product with its transpose is the covariance, with a column for each direction."""
+    scale = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
 
 def totals(sweeps: list[Sweep], p: int) -> tuple[Floats, Floats, Floats]:
@@ -73,7 +81,7 @@ def reach_of(blocks: list[Block], p: int) -> Floats:
     return np.where(reach > 0, reach, 1.0)
 
 
-def _independent(
+def independent_columns(
     information: Floats, scale: Floats, wanted: Bools, reach: Floats
 ) -> tuple[Bools, Floats]:
     """The wanted columns that add to the rank, and a null direction for each of the others."""
@@ -113,7 +121,7 @@ def maximise(
             continue
         score, information, scale = totals(sweeps, p)
         if solution is None:
-            free, null = _independent(
+            free, null = independent_columns(
                 information + penalty, scale + penalty.diagonal(), wanted, reach
             )
             solution = Solution(

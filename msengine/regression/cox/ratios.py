@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.histories import Histories
+from msengine.data.scales import ENTRY_TIME
 from msengine.data.times import as_numbers
 from msengine.inference.intervals import add_limits
 from msengine.inference.resampling import summarise
@@ -14,7 +15,7 @@ from msengine.inference.settings import Settings
 from msengine.regression.cox.checks import label_of
 from msengine.regression.cox.component import Component
 from msengine.regression.cox.stacking import Part
-from msengine.regression.hazard_design import ENTRY_TIME, any_readings
+from msengine.regression.hazard_design import any_readings
 from msengine.results.curves import Curves
 from msengine_kernels.compiling import Floats
 

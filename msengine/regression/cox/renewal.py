@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msengine.data.graph import Pair
+from msengine.data.scales import CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
 from msengine.inference.batches import stop_if_abandoned
-from msengine.regression.hazard_design import CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
 from msengine.regression.synthesis import Question
 from msengine_kernels.compiling import Floats, Positions
 from msengine_kernels.lanes import LANES

@@ -13,16 +13,11 @@ from msengine.data.episodes import Episodes
 from msengine.data.graph import Graph, Pair, as_list
 from msengine.data.groups import Group, combinations
 from msengine.data.histories import Histories
+from msengine.data.scales import ENTRY_TIME
 from msengine.data.wording import listed
 from msengine.regression.cox.likelihood import Block, centred_columns
 from msengine.regression.cox.smoothing import PSpline, Smooth, spline_basis
-from msengine.regression.hazard_design import (
-    ENTRY_TIME,
-    Steps,
-    clocks_in,
-    cut_for_clocks,
-    design_with_entry,
-)
+from msengine.regression.hazard_design import Steps, clocks_in, cut_for_clocks, design_with_entry
 from msengine.regression.risk_sets import AtRisk
 from msengine_kernels.compiling import Codes, Floats, Positions
 

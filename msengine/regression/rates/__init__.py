@@ -1,0 +1,1 @@
+"""Models with a rate at every moment: Poisson regression and parametric intensities."""

@@ -1,0 +1,173 @@
+"""Fitting Poisson and parametric rate models to the transitions of a process."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from itertools import product
+from typing import Any, Literal
+
+import numpy as np
+
+from msengine.data.graph import Graph, Pair, Transition, Transitions
+from msengine.data.groups import By, Group
+from msengine.data.histories import Histories, require_histories
+from msengine.data.scales import CURRENT_TIME, ENTRY_TIME, as_breaks
+from msengine.data.wording import check_choice, listed
+from msengine.inference.analysis import Analysis
+from msengine.inference.batches import Runner
+from msengine.inference.bootstrap import Bootstrap
+from msengine.inference.settings import Missing, Settings
+from msengine.nonparametric.tabulation import Breaks
+from msengine.regression.cox.stacking import transition_sets
+from msengine.regression.hazard_design import formulas_of, per_transition
+from msengine.regression.rates.likelihood import RateFit, supplied, variables_of
+from msengine.regression.rates.model import RateModel
+from msengine.regression.rates.parametric import FAMILIES, ParametricFit
+from msengine.regression.rates.poisson import PoissonFit
+
+Variance = Literal["auto", "model", "robust"] | None
+Family = Literal["weibull", "gompertz", "gompertz_makeham"]
+
+
+def _analysis(h: Histories, by: By, missing: str, variance: str | None, *options: Any) -> Analysis:
+    require_histories(h)
+    check_choice("variance", variance, ("auto", "model", "robust", None))
+    variance = ("model" if h._units.simple else "robust") if variance == "auto" else variance
+    return Analysis(h, by, missing, Settings(variance, *options), ("model", "robust", None))
+
+
+def _by_transition(graph: Graph, pairs: list[Pair], value: Any) -> dict[Pair, Any]:
+    """For an option whose own values may be dicts by scale."""
+    keyed = isinstance(value, Mapping) and any(
+        isinstance(key, tuple) or "->" in str(key) for key in value
+    )
+    return per_transition(graph, pairs, value, None) if keyed else dict.fromkeys(pairs, value)
+
+
+def _fit(
+    analysis: Analysis,
+    title: str,
+    formulas: dict[Pair, str],
+    pooled: Any,
+    fit_one: Callable[[Group, list[Pair]], RateFit],
+) -> RateModel:
+    h, pairs = analysis.h, list(formulas)
+    sets = transition_sets(h._graph, "pooled", pooled, pairs)
+    for each in sets:
+        if len({formulas[pair] for pair in each}) > 1 or len({origin for origin, _ in each}) < len(
+            each
+        ):
+            raise ValueError(
+                f"To pool {listed(map(h._graph.name, each))}, they need one formula and different starting states."
+            )
+    for (origin, _), formula in formulas.items():
+        columns = [name for name in variables_of(h, formula) if name not in supplied(h)]
+        analysis.require(columns, partial(_in_state, origin))
+    sets += [[pair] for pair in pairs if not any(pair in each for each in sets)]
+    fits = analysis.settings.runner.map(
+        lambda task: fit_one(*task), list(product(analysis.groups, sets)), "Rate models"
+    )
+    return RateModel(analysis, title, pairs, list(fits))
+
+
+def _in_state(state: int, rows: Any) -> Any:
+    return np.equal(rows.origin, state)
+
+
+def poisson(
+    h: Histories,
+    formula: str | Mapping[Transition, str],
+    *,
+    transitions: Transitions = None,
+    breaks: Breaks | Mapping[Transition, Breaks] = None,
+    splines: Mapping[Any, Any] | None = None,
+    split: Breaks = None,
+    pooled: Sequence[Any] | None = None,
+    by: By = None,
+    variance: Variance = "auto",
+    bootstrap: Bootstrap | None = None,
+    confidence_level: float = 0.95,
+    missing: Missing = "error",
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> RateModel:
+    """Fit a log-linear rate to each transition, on any number of time scales.
+
+    Follow-up is split piece by piece as the fit runs, and never held whole.
+
+    Parameters
+    ----------
+    formula : str or dict
+        The covariates, for all transitions or for each. Time scales and the clocks of `cox` may
+        enter linearly, and `state` is the state that is left.
+    breaks : list or dict, optional
+        Makes the rate piecewise constant on the histories' own time, or on scales, as in
+        {"age": [60, 70]}. It may also be a dict of such values by transition, as may `splines`.
+    splines : dict, optional
+        Natural cubic splines of scales, each with its knots or their number, as in {"age": 5}.
+        A number puts them at quantiles of the events.
+    split : list or dict, optional
+        Where follow-up is cut for splines and linear terms, which take their values at the start
+        of each piece. By default into 100 steps of the histories' own time.
+    pooled : list, optional
+        Transitions that share one model, or a list of such lists. The first one's `breaks` and
+        `splines` hold.
+
+    Other options are as for `cox`.
+    """
+    analysis = _analysis(
+        h, by, missing, variance, bootstrap, confidence_level, Runner(threads, progress)
+    )
+    formulas = formulas_of(h._graph, formula, transitions)
+    bands, smooth = (_by_transition(h._graph, list(formulas), value) for value in (breaks, splines))
+    if not all(isinstance(own, Mapping | None) for own in smooth.values()):
+        raise ValueError("splines= maps scales to knots or their number, as in {'age': 5}.")
+
+    def fit_one(group: Group, pairs: list[Pair]) -> RateFit:
+        shapes = (
+            as_breaks("breaks", bands[pairs[0]]),
+            dict(smooth[pairs[0]] or {}),
+            as_breaks("split", split),
+        )
+        if any(ENTRY_TIME in shape for shape in shapes):
+            raise ValueError(f"{ENTRY_TIME!r} does not advance. Use it in the formula.")
+        return PoissonFit(analysis.h, group, pairs, formulas[pairs[0]], *shapes)
+
+    return _fit(analysis, "Poisson rate models", formulas, pooled, fit_one)
+
+
+def parametric(
+    h: Histories,
+    formula: str | Mapping[Transition, str],
+    *,
+    family: Family | Mapping[Transition, Family] = "weibull",
+    scale: str | Mapping[Transition, str] = CURRENT_TIME,
+    transitions: Transitions = None,
+    by: By = None,
+    variance: Variance = "auto",
+    bootstrap: Bootstrap | None = None,
+    confidence_level: float = 0.95,
+    missing: Missing = "error",
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> RateModel:
+    """Fit a parametric intensity to each transition, on one time scale t.
+
+    "weibull" is exp(x'b) k t^(k - 1), with the term `log_shape` for log k. "gompertz" is
+    exp(x'b + slope t), and "gompertz_makeham" adds exp(log_constant). `scale` may be a scale of
+    the histories, or "time_in_state". Other options are as for `cox`.
+    """
+    analysis = _analysis(
+        h, by, missing, variance, bootstrap, confidence_level, Runner(threads, progress)
+    )
+    formulas = formulas_of(h._graph, formula, transitions)
+    families = per_transition(h._graph, list(formulas), family, "weibull")
+    scales = per_transition(h._graph, list(formulas), scale, CURRENT_TIME)
+    for own in families.values():
+        check_choice("family", own, FAMILIES)
+
+    def fit_one(group: Group, pairs: list[Pair]) -> RateFit:
+        return ParametricFit(
+            analysis.h, group, pairs, *(each[pairs[0]] for each in (formulas, families, scales))
+        )
+
+    return _fit(analysis, "parametric rate models", formulas, None, fit_one)

@@ -1,0 +1,337 @@
+"""What rate models share: a design that is linear in the time scales, and a Newton fit."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from msengine.data.design import INTERCEPT, Coding, build_design, formula_variables
+from msengine.data.episodes import Episodes
+from msengine.data.graph import Pair
+from msengine.data.groups import Group
+from msengine.data.histories import Histories
+from msengine.data.scales import CLOCKS, ENTRY_TIME, reading
+from msengine.data.wording import listed
+from msengine.inference.batches import stop_if_abandoned
+from msengine.inference.bootstrap import Draws
+from msengine.regression.cox.newton import Solution, independent_columns, solve_scaled, square_root
+from msengine_kernels.compiling import Bools, Floats
+
+STATE = "state"
+
+
+def supplied(h: Histories) -> list[str]:
+    """The variables that a rate model's formula may use without their being plain covariates."""
+    return [*h._scales, *(name for name in (*CLOCKS, STATE) if name not in h._covariates)]
+
+
+def variables_of(h: Histories, formula: str) -> list[str]:
+    return formula_variables(
+        formula, h._covariates.iloc[:0].assign(**dict.fromkeys(supplied(h), 0.0))
+    )
+
+
+class Linear(NamedTuple):
+    """The design (rows, columns) where every scale reads 0, and its change per unit of each."""
+
+    level: Floats
+    slopes: dict[str, Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class RateDesign:
+    coding: Coding
+    scales: list[str]  # that the formula uses, with `entry_time`
+    typical: dict[str, float]
+    uses_state: bool
+
+    def linear(self, frame: pd.DataFrame, state: Any) -> Linear:
+        frame = frame.assign(**{STATE: state} if self.uses_state else {}, **self.typical)
+        at = self.coding.apply(frame)
+        slopes = {
+            name: self.coding.apply(frame.assign(**{name: value + 1})) - at
+            for name, value in self.typical.items()
+        }
+        return Linear(
+            at - sum(slopes[name] * value for name, value in self.typical.items()), slopes
+        )
+
+
+def readings_of(h: Histories, rows: Episodes, at_risk: Bools, name: str) -> Floats:
+    """Missing before a scale starts to run."""
+    return (rows.entered if name == ENTRY_TIME else reading(h, rows, name))[at_risk]
+
+
+def code_rows(
+    h: Histories, rows: Episodes, at_risk: Bools, formula: str
+) -> tuple[RateDesign, Floats, dict[str, Floats]]:
+    """The design at the start of the rows at risk, and its change per unit of each scale."""
+    own, extra = rows[at_risk], [name for name in variables_of(h, formula) if name in supplied(h)]
+    values = {
+        name: np.nan_to_num(readings_of(h, rows, at_risk, name)) for name in extra if name != STATE
+    }
+    table = (
+        h._covariates[[name for name in variables_of(h, formula) if name not in extra]]
+        .take(own.row)
+        .assign(**values)
+    )
+    if STATE in extra:
+        table[STATE] = pd.Categorical.from_codes(own.origin, h.states)
+    view = copy.copy(h)
+    view._covariates, view._episodes = table, own.renumbered()
+    design = build_design(view, formula)
+    if INTERCEPT not in design.coding.names:
+        raise ValueError("A rate model needs its intercept. Keep it in the formula.")
+    typical = {name: float(np.round(np.median(at[:1000]))) for name, at in values.items()}
+    coded, x = (
+        RateDesign(design.coding, list(values), typical, STATE in extra),
+        design.of(view._episodes),
+    )
+    if not values:
+        return coded, x, {}
+    bent = any(name in design.coding.levels for name in values)
+    if not bent:
+        level, slopes = coded.linear(table, table.get(STATE))
+        bent = not np.allclose(
+            level + sum(slopes[name] * at[:, None] for name, at in values.items()),
+            x,
+            rtol=1e-8,
+            atol=1e-8,
+        )
+    if bent:
+        raise ValueError(
+            f"The formula must be linear in the time scales ({listed(values)}). For other shapes, use breaks= or splines=."
+        )
+    return coded, x, slopes
+
+
+def central_values(x: Floats) -> Floats:
+    """Indicators stay as they are, so that a level without events spoils its own coefficient alone."""
+    sample = x[:1000]
+    return np.where(np.isin(sample, (0, 1)).all(axis=0), 0.0, sample.mean(axis=0))
+
+
+class Moment(NamedTuple):
+    """Some lives, as a rate sees them now."""
+
+    profiles: pd.DataFrame
+    profile: Any  # of each life
+    state: Hashable
+    readings: dict[str, Floats]  # of the scales and clocks; missing where one has not started
+    codings: dict[Any, Any]  # what `coded` has made for these profiles
+
+    def coded(self, design: RateDesign) -> Linear:
+        if (key := (id(design), self.state)) not in self.codings:
+            self.codings[key] = design.linear(self.profiles, self.state)
+        return self.codings[key]
+
+
+def numeric_scale(frame: pd.DataFrame, name: str, *, optional: bool) -> Floats:
+    if name not in frame and not optional:
+        raise ValueError(
+            f"The new data lack the time scale {name!r}. Give its reading in a column."
+        )
+    if (
+        name in frame
+        and frame[name].notna().any()
+        and frame[name].infer_objects().dtype.kind not in "iuf"
+    ):
+        raise ValueError(f"The time scale {name!r} must hold numbers.")
+    return (
+        frame[name].to_numpy(dtype=float, na_value=np.nan)
+        if name in frame
+        else np.full(len(frame), np.nan)
+    )
+
+
+def scale_readings(
+    h: Histories, frame: pd.DataFrame, names: list[str], *, clocks: bool = False
+) -> dict[str, Floats]:
+    """From new data. A scale that counts from entry to a state may be absent or missing."""
+    return {
+        name: numeric_scale(frame, name, optional=h._scales.get(name) is not None)
+        for name in names
+        if clocks or name in h._scales
+    }
+
+
+class RateFit(ABC):
+    """The model of one transition, or of several that are pooled. Subclasses call `_fit`."""
+
+    names: list[str]
+    design: RateDesign
+    _centre: Floats  # of the formula's columns
+    scales: list[str]  # all that the rate depends on
+    events: float
+    exposure: float
+
+    def __init__(self, h: Histories, group: Group, pairs: list[Pair]) -> None:
+        self.h, self.group, self.pairs = h, group, pairs
+        rows = group.rows
+        self.at_risk = np.isin(rows.origin, [origin for origin, _ in pairs]) & (
+            rows.stop > rows.start
+        )
+        self.rows = rows[self.at_risk]
+        self.name = "+".join(map(h._graph.name, pairs))
+        if not len(self.rows):
+            raise ValueError(
+                group.about(f"Nobody is at risk of {self.name}. Leave it out with transitions=.")
+            )
+        self.event = np.logical_or.reduce(
+            [(self.rows.origin == a) & (self.rows.target == b) for a, b in pairs]
+        )
+        self.unit = h._units.of_subject[self.rows.subject]
+
+    @abstractmethod
+    def derivatives(self, theta: Floats, weight: Floats) -> tuple[float, Floats, Floats]:
+        """The log likelihood, the score and the information, under a weight for each row."""
+
+    @abstractmethod
+    def row_scores(self, theta: Floats) -> Floats:
+        """(parameters, rows), unweighted."""
+
+    @abstractmethod
+    def log_rates(self, theta: Floats, now: Moment) -> Floats:
+        """Also for complex theta, which gives its derivatives."""
+
+    @abstractmethod
+    def lattice_factors(self, now: Moment, kinds: dict[str, int], step: float, points: int) -> Any:
+        """A function from theta to the factors (parts, 3, points) of `msengine_kernels.renewal`.
+
+        `now` is one life at point 0, and `kinds` says which factor each scale belongs to.
+        """
+
+    @abstractmethod
+    def waits(self, theta: Floats, now: Moment, key: np.uint64, life: Any, limit: Floats) -> Floats:
+        """A random time until the event for each life; anything past `limit` may be infinite."""
+
+    @abstractmethod
+    def reported(self, theta: Any) -> Any:
+        """From the parameters, which go with centred columns, to the coefficients."""
+
+    def columns_of(self, term: str) -> list[int]:
+        """Empty if there is no such term. The intercept cannot be tested."""
+        with suppress(ValueError):
+            return [k for k in self.design.coding.columns_of(term) if k]
+        return [
+            k
+            for k, name in enumerate(self.names)
+            if name == term or name.startswith((f"{term}(", f"ns({term})"))
+        ]
+
+    def can_predict(self, frame: pd.DataFrame, *, clocks: bool = False) -> Bools:
+        """Which rows have their covariates and scales, and need no undetermined coefficient."""
+        solution, readings = (
+            self.solution,
+            scale_readings(self.h, frame, self.scales, clocks=clocks),
+        )
+        known = np.full(len(frame), solution.converged)
+        for name, values in readings.items():
+            known &= np.isfinite(values) | (self.h._scales.get(name) is not None)
+        for origin, _ in self.pairs:
+            level = self.design.linear(frame, self.h.states[origin]).level
+            free = solution.null[: level.shape[1]] / self.reach[: level.shape[1], None]
+            known &= ~level[:, solution.infinite[: level.shape[1]] != 0].any(axis=1)
+            known &= np.isfinite(level).all(axis=1) & ~(
+                np.abs((level - self._centre) @ free) > 1e-6
+            ).any(axis=1)
+        return known
+
+    def spread(self, variance: str | None) -> Floats:
+        return square_root(self.covariance(variance))
+
+    def refit(self, draws: Draws, lane: int) -> Floats:
+        """The parameters under the weights of one replicate; missing unless all are as known as before."""
+        weight, full = self.rows.weight * draws.factors(self.unit, lane), self.solution
+        solution = self.solve(full.free, weight, full.beta)
+        return solution.beta if solution.known[full.known].all() else solution.beta * np.nan
+
+    def _fit(self, start: Floats, reach: Floats) -> None:
+        self._start, self.reach = start, np.where(reach > 0, reach, 1.0)
+        self.solution = self.solve(np.ones(start.size, dtype=bool), self.rows.weight, start)
+
+    def solve(self, wanted: Bools, weight: Floats, start: Floats | None = None) -> Solution:
+        """By Newton's method, over the wanted parameters. The others stay at `start`, or at 0."""
+        theta, p = np.where(wanted, self._start, 0.0) if start is None else start, wanted.size
+        best, step, unit = -np.inf, np.zeros(p), weight.mean()
+        free, null, infinite, converged = wanted & False, np.empty((p, 0)), np.zeros(p), False
+        loglik, score, information = 0.0, np.zeros(p), np.zeros((p, p))
+        for attempt in range(200 * bool(weight @ self.event > 0)):
+            stop_if_abandoned()
+            with np.errstate(all="ignore"):
+                loglik, score, information = self.derivatives(theta, weight)
+            if attempt == 0:
+                free, null = independent_columns(
+                    *self._rank_matrix(theta, information), wanted, self.reach
+                )
+            elif not (loglik >= best or (np.isfinite(loglik) and np.abs(step) @ self.reach < 1e-3)):
+                step = step / 2
+                theta = theta - step
+                continue
+            step = np.zeros(p)
+            step[free] = _ascent(information[np.ix_(free, free)], score[free])
+            swings = np.abs(step) * self.reach
+            if not np.isfinite(step).all():
+                break
+            if swings.sum() < 1e-9 or (
+                step @ score < 1e-10 * unit and (swings.max() > 0.05 or step @ score < 1e-18 * unit)
+            ):
+                infinite, converged = np.sign(step) * (swings > 0.01), True
+                theta = theta + step * (infinite == 0)
+                break
+            step /= max(1.0, swings.sum() / 30)
+            best, theta = loglik, theta + step
+        return Solution(
+            theta, loglik, score, information, np.zeros((p, p)), free, null, infinite, converged
+        )
+
+    def _rank_matrix(self, theta: Floats, information: Floats) -> tuple[Floats, Floats]:
+        return information, information.diagonal()
+
+    @cached_property
+    def influence(self) -> Floats:
+        scores = self.row_scores(self.solution.beta) * self.rows.weight
+        return (
+            np.column_stack([np.bincount(self.unit, row, self.h._units.count) for row in scores])
+            @ self.solution.covariance
+        )
+
+    def covariance(self, variance: str | None) -> Floats:
+        return (
+            self.h._units.covariance(self.influence)
+            if variance == "robust"
+            else self.solution.covariance
+        )
+
+    def notes(self) -> list[str]:
+        solution = self.solution
+        if not self.event.any():
+            return [
+                f"{self.name} has no events; its effects cannot be estimated, and its rate is taken as 0."
+            ]
+        if not solution.converged:
+            return [f"The fit of {self.name} does not converge, so its coefficients are missing."]
+        return [
+            f"The effect of {name!r} on {self.name} has no finite estimate (it tends to {'+' if sign > 0 else '-'}infinity)."
+            if sign
+            else f"{name!r} is constant or collinear with other terms on {self.name}, so its effect is missing."
+            for name, sign, known in zip(self.names, solution.infinite, solution.known, strict=True)
+            if not known
+        ]
+
+
+def _ascent(information: Floats, score: Floats) -> Floats:
+    """Newton's step, with any curvature of the wrong sign turned round."""
+    if not np.isfinite(information).all():
+        return score * np.nan
+    scale = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300))
+    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+    if values.min(initial=1) > 0:
+        return solve_scaled(information, score)
+    return vectors @ (vectors.T @ (score / scale) / np.maximum(np.abs(values), 1e-8)) / scale

@@ -1,0 +1,230 @@
+"""A fitted rate model, as users see it."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from msengine.data.graph import Pair, Transitions, as_list
+from msengine.data.wording import listed
+from msengine.exceptions import warn
+from msengine.inference.analysis import Analysis
+from msengine.inference.bootstrap import Draws
+from msengine.inference.intervals import add_limits, normal_quantile
+from msengine.inference.resampling import resample
+from msengine.regression.cox.checks import chi_square
+from msengine.regression.cox.newton import solve_scaled
+from msengine.regression.hazard_design import require_new_data
+from msengine.regression.hazard_model import Predictor
+from msengine.regression.rates.likelihood import Moment, RateFit, scale_readings
+from msengine.regression.rates.occupation import RateHazards
+from msengine.regression.rates.poisson import PoissonFit
+from msengine.results.curves import Curves
+from msengine.results.result import Report, Tests
+from msengine_kernels.compiling import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _slopes(function: Any, theta: Floats) -> Floats:
+    """(values, parameters), by complex steps."""
+    return np.column_stack(
+        [np.imag(function(theta + 1e-100j * e)) / 1e-100 for e in np.eye(theta.size)]
+    )
+
+
+class RateModel(Report, Predictor):
+    """Rates of the transitions. `ms.poisson` and `ms.parametric` make it; users do not."""
+
+    def __init__(
+        self, analysis: Analysis, title: str, pairs: list[Pair], fits: list[RateFit]
+    ) -> None:
+        Predictor.__init__(self, analysis, pairs, title)
+        settings, self._fits, self._curves = analysis.settings, fits, []
+        for fit in fits:
+            analysis.problems += map(fit.group.about, fit.notes())
+            theta = np.where(fit.solution.known, fit.reported(fit.solution.beta), np.nan)
+            self._curves.append(Curves([{}] * theta.size, np.zeros(1), theta[:, None], null=0.0))
+            if settings.analytic:
+                se = np.linalg.norm(
+                    _slopes(fit.reported, fit.solution.beta) @ fit.spread(settings.variance), axis=1
+                )
+                add_limits(self._curves[-1], se[:, None], settings.confidence_level)
+
+        def replicates(draws: Draws) -> list[Floats]:
+            return [
+                np.array([fit.reported(fit.refit(draws, lane)) for lane in range(draws.lanes)])[
+                    ..., None
+                ]
+                for fit in fits
+            ]
+
+        if settings.bootstrap:
+            failures = resample(self._curves, analysis.h._units, settings, replicates, keep=True)
+            analysis.problems += [
+                note.split(", at ")[0] + " of some coefficient." for note in failures
+            ]
+        Report.__init__(self, *analysis.describe(title.capitalize()))
+
+    def _each(self, transitions: Transitions = None) -> list[tuple[RateFit, Pair, dict[str, Any]]]:
+        graph, pairs = self._analysis.h._graph, self._chosen(transitions)
+        return [
+            (fit, pair, group.labels | graph.labels(pair))
+            for group in self._analysis.groups
+            for pair in pairs
+            for fit in self._fits
+            if fit.group is group and pair in fit.pairs
+        ]
+
+    def to_frame(self) -> pd.DataFrame:
+        """The coefficients of the log rate. A pooled model has its rows for each of its transitions."""
+        tables = []
+        for fit, _, label in self._each():
+            curves = self._curves[self._fits.index(fit)]
+            columns = {
+                name: curves.columns[name][:, 0]
+                for name in ("se", "lower", "upper", "p_value")
+                if name in curves.columns
+            }
+            tables.append(
+                pd.DataFrame(
+                    label | {"term": fit.names, "estimate": curves.estimate[:, 0]} | columns
+                )
+            )
+        return pd.concat(tables, ignore_index=True)
+
+    def summary(self) -> pd.DataFrame:
+        """Events, person-time, log likelihood and AIC; for Poisson models also the deviances.
+
+        The deviances depend on how follow-up was split. Pooled transitions show their joint fit.
+        """
+        rows = []
+        for fit, _, label in self._each():
+            solution, count = fit.solution, int(fit.solution.free.sum())
+            loglik = solution.loglik if solution.converged else np.nan
+            row = {
+                "events": fit.events,
+                "person_time": fit.exposure,
+                "loglik": loglik,
+                "aic": 2 * (count - loglik),
+            }
+            if isinstance(fit, PoissonFit):
+                null = fit.events * (np.log(max(fit.events, 1e-300) / fit.exposure) - 1)
+                row |= {
+                    "records": fit.records,
+                    "null_deviance": fit.deviance(null),
+                    "deviance": fit.deviance(loglik),
+                    "df_residual": fit.records - count,
+                }
+            rows.append(label | row)
+        return pd.DataFrame(rows)
+
+    def knots(self) -> pd.DataFrame:
+        """The knots of each spline: the `by` columns, from, to, scale and knot."""
+        terms = [
+            (label, term) for fit, _, label in self._each() for term in getattr(fit, "terms", ())
+        ]
+        rows = [
+            label | {"scale": term.scale, "knot": knot}
+            for label, term in terms
+            for knot in as_list(term.knots)
+        ]
+        return pd.DataFrame(
+            rows, columns=[*self._analysis.groups[0].labels, "from", "to", "scale", "knot"]
+        )
+
+    def _covariance(self, fit: RateFit) -> Floats:
+        """Of the parameters. After a bootstrap, the sandwich stands in for the replicates."""
+        settings = self._analysis.settings
+        return fit.covariance("robust" if settings.bootstrap else settings.variance)
+
+    def test(self, terms: str | Sequence[str], *, transitions: Transitions = None) -> Tests:
+        """Wald and likelihood-ratio tests that terms have no effect. A scale's name covers its curve."""
+        rows, named, simple = [], as_list(terms), self._analysis.h._units.simple
+        if unknown := [
+            term
+            for term in named
+            if not any(fit.columns_of(term) for fit, *_ in self._each(transitions))
+        ]:
+            raise ValueError(f"There is no term {listed(unknown)} to test.")
+        for fit, _, label in self._each(transitions):
+            full, at = fit.solution, [k for term in named for k in fit.columns_of(term)]
+            tested = np.isin(np.arange(len(fit.names)), at) & full.free
+            if not at:
+                continue
+            wald = full.beta[tested] @ solve_scaled(
+                self._covariance(fit)[np.ix_(tested, tested)], full.beta[tested]
+            )
+            rows.append(
+                label
+                | {"test": "wald"}
+                | chi_square(wald if full.known[tested].all() else np.nan, int(tested.sum()))
+            )
+            if simple:
+                rest = fit.solve(~tested, fit.rows.weight)
+                gain = (
+                    2 * (full.loglik - rest.loglik) if full.converged and rest.converged else np.nan
+                )
+                rows.append(
+                    label | {"test": "likelihood_ratio"} | chi_square(gain, int(tested.sum()))
+                )
+        notes = [] if simple else ["With sampling weights or clusters, only the Wald test holds."]
+        return Tests(
+            f"Tests of {listed(named)}",
+            notes,
+            pd.DataFrame(rows),
+            pd.DataFrame(rows).rename(columns={"test": "term"}),
+        )
+
+    def rates(self, newdata: pd.DataFrame, *, transitions: Transitions = None) -> pd.DataFrame:
+        """The rate of each transition at each row of `newdata`, which gives covariates and scales.
+
+        Columns: `by`, profile, from, to, estimate, se, lower, upper. Limits are on the log scale.
+        """
+        profiles, settings = (
+            [label["profile"] for label in require_new_data(newdata)],
+            self._analysis.settings,
+        )
+        tables, notes = [], []
+        for fit, _, label in self._each(transitions):
+            readings = scale_readings(fit.h, newdata, fit.scales, clocks=True)
+            now = Moment(newdata, np.arange(len(newdata)), label["from"], readings, {})
+            if not (known := fit.can_predict(newdata, clocks=True) & fit.event.any()).all():
+                notes.append(
+                    f"The rate of {fit.name} is missing in rows {listed(newdata.index[~known])}: a covariate, a scale or a coefficient is."
+                )
+            rate = np.where(known, np.exp(fit.log_rates(fit.solution.beta, now)), np.nan)
+            columns = {"estimate": rate}
+            if settings.wanted:
+                slopes = _slopes(
+                    lambda theta, fit=fit, now=now: fit.log_rates(theta, now), fit.solution.beta
+                )
+                se = np.sqrt(np.maximum(((slopes @ self._covariance(fit)) * slopes).sum(axis=1), 0))
+                factor = np.exp(normal_quantile(settings.confidence_level) * se)
+                columns |= {"se": rate * se, "lower": rate / factor, "upper": rate * factor}
+            tables.append(pd.DataFrame(fit.group.labels | {"profile": profiles} | label | columns))
+        warn(notes)
+        return pd.concat(tables, ignore_index=True)
+
+    def plot(self, ax: Any = None) -> "Axes":
+        """Draw the rate ratios of the formula's terms, with a panel for each transition."""
+        from msengine.results.plots import forest
+
+        table = self.to_frame()
+        return forest(
+            table[
+                table["term"].isin(
+                    [name for fit in self._fits for name in fit.design.coding.names[1:]]
+                )
+            ],
+            ax,
+        )
+
+    def _hazards(
+        self, group: int, newdata: pd.DataFrame, draw: tuple[Draws, int] | None = None
+    ) -> RateHazards:
+        fits = [fit for fit in self._fits if fit.group is self._analysis.groups[group]]
+        thetas = [fit.solution.beta if draw is None else fit.refit(*draw) for fit in fits]
+        return RateHazards(fits, thetas, newdata, self._analysis.settings.variance)

@@ -1,0 +1,268 @@
+"""Where a simulated transition gets its rate from. Each source draws waiting times for many lives."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msengine.data.graph import Pair
+from msengine.data.scales import CLOCKS, CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
+from msengine.data.times import as_numbers
+from msengine.data.wording import check_number, listed, shown
+from msengine.inference.bootstrap import exponential_draws
+from msengine.regression.cox.model import CoxModel
+from msengine.regression.cox.newton import square_root
+from msengine.regression.hazard_design import clocks_in
+from msengine.regression.rates.likelihood import Moment, RateFit
+from msengine.regression.rates.model import RateModel
+from msengine_kernels.compiling import Floats, Positions
+
+_CELLS = 200  # of the grid on which a function is evaluated
+_ROWS_PER_CALL = 2**18
+
+
+@dataclass(frozen=True)
+class Piecewise:
+    """A rate that is constant between breaks: one more rate than breaks, on a scale or clock."""
+
+    breaks: Sequence[float]
+    rates: Sequence[float]
+    _: KW_ONLY
+    scale: str = CURRENT_TIME
+
+    def __post_init__(self) -> None:
+        breaks, rates = as_numbers("breaks", self.breaks), as_numbers("rates", self.rates)
+        if rates.size != breaks.size + 1 or (rates < 0).any() or (np.diff(breaks) <= 0).any():
+            raise ValueError(
+                "Piecewise needs rising breaks, and one more rate than breaks, none of them negative."
+            )
+
+
+class Source(ABC):
+    """`theta` is None for the fitted parameters, or else a draw from `perturbed`."""
+
+    owner: object = None  # Sources with one owner share their draws of the parameters.
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.scales: dict[str, Hashable | None] = {}
+
+    def check(self, profiles: pd.DataFrame) -> None:  # noqa: B027
+        """That the rate is known for these starting rows."""
+
+    def perturbed(self, generator: np.random.Generator) -> Any:
+        return None
+
+    @abstractmethod
+    def waits(
+        self, now: Moment, key: np.uint64, life: Positions, limit: Floats, theta: Any
+    ) -> Floats:
+        """Until the event, for each life; anything past `limit` may be infinite."""
+
+
+class Constant(Source):
+    def __init__(self, name: str, rate: Any) -> None:
+        super().__init__(name)
+        self.rate = check_number(f"The rate of {name}", rate)
+        if self.rate < 0:
+            raise ValueError(f"The rate of {name} is negative: {shown(rate)}.")
+
+    def waits(
+        self, now: Moment, key: np.uint64, life: Positions, limit: Floats, theta: Any
+    ) -> Floats:
+        return exponential_draws(key, life) / self.rate if self.rate else np.full(life.size, np.inf)
+
+
+class Stepwise(Source):
+    def __init__(self, name: str, rate: Piecewise) -> None:
+        super().__init__(name)
+        self._scale, self._rates = rate.scale, np.array(rate.rates, dtype=float)
+        self._breaks = np.array(rate.breaks, dtype=float)
+        self._areas = np.append(0, np.cumsum(np.diff(self._breaks) * self._rates[1:-1]))
+        self.scales = {} if rate.scale in CLOCKS[1:] else {rate.scale: None}
+
+    def waits(
+        self, now: Moment, key: np.uint64, life: Positions, limit: Floats, theta: Any
+    ) -> Floats:
+        at, draws = now.readings[self._scale], exponential_draws(key, life)
+        band = np.searchsorted(self._breaks, np.nan_to_num(at), side="right")
+        edge = np.maximum(band - 1, 0)
+        goal = self._areas[edge] + (at - self._breaks[edge]) * self._rates[band] + draws
+        reached = np.searchsorted(self._areas, goal)
+        edge = np.maximum(reached - 1, 0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            wait = self._breaks[edge] + (goal - self._areas[edge]) / self._rates[reached] - at
+            return np.where(
+                np.isnan(at), draws / self._rates[band], wait
+            )  # A scale yet to start reads 0.
+
+
+def _frame_at(now: Moment, lives: Any, elapsed: Floats) -> pd.DataFrame:
+    """The covariates and readings of some lives after the times elapsed (lives, k)."""
+    frame = now.profiles.take(np.repeat(now.profile[lives], elapsed.shape[1])).reset_index(
+        drop=True
+    )
+    return frame.assign(
+        **{
+            name: (at[lives, None] + elapsed * (name != ENTRY_TIME)).ravel()
+            for name, at in now.readings.items()
+        }
+    )
+
+
+def _on_a_grid(areas: Callable[[slice, Floats], Floats], draws: Floats, limit: Floats) -> Floats:
+    """Invert cumulative hazards that are linear between the edges (lives, cells + 1) of a grid."""
+    out, stride = np.empty(draws.size), _ROWS_PER_CALL // _CELLS
+    for lives in (slice(first, first + stride) for first in range(0, draws.size, stride)):
+        sizes = areas(lives, limit[lives, None] * np.linspace(0, 1, _CELLS + 1))
+        total = np.cumsum(sizes, axis=1)
+        cell, each = (total < draws[lives, None]).sum(axis=1), np.arange(len(total))
+        at = np.minimum(cell, _CELLS - 1)
+        over = (total[each, at] - draws[lives]) / np.maximum(sizes[each, at], 1e-300)
+        out[lives] = np.where(cell < _CELLS, (cell + 1 - over) * limit[lives] / _CELLS, np.inf)
+    return out
+
+
+class Function(Source):
+    def __init__(self, name: str, function: Callable[[pd.DataFrame], Any]) -> None:
+        super().__init__(name)
+        self._function = function
+
+    def waits(
+        self, now: Moment, key: np.uint64, life: Positions, limit: Floats, theta: Any
+    ) -> Floats:
+        def areas(lives: slice, edges: Floats) -> Floats:
+            frame = _frame_at(now, lives, (edges[:, 1:] + edges[:, :-1]) / 2)
+            try:
+                rates = np.asarray(self._function(frame), dtype=float)
+            except KeyError as error:
+                raise ValueError(
+                    f"The rate of {self.name} asks for {error}, but there are only {listed(frame.columns, 30)}."
+                ) from error
+            if rates.shape not in ((), (len(frame),)):
+                raise ValueError(f"The rate of {self.name} must give one number for each row.")
+            rates = np.broadcast_to(rates, len(frame))
+            if (wrong := ~(np.isfinite(rates) & (rates >= 0))).any():
+                row = frame[wrong].iloc[0].to_dict()
+                raise ValueError(
+                    f"The rate of {self.name} is {rates[wrong][0]} at {row}. It must be finite and not negative."
+                )
+            return rates.reshape(-1, _CELLS) * np.diff(edges)
+
+        return _on_a_grid(areas, exponential_draws(key, life), limit)
+
+
+class FittedRate(Source):
+    def __init__(self, name: str, fit: RateFit, variance: str | None) -> None:
+        super().__init__(name)
+        self.owner, self._fit, self._variance = fit, fit, variance
+        self.scales = {
+            scale: fit.h._scales[scale] for scale in fit.scales if scale in fit.h._scales
+        }
+
+    def check(self, profiles: pd.DataFrame) -> None:
+        if self._fit.event.any() and not (known := self._fit.can_predict(profiles)).all():
+            raise ValueError(
+                f"The rate of {self.name} is unknown for rows {listed(profiles.index[~known])}: a covariate, a scale or a coefficient is missing."
+            )
+
+    def perturbed(self, generator: np.random.Generator) -> Floats:
+        spread = self._fit.spread(self._variance)
+        return self._fit.solution.beta + spread @ generator.normal(size=spread.shape[1])
+
+    def waits(
+        self, now: Moment, key: np.uint64, life: Positions, limit: Floats, theta: Any
+    ) -> Floats:
+        if not self._fit.event.any():
+            return np.full(life.size, np.inf)
+        return self._fit.waits(
+            self._fit.solution.beta if theta is None else theta, now, key, life, limit
+        )
+
+
+class CoxRate(Source):
+    """Events fall on the jumps of the baseline. After its last jump the hazard is 0."""
+
+    def __init__(self, name: str, model: CoxModel, pair: Pair) -> None:
+        super().__init__(name)
+        self.owner, self._model, self._pair = model, model, pair
+        self._clock = TIME_IN_STATE if model._spec.reset[pair] else CURRENT_TIME
+
+    def check(self, profiles: pd.DataFrame) -> None:
+        self._hazards = self._model._hazards(0, profiles)
+        if not self._hazards.known(self._pair).all():
+            raise ValueError(
+                f"The hazard of {self.name} is unknown. {' '.join(self._hazards.problems)}"
+            )
+
+    def perturbed(self, generator: np.random.Generator) -> tuple[Floats, int]:
+        return square_root(self._hazards.covariance) @ generator.normal(
+            size=len(self._hazards.covariance)
+        ), int(generator.integers(2**63))
+
+    def waits(
+        self, now: Moment, key: np.uint64, life: Positions, limit: Floats, theta: Any
+    ) -> Floats:
+        hazards, pair, spec = self._hazards, self._pair, self._model._spec
+        stratum, draws, out = (
+            hazards.strata(pair)[now.profile],
+            exponential_draws(key, life),
+            np.empty(life.size),
+        )
+        clocks, at = clocks_in(spec.formulas[pair], spec.h), now.readings[self._clock]
+        for own in np.unique(stratum):
+            lives = np.flatnonzero(stratum == own)
+            times, total, ratio = hazards.for_simulation(pair, int(now.profile[lives[0]]), theta)
+
+            def ratios(some: Positions, elapsed: Floats, ratio: Any = ratio) -> Floats:
+                if not clocks:
+                    return ratio(None)[now.profile[some], None]
+                frame = _frame_at(now, some, elapsed)
+                return ratio(
+                    frame.assign(
+                        **{name: spec.steps.value(name, frame[name].to_numpy()) for name in clocks}
+                    )
+                ).reshape(elapsed.shape)
+
+            def areas(
+                part: slice,
+                edges: Floats,
+                lives: Positions = lives,
+                times: Floats = times,
+                total: Floats = total,
+            ) -> Floats:
+                reached = total[np.searchsorted(times, at[lives[part], None] + edges, side="right")]
+                return np.diff(reached) * ratios(lives[part], (edges[:, 1:] + edges[:, :-1]) / 2)
+
+            if spec.moves(pair):
+                out[lives] = _on_a_grid(areas, draws[lives], limit[lives])
+            else:
+                goal = (
+                    total[np.searchsorted(times, at[lives], side="right")]
+                    + draws[lives] / ratios(lives, np.zeros((lives.size, 1)))[:, 0]
+                )
+                out[lives] = np.append(times, np.inf)[np.searchsorted(total, goal) - 1] - at[lives]
+        return out
+
+
+def source_of(ends: tuple[Hashable, Hashable], rate: Any) -> Source:
+    name = f"{ends[0]}->{ends[1]}"
+    if isinstance(rate, RateModel | CoxModel):
+        if len(rate._analysis.groups) > 1:
+            raise ValueError(
+                "A model fitted with by= has several rates. Fit it to h.subset(...) instead."
+            )
+        (pair,) = rate._chosen([ends])
+        if isinstance(rate, CoxModel):
+            return CoxRate(name, rate, pair)
+        return FittedRate(
+            name,
+            next(fit for fit in rate._fits if pair in fit.pairs),
+            rate._analysis.settings.variance,
+        )
+    if isinstance(rate, Piecewise):
+        return Stepwise(name, rate)
+    return Function(name, rate) if callable(rate) else Constant(name, rate)
