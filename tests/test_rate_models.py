@@ -202,7 +202,7 @@ def test_a_group_or_a_transition_with_no_events():
     )
     with pytest.warns(
         ms.EstimationWarning,
-        match=r"(?s)'g\[T.b\]' on H->D has no finite estimate \(it tends to -inf.*H->I has no events",
+        match=r"(?s)'g\[T.b\]' on H->D has no finite estimate.*-inf.*H->I has no events",
     ):
         model = ms.poisson(h, "g")
     close(column(model), [np.log(1 / 4), np.nan, np.nan, np.nan], 1e-8)

@@ -98,12 +98,16 @@ def test_from_dates_and_estimating_on_another_scale():
     ("split_later", "after"), [(False, "D"), (True, "D(T)"), ({"D": "DT"}, "DT")]
 )
 def test_cutting_at_an_intermediate_event(split_later, after):
-    rows = "1,H,D,0,4,1 | 2,H,D,0,4, | 3,H,,0,4,-1 | 4,H,,0,2,2 | 4,H,,2,4,2 | 5,H,,0,3,3 | 6,H,D,0,3,3 | 7,H,,0,1,5"
+    rows = (
+        "1,H,D,0,4,1 | 2,H,D,0,4, | 3,H,,0,4,-1 | 4,H,,0,2,2 | 4,H,,2,4,2 | 5,H,,0,3,3 | "
+        "6,H,D,0,3,3 | 7,H,,0,1,5"
+    )
     with pytest.warns(ms.DataWarning, match="just as their follow-up ends"):
         h = histories(rows, "at").cut("at", "T", split_later=split_later)
     same(
         h,
-        f"1,H,T,0,1 | 1,T,{after},1,4 | 2,H,D,0,4 | 3,T,,0,4 | 4,H,T,0,2 | 4,T,,2,4 | 5,H,T,0,3 | 6,H,D,0,3 | 7,H,,0,1",
+        f"1,H,T,0,1 | 1,T,{after},1,4 | 2,H,D,0,4 | 3,T,,0,4 | 4,H,T,0,2 | 4,T,,2,4 | "
+        "5,H,T,0,3 | 6,H,D,0,3 | 7,H,,0,1",
     )
     assert set(h.absorbing) == {"D", after}
 

@@ -5,8 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msengine_kernels.compiling import Codes, Floats, kernel
+from msengine_kernels.compiling import ZERO, Codes, Floats, inlined, kernel
+from msengine_kernels.lane_math import log
+from msengine_kernels.lanes import LANES, item, load, store
 from msengine_kernels.streams import open_stream, uniform
+
+_BLOCK, _EARLY = 256, 2
 
 
 class Rates(NamedTuple):
@@ -27,6 +31,23 @@ class Stays(NamedTuple):
     stop: Floats
 
 
+@inlined
+def _shares(
+    rates: Rates, covariates: Floats, life: int, state: int, now: float, out: Floats
+) -> float:
+    """Write the cumulative shares of a state's exits, and return the mean wait."""
+    exits, rate = range(rates.first_exit[state], rates.first_exit[state + 1]), 0.0
+    for k in exits:
+        log_ratio = 0.0
+        for column in range(covariates.shape[1]):
+            log_ratio += rates.effects[k, column] * covariates[life, column]
+        rate += (rates.level[k] + rates.slope[k] * now) * math.exp(log_ratio)
+        out[k] = rate
+    for k in exits:
+        out[k] /= rate
+    return 1.0 / rate
+
+
 @kernel
 def simulate_lives(
     key: np.uint64,
@@ -44,33 +65,56 @@ def simulate_lives(
     covariates : (n, p). censoring : (n,). Life i is number first + i, and depends on that number
     and the key alone. Returns the number of lives done, and of stays written.
     """
-    first_exit, target, level, slope, effects = rates
-    cumulative = np.empty(target.size)
+    first_exit, target, _, slope, _ = rates
+    lives, origins, targets, starts, stops = out
+    cumulative, means = np.empty(target.size), np.empty(first_exit.size)
+    fixed = not covariates.shape[1] and not slope.any()
+    for state in range((first_exit.size - 1) * fixed):
+        means[state] = _shares(rates, covariates, ZERO, state, 0.0, cumulative)
+    # The first few draws of a block of lives are made together, so that their logarithms vectorise.
+    early, choices = np.empty((_EARLY * _BLOCK // LANES, LANES)), np.empty(_EARLY * _BLOCK)
+    logs, streams = early.reshape(choices.size), np.empty(_BLOCK, np.uint64)
     written = 0
-    for life in range(done, censoring.size):
-        stream, state, now, row = open_stream(key, first + life), opening, start, written
-        while state >= 0 and first_exit[state] < first_exit[state + 1]:
-            if row == out.life.size:
-                return life, written
-            rate = 0.0
-            for k in range(first_exit[state], first_exit[state + 1]):
-                log_ratio = 0.0
-                for column in range(covariates.shape[1]):
-                    log_ratio += effects[k, column] * covariates[life, column]
-                rate += (level[k] + slope[k] * now) * (math.exp(log_ratio) if log_ratio else 1.0)
-                cumulative[k] = rate
-            stream, wait = uniform(stream)
-            stream, choice = uniform(stream)
-            out.life[row], out.origin[row], out.start[row] = first + life, state, now
-            now -= math.log(wait) / rate
-            if now >= censoring[life]:
-                now, state = censoring[life], -1
-            else:
-                k = first_exit[state]
-                while cumulative[k] < choice * rate:
-                    k += 1
-                state = target[k]
-            out.target[row], out.stop[row] = state, now
-            row += 1
-        written = row
+    for begin in range(done, censoring.size, _BLOCK):
+        for i in range(_BLOCK):
+            stream = open_stream(key, first + begin + i)
+            for draw in range(_EARLY * i, _EARLY * (i + 1)):
+                stream, logs[draw] = uniform(stream)
+                stream, choices[draw] = uniform(stream)
+            streams[i] = stream
+        for chunk in range(early.shape[0]):
+            store(early, chunk, log(load(early, chunk)))
+        for i in range(min(_BLOCK, censoring.size - begin)):
+            life, stream, state, now, row = begin + i, streams[i], opening, start, written
+            end = item(censoring, life)
+            while True:
+                if row == lives.size:
+                    return life, written
+                if row - written < _EARLY:
+                    draw = _EARLY * i + row - written
+                    log_wait, choice = item(logs, draw), item(choices, draw)
+                else:
+                    stream, log_wait = uniform(stream)
+                    stream, choice = uniform(stream)
+                    log_wait = math.log(log_wait)
+                mean = (
+                    item(means, state)
+                    if fixed
+                    else _shares(rates, covariates, life, state, now, cumulative)
+                )
+                k = item(first_exit, state)
+                for other in range(k, item(first_exit, state + 1) - 1):
+                    k += item(cumulative, other) < choice
+                at, then = np.uint64(row), now - log_wait * mean
+                lives[at], origins[at], starts[at], stops[at] = (
+                    first + life,
+                    state,
+                    now,
+                    min(then, end),
+                )
+                state, now, row = item(target, k), then, row + 1
+                targets[at] = state if then < end else -1
+                if (then >= end) | (item(first_exit, state) == item(first_exit, state + 1)):
+                    break
+            written = row
     return censoring.size, written

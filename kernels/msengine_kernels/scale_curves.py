@@ -1,4 +1,4 @@
-"""Piecewise cubics of time scales: as columns of a design, and as a log rate to draw events from."""
+"""Piecewise cubics of time scales: as design columns, and as a log rate to draw events from."""
 
 import math
 from typing import NamedTuple

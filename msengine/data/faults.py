@@ -49,7 +49,7 @@ class Faults:
         if column.dtype.kind in "mM":
             raise ValueError(
                 f"Column {column.name!r} holds dates or durations. Give times as numbers, "
-                "such as (date - origin).dt.days."
+                "such as (date - origin).dt.days, or use Histories.from_dates."
             )
         numeric = column if column.dtype.kind in "iufb" else pd.to_numeric(column, errors="coerce")
         values = numeric.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)

@@ -337,7 +337,7 @@ class Histories:
         states: tuple[list[Hashable], list[Hashable]] | None = None,
         notes: Iterable[str] = (),
     ) -> "Histories":
-        """With other rows, one for each of the table. `states` gives all and the absorbing labels."""
+        """With other rows, one for each of the table. `states`: all and the absorbing labels."""
         new, clusters = (
             copy.copy(self),
             None if self._clusters is None else self._clusters[rows.row],
@@ -383,7 +383,7 @@ class Histories:
         return time_scales.add_scale(self, name, at_entry, since)
 
     def on_scale(self, name: str) -> "Histories":
-        """With this scale as the time of every estimator, and the follow-up during which it runs."""
+        """With this scale as the time of every estimator, for as long as it runs."""
         return time_scales.on_scale(self, name)
 
     def cut(
@@ -395,7 +395,7 @@ class Histories:
         from_state: Hashable | Iterable[Hashable] | None = None,
         split_later: bool | Mapping[Hashable, Hashable] = False,
     ) -> "Histories":
-        """With a new state, entered at the time in the column `at`, which is read on the scale `on`.
+        """With a new state, entered at the time in the column `at`, read on the scale `on`.
 
         From then on it replaces `from_state`, by default all transient states. `split_later`
         gives the other states new names after it: True for 'dead(state)', or a dict of names.

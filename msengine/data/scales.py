@@ -222,7 +222,8 @@ def cut(
     notes = []
     if lost := int((arrives & ~moves_on & ~rows.continued).sum()):
         notes.append(
-            f"{lost:,} subjects reach {state!r} just as their follow-up ends in another transition, which is counted instead."
+            f"{lost:,} subjects reach {state!r} just as their follow-up ends in another "
+            "transition, which is counted instead."
         )
     absorbing = [labels[code] for code in {*graph.absorbing, *recode[list(graph.absorbing)]}]
     return h._rebuilt(

@@ -55,11 +55,15 @@ def stream_key(seed: int | None) -> np.uint64:
     return np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
 
 
-def exponential_draws(key: np.uint64, life: NDArray[np.int64]) -> NDArray[np.float64]:
-    """One standard exponential for each life, which depends on the key and its number alone."""
+def uniform_draws(key: np.uint64, life: NDArray[np.int64]) -> NDArray[np.float64]:
+    """One for each life, which depends on the key and its number alone."""
     out = np.empty(life.size)
     uniforms(key, life, out)
-    return -np.log(out)
+    return out
+
+
+def exponential_draws(key: np.uint64, life: NDArray[np.int64]) -> NDArray[np.float64]:
+    return -np.log(uniform_draws(key, life))
 
 
 class Draws(NamedTuple):

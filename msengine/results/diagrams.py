@@ -61,7 +61,11 @@ def box_diagram(
         start, end = np.array(places[a]), np.array(places[b])
         bend = 0.2 if (b, a) in graph.transitions else 0.0
         middle = (start + end) / 2 + bend / 2 * (end - start)[::-1] * [1, -1]
-        arrow = {"arrowstyle": "-|>", "color": COLOURS[0], "connectionstyle": f"arc3,rad={bend}"}
+        arrow: dict[str, Any] = {
+            "arrowstyle": "-|>",
+            "color": COLOURS[0],
+            "connectionstyle": f"arc3,rad={bend}",
+        }
         if a == b:
             middle = start + np.array([0, 0.14])
         else:
@@ -70,7 +74,14 @@ def box_diagram(
         text = "↻ " * (a == b) + f"{row.events:,}\n({per * row.rate:.3g})"
         backing = {"facecolor": "white", "edgecolor": "none", "pad": 2}
         panel.text(
-            *middle, text, ha="center", va="center", fontsize="small", bbox=backing, zorder=5
+            middle[0],
+            middle[1],
+            text,
+            ha="center",
+            va="center",
+            fontsize="small",
+            bbox=backing,
+            zorder=5,
         )
     panel.set(xlim=(0, 1), ylim=(0, 1))
     panel.set_axis_off()

@@ -113,7 +113,7 @@ def draw(
         across = []
     elif "term" in varying:
         across = ["term"]
-    elif set(varying) - {"from", "to"}:
+    elif set(varying) - {"from", "to"} or "term" in keys:
         across = [key for key in keys if key in ("from", "to")]
     else:
         across = ["from"] if {"from", "to"} <= set(varying) else []

@@ -14,7 +14,7 @@ from msengine.data.histories import Histories
 from msengine.data.scales import CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
 from msengine.data.wording import check_number, listed, shown
 from msengine.inference.batches import stop_if_abandoned
-from msengine.inference.bootstrap import exponential_draws
+from msengine.inference.bootstrap import exponential_draws, uniform_draws
 from msengine.regression.cox.model import CoxModel
 from msengine.regression.rates.likelihood import Moment, numeric_scale
 from msengine.regression.rates.model import RateModel
@@ -101,7 +101,8 @@ class Engine:
         )
         if self.horizon <= self.starts.time.max():
             raise ValueError(
-                f"horizon = {shown(horizon)} is the time at which lives end, and must be after their start, {shown(self.starts.time.max())}."
+                f"horizon = {shown(horizon)} is the time at which lives end, and must be after "
+                f"their start, {shown(self.starts.time.max())}."
             )
         self._censoring, self._seed, self._codings = (
             _checked_censoring(censoring),
@@ -123,7 +124,8 @@ class Engine:
                 )
             elif not np.isfinite(origins[name]).all():
                 raise ValueError(
-                    f"The scale {name!r} is missing in rows {listed(profiles.index[~np.isfinite(origins[name])])}."
+                    f"The scale {name!r} is missing in rows "
+                    f"{listed(profiles.index[~np.isfinite(origins[name])])}."
                 )
         return origins
 
@@ -186,17 +188,19 @@ class Engine:
     def _ends(self, life: Any, start: Any) -> Floats:
         if self._censoring is None:
             return np.full(life.size, self.horizon)
-        draws = exponential_draws(self._key(0), life)
         if isinstance(self._censoring, float):
-            return np.minimum(start + draws / self._censoring, self.horizon)
-        return np.minimum(
-            start + self._censoring[0] + np.ptp(self._censoring) * np.exp(-draws), self.horizon
-        )
+            ends = exponential_draws(self._key(0), life) / self._censoring
+        else:
+            ends = uniform_draws(self._key(0), life)
+            ends *= self._censoring[1] - self._censoring[0]
+            ends += self._censoring[0]
+        ends += start
+        return np.minimum(ends, self.horizon, out=ends)
 
     def stays(
         self, lives: range, thetas: Mapping[int, Any] | None = None
     ) -> Iterator[tuple[Stays, dict[str, Floats]]]:
-        """Some stays of these lives, with their scales' readings at the start, until all are done."""
+        """Some stays of these lives, with their scales' readings, until all are done."""
         starts, life = self.starts, np.arange(lives.start, lives.stop)
         if self.all_at_once:
             yield self._constant_stays(lives, self._ends(life, starts.time[0])), {}
@@ -271,14 +275,13 @@ class Engine:
             )
             if np.isnan(wait).any():
                 raise ValueError(
-                    f"The rate of {source.name} is not a number for some lives. Check their covariates and scales."
+                    f"The rate of {source.name} is not a number for some lives. Check their "
+                    "covariates and scales."
                 )
             wins, tied = wait < best, (wait == best) & np.isfinite(wait)
             ties = np.where(wins, 1, ties + tied)
             if tied.any():  # Cox baselines can jump together; each of the tied has an equal chance.
-                wins |= tied & (
-                    np.exp(-exponential_draws(self._key(2, number, k), life)) * ties < 1
-                )
+                wins |= tied & (uniform_draws(self._key(2, number, k), life) * ties < 1)
             best, target = np.minimum(wait, best), np.where(wins, np.int32(to), target)
         return best, target
 
@@ -317,7 +320,8 @@ class Engine:
 
     def _endless(self) -> ValueError:
         return ValueError(
-            f"Some lives never end, or make over {_MOST_STAYS:,} transitions. Give a nearer horizon, "
+            f"Some lives never end, or make over {_MOST_STAYS:,} transitions. Give a nearer "
+            "horizon, "
             "lower the rates in the cycle, or add a way out of it."
         )
 

@@ -1,6 +1,6 @@
 """Simulating life histories from rates."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,24 @@ def _checked_size(n: int | None, engine: Engine) -> int:
     if (n := profiles if n is None else check_count("n", n, profiles)) > _MOST_LIVES:
         raise ValueError(f"n is at most {_MOST_LIVES:,}.")
     return n
+
+
+def _gathered(parts: Iterator[list[Any]], n: int) -> list[Any]:
+    """Join the batches' columns as they come, so that their memory is used again."""
+    columns: list[Any] = []
+    filled = 0
+    for part in parts:
+        end = filled + part[0].size
+        if not columns or end > columns[0].size:
+            room = int(1.05 * end * n / (int(part[0][-1]) + 1)) + 1
+            grown = [np.empty(room, column.dtype) for column in part]
+            for new, old in zip(grown, columns, strict=False):
+                new[:filled] = old[:filled]
+            columns = grown
+        for whole, column in zip(columns, part, strict=True):
+            whole[filled:end] = column
+        filled = end
+    return [column[:filled] for column in columns]
 
 
 def simulate(
@@ -96,9 +114,7 @@ def simulate(
         order = np.argsort(columns[0], kind="stable")
         return [column[order] for column in columns]
 
-    runner = Runner(threads, progress)
-    parts = list(runner.map(batch, _batches(n), "Lives"))
-    columns = list(Runner(threads, False).map(np.concatenate, list(zip(*parts, strict=True)), ""))
+    columns = _gathered(Runner(threads, progress).map(batch, _batches(n), "Lives"), n)
     stays, profiles = Stays(*columns[:5]), engine.starts.profiles
     table = pd.DataFrame(index=pd.RangeIndex(stays.life.size))
     if newdata is not None:
@@ -107,7 +123,9 @@ def simulate(
             profiles.assign(profile=labels).take(stays.life % len(profiles)).reset_index(drop=True)
         )
     table = table.assign(**dict(zip(engine.scales, columns[5:], strict=True)))
-    rows = Episodes(*stays, np.ones(stays.life.size), np.arange(stays.life.size))
+    rows = Episodes(
+        *stays, np.broadcast_to(1.0, stays.life.size), np.arange(stays.life.size, dtype=np.int32)
+    )
     return Histories._of_sound_rows(rows, n, engine.graph, table, engine.scales)
 
 

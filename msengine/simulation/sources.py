@@ -1,4 +1,4 @@
-"""Where a simulated transition gets its rate from. Each source draws waiting times for many lives."""
+"""Where a simulated transition gets its rate from. Each source draws many waiting times."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
@@ -37,7 +37,8 @@ class Piecewise:
         breaks, rates = as_numbers("breaks", self.breaks), as_numbers("rates", self.rates)
         if rates.size != breaks.size + 1 or (rates < 0).any() or (np.diff(breaks) <= 0).any():
             raise ValueError(
-                "Piecewise needs rising breaks, and one more rate than breaks, none of them negative."
+                "Piecewise needs rising breaks, and one more rate than breaks, none of them "
+                "negative."
             )
 
 
@@ -140,7 +141,8 @@ class Function(Source):
                 rates = np.asarray(self._function(frame), dtype=float)
             except KeyError as error:
                 raise ValueError(
-                    f"The rate of {self.name} asks for {error}, but there are only {listed(frame.columns, 30)}."
+                    f"The rate of {self.name} asks for {error}, but there are only "
+                    f"{listed(frame.columns, 30)}."
                 ) from error
             if rates.shape not in ((), (len(frame),)):
                 raise ValueError(f"The rate of {self.name} must give one number for each row.")
@@ -148,7 +150,8 @@ class Function(Source):
             if (wrong := ~(np.isfinite(rates) & (rates >= 0))).any():
                 row = frame[wrong].iloc[0].to_dict()
                 raise ValueError(
-                    f"The rate of {self.name} is {rates[wrong][0]} at {row}. It must be finite and not negative."
+                    f"The rate of {self.name} is {rates[wrong][0]} at {row}. It must be finite and "
+                    "not negative."
                 )
             return rates.reshape(-1, _CELLS) * np.diff(edges)
 
@@ -166,7 +169,8 @@ class FittedRate(Source):
     def check(self, profiles: pd.DataFrame) -> None:
         if self._fit.event.any() and not (known := self._fit.can_predict(profiles)).all():
             raise ValueError(
-                f"The rate of {self.name} is unknown for rows {listed(profiles.index[~known])}: a covariate, a scale or a coefficient is missing."
+                f"The rate of {self.name} is unknown for rows {listed(profiles.index[~known])}: a "
+                "covariate, a scale or a coefficient is missing."
             )
 
     def perturbed(self, generator: np.random.Generator) -> Floats:

@@ -57,7 +57,7 @@ def solve_scaled(matrix: Floats, right: Floats) -> Floats:
 
 
 def square_root(covariance: Floats) -> Floats:
-    """A matrix whose product with its transpose is the covariance, with a column for each direction."""
+    """A matrix whose product with its transpose is the covariance."""
     scale = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
     return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))

@@ -57,7 +57,8 @@ def _fit(
             each
         ):
             raise ValueError(
-                f"To pool {listed(map(h._graph.name, each))}, they need one formula and different starting states."
+                f"To pool {listed(map(h._graph.name, each))}, they need one formula and different "
+                "starting states."
             )
     for (origin, _), formula in formulas.items():
         columns = [name for name in variables_of(h, formula) if name not in supplied(h)]

@@ -106,13 +106,14 @@ def code_rows(
         )
     if bent:
         raise ValueError(
-            f"The formula must be linear in the time scales ({listed(values)}). For other shapes, use breaks= or splines=."
+            f"The formula must be linear in the time scales ({listed(values)}). For other shapes, "
+            "use breaks= or splines=."
         )
     return coded, x, slopes
 
 
 def central_values(x: Floats) -> Floats:
-    """Indicators stay as they are, so that a level without events spoils its own coefficient alone."""
+    """Indicators stay as they are, so a level without events spoils its own effect alone."""
     sample = x[:1000]
     return np.where(np.isin(sample, (0, 1)).all(axis=0), 0.0, sample.mean(axis=0))
 
@@ -168,8 +169,6 @@ class RateFit(ABC):
     design: RateDesign
     _centre: Floats  # of the formula's columns
     scales: list[str]  # all that the rate depends on
-    events: float
-    exposure: float
 
     def __init__(self, h: Histories, group: Group, pairs: list[Pair]) -> None:
         self.h, self.group, self.pairs = h, group, pairs
@@ -186,6 +185,8 @@ class RateFit(ABC):
         self.event = np.logical_or.reduce(
             [(self.rows.origin == a) & (self.rows.target == b) for a, b in pairs]
         )
+        self.events = float(self.rows.weight @ self.event)
+        self.exposure = float(self.rows.weight @ (self.rows.stop - self.rows.start))
         self.unit = h._units.of_subject[self.rows.subject]
 
     @abstractmethod
@@ -247,7 +248,7 @@ class RateFit(ABC):
         return square_root(self.covariance(variance))
 
     def refit(self, draws: Draws, lane: int) -> Floats:
-        """The parameters under the weights of one replicate; missing unless all are as known as before."""
+        """The parameters of one replicate; missing unless all are as known as before."""
         weight, full = self.rows.weight * draws.factors(self.unit, lane), self.solution
         solution = self.solve(full.free, weight, full.beta)
         return solution.beta if solution.known[full.known].all() else solution.beta * np.nan
@@ -313,14 +314,16 @@ class RateFit(ABC):
         solution = self.solution
         if not self.event.any():
             return [
-                f"{self.name} has no events; its effects cannot be estimated, and its rate is taken as 0."
+                f"{self.name} has no events; its effects cannot be estimated, and its rate is "
+                "taken as 0."
             ]
         if not solution.converged:
             return [f"The fit of {self.name} does not converge, so its coefficients are missing."]
         return [
-            f"The effect of {name!r} on {self.name} has no finite estimate (it tends to {'+' if sign > 0 else '-'}infinity)."
+            f"The effect of {name!r} on {self.name} has no finite estimate (it tends to "
+            f"{'+' if sign > 0 else '-'}infinity)."
             if sign
-            else f"{name!r} is constant or collinear with other terms on {self.name}, so its effect is missing."
+            else f"{name!r} is constant or collinear on {self.name}, so its effect is missing."
             for name, sign, known in zip(self.names, solution.infinite, solution.known, strict=True)
             if not known
         ]

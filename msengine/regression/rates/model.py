@@ -79,7 +79,7 @@ class RateModel(Report, Predictor):
         ]
 
     def to_frame(self) -> pd.DataFrame:
-        """The coefficients of the log rate. A pooled model has its rows for each of its transitions."""
+        """The coefficients of the log rate. A pooled model has rows for each transition."""
         tables = []
         for fit, _, label in self._each():
             curves = self._curves[self._fits.index(fit)]
@@ -141,7 +141,7 @@ class RateModel(Report, Predictor):
         return fit.covariance("robust" if settings.bootstrap else settings.variance)
 
     def test(self, terms: str | Sequence[str], *, transitions: Transitions = None) -> Tests:
-        """Wald and likelihood-ratio tests that terms have no effect. A scale's name covers its curve."""
+        """Wald and likelihood-ratio tests of terms. A scale's name covers its curve."""
         rows, named, simple = [], as_list(terms), self._analysis.h._units.simple
         if unknown := [
             term
@@ -160,7 +160,7 @@ class RateModel(Report, Predictor):
             rows.append(
                 label
                 | {"test": "wald"}
-                | chi_square(wald if full.known[tested].all() else np.nan, int(tested.sum()))
+                | chi_square(float(wald) if full.known[tested].all() else np.nan, int(tested.sum()))
             )
             if simple:
                 rest = fit.solve(~tested, fit.rows.weight)
@@ -193,7 +193,8 @@ class RateModel(Report, Predictor):
             now = Moment(newdata, np.arange(len(newdata)), label["from"], readings, {})
             if not (known := fit.can_predict(newdata, clocks=True) & fit.event.any()).all():
                 notes.append(
-                    f"The rate of {fit.name} is missing in rows {listed(newdata.index[~known])}: a covariate, a scale or a coefficient is."
+                    f"The rate of {fit.name} is missing in rows {listed(newdata.index[~known])}: a "
+                    "covariate, a scale or a coefficient is."
                 )
             rate = np.where(known, np.exp(fit.log_rates(fit.solution.beta, now)), np.nan)
             columns = {"estimate": rate}

@@ -35,7 +35,7 @@ class RateHazards(Hazards):
     def _moment(
         self, fit: RateFit, state: int, profile: int, question: Question, opening: bool
     ) -> tuple[Moment, dict[str, int]]:
-        """The readings at point 0 of the lattice, which is at s, and the factor that each scale is in.
+        """The readings at s, which is point 0, and the factor that each scale is in.
 
         The opening stay began at `entered`; any other begins at its point of the lattice.
         """
@@ -66,7 +66,8 @@ class RateHazards(Hazards):
                 and graph.reaches[start, state]
             ):
                 raise ValueError(
-                    f"{fit.name} depends on {name!r}, the time since an earlier stay in {shown(since)}. Use ms.simulate_counts."
+                    f"{fit.name} depends on {name!r}, the time since an earlier stay in "
+                    f"{shown(since)}. Use ms.simulate_counts."
                 )
         return Moment(
             self._newdata, np.array([profile]), graph.states[state], readings, self._codings
@@ -148,7 +149,8 @@ class RateHazards(Hazards):
             known &= fit.can_predict(self._newdata)
         if not known.all():
             self.problems.append(
-                f"Rows {listed(self._newdata.index[~known])} lack a covariate, a scale or a coefficient, so their estimates are missing."
+                f"Rows {listed(self._newdata.index[~known])} lack a covariate, a scale or a "
+                "coefficient, so their estimates are missing."
             )
         for profile in (
             np.flatnonzero(known).tolist()

@@ -58,7 +58,8 @@ class ParametricFit(RateFit):
         self.design, x, _ = code_rows(h, group.rows, self.at_risk, formula)
         if self.design.scales:
             raise ValueError(
-                f"A parametric rate runs on one scale, given as scale=. Take {listed(self.design.scales)} out of the formula, or use ms.poisson."
+                "A parametric rate runs on one scale, given as scale=. Take "
+                f"{listed(self.design.scales)} out of the formula, or use ms.poisson."
             )
         self.scale, self.scales, self._weibull = scale, [scale], family == "weibull"
         self.names, self._p = self.design.coding.names + FAMILIES[family], x.shape[1]
@@ -66,14 +67,11 @@ class ParametricFit(RateFit):
         self._end = self._begin + (self.rows.stop - self.rows.start)
         if not (self._begin >= (0 if self._weibull else -np.inf)).all():
             raise ValueError(
-                f"{scale!r} must be running{', and not negative,' * self._weibull} for everyone at risk of {self.name}."
+                f"{scale!r} must be running{', and not negative,' * self._weibull} for everyone at "
+                f"risk of {self.name}."
             )
         self._unit, self._centre = (float(np.median(self._end)), central_values(x))
         self._x = np.ascontiguousarray((x - self._centre).T)
-        self.events, self.exposure = (
-            self.rows.weight @ self.event,
-            self.rows.weight @ (self._end - self._begin),
-        )
         level = np.log(max(self.events, 1e-300) / self.exposure)
         start = np.eye(len(self.names))[0] * level
         reach = np.concatenate(

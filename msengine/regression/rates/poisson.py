@@ -57,7 +57,11 @@ class PoissonFit(RateFit):
         self._lengths = self.rows.stop - self.rows.start
         moving = [name for name in self.design.scales if name != ENTRY_TIME]
         if (moving or splines) and not split:
-            split = {CURRENT_TIME: np.linspace(*h._clock.times[[0, -1]], _DEFAULT_PIECES + 1)}
+            split = {
+                CURRENT_TIME: np.linspace(
+                    h._clock.times[0], h._clock.times[-1], _DEFAULT_PIECES + 1
+                )
+            }
         self.scales = list(dict.fromkeys([*self.design.scales, *breaks, *splines]))
         self._readings = {
             name: readings_of(h, group.rows, self.at_risk, name) for name in {*self.scales, *split}
@@ -84,11 +88,9 @@ class PoissonFit(RateFit):
         self.records, self._log_exposure, reach = 0, 0.0, np.zeros(len(self.names))
         for records in self._all_records():
             self.records += records.row.size
-            self._log_exposure += self.rows.weight[records.row[records.event]] @ np.log(
-                records.exposure[records.event]
-            )
+            weight = self.rows.weight[records.row[records.event]]
+            self._log_exposure += float(weight @ np.log(records.exposure[records.event]))
             reach = np.maximum(reach, np.maximum(records.x.max(axis=1), -records.x.min(axis=1)))
-        self.events, self.exposure = self.rows.weight @ self.event, self.rows.weight @ self._lengths
         self._fit(np.eye(reach.size)[0] * np.log(max(self.events, 1e-300) / self.exposure), reach)
 
     def _bands(self, name: str, cut: Cuts) -> curves.ScaleTerm:
@@ -104,7 +106,7 @@ class PoissonFit(RateFit):
         )
 
     def _knots(self, name: str, given: Any) -> Floats:
-        """A count puts them at quantiles of the events; a scale that starts at 0 gets a knot there."""
+        """A count puts them at quantiles of the events; a scale from 0 gets a knot there."""
         if isinstance(given, int):
             readings = self._readings[name]
             seen, shares = (
@@ -122,7 +124,8 @@ class PoissonFit(RateFit):
             given[0] *= not from_zero
         if (knots := np.unique(as_numbers("splines", given))).size < max(3, len(given)):
             raise ValueError(
-                f"The spline of {name!r} on {self.name} needs three or more distinct knots. List them."
+                f"The spline of {name!r} on {self.name} needs three or more distinct knots. List "
+                "them."
             )
         return knots
 
@@ -131,8 +134,8 @@ class PoissonFit(RateFit):
         x, at = np.zeros((len(self.names), padded(row.size))), len(self._x)
         for k, column in enumerate(self._x):
             column.take(row, out=x[k, : row.size], mode="clip")
-        for k, change in self._changes.items():
-            x[k, : row.size] += change[row] * begin
+        for changing, change in self._changes.items():
+            x[changing, : row.size] += change[row] * begin
         for term in self.terms:
             term.columns(
                 np.nan_to_num(self._readings[term.scale][row] + begin, copy=False),
@@ -170,7 +173,7 @@ class PoissonFit(RateFit):
                 weight[records.row[records.event]],
             )
             expected[: records.row.size] *= weight[records.row]
-            loglik += events @ eta[records.event]
+            loglik += float(events @ eta[records.event])
             observed += records.x[:, records.event] @ events
             information += weighted_gram(records.x, expected)
         # The first column is 1, so the first row of the information holds the expected sums.
@@ -269,7 +272,8 @@ class PoissonFit(RateFit):
             < 600
         ):
             raise ValueError(
-                f"The rate of {self.name} is not finite before the horizon. Check the covariates and scales."
+                f"The rate of {self.name} is not finite before the horizon. Check the covariates "
+                "and scales."
             )
         out = np.empty(life.size)
         thin(key, life, start, slope, readings, speed, cubics, ceilings, limit, out)
