@@ -8,7 +8,7 @@ import numpy as np
 from msengine_kernels.compiling import ZERO, Codes, Floats, inlined, kernel
 from msengine_kernels.lane_math import log
 from msengine_kernels.lanes import LANES, item, load, store
-from msengine_kernels.streams import open_stream, uniform
+from msengine_kernels.streams import open_stream, uniform_at
 
 _BLOCK, _EARLY = 256, 2
 
@@ -72,15 +72,14 @@ def simulate_lives(
     for state in range((first_exit.size - 1) * fixed):
         means[state] = _shares(rates, covariates, ZERO, state, 0.0, cumulative)
     # The first few draws of a block of lives are made together, so that their logarithms vectorise.
-    early, choices = np.empty((_EARLY * _BLOCK // LANES, LANES)), np.empty(_EARLY * _BLOCK)
-    logs, streams = early.reshape(choices.size), np.empty(_BLOCK, np.uint64)
+    early = np.empty((_EARLY * _BLOCK // LANES, LANES))
+    logs, streams = early.reshape(early.size), np.empty(_BLOCK, np.uint64)
     written = 0
     for begin in range(done, censoring.size, _BLOCK):
         for i in range(_BLOCK):
             stream = open_stream(key, first + begin + i)
-            for draw in range(_EARLY * i, _EARLY * (i + 1)):
-                stream, logs[draw] = uniform(stream)
-                stream, choices[draw] = uniform(stream)
+            for draw in range(_EARLY):
+                logs[_EARLY * i + draw] = uniform_at(stream, 2 * draw)
             streams[i] = stream
         for chunk in range(early.shape[0]):
             store(early, chunk, log(load(early, chunk)))
@@ -90,21 +89,23 @@ def simulate_lives(
             while True:
                 if row == lives.size:
                     return life, written
-                if row - written < _EARLY:
-                    draw = _EARLY * i + row - written
-                    log_wait, choice = item(logs, draw), item(choices, draw)
+                stay = row - written
+                if stay < _EARLY:
+                    log_wait = item(logs, _EARLY * i + stay)
                 else:
-                    stream, log_wait = uniform(stream)
-                    stream, choice = uniform(stream)
-                    log_wait = math.log(log_wait)
+                    log_wait = math.log(uniform_at(stream, 2 * stay))
                 mean = (
                     item(means, state)
                     if fixed
                     else _shares(rates, covariates, life, state, now, cumulative)
                 )
-                k = item(first_exit, state)
-                for other in range(k, item(first_exit, state + 1) - 1):
-                    k += item(cumulative, other) < choice
+                k, last = item(first_exit, state), item(first_exit, state + 1) - 1
+                if k < last:
+                    choice, other = uniform_at(stream, 2 * stay + 1), k + 1
+                    k += item(cumulative, k) < choice
+                    while other < last:
+                        k += item(cumulative, other) < choice
+                        other += 1
                 at, then = np.uint64(row), now - log_wait * mean
                 lives[at], origins[at], starts[at], stops[at] = (
                     first + life,

@@ -37,6 +37,12 @@ def uniform(state: np.uint64) -> tuple[np.uint64, float]:
     return state, (float(np.int64(bits >> np.uint64(12))) + 0.5) * 2.0**-52
 
 
+@inlined
+def uniform_at(state: np.uint64, position: int) -> float:
+    """The draw that the stream would give after so many others."""
+    return uniform(state + np.uint64(position) * _GOLDEN)[1]
+
+
 @helper
 def binomial(state: np.uint64, trials: int, chance: float) -> tuple[np.uint64, int]:
     """Exact for chance <= 1/2 and a mean of 10 or more: Hörmann's transformed rejection."""

@@ -121,3 +121,15 @@ def natural_order(labels: Sequence[Hashable], pairs: Iterable[Pair], absorbing: 
         return sorted(codes, key=lambda code: labels[code])  # type: ignore[arg-type,return-value]
     earlier = Graph(tuple(labels), tuple(pairs), frozenset()).reaches.sum(axis=0)
     return sorted(codes, key=lambda c: (c in absorbing, c in absorbing or earlier[c], c))
+
+
+def graph_of(ends: Sequence[tuple[Hashable, Hashable]]) -> Graph:
+    """The graph with just these transitions, in their order."""
+    if twice := [f"{a}->{b}" for a, b in ends if ends.count((a, b)) > 1]:
+        raise ValueError(f"The transition {twice[0]} is given twice.")
+    labels = list(dict.fromkeys(state for pair in ends for state in pair))
+    pairs = [(labels.index(a), labels.index(b)) for a, b in ends]
+    order = natural_order(labels, pairs, set(range(len(labels))) - {a for a, _ in pairs})
+    pairs = [(order.index(a), order.index(b)) for a, b in pairs]
+    absorbing = frozenset(range(len(labels))) - {a for a, _ in pairs}
+    return Graph(tuple(labels[k] for k in order), tuple(pairs), absorbing)

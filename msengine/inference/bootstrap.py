@@ -50,9 +50,9 @@ def checked_seed(seed: int | None) -> int:
     return secrets.randbits(32) if seed is None else check_count("seed", seed, 0)
 
 
-@lru_cache(maxsize=8)
-def stream_key(seed: int | None) -> np.uint64:
-    return np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+@lru_cache(maxsize=256)
+def stream_key(seed: int | None, *purpose: int) -> np.uint64:
+    return np.random.SeedSequence(seed, spawn_key=purpose).generate_state(1, np.uint64)[0]
 
 
 def uniform_draws(key: np.uint64, life: NDArray[np.int64]) -> NDArray[np.float64]:

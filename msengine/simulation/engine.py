@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,12 @@ import pandas as pd
 
 from msengine.data import scales
 from msengine.data.episodes import NO_STATE
-from msengine.data.graph import Graph, as_list, as_transitions, natural_order
+from msengine.data.graph import Graph, as_list, as_transitions, graph_of
 from msengine.data.histories import Histories
 from msengine.data.scales import CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
 from msengine.data.wording import check_number, listed, shown
 from msengine.inference.batches import stop_if_abandoned
-from msengine.inference.bootstrap import exponential_draws, uniform_draws
+from msengine.inference.bootstrap import exponential_draws, stream_key, uniform_draws
 from msengine.regression.cox.model import CoxModel
 from msengine.regression.rates.likelihood import Moment, numeric_scale
 from msengine.regression.rates.model import RateModel
@@ -22,7 +23,7 @@ from msengine.simulation.sources import Constant, Source, source_of
 from msengine_kernels.compiling import Codes, Floats
 from msengine_kernels.exponentials import Rates, Stays, simulate_lives
 
-_MOST_STAYS = 10_000
+MOST_STAYS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,16 +45,7 @@ def _graph_and_sources(rates: Any) -> tuple[Graph, list[Source]]:
     if not isinstance(rates, Mapping) or not rates:
         raise TypeError("rates must be a fitted model, or a dict such as {'well->dead': 0.1}.")
     ends = [as_transitions([key])[0] for key in rates]
-    if len(set(ends)) < len(ends):
-        raise ValueError("A transition is given twice in rates.")
-    labels = list(dict.fromkeys(state for pair in ends for state in pair))
-    pairs = [(labels.index(a), labels.index(b)) for a, b in ends]
-    order = natural_order(labels, pairs, set(range(len(labels))) - {a for a, _ in pairs})
-    pairs = [(order.index(a), order.index(b)) for a, b in pairs]
-    absorbing = frozenset(range(len(labels))) - {a for a, _ in pairs}
-    return Graph(tuple(labels[k] for k in order), tuple(pairs), absorbing), list(
-        map(source_of, ends, rates.values())
-    )
+    return graph_of(ends), list(map(source_of, ends, rates.values()))
 
 
 class Engine:
@@ -183,7 +175,7 @@ class Engine:
         return Starts(profiles, *arrays, self._origins(profiles, *arrays))
 
     def _key(self, *purpose: int) -> np.uint64:
-        return np.random.SeedSequence(self._seed, spawn_key=purpose).generate_state(1, np.uint64)[0]
+        return stream_key(self._seed, *purpose)
 
     def _ends(self, life: Any, start: Any) -> Floats:
         if self._censoring is None:
@@ -211,7 +203,7 @@ class Engine:
             {name: at[profile] for name, at in starts.origins.items()},
             self._ends(life, now),
         )
-        for number in range(_MOST_STAYS):
+        for number in range(MOST_STAYS):
             stop_if_abandoned()
             readings = {name: now - at for name, at in origins.items()}
             wait, target = end - now, np.full(life.size, NO_STATE, dtype=np.int32)
@@ -285,7 +277,7 @@ class Engine:
             best, target = np.minimum(wait, best), np.where(wins, np.int32(to), target)
         return best, target
 
-    @property
+    @cached_property
     def all_at_once(self) -> bool:
         """One kernel can follow whole lives, and gives their stays in order."""
         return (
@@ -295,18 +287,21 @@ class Engine:
             and not np.ptp(self.starts.time)
         )
 
-    def _constant_stays(self, lives: range, end: Floats) -> Stays:
+    @cached_property
+    def _constant_rates(self) -> Rates:
         order = np.argsort([origin for origin, _ in self.graph.transitions], kind="stable")
         origins, targets = np.array(self.graph.transitions, dtype=np.int32)[order].T
         first_exit = np.searchsorted(origins, np.arange(len(self.graph.states) + 1)).astype(
             np.int32
         )
         levels = np.array([getattr(source, "rate", 0.0) for source in self.sources])[order]
-        rates = Rates(
+        return Rates(
             first_exit, targets.copy(), levels, np.zeros(levels.size), np.empty((levels.size, 0))
         )
+
+    def _constant_stays(self, lives: range, end: Floats) -> Stays:
         stays = simulate_stays(
-            rates,
+            self._constant_rates,
             np.empty((end.size, 0)),
             end,
             self._key(1),
@@ -320,7 +315,7 @@ class Engine:
 
     def _endless(self) -> ValueError:
         return ValueError(
-            f"Some lives never end, or make over {_MOST_STAYS:,} transitions. Give a nearer "
+            f"Some lives never end, or make over {MOST_STAYS:,} transitions. Give a nearer "
             "horizon, "
             "lower the rates in the cycle, or add a way out of it."
         )
@@ -336,13 +331,13 @@ def simulate_stays(
     start: float = 0.0,
 ) -> Stays | None:
     """Of lives first, first + 1, ...; None if one of them has too many."""
-    parts, done, room = [], 0, max(2 * end.size, _MOST_STAYS)
+    parts, done, room = [], 0, max(2 * end.size, MOST_STAYS)
     while done < end.size:
         stop_if_abandoned()
         out = Stays(*np.empty((3, room), np.int32), *np.empty((2, room)))
         done, written = simulate_lives(key, first, done, rates, covariates, state, start, end, out)
         if not written or (
-            done < end.size and np.bincount(out.life[:written] - out.life[0]).max() > _MOST_STAYS
+            done < end.size and np.bincount(out.life[:written] - out.life[0]).max() > MOST_STAYS
         ):
             return None
         parts.append([column[:written] for column in out])

@@ -29,8 +29,8 @@ _LIVES_PER_DRAW = 20_000
 _MOST_LIVES = 2**31 - 1
 
 
-def _batches(n: int) -> list[range]:
-    return [range(first, min(first + _BATCH, n)) for first in range(0, n, _BATCH)]
+def _batches(n: int, size: int = _BATCH) -> list[range]:
+    return [range(first, min(first + size, n)) for first in range(0, n, size)]
 
 
 def _checked_size(n: int | None, engine: Engine) -> int:
@@ -41,18 +41,20 @@ def _checked_size(n: int | None, engine: Engine) -> int:
 
 
 def _gathered(parts: Iterator[list[Any]], n: int) -> list[Any]:
-    """Join the batches' columns as they come, so that their memory is used again."""
+    """Join the batches' columns, and number their rows, while other threads make the next."""
     columns: list[Any] = []
     filled = 0
     for part in parts:
         end = filled + part[0].size
         if not columns or end > columns[0].size:
             room = int(1.05 * end * n / (int(part[0][-1]) + 1)) + 1
-            grown = [np.empty(room, column.dtype) for column in part]
+            grown = [np.empty(room, column.dtype) for column in part] + [np.empty(room, np.int32)]
             for new, old in zip(grown, columns, strict=False):
                 new[:filled] = old[:filled]
             columns = grown
-        for whole, column in zip(columns, part, strict=True):
+        for whole, column in zip(
+            columns, [*part, np.arange(filled, end, dtype=np.int32)], strict=True
+        ):
             whole[filled:end] = column
         filled = end
     return [column[:filled] for column in columns]
@@ -114,7 +116,9 @@ def simulate(
         order = np.argsort(columns[0], kind="stable")
         return [column[order] for column in columns]
 
-    columns = _gathered(Runner(threads, progress).map(batch, _batches(n), "Lives"), n)
+    # Constant rates cost less than fresh memory does, and large arrays get huge pages.
+    batches = _batches(n, _BATCH * (4 if engine.all_at_once else 1))
+    *columns, numbers = _gathered(Runner(threads, progress).map(batch, batches, "Lives"), n)
     stays, profiles = Stays(*columns[:5]), engine.starts.profiles
     table = pd.DataFrame(index=pd.RangeIndex(stays.life.size))
     if newdata is not None:
@@ -123,9 +127,7 @@ def simulate(
             profiles.assign(profile=labels).take(stays.life % len(profiles)).reset_index(drop=True)
         )
     table = table.assign(**dict(zip(engine.scales, columns[5:], strict=True)))
-    rows = Episodes(
-        *stays, np.broadcast_to(1.0, stays.life.size), np.arange(stays.life.size, dtype=np.int32)
-    )
+    rows = Episodes(*stays, np.broadcast_to(1.0, stays.life.size), numbers)
     return Histories._of_sound_rows(rows, n, engine.graph, table, engine.scales)
 
 
