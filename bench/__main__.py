@@ -1,6 +1,7 @@
 import click
 
 from bench.cases import b1, b2, b3, b4, b5
+from bench.panel_cases import b9
 from bench.rate_cases import b6_and_b7, b8
 
 CASES = {
@@ -12,6 +13,7 @@ CASES = {
     "B6": b6_and_b7,
     "B7": b6_and_b7,
     "B8": b8,
+    "B9": b9,
 }
 
 

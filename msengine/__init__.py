@@ -5,6 +5,12 @@ from msengine.exceptions import DataWarning, EstimationWarning, HistoryError, Ms
 from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.contrasts import contrast
 from msengine.io.reading import read
+from msengine.markov.fitting import panel
+from msengine.markov.known import MarkovProcess
+from msengine.markov.life_table import LifeTable
+from msengine.markov.model import PanelModel
+from msengine.markov.sampling import sample_cohort, sample_survey
+from msengine.markov.visits import PrevalentCohort, Survey, Visits
 from msengine.nonparametric.gap_times import gap_times
 from msengine.nonparametric.hazards import nelson_aalen, smoothed_hazards
 from msengine.nonparametric.logrank import logrank
@@ -44,14 +50,20 @@ __all__ = [
     "EstimationWarning",
     "Histories",
     "HistoryError",
+    "LifeTable",
+    "MarkovProcess",
     "MsengineWarning",
     "PSpline",
+    "PanelModel",
     "Piecewise",
+    "PrevalentCohort",
     "PseudoValues",
     "RateModel",
     "RegressionFit",
     "Result",
+    "Survey",
     "Tests",
+    "Visits",
     "additive",
     "box_diagram",
     "contrast",
@@ -64,6 +76,7 @@ __all__ = [
     "mean_events",
     "nelson_aalen",
     "occurrence_exposure",
+    "panel",
     "parametric",
     "person_time",
     "poisson",
@@ -71,6 +84,8 @@ __all__ = [
     "pseudo_regression",
     "pseudo_values",
     "read",
+    "sample_cohort",
+    "sample_survey",
     "simulate",
     "simulate_azarang",
     "simulate_counts",

@@ -144,10 +144,24 @@ def _materialise(make: Callable[[], Any], rows: int) -> tuple[Floats, Any]:
     return np.ascontiguousarray(made, dtype=np.float64).reshape(rows, -1), made.model_spec
 
 
+@lru_cache(maxsize=1)
+def _constant_coding() -> Coding:
+    import formulaic
+
+    made = formulaic.model_matrix(
+        "1", pd.DataFrame(index=[0]), context={}, output="numpy", na_action="ignore"
+    )
+    return Coding(made.model_spec, [], {}, [])
+
+
 def build_design(h: Histories, formula: str, used: Bools | None = None) -> Design:
     """Code the rows that have all their covariates. Those that are `used` must come out finite."""
     import formulaic
 
+    if isinstance(formula, str) and formula == "1":
+        subjects = np.zeros(len(h._covariates), dtype=np.int64)
+        subjects[h._episodes.row] = h._episodes.subject
+        return Design(_constant_coding(), np.ones((h.n_subjects, 1)), subjects)
     rows, variables = h._episodes, formula_variables(formula, h._covariates)
     table = h._covariates[variables].take(rows.row).reset_index(drop=True)
     known, changes, text = table.notna().all(axis=1).to_numpy(), rows.first.copy(), []

@@ -1,0 +1,1 @@
+"""Markov models of panel data, cross-sectional samples and prevalent cohorts."""
