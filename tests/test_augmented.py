@@ -130,3 +130,25 @@ def test_an_onset_must_fit_the_visits():
     cohort = ms.PrevalentCohort(frame, initial_state="healthy", onsets={"ps": "onset"})
     with pytest.raises(ms.HistoryError, match="Subject 5 is in ps at 40 and enters ps at 42"):
         ms.panel(cohort, transitions=design.TRANSITIONS)
+
+
+def test_a_survey_of_the_diseased_is_conditioned_on_disease():
+    # With 1 -> 2 at the rate of 0 -> 1, the odds of 2 against 1 at age t are (e^t - 1 - t) / t.
+    frame = pd.DataFrame({"id": range(4), "time": 1.0, "state": [1, 1, 1, 2]})
+    survey = ms.Survey(frame, initial_state=0, among=[1, 2])
+    model = ms.panel(survey, transitions=[(0, 1), (1, 2)], shared="Intercept")
+    with pytest.raises(ValueError, match=r"Subject 3 is in a state that the survey did not sample"):
+        ms.panel(ms.Survey(frame, initial_state=0, among=1), transitions=[(0, 1), (1, 2)])
+    rate = column(model.intensities())
+    close((np.expm1(rate) - rate) / rate, 1 / 3, 1e-9)
+
+
+def test_a_mortality_ratio_is_observed_over_expected_deaths():
+    frame = pd.DataFrame({"id": [1, 1, 2, 2], "time": [40, 60, 45, 55]})
+    visits = ms.Visits(frame.assign(state=["ill", "dead", "worse", "dead"]), exact="dead")
+    rates = pd.DataFrame({"age": [0, 50], "rate": [0.01, 0.03]})
+    table = ms.LifeTable(rates, transition="well->dead", period=None)
+    deaths = ["well->dead", "ill->dead", "worse->dead"]
+    for common, wanted in ((True, [2 / 0.6] * 2), (False, [1 / 0.4, 1 / 0.2])):
+        model = ms.panel(visits, transitions=deaths, life_table=table, common_ratio=common)
+        close(model.hazard_ratios()["estimate"], wanted, 1e-8)
