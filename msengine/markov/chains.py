@@ -32,6 +32,11 @@ class Intervals:
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows
         return Intervals(*(getattr(self, field.name).take(rows, axis=0) for field in fields(self)))
 
+    def chains(self) -> tuple[Positions, Positions]:
+        """The first interval of each chain, and how many it has."""
+        heads = np.flatnonzero(self.origin != CONTINUED)
+        return heads, np.diff(heads, append=self.origin.size)
+
 
 def runs(first: Positions, sizes: Positions) -> Positions:
     """first[0], first[0] + 1, ... for sizes[0] numbers, then the same from first[1], and so on."""
@@ -146,8 +151,7 @@ class Batch:
 
 def pack(spans: Intervals, model: Intensities) -> tuple[list[Batch], Positions]:
     """The batches, and the chains in the order in which they hold them."""
-    heads = np.flatnonzero(spans.origin != CONTINUED)
-    sizes = np.diff(heads, append=spans.origin.size)
+    heads, sizes = spans.chains()
     pieces = sum((count for *_, count in _crossings(spans, model)), np.ones_like(spans.origin))
     depth = np.add.reduceat(pieces, heads)
     if (size := 8 * int(depth.sum()) * (sum(model.index.shape) + 2)) > _MOST_BYTES:

@@ -11,7 +11,7 @@ from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Runner
 from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import Missing, Settings
-from msengine.markov.intensities import LogLinear, markov_graph
+from msengine.markov.intensities import LogLinear, markov_graph, tabled_pairs
 from msengine.markov.life_table import LifeTable
 from msengine.markov.likelihood import Likelihood
 from msengine.markov.model import PanelModel
@@ -67,10 +67,8 @@ def panel(
     sources: list[Any] = list(visits) if isinstance(visits, list | tuple) else [visits]
     if not sources or not all(isinstance(source, Visits) for source in sources):
         raise TypeError("ms.panel takes ms.Visits(frame), a Survey, a PrevalentCohort or a list.")
-    if not isinstance(life_table, LifeTable | None):
-        raise TypeError("life_table= takes ms.LifeTable(frame, transition=...).")
     graph = markov_graph(transitions)
-    pairs, tabled = list(graph.transitions), life_table._pairs(graph)[1] if life_table else []
+    pairs, tabled = list(graph.transitions), tabled_pairs(graph, life_table)[1]
     formulas = per_transition(graph, pairs, formula, "1")
     if not isinstance(formula, Mapping):
         formulas |= dict.fromkeys(tabled, "1")

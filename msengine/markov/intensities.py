@@ -25,16 +25,21 @@ def markov_graph(transitions: Any) -> Graph:
     return graph_of(ends)
 
 
+def tabled_pairs(graph: Graph, table: LifeTable | None) -> tuple[Pair | None, list[Pair]]:
+    """The transition whose rate the table gives, and all those that are proportional to it."""
+    if not isinstance(table, LifeTable | None):
+        raise TypeError("life_table= takes ms.LifeTable(frame, transition=...).")
+    return (None, []) if table is None else table._pairs(graph)
+
+
 class Intensities:
     """`index` is (design columns, transitions): the parameter in each place, or -1 for none."""
 
     index: Positions
 
     def __init__(self, graph: Graph, breaks: Any, periods: Any, table: LifeTable | None) -> None:
-        if not isinstance(table, LifeTable | None):
-            raise TypeError("life_table= takes ms.LifeTable(frame, transition=...).")
         self.graph, self.life_table = graph, table
-        self.tabled = [] if table is None else table._pairs(graph)[1]
+        self.tabled = tabled_pairs(graph, table)[1]
         self.breaks = np.unique(np.concatenate([*breaks, table._ages[1:] if table else []]))
         self.periods = np.unique(np.concatenate([*periods, table._periods[1:] if table else []]))
 
@@ -89,7 +94,7 @@ class LogLinear(Intensities):
         life_table: LifeTable | None,
         common_ratio: bool,
     ) -> None:
-        own, tabled = life_table._pairs(graph) if life_table else (None, [])
+        own, tabled = tabled_pairs(graph, life_table)
         scales = {
             "time": _bands(graph, "breaks", breaks, tabled),
             "period": _bands(graph, "period_breaks", period_breaks, tabled),

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from msengine.data.episodes import Episodes
 from msengine.inference.batches import Runner, stop_if_abandoned
@@ -50,8 +49,7 @@ class Likelihood:
         self.spans = spans = found.intervals(rows.row, features)
         if not model.periods.size:
             spans.birth[:] = 0
-        heads = np.flatnonzero(spans.origin != CONTINUED)
-        sizes = np.diff(heads, append=len(rows))
+        heads, sizes = spans.chains()
         picked, kind = _distinct(spans, heads, sizes)
         self._batches, order = pack(spans[runs(heads[picked], sizes[picked])], model)
         self._edges = np.cumsum([0, *(batch.count for batch in self._batches)])
@@ -61,8 +59,6 @@ class Likelihood:
         self._term = np.cumsum(rows.first[heads] | ~found.selected[rows.row[heads]]) - 1
         self._used = model.index >= 0
         self.size = len(model.names)
-        self.low = np.min([batch.design.min(axis=1) for batch in self._batches], axis=0)
-        self.high = np.max([batch.design.max(axis=1) for batch in self._batches], axis=0)
 
     def weights(self, of_subject: Floats | None = None) -> Floats:
         signed = self._sign if of_subject is None else self._sign * of_subject[self._subject]
@@ -91,6 +87,8 @@ class Likelihood:
 
     def scores(self, theta: Floats, subjects: int | None = None) -> Floats:
         """Of each factor of the likelihood, or of each of so many subjects."""
+        from scipy import sparse
+
         table = self.model.table(theta)
         chains = np.concatenate(list(self._each(lambda k: self._batches[k].scores(table))))
         row = self._term if subjects is None else self._subject
@@ -104,7 +102,7 @@ class Likelihood:
         np.maximum.at(
             reach,
             self.model.index[self._used],
-            np.maximum(self.high, -self.low)[np.nonzero(self._used)[0]],
+            np.abs(self._extremes).max(axis=0)[np.nonzero(self._used)[0]],
         )
         return np.where(reach > 0, reach, 1.0)
 
@@ -158,11 +156,11 @@ class Maximum:
 
 
 def _climb(
-    evaluate: Any, swing: Any, theta: Floats, inverse: Floats, most: int
+    evaluate: Any, swing: Any, theta: Floats, inverse: Floats
 ) -> tuple[Floats, float, Floats]:
     """BFGS, until it expects to gain nothing. The iterates do not depend on any unit."""
     loglik, score = evaluate(theta)
-    for _ in range(most):
+    for _ in range(_MOST_STEPS):
         step = inverse @ score
         if not step @ score > 1e-13:
             break
@@ -223,7 +221,7 @@ def maximise(likelihood: Likelihood, weights: Floats, near: Maximum | None = Non
     axes = np.zeros((size, free.sum()))
     axes[free] = square_root(inverse[np.ix_(free, free)])
     for _ in range(_MOST_HESSIANS):
-        theta, loglik, score = _climb(evaluate, swing, theta, inverse, _MOST_STEPS)
+        theta, loglik, score = _climb(evaluate, swing, theta, inverse)
         if not free.any() or not np.isfinite(score).all():
             return Maximum(
                 theta, loglik, inverse, unidentified, infinite, bool(np.isfinite(loglik))
