@@ -1,6 +1,9 @@
 """Multi-state event history analysis. The names listed here are the whole public interface."""
 
+from msengine.batch.scanning import scan
 from msengine.data.histories import Histories
+from msengine.data.partitioned import PartitionedHistories
+from msengine.data.visits import PrevalentCohort, Survey, Visits
 from msengine.exceptions import DataWarning, EstimationWarning, HistoryError, MsengineWarning
 from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.contrasts import contrast
@@ -10,7 +13,6 @@ from msengine.markov.known import MarkovProcess
 from msengine.markov.life_table import LifeTable
 from msengine.markov.model import PanelModel
 from msengine.markov.sampling import sample_cohort, sample_survey
-from msengine.markov.visits import PrevalentCohort, Survey, Visits
 from msengine.nonparametric.gap_times import gap_times
 from msengine.nonparametric.hazards import nelson_aalen, smoothed_hazards
 from msengine.nonparametric.logrank import logrank
@@ -35,6 +37,7 @@ from msengine.regression.rates.fitting import parametric, poisson
 from msengine.regression.rates.model import RateModel
 from msengine.results.diagrams import box_diagram, lexis_diagram
 from msengine.results.result import Result, Tests
+from msengine.results.storage import load
 from msengine.simulation.designs import simulate_azarang, simulate_registry
 from msengine.simulation.lives import simulate, simulate_counts
 from msengine.simulation.sources import Piecewise
@@ -55,6 +58,7 @@ __all__ = [
     "MsengineWarning",
     "PSpline",
     "PanelModel",
+    "PartitionedHistories",
     "Piecewise",
     "PrevalentCohort",
     "PseudoValues",
@@ -71,6 +75,7 @@ __all__ = [
     "direct_regression",
     "gap_times",
     "lexis_diagram",
+    "load",
     "logrank",
     "markov_test",
     "mean_events",
@@ -86,6 +91,7 @@ __all__ = [
     "read",
     "sample_cohort",
     "sample_survey",
+    "scan",
     "simulate",
     "simulate_azarang",
     "simulate_counts",

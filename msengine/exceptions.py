@@ -2,7 +2,9 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
@@ -29,10 +31,25 @@ class EstimationWarning(MsengineWarning):
     """Something is missing from a result, or rests on little data."""
 
 
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """This thread's warnings go to a list. Python's own way to do that holds for all threads."""
+    token = _collected.set(notes := list[str]())
+    try:
+        yield notes
+    finally:
+        _collected.reset(token)
+
+
 def warn(notes: Iterable[str], category: type[MsengineWarning] = EstimationWarning) -> None:
     """Give all the notes as one warning, which points at the user's own line."""
     lines = list(dict.fromkeys(notes))
-    if not lines:
+    if (collected := _collected.get()) is not None:
+        collected += [line for line in lines if line not in collected]
+    if not lines or collected is not None:
         return
     package, level = str(Path(__file__).parent), 1
     frame: FrameType | None = sys._getframe()

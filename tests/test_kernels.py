@@ -16,7 +16,7 @@ from msengine.regression.expansions import monomials
 from msengine.regression.solver import LINKS, probabilities
 from msengine.simulation.engine import simulate_stays
 from msengine_kernels import lane_math
-from msengine_kernels.draws import draw_counts, draw_signs, multiplied_sums
+from msengine_kernels.draws import Streams, draw_counts, draw_signs, multiplied_sums, open_streams
 from msengine_kernels.exponentials import Rates
 from msengine_kernels.lanes import LANES, load, spread, store
 from msengine_kernels.links import Model, taylor_terms
@@ -25,6 +25,12 @@ from naive import binomial, streams
 
 KEY = np.uint64(12345)
 WIDE = np.geomspace(1e-12, 1e6, 100 * LANES)
+
+
+def opened(first, units):
+    out = Streams(np.empty(LANES, np.uint64), np.empty(LANES, np.int64))
+    open_streams(KEY, first, units, out)
+    return out
 
 
 @pytest.mark.parametrize(
@@ -93,7 +99,7 @@ def test_monomials_spell_out_the_powers_of_a_sum(columns, order):
 
 def counts(n, first=0):
     out = np.empty((n, LANES), dtype=np.int8)
-    draw_counts(KEY, first, out)
+    draw_counts(opened(first, len(out)), len(out), out)
     return out.astype(int)
 
 
@@ -140,7 +146,7 @@ def test_binomial_draws(trials, chance):
 @given(st.integers(1, 200), st.integers(1, 4))
 def test_signs_and_their_sums(n, columns):
     signs, stream = np.empty((n, LANES), dtype=np.int8), streams.words(int(KEY), 7)
-    draw_signs(KEY, 5, signs)
+    draw_signs(opened(5, len(signs)), len(signs), signs)
     words = [next(stream) for _ in range(4)]
     assert signs[:, 2].tolist() == [2 * (words[i // 64] >> i % 64 & 1) - 1 for i in range(n)]
     values, sums = np.cos(np.arange(n * columns)).reshape(n, columns), np.zeros((columns, LANES))

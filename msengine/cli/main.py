@@ -1,5 +1,6 @@
 """The msengine command. Tables go to standard output or --out, and messages to standard error."""
 
+import functools
 import re
 import warnings
 from collections.abc import Callable
@@ -10,32 +11,61 @@ import click
 
 import msengine as ms
 from msengine.cli.demo import run_demo
-from msengine.cli.options import Listing, choice, estimates, output, reads_histories, write_table
+from msengine.cli.options import (
+    Listing,
+    choice,
+    connected,
+    estimates,
+    output,
+    scheduler_option,
+    without_a_screen,
+    write_table,
+)
+from msengine.cli.reading import reads_histories
 from msengine.cli.study import run_study
-from msengine.io.delimited import read_delimited
+from msengine.data.wording import counted
+from msengine.inference.batches import Runner
+from msengine.io.dialect import Dialect
+from msengine.io.tables import read_table
 from msengine.nonparametric.methods import METHODS
 from msengine.regression.solver import LINKS
 
-Reader = Callable[[], ms.Histories]
+Reader = Callable[..., ms.Histories]
+SOME_FAILED = 3
 _FLAGS = {
     "from_state": "from-column",
     "to_state": "to-column",
     "time": "time-column",
     "state": "state-column",
 }
+_VALUED = ("--dayfirst", "--value-labels")
 
 
 def _in_flags(message: str, context: click.Context) -> str:
     """Rewrite advice such as gaps='allow' as --gaps allow."""
     command = main.commands.get(context.invoked_subcommand or "")
     known = {flag for param in (command.params if command else ()) for flag in param.opts}
+    message = (
+        re.sub(r"(?:ms.read's )?relabel=\{'(.*?)': '(.*?)'\}", r"--relabel '\1=\2'", message)
+        if "--relabel" in known
+        else message
+    )
 
     def flag(match: re.Match[str]) -> str:
         name = _FLAGS.get(match[1], "") if "right one with" in message else ""
         name = f"--{name or match[1].replace('_', '-')}"
-        return " ".join(filter(None, (name, match[2] or match[3]))) if name in known else match[0]
+        return (
+            " ".join(
+                filter(
+                    None,
+                    (name, match[2] or match[3] or (match[4] or "").lower() * (name in _VALUED)),
+                )
+            )
+            if name in known
+            else match[0]
+        )
 
-    return re.sub(r"\b([a-z_]+)=(?:'([^']*)'|(\d+)|True)?", flag, message)
+    return re.sub(r"\b([a-z_]+)=(?:'([^']*)'|(\d+)|(True|False))?", flag, message)
 
 
 class _Commands(click.Group):
@@ -52,7 +82,7 @@ class _Commands(click.Group):
                 return super().invoke(ctx)
             except BrokenPipeError:
                 raise
-            except (ValueError, OSError) as error:
+            except (ValueError, OSError, ImportError) as error:
                 raise click.ClickException(_in_flags(str(error), ctx)) from None
 
 
@@ -89,8 +119,13 @@ def check(read: Reader, out: Path | None) -> None:
 )
 @click.option("--variance", type=choice("jackknife", "greenwood", "aalen", "none"))
 @click.option("--extend", is_flag=True, help="Carry estimates past the end of follow-up.")
-def probabilities(read: Reader, occupation: bool, **options: Any) -> ms.Result:
+@click.option("--partitioned", is_flag=True, help="Leave Parquet that is too large on disk.")
+@click.option("--scratch", type=click.Path(file_okay=False), help="Where that keeps its copy.")
+def probabilities(read: Reader, occupation: bool, partitioned: bool, **options: Any) -> ms.Result:
     """Estimate transition probabilities or state occupation from FILE."""
+    scratch = options.pop("scratch", None)
+    if partitioned:
+        read = functools.partial(read, ms.scan, scratch=scratch, client=options["client"])
     if not occupation:
         return ms.transition_probabilities(read(), **options)
     if {"method", "from_state", "inference_times"} & set(options) or len(options.get("s", [0])) > 1:
@@ -177,8 +212,42 @@ def cox(read: Reader, formula: tuple[str, ...], **options: Any) -> ms.Result | m
     model = ms.cox(h, formulas | own, transitions=chosen, **options)
     if profiles is None:
         return model
-    newdata = read_delimited(profiles, (), None, None, None, least_columns=1)
+    newdata = read_table(profiles, Dialect())
     return model.predict(newdata, s=asked.get("s", [0])[0], times=asked.get("times"))
+
+
+@main.command()
+@click.argument("plan", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.option(
+    "--out", type=click.Path(file_okay=False, path_type=Path), help="The folder to write to."
+)
+@click.option("--check", "only_check", is_flag=True, help="Check the plan on its data, and stop.")
+@click.option("--threads", type=click.IntRange(1), help="All usable cores by default.")
+@scheduler_option
+def run(
+    plan: Path, out: Path | None, only_check: bool, threads: int | None, scheduler: str | None
+) -> None:
+    """Carry out PLAN, a TOML file, or resume it: tables, plots, a report and a record."""
+    from msengine.batch.plan import read_plan
+    from msengine.batch.running import Run
+
+    planned = read_plan(plan)
+    planned.out = out or planned.out
+    without_a_screen()
+    with connected(scheduler) as client:
+        work = Run(planned, Runner(threads, None, client), functools.partial(click.echo, err=True))
+        if only_check:
+            return
+        try:
+            failed = work.finish()
+        except OSError as error:
+            raise OSError(
+                f"{error}. Finished work is kept, and the same command resumes."
+            ) from None
+    click.echo(f"The report is {planned.out / 'report.html'}.", err=True)
+    if failed:
+        click.echo(f"{counted(failed, 'job')} failed; the report says why.", err=True)
+        raise click.exceptions.Exit(SOME_FAILED)
 
 
 def _folder(default: str) -> Any:

@@ -2,15 +2,19 @@
 
 import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 import pandas as pd
 
 import msengine as ms
+from msengine.data.times import parse_times
+from msengine.data.wording import optional_module
+from msengine.io.atomic import atomic
+from msengine.io.writing import write_csv, write_parquet
 
 Command = Callable[..., None]
 
@@ -28,120 +32,18 @@ class Numbers(click.ParamType):  # type: ignore[type-arg]
     name = "1,5,10"
 
     def convert(self, value: Any, param: Any, ctx: Any) -> list[float]:
-        numbers: list[float] = []
         try:
-            for part in value.split(","):
-                first, last, count = part.split(":") if ":" in part else (part, part, 1)
-                numbers += (
-                    np.linspace(float(first), float(last), int(count)).round(12).tolist()
-                    if ":" in part
-                    else [float(part)]
-                )
-        except ValueError:
-            self.fail(f"{value!r} is not like 1,5,10 or first:last:count.", param, ctx)
-        return numbers
+            return parse_times(value)
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
 
 
 def choice(*values: str) -> Any:
     return click.Choice(values)
 
 
-def _with(options: list[Any], command: Command) -> Command:
+def with_options(options: list[Any], command: Command) -> Command:
     return functools.reduce(lambda wrapped, option: option(wrapped), reversed(options), command)
-
-
-def _number_or_column(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
-_COLUMN = {"metavar": "COLUMN"}
-_READING: dict[str, tuple[str, dict[str, Any]]] = {
-    "layout": (
-        "How rows are laid out; episodes by default.",
-        {"type": choice("episodes", "wide", "events")},
-    ),
-    "id": ("The id column.", _COLUMN),
-    "from_column": ("Episodes: the state column.", _COLUMN),
-    "to_column": ("Episodes: the next-state column.", _COLUMN),
-    "start": ("Episodes: the start column.", _COLUMN),
-    "stop": ("Episodes: the stop column.", _COLUMN),
-    "event": (
-        "Wide: a state and its columns; repeat it.",
-        {"metavar": "STATE=TIME[,STATUS]", "multiple": True},
-    ),
-    "time_column": ("Events: the time column.", _COLUMN),
-    "state_column": ("Events: the state column.", _COLUMN),
-    "repeated_state": ("Events: what a repeated state means.", {"type": choice("event", "stay")}),
-    "initial": ("Wide and events: the starting state.", {"metavar": "STATE"}),
-    "entry": ("Wide and events: when follow-up starts.", {"type": _number_or_column, **_COLUMN}),
-    "exit": ("Wide and events: when it ends.", {"type": _number_or_column, **_COLUMN}),
-    "transitions": ("Declare the graph, as in 'a->b,b->c'.", {"type": Listing()}),
-    "states": ("The states, in order.", {"type": Listing()}),
-    "absorbing": ("The absorbing states.", {"type": Listing()}),
-    "censored": ("Labels that mean no transition.", {"type": Listing()}),
-    "weights": ("The column of case weights.", _COLUMN),
-    "weight_kind": ("What the weights are.", {"type": choice("sampling", "frequency")}),
-    "cluster": ("The column of clusters.", _COLUMN),
-    "zero_length": (
-        "Repair two transitions at one time.",
-        {"type": choice("error", "merge", "earlier", "later")},
-    ),
-    "shift": ("How far 'earlier' and 'later' move.", {"type": float}),
-    "event_at_entry": ("Repair an event at entry.", {"type": choice("error", "count", "exclude")}),
-    "gaps": ("Allow gaps in follow-up.", {"type": choice("error", "allow")}),
-    "time_tolerance": ("Relative size of rounding in times.", {"type": float}),
-    "encoding": ("The file's encoding, such as cp1252.", {}),
-    "separator": ("The character between fields.", {}),
-    "decimal": ("The decimal mark.", {"type": choice(".", ",")}),
-}
-_RENAMED = {
-    "from_column": "from_state",
-    "to_column": "to_state",
-    "time_column": "time",
-    "state_column": "state",
-}
-_LAYOUTS = {
-    "episodes": {"from_column", "to_column", "start", "stop"},
-    "wide": {"event", "initial", "entry", "exit"},
-    "events": {"time_column", "state_column", "repeated_state", "initial", "entry", "exit"},
-}
-
-
-def _flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"
-
-
-def _read(file: Path, given: dict[str, Any]) -> ms.Histories:
-    layout = given.get("layout", "episodes")
-    if foreign := set(given) & set().union(*_LAYOUTS.values()) - _LAYOUTS[layout]:
-        raise click.UsageError(f"{_flag(min(foreign))} does not go with --layout {layout}.")
-    if layout == "wide":
-        events = [event.partition("=") for event in given.pop("event", ())]
-        if not events or not all(columns for *_, columns in events) or "initial" not in given:
-            raise click.UsageError(
-                "--layout wide needs --initial STATE and --event STATE=TIME[,STATUS]."
-            )
-        given["events"] = {state: columns.split(",") for state, _, columns in events}
-    return ms.read(file, **{_RENAMED.get(name, name): value for name, value in given.items()})
-
-
-def reads_histories(command: Command) -> Command:
-    """Add FILE and the options of `ms.read`. The command gets a function that reads it."""
-
-    @functools.wraps(command)
-    def wrapped(file: Path, **options: Any) -> None:
-        given = {name: value for name in _READING if (value := options.pop(name)) not in (None, ())}
-        command(functools.partial(_read, file, given), **options)
-
-    options = [
-        click.option(_flag(name), help=text, **extra) for name, (text, extra) in _READING.items()
-    ]
-    return _with(
-        [click.argument("file", type=click.Path(exists=True, path_type=Path)), *options], wrapped
-    )
 
 
 def _output_path(_: Any, param: Any, path: Path | None) -> Path | None:
@@ -175,6 +77,8 @@ def estimates(command: Callable[..., ms.Result | ms.CoxModel]) -> Command:
         interval: str | None,
         out: Path | None,
         plot: Path | None,
+        save: Path | None,
+        scheduler: str | None,
         **options: Any,
     ) -> None:
         settings: dict[str, Any] = {"seed": seed, "kind": bootstrap_kind, "interval": interval}
@@ -184,9 +88,11 @@ def estimates(command: Callable[..., ms.Result | ms.CoxModel]) -> Command:
         elif settings:
             raise click.UsageError("--seed, --bootstrap-kind and --interval need --bootstrap N.")
         given = {name: value for name, value in options.items() if value not in (None, ())}
-        result = command(
-            *arguments, **given | ({"variance": None} if given.get("variance") == "none" else {})
-        )
+        given |= {"variance": None} if given.get("variance") == "none" else {}
+        with connected(scheduler) as client:
+            result = command(*arguments, client=client, **given)
+        if save is not None:
+            result.save(save)
         for note in (n for n in result.notes if n.startswith(("Standard errors", "Bootstrap"))):
             click.echo(note, err=True)
         write_table(result.to_frame(), out)
@@ -218,26 +124,56 @@ def estimates(command: Callable[..., ms.Result | ms.CoxModel]) -> Command:
             "--missing", type=choice("error", "drop"), help="For subjects with missing covariates."
         ),
         click.option("--threads", type=int, help="All usable cores by default."),
+        scheduler_option,
         output("--out", "Write the table here, as CSV or .parquet."),
+        output("--save", "Save the result or model here, for ms.load."),
         output("--plot", "Draw the result here, as .png, .pdf or .svg."),
     ]
-    return _with(options, wrapped)
+    return with_options(options, wrapped)
 
 
 def write_table(table: pd.DataFrame, out: Path | None) -> None:
-    if out is not None and out.suffix.lower() == ".parquet":
-        table.to_parquet(out, index=False)
-    else:
-        table.to_csv(out or sys.stdout, index=False, lineterminator="\n")
+    if out is None:
+        write_csv([table], sys.stdout, table.columns)
+        return
+    # A device or a link is written through, and not replaced.
+    plain = not out.is_symlink() and (out.is_file() or not out.exists())
+    with atomic(out) if plain else out.open("wb") as stream:
+        if out.suffix.lower() == ".parquet":
+            write_parquet([table], stream, table)
+        else:
+            write_csv([table], stream, table.columns)
 
 
-def save_plot(draw: Callable[[], Any], path: Path) -> None:
-    """`draw` returns an Axes of the figure to save."""
+def without_a_screen() -> None:
     import matplotlib
 
     matplotlib.use("agg")
-    import matplotlib.pyplot as plt
 
-    figure = draw().figure
-    figure.savefig(path, dpi=200)
-    plt.close(figure)
+
+def save_plot(draw: Callable[[], Any], path: Path) -> None:
+    from msengine.results import plots
+
+    without_a_screen()
+    plots.save_plot(draw, path)
+
+
+scheduler_option = click.option(
+    "--scheduler", metavar="ADDRESS", help="Spread the work over the Dask cluster at this address."
+)
+
+
+@contextmanager
+def connected(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    distributed = optional_module("distributed", "dask", "--scheduler")
+    try:
+        client = distributed.Client(address, timeout=15)
+    except OSError:
+        raise ConnectionError(
+            f"No Dask scheduler answers at {address}. Start one with `dask scheduler`."
+        ) from None
+    with client:
+        yield client

@@ -9,11 +9,17 @@ import pandas as pd
 
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.faults import Faults
-from msengine.data.graph import Graph, Pair, as_list, as_transitions, natural_order, plain_label
+from msengine.data.graph import (
+    MOST_STATES,
+    Graph,
+    Pair,
+    as_list,
+    as_transitions,
+    natural_order,
+    plain_label,
+)
 from msengine.data.wording import listed, shown, suggestion
 from msengine_kernels.compiling import Codes
-
-MOST_STATES = 200
 
 
 def sorted_codes(column: pd.Series) -> tuple[Codes, pd.Index]:
@@ -85,7 +91,7 @@ def code_states(
         for text in texts
     ]
     if not declared.named:
-        _refuse_near_twins(labels)
+        refuse_near_twins(labels)
 
     def recode(column: pd.Series, codes: Any, found: list[Hashable | None]) -> Codes:
         for code, label in enumerate(found):
@@ -112,13 +118,14 @@ def code_states(
     return labels, origins, recode(target, target_codes, target_labels)
 
 
-def _refuse_near_twins(labels: list[Hashable]) -> None:
+def refuse_near_twins(labels: list[Hashable]) -> None:
     seen: dict[str, Hashable] = {}
     for label in labels:
         if (twin := seen.setdefault(str(label).strip().casefold(), label)) != label:
             raise ValueError(
                 f"The states {twin!r} and {label!r} differ only in letter case or spaces. "
-                "Spell them alike, or list both in states= if they are two states."
+                f"Make them one with ms.read's relabel={{{label!r}: {twin!r}}}, or list both in "
+                "states= if they are two states."
             )
 
 

@@ -1,16 +1,19 @@
 """Design matrices from formulas. The coding is fixed once, from the full data."""
 
+import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from msengine.data.episodes import Episodes
+from msengine.data.frames import respellings
 from msengine.data.histories import Histories
+from msengine.data.sandbox import check_formula
 from msengine.data.wording import gigabytes, listed, require_columns, shown, suggestion
 from msengine_kernels.compiling import Bools, Floats, Positions
 
@@ -64,23 +67,61 @@ def _arguments(parsed: Any, columns: Any) -> set[str]:
 class Coding:
     """How covariates become columns."""
 
-    spec: Any
+    formula: str
+    names: list[str]
+    terms: dict[str, list[int]]  # each with its columns
     variables: list[str]
     levels: dict[str, pd.Index]  # of the variables that are used as categories
     text: list[str]  # the variables that are categories by their type
+    learned: dict[str, Any]  # by the transforms, such as the knots of a spline
+    categories: dict[str, list[Any]]  # of each factor that has them
 
-    @property
-    def names(self) -> list[str]:
-        return list(self.spec.column_names)
+    @classmethod
+    def of(
+        cls,
+        formula: str,
+        spec: Any,
+        variables: list[str],
+        levels: dict[str, pd.Index],
+        text: list[str],
+    ) -> "Coding":
+        terms = {str(term): list(columns) for term, columns in spec.term_indices.items()}
+        states = {factor: state for factor, (_, state) in spec.encoder_state.items()}
+        categories = {
+            f: list(own["categories"]) for f, own in states.items() if "categories" in own
+        }
+        learned = dict(spec.transform_state)
+        coding = cls(
+            formula, list(spec.column_names), terms, variables, levels, text, learned, categories
+        )
+        vars(coding)["_spec"] = spec
+        return coding
 
-    @property
-    def variables_by_term(self) -> list[set[str]]:
-        return [_arguments([term], self.variables) for term in self.spec.term_indices]
+    @cached_property
+    def _spec(self) -> Any:
+        """Only a coding from a file comes here."""
+        from formulaic import ModelSpec
+        from formulaic.parser.types import Factor
+
+        kind = Factor.Kind.CATEGORICAL
+        return ModelSpec(
+            formula=_parse(self.formula),
+            transform_state=self.learned,
+            encoder_state={f: (kind, {"categories": own}) for f, own in self.categories.items()},
+            output="numpy",
+            na_action="ignore",
+        )
+
+    def _check(self) -> None:
+        check_formula(self.formula)
+
+    @cached_property
+    def variables_by_term(self) -> dict[str, set[str]]:
+        return {str(term): _arguments([term], self.variables) for term in _parse(self.formula)}
 
     def columns_of(self, term: str) -> list[int]:
         """The columns of a term of the formula, or the one column of that name."""
-        terms = {str(known): list(at) for known, at in self.spec.term_indices.items()}
-        terms |= {name: [at] for at, name in enumerate(self.names)}
+        terms = self.terms | {name: [at] for at, name in enumerate(self.names)}
         if term not in terms:
             known = [name for name in terms if name != "1"]
             raise ValueError(
@@ -91,6 +132,7 @@ class Coding:
     def apply(self, frame: pd.DataFrame) -> Floats:
         """The design of new data. A row with a missing value is missing, in its place."""
         require_columns(frame, [])
+        frame = frame.rename(columns=respellings(frame, self.variables))
         if absent := [name for name in self.variables if name not in frame]:
             raise ValueError(f"The new data lack {listed(absent)}, which the formula uses.")
         known = frame[self.variables].notna().all(axis=1).to_numpy()
@@ -112,7 +154,7 @@ class Coding:
         matrix = np.full((len(frame), len(self.names)), np.nan)
         if known.any():
             matrix[known] = _materialise(
-                lambda: self.spec.get_model_matrix(used, context={}), len(used)
+                lambda: self._spec.get_model_matrix(used, context={}), len(used)
             )[0]
         return np.where(np.isfinite(matrix).all(axis=1, keepdims=True), matrix, np.nan)
 
@@ -151,7 +193,7 @@ def _constant_coding() -> Coding:
     made = formulaic.model_matrix(
         "1", pd.DataFrame(index=[0]), context={}, output="numpy", na_action="ignore"
     )
-    return Coding(made.model_spec, [], {}, [])
+    return Coding.of("1", made.model_spec, [], {}, [])
 
 
 def build_design(h: Histories, formula: str, used: Bools | None = None) -> Design:
@@ -183,6 +225,7 @@ def build_design(h: Histories, formula: str, used: Bools | None = None) -> Desig
             levels[name] = pd.Index(np.unique(versions[name]))
     for name, found in levels.items():
         _check_levels(name, found, len(versions))
+    _check_size(formula, levels, len(versions))
     matrix, spec = _materialise(
         lambda: formulaic.model_matrix(
             _parse(formula), versions, context={}, output="numpy", na_action="ignore"
@@ -210,7 +253,28 @@ def build_design(h: Histories, formula: str, used: Bools | None = None) -> Desig
         ]
     version = np.zeros(len(h._covariates), dtype=np.int64)
     version[rows.row] = place
-    return Design(Coding(spec, variables, levels, text), matrix, version)
+    return Design(Coding.of(formula, spec, variables, levels, text), matrix, version)
+
+
+def _check_size(formula: str, levels: dict[str, pd.Index], rows: int) -> None:
+    """From the fewest columns that the terms can give, before any is made."""
+    sizes = {name: max(found.size - 1, 1) for name, found in levels.items()}
+    columns = sum(
+        math.prod(_least_columns(factor.expr, sizes) for factor in term.factors)
+        for term in _parse(formula)
+    )
+    if columns > MOST_COLUMNS:
+        raise ValueError(
+            f"The formula gives {columns:,} columns or more, which would take "
+            f"{gigabytes(8 * rows * columns)}; 1 to {MOST_COLUMNS} are allowed."
+        )
+
+
+def _least_columns(factor: str, sizes: dict[str, int]) -> int:
+    if curve := re.match(r"(?:bs|cc|cr|cs|poly)\(.*?, (?:df=|degree=)?(\d+)", factor):
+        return max(int(curve[1]) - 1, 1)
+    category = re.match(r"C\(`?([^,()`]+)`?[,)]", factor)
+    return sizes.get(category[1] if category else factor, 1)
 
 
 def _check_levels(name: str, levels: pd.Index, rows: int) -> None:

@@ -48,8 +48,8 @@ class Faults:
         """The column as floats. Text is a fault, and so is a gap in the rows that are required."""
         if column.dtype.kind in "mM":
             raise ValueError(
-                f"Column {column.name!r} holds dates or durations. Give times as numbers, "
-                "such as (date - origin).dt.days, or use Histories.from_dates."
+                f"Column {column.name!r} holds dates or durations. Give times as numbers, or "
+                "use ms.read(table, origin=..., unit=...) or Histories.from_dates."
             )
         numeric = column if column.dtype.kind in "iufb" else pd.to_numeric(column, errors="coerce")
         values = numeric.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)

@@ -14,6 +14,7 @@ from msengine_kernels.compiling import Bools
 Transition = str | tuple[Hashable, Hashable]
 Transitions = Transition | Sequence[Transition] | None
 Pair = tuple[int, int]
+MOST_STATES = 200
 
 
 def plain_label(label: Any) -> Hashable:
@@ -55,6 +56,11 @@ class Graph:
     states: tuple[Hashable, ...]
     transitions: tuple[Pair, ...]
     absorbing: frozenset[int]
+
+    def _check(self) -> None:
+        used = {state for pair in self.transitions for state in pair} | self.absorbing
+        if not all(type(state) is int and 0 <= state < len(self.states) for state in used):
+            raise ValueError("its transitions lead to states that it lacks")
 
     @property
     def transient(self) -> list[int]:
@@ -128,6 +134,8 @@ def graph_of(ends: Sequence[tuple[Hashable, Hashable]]) -> Graph:
     if twice := [f"{a}->{b}" for a, b in ends if ends.count((a, b)) > 1]:
         raise ValueError(f"The transition {twice[0]} is given twice.")
     labels = list(dict.fromkeys(state for pair in ends for state in pair))
+    if len(labels) > MOST_STATES:
+        raise ValueError(f"That is {len(labels):,} states, and the limit is {MOST_STATES}.")
     pairs = [(labels.index(a), labels.index(b)) for a, b in ends]
     order = natural_order(labels, pairs, set(range(len(labels))) - {a for a, _ in pairs})
     pairs = [(order.index(a), order.index(b)) for a, b in pairs]

@@ -1,6 +1,6 @@
 """Splitting subjects by the `by` columns, and leaving out those with missing values."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ from msengine.data.episodes import Episodes
 from msengine.data.graph import as_list
 from msengine.data.histories import Histories
 from msengine.data.wording import check_choice, counted, listed, require_columns, shown
-from msengine_kernels.compiling import Bools, Codes
+from msengine_kernels.compiling import Bools, Codes, Positions
 
 By = str | Sequence[str] | None
 RESULT_COLUMNS = (
@@ -27,9 +27,16 @@ class Group:
     rows: Episodes  # those of positive weight
 
     def about(self, note: str) -> str:
-        """The note, saying which group it concerns."""
-        where = ", ".join(f"{name} = {shown(value)}" for name, value in self.labels.items())
-        return f"For {where}: {note}" if where else note
+        return about(self.labels, note)
+
+
+def described(labels: Mapping[str, Hashable]) -> str:
+    return ", ".join(f"{name} = {shown(value)}" for name, value in labels.items())
+
+
+def about(labels: Mapping[str, Hashable], note: str) -> str:
+    """The note, saying which group it concerns."""
+    return f"For {described(labels)}: {note}" if labels else note
 
 
 def complete(
@@ -65,8 +72,9 @@ def named_columns(h: Histories, option: str, value: Any) -> list[str]:
     return columns
 
 
-def by_columns(h: Histories, by: By) -> list[str]:
-    columns = named_columns(h, "by", by)
+def by_columns(covariates: pd.DataFrame, by: By) -> list[str]:
+    columns = list(dict.fromkeys(as_list(by)))
+    require_columns(covariates, [("by", name) for name in columns])
     if clash := [name for name in columns if name in RESULT_COLUMNS]:
         raise ValueError(f"Rename the column {listed(clash)}: result tables use that name.")
     return columns
@@ -98,6 +106,13 @@ def split(h: Histories, columns: list[str]) -> list[Group]:
     rows = h._episodes[h._episodes.weight > 0]
     if not columns:
         return [Group({}, rows)]
+    return [Group(labels, rows[own]) for labels, own in members(h, columns, rows)]
+
+
+def members(
+    h: Histories, columns: list[str], rows: Episodes
+) -> list[tuple[dict[str, Any], Positions]]:
+    """Each group's labels, and its places among the rows."""
     codes, labels = combinations(h, columns, rows)
     if (changes := ~rows.first & (codes != np.roll(codes, 1))).any():
         first = np.argmax(changes)
@@ -106,8 +121,7 @@ def split(h: Histories, columns: list[str]) -> list[Group]:
             f"{shown(rows.start[first])}. Group by values that are fixed for a subject."
         )
     order = np.argsort(codes.astype(np.int16), kind="stable")
-    members = np.split(order, np.cumsum(np.bincount(codes))[:-1])
-    return [Group(label, rows[own]) for label, own in zip(labels, members, strict=True)]
+    return list(zip(labels, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True))
 
 
 def independent_columns(h: Histories, groups: list[Group]) -> list[str]:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -22,7 +22,9 @@ from msengine.data.coding import (
 )
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.faults import Faults
+from msengine.data.frames import as_frame, respellings, words_in
 from msengine.data.graph import Graph, Transition, as_list
+from msengine.data.units import Units
 from msengine.data.wording import (
     as_html,
     check_choice,
@@ -33,25 +35,9 @@ from msengine.data.wording import (
     shown,
 )
 from msengine.exceptions import DataWarning, warn
-from msengine_kernels.compiling import Codes, Floats
+from msengine_kernels.compiling import Codes, Floats, Positions
 
 _TOLERANCE = 1e-12
-
-
-@dataclass(frozen=True, eq=False)
-class Units:
-    """What was sampled independently: clusters, or else subjects."""
-
-    of_subject: Codes
-    count: int
-    frequency: Floats | None  # how many identical units each stands for
-    simple: bool  # no clusters and no sampling weights, as model-based variances assume
-
-    def covariance(self, influence: Floats) -> Floats:
-        """From each unit's influence, (units, k)."""
-        if self.frequency is not None:
-            influence = influence / np.sqrt(np.maximum(self.frequency, 1))[:, None]
-        return influence.T @ influence
 
 
 class Histories:
@@ -118,6 +104,7 @@ class Histories:
         check_number("shift", shift, positive=True)
         if not 0 <= check_number("time_tolerance", time_tolerance) < 1e-3:
             raise ValueError(f"time_tolerance must lie in [0, 0.001), not {time_tolerance!r}.")
+        frame = as_frame(frame)
         layout = dict(id=id, from_state=from_state, to_state=to_state, start=start, stop=stop)
         require_columns(frame, [*layout.items(), ("weights", weights), ("cluster", cluster)])
         if frame.empty:
@@ -229,7 +216,9 @@ class Histories:
         declared = _declared(options)
         if not (declared.transitions or declared.absorbing) and isinstance(events, Mapping):
             declared = replace(declared, absorbing=list(events)[-1:])
-        episodes = layouts.episodes_from_wide(frame, events, initial, id, entry, exit, declared)
+        episodes = layouts.episodes_from_wide(
+            as_frame(frame), events, initial, id, entry, exit, declared
+        )
         if not declared.named:
             options["states"] = list(dict.fromkeys([initial, *events]))
         if not (declared.transitions or options.get("absorbing") is not None):
@@ -274,7 +263,7 @@ class Histories:
         check_choice("repeated_state", repeated_state, ("event", "stay"))
         stays, declared = repeated_state == "stay", _declared(options)
         episodes = layouts.episodes_from_events(
-            frame, id, time, state, initial, entry, exit, censored, stays, declared
+            as_frame(frame), id, time, state, initial, entry, exit, censored, stays, declared
         )
         return cls(episodes, **options)
 
@@ -298,7 +287,7 @@ class Histories:
         None for calendar time, as in {"age": "born", "period": None}. `options` are as for
         `Histories`.
         """
-        wide = time_scales.wide_from_dates(frame, id, entry, exit, events, scales or {})
+        wide = time_scales.wide_from_dates(as_frame(frame), id, entry, exit, events, scales or {})
         options.setdefault("time_tolerance", 1e-9)  # Calendar years carry more rounding than spans.
         h = cls.from_wide(wide, events=events, initial=initial, id=id, exit=exit, **options)
         for name in scales or {}:
@@ -380,7 +369,7 @@ class Histories:
 
         The column `name` holds the reading at each row's start, and is missing before that state.
         """
-        return time_scales.add_scale(self, name, at_entry, since)
+        return time_scales.add_scale(self._spelled(at_entry), name, at_entry, since)
 
     def on_scale(self, name: str) -> "Histories":
         """With this scale as the time of every estimator, for as long as it runs."""
@@ -401,7 +390,7 @@ class Histories:
         gives the other states new names after it: True for 'dead(state)', or a dict of names.
         """
         precursors = None if from_state is None else as_list(from_state)
-        return time_scales.cut(self, at, state, on, precursors, split_later)
+        return time_scales.cut(self._spelled(at), at, state, on, precursors, split_later)
 
     def split(self, breaks: Iterable[float] | Mapping[str, Iterable[float]]) -> "Histories":
         """With rows cut at these times, or at readings of scales, as in {"age": [50, 60]}."""
@@ -443,14 +432,34 @@ class Histories:
 
     def subset(self, condition: str) -> "Histories":
         """The subjects whose first row meets a condition such as "age > 60", on the same graph."""
-        met = self.to_frame()[self._episodes.first].eval(condition, level=1)
+        met = self._spelled(condition).to_frame()[self._episodes.first].eval(condition, level=1)
         if not isinstance(met, pd.Series) or met.dtype.kind != "b":
             raise ValueError(f"{condition!r} must be true or false for each subject.")
         return self._keep(met.to_numpy(dtype=bool, na_value=False)[self._episodes.subject])
 
+    def _spelled(self, *mentions: Any) -> "Histories":
+        """With covariates renamed as options and formulas spell them, if only the case differs."""
+        words = [word for word in words_in(mentions) if word not in (*time_scales.CLOCKS, "state")]
+        fixed = [self._weights, self._cluster, *self._scales]
+        if not (names := respellings(self._covariates, [*words, *fixed])):
+            return self
+        renamed = copy.copy(self)
+        renamed._covariates = self._covariates.rename(columns=names)
+        return renamed
+
     def _keep(self, rows: Any) -> "Histories":
         kept = copy.copy(self)
         kept._hold(self._episodes[rows], self._ids, self._clusters)
+        return kept
+
+    def _of_subjects(self, subjects: Positions) -> "Histories":
+        """As `_keep`, but without the covariates of all the others."""
+        chosen = np.zeros(self.n_subjects, dtype=bool)
+        chosen[subjects] = True
+        rows, kept = self._episodes[chosen[self._episodes.subject]], copy.copy(self)
+        kept._covariates = self._covariates.take(rows.row)
+        clusters = None if self._clusters is None else self._clusters[rows.row]
+        kept._hold(rows.renumbered(), self._ids, clusters)
         return kept
 
     def summary(self) -> pd.DataFrame:
@@ -494,12 +503,19 @@ class Histories:
         return as_html(self._heading(), self._readable_summary())
 
 
-def require_histories(data: Any) -> None:
+def require_histories(data: Any, *mentions: Any) -> Histories:
+    """With their covariates spelled as in the options and formulas that mention them."""
+    if hasattr(data, "_parts"):
+        raise TypeError(
+            "This needs the histories in memory, from ms.read. Those of ms.scan serve "
+            "transition_probabilities, state_occupation and nelson_aalen."
+        )
     if not isinstance(data, Histories):
         raise TypeError(
             f"Expected Histories, not {type(data).__name__}. Use ms.Histories(frame) or "
             "ms.read(path)."
         )
+    return data._spelled(*mentions)
 
 
 def _declared(options: dict[str, Any]) -> Declared:

@@ -13,6 +13,7 @@ from msengine.data.wording import check_number, listed, require_columns, shown
 from msengine_kernels.compiling import Bools, Floats
 
 EPISODE_COLUMNS = ("id", "from", "to", "start", "stop")
+_ANSWERS = {"yes": 1, "y": 1, "true": 1, "t": 1, "no": 0, "n": 0, "false": 0, "f": 0}
 
 
 def _assemble(source: pd.DataFrame, rows: Any, used: list[Any], columns: list[Any]) -> pd.DataFrame:
@@ -39,7 +40,11 @@ def _happened(frame: pd.DataFrame, columns: list[str], faults: Faults) -> Bools:
     if len(columns) == 1:
         return frame[columns[0]].notna().to_numpy()
     status = columns[1]
-    values = faults.numbers(frame[status])
+    column = frame[status]
+    if column.dtype.kind == "O":
+        words = column.astype(str).str.strip().str.lower().map(_ANSWERS)
+        column = column.astype(object).where(words.isna(), words)
+    values = faults.numbers(column)
     faults.add(
         "unknown status",
         np.isfinite(values) & ~np.isin(values, (0, 1)),

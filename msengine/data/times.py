@@ -22,6 +22,23 @@ def as_numbers(option: str, value: Any) -> Floats:
     return values.astype(np.float64)
 
 
+def parse_times(text: str) -> list[float]:
+    """Numbers between commas, each of which may be a range first:last:count."""
+    numbers: list[float] = []
+    try:
+        for part in text.split(","):
+            if ":" not in part:
+                numbers.append(float(part))
+                continue
+            first, last, count = part.split(":")
+            if int(count) > 10**7 or not np.isfinite(float(last) - float(first)):
+                raise ValueError(count)
+            numbers += np.linspace(float(first), float(last), int(count)).round(12).tolist()
+    except ValueError:
+        raise ValueError(f"{text!r} is not like 1,5,10 or first:last:count.") from None
+    return numbers
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
     times: Floats  # ascending and distinct, as the user wrote them

@@ -2,6 +2,7 @@
 
 import difflib
 import html
+import importlib
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -50,6 +51,15 @@ def suggestion(value: Any, known: Iterable[Any]) -> str:
     return f" Did you mean {shown(by_text[close[0]])}?" if close else ""
 
 
+def optional_module(name: str, extra: str, purpose: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise ImportError(
+            f"{purpose} needs msengine's {extra!r} extra. In a clone: pip install '.[{extra}]'."
+        ) from None
+
+
 def check_choice(option: str, value: Any, choices: Collection[Any]) -> None:
     if not any(type(value) is type(choice) and value == choice for choice in choices):
         raise ValueError(
@@ -76,7 +86,8 @@ def require_columns(frame: pd.DataFrame, wanted: Iterable[tuple[str, Any]]) -> N
     """Check for the columns named by (option, column) pairs; a column of None is not wanted."""
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(
-            f"Expected a pandas DataFrame, not {type(frame).__name__}. Use ms.read for a file."
+            f"Expected a pandas, polars or Arrow table, not {type(frame).__name__}. Use ms.read "
+            "for a file."
         )
     if frame.columns.has_duplicates:
         twice = frame.columns[frame.columns.duplicated()].unique()

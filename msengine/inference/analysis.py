@@ -6,6 +6,7 @@ from typing import Any
 from msengine.data.episodes import Episodes
 from msengine.data.groups import By, by_columns, complete, independent_columns, split
 from msengine.data.histories import Histories, require_histories
+from msengine.data.units import Units
 from msengine.data.wording import check_choice, counted
 from msengine.exceptions import DataWarning, warn
 from msengine.inference.settings import Settings
@@ -14,6 +15,15 @@ from msengine.results.result import Result
 from msengine_kernels.compiling import Bools
 
 _MODEL_BASED = ("greenwood", "aalen", "poisson")
+
+
+def check_variance(settings: Settings, choices: Sequence[str | None], units: Units) -> None:
+    check_choice("variance", settings.variance, choices)
+    if settings.analytic and settings.variance in _MODEL_BASED and not units.simple:
+        raise ValueError(
+            f"variance={settings.variance!r} does not hold with sampling weights or clusters. "
+            "Use variance='jackknife', or weight_kind='frequency' if the weights are counts."
+        )
 
 
 class Analysis:
@@ -27,17 +37,12 @@ class Analysis:
         settings: Settings,
         variances: Sequence[str | None] = ("jackknife", None),
     ) -> None:
-        require_histories(h)
-        check_choice("variance", settings.variance, variances)
-        if settings.analytic and settings.variance in _MODEL_BASED and not h._units.simple:
-            raise ValueError(
-                f"variance={settings.variance!r} does not hold with sampling weights or clusters. "
-                "Use variance='jackknife', or weight_kind='frequency' if the weights are counts."
-            )
+        h = require_histories(h, by)
+        check_variance(settings, variances, h._units)
         self.h, self.settings, self._missing = h, settings, missing
         self.remarks: list[str] = []  # for the summary
         self.problems: list[str] = []  # for the summary and a warning
-        self._by = by_columns(h, by)
+        self._by = by_columns(h._covariates, by)
         self.require(self._by)
 
     def require(
@@ -57,7 +62,11 @@ class Analysis:
         """Warn of the problems, and give the result's title and notes."""
         warn(self.problems)
         notes = [*self.settings.describe(), *self.remarks, *self.problems]
-        return f"{title}; {counted(self.h.n_subjects, 'subject')}", notes
+        return f"{title}; {counted(self.subjects, 'subject')}", notes
+
+    @property
+    def subjects(self) -> int:
+        return self.h.n_subjects
 
     @property
     def provenance(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Running independent batches on threads, in order, with progress and prompt interruption."""
+"""Running independent batches on threads or a cluster, with progress and prompt interruption."""
 
 import os
 import sys
@@ -11,7 +11,9 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from msengine.data.wording import check_choice, check_count
+from msengine.inference.blas import one_blas_thread
 
+Client = Any  # a dask.distributed.Client, which is not imported unless it is used
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
@@ -32,11 +34,18 @@ def usable_cores() -> int:
 class Runner:
     threads: int | None = None
     progress: bool | None = None
+    client: Client = None
 
     def __post_init__(self) -> None:
         if self.threads is not None:
             check_count("threads", self.threads, 1)
         check_choice("progress", self.progress, (True, False, None))
+        if self.client is not None and not hasattr(self.client, "scatter"):
+            raise TypeError(f"client= takes a dask.distributed.Client, not {self.client!r}.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """On a worker, a task has one thread and nobody to watch it."""
+        return Runner, ((self.threads, self.progress) if self.client is None else (1, False))
 
     def map(
         self, work: Callable[[Task], Outcome], tasks: Sequence[Task], what: str
@@ -44,13 +53,34 @@ class Runner:
         """Yield work(task) in the order of the tasks, holding only a few outcomes at a time."""
         threads = min(self.threads or usable_cores(), len(tasks))
         outcomes = _on_threads(work, tasks, threads) if threads > 1 else (work(t) for t in tasks)
+        return self._watched(outcomes, len(tasks), what)
+
+    def spread(
+        self,
+        work: Callable[[Task], Outcome],
+        tasks: Sequence[Task],
+        what: str,
+        shared: Sequence[object] = (),
+    ) -> Iterator[Outcome]:
+        """As `map`, on the cluster if there is one. The work must act through its outcome alone.
+
+        Where an outcome refers to one of the `shared` objects, it is not sent back as a copy.
+        """
+        # A model outlives the client that it was fitted with.
+        if self.client is None or self.client.status == "closed" or len(tasks) < 2:
+            return self.map(work, tasks, what)
+        from msengine.inference.cluster import on_cluster
+
+        return self._watched(on_cluster(self.client, work, tasks, shared), len(tasks), what)
+
+    def _watched(self, outcomes: Any, count: int, what: str) -> Iterator[Any]:
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        with closing(outcomes):
-            if len(tasks) > 1 and (watched if self.progress is None else self.progress):
+        with one_blas_thread(), closing(outcomes):
+            if count > 1 and (watched if self.progress is None else self.progress):
                 from tqdm import tqdm
 
                 delay = 0.0 if self.progress else 1.0
-                yield from tqdm(outcomes, what, len(tasks), leave=False, delay=delay, unit="batch")
+                yield from tqdm(outcomes, what, count, leave=False, delay=delay, unit="batch")
             else:
                 yield from outcomes
 

@@ -1,20 +1,23 @@
 """The bootstrap's settings, and the draws that follow from them."""
 
 import secrets
+from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from msengine.data.histories import Units
+from msengine.data.units import Units
 from msengine.data.wording import check_choice, check_count
-from msengine_kernels.draws import draw_counts, draw_signs
+from msengine.results.storage import stored
+from msengine_kernels.draws import BLOCK, Streams, draw_counts, draw_signs, open_streams
 from msengine_kernels.lanes import LANES
 from msengine_kernels.scale_curves import uniforms
 
 
+@stored("bootstrap", "n_resamples", "seed", "kind", "interval")
 @dataclass(frozen=True)
 class Bootstrap:
     """How to bootstrap. Every estimator takes one as `bootstrap=`.
@@ -44,6 +47,8 @@ class Bootstrap:
         object.__setattr__(self, "seed", checked_seed(self.seed))
         check_choice("kind", self.kind, ("resample", "multiplier"))
         check_choice("interval", self.interval, ("normal", "percentile"))
+
+    _check = __post_init__
 
 
 def checked_seed(seed: int | None) -> int:
@@ -79,14 +84,33 @@ class Draws(NamedTuple):
         return self.values[units, lane] * self.scale + self.base
 
 
+def _filler(bootstrap: Bootstrap, first: int, units: int) -> Callable[[int, Any], None]:
+    streams = Streams(np.empty(LANES, dtype=np.uint64), np.empty(LANES, dtype=np.int64))
+    open_streams(stream_key(bootstrap.seed), first, units, streams)
+    return partial(draw_counts if bootstrap.kind == "resample" else draw_signs, streams)
+
+
+def draw_in_parts(bootstrap: Bootstrap, first: int, sizes: list[int]) -> Iterator[NDArray[np.int8]]:
+    """The values of `draw` for so many units at a time, without holding them all."""
+    left = sum(sizes)
+    fill, spare = _filler(bootstrap, first, left), np.empty((0, LANES), dtype=np.int8)
+    for size in sizes:
+        count = max(-(-(size - len(spare)) // BLOCK) * BLOCK, 0)
+        count = left if count and left - count < BLOCK else count
+        values = np.empty((len(spare) + count, LANES), dtype=np.int8)
+        values[: len(spare)] = spare
+        fill(left, values[len(spare) :])
+        left, spare = left - count, values[size:]
+        yield values[:size]
+
+
 def draw(
     bootstrap: Bootstrap, units: Units, first: int, room: NDArray[np.int8] | None = None
 ) -> Draws:
     lanes = min(LANES, bootstrap.n_resamples - first)
     values = np.empty((units.count, LANES), dtype=np.int8) if room is None else room
     if units.frequency is None or bootstrap.kind == "multiplier":
-        fill = draw_counts if bootstrap.kind == "resample" else draw_signs
-        fill(stream_key(bootstrap.seed), first, values)
+        _filler(bootstrap, first, units.count)(units.count, values)
     if units.frequency is None:
         return Draws(first, values, lanes)
     frequency = np.maximum(units.frequency, 1)[:, None]

@@ -5,7 +5,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from msengine.data.wording import check_choice, listed, shown, span
+from msengine.data.groups import described
+from msengine.data.wording import check_choice, listed, span
 from msengine.exceptions import warn
 from msengine.inference.intervals import add_limits
 from msengine.inference.resampling import summarise
@@ -85,8 +86,7 @@ def contrast(
             f"Contrasts are missing at {span(lost)}: a curve is missing, or a divisor is 0."
         )
     warn(notes)
-    against = ", ".join(f"{name} = {shown(value)}" for name, value in reference.items())
-    title = f"{kind.capitalize()} against {against}: {result._title}"
+    title = f"{kind.capitalize()} against {described(reference)}: {result._title}"
     return Result(
         title,
         [*settings.describe(), *notes],

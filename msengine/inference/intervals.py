@@ -58,3 +58,10 @@ def poisson_limits(events: Floats, confidence_level: float) -> Floats:
     tail = 0.5 - confidence_level / 2
     lower = np.where(events > 0, gammaincinv(np.maximum(events, 1), tail), 0.0)
     return np.stack([lower, gammaincinv(events + 1, 1 - tail)])
+
+
+def chi_square(statistic: float, df: float) -> dict[str, float]:
+    from scipy.special import chdtrc
+
+    statistic = max(statistic, 0.0) if df > 0 else np.nan
+    return {"statistic": statistic, "df": df, "p_value": chdtrc(df, statistic)}

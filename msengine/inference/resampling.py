@@ -2,14 +2,16 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from msengine.data.histories import Units
+from msengine.data.units import Units
 from msengine.data.wording import gigabytes, span
 from msengine.inference.bootstrap import Bootstrap, Draws, draw
+from msengine.inference.checkpoints import resumed
 from msengine.inference.intervals import normal_quantile, plain_limits, set_errors
 from msengine.inference.settings import Settings
 from msengine.results.curves import Curves
@@ -23,6 +25,8 @@ Linearised = Callable[[list[Draws]], list[Floats]]  # sums of influence values t
 KEPT_BYTES = 2**28
 MOST_BYTES = 2**31
 _NUDGE = 2.0**-17
+# For a refit that finds its own weights, and needs only the replicates' numbers.
+OWN_DRAWS = Units(np.zeros(1, dtype=np.int32), 1, None, simple=True)
 
 
 def resample(
@@ -54,35 +58,53 @@ def resample(
     if multiplier and linearised is not None:  # Wide batches share the cost of influence values.
         width *= int(np.clip(KEPT_BYTES // (LANES * units.count), 1, 16))
 
-    scratch = threading.local()  # Fresh memory for each batch would cost as much as the draws.
-
-    def batch(first: int) -> list[Floats]:
-        last = min(first + width, bootstrap.n_resamples)
-        if not hasattr(scratch, "room"):
-            scratch.room = np.empty((width // LANES, units.count, LANES), dtype=np.int8)
-        firsts = zip(range(first, last, LANES), scratch.room, strict=False)
-        draws = [draw(bootstrap, units, number, room) for number, room in firsts]
+    def batch(draws: list[Draws]) -> list[Floats]:
         if multiplier and linearised is not None:
-            values = [b.estimate + d for b, d in zip(blocks, linearised(draws), strict=True)]
+            values = [b + d for b, d in zip(estimates, linearised(draws), strict=True)]
         elif multiplier:
             assert refit is not None
-            nudged = zip(blocks, refit(draws[0]._replace(base=1.0, scale=_NUDGE)), strict=True)
-            values = [b.estimate + (x - b.estimate) / _NUDGE for b, x in nudged]
+            nudged = zip(estimates, refit(for_refit(draws[0], bootstrap)), strict=True)
+            values = [b + (x - b) / _NUDGE for b, x in nudged]
         else:
             assert refit is not None
             values = refit(draws[0])
-        return [value[: last - first] for value in values]
+        return [value[: sum(each.lanes for each in draws)] for value in values]
 
-    def batches() -> Iterator[list[Floats]]:
-        return settings.runner.map(batch, range(0, bootstrap.n_resamples, width), "Bootstrap")
-
+    estimates, firsts = [block.estimate for block in blocks], range(0, bootstrap.n_resamples, width)
+    batches = partial(each_batch, batch, units, settings, width=width)
     if keep:
         kept = [np.empty((bootstrap.n_resamples, *block.estimate.shape)) for block in blocks]
-        for number, values in enumerate(batches()):
+        for number, values in enumerate(resumed(batches, firsts)):
             for whole, part in zip(kept, values, strict=True):
                 whole[number * width : (number + 1) * width] = part
         return summarise(blocks, kept, bootstrap, settings.confidence_level)
-    return _summarise(blocks, batches, bootstrap, settings.confidence_level)
+    return _summarise(blocks, lambda: batches(firsts), bootstrap, settings.confidence_level)
+
+
+def each_batch(
+    work: Callable[[list[Draws]], Any],
+    units: Units,
+    settings: Settings,
+    firsts: Sequence[int],
+    width: int = LANES,
+) -> Iterator[Any]:
+    """The work's outcome on the draws of `width` replicates, from each of the `firsts` on."""
+    bootstrap = settings.bootstrap
+    assert bootstrap is not None
+    scratch = threading.local()  # Fresh memory for each batch would cost as much as the draws.
+
+    def batch(first: int) -> Any:
+        if not hasattr(scratch, "room"):
+            scratch.room = np.empty((width // LANES, units.count, LANES), dtype=np.int8)
+        rooms = zip(range(first, bootstrap.n_resamples, LANES), scratch.room, strict=False)
+        return work([draw(bootstrap, units, number, room) for number, room in rooms])
+
+    return settings.runner.spread(batch, firsts, "Bootstrap")
+
+
+def for_refit(draws: Draws, bootstrap: Bootstrap) -> Draws:
+    """Multipliers only nudge the weights, so that a refit gives the derivative along them."""
+    return draws._replace(base=1.0, scale=_NUDGE) if bootstrap.kind == "multiplier" else draws
 
 
 def summarise(
@@ -170,9 +192,13 @@ def _failure_notes(blocks: list[Curves], n_resamples: int) -> list[str]:
         times.append(block.times[short.any(axis=0)])
     if fewest == n_resamples:
         return []
+    at = np.concatenate(times)
+    where = (
+        " of some coefficient" if np.isnan(at).all() else f", at {span(at)}, and are left out there"
+    )
     return [
-        f"Up to {n_resamples - fewest:,} of {n_resamples:,} replicates gave no estimate, at "
-        f"{span(np.concatenate(times))}, and are left out there; see usable_replicates()."
+        f"Up to {n_resamples - fewest:,} of {n_resamples:,} replicates gave no estimate{where}; "
+        "see usable_replicates()."
     ]
 
 

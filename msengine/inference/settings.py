@@ -1,7 +1,7 @@
 """The options of inference that all estimators share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from msengine.data.wording import check_count, check_number, listed
 from msengine.inference.batches import Runner
 from msengine.inference.bootstrap import Bootstrap
+from msengine.results.storage import stored
 from msengine_kernels.compiling import Floats, Positions
 
 Missing = Literal["error", "drop"]
@@ -28,12 +29,13 @@ _VARIANCES = {
 }
 
 
+@stored("settings", "variance", "bootstrap", "confidence_level")
 @dataclass(frozen=True)
 class Settings:
     variance: str | None
     bootstrap: Bootstrap | None
     confidence_level: float
-    runner: Runner
+    runner: Runner = Runner()  # noqa: RUF009
 
     def __post_init__(self) -> None:
         if self.bootstrap is not None and not isinstance(self.bootstrap, Bootstrap):
@@ -44,6 +46,11 @@ class Settings:
             raise ValueError(
                 f"confidence_level lies between 0 and 1, as 0.95 does; not {self.confidence_level}."
             )
+
+    @property
+    def fitter(self) -> Runner:
+        """For groups and transitions. With a bootstrap, only its replicates go to a cluster."""
+        return replace(self.runner, client=None) if self.bootstrap else self.runner
 
     @property
     def analytic(self) -> bool:

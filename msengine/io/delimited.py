@@ -1,189 +1,194 @@
 """Delimited text, as spreadsheets and database exports write it."""
 
-import codecs
 import csv
-import gzip
 import re
 from collections import Counter
-from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
 
+from msengine.data.frames import from_arrow
 from msengine.data.wording import listed
+from msengine.io import cells
+from msengine.io.decoding import HEAD
+from msengine.io.dialect import Dialect
 
-MISSING = ["", "NA", "N/A", "n/a", "na", "NaN", "nan", "NULL", "null", ".", "#N/A", "<NA>", "\\N"]
 _SEPARATORS = ",;\t|"
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_HEAD = 1 << 16
+_LINES = 200  # in which the header is looked for
 
 
-def _as_utf8(path: Path, encoding: str | None) -> bytes:
-    raw = path.read_bytes()
-    if raw.startswith(b"\x1f\x8b"):
-        raw = gzip.decompress(raw)
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{path} is a workbook or an archive. Save the table as CSV or Parquet.")
-    encoding = encoding or next(
-        (name for mark, name in _MARKS.items() if raw.startswith(mark)), None
-    )
-    advice = (
-        "Name its encoding with encoding=, such as 'cp1252' or 'utf-16-le', or save it as UTF-8."
-    )
-    try:
-        if encoding is not None or not raw.isascii():
-            raw = raw.decode(encoding or "utf-8").removeprefix("\ufeff").encode()
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise ValueError(
-            f"Line {line:,} of {path} is not {encoding or 'UTF-8'} text. {advice}"
-        ) from None
-    except LookupError:
-        raise ValueError(f"There is no encoding {encoding!r}. {advice}") from None
-    if b"\0" in raw[:_HEAD]:
-        raise ValueError(f"{path} is not UTF-8 text. {advice}")
-    return raw.removesuffix(b"\x1a")
+class _Header(NamedTuple):
+    evidence: tuple[int, int]
+    separator: str
+    line: int
+    names: list[str]
 
 
-def _find_header(lines: list[str], separators: str) -> tuple[str, int, list[str]]:
-    """The separator, the header's line and its names. Titles above it have fewer fields."""
-    best = (0, separators[0], 0, lines[:1])
-    for separator in separators:
-        rows = [
-            next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-            for line in lines
-        ]
-        filled = [sum(bool(field.strip()) for field in row) for row in rows]
-        widths = Counter(len(row) for row, count in zip(rows, filled, strict=True) if count > 1)
-        if widths:
-            width, agreeing = max(widths.items(), key=lambda entry: (entry[1], entry[0]))
-            line = next(
-                i
-                for i, count in enumerate(filled)
-                if 2 * count > max(filled) or count == max(filled)
-            )
-            best = max(
-                best,
-                (agreeing * min(width, len(rows[line])), separator, line, rows[line]),
-                key=lambda b: b[0],
-            )
-    return best[1:]
-
-
-def read_delimited(
-    path: Path,
-    as_text: Collection[str],
-    encoding: str | None,
-    separator: str | None,
-    decimal: str | None,
-    least_columns: int = 2,
-) -> pd.DataFrame:
-    """Columns whose folded names are in `as_text` stay text, unless plain whole numbers."""
-    import pyarrow as pa
-    from pyarrow import csv as arrow_csv
-
-    raw = _as_utf8(path, encoding)
-    lines = [line.decode(errors="ignore") for line in raw[:_HEAD].splitlines(keepends=True)[:50]]
-    if hint := re.fullmatch(r"sep=(.)\s*", lines[0] if lines else ""):
-        separator = separator or hint[1]
-    shown = [
-        "" if line.startswith("#") or (hint and i == 0) else line for i, line in enumerate(lines)
+def _header_under(separator: str, lines: list[str], dialect: Dialect) -> _Header:
+    """The line that names the most of the needed columns; or else, titles have fewer fields."""
+    rows = [
+        next(csv.reader([line], delimiter=separator, skipinitialspace=True), []) for line in lines
     ]
-    separator, header, names = _find_header(shown, separator or _SEPARATORS)
-    if len(names) < least_columns or not lines:
+    filled = [sum(bool(field.strip()) for field in row) for row in rows]
+    widths = Counter(len(row) for row, count in zip(rows, filled, strict=True) if count > 1)
+    width, agreeing = max(widths.items(), key=lambda entry: entry[::-1], default=(0, 0))
+    named = [dialect.names_needed(row) for row in rows]
+    if max(named) > 1:
+        line = named.index(max(named))
+    else:
+        line = next(i for i, n in enumerate(filled) if 2 * n > max(filled) or n == max(filled))
+    names = rows[line]
+    if len(names) == width - 1 and widths[len(names)] == 1 and agreeing > 1:
+        if all(row[-1].strip() == "" for row in rows[line + 1 : -1] if len(row) == width):
+            names = [*names, ""]
+        elif _has_row_names(rows[line + 1 :], lines[line + 1]):
+            names = ["", *names]
+    return _Header((named[line], agreeing * min(width, len(names))), separator, line, names)
+
+
+def _has_row_names(rows: list[list[str]], first: str) -> bool:
+    """As R's write.table gives them: distinct, and in quotes or counting the rows."""
+    names = [row[0] for row in rows if row]
+    counted = names == [str(number + 1) for number in range(len(names))]
+    return counted or (first.startswith('"') and len(set(names)) == len(names))
+
+
+def _find_header(lines: list[str], dialect: Dialect) -> _Header:
+    hint = re.fullmatch(r'"?sep=(.)"?\s*', lines[0])
+    shown = [
+        ""
+        if line.startswith("#") and not dialect.names_needed(re.split(r"[,;\t|]", line)[1:])
+        else line
+        for line in lines
+    ]
+    shown[0] = "" if hint else shown[0]
+    given = dialect.separator or (hint[1] if hint else None)
+    found = [_header_under(separator, shown, dialect) for separator in given or _SEPARATORS]
+    best = max(found, key=lambda header: header.evidence)
+    if given is None and len(best.names) < 2 and dialect.needed:
+        return _header_under(" ", shown, dialect)
+    return best
+
+
+def _column_names(header: _Header, path: Path) -> list[str]:
+    names = [name.strip() or f"unnamed_{place}" for place, name in enumerate(header.names)]
+    names[0] = names[0].removeprefix("#").strip() or names[0]
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"More than one column of {path} is called {listed(twice)}. Rename one.")
+    return names
+
+
+def _end_of_rows(raw: bytes, footer: int) -> int:
+    end = len(raw)
+    while footer and end > 0:
+        begin = max(raw.rfind(mark, max(end - HEAD, 0), end - 1) for mark in (b"\n", b"\r")) + 1
+        footer -= bool(raw[begin:end].strip(b' \t\r\n,;|"'))
+        end = begin
+    return end
+
+
+def read_delimited(raw: bytes, dialect: Dialect, path: Path) -> pd.DataFrame:
+    """From UTF-8 text. The rows are numbered from 1, after the header."""
+    head = raw[: max(HEAD, 2 * raw.find(b"\n", HEAD, 100 * HEAD))]
+    lines = [line.decode(errors="ignore") for line in head.splitlines(keepends=True)[:_LINES]]
+    header = _find_header(lines or [""], dialect)
+    if len(header.names) < min(2, 1 + len(dialect.needed)):
         raise ValueError(
             f"{path} has no header with several columns. If it is a table, give separator=."
         )
-    names = [name.strip() or f"unnamed_{place}" for place, name in enumerate(names)]
-    if twice := [name for name, count in Counter(names).items() if count > 1]:
-        raise ValueError(f"More than one column of {path} is called {listed(twice)}. Rename one.")
-    body = pa.py_buffer(raw).slice(len("".join(lines[: header + 1]).encode()))
+    names = _column_names(header, path)
+    begin = len("".join(lines[: header.line + 1]).encode())
+    body = pa.py_buffer(raw).slice(begin, max(_end_of_rows(raw, dialect.footer) - begin, 0))
+    if header.separator == " " and b'"' not in raw:  # Columns that are lined up with spaces.
+        body = pa.py_buffer(re.sub(rb"(?m)^ +| +(?=\r?$)|(?<= ) +", b"", body.to_pybytes()))
     if not body.size:
         raise ValueError(f"{path} has a header and no rows.")
 
-    def skip_blank(row: Any) -> str:
-        return "error" if row.text.strip(f'{separator} \t"') else "skip"
+    def parse(as_text: list[str], only: list[str] | None = None) -> Any:
+        return _parse(body, names, header.separator, b'"' in raw, as_text, only, dialect, path)
 
-    def parse(text_columns: list[str], **options: Any) -> Any:
-        return arrow_csv.read_csv(
-            pa.BufferReader(body),
-            arrow_csv.ReadOptions(column_names=names),
-            arrow_csv.ParseOptions(delimiter=separator, newlines_in_values=b'"' in raw, **options),
-            arrow_csv.ConvertOptions(
-                column_types=dict.fromkeys(text_columns, pa.string()),
-                null_values=MISSING,
-                strings_can_be_null=True,
-            ),
-        )
-
-    try:
-        table = parse(
-            [name for name in names if name.casefold() in as_text], invalid_row_handler=skip_blank
-        )
-    except pa.ArrowInvalid as error:
-        raise ValueError(
-            f"{path} cannot be read with the separator {separator!r}: {error}. Give every row "
-            "one field for each column, and remove any notes below the table."
-        ) from None
-    columns = {
-        name: _tidy(table[name], name, name.casefold() in as_text, decimal)
-        for name in names
-        if not (name.startswith("unnamed_") and table[name].null_count == len(table))
-    }
-    frame = pa.table(columns).to_pandas()
+    table = parse([name for name in names if dialect.is_id(name)])
+    columns = _typed(table, parse, header.separator, dialect)
+    unnamed = [name for name in names if re.fullmatch(r"unnamed_\d+", name)]
+    columns = {n: c for n, c in columns.items() if n not in unnamed or c.null_count < len(c)}
+    frame = from_arrow(pa.table(columns))
     frame.index = pd.RangeIndex(1, len(frame) + 1)
     if all(column.null_count for column in columns.values()):
-        frame = frame.dropna(how="all")
+        return _without_empty_rows(frame, columns)
     return frame
 
 
-def _tidy(column: Any, name: str, keep_text: bool, decimal: str | None) -> Any:
-    """Trim a text column, and make it numbers if that is all it holds."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
+def _without_empty_rows(frame: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
+    frame = frame.dropna(how="all")
+    for name, column in columns.items():
+        if column.type in (pa.int64(), pa.bool_()) and len(column.drop_null()) == len(frame):
+            frame[name] = column.drop_null().to_numpy()
+    return frame
 
-    if pa.types.is_null(column.type):
-        return column.cast(pa.float64())
-    if pa.types.is_floating(column.type) and decimal == ",":
+
+def _parse(
+    body: Any,
+    names: list[str],
+    separator: str,
+    quoted: bool,
+    as_text: list[str],
+    only: list[str] | None,
+    dialect: Dialect,
+    path: Path,
+) -> Any:
+    faulty = []
+
+    def skip_blank(row: Any) -> str:
+        if not row.text.strip(f'{separator} \t"'):
+            return "skip"
+        faulty.append(row)
+        return "error"
+
+    try:
+        return arrow_csv.read_csv(
+            pa.BufferReader(body),
+            arrow_csv.ReadOptions(column_names=names),
+            arrow_csv.ParseOptions(
+                delimiter=separator, newlines_in_values=quoted, invalid_row_handler=skip_blank
+            ),
+            arrow_csv.ConvertOptions(
+                column_types=dict.fromkeys(as_text, pa.string()),
+                include_columns=only,
+                null_values=list(dialect.missing_values),
+                strings_can_be_null=True,
+            ),
+        )
+    except pa.ArrowInvalid as error:
+        reason = str(error)
+        if faulty:
+            row = faulty[0]
+            reason = (
+                f"{row.text[:100]!r} has {row.actual_columns} fields, and the header {len(names)}"
+            )
         raise ValueError(
-            f"Column {name!r} has numbers with points, but decimal=','. Remove thousands marks."
-        )
-    if not pa.types.is_string(column.type):
-        return column
-    column = pc.utf8_trim_whitespace(column)
-    column = pc.if_else(pc.is_in(column, pa.array(MISSING)), None, column)
+            f"{path} cannot be read with the separator {separator!r}: {reason}. Give every row one "
+            "field for each column. footer=1 leaves out a last line of totals or notes."
+        ) from None
 
-    def all_match(pattern: str) -> bool:
-        return all(
-            pc.all(pc.match_substring_regex(part, f"^({pattern})$")).as_py() is not False
-            for part in (column[:100], column)
-        )
 
-    if all_match(r"0|-?[1-9]\d{0,17}"):
-        return column.cast(pa.int64())
-    if keep_text:
-        return column
-    column_as_ascii = (
-        pc.replace_substring(column, "\u2212", "-") if all_match(r"[-+\x{2212}\d.,eE]+") else None
-    )
-    if column_as_ascii is None:
-        return column
-    original, column = column, column_as_ascii
-    if decimal is None and all_match(r"[-+]?\d+|[-+]?[1-9]\d{0,2}(,\d{3})+"):
-        raise ValueError(
-            f"The commas in column {name!r} could mark decimals or thousands. Give decimal=',' or "
-            "'.'."
-        )
-    if decimal != "." and all_match(r"[-+]?\d*,?\d+([eE][-+]?\d+)?"):
-        return pc.replace_substring(column, ",", ".").cast(pa.float64())
-    if all_match(r"[-+]?(\d*|[1-9]\d{0,2}(,\d{3})+)(\.\d*)?\d?([eE][-+]?\d+)?") and all_match(
-        r".*\d.*"
-    ):
-        return pc.replace_substring(column, ",", "").cast(pa.float64())
-    return original
+def _typed(table: Any, parse: Any, separator: str, dialect: Dialect) -> dict[str, Any]:
+    columns = dict(zip(table.column_names, table.columns, strict=True))
+    for name, column in columns.items():
+        if pa.types.is_null(column.type):
+            columns[name] = column.cast(pa.float64())
+        elif pa.types.is_string(column.type):
+            column = cells.trimmed(column, dialect)
+            columns[name] = cells.as_ids(column, name) if dialect.is_id(name) else column
+    text = {n: c for n, c in columns.items() if pa.types.is_string(c.type) and not dialect.is_id(n)}
+    floats = [name for name in columns if pa.types.is_floating(table[name].type)]
+    # Where commas may be the decimal mark, 1.250 may be a whole number.
+    continental = dialect.decimal == "," or (dialect.decimal is None and separator == ";")
+    if floats and continental:
+        again = parse(floats, floats)
+        doubtful = {name: cells.trimmed(again[name], dialect) for name in floats}
+        text |= {n: c for n, c in doubtful.items() if dialect.decimal or cells.in_thousands(c, ".")}
+    seen = {"."} if set(floats) - set(text) else set()
+    return columns | cells.as_numbers(text, dialect.decimal, seen)

@@ -6,9 +6,10 @@ from typing import Any, Literal
 from msengine.data.design import build_design, formula_variables
 from msengine.data.graph import Transition, as_list
 from msengine.data.groups import By
+from msengine.data.visits import Visits
 from msengine.exceptions import DataWarning, warn
 from msengine.inference.analysis import Analysis
-from msengine.inference.batches import Runner
+from msengine.inference.batches import Client, Runner
 from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import Missing, Settings
 from msengine.markov.intensities import LogLinear, markov_graph, tabled_pairs
@@ -16,9 +17,7 @@ from msengine.markov.life_table import LifeTable
 from msengine.markov.likelihood import Likelihood
 from msengine.markov.model import PanelModel
 from msengine.markov.observations import observe
-from msengine.markov.visits import Visits
-from msengine.regression.cox.stacking import shared_terms
-from msengine.regression.hazard_design import per_transition
+from msengine.regression.hazard_design import per_transition, shared_terms
 
 Breaks = Sequence[float] | Mapping[Transition, Sequence[float]] | None
 
@@ -40,6 +39,7 @@ def panel(
     missing: Missing = "error",
     threads: int | None = None,
     progress: bool | None = None,
+    client: Client = None,
 ) -> PanelModel:
     """Fit a Markov model to states seen at visits, by maximum likelihood.
 
@@ -73,8 +73,9 @@ def panel(
     if not isinstance(formula, Mapping):
         formulas |= dict.fromkeys(tabled, "1")
     found, h, notes = observe(sources, graph)
+    h = h._spelled(formula, life_table and life_table._by)
     warn(notes, DataWarning)
-    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress))
+    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
     analysis = Analysis(h, by, missing, settings, ("model", "robust", None))
     distinct = list(dict.fromkeys(formulas.values()))
     variables = [name for own in distinct for name in formula_variables(own, h._covariates)]

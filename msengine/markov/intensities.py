@@ -12,6 +12,7 @@ from msengine.data.times import as_numbers
 from msengine.data.wording import listed, shown, suggestion
 from msengine.markov.life_table import LifeTable
 from msengine.regression.hazard_design import per_transition
+from msengine.results.storage import require, stored
 from msengine_kernels.compiling import Floats, Positions
 
 MORTALITY_RATIO = "log_mortality_ratio"
@@ -80,6 +81,9 @@ def _bands(graph: Graph, option: str, value: Any, tabled: list[Pair]) -> dict[Pa
     return cuts
 
 
+@stored(
+    "log_linear", "graph", "life_table", "tabled", "breaks", "periods", "codings", "_bands", "index"
+)
 class LogLinear(Intensities):
     """The columns of each formula, then an indicator for each band but the first."""
 
@@ -105,7 +109,7 @@ class LogLinear(Intensities):
         for formula, coding in codings.items():
             if INTERCEPT not in coding.names:
                 raise ValueError(f"The formula {formula!r} needs its intercept: the baseline rate.")
-            terms = {k: str(term) for term, at in coding.spec.term_indices.items() for k in at}
+            terms = {k: term for term, at in coding.terms.items() for k in at}
             users = [pair for pair in graph.transitions if formulas[pair] == formula]
             columns += [(name, {name, terms[k]}, users) for k, name in enumerate(coding.names)]
         for scale, cuts in scales.items():
@@ -140,6 +144,10 @@ class LogLinear(Intensities):
         if not numbers:
             raise ValueError("The life table gives every rate, so there is nothing to estimate.")
         self.intercepts = np.array([name == INTERCEPT for name, *_ in columns])
+
+    def _check(self) -> None:
+        columns = sum(len(coding.names) for coding in self.codings.values()) + len(self._bands)
+        require(self.index.shape == (columns, len(self.graph.transitions)), "the terms and rates")
 
     def features(self, frame: pd.DataFrame) -> Floats:
         return self.with_stratum([coding.apply(frame) for coding in self.codings.values()], frame)

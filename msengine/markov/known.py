@@ -8,6 +8,7 @@ import pandas as pd
 
 from msengine.data.graph import Transition
 from msengine.data.scales import CURRENT_TIME
+from msengine.data.visits import numbers
 from msengine.data.wording import check_choice, check_number, listed
 from msengine.inference.batches import Runner
 from msengine.inference.settings import Settings
@@ -15,7 +16,6 @@ from msengine.markov.intensities import Intensities, markov_graph
 from msengine.markov.life_table import LifeTable
 from msengine.markov.population import Population
 from msengine.markov.process import Parameters
-from msengine.markov.visits import numbers
 from msengine.regression.hazard_design import per_transition
 from msengine.simulation.sources import Piecewise
 from msengine_kernels.compiling import Floats

@@ -5,12 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from msengine.data.frames import as_frame
 from msengine.data.graph import Graph, Pair, Transition, as_list
+from msengine.data.visits import numbers
 from msengine.data.wording import listed, require_columns, shown
-from msengine.markov.visits import numbers
+from msengine.results.storage import stored
 from msengine_kernels.compiling import Floats
 
 
+@stored("life_table", "_by", "_transition", "_ages", "_periods", "_strata", "_rates")
 class LifeTable:
     """The known rate of one transition, such as "healthy->dead".
 
@@ -39,6 +42,7 @@ class LifeTable:
         rate: str = "rate",
         by: str | Sequence[str] | None = None,
     ) -> None:
+        frame = as_frame(frame)
         self._by, self._transition = as_list(by), transition
         named = [("age", age), ("period", period), ("rate", rate)]
         require_columns(frame, [*named, *(("by", name) for name in self._by)])

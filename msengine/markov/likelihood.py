@@ -12,7 +12,7 @@ from msengine.inference.batches import Runner, stop_if_abandoned
 from msengine.markov.chains import CONTINUED, Intervals, pack, runs
 from msengine.markov.intensities import LogLinear
 from msengine.markov.observations import Observations
-from msengine.regression.cox.newton import independent_columns, solve_scaled, square_root
+from msengine.regression.newton import independent_columns, solve_scaled, square_root
 from msengine_kernels.compiling import Bools, Floats, Positions
 
 _MOST_STEPS, _MOST_HESSIANS = 500, 25

@@ -11,8 +11,9 @@ from msengine.data.design import INTERCEPT
 from msengine.data.times import as_numbers
 from msengine.data.wording import listed
 from msengine.inference.analysis import Analysis
+from msengine.inference.batches import Runner
 from msengine.inference.bootstrap import Draws
-from msengine.inference.intervals import add_limits
+from msengine.inference.coefficients import add_errors, coefficient_curves
 from msengine.inference.resampling import resample
 from msengine.markov.chains import CONTINUED
 from msengine.markov.intensities import MORTALITY_RATIO, LogLinear
@@ -20,9 +21,9 @@ from msengine.markov.likelihood import Likelihood, Maximum, maximise
 from msengine.markov.observations import Observations
 from msengine.markov.population import Population
 from msengine.markov.process import Parameters, ends_of
-from msengine.regression.cox.newton import square_root
-from msengine.results.curves import Curves
-from msengine.results.result import Report
+from msengine.regression.newton import square_root
+from msengine.results.model import MODEL_FIELDS, Coefficient, Model
+from msengine.results.storage import stored, unsaved
 from msengine_kernels.compiling import Floats
 
 if TYPE_CHECKING:
@@ -39,8 +40,14 @@ def _problems(best: Maximum, names: list[str]) -> list[str]:
     return [text.format(listed(np.array(names)[at], 30)) for at, text in reasons if at.any()]
 
 
-class PanelModel(Report, Population):
-    """Intensities fitted to visits. `ms.panel` makes it; users do not."""
+@stored("panel_model", *MODEL_FIELDS, "_model", "_sets", "_settings", "_birth")
+class PanelModel(Model, Population):
+    """Intensities fitted to visits. `ms.panel` makes it; users do not.
+
+    Its table holds the coefficients of the log intensities.
+    """
+
+    _analysis: Analysis = unsaved()
 
     def __init__(
         self,
@@ -51,18 +58,19 @@ class PanelModel(Report, Population):
         birth: str,
     ) -> None:
         self._analysis, self._found, self._likelihoods = analysis, found, likelihoods
-        self._maxima = [maximise(each, each.weights()) for each in likelihoods]
+        fitter = analysis.settings.fitter
+        fitter = fitter if fitter.client else Runner(1, False)  # Each fit has its own threads.
+        fits = fitter.spread(lambda own: maximise(own, own.weights()), likelihoods, "Models")
+        self._maxima = list(fits)
         settings, self._terms, self._curves, sets = analysis.settings, model.terms, [], []
         for k, (group, best) in enumerate(zip(analysis.groups, self._maxima, strict=True)):
             analysis.problems += map(group.about, _problems(best, model.names))
-            theta = np.where(best.known, best.theta, np.nan)[:, None]
-            self._curves.append(Curves([{}] * theta.size, np.zeros(1), theta, null=0.0))
+            self._curves.append(coefficient_curves(best.theta, best.known))
             covariance = best.inverse
             if settings.analytic and settings.variance == "robust":
                 covariance = analysis.h._units.covariance(self._influence(k))
             if settings.analytic:
-                se = np.sqrt(covariance.diagonal())[:, None]
-                add_limits(self._curves[-1], se, settings.confidence_level)
+                add_errors(self._curves[-1], covariance.diagonal(), settings)
             unknown = best.unidentified | (not best.converged)
             sets.append(
                 Parameters(
@@ -80,7 +88,7 @@ class PanelModel(Report, Population):
                 replace(own, replicates=values) for own, values in zip(sets, drawn, strict=True)
             ]
         Population.__init__(self, model, sets, settings, birth)
-        Report.__init__(self, *analysis.describe("Markov model of panel data"))
+        Model.__init__(self, *analysis.describe("Markov model of panel data"))
 
     def _influence(self, group: int) -> Floats:
         best = self._maxima[group]
@@ -91,7 +99,7 @@ class PanelModel(Report, Population):
     def _bootstrap(self) -> list[Floats]:
         """Each group's replicates. A rate of zero is a missing coefficient, yet it predicts."""
         analysis, fits = self._analysis, list(zip(self._likelihoods, self._maxima, strict=True))
-        raw = [Curves([{}] * b.theta.size, np.zeros(1), b.theta[:, None]) for b in self._maxima]
+        raw = [coefficient_curves(best.theta) for best in self._maxima]
         assert analysis.settings.bootstrap is not None
         multiplier = analysis.settings.bootstrap.kind == "multiplier"
         influences = [self._influence(k) for k in range(len(fits) * multiplier)]
@@ -108,26 +116,17 @@ class PanelModel(Report, Population):
             return [(signs @ influence)[..., None] for influence in influences] * 2
 
         blocks = self._curves + raw
-        failures = resample(
+        analysis.problems += resample(
             blocks, analysis.h._units, analysis.settings, refit, linearised, keep=True
         )
-        analysis.problems += [note.split(", at ")[0] + " of some coefficient." for note in failures]
         return [np.asarray(block.replicates)[..., 0] for block in raw]
 
-    def to_frame(self) -> pd.DataFrame:
-        """The coefficients of the log intensities. A shared one has a row for each transition."""
-        graph, at = self._model.graph, [number for *_, number in self._terms]
-        labels = pd.DataFrame(
-            [graph.labels(pair) | {"term": term} for pair, term, _ in self._terms]
-        )
-        tables = []
-        for own, curves in zip(self._sets, self._curves, strict=True):
-            columns = {"estimate": curves.estimate} | curves.columns
-            names = [n for n in ("estimate", "se", "lower", "upper", "p_value") if n in columns]
-            tables.append(
-                pd.DataFrame(own.labels | dict(labels) | {n: columns[n][at, 0] for n in names})
-            )
-        return pd.concat(tables, ignore_index=True)
+    def _coefficients(self) -> tuple[list[str], list[Coefficient]]:
+        return list(self._sets[0].labels), [
+            Coefficient(own.labels | self._model.graph.labels(pair) | {"term": term}, curves, k)
+            for own, curves in zip(self._sets, self._curves, strict=True)
+            for pair, term, k in self._terms
+        ]
 
     def hazard_ratios(self) -> pd.DataFrame:
         """The exponentials of the coefficients and their limits, without the baselines."""
@@ -141,6 +140,9 @@ class PanelModel(Report, Population):
 
     def summary(self) -> pd.DataFrame:
         """The number of parameters, the log likelihood and AIC."""
+        return self._summary.copy()
+
+    def _summary_rows(self) -> list[dict[str, Any]]:
         rows = []
         for own, best in zip(self._sets, self._maxima, strict=True):
             count = int(((best.inverse.diagonal() > 0) | best.infinite).sum())
@@ -148,7 +150,7 @@ class PanelModel(Report, Population):
             rows.append(
                 own.labels | {"parameters": count, "loglik": loglik, "aic": 2 * (count - loglik)}
             )
-        return pd.DataFrame(rows)
+        return rows
 
     def observed_expected(self, breaks: Sequence[float] | None = None) -> pd.DataFrame:
         """How many visits in each band of time found each state, and how many the model expects.

@@ -8,10 +8,10 @@ import pandas as pd
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.graph import Graph
 from msengine.data.histories import Histories
+from msengine.data.visits import Visits, numbers
 from msengine.data.wording import counted, shown
 from msengine.exceptions import HistoryError
 from msengine.markov.chains import CONTINUED, Intervals
-from msengine.markov.visits import Visits, numbers
 from msengine_kernels.compiling import Bools, Floats, Positions
 
 

@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from msengine.data.frames import as_frame
 from msengine.data.graph import as_list
 from msengine.data.histories import Histories
 from msengine.data.times import as_numbers
+from msengine.data.visits import numbers
 from msengine.data.wording import check_number, listed, require_columns, shown
 from msengine.exceptions import warn
 from msengine.markov.births import BirthRates, Births
 from msengine.markov.process import Life, Process, Quantity, Times, later_times, timeless
 from msengine.markov.sampling import simulate_births
-from msengine.markov.visits import numbers
-from msengine.regression.cox.newton import solve_scaled
+from msengine.regression.newton import solve_scaled
 from msengine.results.curves import Curves
 from msengine.results.result import Result
 from msengine_kernels.compiling import Floats
@@ -117,7 +118,7 @@ class Population(Process):
             return lambda theta: _shares(census(theta)[:, living].sum(axis=0))
 
         labels = [{"state": self._model.graph.states[state]} for state in living]
-        return self._table(newdata, labels, make, 1.0, born=False)
+        return self._tabulated(newdata, labels, make, 1.0, born=False)
 
     def prevalence_odds(
         self,
@@ -150,7 +151,7 @@ class Population(Process):
             return odds
 
         if at is None:
-            return self._table(newdata, labels, make, born=False)
+            return self._tabulated(newdata, labels, make, born=False)
         return self._result("Odds", newdata, labels, at, make).to_frame()
 
     def age_distribution(
@@ -200,6 +201,7 @@ class Population(Process):
             self._versus(origin, state, versus),
             self._profiles(newdata, born=False),
         )
+        newdata = as_frame(newdata)
         require_columns(newdata, [("terms", name) for name in names])
         weights = np.ones(len(newdata)) if shares is None else as_numbers("shares", shares)
         if weights.size != len(newdata) or weights.min() <= 0:
@@ -278,7 +280,7 @@ class Population(Process):
         features = np.array([row for _, row, _ in self._profiles(newdata, born=False)])
         born, origin = Births.of(births, until), self._origin(from_state)
         return simulate_births(
-            self._model, own.theta, features, newdata, n, born, origin, self._birth, seed
+            self._model, own.theta, features, as_frame(newdata), n, born, origin, self._birth, seed
         )
 
 

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from msengine.data.frames import as_frame
 from msengine.data.times import as_numbers
+from msengine.data.visits import numbers
 from msengine.data.wording import check_number, listed, shown
 from msengine.exceptions import warn
 from msengine.inference.intervals import add_limits
@@ -15,10 +17,10 @@ from msengine.inference.resampling import summarise
 from msengine.inference.settings import Settings
 from msengine.markov.chains import Intervals, pack
 from msengine.markov.intensities import Intensities
-from msengine.markov.visits import numbers
 from msengine.regression.hazard_design import require_new_data
 from msengine.results.curves import Curves, long_table
 from msengine.results.result import Result
+from msengine.results.storage import stored
 from msengine_kernels.compiling import Bools, Floats
 
 Times = float | Sequence[float] | Floats
@@ -28,6 +30,7 @@ Labels = list[dict[str, Any]]
 _NODES, _NUDGE = np.polynomial.legendre.leggauss(12), 1e-5
 
 
+@stored("parameters")
 @dataclass(frozen=True, eq=False)
 class Parameters:
     """Those of one group."""
@@ -144,7 +147,7 @@ class Process:
     def _profiles(
         self, newdata: pd.DataFrame | None, *, born: bool = True
     ) -> list[tuple[dict[str, Any], Floats, float]]:
-        frame = pd.DataFrame(index=[0]) if newdata is None else newdata
+        frame = pd.DataFrame(index=[0]) if newdata is None else as_frame(newdata)
         labels, births = require_new_data(frame), np.zeros(len(frame))
         if born and self._model.periods.size:
             if self._birth not in frame:
@@ -223,7 +226,7 @@ class Process:
             title, notes, blocks, settings=self._settings, quantity=title, independent=groups
         )
 
-    def _table(
+    def _tabulated(
         self,
         newdata: pd.DataFrame | None,
         labels: Labels,
@@ -293,7 +296,7 @@ class Process:
             stays = {a: life.time_in(a, start, np.inf, leaves == a) for a in graph.transient}
             return lambda theta: np.array([stay(theta)[a] for a, stay in stays.items()])
 
-        return self._table(
+        return self._tabulated(
             newdata, [{"s": s, "state": graph.states[a]} for a in graph.transient], make
         )
 
@@ -323,7 +326,7 @@ class Process:
 
             return means
 
-        return self._table(newdata, labels, make)
+        return self._tabulated(newdata, labels, make)
 
 
 def timeless(blocks: list[Curves]) -> pd.DataFrame:

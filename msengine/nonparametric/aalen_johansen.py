@@ -71,7 +71,7 @@ def _lay_out(
     states = len(graph.states)
     if origin is None:
         opening, reachable = rows[starters(rows, s)], np.ones(states, dtype=bool)
-        first = np.bincount(opening.origin, opening.weight, states) / opening.weight.sum()
+        first = np.bincount(opening.origin, opening.weight, states) / (opening.weight.sum() or 1)
     else:
         first, reachable = np.eye(states)[origin], graph.reaches[origin]
     rows = rows[(rows.stop > np.maximum(rows.start, s)) & reachable[rows.origin]]
@@ -119,6 +119,7 @@ def _lay_out(
         start=(s, first),
         opening_steps=2 * sampled,
         notes=notes,
+        step_times=step_times,
     )
     return estimand, step_times, own, tallies
 

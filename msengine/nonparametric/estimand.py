@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msengine.data.histories import Units
 from msengine.data.times import Grid
+from msengine.data.units import Units
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import Draws
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
@@ -53,6 +53,7 @@ class Estimand:
     start: tuple[float, Floats] | None = None
     opening_steps: int = 0  # steps that sample the initial distribution
     notes: list[str] = field(default_factory=list)
+    step_times: Floats | None = None  # where the flows of several samples can be added up
 
     def only(self, curves: list[int]) -> "Estimand":
         labels, start = (
@@ -148,19 +149,22 @@ class Estimand:
             share = np.ones(units.count) if copies is None else 1 / copies
             sums = [np.einsum("u,uk,uk->k", share, u, u) for u in self.influences(units.count)]
             return np.concatenate(sums).reshape(len(self.labels), -1)
-        out = np.empty((self.report.size, len(self.labels)))
         if kind == "jackknife":
             size = flows.weight if copies is None else flows.weight / np.sqrt(copies[flows.unit])
-            unit, count = flows.unit, units.count
-            if unit.size < count // 2:  # A small group does not need a row for everybody.
-                codes, present = pd.factorize(unit)
-                unit, count = codes.astype(np.int32), present.size
-            jackknife_variances(
-                flows, increments, self.report, self._gradient, unit, size, count, out
-            )
-        else:
-            steps = flows.first_move.size if kind == "greenwood" else self.opening_steps
-            markov_variances(flows, increments, self.report, self._gradient, steps, out)
+            return self.squared_influences(flows, size, units.count)
+        out = np.empty((self.report.size, len(self.labels)))
+        steps = flows.first_move.size if kind == "greenwood" else self.opening_steps
+        markov_variances(flows, increments, self.report, self._gradient, steps, out)
+        return out.T
+
+    def squared_influences(self, flows: Flows, size: Floats, units: int) -> Floats:
+        """Summed over the members of these flows, which are this estimand's own or part of them."""
+        out, unit = np.empty((self.report.size, len(self.labels))), flows.unit
+        if unit.size < units // 2:  # A small group does not need a row for everybody.
+            codes, present = pd.factorize(unit)
+            unit, units = codes.astype(np.int32), present.size
+        increments = self._integral[1]
+        jackknife_variances(flows, increments, self.report, self._gradient, unit, size, units, out)
         return out.T
 
 

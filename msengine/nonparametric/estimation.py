@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,14 @@ from msengine.data.groups import Group
 from msengine.data.times import Grid
 from msengine.data.wording import check_choice, shown, span
 from msengine.inference.analysis import Analysis
+from msengine.inference.bootstrap import Draws
 from msengine.inference.intervals import add_limits
 from msengine.inference.resampling import resample
 from msengine.inference.settings import inference_positions, thinning_note
 from msengine.nonparametric.estimand import Estimand
-from msengine.results.curves import Curves
+from msengine.nonparametric.pooling import PooledAnalysis
+from msengine.results.curves import Curves, check_size
+from msengine_kernels.compiling import Floats
 
 _LEAST_COST = 20_000  # In subjects: off a path, a time also costs as much as all other times.
 PATH_VARIANCES = ("jackknife", "greenwood", "aalen", None)
@@ -40,6 +44,7 @@ def estimate_all(
 ) -> list[Curves]:
     """Estimate the tasks. `extend` is None where the estimator has no such option."""
     check_choice("extend", extend, (True, False, None))
+    check_size(sum(len(task.labels) * task.grid.times.size for task in tasks))
     settings, units = analysis.settings, analysis.h._units
     settings = settings if infer else replace(settings, variance=None)
 
@@ -66,17 +71,15 @@ def estimate_all(
             add_limits(part, se, settings.confidence_level)
         return curves, (estimand if settings.bootstrap else None, part, at), notes
 
-    outcomes = list(settings.runner.map(work, tasks, "Estimates"))
+    outcomes = list(settings.fitter.spread(work, tasks, "Estimates"))
     for task, (_, _, notes) in zip(tasks, outcomes, strict=True):
         analysis.problems += map(task.group.about, notes)
     made: list[Any] = [(curves, *rest) for curves, rest, _ in outcomes if rest]
     if settings.bootstrap and made:
-        analysis.problems += resample(
-            [part for _, _, part, _ in made],
-            units,
-            settings,
-            lambda draws: [estimand.replicates(draws) for _, estimand, _, _ in made],
-        )
+        estimands = [estimand for _, estimand, _, _ in made]
+        refit = analysis.replicates if isinstance(analysis, PooledAnalysis) else _replicates
+        parts = [part for _, _, part, _ in made]
+        analysis.problems += resample(parts, units, settings, partial(refit, estimands))
     thinned = [(curves, part, at) for curves, _, part, at in made if at is not None]
     for curves, part, at in thinned:
         curves.adopt(part, at)
@@ -84,6 +87,10 @@ def estimate_all(
         sum(at.size for _, _, at in thinned), sum(curves.times.size for curves, _, _ in thinned)
     )
     return [curves for curves, _, _ in outcomes]
+
+
+def _replicates(estimands: list[Estimand], draws: Draws) -> list[Floats]:
+    return [estimand.replicates(draws) for estimand in estimands]
 
 
 def point_estimates(

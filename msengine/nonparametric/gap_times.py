@@ -15,7 +15,7 @@ from msengine.data.histories import Histories
 from msengine.data.times import Grid, Times, as_numbers
 from msengine.data.wording import check_count, counted, shown
 from msengine.inference.analysis import Analysis
-from msengine.inference.batches import Runner
+from msengine.inference.batches import Client, Runner
 from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import InferenceTimes, Missing, Settings
 from msengine.nonparametric.estimand import Estimand
@@ -43,6 +43,7 @@ def gap_times(
     missing: Missing = "error",
     threads: int | None = None,
     progress: bool | None = None,
+    client: Client = None,
 ) -> Result:
     """Estimate the distribution function of a gap time, alone or jointly with the earlier gaps.
 
@@ -61,7 +62,7 @@ def gap_times(
 
     Other options are as for `transition_probabilities`.
     """
-    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress))
+    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
     analysis = Analysis(h, by, missing, settings)
     graph, gap = h._graph, check_count("gap", gap, 1)
     if gap > _most_transitions(graph, gap):

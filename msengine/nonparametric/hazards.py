@@ -10,15 +10,17 @@ from msengine.data.episodes import Episodes
 from msengine.data.graph import Pair, Transitions
 from msengine.data.groups import By, Group
 from msengine.data.histories import Histories
+from msengine.data.partitioned import PartitionedHistories
 from msengine.data.times import Grid, Times, asked_grid
 from msengine.data.wording import check_number, shown
 from msengine.inference.analysis import Analysis
-from msengine.inference.batches import Runner
+from msengine.inference.batches import Client, Runner
 from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.estimand import Estimand, slots_readout, steps_until
 from msengine.nonparametric.estimation import PATH_VARIANCES, Task, estimate_all
 from msengine.nonparametric.moves import Moves
+from msengine.nonparametric.pooling import analysis_of, over
 from msengine.nonparametric.probabilities import Variance
 from msengine.results.result import Result
 from msengine_kernels.compiling import Floats
@@ -38,7 +40,7 @@ def stays(analysis: Analysis, pairs: list[Pair]) -> Iterator[tuple[Group, Pair, 
 
 
 def nelson_aalen(
-    h: Histories,
+    h: Histories | PartitionedHistories,
     *,
     transitions: Transitions = None,
     times: Times = None,
@@ -50,18 +52,19 @@ def nelson_aalen(
     missing: Missing = "error",
     threads: int | None = None,
     progress: bool | None = None,
+    client: Client = None,
 ) -> Result:
     """Estimate the cumulative hazard of each transition, or of those in `transitions`.
 
     Other options are as for `transition_probabilities`.
     """
-    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress))
-    analysis = Analysis(h, by, missing, settings, PATH_VARIANCES)
+    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
+    analysis = analysis_of(h, by, missing, settings, PATH_VARIANCES)
     graph, asked, tasks = h._graph, asked_grid(times, h._clock), []
     for group, pair, rows in stays(analysis, graph.direct(transitions)):
         begin, end = float(group.rows.start.min()), float(group.rows.stop.max())
         grid = asked or Grid.at_jumps(rows.stop[rows.target == pair[1]], end)
-        build = partial(_cumulative_hazard, rows, pair[1], begin, end)
+        build = over(group, partial(_cumulative_hazard, pair, begin, end))
         note = f"Nobody is ever at risk of {graph.name(pair)}."
         tasks.append(Task(group, [graph.labels(pair)], grid, build if len(rows) else note))
     blocks = estimate_all(analysis, tasks, extend=extend)
@@ -69,10 +72,11 @@ def nelson_aalen(
 
 
 def _cumulative_hazard(
-    rows: Episodes, target: int, begin: float, end: float, grid: Grid
+    pair: Pair, begin: float, end: float, rows: Episodes, grid: Grid
 ) -> Estimand:
+    rows = rows[(rows.origin == pair[0]) & (rows.stop > rows.start)]
     moves = Moves([1.0, 0.0], 1)
-    moves.follow(rows, begin, 0, np.where(rows.target == target, 1, NOWHERE), drain=False)
+    moves.follow(rows, begin, 0, np.where(rows.target == pair[1], 1, NOWHERE), drain=False)
     flows, step_times = moves.build()
     report, start = steps_until(step_times, grid), (begin, np.zeros(1))
     return Estimand(
@@ -86,6 +90,7 @@ def _cumulative_hazard(
         ceiling=np.inf,
         end=end,
         start=start,
+        step_times=step_times,
     )
 
 
@@ -102,6 +107,7 @@ def smoothed_hazards(
     missing: Missing = "error",
     threads: int | None = None,
     progress: bool | None = None,
+    client: Client = None,
 ) -> Result:
     """Estimate each transition's intensity by smoothing its Nelson-Aalen increments.
 
@@ -110,7 +116,7 @@ def smoothed_hazards(
     `times` are by default 101 points up to the transition's 99th percentile of exit times. Other
     options are as for `transition_probabilities`.
     """
-    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress))
+    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
     analysis = Analysis(h, by, missing, settings)
     graph, asked, tasks = h._graph, asked_grid(times, h._clock), []
     if asked is not None and asked.times.size > _MOST_SMOOTH_POINTS:

@@ -9,8 +9,9 @@ import pandas as pd
 from msengine.data.episodes import Episodes
 from msengine.data.graph import Transitions
 from msengine.data.groups import By, by_columns, combinations, named_columns
-from msengine.data.histories import Histories, Units
+from msengine.data.histories import Histories, require_histories
 from msengine.data.sorting import count_up_to, sums_by
+from msengine.data.units import Units
 from msengine.data.wording import check_choice, gigabytes, listed
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Runner
@@ -108,9 +109,10 @@ def logrank(
     """
     from scipy.special import chdtrc
 
+    h = require_histories(h, by, strata)
     check_choice("ties", ties, ("hypergeometric", "breslow"))
     analysis = Analysis(h, None, missing, Settings(None, None, 0.95, Runner()))
-    columns, within = by_columns(h, by), named_columns(h, "strata", strata)
+    columns, within = by_columns(h._covariates, by), named_columns(h, "strata", strata)
     analysis.require(columns + within)
     h, rows = analysis.h, analysis.groups[0].rows
     (group, labels), stratum = combinations(h, columns, rows), combinations(h, within, rows)[0]

@@ -10,11 +10,12 @@ import pandas as pd
 from msengine.data.episodes import Episodes
 from msengine.data.graph import Pair, Transitions
 from msengine.data.groups import By
-from msengine.data.histories import Histories, Units
+from msengine.data.histories import Histories
 from msengine.data.times import as_numbers
+from msengine.data.units import Units
 from msengine.data.wording import check_choice, listed
 from msengine.inference.analysis import Analysis
-from msengine.inference.batches import Runner
+from msengine.inference.batches import Client, Runner
 from msengine.inference.bootstrap import Bootstrap, Draws
 from msengine.inference.resampling import resample, tail_share
 from msengine.inference.settings import Missing, Settings
@@ -41,6 +42,7 @@ def markov_test(
     missing: Missing = "error",
     threads: int | None = None,
     progress: bool | None = None,
+    client: Client = None,
 ) -> Tests:
     """Test that a transition's later intensity does not depend on the state held at time s.
 
@@ -51,7 +53,7 @@ def markov_test(
     """
     check_choice("statistic", statistic, ("mean", "max"))
     bootstrap = Bootstrap(seed=0, kind="multiplier") if bootstrap is None else bootstrap
-    settings = Settings(None, bootstrap, 0.95, Runner(threads, progress))
+    settings = Settings(None, bootstrap, 0.95, Runner(threads, progress, client))
     analysis = Analysis(h, by, missing, replace(settings, bootstrap=None))
     graph = h._graph
     sources = {

@@ -12,7 +12,7 @@ from msengine.data.histories import Histories
 from msengine.data.times import Grid, Times
 from msengine.data.wording import check_choice
 from msengine.inference.analysis import Analysis
-from msengine.inference.batches import Runner
+from msengine.inference.batches import Client, Runner
 from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.aalen_johansen import aalen_johansen
@@ -40,6 +40,7 @@ def time_in_state(
     missing: Missing = "error",
     threads: int | None = None,
     progress: bool | None = None,
+    client: Client = None,
 ) -> Result:
     """Estimate the restricted mean time spent in each state over (s, t]: the area under P(s, ·).
 
@@ -47,7 +48,7 @@ def time_in_state(
     options are as for `transition_probabilities`.
     """
     check_choice("method", method, ("aalen_johansen", "landmark"))
-    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress))
+    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
     analysis = Analysis(h, by, missing, settings)
     graph = h._graph
 
@@ -83,13 +84,14 @@ def mean_events(
     missing: Missing = "error",
     threads: int | None = None,
     progress: bool | None = None,
+    client: Client = None,
 ) -> Result:
     """Estimate the mean number of transitions per subject by time t, allowing for absorption.
 
     `transitions` are by default those that can recur, or all if none can. Other options are as
     for `state_occupation`.
     """
-    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress))
+    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
     analysis = Analysis(h, by, missing, settings)
     graph = h._graph
     pairs = graph.direct(transitions)

@@ -18,7 +18,8 @@ from msengine.nonparametric.estimand import Estimand
 from msengine.nonparametric.estimation import Task
 from msengine.nonparametric.km_weighted import km_weighted, unbroken
 from msengine.nonparametric.pepe import pepe, progression
-from msengine_kernels.compiling import Floats
+from msengine.nonparametric.pooling import PooledGroup, over
+from msengine_kernels.compiling import Bools, Floats
 
 METHODS = {
     "aalen_johansen": "Aalen-Johansen",
@@ -84,7 +85,7 @@ def conditional_tasks(
     estimable = {key[1:] for key, task in cells.items() if not isinstance(task.build, str)}
     if from_state is not None or not estimable:
         return list(cells.values())
-    opening = analysis.h._episodes.start.min()
+    opening = min(group.rows.start.min() for group in analysis.groups)
     for (_, mark, origin), task in cells.items():
         if (mark, origin) not in estimable and mark.s > opening and method != "aalen_johansen":
             analysis.problems.append(f"{task.build} There are no rows from it.")
@@ -106,7 +107,11 @@ def _conditional_task(
     if method in ("landmark", "pepe"):
         rows = rows.landmark(s, origin)
     build: Callable[[Grid], Estimand] = partial(aalen_johansen, graph, rows, s, origin, areas=areas)
-    if method == "pepe":
+    if method == "aalen_johansen":
+        build = over(
+            group, lambda own, grid: aalen_johansen(graph, own, s, origin, grid, areas=areas)
+        )
+    elif method == "pepe":
         build = partial(pepe, graph, rows, s, origin)
     elif method.startswith("km_"):
         build = partial(km_weighted, graph, rows, s, origin, complement=method == "km_complement")
@@ -149,16 +154,32 @@ def marginal_tasks(
         else:
             (mark,) = landmarks(s, times, clock)
         grid = mark.asked or mark.grid(jumps(rows), rows.stop.max())
-        task = Task(group, labels, grid, partial(build, rows, mark.s))
+        task = Task(group, labels, grid, over(group, partial(_from, build, mark.s)))
         opening = starters(rows, mark.s)
         if not opening.any():
             task = replace(task, build=f"Nobody is under observation at s = {shown(s)}.")
-        elif s is None and opening.sum() < rows.first.sum() / 2 and np.ptp(rows.origin[rows.first]):
+        elif s is None and (earliest := _few_enter_first(group, opening)):
             analysis.problems.append(
                 group.about(
                     f"Subjects enter in several states, and the starting distribution rests on the "
-                    f"{opening.sum():,} who enter first, at {shown(mark.s)}. Consider a later s."
+                    f"{earliest:,} who enter first, at {shown(mark.s)}. Consider a later s."
                 )
             )
         tasks.append(task)
     return tasks
+
+
+def _from(build: Callable[..., Estimand], s: float, rows: Episodes, grid: Grid) -> Estimand:
+    return build(rows, s, grid)
+
+
+def _few_enter_first(group: Group, opening: Bools) -> int:
+    """How many, if they are a minority and the others do not all enter in their state."""
+    if isinstance(group, PooledGroup):
+        entries = group.entries
+        earliest = entries["subjects"][entries["start"] == entries["start"].min()].sum()
+        subjects, states = entries["subjects"].sum(), entries["origin"].to_numpy()
+    else:
+        rows = group.rows
+        earliest, subjects, states = opening.sum(), rows.first.sum(), rows.origin[rows.first]
+    return int(earliest) if earliest < subjects / 2 and np.ptp(states) else 0

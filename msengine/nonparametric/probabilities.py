@@ -9,10 +9,11 @@ import numpy as np
 from msengine.data.episodes import Episodes
 from msengine.data.groups import By
 from msengine.data.histories import Histories
+from msengine.data.partitioned import PartitionedHistories
 from msengine.data.times import Grid, Times
 from msengine.data.wording import check_choice
 from msengine.inference.analysis import Analysis
-from msengine.inference.batches import Runner
+from msengine.inference.batches import Client, Runner
 from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import InferenceTimes, Missing, Settings
 from msengine.nonparametric.aalen_johansen import aalen_johansen, starters
@@ -26,6 +27,7 @@ from msengine.nonparametric.methods import (
     transient_states,
 )
 from msengine.nonparametric.pepe import pepe
+from msengine.nonparametric.pooling import analysis_of
 from msengine.results.result import Result
 
 Method = Literal["aalen_johansen", "landmark", "pepe", "km_weighted", "km_complement"]
@@ -34,7 +36,7 @@ States = Hashable | Sequence[Hashable] | None
 
 
 def transition_probabilities(
-    h: Histories,
+    h: Histories | PartitionedHistories,
     *,
     s: float | Sequence[float] = 0,
     times: Times = None,
@@ -49,6 +51,7 @@ def transition_probabilities(
     missing: Missing = "error",
     threads: int | None = None,
     progress: bool | None = None,
+    client: Client = None,
 ) -> Result:
     """Estimate P(s, t), the probability of each state at t given the state at s.
 
@@ -76,6 +79,8 @@ def transition_probabilities(
         What to do with subjects who lack a value that is needed.
     threads, progress : optional
         By default all usable cores, and a bar for long work in a terminal or notebook.
+    client : dask.distributed.Client, optional
+        Spreads the replicates, or else the groups, over its workers. The result is the same.
 
     Examples
     --------
@@ -84,17 +89,19 @@ def transition_probabilities(
     (24, 9)
     """
     check_choice("method", method, METHODS)
-    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress))
+    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
     if variance in ("greenwood", "aalen") and method not in ("aalen_johansen", "landmark"):
         raise ValueError(f"method={method!r} has no {variance} variance. Use variance='jackknife'.")
-    analysis = Analysis(h, by, missing, settings, PATH_VARIANCES)
+    if isinstance(h, PartitionedHistories) and method != "aalen_johansen":
+        raise ValueError(f"method={method!r} needs the histories in memory. Use ms.read.")
+    analysis = analysis_of(h, by, missing, settings, PATH_VARIANCES)
     tasks = conditional_tasks(analysis, method, s, times, from_state)
     blocks = estimate_all(analysis, tasks, extend=extend, inference_times=inference_times)
     return analysis.result(f"Transition probabilities ({METHODS[method]})", "Probability", blocks)
 
 
 def state_occupation(
-    h: Histories,
+    h: Histories | PartitionedHistories,
     *,
     s: float | None = None,
     times: Times = None,
@@ -107,6 +114,7 @@ def state_occupation(
     missing: Missing = "error",
     threads: int | None = None,
     progress: bool | None = None,
+    client: Client = None,
 ) -> Result:
     """Estimate the probability of being in each state, without the Markov assumption.
 
@@ -116,8 +124,10 @@ def state_occupation(
     in the column `to`. Other options are as for `transition_probabilities`.
     """
     check_choice("initial_distribution", initial_distribution, ("estimated", "fixed"))
-    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress))
-    analysis = Analysis(h, by, missing, settings, PATH_VARIANCES)
+    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
+    if isinstance(h, PartitionedHistories) and initial_distribution == "fixed":
+        raise ValueError("initial_distribution='fixed' needs the histories in memory. Use ms.read.")
+    analysis = analysis_of(h, by, missing, settings, PATH_VARIANCES)
     graph = h._graph
 
     def build(rows: Episodes, begin: float, grid: Grid) -> Estimand:
@@ -145,6 +155,7 @@ def prevalence(
     missing: Missing = "error",
     threads: int | None = None,
     progress: bool | None = None,
+    client: Client = None,
 ) -> Result:
     """Estimate the share of the living, those not yet absorbed, who are in a transient `state`.
 
@@ -152,7 +163,7 @@ def prevalence(
     in one state at `s`. Other options are as for `state_occupation`.
     """
     check_choice("method", method, ("aalen_johansen", "pepe"))
-    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress))
+    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
     variances = PATH_VARIANCES if method == "aalen_johansen" else ("jackknife", None)
     analysis = Analysis(h, by, missing, settings, variances)
     check_fit(method, analysis, fallback="aalen_johansen")

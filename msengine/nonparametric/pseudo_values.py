@@ -15,7 +15,7 @@ from msengine.data.times import Grid, Times, landmarks
 from msengine.data.wording import check_choice, check_number, counted, gigabytes, shown
 from msengine.exceptions import DataWarning, warn
 from msengine.inference.analysis import Analysis
-from msengine.inference.batches import Runner
+from msengine.inference.batches import Client, Runner
 from msengine.inference.bootstrap import Draws
 from msengine.inference.resampling import MOST_BYTES
 from msengine.inference.settings import Missing, Settings
@@ -24,6 +24,7 @@ from msengine.nonparametric.estimand import Estimand
 from msengine.nonparametric.estimation import point_estimates
 from msengine.nonparametric.methods import nobody, transient_states, transition_times
 from msengine.results.result import Report
+from msengine.results.storage import stored
 from msengine_kernels.compiling import Bools, Floats
 from msengine_kernels.lanes import LANES
 
@@ -70,7 +71,7 @@ class Sample:
             return self.estimand.replicates(Draws(first, factors, left_out.size))[: left_out.size]
 
         without = np.concatenate(
-            list(runner.map(batch, range(0, weight.size, LANES), "Leave one out"))
+            list(runner.spread(batch, range(0, weight.size, LANES), "Leave one out"))
         )
         others = (weight.sum() / removed - 1)[:, None, None]
         return estimate + others * np.where(others > 0, estimate - without, 0)
@@ -140,6 +141,7 @@ def samples(
     return found
 
 
+@stored("pseudo_values", "_title", "_notes", "_table")
 class PseudoValues(Report):
     """Pseudo-values by subject, state and time. Estimators make it; users do not."""
 
@@ -171,6 +173,7 @@ def pseudo_values(
     missing: Missing = "error",
     threads: int | None = None,
     progress: bool | None = None,
+    client: Client = None,
 ) -> PseudoValues:
     """Compute each subject's pseudo-value for being in a state, or for the time spent in it.
 
@@ -190,7 +193,9 @@ def pseudo_values(
         Compute within these groups, as is needed where censoring depends on them.
     """
     check_options(quantity, kind, s)
-    analysis = Analysis(h, by, missing, Settings(None, None, 0.95, Runner(threads, progress)))
+    analysis = Analysis(
+        h, by, missing, Settings(None, None, 0.95, Runner(threads, progress, client))
+    )
     graph, tables = h._graph, []
     states = [graph.state(label) for label in as_list(state)] or list(range(len(graph.states)))
     origin = None if from_state is None else transient_states(graph, "from_state", [from_state])[0]

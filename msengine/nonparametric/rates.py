@@ -14,7 +14,7 @@ from msengine.data.sorting import sums_by
 from msengine.data.times import Grid, as_numbers
 from msengine.data.wording import shown
 from msengine.inference.analysis import Analysis
-from msengine.inference.batches import Runner
+from msengine.inference.batches import Client, Runner
 from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.intervals import add_limits, poisson_limits
 from msengine.inference.settings import Missing, Settings
@@ -40,6 +40,7 @@ def occurrence_exposure(
     missing: Missing = "error",
     threads: int | None = None,
     progress: bool | None = None,
+    client: Client = None,
 ) -> Result:
     """Estimate each transition's rate, events per person-time, in the bands between `breaks`.
 
@@ -47,7 +48,7 @@ def occurrence_exposure(
     end; the table also has `band_start`, `events` and `person_time`. `variance="poisson"` gives
     exact limits. Other options are as for `transition_probabilities`.
     """
-    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress))
+    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
     analysis = Analysis(h, by, missing, settings, ("jackknife", "poisson", None))
     graph, everyone = h._graph, analysis.h._episodes
     begin, end = everyone.start.min(), everyone.stop.max()

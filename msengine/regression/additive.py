@@ -2,19 +2,19 @@
 
 from collections.abc import Mapping
 from itertools import product
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from msengine.data.design import Design
+from msengine.data.design import Coding, Design
 from msengine.data.graph import Graph, Pair, Transition, Transitions
 from msengine.data.groups import By, Group
-from msengine.data.histories import Histories
+from msengine.data.histories import Histories, require_histories
 from msengine.data.times import Grid, Times, asked_grid
 from msengine.data.wording import counted, listed, shown, span
 from msengine.inference.analysis import Analysis
-from msengine.inference.batches import Runner, stop_if_abandoned
+from msengine.inference.batches import Client, Runner, stop_if_abandoned
 from msengine.inference.bootstrap import Bootstrap, Draws
 from msengine.inference.intervals import add_limits
 from msengine.inference.resampling import resample
@@ -26,11 +26,12 @@ from msengine.regression.hazard_design import (
     formulas_of,
     require_covariates,
 )
-from msengine.regression.hazard_model import HazardModel
+from msengine.regression.hazard_model import PREDICTOR_FIELDS, HazardModel
 from msengine.regression.risk_sets import AtRisk
 from msengine.regression.synthesis import Increments, JumpHazards
-from msengine.results.curves import Curves
-from msengine.results.result import Result
+from msengine.results.curves import Curves, check_size
+from msengine.results.result import RESULT_FIELDS, Result
+from msengine.results.storage import stored
 from msengine_kernels.additive import event_effects
 from msengine_kernels.compiling import Bools, Floats, Positions
 from msengine_kernels.lanes import LANES
@@ -78,6 +79,13 @@ class _Transition:
         )
         return effects @ self._basis.to_coefficients.T, solved
 
+    def hazard(self, draw: tuple[Draws, int] | None = None) -> "_Hazard":
+        firsts = np.flatnonzero(np.diff(self._at_risk.event_time, prepend=-1))
+        shape = self.pair, self.coding, self._kept, self._basis, self.times, self.horizon
+        if draw is None:
+            return _Hazard(*shape, self.effects, firsts, self._copies)
+        return _Hazard(*shape, self.by_time(self.sweep(draw)[0]), None, None)
+
     def by_time(self, values: Floats, *, squares: bool = False) -> Floats:
         """Sums over the events at each time, of values (events, k) or their squares."""
         values = values**2 / self._copies[:, None] if squares else values
@@ -100,10 +108,6 @@ class _Transition:
         out[np.flatnonzero(self._kept)[self._basis.undetermined() | (not self.times.size)]] = np.nan
         out[:, (self.grid.exact >= self.horizon) | (self.grid.exact > self.end)] = np.nan
         return out
-
-    def profiles(self, newdata: pd.DataFrame) -> tuple[Floats, Bools]:
-        x = self.coding.apply(newdata)[:, self._kept]
-        return x, np.isfinite(x).all(axis=1) & ~self._basis.cannot_predict(x, None)
 
     def notes(self, graph: Graph) -> list[str]:
         name, times, notes = graph.name(self.pair), self.grid.times, []
@@ -133,31 +137,34 @@ class _Transition:
         return notes
 
 
+@stored("additive_hazard")
+class _Hazard(NamedTuple):
+    """One transition without its data. A replicate has its effects by time, and no errors."""
+
+    pair: Pair
+    coding: Coding
+    kept: Bools
+    basis: Basis
+    times: Floats
+    horizon: float
+    effects: Floats  # (events, kept terms)
+    firsts: Positions | None  # of the events at each time
+    copies: Floats | None
+
+
 class _AdditiveHazards(JumpHazards):
     covariance = np.zeros((0, 0))
 
-    def __init__(
-        self,
-        graph: Graph,
-        fits: list[_Transition],
-        newdata: pd.DataFrame,
-        draw: tuple[Draws, int] | None,
-    ) -> None:
+    def __init__(self, graph: Graph, fits: list[_Hazard], newdata: pd.DataFrame) -> None:
         super().__init__(graph, len(newdata))
-        self._fits = {
-            fit.pair: (
-                fit,
-                fit.effects if draw is None else fit.sweep(draw)[0],
-                *fit.profiles(newdata),
-            )
-            for fit in fits
-        }
+        self._fits = {fit.pair: (fit, fit.coding.apply(newdata)[:, fit.kept]) for fit in fits}
 
     def times(self, pair: Pair) -> Floats:
         return self._fits[pair][0].times
 
     def known(self, pair: Pair) -> Bools:
-        if not (known := self._fits[pair][3]).all():
+        fit, x = self._fits[pair]
+        if not (known := np.isfinite(x).all(axis=1) & ~fit.basis.cannot_predict(x, None)).all():
             self.problems.append(
                 f"Estimates are missing for {counted((~known).sum(), 'row')} without a covariate "
                 "or its effect."
@@ -165,45 +172,42 @@ class _AdditiveHazards(JumpHazards):
         return known
 
     def increments(self, pair: Pair, profiles: Positions, low: float, high: float) -> Increments:
-        fit, effects, x, _ = self._fits[pair]
+        fit, x = self._fits[pair]
         if fit.horizon <= high:
             self.problems.append(
                 f"The hazard of {self.graph.name(pair)} is taken as 0 from {shown(fit.horizon)} "
                 "on, where too few are at risk."
             )
-        each, kept = effects @ x[profiles].T, (low < fit.times) & (fit.times <= high)
-        size, noise = fit.by_time(each)[kept], np.sqrt(fit.by_time(each, squares=True)[kept])
-        return Increments(
-            fit.times[kept],
-            size,
-            noise,
-            np.empty((len(size), 0)),
-            np.empty((0, LANES)),
-            list(self._fits).index(pair),
-        )
+        size = fit.effects @ x[profiles].T
+        noise = np.zeros_like(size)
+        if fit.firsts is not None and fit.copies is not None and fit.firsts.size:
+            noise = np.sqrt(np.add.reduceat(size**2 / fit.copies[:, None], fit.firsts))
+            size = np.add.reduceat(size, fit.firsts)
+        kept = (low < fit.times) & (fit.times <= high)
+        no_coefficients = np.empty((kept.sum(), 0)), np.empty((0, LANES))
+        number = list(self._fits).index(pair)
+        return Increments(fit.times[kept], size[kept], noise[kept], *no_coefficients, number)
 
 
+@stored("additive_model", *RESULT_FIELDS, *PREDICTOR_FIELDS)
 class AdditiveModel(Result, HazardModel):
     """Cumulative coefficients of additive hazard models. `ms.additive` makes it; users do not."""
 
     def __init__(self, analysis: Analysis, fits: list[_Transition], blocks: list[Curves]) -> None:
-        HazardModel.__init__(
-            self, analysis, list(dict.fromkeys(fit.pair for fit in fits)), "additive hazard models"
-        )
-        Result.__init__(
-            self,
-            *analysis.describe("Additive hazard models"),
-            blocks,
-            quantity="Cumulative coefficient",
-            **analysis.provenance,
-        )
+        pairs = list(dict.fromkeys(fit.pair for fit in fits))
+        HazardModel.__init__(self, analysis, pairs, "additive hazard models")
+        heading, quantity = analysis.describe("Additive hazard models"), "Cumulative coefficient"
+        Result.__init__(self, *heading, blocks, quantity=quantity, **analysis.provenance)
         self._fits = fits
 
-    def _hazards(
-        self, group: int, newdata: pd.DataFrame, draw: tuple[Draws, int] | None = None
-    ) -> JumpHazards:
-        fits = [fit for fit in self._fits if fit.group is self._analysis.groups[group]]
-        return _AdditiveHazards(self._analysis.h._graph, fits, newdata, draw)
+    def _fit_of(self, group: int, draw: tuple[Draws, int] | None) -> list[_Hazard]:
+        return [fit.hazard(draw) for fit in self._fits if fit.group is self._analysis.groups[group]]
+
+    def _hazards(self, group: int, fit: list[_Hazard], newdata: pd.DataFrame) -> JumpHazards:
+        return _AdditiveHazards(self._study.graph, fit, newdata)
+
+    def _jumps(self) -> list[Floats]:
+        return [own.times for fit in self._fitted for own in fit for _ in own.effects.T]
 
 
 def additive(
@@ -219,14 +223,16 @@ def additive(
     missing: Missing = "error",
     threads: int | None = None,
     progress: bool | None = None,
+    client: Client = None,
 ) -> AdditiveModel:
     """Fit Aalen's model, hazard = x'b(t), to each transition, and report the integrals of b.
 
     Tied events share one risk set. The variance adds up the squared contributions of the events;
     with sampling weights or clusters, use the bootstrap. Other options are as for `cox`.
     """
-    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress))
-    if settings.analytic and isinstance(h, Histories) and not h._units.simple:
+    h = require_histories(h, formula)
+    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
+    if settings.analytic and not h._units.simple:
         raise ValueError(
             "With sampling weights or clusters, pass bootstrap=ms.Bootstrap() or variance=None."
         )
@@ -250,10 +256,13 @@ def additive(
             analysis.h, *task, designs[formulas[task[1]]], kept[formulas[task[1]]], asked
         )
 
-    fits, blocks = (
-        list(settings.runner.map(fit_one, list(product(analysis.groups, formulas)), "Models")),
-        [],
-    )
+    rows = analysis.h._episodes
+    for (origin, target), own in formulas.items():
+        events = int(((rows.origin == origin) & (rows.target == target)).sum())
+        times_shown = asked.times.size * len(analysis.groups) if asked else 0
+        check_size(max(events, times_shown) * len(designs[own].coding.names))
+    tasks, blocks = list(product(analysis.groups, formulas)), []
+    fits = list(settings.fitter.spread(fit_one, tasks, "Models", analysis.groups))
     for fit in fits:
         analysis.problems += map(fit.group.about, fit.notes(graph))
         labels = [

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.wording import listed
+from msengine.results.storage import stored
 from msengine_kernels.binomial import Cells
 from msengine_kernels.compiling import Bools, Codes, Floats
 from msengine_kernels.lanes import LANES
@@ -15,6 +16,7 @@ _NEGLIGIBLE = 1e-6
 _PROBE = 20_000
 
 
+@stored("basis")
 @dataclass(frozen=True, eq=False)
 class Basis:
     """z = (x - centre) @ mix has uncorrelated columns of unit size, each made of earlier ones."""

@@ -11,9 +11,10 @@ from msengine.data.design import INTERCEPT, Design
 from msengine.data.sorting import sums_by
 from msengine.data.wording import listed
 from msengine.regression.cox.likelihood import Block, Sweep, centred_columns
-from msengine.regression.cox.newton import Solution, maximise
+from msengine.regression.cox.maximising import maximise
 from msengine.regression.equations import Equations, Snapshot
 from msengine.regression.landmark_problem import LandmarkProblem
+from msengine.regression.newton import Solution
 from msengine.regression.outcome import EXTREME_WEIGHT, new_tally
 from msengine.regression.path import Nulls
 from msengine.regression.risk_sets import AtRisk, padded

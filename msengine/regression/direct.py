@@ -12,25 +12,28 @@ from msengine.data.design import build_design, formula_variables
 from msengine.data.episodes import Episodes
 from msengine.data.graph import Pair, Transition
 from msengine.data.groups import By, Group, combinations, named_columns
-from msengine.data.histories import Histories
+from msengine.data.histories import Histories, require_histories
 from msengine.data.times import Landmark, Times, landmarks
 from msengine.data.wording import check_choice, check_number, listed, shown
 from msengine.inference.analysis import Analysis
-from msengine.inference.batches import Runner
+from msengine.inference.batches import Client, Runner
 from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import InferenceTimes, Missing, Settings, inference_positions
 from msengine.nonparametric.methods import nobody
 from msengine.regression.cox_censoring import CoxCensoredProblem
-from msengine.regression.fit import RegressionFit
+from msengine.regression.fit import FIT_FIELDS, RegressionFit
 from msengine.regression.inference import Fitted, infer
 from msengine.regression.landmark_problem import LandmarkProblem
 from msengine.regression.outcome import outcome_of
 from msengine.regression.problem import Terms
 from msengine.regression.solver import LINKS, Link
+from msengine.results.curves import check_size
+from msengine.results.storage import stored
 from msengine_kernels.compiling import Bools
 from msengine_kernels.links import Model
 
 
+@stored("direct_fit", *FIT_FIELDS)
 class DirectFit(RegressionFit):
     """Coefficient paths from `direct_regression`."""
 
@@ -88,6 +91,7 @@ def direct_regression(
     missing: Missing = "error",
     threads: int | None = None,
     progress: bool | None = None,
+    client: Client = None,
 ) -> DirectFit:
     """Regress P(s, t) on covariates, with a coefficient for each time and no Markov assumption.
 
@@ -129,9 +133,10 @@ def direct_regression(
     >>> fit.to_frame()["term"].unique().tolist()
     ['Intercept', 'age', 'sex']
     """
+    h = require_histories(h, formula, censoring_strata, censoring_formula)
     check_choice("link", link, LINKS)
     check_choice("equation", equation, ("least_squares", "likelihood"))
-    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress))
+    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
     analysis = Analysis(
         h, by, missing, settings, ("jackknife", "asymptotic", "fixed_weights", None)
     )
@@ -178,6 +183,7 @@ def direct_regression(
             return Fitted(group.labels | label, mark.grid(np.empty(0), mark.s), None), []
         outcome = outcome_of(graph, sample, pair[1], strata)
         grid = mark.asked or mark.grid(outcome.jumps(), sample.stop.max())
+        check_size(len(terms.names) * grid.times.size)
         at = inference_positions(
             grid.times, len(outcome.at_s) * (10 if bootstrap else 1), inference_times
         )
@@ -186,14 +192,15 @@ def direct_regression(
         return Fitted(group.labels | label, grid, problem), problem.plan()
 
     tasks = list(product(analysis.groups, marks, pairs))
+    check_size(len(terms.names) * sum(m.asked.times.size for _, m, _ in tasks if m.asked))
     prepared = list(settings.runner.map(prepare, tasks, "Samples"))
     for (group, mark, pair), (fit, _) in zip(tasks, prepared, strict=True):
         if fit.problem is None:
             analysis.problems.append(group.about(nobody(graph, pair[0], mark.label)))
     runs: list[Any] = [(fit.problem, run) for fit, planned in prepared for run in planned]
-    solutions = settings.runner.map(lambda run: run[0].solve_run(run[1]), runs, "Coefficients")
-    for (problem, _), nulls in zip(runs, solutions, strict=True):
-        problem.nulls += nulls
+    solutions = settings.fitter.spread(lambda run: run[0].stretch(run[1]), runs, "Coefficients")
+    for (problem, run), stretch in zip(runs, solutions, strict=True):
+        problem.adopt(run, *stretch)
     fits = [fit for fit, _ in prepared]
     infer(analysis, terms, fits)
     title = f"Direct binomial regression on {formula} ({link} link, {equation.replace('_', ' ')})"

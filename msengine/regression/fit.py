@@ -8,23 +8,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from msengine.data.frames import as_frame
 from msengine.data.graph import as_list
 from msengine.data.groups import RESULT_COLUMNS
+from msengine.data.histories import Histories
 from msengine.data.wording import counted, gigabytes, listed, require_columns
 from msengine.exceptions import warn
 from msengine.inference.analysis import Analysis
 from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.resampling import MOST_BYTES
 from msengine.regression.effect_tests import effect_tests
+from msengine.regression.hazard_design import require_new_data
 from msengine.regression.inference import Fitted, bootstrap_coefficients
 from msengine.regression.prediction import predicted, standardised
 from msengine.regression.problem import Terms
 from msengine.results.curves import Curves
-from msengine.results.result import Result, Tests
+from msengine.results.result import RESULT_FIELDS, Result, Tests
+from msengine.results.storage import stored, unsaved
+
+FIT_FIELDS = (*RESULT_FIELDS, "_coding", "_constant", "_fits", "_predicts")
 
 
+@stored("regression_fit", *FIT_FIELDS)
 class RegressionFit(Result):
     """Coefficients over time. Estimators make it; users do not."""
+
+    _h: Histories = unsaved()
 
     def __init__(
         self,
@@ -38,7 +47,9 @@ class RegressionFit(Result):
         super().__init__(
             *analysis.describe(title), blocks, quantity="Coefficient", **analysis.provenance
         )
-        self._h, self._terms, self._fits, self._predicts = analysis.h, terms, fits, predicts
+        self._h, self._coding, self._fits = analysis.h, terms.design.coding, fits
+        self._constant = [terms.names[column] for column in terms.columns[terms.varying :]]
+        self._predicts = predicts
 
     def _derived(self, title: str, blocks: list[Curves], notes: list[str]) -> Result:
         known = [block.times[np.isnan(block.estimate).any(axis=0)] for block in blocks]
@@ -66,7 +77,7 @@ class RegressionFit(Result):
         Limits come from the fit's variance, or with bands from its bootstrap. A row with a
         missing covariate gives missing estimates, in its place.
         """
-        require_columns(newdata, [])
+        require_columns(newdata := as_frame(newdata), [])
         boot, rows = self._settings.bootstrap, len(newdata)
         each = sum(
             8 * b.times.size + (boot.n_resamples * b.inferred.size if boot else 0)
@@ -78,15 +89,14 @@ class RegressionFit(Result):
                 "least "
                 f"one row, and few enough rows and times to stay under {gigabytes(MOST_BYTES)}."
             )
-        x = self._terms.design.coding.apply(newdata)
+        x = self._coding.apply(newdata)
         notes = []
         if (lacking := np.isnan(x).any(axis=1)).any():
             notes.append(
                 f"Rows {listed(newdata.index[lacking])} lack a covariate, so their estimates are "
                 "missing."
             )
-        index = newdata.index if newdata.index.is_unique else range(rows)
-        labels = [{"profile": label} for label in index]
+        labels = require_new_data(newdata)
         bounded = self._predicts == "Probability"
         blocks = [
             predicted(fit, labels, x, self._settings, notes, bounded=bounded) for fit in self._fits
@@ -100,7 +110,7 @@ class RegressionFit(Result):
         estimated at the fit's inference times, and their errors include the sampling of the
         other covariates.
         """
-        variables = self._terms.design.coding.variables
+        variables = self._coding.variables
         if not isinstance(values, Mapping) or not values or not set(values) <= set(variables):
             raise ValueError(
                 f"Give values for some of {listed(variables)}, as in {{'sex': [0, 1]}}."
@@ -125,7 +135,7 @@ class RegressionFit(Result):
         replicates, or to those of `bootstrap`; with neither, to 1,000 multiplier replicates.
         """
         settings = self._settings
-        solved = [(fit, fit.problem) for fit in self._fits if fit.problem is not None]
+        solved = [(fit, fit.solved) for fit in self._fits if fit.solved is not None]
         if not solved:
             raise ValueError("Nothing was estimated, so there is nothing to test.")
         parts, notes = [fit.curves.at(problem.at) for fit, problem in solved], []
@@ -140,9 +150,10 @@ class RegressionFit(Result):
             settings = replace(
                 settings, bootstrap=bootstrap or Bootstrap(seed=0, kind="multiplier")
             )
-            notes = bootstrap_coefficients([problem for _, problem in solved], parts, settings)
+            problems = [fit.problem for fit in self._fits if fit.problem is not None]
+            notes = bootstrap_coefficients(problems, parts, settings)
         warn(notes)
-        fixed = {self._terms.names[column] for column in self._terms.columns[self._terms.varying :]}
+        fixed = set(self._constant)
         details = Result(self._title, (), parts, settings=settings, quantity="Coefficient")
         title = f"Simultaneous tests: {self._title}"
         return Tests(title, [*settings.describe(), *notes], effect_tests(parts, fixed), details)

@@ -11,12 +11,13 @@ import pandas as pd
 
 from msengine.data.design import Coding, Design, build_design, formula_variables
 from msengine.data.episodes import NO_STATE, Episodes
-from msengine.data.graph import Graph, Pair
+from msengine.data.graph import Graph, Pair, as_list
 from msengine.data.histories import Histories
 from msengine.data.scales import CLOCKS, CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
 from msengine.data.times import as_numbers
 from msengine.data.wording import check_choice, gigabytes, listed
 from msengine.inference.analysis import Analysis
+from msengine.results.storage import stored
 from msengine_kernels.compiling import Floats
 
 _MOST_PIECES = 2 * 10**7
@@ -70,6 +71,7 @@ def require_covariates(analysis: Analysis, formulas: dict[Pair, str]) -> None:
         )
 
 
+@stored("steps")
 @dataclass(frozen=True, eq=False)
 class Steps:
     """The breaks of the clocks that enter a formula as step functions."""
@@ -181,4 +183,37 @@ def require_new_data(newdata: pd.DataFrame) -> list[dict[str, Any]]:
     return [
         {"profile": label}
         for label in (newdata.index if newdata.index.is_unique else range(len(newdata)))
+    ]
+
+
+def transition_sets(
+    graph: Graph, option: str, value: Any, modelled: list[Pair]
+) -> list[list[Pair]]:
+    """One list of transitions, or a list of such lists."""
+    entries = as_list(value)
+    sets = [
+        graph.direct(each)
+        for each in (entries if all(isinstance(e, list) for e in entries) else [entries])
+    ]
+    flat = [pair for each in sets for pair in each]
+    if (
+        len(set(flat)) < len(flat)
+        or any(len(each) < 2 for each in sets)
+        or not set(flat) <= set(modelled)
+    ):
+        raise ValueError(
+            f"{option}= takes lists of two or more modelled transitions, with none in two lists."
+        )
+    return sets
+
+
+def shared_terms(
+    graph: Graph, shared: Any, modelled: list[Pair]
+) -> list[tuple[str, list[Pair] | None]]:
+    if not isinstance(shared, Mapping):
+        return [(term, None) for term in as_list(shared)]
+    return [
+        (term, pairs)
+        for term, sets in shared.items()
+        for pairs in transition_sets(graph, "shared", sets, modelled)
     ]

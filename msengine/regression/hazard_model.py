@@ -3,12 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from msengine.data.clock import Clock
+from msengine.data.frames import as_frame
 from msengine.data.graph import Pair, Transition, Transitions
 from msengine.data.times import Grid, Times, asked_grid, landmarks
 from msengine.data.wording import (
@@ -25,18 +27,21 @@ from msengine.inference.analysis import Analysis
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import Draws
 from msengine.inference.intervals import add_limits
-from msengine.inference.resampling import MOST_BYTES, resample
+from msengine.inference.resampling import MOST_BYTES, OWN_DRAWS, each_batch, for_refit, resample
 from msengine.nonparametric.methods import transient_states
 from msengine.nonparametric.probabilities import States
 from msengine.regression.hazard_design import per_transition, require_new_data
+from msengine.regression.study import Study
 from msengine.regression.synthesis import Hazards, Question, cumulative
 from msengine.results.curves import Curves
 from msengine.results.result import Result
+from msengine.results.storage import unsaved
 from msengine_kernels.compiling import Floats
 from msengine_kernels.lanes import LANES
 
 Step = Literal["exponential", "product"]
 Scale = Mapping[Transition, float] | None
+_NO_REPLICATES = "The replicates are too large to save, so the saved model predicts without limits."
 _DEFAULT_TIMES = 20  # where a model has no jump points in common time
 
 
@@ -52,22 +57,73 @@ def _occupy(question: Question, hazards: Hazards, infer: bool) -> tuple[Floats, 
     return hazards.occupy(question, infer)
 
 
+PREDICTOR_FIELDS = ("_study", "_pairs", "_name", "_fitted", "_refitted", "_caveats")
+
+
 class Predictor(ABC):
+    _analysis: Analysis = unsaved()
+
     def __init__(self, analysis: Analysis, pairs: list[Pair], name: str) -> None:
-        self._analysis, self._pairs, self._name = analysis, pairs, name
+        self._analysis, self._study, self._pairs, self._name = (
+            analysis,
+            Study.of(analysis),
+            pairs,
+            name,
+        )
+        self._caveats: list[str] | None = []  # of the delta method; None where it does not hold
 
     @abstractmethod
-    def _hazards(
-        self, group: int, newdata: pd.DataFrame, draw: tuple[Draws, int] | None = None
-    ) -> Hazards:
-        """Of the profiles, from the fit or from its refit to one replicate."""
+    def _fit_of(self, group: int, draw: tuple[Draws, int] | None) -> Any:
+        """What predictions need of the fit, or of its refit to one replicate."""
 
-    def _delta_method_notes(self) -> list[str] | None:
-        """Caveats of the errors of predictions, or None if there are to be none."""
+    @abstractmethod
+    def _hazards(self, group: int, fit: Any, newdata: pd.DataFrame) -> Hazards:
+        """Of the profiles."""
+
+    def _jumps(self) -> list[Floats]:
+        """The times at which each cumulative hazard jumps, once for every number kept there."""
         return []
 
+    @cached_property
+    def _fitted(self) -> list[Any]:
+        return [self._fit_of(group, None) for group in range(len(self._study.groups))]
+
+    @cached_property
+    def _clock(self) -> Clock:
+        ends = [[group.begin, group.end] for group in self._study.groups]
+        times = np.unique(np.concatenate([*ends, *self._jumps()]))
+        return Clock(times, self._study.tolerance, self._study.typical)
+
+    def _replicate(self, draws: Draws, lane: int) -> list[Any]:
+        stop_if_abandoned()
+        if kept := vars(self).get("_refitted"):
+            return kept[draws.first + lane]
+        return [self._fit_of(group, (draws, lane)) for group in range(len(self._fitted))]
+
+    @cached_property
+    def _refitted(self) -> list[list[Any]] | None:
+        """Every replicate's fit. It is made for saving, as a loaded model cannot refit."""
+        settings = self._study.settings
+        if (bootstrap := settings.bootstrap) is None:
+            return None
+        size = 8 * bootstrap.n_resamples * sum(times.size for times in self._jumps())
+        if size > MOST_BYTES:
+            warn([f"{_NO_REPLICATES} They would take {gigabytes(size)}."])
+            return None
+
+        def batch(draws: list[Draws]) -> list[list[Any]]:
+            nudged = for_refit(draws[0], bootstrap)
+            return [self._replicate(nudged, lane) for lane in range(nudged.lanes)]
+
+        firsts = range(0, bootstrap.n_resamples, LANES)
+        batches = each_batch(batch, self._analysis.h._units, settings, firsts)
+        return [fits for some in batches for fits in some]
+
+    def _at(self, fits: list[Any], newdata: pd.DataFrame) -> list[Hazards]:
+        return [self._hazards(group, fit, newdata) for group, fit in enumerate(fits)]
+
     def _chosen(self, transitions: Transitions) -> list[Pair]:
-        graph = self._analysis.h._graph
+        graph = self._study.graph
         pairs = self._pairs if transitions is None else graph.direct(transitions)
         if extra := [graph.name(pair) for pair in pairs if pair not in self._pairs]:
             raise ValueError(f"{listed(extra)} is not among the transitions that are modelled.")
@@ -130,9 +186,9 @@ class Predictor(ABC):
         areas: bool,
     ) -> Result:
         check_choice("step", step, ("exponential", "product"))
-        h, graph, profiles = self._analysis.h, self._analysis.h._graph, require_new_data(newdata)
+        graph, profiles = self._study.graph, require_new_data(newdata := as_frame(newdata))
         check_number("s", s)
-        (mark,) = landmarks(s, times, h._clock)
+        (mark,) = landmarks(s, times, self._clock)
         if entered is not None and check_number("entered", entered) > s:
             raise ValueError(f"entered = {shown(entered)} is after s = {shown(s)}.")
         factors = per_transition(
@@ -144,8 +200,8 @@ class Predictor(ABC):
             raise ValueError(
                 "scale= maps transitions to factors of 0 or more, as in {'ill->dead': 0.5}."
             )
-        hazards, tasks = [self._hazards(g, newdata) for g in range(len(self._analysis.groups))], []
-        for g, group in enumerate(self._analysis.groups):
+        hazards, tasks = self._at(self._fitted, newdata), []
+        for g, group in enumerate(self._study.groups):
             for origin in transient_states(graph, "from_state", from_state):
                 needed = {
                     (a, b): f
@@ -159,16 +215,16 @@ class Predictor(ABC):
                         "it, choose another from_state, or remove it with "
                         f"scale={{{absent[0]!r}: 0}}."
                     )
-                end = float(group.rows.stop.max())
+                end = group.end
                 grid = mark.grid(np.concatenate([[], *map(hazards[g].times, needed)]), end)
                 if mark.asked is None and not hazards[g].markov(needed):
                     grid = Grid.of(
-                        np.linspace(mark.s, max(end, mark.s), _DEFAULT_TIMES + 1)[1:], h._clock
+                        np.linspace(mark.s, max(end, mark.s), _DEFAULT_TIMES + 1)[1:], self._clock
                     )
                 opening = (
                     mark.s
                     if any(b == origin != a for a, b in graph.transitions)
-                    else min(mark.s, group.rows.start.min())
+                    else min(mark.s, group.begin)
                 )
                 question = Question(
                     needed,
@@ -205,11 +261,8 @@ class Predictor(ABC):
         ceiling: Callable[[Grid], float | Floats],
         extend: bool,
     ) -> Result:
-        analysis, settings, caveats = (
-            self._analysis,
-            self._analysis.settings,
-            self._delta_method_notes(),
-        )
+        study, settings, caveats = self._study, self._study.settings, self._caveats
+        units = self._analysis.h._units if "_analysis" in vars(self) else OWN_DRAWS
         if (
             size := 64 * sum(len(task.labels) * task.grid.times.size for task in tasks)
         ) > 2 * MOST_BYTES:
@@ -218,10 +271,13 @@ class Predictor(ABC):
                 "rows or times."
             )
         infer, blocks, notes = settings.analytic and caveats is not None, [], []
+        if settings.bootstrap and units is OWN_DRAWS and self._refitted is None:
+            settings = replace(settings, variance=None, bootstrap=None)
+            notes.append(_NO_REPLICATES)
         for task in tasks:
-            group, grid = analysis.groups[task.group], task.grid
+            group, grid = study.groups[task.group], task.grid
             estimate, variance = task.compute(hazards[task.group], infer)
-            end = group.rows.stop.max()
+            end = group.end
             if (late := (grid.exact > end) & (not extend)).any():
                 estimate[:, late] = np.nan
                 notes.append(
@@ -243,7 +299,7 @@ class Predictor(ABC):
                 add_limits(blocks[-1], np.sqrt(np.maximum(variance, 0)), settings.confidence_level)
         notes += [
             group.about(note)
-            for group, own in zip(analysis.groups, hazards, strict=True)
+            for group, own in zip(study.groups, hazards, strict=True)
             for note in own.problems
         ]
         if settings.bootstrap:
@@ -251,13 +307,12 @@ class Predictor(ABC):
             def replicates(draws: Draws) -> list[Floats]:
                 out = [np.full((LANES, *block.estimate.shape), np.nan) for block in blocks]
                 for lane in range(draws.lanes):
-                    stop_if_abandoned()
-                    own = [self._hazards(g, newdata, (draws, lane)) for g in range(len(hazards))]
+                    own = self._at(self._replicate(draws, lane), newdata)
                     for task, values in zip(tasks, out, strict=True):
                         values[lane] = task.compute(own[task.group], False)[0]
                 return out
 
-            notes += resample(blocks, analysis.h._units, settings, replicates)
+            notes += resample(blocks, units, settings, replicates)
         elif settings.analytic:
             notes += (
                 ["Predictions with a frailty get their errors from the bootstrap alone."]
@@ -271,15 +326,14 @@ class Predictor(ABC):
             else settings.describe() * bool(settings.bootstrap)
         )
         remarks += [remark for own in hazards for remark in own.remarks]
-        provenance: dict[str, Any] = analysis.provenance | (
-            {} if infer or settings.bootstrap else {"settings": replace(settings, variance=None)}
-        )
+        settings = settings if infer or settings.bootstrap else replace(settings, variance=None)
         return Result(
             f"{quantity} from {self._name}",
             remarks + notes,
             blocks,
             quantity=quantity,
-            **provenance,
+            settings=settings,
+            independent=study.independent,
         )
 
 
@@ -295,15 +349,17 @@ class HazardModel(Predictor):
         extend: bool = False,
     ) -> Result:
         """Each transition's cumulative hazard, on its own clock, for each row of `newdata`."""
-        h, profiles, tasks = self._analysis.h, require_new_data(newdata), []
+        profiles, tasks = require_new_data(newdata := as_frame(newdata)), []
         pairs = self._chosen(transitions)
-        hazards = [self._hazards(g, newdata) for g in range(len(self._analysis.groups))]
-        for g, group in enumerate(self._analysis.groups):
+        hazards = self._at(self._fitted, newdata)
+        for g, group in enumerate(self._study.groups):
             for pair in pairs:
-                grid = asked_grid(times, h._clock) or Grid.at_jumps(
-                    hazards[g].times(pair), group.rows.stop.max()
+                grid = asked_grid(times, self._clock) or Grid.at_jumps(
+                    hazards[g].times(pair), group.end
                 )
-                labels = [group.labels | profile | h._graph.labels(pair) for profile in profiles]
+                labels = [
+                    group.labels | profile | self._study.graph.labels(pair) for profile in profiles
+                ]
                 tasks.append(_Task(g, labels, grid, partial(cumulative, pair, grid.exact)))
         return self._answer(
             "Cumulative hazard", newdata, hazards, tasks, lambda grid: np.inf, extend

@@ -1,7 +1,7 @@
 """Standard errors and replicates for a set of regression problems."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,22 +10,46 @@ from msengine.inference.analysis import Analysis
 from msengine.inference.intervals import add_limits
 from msengine.inference.resampling import resample
 from msengine.inference.settings import Settings, thinning_note
+from msengine.regression.basis import Basis
+from msengine.regression.path import Nulls
 from msengine.regression.problem import Problem, Terms
 from msengine.results.curves import Curves
+from msengine.results.storage import stored, unsaved
 from msengine_kernels.compiling import Floats, Positions
 
 _WORK_PER_TASK = 5 * 10**6  # subjects times passes
 
 
-@dataclass(eq=False)
+@stored("coefficient_path")
+class Solved(NamedTuple):
+    """What predictions need of a problem."""
+
+    columns: list[int]
+    link: int
+    basis: Basis
+    beta: Floats
+    nulls: Nulls
+    at: Positions
+
+
+@stored("fitted_path", "label", "grid", "solved", "curves", "covariances")
 class Fitted:
     """One group and outcome. There is no problem if nobody is in its sample."""
 
-    label: dict[str, Any]
-    grid: Grid
-    problem: Problem | None
-    curves: Curves = field(init=False)
-    covariances: Floats | None = None  # (times with inference, rank, rank), of `problem.beta`
+    problem: Problem | None = unsaved()
+    curves: Curves
+
+    def __init__(self, label: dict[str, Any], grid: Grid, problem: Problem | None) -> None:
+        self.label, self.grid, self.problem = label, grid, problem
+        self.covariances: Floats | None = None  # (times with inference, rank, rank), of `beta`
+
+    @cached_property
+    def solved(self) -> Solved | None:
+        if (own := self.problem) is None:
+            return None
+        return Solved(
+            own.terms.columns, own.terms.model.link, own.basis, own.beta, own.nulls, own.at
+        )
 
 
 def blank_curves(
@@ -87,7 +111,7 @@ def infer(analysis: Analysis, terms: Terms, fits: list[Fitted]) -> None:
         analysis.problems += bootstrap_coefficients(problems, parts, settings)
     else:
         tasks = [(problem, piece) for _, problem, _ in solved for piece in pieces(problem)]
-        found = settings.runner.map(
+        found = settings.runner.spread(
             lambda task: task[0].covariances(task[1]), tasks, "Standard errors"
         )
         covariances = iter([covariance for some in found for covariance in some])

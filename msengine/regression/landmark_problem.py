@@ -25,7 +25,7 @@ from msengine.regression.solver import (
 from msengine_kernels.binomial import Cells, score_terms
 from msengine_kernels.coefficient_path import DIVERGED, NO_FOLLOW_UP, ONE_RESPONSE, Path
 from msengine_kernels.cohort import OPEN, Cohort, Tally, advance, unit_scores
-from msengine_kernels.compiling import Bools, Floats, Positions
+from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 from msengine_kernels.lanes import LANES
 from msengine_kernels.refits import Room, drawn_part, refit
 
@@ -106,6 +106,15 @@ class LandmarkProblem(Problem):
         shares = np.tanh(np.linspace(-1, 1, runs + 1) * np.log1p(times / 100) / 2)
         cuts = np.unique(np.rint(times * (shares / (shares[-1] or 1) + 1) / 2).astype(int))
         return list(map(range, cuts[:-1], cuts[1:]))
+
+    def stretch(self, run: range) -> tuple[Nulls, Floats, Codes]:
+        """Solve a run, perhaps in a copy of this problem, for `adopt` to take."""
+        own = slice(run.start, run.stop)
+        return self.solve_run(run), self.beta[own], self._path.status[own]
+
+    def adopt(self, run: range, nulls: Nulls, beta: Floats, status: Codes) -> None:
+        self.nulls += nulls
+        self.beta[run.start : run.stop], self._path.status[run.start : run.stop] = beta, status
 
     def solve_run(self, run: range) -> Nulls:
         self._path.carry_on[run.start] = False

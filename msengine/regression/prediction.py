@@ -10,7 +10,7 @@ from msengine.inference.bootstrap import Draws
 from msengine.inference.intervals import add_limits
 from msengine.inference.resampling import resample, summarise
 from msengine.inference.settings import Settings
-from msengine.regression.inference import Fitted, blank_curves, pieces
+from msengine.regression.inference import Fitted, Solved, blank_curves, pieces
 from msengine.regression.problem import Problem
 from msengine.regression.solver import probabilities
 from msengine.results.curves import Curves
@@ -27,7 +27,7 @@ def _labels(fit: Fitted, settings: list[dict[str, Any]]) -> list[dict[str, Any]]
     return [groups | setting | own for setting in settings]
 
 
-def _beyond_reach(problem: Problem, x: Floats, positions: Positions) -> Bools:
+def _beyond_reach(problem: Problem | Solved, x: Floats, positions: Positions) -> Bools:
     """(rows, positions): the row depends on a coefficient that is not determined then."""
     starts = [0, *(begin for begin, _ in problem.nulls)]
     nulls = [None, *(null for _, null in problem.nulls)]
@@ -62,10 +62,10 @@ def predicted(
     *,
     bounded: bool,
 ) -> Curves:
-    labels, problem, grid = _labels(fit, profiles), fit.problem, fit.grid
+    labels, problem, grid = _labels(fit, profiles), fit.solved, fit.grid
     if problem is None:
         return blank_curves(labels, grid, settings)
-    x, link = design[:, problem.terms.columns], problem.terms.model.link
+    x, link = design[:, problem.columns], problem.link
     rows = problem.basis.rows(x)
     estimate, slope = probabilities(rows @ problem.beta.T, link)
     estimate[_beyond_reach(problem, x, np.arange(grid.times.size))] = np.nan
@@ -75,7 +75,7 @@ def predicted(
     )
     part = curves.at(problem.at)
     if settings.bootstrap and fit.curves.replicates is not None:
-        eta = _linear(x, fit.curves.replicates[:, problem.terms.columns])
+        eta = _linear(x, fit.curves.replicates[:, problem.columns])
         notes += summarise(
             [part], [probabilities(eta, link)[0]], settings.bootstrap, settings.confidence_level
         )
@@ -177,7 +177,7 @@ def standardised(
             parts = pieces(problem)
             for piece, found in zip(
                 parts,
-                settings.runner.map(sample.covariances, parts, "Standard errors"),
+                settings.runner.spread(sample.covariances, parts, "Standard errors"),
                 strict=True,
             ):
                 covariances[problem.solved[piece]] = found

@@ -13,8 +13,8 @@ from msengine.data.design import INTERCEPT, Design, build_design, formula_variab
 from msengine.data.episodes import Episodes
 from msengine.data.graph import as_list
 from msengine.data.groups import Group
-from msengine.data.histories import Units
 from msengine.data.times import Grid
+from msengine.data.units import Units
 from msengine.data.wording import listed, span
 from msengine.inference.analysis import Analysis
 from msengine.inference.bootstrap import Draws

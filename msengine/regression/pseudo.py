@@ -10,11 +10,11 @@ from msengine.data.design import INTERCEPT
 from msengine.data.episodes import Episodes
 from msengine.data.graph import Transition, as_transitions
 from msengine.data.groups import By, Group
-from msengine.data.histories import Histories
+from msengine.data.histories import Histories, require_histories
 from msengine.data.times import Grid, as_numbers
 from msengine.data.wording import check_choice, span
 from msengine.inference.analysis import Analysis
-from msengine.inference.batches import Runner
+from msengine.inference.batches import Client, Runner
 from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.aalen_johansen import starters
@@ -115,6 +115,7 @@ def pseudo_regression(
     missing: Missing = "error",
     threads: int | None = None,
     progress: bool | None = None,
+    client: Client = None,
 ) -> RegressionFit:
     """Regress pseudo-values on covariates, with one intercept for each time.
 
@@ -133,11 +134,12 @@ def pseudo_regression(
 
     Other options are as for `pseudo_values` and `transition_probabilities`.
     """
+    h = require_histories(h, formula)
     check_options(quantity, kind, s)
     timed = quantity == "time_in_state"
     link = link or ("identity" if timed else "logit")
     check_choice("link", link, ("identity", "log") if timed else LINKS)
-    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress))
+    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
     analysis = Analysis(h, by, missing, settings, ("sandwich", None))
     graph, origin = h._graph, None
     if (state is None) == (transition is None) or len(as_transitions(transition)) > 1:

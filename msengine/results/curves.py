@@ -6,11 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from msengine.data.wording import gigabytes
+from msengine.results.storage import stored
 from msengine_kernels.compiling import Floats, Positions
 
 INFERRED = ("se", "lower", "upper", "band_lower", "band_upper", "p_value")
+MOST_ESTIMATES = 2 * 10**8
 
 
+@stored("curves")
 @dataclass(eq=False)
 class Curves:
     """Curves that share their times. Arrays of values have the shape (curves, times)."""
@@ -82,3 +86,11 @@ def _flat(block: Curves, name: str) -> Floats:
     if values is None:
         return np.full(len(block.labels) * block.order.size, np.nan)
     return (values if block.shown is None else values[:, block.shown]).ravel()
+
+
+def check_size(estimates: int) -> None:
+    if estimates > MOST_ESTIMATES:
+        raise ValueError(
+            f"That is {estimates:,} estimates, about {gigabytes(80 * estimates)} as a table, and "
+            f"the limit is {MOST_ESTIMATES:,}. Give times=, or fewer groups, landmarks or states."
+        )

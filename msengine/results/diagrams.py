@@ -103,17 +103,22 @@ def lexis_diagram(h: Histories, x: str, y: str, ax: Any = None, *, subjects: int
     rows, (panel,) = h._episodes[np.isin(h._episodes.subject, chosen)], panels(ax, 1)
     begin = np.column_stack([reading(h, rows, name) for name in (x, y)])
     end = begin + (rows.stop - rows.start)[:, None]
-    for state, label in enumerate(h.states):
+    for state in range(len(h.states)):
         colour, own = COLOURS[state % len(COLOURS)], rows.origin == state
         panel.add_collection(
             LineCollection(
                 list(np.stack([begin[own], end[own]], axis=1)), colors=colour, linewidths=0.7
             )
         )
-        panel.plot(
-            *end[rows.target == state].T, "o", markersize=3, color=colour, label=plain(label)
-        )
+        panel.plot(*end[rows.target == state].T, "o", markersize=3, color=colour)
     panel.autoscale()
     finish(panel, f"{np.unique(chosen).size:,} of {h.n_subjects:,} subjects", x, y)
-    panel.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    panel.legend(
+        panel.lines[-len(h.states) :],
+        map(plain, h.states),
+        frameon=False,
+        fontsize="small",
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+    )
     return panel

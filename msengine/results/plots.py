@@ -1,6 +1,8 @@
 """Drawing results with Matplotlib."""
 
 import math
+import threading
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +18,7 @@ COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#6
 _DASHES = ("-", "--", ":", "-.")
 _MOST_POINTS = 3000
 _MOST_PANELS = 48
+_pyplot = threading.Lock()  # It keeps one list of figures for all threads.
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ def plain(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def _name(label: dict[str, Any], keys: list[str]) -> str:
+def curve_name(label: dict[str, Any], keys: list[str]) -> str:
     words = []
     for key in keys:
         if key == "from" and "to" in keys:
@@ -65,7 +68,7 @@ def _name(label: dict[str, Any], keys: list[str]) -> str:
 def _grouped(lines: list[_Line], keys: list[str]) -> dict[str, list[_Line]]:
     groups: dict[str, list[_Line]] = {}
     for line in lines:
-        groups.setdefault(_name(line.label, keys), []).append(line)
+        groups.setdefault(curve_name(line.label, keys), []).append(line)
     return groups
 
 
@@ -125,7 +128,7 @@ def draw(
     groups = _grouped(lines, titled)
     axes = panels(ax, len(groups))
     for panel, (title, members) in zip(axes, groups.items(), strict=True):
-        order = [names.index(_name(line.label, within)) for line in members]
+        order = [names.index(curve_name(line.label, within)) for line in members]
         handles = (_stack if stacked else _curves)(panel, members, order)
         finish(panel, title, *axis_labels)
         panel.margins(x=0)
@@ -228,10 +231,10 @@ def _by_transition(table: pd.DataFrame, ax: Any, x_label: str) -> list[tuple[Axe
     for panel, part in found:
         mixed, rows = len(part[["from", "to"]].drop_duplicates()) > 1, part.to_dict("records")
         panel.set_yticks(
-            range(len(part)), [_name(row, keys + ["from", "to"] * mixed) for row in rows]
+            range(len(part)), [curve_name(row, keys + ["from", "to"] * mixed) for row in rows]
         )
         panel.set_ylim(len(part) - 0.4, -0.6)
-        finish(panel, "" if mixed else _name(rows[0], ["from", "to"]), x_label, "")
+        finish(panel, "" if mixed else curve_name(rows[0], ["from", "to"]), x_label, "")
     return found
 
 
@@ -304,3 +307,16 @@ def distributions(table: pd.DataFrame, quantity: str, ax: Any) -> Axes:
         finish(panel, "" if isinstance(ax, Axes) else plain(state), quantity, "Share at or below")
     axes[0].legend(frameon=False, fontsize="small")
     return axes[0]
+
+
+def save_plot(draw: Callable[[], Axes], target: Any, dpi: int = 200) -> None:
+    """`draw` returns an Axes of a new figure, which goes to a file or as PNG to a stream."""
+    import matplotlib.pyplot as plt
+
+    with _pyplot:
+        before = set(plt.get_fignums())
+        try:
+            plt.figure(draw().figure).savefig(target, dpi=dpi)
+        finally:
+            for number in set(plt.get_fignums()) - before:
+                plt.close(number)

@@ -1,5 +1,6 @@
 """The result that every estimator returns."""
 
+import os
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
@@ -7,15 +8,29 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from msengine.data.graph import as_list
+from msengine.data.design import Coding
+from msengine.data.graph import Graph, as_list
+from msengine.data.times import Grid
 from msengine.data.wording import as_html, check_choice, listed
 from msengine.inference.settings import Settings
 from msengine.results.curves import Curves, long_table
+from msengine.results.storage import save, stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PREVIEW_ROWS = 40
+RESULT_FIELDS = (
+    *("_title", "_notes", "_blocks", "_settings", "_quantity"),
+    *("_independent", "_stacked", "_axis"),
+)
+
+# The parts of saved results that are defined below this layer.
+stored("graph", "states", "transitions", "absorbing")(Graph)
+stored("grid", "times", "exact", "shown", "jumps")(Grid)
+stored(
+    "coding", "formula", "names", "terms", "variables", "levels", "text", "learned", "categories"
+)(Coding)
 
 
 class Report:
@@ -32,6 +47,10 @@ class Report:
     def to_frame(self) -> pd.DataFrame:
         raise NotImplementedError
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write this to a file, for `ms.load`. A model is saved without its subjects' data."""
+        save(self, path)
+
     def _preview(self) -> tuple[list[str], pd.DataFrame]:
         return [self._title, *self._notes], self.to_frame()
 
@@ -44,6 +63,7 @@ class Report:
         return as_html(*self._preview())
 
 
+@stored("result", *RESULT_FIELDS)
 class Result(Report):
     """Estimates over time, with their uncertainty. Estimators make it; users do not."""
 
@@ -160,6 +180,7 @@ class Result(Report):
         )
 
 
+@stored("tests", "_title", "_notes", "_table", "_details")
 class Tests(Report):
     """The outcomes of hypothesis tests. Estimators make it; users do not."""
 

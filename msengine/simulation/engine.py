@@ -39,9 +39,7 @@ class Starts:
 
 def _graph_and_sources(rates: Any) -> tuple[Graph, list[Source]]:
     if isinstance(rates, RateModel | CoxModel):
-        rates = {
-            tuple(rates._analysis.h._graph.labels(pair).values()): rates for pair in rates._pairs
-        }
+        rates = {tuple(rates._study.graph.labels(pair).values()): rates for pair in rates._pairs}
     if not isinstance(rates, Mapping) or not rates:
         raise TypeError("rates must be a fitted model, or a dict such as {'well->dead': 0.1}.")
     ends = [as_transitions([key])[0] for key in rates]
@@ -190,7 +188,7 @@ class Engine:
         return np.minimum(ends, self.horizon, out=ends)
 
     def stays(
-        self, lives: range, thetas: Mapping[int, Any] | None = None
+        self, lives: range, thetas: Mapping[object, Any] | None = None
     ) -> Iterator[tuple[Stays, dict[str, Floats]]]:
         """Some stays of these lives, with their scales' readings, until all are done."""
         starts, life = self.starts, np.arange(lives.start, lives.stop)
@@ -250,7 +248,7 @@ class Engine:
         life: Any,
         limit: Floats,
         number: int,
-        thetas: Mapping[int, Any],
+        thetas: Mapping[object, Any],
     ) -> tuple[Floats, Codes]:
         best, target, ties = (
             limit,
@@ -262,9 +260,7 @@ class Engine:
         ):
             if origin != state:
                 continue
-            wait = source.waits(
-                now, self._key(1, number, k), life, limit, thetas.get(id(source.owner))
-            )
+            wait = source.waits(now, self._key(1, number, k), life, limit, thetas.get(source.owner))
             if np.isnan(wait).any():
                 raise ValueError(
                     f"The rate of {source.name} is not a number for some lives. Check their "

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.episodes import NO_STATE, Episodes
+from msengine.data.frames import as_frame
 from msengine.data.histories import Histories
 from msengine.data.scales import MOST_ROWS
 from msengine.data.times import as_numbers
 from msengine.data.wording import check_count, gigabytes, shown
-from msengine.inference.batches import Runner
+from msengine.inference.batches import Client, Runner
 from msengine.inference.bootstrap import checked_seed
 from msengine.inference.intervals import add_limits
 from msengine.inference.settings import Settings
@@ -74,6 +75,7 @@ def simulate(
     seed: int | None = None,
     threads: int | None = None,
     progress: bool | None = None,
+    client: Client = None,
 ) -> Histories:
     """Simulate lives on any graph, with all time scales advancing together.
 
@@ -100,6 +102,7 @@ def simulate(
     seed : int, optional
         One seed gives one result on any number of threads.
     """
+    newdata = as_frame(newdata)
     engine = Engine(
         rates, newdata, s, from_state, entered, scales, horizon, censoring, checked_seed(seed)
     )
@@ -118,7 +121,9 @@ def simulate(
 
     # Constant rates cost less than fresh memory does, and large arrays get huge pages.
     batches = _batches(n, _BATCH * (4 if engine.all_at_once else 1))
-    *columns, numbers = _gathered(Runner(threads, progress).map(batch, batches, "Lives"), n)
+    *columns, numbers = _gathered(
+        Runner(threads, progress, client).spread(batch, batches, "Lives"), n
+    )
     stays, profiles = Stays(*columns[:5]), engine.starts.profiles
     table = pd.DataFrame(index=pd.RangeIndex(stays.life.size))
     if newdata is not None:
@@ -147,6 +152,7 @@ def simulate_counts(
     seed: int | None = None,
     threads: int | None = None,
     progress: bool | None = None,
+    client: Client = None,
 ) -> Result:
     """Simulate as `simulate` does, and keep only the counts per state and time, in constant memory.
 
@@ -156,9 +162,10 @@ def simulate_counts(
     """
     grid, order = np.unique(as_numbers("times", times), return_inverse=True)
     settings, seed = (
-        Settings("simulation", None, confidence_level, Runner(threads, progress)),
+        Settings("simulation", None, confidence_level, Runner(threads, progress, client)),
         checked_seed(seed),
     )
+    newdata = as_frame(newdata)
     engine = Engine(rates, newdata, s, from_state, entered, scales, grid[-1], None, seed)
     n, states, profiles = _checked_size(n, engine), len(engine.graph.states), engine.starts.profiles
     if grid[0] < engine.starts.time.max():
@@ -169,7 +176,7 @@ def simulate_counts(
     if len(labels) * states * grid.size > 10**7:
         raise ValueError("That is over 10 million counts. Use marginal=True, or fewer times.")
 
-    def counts(lives: range, thetas: Mapping[int, Any] | None = None) -> Floats:
+    def counts(lives: range, thetas: Mapping[object, Any] | None = None) -> Floats:
         total, closed = (
             np.zeros((len(labels) * states, grid.size)),
             np.isin(np.arange(states), list(engine.graph.absorbing)),
@@ -195,7 +202,7 @@ def simulate_counts(
     def shares(total: Floats) -> Floats:
         return total / total.reshape(len(labels), states, -1).sum(axis=1).repeat(states, axis=0)
 
-    total = sum(settings.runner.map(counts, _batches(n), "Lives"), np.zeros(1))
+    total = sum(settings.runner.spread(counts, _batches(n), "Lives"), np.zeros(1))
     estimate = shares(total)
     error = np.sqrt(
         estimate
@@ -204,7 +211,7 @@ def simulate_counts(
     )
     notes, variance = [f"Seed {seed}."], error**2
     if check_count("parameter_draws", parameter_draws, 0):
-        owners = {id(source.owner): source for source in engine.sources if source.owner is not None}
+        owners = {source.owner: source for source in engine.sources if source.owner is not None}
         if not owners or parameter_draws < 2:
             raise ValueError(
                 "parameter_draws needs a fitted model among the rates, and two or more draws."
@@ -220,7 +227,7 @@ def simulate_counts(
 
         # Every draw follows the same lives, so little of the spread is Monte Carlo noise.
         variance = variance + np.var(
-            list(settings.runner.map(one_draw, range(parameter_draws), "Draws")), axis=0, ddof=1
+            list(settings.runner.spread(one_draw, range(parameter_draws), "Draws")), axis=0, ddof=1
         )
         notes.append(f"Errors include {parameter_draws:,} draws of the fitted parameters.")
     curves = Curves(

@@ -13,9 +13,9 @@ from msengine.data.scales import CLOCKS, CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
 from msengine.data.times import as_numbers
 from msengine.data.wording import check_number, listed, shown
 from msengine.inference.bootstrap import exponential_draws
+from msengine.regression.cox.hazards import CoxHazards
 from msengine.regression.cox.model import CoxModel
-from msengine.regression.cox.newton import square_root
-from msengine.regression.hazard_design import clocks_in
+from msengine.regression.newton import square_root
 from msengine.regression.rates.likelihood import Moment, RateFit
 from msengine.regression.rates.model import RateModel
 from msengine_kernels.compiling import Floats, Positions
@@ -162,12 +162,10 @@ class FittedRate(Source):
     def __init__(self, name: str, fit: RateFit, variance: str | None) -> None:
         super().__init__(name)
         self.owner, self._fit, self._variance = fit, fit, variance
-        self.scales = {
-            scale: fit.h._scales[scale] for scale in fit.scales if scale in fit.h._scales
-        }
+        self.scales = {scale: fit.since[scale] for scale in fit.scales if scale in fit.since}
 
     def check(self, profiles: pd.DataFrame) -> None:
-        if self._fit.event.any() and not (known := self._fit.can_predict(profiles)).all():
+        if self._fit.has_events and not (known := self._fit.can_predict(profiles)).all():
             raise ValueError(
                 f"The rate of {self.name} is unknown for rows {listed(profiles.index[~known])}: a "
                 "covariate, a scale or a coefficient is missing."
@@ -180,7 +178,7 @@ class FittedRate(Source):
     def waits(
         self, now: Moment, key: np.uint64, life: Positions, limit: Floats, theta: Any
     ) -> Floats:
-        if not self._fit.event.any():
+        if not self._fit.has_events:
             return np.full(life.size, np.inf)
         return self._fit.waits(
             self._fit.solution.beta if theta is None else theta, now, key, life, limit
@@ -192,11 +190,12 @@ class CoxRate(Source):
 
     def __init__(self, name: str, model: CoxModel, pair: Pair) -> None:
         super().__init__(name)
-        self.owner, self._model, self._pair = model, model, pair
-        self._clock = TIME_IN_STATE if model._spec.reset[pair] else CURRENT_TIME
+        self._graph, self._fit, self._pair = model._study.graph, model._fitted[0], pair
+        self.owner, self._own = self._fit, self._fit.hazards[pair]
+        self._clock = TIME_IN_STATE if self._own.reset else CURRENT_TIME
 
     def check(self, profiles: pd.DataFrame) -> None:
-        self._hazards = self._model._hazards(0, profiles)
+        self._hazards = CoxHazards(self._graph, self._fit, profiles)
         if not self._hazards.known(self._pair).all():
             raise ValueError(
                 f"The hazard of {self.name} is unknown. {' '.join(self._hazards.problems)}"
@@ -210,13 +209,13 @@ class CoxRate(Source):
     def waits(
         self, now: Moment, key: np.uint64, life: Positions, limit: Floats, theta: Any
     ) -> Floats:
-        hazards, pair, spec = self._hazards, self._pair, self._model._spec
+        hazards, pair, steps = self._hazards, self._pair, self._fit.steps
         stratum, draws, out = (
             hazards.strata(pair)[now.profile],
             exponential_draws(key, life),
             np.empty(life.size),
         )
-        clocks, at = clocks_in(spec.formulas[pair], spec.h), now.readings[self._clock]
+        clocks, at = list(self._own.clocks), now.readings[self._clock]
         for own in np.unique(stratum):
             lives = np.flatnonzero(stratum == own)
             times, total, ratio = hazards.for_simulation(pair, int(now.profile[lives[0]]), theta)
@@ -227,7 +226,7 @@ class CoxRate(Source):
                 frame = _frame_at(now, some, elapsed)
                 return ratio(
                     frame.assign(
-                        **{name: spec.steps.value(name, frame[name].to_numpy()) for name in clocks}
+                        **{name: steps.value(name, frame[name].to_numpy()) for name in clocks}
                     )
                 ).reshape(elapsed.shape)
 
@@ -241,7 +240,7 @@ class CoxRate(Source):
                 reached = total[np.searchsorted(times, at[lives[part], None] + edges, side="right")]
                 return np.diff(reached) * ratios(lives[part], (edges[:, 1:] + edges[:, :-1]) / 2)
 
-            if spec.moves(pair):
+            if self._own.moves:
                 out[lives] = _on_a_grid(areas, draws[lives], limit[lives])
             else:
                 goal = (
@@ -255,7 +254,7 @@ class CoxRate(Source):
 def source_of(ends: tuple[Hashable, Hashable], rate: Any) -> Source:
     name = f"{ends[0]}->{ends[1]}"
     if isinstance(rate, RateModel | CoxModel):
-        if len(rate._analysis.groups) > 1:
+        if len(rate._study.groups) > 1:
             raise ValueError(
                 "A model fitted with by= has several rates. Fit it to h.subset(...) instead."
             )
@@ -264,8 +263,8 @@ def source_of(ends: tuple[Hashable, Hashable], rate: Any) -> Source:
             return CoxRate(name, rate, pair)
         return FittedRate(
             name,
-            next(fit for fit in rate._fits if pair in fit.pairs),
-            rate._analysis.settings.variance,
+            next(fit for fit in rate._fits[0] if pair in fit.pairs),
+            rate._study.settings.variance,
         )
     if isinstance(rate, Piecewise):
         return Stepwise(name, rate)

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.sorting import count_up_to
+from msengine.inference.intervals import chi_square
 from msengine.regression.cox.component import Component
-from msengine.regression.cox.newton import Solution, solve_scaled, totals
+from msengine.regression.cox.maximising import totals
 from msengine.regression.cox.smoothing import Smooth
 from msengine.regression.cox.stacking import Part, Stack
+from msengine.regression.newton import Solution, solve_scaled
 from msengine_kernels.compiling import Bools, Floats
 
 Row = dict[str, Any]
@@ -19,13 +21,6 @@ Row = dict[str, Any]
 
 def label_of(component: Component, part: Part) -> Row:
     return component.group.labels | component.spec.h._graph.labels(part.pair)
-
-
-def chi_square(statistic: float, df: float) -> Row:
-    from scipy.special import chdtrc
-
-    statistic = max(statistic, 0.0) if df > 0 else np.nan
-    return {"statistic": statistic, "df": df, "p_value": chdtrc(df, statistic)}
 
 
 def _form(matrix: Floats, vector: Floats) -> float:

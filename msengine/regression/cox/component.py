@@ -14,7 +14,7 @@ from msengine.inference.bootstrap import Draws
 from msengine.regression.basis import Basis
 from msengine.regression.cox.frailty import with_frailty
 from msengine.regression.cox.likelihood import Block, Sweep
-from msengine.regression.cox.newton import Solution, maximise
+from msengine.regression.cox.maximising import maximise
 from msengine.regression.cox.smoothing import fit_smooths
 from msengine.regression.cox.stacking import (
     Part,
@@ -23,6 +23,7 @@ from msengine.regression.cox.stacking import (
     parts_of,
     stack,
 )
+from msengine.regression.newton import Solution
 from msengine_kernels.compiling import Bools, Codes, Floats
 from msengine_kernels.draws import multiplied_sums
 from msengine_kernels.lanes import LANES

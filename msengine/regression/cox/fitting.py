@@ -12,20 +12,21 @@ from msengine.data.groups import By, named_columns
 from msengine.data.histories import Histories, require_histories
 from msengine.data.wording import check_choice, check_number
 from msengine.inference.analysis import Analysis
-from msengine.inference.batches import Runner
+from msengine.inference.batches import Client, Runner
 from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import Missing, Settings
 from msengine.regression.cox.component import Component
 from msengine.regression.cox.model import CoxModel
 from msengine.regression.cox.smoothing import PSpline
-from msengine.regression.cox.stacking import (
-    Specification,
-    check_baselines,
-    connected_baselines,
+from msengine.regression.cox.stacking import Specification, check_baselines, connected_baselines
+from msengine.regression.hazard_design import (
+    Steps,
+    formulas_of,
+    per_transition,
+    require_covariates,
     shared_terms,
     transition_sets,
 )
-from msengine.regression.hazard_design import Steps, formulas_of, per_transition, require_covariates
 
 Clock = Literal["forward", "reset"]
 
@@ -51,6 +52,7 @@ def cox(
     missing: Missing = "error",
     threads: int | None = None,
     progress: bool | None = None,
+    client: Client = None,
 ) -> CoxModel:
     """Fit a Cox model to each transition. No stacking of the data is needed.
 
@@ -89,12 +91,12 @@ def cox(
     >>> model.to_frame().shape
     (6, 8)
     """
-    require_histories(h)
+    h = require_histories(h, formula, strata, frailty)
     check_choice("ties", ties, ("efron", "breslow"))
     check_choice("variance", variance, ("auto", "model", "robust", None))
     if variance == "auto":
         variance = "model" if h._units.simple or frailty else "robust"
-    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress))
+    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
     analysis, graph = Analysis(h, by, missing, settings, ("model", "robust", None)), h._graph
     formulas = formulas_of(graph, formula, transitions)
     pairs = list(formulas)
@@ -143,9 +145,11 @@ def cox(
     def fit(model: Specification) -> list[Component]:
         model = model.with_designs()
         tasks = list(product(analysis.groups, connected_baselines(model)))
-        return list(
-            settings.runner.map(lambda task: Component(model, *task, family), tasks, "Cox models")
+        shared = [model, *analysis.groups]
+        made = settings.fitter.spread(
+            lambda task: Component(model, *task, family), tasks, "Cox models", shared
         )
+        return list(made)
 
     return CoxModel(analysis, spec, fit, families)
 

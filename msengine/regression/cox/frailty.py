@@ -11,7 +11,8 @@ import numpy as np
 
 from msengine.inference.batches import stop_if_abandoned
 from msengine.regression.cox.likelihood import Block, Sweep
-from msengine.regression.cox.newton import Solution, reach_of, solve_scaled, totals
+from msengine.regression.cox.maximising import reach_of, totals
+from msengine.regression.newton import Solution, solve_scaled
 from msengine_kernels.compiling import Floats
 
 _VARIANCES = (1e-5, 100.0)  # The range that is searched; the lower end counts as 0.

@@ -2,37 +2,56 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from msengine.data.graph import Transitions, as_list
+from msengine.data.frames import as_frame
+from msengine.data.graph import Pair, Transitions, as_list
 from msengine.data.scales import ENTRY_TIME
 from msengine.data.wording import check_choice, check_number, listed
 from msengine.exceptions import warn
 from msengine.inference.analysis import Analysis
 from msengine.inference.bootstrap import Draws
-from msengine.inference.intervals import add_limits
+from msengine.inference.coefficients import add_errors, coefficient_curves
+from msengine.inference.intervals import chi_square
 from msengine.inference.resampling import resample
 from msengine.regression.cox import checks
 from msengine.regression.cox.component import Component
+from msengine.regression.cox.fitted import FittedCox
 from msengine.regression.cox.hazards import CoxHazards
-from msengine.regression.cox.ratios import covariate_values, ratio_curve
+from msengine.regression.cox.ratios import (
+    Covariate,
+    covariate_values,
+    covariates_of,
+    differences,
+    ratio_curve,
+)
 from msengine.regression.cox.stacking import Part, Specification
 from msengine.regression.hazard_design import clocks_in
-from msengine.regression.hazard_model import HazardModel
+from msengine.regression.hazard_model import PREDICTOR_FIELDS, HazardModel
 from msengine.results.curves import Curves
-from msengine.results.result import Report, Result, Tests
+from msengine.results.model import MODEL_FIELDS, Coefficient, Model
+from msengine.results.result import Result, Tests
+from msengine.results.storage import stored, unsaved
+from msengine_kernels.compiling import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_COLUMNS = ("se", "lower", "upper", "p_value")
 
+@stored("cox_model", *MODEL_FIELDS, *PREDICTOR_FIELDS, "_covariates", "_beta_replicates")
+class CoxModel(Model, HazardModel):
+    """Cox models for the transitions of a process. `ms.cox` makes it; users do not.
 
-class CoxModel(Report, HazardModel):
-    """Cox models for the transitions of a process. `ms.cox` makes it; users do not."""
+    Its table holds log hazard ratios. For spline terms, see `smoothing` and `hazard_ratios`.
+    """
+
+    _spec: Specification = unsaved()
+    _components: list[Component] = unsaved()
+    _families: pd.Index | None = unsaved()
 
     def __init__(
         self,
@@ -47,15 +66,23 @@ class CoxModel(Report, HazardModel):
         settings, self._curves = analysis.settings, []
         for component in self._components:
             analysis.problems += component.notes()
-            estimate = np.where(component.solution.known, component.solution.beta, np.nan)[:, None]
-            self._curves.append(Curves([{}] * component.size, np.zeros(1), estimate, null=0.0))
+            self._curves.append(
+                coefficient_curves(component.solution.beta, component.solution.known)
+            )
             if settings.analytic:
-                se = np.sqrt(np.maximum(component.covariance(settings.variance).diagonal(), 0))
-                add_limits(self._curves[-1], se[:, None], settings.confidence_level)
+                variances = component.covariance(settings.variance).diagonal()
+                add_errors(self._curves[-1], variances, settings)
+        if spec.frailty:
+            self._caveats = None
+        elif spec.h._cluster is not None:
+            self._caveats = [
+                "These errors allow for clusters in the coefficients but not the baselines; the "
+                "bootstrap does both."
+            ]
         if settings.bootstrap and (
             sized := [k for k, each in enumerate(self._components) if each.size]
         ):
-            failures = resample(
+            analysis.problems += resample(
                 [self._curves[k] for k in sized],
                 spec.h._units,
                 settings,
@@ -63,11 +90,7 @@ class CoxModel(Report, HazardModel):
                 lambda draws: [self._components[k].linearised(draws) for k in sized],
                 keep=True,
             )
-            analysis.problems += [
-                note.split(", at ")[0] + " of some coefficient; see usable_replicates()."
-                for note in failures
-            ]
-        Report.__init__(
+        Model.__init__(
             self, *analysis.describe(f"Cox models ({'Efron' if spec.efron else 'Breslow'} ties)")
         )
 
@@ -97,44 +120,18 @@ class CoxModel(Report, HazardModel):
             found, key=lambda each: (groups[id(each[0].group)], self._pairs.index(each[1].pair))
         )
 
-    def _by_term(self, values: Callable[[Curves, int], dict[str, Any]]) -> list[dict[str, Any]]:
-        return [
-            checks.label_of(component, part)
-            | {"term": term}
-            | values(self._curves[self._components.index(component)], k)
+    def _curves_of(self, component: Component) -> Curves:
+        return self._curves[self._components.index(component)]
+
+    def _coefficients(self) -> tuple[list[str], list[Coefficient]]:
+        return list(self._study.groups[0].labels), [
+            Coefficient(
+                checks.label_of(component, part) | {"term": term}, self._curves_of(component), k
+            )
             for component, part in self._parts()
             for term, k in zip(part.columns.origins, part.coefficients, strict=True)
             if term not in part.columns.splines
         ]
-
-    def to_frame(self) -> pd.DataFrame:
-        """The log hazard ratios: `by` columns, from, to, term, estimate, se, limits and p_value.
-
-        A shared coefficient has a row for each of its transitions. For spline terms, see
-        `smoothing` and `hazard_ratios`.
-        """
-        shown = _COLUMNS if self._analysis.settings.wanted else ()
-        rows = self._by_term(
-            lambda curves, k: (
-                {"estimate": curves.estimate[k, 0]}
-                | {name: curves.columns[name][k, 0] for name in shown}
-            )
-        )
-        return pd.DataFrame(
-            rows,
-            columns=[*self._analysis.groups[0].labels, "from", "to", "term", "estimate", *shown],
-        )
-
-    def replicates(self) -> pd.DataFrame:
-        """One row per bootstrap replicate, and one column per row of `to_frame()`."""
-        if self._analysis.settings.bootstrap is None:
-            raise ValueError("This model has no replicates. Pass bootstrap=ms.Bootstrap().")
-        rows = self._by_term(lambda curves, k: {"values": np.asarray(curves.replicates)[:, k, 0]})
-        return pd.DataFrame({k: row["values"] for k, row in enumerate(rows)})
-
-    def usable_replicates(self) -> pd.Series:
-        """How many replicates gave each coefficient."""
-        return self.replicates().count().rename("usable_replicates")
 
     def summary(self) -> pd.DataFrame:
         """For each transition its events and log partial likelihood, at zero and at the maximum.
@@ -142,6 +139,9 @@ class CoxModel(Report, HazardModel):
         Transitions that are fitted together show their joint likelihood. With a frailty, `loglik`
         is the marginal one, and `frailty_p_value` tests that an estimated variance is 0.
         """
+        return self._summary.copy()
+
+    def _summary_rows(self) -> list[dict[str, Any]]:
         rows = []
         for component, part in self._parts():
             solution, extras = component.solution, component.solution.extras
@@ -154,11 +154,9 @@ class CoxModel(Report, HazardModel):
                 }
             if self._spec.frailty and self._spec.frailty_variance is None:
                 gain = 2 * (row["loglik"] - row["loglik_without_frailty"])
-                row["frailty_p_value"] = (
-                    1.0 if gain <= 0 else checks.chi_square(gain, 1)["p_value"] / 2
-                )
+                row["frailty_p_value"] = 1.0 if gain <= 0 else chi_square(gain, 1)["p_value"] / 2
             rows.append(checks.label_of(component, part) | row)
-        return pd.DataFrame(rows)
+        return rows
 
     def _covariance(self, component: Component) -> Any:
         if (
@@ -171,7 +169,7 @@ class CoxModel(Report, HazardModel):
                 if self._likelihood_holds and self._analysis.settings.variance != "robust"
                 else "robust"
             )
-        replicates = np.asarray(self._curves[self._components.index(component)].replicates)
+        replicates = np.asarray(self._curves_of(component).replicates)
         return pd.DataFrame(replicates[:, :, 0]).cov().to_numpy()
 
     @property
@@ -350,30 +348,37 @@ class CoxModel(Report, HazardModel):
         this one. For a penalised term, "sandwich" leaves out the allowance for smoothing bias.
         """
         check_choice("variance", variance, ("model", "sandwich"))
-        users = [each for each in self._parts() if variable in each[1].columns.coding.variables]
+        study, blocks, notes = self._study, [], []
+        users = [
+            (group, pair, fit.hazards[pair])
+            for group, fit in enumerate(self._fitted)
+            for pair in self._pairs
+            if variable in fit.hazards[pair].columns.coding.variables
+        ]
         if not users:
             raise ValueError(f"{variable!r} is not a covariate of the model.")
-        settings, blocks, notes = self._analysis.settings, [], []
-        asked = (
-            variable,
-            covariate_values(self._spec.h, variable, values),
-            check_number("reference", reference),
-        )
-        for component, part in users:
-            replicates = self._curves[self._components.index(component)].replicates
-            curves, own = ratio_curve(
-                component, part, replicates, settings, *asked, at, variance == "sandwich"
-            )
+        asked = covariate_values(self._covariates.get(variable), variable, values)
+        grid, order = np.unique(asked, return_inverse=True)
+        points = np.append(grid, check_number("reference", reference))
+        for group, pair, hazard in users:
+            x = differences(hazard, self._covariates, variable, points, as_frame(at))
+            estimate = np.where((x[:, ~hazard.known] != 0).any(axis=1), np.nan, x @ hazard.beta)
+            label = study.groups[group].labels | study.graph.labels(pair) | {"term": variable}
+            logs = Curves([label], grid, estimate[None], null=0.0, shown=order)
+            fit, own = self._fitted[group], slice(hazard.offset, hazard.offset + hazard.beta.size)
+            covariance = (fit.sandwich if variance == "sandwich" else fit.covariance)[own, own]
+            replicates = self._beta_replicates[group][pair]
+            curves, said = ratio_curve(logs, x, covariance, replicates, study.settings)
             blocks.append(curves)
-            notes += own
+            notes += said
         warn(notes)
         return Result(
             f"Hazard ratios of {variable!r} against {reference}",
-            settings.describe() + notes,
+            study.settings.describe() + notes,
             blocks,
             quantity="Hazard ratio",
             axis=("value", variable),
-            **self._analysis.provenance,
+            **study.provenance,
         )
 
     def plot(self, ax: Any = None) -> "Axes":
@@ -382,25 +387,33 @@ class CoxModel(Report, HazardModel):
 
         return forest(self.to_frame(), ax)
 
-    def _hazards(
-        self, group: int, newdata: pd.DataFrame, draw: tuple[Draws, int] | None = None
-    ) -> CoxHazards:
-        own = [
-            component
-            for component in self._components
-            if component.group is self._analysis.groups[group]
-        ]
-        fits = [(c, c.blocks, c.solution) if draw is None else (c, *c.refit(*draw)) for c in own]
-        return CoxHazards(
-            fits,
-            newdata,
-            self._analysis.settings.variance if self._analysis.settings.analytic else None,
-        )
+    def _in_group(self, group: int) -> list[Component]:
+        return [own for own in self._components if own.group is self._analysis.groups[group]]
 
-    def _delta_method_notes(self) -> list[str] | None:
-        if self._spec.frailty:
-            return None
+    @cached_property
+    def _covariates(self) -> dict[str, Covariate]:
+        names = {name for _, part in self._parts() for name in part.columns.coding.variables}
+        return covariates_of(self._spec.h, names)
+
+    @cached_property
+    def _beta_replicates(self) -> list[dict[Pair, Floats | None]]:
         return [
-            "These errors allow for clusters in the coefficients but not the baselines; the "
-            "bootstrap does both."
-        ] * (self._spec.h._cluster is not None)
+            {
+                p.pair: self._curves_of(own).replicates
+                for own in self._in_group(group)
+                for p in own.parts
+            }
+            for group in range(len(self._study.groups))
+        ]
+
+    def _fit_of(self, group: int, draw: tuple[Draws, int] | None) -> FittedCox:
+        own, settings = self._in_group(group), self._study.settings
+        fits = [(c, c.blocks, c.solution) if draw is None else (c, *c.refit(*draw)) for c in own]
+        variance = settings.variance if settings.analytic else None
+        return FittedCox.of(fits, variance, replicate=draw is not None)
+
+    def _hazards(self, group: int, fit: FittedCox, newdata: pd.DataFrame) -> CoxHazards:
+        return CoxHazards(self._study.graph, fit, newdata)
+
+    def _jumps(self) -> list[Floats]:
+        return [own.baseline.times for fit in self._fitted for own in fit.hazards.values()]

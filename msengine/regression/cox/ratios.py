@@ -1,7 +1,7 @@
 """Hazard-ratio curves of one covariate against a reference value."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,72 +12,70 @@ from msengine.data.times import as_numbers
 from msengine.inference.intervals import add_limits
 from msengine.inference.resampling import summarise
 from msengine.inference.settings import Settings
-from msengine.regression.cox.checks import label_of
-from msengine.regression.cox.component import Component
-from msengine.regression.cox.stacking import Part
-from msengine.regression.hazard_design import any_readings
+from msengine.regression.cox.fitted import Hazard
 from msengine.results.curves import Curves
+from msengine.results.storage import stored
 from msengine_kernels.compiling import Floats
 
 
-def covariate_values(h: Histories, variable: str, values: Any) -> Floats:
-    if variable in h._covariates and h._covariates[variable].dtype.kind not in "iufb":
+@stored("covariate")
+class Covariate(NamedTuple):
+    typical: Any
+    low: float | None = None  # and `high`: None unless it is numeric
+    high: float | None = None
+
+
+def covariates_of(h: Histories, names: set[str]) -> dict[str, Covariate]:
+    found = {}
+    for name in sorted(names & {*h._covariates, ENTRY_TIME}):
+        column = pd.Series(h._covariates.get(name, h._episodes.entered)).dropna()
+        if column.dtype.kind in "iufb":
+            values = column.to_numpy(dtype=float)
+            found[name] = Covariate(
+                np.quantile(values, 0.5, method="lower"), values.min(), values.max()
+            )
+        else:
+            found[name] = Covariate(column.iloc[0])
+    return found
+
+
+def covariate_values(seen: Covariate | None, variable: str, values: Any) -> Floats:
+    if seen is not None and seen.low is None:
         raise ValueError(f"{variable!r} is not numeric. Its hazard ratios are in to_frame().")
     if values is not None:
         return as_numbers("values", values)
-    if variable not in h._covariates and variable != ENTRY_TIME:
+    if seen is None or seen.low is None or seen.high is None:
         raise ValueError(f"Give the values= of {variable!r} to report.")
-    seen = h._covariates.get(variable, h._episodes.entered)
-    return np.linspace(seen.min(), seen.max(), 100)
+    return np.linspace(seen.low, seen.high, 100)
 
 
-def _differences(
-    component: Component, part: Part, variable: str, values: Floats, at: pd.DataFrame | None
+def differences(
+    hazard: Hazard,
+    seen: dict[str, Covariate],
+    variable: str,
+    values: Floats,
+    at: pd.DataFrame | None,
 ) -> Floats:
     """The design at each value less that at the last, (values - 1, coefficients)."""
-    spec, coding = component.spec, part.columns.coding
-    if at is None and any(variable in used and len(used) > 1 for used in coding.variables_by_term):
-        raise ValueError(f"{variable!r} interacts with other covariates. Give their values as at=.")
-    clocks = any_readings(spec.formulas[part.pair], coding, spec.h)
-    others = spec.h._covariates[[name for name in coding.variables if name not in clocks]]
-    others = others.take(component.group.rows.row).dropna()[:1].assign(**clocks)
-    if at is not None:
-        others = others.assign(**at.iloc[0].to_dict())
-    design = part.columns.apply(
-        others.iloc[np.zeros(values.size, dtype=int)].assign(**{variable: values})
+    coding = hazard.columns.coding
+    interacts = any(
+        variable in used and len(used) > 1 for used in coding.variables_by_term.values()
     )
-    x = np.zeros((values.size - 1, component.size))
-    x[:, part.coefficients] = design[:-1] - design[-1]
-    return x
+    if at is None and interacts:
+        raise ValueError(f"{variable!r} interacts with other covariates. Give their values as at=.")
+    others = {name: own.typical for name, own in seen.items()} | hazard.clocks
+    others |= {name: levels[0] for name, levels in coding.levels.items()}
+    others |= {} if at is None else at.iloc[0].to_dict()
+    design = hazard.design(pd.DataFrame(others | {variable: values}))
+    return design[:-1] - design[-1]
 
 
 def ratio_curve(
-    component: Component,
-    part: Part,
-    replicates: Floats | None,
-    settings: Settings,
-    variable: str,
-    values: Floats,
-    reference: float,
-    at: pd.DataFrame | None,
-    sandwich: bool,
+    logs: Curves, x: Floats, covariance: Floats, replicates: Floats | None, settings: Settings
 ) -> tuple[Curves, list[str]]:
-    """Limits and bands are made on the log scale."""
-    grid, order = np.unique(values, return_inverse=True)
-    x, solution, notes = (
-        _differences(component, part, variable, np.append(grid, reference), at),
-        component.solution,
-        [],
-    )
-    log_ratio = np.where((x[:, ~solution.known] != 0).any(axis=1), np.nan, x @ solution.beta)
-    logs = Curves(
-        [label_of(component, part) | {"term": variable}],
-        grid,
-        log_ratio[None],
-        null=0.0,
-        shown=order,
-    )
-    if np.isnan(log_ratio).any():
+    """From the log ratios x @ beta. Limits and bands are made on their scale."""
+    notes = []
+    if np.isnan(logs.estimate).any():
         notes.append("Hazard ratios are missing where their coefficients are.")
     if settings.bootstrap and replicates is not None:
         used = x.any(axis=0)
@@ -85,9 +83,6 @@ def ratio_curve(
         notes += summarise([logs], [draws], settings.bootstrap, settings.confidence_level)
         logs.replicates = np.exp(draws)
     elif settings.analytic:
-        covariance = component.covariance(settings.variance)
-        if sandwich and settings.variance != "robust":
-            covariance = covariance @ solution.information @ covariance
         variance = np.maximum(((x @ covariance) * x).sum(axis=1), 0)
         add_limits(logs, np.sqrt(variance)[None], settings.confidence_level)
     ratio = np.exp(logs.estimate)

@@ -7,12 +7,15 @@ import numpy as np
 
 from msengine.data.wording import check_choice, check_count, check_number
 from msengine.regression.cox.likelihood import Block
-from msengine.regression.cox.newton import Solution, maximise, solve_scaled
+from msengine.regression.cox.maximising import maximise
+from msengine.regression.newton import Solution, solve_scaled
+from msengine.results.storage import stored
 from msengine_kernels.compiling import Bools, Floats, Positions
 
 _LOG_RANGE = (-12.0, 14.0)  # of the smoothing, about the scale of the information
 
 
+@stored("pspline", "smoothing", "df", "intervals")
 @dataclass(frozen=True)
 class PSpline:
     """Cubic B-splines on equal intervals, with a penalty on second differences.

@@ -1,6 +1,5 @@
 """From a model's options to sets of transitions that are fitted together."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,7 +9,7 @@ import pandas as pd
 from msengine.data.clock import merge_times
 from msengine.data.design import INTERCEPT, Coding, Design
 from msengine.data.episodes import Episodes
-from msengine.data.graph import Graph, Pair, as_list
+from msengine.data.graph import Pair
 from msengine.data.groups import Group, combinations
 from msengine.data.histories import Histories
 from msengine.data.scales import ENTRY_TIME
@@ -19,6 +18,7 @@ from msengine.regression.cox.likelihood import Block, centred_columns
 from msengine.regression.cox.smoothing import PSpline, Smooth, spline_basis
 from msengine.regression.hazard_design import Steps, clocks_in, cut_for_clocks, design_with_entry
 from msengine.regression.risk_sets import AtRisk
+from msengine.results.storage import stored
 from msengine_kernels.compiling import Codes, Floats, Positions
 
 BASELINE_RATIO = "log_baseline_ratio"
@@ -54,39 +54,7 @@ class Specification:
         return replace(self, designs=designs)
 
 
-def transition_sets(
-    graph: Graph, option: str, value: Any, modelled: list[Pair]
-) -> list[list[Pair]]:
-    """One list of transitions, or a list of such lists."""
-    entries = as_list(value)
-    sets = [
-        graph.direct(each)
-        for each in (entries if all(isinstance(e, list) for e in entries) else [entries])
-    ]
-    flat = [pair for each in sets for pair in each]
-    if (
-        len(set(flat)) < len(flat)
-        or any(len(each) < 2 for each in sets)
-        or not set(flat) <= set(modelled)
-    ):
-        raise ValueError(
-            f"{option}= takes lists of two or more modelled transitions, with none in two lists."
-        )
-    return sets
-
-
-def shared_terms(
-    graph: Graph, shared: Any, modelled: list[Pair]
-) -> list[tuple[str, list[Pair] | None]]:
-    if not isinstance(shared, Mapping):
-        return [(term, None) for term in as_list(shared)]
-    return [
-        (term, pairs)
-        for term, sets in shared.items()
-        for pairs in transition_sets(graph, "shared", sets, modelled)
-    ]
-
-
+@stored("cox_columns")
 @dataclass(frozen=True, eq=False)
 class Columns:
     """A transition's design: its formula's columns less the intercept, with splines spelled out."""
@@ -223,9 +191,7 @@ def number_coefficients(spec: Specification, parts: list[Part]) -> tuple[int, li
                         f"{term!r} is shared with {spec.h._graph.name(part.pair)}, whose formula "
                         "lacks it."
                     )
-                if spec.moves(part.pair) and (
-                    part.columns.splines or part.columns.coding.spec.transform_state
-                ):
+                if spec.moves(part.pair) and (part.columns.splines or part.columns.coding.learned):
                     raise ValueError(
                         f"{term!r} cannot be shared from a formula with a moving clock and a "
                         "fitted transform."

@@ -5,16 +5,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from msengine.data.wording import shown
+from msengine.results.storage import require, stored
 from msengine_kernels.compiling import Floats
 from msengine_kernels.scale_curves import Ceilings, Cubics, cubic_columns
 
+stored("cubics", "first", "lower", "origin", "coefficients")(Cubics)
 
+
+@stored("scale_term")
 @dataclass(frozen=True, eq=False)
 class ScaleTerm:
     scale: str
     names: list[str]
     cubics: Cubics
     knots: Floats | None = None
+
+    def _check(self) -> None:
+        first, lower, origin, coefficients = self.cubics
+        require(first.tolist() == [0, lower.size] and lower.size, "a curve's pieces")
+        require(lower.shape == origin.shape == (lower.size,), "a curve's pieces")
+        require(coefficients.shape == (lower.size, len(self.names), 4), "a curve's pieces")
 
     def columns(self, readings: Floats, out: Floats | None = None) -> Floats:
         out = np.empty((len(self.names), readings.size)) if out is None else out

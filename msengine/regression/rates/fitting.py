@@ -13,12 +13,11 @@ from msengine.data.histories import Histories, require_histories
 from msengine.data.scales import CURRENT_TIME, ENTRY_TIME, as_breaks
 from msengine.data.wording import check_choice, listed
 from msengine.inference.analysis import Analysis
-from msengine.inference.batches import Runner
+from msengine.inference.batches import Client, Runner
 from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.tabulation import Breaks
-from msengine.regression.cox.stacking import transition_sets
-from msengine.regression.hazard_design import formulas_of, per_transition
+from msengine.regression.hazard_design import formulas_of, per_transition, transition_sets
 from msengine.regression.rates.likelihood import RateFit, supplied, variables_of
 from msengine.regression.rates.model import RateModel
 from msengine.regression.rates.parametric import FAMILIES, ParametricFit
@@ -29,7 +28,6 @@ Family = Literal["weibull", "gompertz", "gompertz_makeham"]
 
 
 def _analysis(h: Histories, by: By, missing: str, variance: str | None, *options: Any) -> Analysis:
-    require_histories(h)
     check_choice("variance", variance, ("auto", "model", "robust", None))
     variance = ("model" if h._units.simple else "robust") if variance == "auto" else variance
     return Analysis(h, by, missing, Settings(variance, *options), ("model", "robust", None))
@@ -64,8 +62,9 @@ def _fit(
         columns = [name for name in variables_of(h, formula) if name not in supplied(h)]
         analysis.require(columns, partial(_in_state, origin))
     sets += [[pair] for pair in pairs if not any(pair in each for each in sets)]
-    fits = analysis.settings.runner.map(
-        lambda task: fit_one(*task), list(product(analysis.groups, sets)), "Rate models"
+    tasks, shared = list(product(analysis.groups, sets)), [analysis.h, *analysis.groups]
+    fits = analysis.settings.fitter.spread(
+        lambda task: fit_one(*task), tasks, "Rate models", shared
     )
     return RateModel(analysis, title, pairs, list(fits))
 
@@ -90,6 +89,7 @@ def poisson(
     missing: Missing = "error",
     threads: int | None = None,
     progress: bool | None = None,
+    client: Client = None,
 ) -> RateModel:
     """Fit a log-linear rate to each transition, on any number of time scales.
 
@@ -115,8 +115,9 @@ def poisson(
 
     Other options are as for `cox`.
     """
+    h = require_histories(h, formula)
     analysis = _analysis(
-        h, by, missing, variance, bootstrap, confidence_level, Runner(threads, progress)
+        h, by, missing, variance, bootstrap, confidence_level, Runner(threads, progress, client)
     )
     formulas = formulas_of(h._graph, formula, transitions)
     bands, smooth = (_by_transition(h._graph, list(formulas), value) for value in (breaks, splines))
@@ -150,6 +151,7 @@ def parametric(
     missing: Missing = "error",
     threads: int | None = None,
     progress: bool | None = None,
+    client: Client = None,
 ) -> RateModel:
     """Fit a parametric intensity to each transition, on one time scale t.
 
@@ -157,8 +159,9 @@ def parametric(
     exp(x'b + slope t), and "gompertz_makeham" adds exp(log_constant). `scale` may be a scale of
     the histories, or "time_in_state". Other options are as for `cox`.
     """
+    h = require_histories(h, formula)
     analysis = _analysis(
-        h, by, missing, variance, bootstrap, confidence_level, Runner(threads, progress)
+        h, by, missing, variance, bootstrap, confidence_level, Runner(threads, progress, client)
     )
     formulas = formulas_of(h._graph, formula, transitions)
     families = per_transition(h._graph, list(formulas), family, "weibull")

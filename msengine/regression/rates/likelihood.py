@@ -20,7 +20,8 @@ from msengine.data.scales import CLOCKS, ENTRY_TIME, reading
 from msengine.data.wording import listed
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import Draws
-from msengine.regression.cox.newton import Solution, independent_columns, solve_scaled, square_root
+from msengine.regression.newton import Solution, independent_columns, solve_scaled, square_root
+from msengine.results.storage import stored, unsaved
 from msengine_kernels.compiling import Bools, Floats
 
 STATE = "state"
@@ -44,6 +45,7 @@ class Linear(NamedTuple):
     slopes: dict[str, Floats]
 
 
+@stored("rate_design")
 @dataclass(frozen=True, eq=False)
 class RateDesign:
     coding: Coding
@@ -128,7 +130,7 @@ class Moment(NamedTuple):
     codings: dict[Any, Any]  # what `coded` has made for these profiles
 
     def coded(self, design: RateDesign) -> Linear:
-        if (key := (id(design), self.state)) not in self.codings:
+        if (key := (design, self.state)) not in self.codings:
             self.codings[key] = design.linear(self.profiles, self.state)
         return self.codings[key]
 
@@ -152,19 +154,26 @@ def numeric_scale(frame: pd.DataFrame, name: str, *, optional: bool) -> Floats:
 
 
 def scale_readings(
-    h: Histories, frame: pd.DataFrame, names: list[str], *, clocks: bool = False
+    since: dict[str, Any], frame: pd.DataFrame, names: list[str], *, clocks: bool = False
 ) -> dict[str, Floats]:
     """From new data. A scale that counts from entry to a state may be absent or missing."""
     return {
-        name: numeric_scale(frame, name, optional=h._scales.get(name) is not None)
+        name: numeric_scale(frame, name, optional=since.get(name) is not None)
         for name in names
-        if clocks or name in h._scales
+        if clocks or name in since
     }
+
+
+RATE_FIELDS = (
+    *("graph", "since", "pairs", "name", "names", "design", "_centre", "scales"),
+    *("has_events", "solution", "reach", "_sandwich"),
+)
 
 
 class RateFit(ABC):
     """The model of one transition, or of several that are pooled. Subclasses call `_fit`."""
 
+    rows: Episodes = unsaved()
     names: list[str]
     design: RateDesign
     _centre: Floats  # of the formula's columns
@@ -172,6 +181,7 @@ class RateFit(ABC):
 
     def __init__(self, h: Histories, group: Group, pairs: list[Pair]) -> None:
         self.h, self.group, self.pairs = h, group, pairs
+        self.graph, self.since = h._graph, h._scales
         rows = group.rows
         self.at_risk = np.isin(rows.origin, [origin for origin, _ in pairs]) & (
             rows.stop > rows.start
@@ -185,6 +195,7 @@ class RateFit(ABC):
         self.event = np.logical_or.reduce(
             [(self.rows.origin == a) & (self.rows.target == b) for a, b in pairs]
         )
+        self.has_events = bool(self.event.any())
         self.events = float(self.rows.weight @ self.event)
         self.exposure = float(self.rows.weight @ (self.rows.stop - self.rows.start))
         self.unit = h._units.of_subject[self.rows.subject]
@@ -230,13 +241,13 @@ class RateFit(ABC):
         """Which rows have their covariates and scales, and need no undetermined coefficient."""
         solution, readings = (
             self.solution,
-            scale_readings(self.h, frame, self.scales, clocks=clocks),
+            scale_readings(self.since, frame, self.scales, clocks=clocks),
         )
         known = np.full(len(frame), solution.converged)
         for name, values in readings.items():
-            known &= np.isfinite(values) | (self.h._scales.get(name) is not None)
+            known &= np.isfinite(values) | (self.since.get(name) is not None)
         for origin, _ in self.pairs:
-            level = self.design.linear(frame, self.h.states[origin]).level
+            level = self.design.linear(frame, self.graph.states[origin]).level
             free = solution.null[: level.shape[1]] / self.reach[: level.shape[1], None]
             known &= ~level[:, solution.infinite[: level.shape[1]] != 0].any(axis=1)
             known &= np.isfinite(level).all(axis=1) & ~(
@@ -295,24 +306,24 @@ class RateFit(ABC):
     def _rank_matrix(self, theta: Floats, information: Floats) -> tuple[Floats, Floats]:
         return information, information.diagonal()
 
-    @cached_property
-    def influence(self) -> Floats:
+    @property
+    def _influence(self) -> Floats:
         scores = self.row_scores(self.solution.beta) * self.rows.weight
         return (
             np.column_stack([np.bincount(self.unit, row, self.h._units.count) for row in scores])
             @ self.solution.covariance
         )
 
+    @cached_property
+    def _sandwich(self) -> Floats:
+        return self.h._units.covariance(self._influence)
+
     def covariance(self, variance: str | None) -> Floats:
-        return (
-            self.h._units.covariance(self.influence)
-            if variance == "robust"
-            else self.solution.covariance
-        )
+        return self._sandwich if variance == "robust" else self.solution.covariance
 
     def notes(self) -> list[str]:
         solution = self.solution
-        if not self.event.any():
+        if not self.has_events:
             return [
                 f"{self.name} has no events; its effects cannot be estimated, and its rate is "
                 "taken as 0."

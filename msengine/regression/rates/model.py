@@ -6,22 +6,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from msengine.data.frames import as_frame
 from msengine.data.graph import Pair, Transitions, as_list
 from msengine.data.wording import listed
 from msengine.exceptions import warn
 from msengine.inference.analysis import Analysis
 from msengine.inference.bootstrap import Draws
-from msengine.inference.intervals import add_limits, normal_quantile
+from msengine.inference.coefficients import add_errors, coefficient_curves
+from msengine.inference.intervals import chi_square, normal_quantile
 from msengine.inference.resampling import resample
-from msengine.regression.cox.checks import chi_square
-from msengine.regression.cox.newton import solve_scaled
 from msengine.regression.hazard_design import require_new_data
-from msengine.regression.hazard_model import Predictor
+from msengine.regression.hazard_model import PREDICTOR_FIELDS, Predictor
+from msengine.regression.newton import solve_scaled
 from msengine.regression.rates.likelihood import Moment, RateFit, scale_readings
 from msengine.regression.rates.occupation import RateHazards
 from msengine.regression.rates.poisson import PoissonFit
+from msengine.regression.study import FollowUp
 from msengine.results.curves import Curves
-from msengine.results.result import Report, Tests
+from msengine.results.model import MODEL_FIELDS, Coefficient, Model
+from msengine.results.result import Tests
+from msengine.results.storage import stored
 from msengine_kernels.compiling import Floats
 
 if TYPE_CHECKING:
@@ -35,71 +39,66 @@ def _slopes(function: Any, theta: Floats) -> Floats:
     )
 
 
-class RateModel(Report, Predictor):
-    """Rates of the transitions. `ms.poisson` and `ms.parametric` make it; users do not."""
+@stored("rate_model", *MODEL_FIELDS, *PREDICTOR_FIELDS, "_fits")
+class RateModel(Model, Predictor):
+    """Rates of the transitions. `ms.poisson` and `ms.parametric` make it; users do not.
+
+    Its table holds the coefficients of the log rate.
+    """
 
     def __init__(
         self, analysis: Analysis, title: str, pairs: list[Pair], fits: list[RateFit]
     ) -> None:
         Predictor.__init__(self, analysis, pairs, title)
-        settings, self._fits, self._curves = analysis.settings, fits, []
+        self._fits = [[fit for fit in fits if fit.group is group] for group in analysis.groups]
+        settings, self._curves = analysis.settings, dict[RateFit, Curves]()
         for fit in fits:
             analysis.problems += map(fit.group.about, fit.notes())
-            theta = np.where(fit.solution.known, fit.reported(fit.solution.beta), np.nan)
-            self._curves.append(Curves([{}] * theta.size, np.zeros(1), theta[:, None], null=0.0))
+            beta = fit.solution.beta
+            self._curves[fit] = coefficient_curves(fit.reported(beta), fit.solution.known)
             if settings.analytic:
-                se = np.linalg.norm(
-                    _slopes(fit.reported, fit.solution.beta) @ fit.spread(settings.variance), axis=1
-                )
-                add_limits(self._curves[-1], se[:, None], settings.confidence_level)
+                loadings = _slopes(fit.reported, beta) @ fit.spread(settings.variance)
+                add_errors(self._curves[fit], (loadings**2).sum(axis=1), settings)
 
         def replicates(draws: Draws) -> list[Floats]:
-            return [
-                np.array([fit.reported(fit.refit(draws, lane)) for lane in range(draws.lanes)])[
-                    ..., None
-                ]
-                for fit in fits
-            ]
+            lanes = range(draws.lanes)
+            found = [[fit.reported(fit.refit(draws, lane)) for lane in lanes] for fit in fits]
+            return [np.array(values)[..., None] for values in found]
 
         if settings.bootstrap:
-            failures = resample(self._curves, analysis.h._units, settings, replicates, keep=True)
-            analysis.problems += [
-                note.split(", at ")[0] + " of some coefficient." for note in failures
-            ]
-        Report.__init__(self, *analysis.describe(title.capitalize()))
+            blocks = list(self._curves.values())
+            analysis.problems += resample(
+                blocks, analysis.h._units, settings, replicates, keep=True
+            )
+        Model.__init__(self, *analysis.describe(title.capitalize()))
 
-    def _each(self, transitions: Transitions = None) -> list[tuple[RateFit, Pair, dict[str, Any]]]:
-        graph, pairs = self._analysis.h._graph, self._chosen(transitions)
+    def _each(
+        self, transitions: Transitions = None
+    ) -> list[tuple[RateFit, FollowUp, dict[str, Any]]]:
+        graph, pairs = self._study.graph, self._chosen(transitions)
         return [
-            (fit, pair, group.labels | graph.labels(pair))
-            for group in self._analysis.groups
+            (fit, group, group.labels | graph.labels(pair))
+            for group, fits in zip(self._study.groups, self._fits, strict=True)
             for pair in pairs
-            for fit in self._fits
-            if fit.group is group and pair in fit.pairs
+            for fit in fits
+            if pair in fit.pairs
         ]
 
-    def to_frame(self) -> pd.DataFrame:
-        """The coefficients of the log rate. A pooled model has rows for each transition."""
-        tables = []
-        for fit, _, label in self._each():
-            curves = self._curves[self._fits.index(fit)]
-            columns = {
-                name: curves.columns[name][:, 0]
-                for name in ("se", "lower", "upper", "p_value")
-                if name in curves.columns
-            }
-            tables.append(
-                pd.DataFrame(
-                    label | {"term": fit.names, "estimate": curves.estimate[:, 0]} | columns
-                )
-            )
-        return pd.concat(tables, ignore_index=True)
+    def _coefficients(self) -> tuple[list[str], list[Coefficient]]:
+        return list(self._study.groups[0].labels), [
+            Coefficient(label | {"term": term}, self._curves[fit], k)
+            for fit, _, label in self._each()
+            for k, term in enumerate(fit.names)
+        ]
 
     def summary(self) -> pd.DataFrame:
         """Events, person-time, log likelihood and AIC; for Poisson models also the deviances.
 
         The deviances depend on how follow-up was split. Pooled transitions show their joint fit.
         """
+        return self._summary.copy()
+
+    def _summary_rows(self) -> list[dict[str, Any]]:
         rows = []
         for fit, _, label in self._each():
             solution, count = fit.solution, int(fit.solution.free.sum())
@@ -119,7 +118,7 @@ class RateModel(Report, Predictor):
                     "df_residual": fit.records - count,
                 }
             rows.append(label | row)
-        return pd.DataFrame(rows)
+        return rows
 
     def knots(self) -> pd.DataFrame:
         """The knots of each spline: the `by` columns, from, to, scale and knot."""
@@ -132,12 +131,12 @@ class RateModel(Report, Predictor):
             for knot in as_list(term.knots)
         ]
         return pd.DataFrame(
-            rows, columns=[*self._analysis.groups[0].labels, "from", "to", "scale", "knot"]
+            rows, columns=[*self._study.groups[0].labels, "from", "to", "scale", "knot"]
         )
 
     def _covariance(self, fit: RateFit) -> Floats:
         """Of the parameters. After a bootstrap, the sandwich stands in for the replicates."""
-        settings = self._analysis.settings
+        settings = self._study.settings
         return fit.covariance("robust" if settings.bootstrap else settings.variance)
 
     def test(self, terms: str | Sequence[str], *, transitions: Transitions = None) -> Tests:
@@ -183,15 +182,13 @@ class RateModel(Report, Predictor):
 
         Columns: `by`, profile, from, to, estimate, se, lower, upper. Limits are on the log scale.
         """
-        profiles, settings = (
-            [label["profile"] for label in require_new_data(newdata)],
-            self._analysis.settings,
-        )
+        newdata, settings = as_frame(newdata), self._study.settings
+        profiles = [label["profile"] for label in require_new_data(newdata)]
         tables, notes = [], []
-        for fit, _, label in self._each(transitions):
-            readings = scale_readings(fit.h, newdata, fit.scales, clocks=True)
+        for fit, group, label in self._each(transitions):
+            readings = scale_readings(fit.since, newdata, fit.scales, clocks=True)
             now = Moment(newdata, np.arange(len(newdata)), label["from"], readings, {})
-            if not (known := fit.can_predict(newdata, clocks=True) & fit.event.any()).all():
+            if not (known := fit.can_predict(newdata, clocks=True) & fit.has_events).all():
                 notes.append(
                     f"The rate of {fit.name} is missing in rows {listed(newdata.index[~known])}: a "
                     "covariate, a scale or a coefficient is."
@@ -205,7 +202,7 @@ class RateModel(Report, Predictor):
                 se = np.sqrt(np.maximum(((slopes @ self._covariance(fit)) * slopes).sum(axis=1), 0))
                 factor = np.exp(normal_quantile(settings.confidence_level) * se)
                 columns |= {"se": rate * se, "lower": rate / factor, "upper": rate * factor}
-            tables.append(pd.DataFrame(fit.group.labels | {"profile": profiles} | label | columns))
+            tables.append(pd.DataFrame(group.labels | {"profile": profiles} | label | columns))
         warn(notes)
         return pd.concat(tables, ignore_index=True)
 
@@ -213,19 +210,13 @@ class RateModel(Report, Predictor):
         """Draw the rate ratios of the formula's terms, with a panel for each transition."""
         from msengine.results.plots import forest
 
-        table = self.to_frame()
-        return forest(
-            table[
-                table["term"].isin(
-                    [name for fit in self._fits for name in fit.design.coding.names[1:]]
-                )
-            ],
-            ax,
-        )
+        terms = [name for fit, *_ in self._each() for name in fit.design.coding.names[1:]]
+        return forest(self._table[self._table["term"].isin(terms)], ax)
 
-    def _hazards(
-        self, group: int, newdata: pd.DataFrame, draw: tuple[Draws, int] | None = None
-    ) -> RateHazards:
-        fits = [fit for fit in self._fits if fit.group is self._analysis.groups[group]]
-        thetas = [fit.solution.beta if draw is None else fit.refit(*draw) for fit in fits]
-        return RateHazards(fits, thetas, newdata, self._analysis.settings.variance)
+    def _fit_of(self, group: int, draw: tuple[Draws, int] | None) -> list[Floats]:
+        return [
+            fit.solution.beta if draw is None else fit.refit(*draw) for fit in self._fits[group]
+        ]
+
+    def _hazards(self, group: int, fit: list[Floats], newdata: pd.DataFrame) -> RateHazards:
+        return RateHazards(self._fits[group], fit, newdata, self._study.settings.variance)

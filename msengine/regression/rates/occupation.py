@@ -22,7 +22,7 @@ class RateHazards(Hazards):
     def __init__(
         self, fits: list[RateFit], thetas: list[Floats], newdata: pd.DataFrame, variance: str | None
     ) -> None:
-        super().__init__(fits[0].h._graph, len(newdata))
+        super().__init__(fits[0].graph, len(newdata))
         self._fits, self._thetas, self._newdata, self._variance = fits, thetas, newdata, variance
         self._codings: dict[object, object] = {}
 
@@ -41,7 +41,7 @@ class RateHazards(Hazards):
         """
         graph, readings, kinds = (
             self.graph,
-            scale_readings(fit.h, self._newdata.iloc[[profile]], fit.scales),
+            scale_readings(fit.since, self._newdata.iloc[[profile]], fit.scales),
             {},
         )
         readings |= {
@@ -50,7 +50,7 @@ class RateHazards(Hazards):
         }
         readings[ENTRY_TIME] = np.array([question.entered if opening else question.s])
         for name in fit.scales:
-            since = fit.h._scales.get(name)
+            since = fit.since.get(name)
             kinds[name] = {TIME_IN_STATE: DURATION, ENTRY_TIME: ENTRY}.get(name, TIME)
             if since is None or np.isfinite(readings[name][0]):
                 continue
@@ -82,7 +82,7 @@ class RateHazards(Hazards):
             k = next(k for k, fit in enumerate(self._fits) if (a, b) in fit.pairs)
             # The opening stay is a state of its own, after the others.
             for origin in ([a, states] if a == question.origin else [a]) * bool(
-                self._fits[k].event.any()
+                self._fits[k].has_events
             ):
                 moment, kinds = self._moment(self._fits[k], a, profile, question, origin == states)
                 exits.append(
@@ -142,7 +142,7 @@ class RateHazards(Hazards):
         used = [
             k
             for k, fit in enumerate(self._fits)
-            if set(fit.pairs) & set(question.factors) and fit.event.any()
+            if set(fit.pairs) & set(question.factors) and fit.has_events
         ]
         known = np.ones(self.profiles, dtype=bool)
         for fit in (self._fits[k] for k in used):

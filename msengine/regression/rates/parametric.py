@@ -11,12 +11,14 @@ from msengine.data.histories import Histories
 from msengine.data.wording import listed
 from msengine.inference.bootstrap import exponential_draws
 from msengine.regression.rates.likelihood import (
+    RATE_FIELDS,
     Moment,
     RateFit,
     central_values,
     code_rows,
     readings_of,
 )
+from msengine.results.storage import stored
 from msengine_kernels.compiling import Floats
 from msengine_kernels.renewal import TIME
 
@@ -45,6 +47,7 @@ def _growth(z: Any) -> tuple[Any, Any, Any]:
     )
 
 
+@stored("parametric_rate", *RATE_FIELDS, "scale", "_weibull", "_p", "_unit")
 class ParametricFit(RateFit):
     """The rate is exp(x'b) g(t) + c: g = k t^(k - 1) for Weibull, and exp(slope t) otherwise.
 

@@ -14,6 +14,7 @@ from msengine.data.times import as_numbers
 from msengine.inference.batches import stop_if_abandoned
 from msengine.regression.rates import curves
 from msengine.regression.rates.likelihood import (
+    RATE_FIELDS,
     Linear,
     Moment,
     RateFit,
@@ -22,6 +23,7 @@ from msengine.regression.rates.likelihood import (
     readings_of,
 )
 from msengine.regression.risk_sets import padded, weighted_gram
+from msengine.results.storage import stored
 from msengine_kernels.compiling import Floats, Positions
 from msengine_kernels.lanes import LANES
 from msengine_kernels.partial_likelihood import linear_predictors
@@ -41,6 +43,7 @@ class _Records(NamedTuple):
     event: Positions  # the records that end in one
 
 
+@stored("poisson_rate", *RATE_FIELDS, "terms")
 class PoissonFit(RateFit):
     def __init__(
         self,
@@ -92,6 +95,10 @@ class PoissonFit(RateFit):
             self._log_exposure += float(weight @ np.log(records.exposure[records.event]))
             reach = np.maximum(reach, np.maximum(records.x.max(axis=1), -records.x.min(axis=1)))
         self._fit(np.eye(reach.size)[0] * np.log(max(self.events, 1e-300) / self.exposure), reach)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Split records are quicker to make again than to send."""
+        return vars(self) | {"_kept": {}}
 
     def _bands(self, name: str, cut: Cuts) -> curves.ScaleTerm:
         """Breaks with no follow-up on one side make no band."""

@@ -1,14 +1,18 @@
 """States seen at visits, and the samples that were selected by their state."""
 
+import copy
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from msengine.data.episodes import NO_STATE, Episodes
+from msengine.data.frames import as_frame
 from msengine.data.graph import Graph, as_list, plain_label
+from msengine.data.histories import Histories
 from msengine.data.wording import counted, listed, require_columns, shown, suggestion
-from msengine_kernels.compiling import Bools, Floats
+from msengine_kernels.compiling import Bools, Floats, Positions
 
 Sets = Mapping[Hashable, Sequence[Hashable]] | None
 States = Hashable | Sequence[Hashable] | None
@@ -49,6 +53,7 @@ class Visits:
         initial_state: Hashable | None = None,
         birth: str | None = None,
     ) -> None:
+        frame = as_frame(frame)
         named = [("id", id), ("time", time), ("state", state), ("birth", birth)]
         require_columns(frame, named)
         if not len(frame):
@@ -112,6 +117,28 @@ class Visits:
     def _condition(self, graph: Graph, seen: Bools) -> Bools:
         """The states that would have got each subject into the sample, given the states seen."""
         return seen
+
+    def _of_subjects(self, subjects: Positions) -> "Visits":
+        kept, rows = copy.copy(self), np.isin(self._subject, subjects)
+        kept._frame, kept._covariates = self._frame[rows], self._covariates[rows]
+        kept._time, kept._code, kept._first = self._time[rows], self._code[rows], self._first[rows]
+        kept._subject, kept._ids = np.cumsum(kept._first) - 1, self._ids[subjects]
+        kept._onsets = {label: onset[subjects] for label, onset in self._onsets.items()}
+        used, kept._code = np.unique(kept._code, return_inverse=True)
+        kept._labels = [self._labels[code] for code in used]
+        return kept
+
+    def _as_histories(self) -> Histories:
+        """With a row for each visit, to carry the subjects and their covariates into groups."""
+        n, nowhere = self._time.size, np.full(self._time.size, NO_STATE, np.int32)
+        subject = self._subject.astype(np.int32)
+        rows = Episodes(
+            subject, nowhere + 1, nowhere, self._time, self._time, np.ones(n), np.arange(n)
+        )
+        graph = Graph(tuple(self._labels), (), frozenset())
+        h = Histories._of_sound_rows(rows, self.n_subjects, graph, self._covariates, {})
+        h._ids = self._ids
+        return h
 
     @property
     def n_subjects(self) -> int:
@@ -194,7 +221,7 @@ class PrevalentCohort(Visits):
     ) -> None:
         columns: dict[str, Any] = {"id": id, "time": time, "state": state, "birth": birth}
         super().__init__(frame, exact=exact, sets=sets, initial_state=initial_state, **columns)
-        require_columns(frame, [("onsets", name) for name in (onsets or {}).values()])
+        require_columns(self._frame, [("onsets", name) for name in (onsets or {}).values()])
         for label, name in (onsets or {}).items():
             ages = numbers(self._frame, name, optional=True)
             onset = np.fmax.reduceat(ages, np.flatnonzero(self._first))
@@ -205,7 +232,15 @@ class PrevalentCohort(Visits):
 
 def numbers(frame: pd.DataFrame, name: str, *, optional: bool = False) -> Floats:
     if frame[name].dtype.kind not in "iuf" and not frame[name].isna().all():
-        raise ValueError(f"{name!r} must hold numbers, not {frame[name].dtype}. Convert it first.")
+        column = frame[name].dropna()
+        wrong = column[pd.to_numeric(column.astype(str), errors="coerce").isna()]
+        found = (
+            f"{shown(wrong.iloc[0])} as in row {shown(wrong.index[0])}" if len(wrong) else "text"
+        )
+        raise ValueError(
+            f"{name!r} must hold numbers, not {found}. Correct it; for dates, use ms.read with "
+            "origin= and unit=."
+        )
     values = frame[name].to_numpy(dtype=np.float64, na_value=np.nan)
     if (wrong := np.isinf(values) if optional else ~np.isfinite(values)).any():
         raise ValueError(

@@ -1,0 +1,84 @@
+"""What a plan may call: the estimators, the methods of their results, and changes to the data."""
+
+import inspect
+import typing
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from msengine.data.histories import Histories
+from msengine.inference.contrasts import contrast
+from msengine.markov.fitting import panel
+from msengine.nonparametric.gap_times import gap_times
+from msengine.nonparametric.hazards import nelson_aalen, smoothed_hazards
+from msengine.nonparametric.logrank import logrank
+from msengine.nonparametric.markov_test import markov_test
+from msengine.nonparametric.means import mean_events, time_in_state
+from msengine.nonparametric.probabilities import (
+    prevalence,
+    state_occupation,
+    transition_probabilities,
+)
+from msengine.nonparametric.pseudo_values import pseudo_values
+from msengine.nonparametric.rates import occurrence_exposure
+from msengine.nonparametric.tabulation import person_time, state_counts
+from msengine.regression.additive import additive
+from msengine.regression.cox.fitting import cox
+from msengine.regression.cox.model import CoxModel
+from msengine.regression.direct import direct_regression
+from msengine.regression.pseudo import pseudo_regression
+from msengine.regression.rates.fitting import parametric, poisson
+from msengine.regression.rates.model import RateModel
+from msengine.results.result import Report, Result
+from msengine.simulation.lives import simulate_counts
+
+Function = Callable[..., Any]
+
+
+def _by_name(*functions: Function) -> dict[str, Function]:
+    return {function.__name__: function for function in functions}
+
+
+ON_DISK = _by_name(transition_probabilities, state_occupation, nelson_aalen)
+ON_HISTORIES = ON_DISK | _by_name(
+    *(prevalence, time_in_state, mean_events, smoothed_hazards, occurrence_exposure, gap_times),
+    *(pseudo_values, logrank, markov_test, person_time, state_counts),
+    *(direct_regression, pseudo_regression, cox, additive, poisson, parametric),
+)
+ON_VISITS = _by_name(panel)
+PREPARATIONS = _by_name(
+    Histories.subset, Histories.add_scale, Histories.on_scale, Histories.cut, Histories.split
+)
+
+
+def outcome_of(function: Function) -> Any:
+    returned = inspect.signature(function).return_annotation
+    return Result if returned == "Result" else returned
+
+
+def follow_ups(kind: type) -> dict[str, Function]:
+    """Those that give a table or a result."""
+    if not issubclass(kind, Report):
+        return {}
+    found: dict[str, Function] = {
+        name: method
+        for name, method in inspect.getmembers(kind, inspect.isfunction)
+        if not name.startswith("_") and name not in ("to_frame", "select")
+    }
+    found = {name: own for name, own in found.items() if _is_table(outcome_of(own))}
+    found |= _by_name(contrast) if issubclass(kind, Result) else {}
+    return found | (_by_name(simulate_counts) if kind in (CoxModel, RateModel) else {})
+
+
+def _is_table(kind: Any) -> bool:
+    return isinstance(kind, type) and issubclass(kind, Report | pd.DataFrame)
+
+
+def takes_one(function: Function, option: str) -> bool:
+    """Whether a list of landmarks, states or transitions needs a call for each."""
+    parameter = inspect.signature(function).parameters.get(option)
+    if parameter is None or option not in ("s", "state", "from_state", "transition"):
+        return False
+    parts = typing.get_args(parameter.annotation)
+    return not any("Sequence" in str(part) for part in parts)

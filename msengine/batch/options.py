@@ -1,0 +1,147 @@
+"""From the values of a TOML table to the arguments of a function, checked by its signature."""
+
+import collections.abc
+import inspect
+import types
+import typing
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, Literal
+
+import pandas as pd
+
+from msengine.data.sandbox import check_expression, check_formula
+from msengine.data.times import parse_times
+from msengine.data.wording import listed, suggestion
+from msengine.inference.bootstrap import Bootstrap
+from msengine.io.dialect import Dialect
+from msengine.io.tables import read_table
+from msengine.markov.life_table import LifeTable
+from msengine.regression.cox.smoothing import PSpline
+
+RUN_OPTIONS = ("threads", "progress", "client")  # They change no result, so a plan has none.
+_MAY_BE_NONE = ("variance", "id", "period", "scales", "earlier")
+
+
+def accepts(kind: Any, value: Any) -> bool:
+    origin, parts = typing.get_origin(kind), typing.get_args(kind)
+    if kind is Any:
+        return True
+    if origin in (types.UnionType, typing.Union):
+        return any(accepts(part, value) for part in parts)
+    if origin is Literal:
+        return any(type(value) is type(part) and value == part for part in parts)
+    if origin is collections.abc.Mapping:
+        return isinstance(value, dict) and all(accepts(parts[1], own) for own in value.values())
+    if origin in (collections.abc.Sequence, collections.abc.Iterable):
+        return isinstance(value, list) and all(accepts(parts[0], own) for own in value)
+    if origin is tuple:
+        return (
+            isinstance(value, list) and len(value) == len(parts) and all(map(accepts, parts, value))
+        )
+    if kind in (int, float):
+        return isinstance(value, kind | int) and not isinstance(value, bool)
+    return origin is None and isinstance(kind, type) and isinstance(value, kind)
+
+
+def _choices(kind: Any) -> list[Any]:
+    if typing.get_origin(kind) is Literal:
+        return list(typing.get_args(kind))
+    return [choice for part in typing.get_args(kind) for choice in _choices(part)]
+
+
+def parameters_of(function: Callable[..., Any], skip: int = 1) -> dict[str, inspect.Parameter]:
+    found = list(inspect.signature(function).parameters.values())[skip:]
+    return {p.name: p for p in found if p.kind != p.VAR_KEYWORD and p.name not in RUN_OPTIONS}
+
+
+def _check_type(name: str, value: Any, kind: Any) -> None:
+    if accepts(kind, value):
+        return
+    if choices := _choices(kind):
+        advice = f"The choices are {listed(choices)}.{suggestion(value, choices)}"
+    else:
+        advice = "It is of the wrong type."
+    raise ValueError(f"{name} = {value!r} is not possible. {advice}")
+
+
+class Converter:
+    """Paths count from the plan's folder. Each file that is read is noted, for the record."""
+
+    def __init__(self, folder: Path, seed: int) -> None:
+        self.folder, self.seed, self.files = folder, seed, list[Path]()
+
+    def arguments(
+        self, given: Mapping[str, Any], known: Mapping[str, inspect.Parameter]
+    ) -> tuple[dict[str, Any], list[str]]:
+        """The arguments, and every fault among them."""
+        faults = [
+            f"{name} is needed."
+            for name, own in known.items()
+            if own.default is own.empty and name not in given
+        ]
+        found = {"seed": self.seed} if "seed" in known else dict[str, Any]()
+        for name, value in given.items():
+            try:
+                if name not in known:
+                    raise ValueError(f"There is no option {name!r}.{suggestion(name, known)}")
+                found[name] = self._value(name, value, known[name].annotation)
+                _check_type(name, found[name], known[name].annotation)
+            except (ValueError, OSError, ImportError) as error:
+                faults.append(str(error))
+        return found, faults
+
+    def _built(self, name: str, kind: Any, value: Any, *first: Any) -> Any:
+        if not isinstance(value, dict):
+            raise ValueError(f"{name} = {value!r} is not possible. Give a table of its options.")
+        arguments, faults = self.arguments(value, parameters_of(kind, len(first)))
+        if faults:
+            raise ValueError(f"In {name}: {' '.join(faults)}")
+        return kind(*first, **arguments)
+
+    def _table(self, name: str, value: Any) -> pd.DataFrame:
+        if isinstance(value, str):
+            self.files.append(file := self.folder / Path(value).expanduser())
+            return read_table(file, Dialect())
+        rows = [value] if isinstance(value, dict) else value
+        cell = str | float | bool
+        if not rows or not accepts(
+            collections.abc.Sequence[collections.abc.Mapping[str, cell]], rows
+        ):
+            raise ValueError(f"{name} takes a file, or rows such as [{{age = 60}}, {{age = 70}}].")
+        return pd.DataFrame(rows, index=pd.RangeIndex(1, len(rows) + 1))
+
+    def _value(self, name: str, value: Any, kind: Any) -> Any:
+        if name.endswith("formula"):
+            for formula in value.values() if isinstance(value, dict) else [value]:
+                check_formula(str(formula))
+        elif name == "condition":
+            check_expression(str(value))
+        elif name == "bootstrap":
+            return self._built(
+                name, Bootstrap, value if isinstance(value, dict) else {"n_resamples": value}
+            )
+        elif (
+            name == "splines"
+            and isinstance(value, dict)
+            and accepts(kind, {"": PSpline()})
+            and not accepts(kind, {"": 1})
+        ):
+            return {term: self._built(name, PSpline, own) for term, own in value.items()}
+        elif name == "life_table" and isinstance(value, dict):
+            rest = {key: own for key, own in value.items() if key != "path"}
+            return self._built(name, LifeTable, rest, self._table("path", value.get("path")))
+        elif name == "newdata" or (name == "at" and accepts(kind, pd.DataFrame())):
+            return self._table(name, value)
+        elif name in ("times", "s", "breaks", "split", "values") and isinstance(value, str):
+            return parse_times(value)
+        return _with_none(value) if name in _MAY_BE_NONE else value
+
+
+def _with_none(value: Any) -> Any:
+    """TOML has no such value."""
+    if isinstance(value, dict):
+        return {key: _with_none(own) for key, own in value.items()}
+    if isinstance(value, list):
+        return list(map(_with_none, value))
+    return None if value == "none" else value

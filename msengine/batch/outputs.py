@@ -1,0 +1,120 @@
+"""A plan's tables, plots and models as files, written one group at a time."""
+
+import re
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from msengine.batch.jobs import Output
+from msengine.batch.plan import NAME, Analysis
+from msengine.batch.progress import Progress
+from msengine.io.atomic import atomic
+from msengine.io.writing import write_csv, write_parquet
+
+_SHOWN_ROWS, _SHOWN_TIMES = 60, 5
+
+
+@dataclass
+class Shown:
+    """What the report shows of an output, whose table is cut short."""
+
+    output: Output
+    rows: int
+    picture: Path | None
+
+
+@dataclass
+class GroupReport:
+    labels: dict[str, Any]
+    subjects: int
+    error: str | None
+    shown: list[Shown] = field(default_factory=list)
+
+
+@dataclass
+class Section:
+    analysis: Analysis
+    groups: list[GroupReport]
+
+
+def remove_outputs(out: Path, names: list[str]) -> None:
+    (out / "report.html").unlink(missing_ok=True)
+    for name in (name for name in names if all(map(NAME.fullmatch, name.split(".")))):
+        for ending in ("csv", "parquet"):
+            (out / "tables" / f"{name}.{ending}").unlink(missing_ok=True)
+        for folder in ("plots", "models"):
+            shutil.rmtree(out / folder / name, ignore_errors=True)
+
+
+def _excerpt(table: pd.DataFrame) -> pd.DataFrame:
+    axis = next((name for name in ("time", "value") if name in table), None)
+    if len(table) > _SHOWN_ROWS and axis is not None:
+        times = table[axis].drop_duplicates().sort_values()
+        picks = [len(times) * k // _SHOWN_TIMES - 1 for k in range(1, _SHOWN_TIMES + 1)]
+        table = table[table[axis].isin(times.iloc[picks])]
+    return table[:_SHOWN_ROWS].copy()
+
+
+def _write_bytes(file: Path, content: Any) -> Path | None:
+    if content is None:
+        return None
+    file.parent.mkdir(parents=True, exist_ok=True)
+    with atomic(file) as stream:
+        stream.write(content.tobytes())
+    return file
+
+
+def _file_name(number: int, labels: dict[str, Any], repeat: int) -> str:
+    """The number keeps apart labels that differ only in what a file name cannot hold."""
+    words = re.sub(r"[^A-Za-z0-9]+", "-", " ".join(f"{k} {v}" for k, v in labels.items()))
+    return "-".join(
+        filter(None, [f"{number + 1:03}", words[:60].strip("-"), "x" * repeat and str(repeat + 1)])
+    )
+
+
+def write_outputs(
+    out: Path, analysis: Analysis, groups: list[tuple[dict[str, Any], int]], progress: Progress
+) -> Section:
+    section = Section(analysis, [])
+    for number, (labels, subjects) in enumerate(groups):
+        outcome = progress.outcome(number)
+        section.groups.append(report := GroupReport(labels, subjects, outcome.error))
+        for output in outcome.outputs:
+            name = _file_name(
+                number, labels, sum(own.output.step == output.step for own in report.shown)
+            )
+            picture = _write_bytes(out / "plots" / output.step / f"{name}.png", output.picture)
+            _write_bytes(out / "models" / output.step / f"{name}.msengine", output.model)
+            short = output._replace(table=_excerpt(output.table), picture=None, model=None)
+            report.shown.append(Shown(short, len(output.table), picture))
+
+    def tables(step: str) -> Iterator[pd.DataFrame]:
+        for number, (labels, _) in enumerate(groups):
+            for output in progress.outcome(number).outputs:
+                if output.step == step:
+                    yield with_labels(output.table, labels)
+
+    (out / "tables").mkdir(exist_ok=True)
+    for step in (step.name for step in analysis.steps):
+        samples = [
+            with_labels(own.output.table, group.labels)
+            for group in section.groups
+            for own in group.shown
+            if own.output.step == step
+        ]
+        if samples:
+            like = pd.concat(samples)
+            with atomic(out / "tables" / f"{step}.csv") as stream:
+                write_csv(tables(step), stream, like.columns)
+            with atomic(out / "tables" / f"{step}.parquet") as stream:
+                write_parquet(tables(step), stream, like)
+    return section
+
+
+def with_labels(table: pd.DataFrame, labels: dict[str, Any]) -> pd.DataFrame:
+    front = {name: pd.Series([value]).repeat(len(table)).array for name, value in labels.items()}
+    return pd.DataFrame(front | {name: table[name].array for name in table if name not in front})

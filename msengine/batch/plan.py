@@ -1,0 +1,255 @@
+"""Reading a plan, and finding all the faults that can be found without its data."""
+
+import hashlib
+import re
+import tomllib
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from msengine.batch import catalogue
+from msengine.batch.catalogue import Function
+from msengine.batch.options import Converter, accepts, parameters_of
+from msengine.batch.scanning import scan
+from msengine.data.graph import as_list
+from msengine.data.wording import counted, listed, suggestion
+from msengine.io.layouts import LAYOUTS, VISIT_LAYOUTS
+from msengine.io.reading import read
+
+VERSION = 1
+NAME = re.compile(r"\w[\w-]{0,59}")
+_SETTINGS = {"version": int, "title": str, "seed": int, "out": str}
+_SECTIONS = ("input", "prepare", "analysis")
+
+
+class PlanError(ValueError):
+    def __init__(self, file: Path, faults: list[str]) -> None:
+        heading = f"{file} has {counted(len(faults), 'fault')}, so nothing was run."
+        super().__init__("\n".join([heading, *(f"  {fault}" for fault in faults)]))
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    name: str
+    function: Function
+    arguments: dict[str, Any]
+    source: str | None = None  # the step whose outcome it acts on; None for the data
+
+    def calls(self) -> list[dict[str, Any]]:
+        """One for each landmark or transition, where the function takes one at a time."""
+        several = {
+            name: value
+            for name, value in self.arguments.items()
+            if isinstance(value, list) and catalogue.takes_one(self.function, name)
+        }
+        return [
+            self.arguments | dict(zip(several, one, strict=True))
+            for one in product(*several.values())
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    steps: list[Step]  # the estimator, then what follows from its result
+    groups: list[str]  # the columns whose groups run apart
+    save: bool
+    written: dict[str, Any]  # as it stands in the plan
+    files: list[Path]  # that it reads, besides the input
+
+    @property
+    def name(self) -> str:
+        return self.steps[0].name
+
+    @property
+    def resamples(self) -> bool:
+        return any("bootstrap" in step.arguments for step in self.steps)
+
+
+@dataclass(eq=False)
+class Plan:
+    file: Path
+    text: str
+    title: str
+    seed: int
+    out: Path
+    written: dict[str, Any]
+    input: Path = Path()
+    partitioned: bool = False
+    reading: dict[str, Any] = field(default_factory=dict)
+    preparations: list[Step] = field(default_factory=list)
+    analyses: list[Analysis] = field(default_factory=list)
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(self.text.encode()).hexdigest()
+
+
+def _parsed(file: Path) -> tuple[str, dict[str, Any]]:
+    raw = file.read_bytes()
+    try:
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        return text, tomllib.loads(text)
+    except UnicodeDecodeError:
+        raise PlanError(file, ["It is not UTF-8 text. Save it in that encoding."]) from None
+    except (ValueError, RecursionError) as error:
+        advice = " Write a Windows path in single quotes." * (b"\\" in raw)
+        raise PlanError(file, [f"It is not TOML: {error}.{advice}"]) from None
+
+
+def read_plan(file: Path) -> Plan:
+    text, written = _parsed(file)
+    if accepts(int, version := written.get("version", VERSION)) and version > VERSION:
+        raise PlanError(
+            file, [f"It has version {version}, and this release reads up to {VERSION}."]
+        )
+    known, settings, faults = [*_SETTINGS, *_SECTIONS], dict[str, Any](), []
+    for name, value in written.items():
+        if name not in known:
+            faults.append(f"There is no setting {name!r}.{suggestion(name, known)}")
+        elif name in _SETTINGS and accepts(_SETTINGS[name], value) and str(value)[:1] != "-":
+            settings[name] = value
+        elif name in _SETTINGS:
+            faults.append(
+                f"{name} must be {'text' if _SETTINGS[name] is str else 'a whole number from 0'}."
+            )
+    out = file.parent / Path(settings.get("out", f"{file.stem}-results")).expanduser()
+    plan = Plan(file, text, settings.get("title", file.stem), settings.get("seed", 1), out, written)
+    reader = _Reader(plan, faults)
+    reader.input(written.get("input"))
+    for number, table in enumerate(reader.tables("prepare", written), 1):
+        reader.preparation(f"prepare {number}", table)
+    for table in reader.tables("analysis", written):
+        reader.analysis(table)
+    if not written.get("analysis"):
+        faults.append("There is no [[analysis]].")
+    if faults:
+        raise PlanError(file, faults)
+    return plan
+
+
+class _Reader:
+    def __init__(self, plan: Plan, faults: list[str]) -> None:
+        self._plan, self._faults, self._names = plan, faults, set[str]()
+        self._estimators = catalogue.ON_HISTORIES
+
+    def _converter(self) -> Converter:
+        return Converter(self._plan.file.parent, self._plan.seed)
+
+    def tables(self, name: str, within: dict[str, Any]) -> list[dict[str, Any]]:
+        found = within.get(name, [])
+        found = [found] if isinstance(found, dict) else found
+        if isinstance(found, list) and all(isinstance(table, dict) for table in found):
+            return [dict(table) for table in found]
+        self._faults.append(f"Write each {name} as a table, under a heading in double brackets.")
+        return []
+
+    def _flag(self, where: str, table: dict[str, Any], name: str) -> bool:
+        if not isinstance(value := table.pop(name, False), bool):
+            self._faults.append(f"{where}: {name} is true or false.")
+        return value is True
+
+    def input(self, table: Any) -> None:
+        if not isinstance(table, dict) or not isinstance(table.get("path"), str):
+            self._faults.append("There is no [input] with a path.")
+            return
+        plan, table = self._plan, dict(table)
+        plan.input = plan.file.parent / Path(table.pop("path")).expanduser()
+        plan.partitioned = self._flag("input", table, "partitioned")
+        layout = str(table.get("layout", "episodes"))
+        known = parameters_of(read) | (parameters_of(scan) if plan.partitioned else {})
+        plan.reading, faults = self._converter().arguments(
+            table, LAYOUTS.get(layout, LAYOUTS["episodes"]).parameters | known
+        )
+        if "scratch" in plan.reading and not faults:
+            plan.reading["scratch"] = plan.file.parent / plan.reading["scratch"]
+        if not plan.input.exists():
+            faults.append(f"There is no file {plan.input}. Paths count from the plan's folder.")
+        self._faults += [f"input: {fault}" for fault in faults]
+        if plan.partitioned or layout in VISIT_LAYOUTS:
+            self._estimators = catalogue.ON_DISK if plan.partitioned else catalogue.ON_VISITS
+
+    def _step(
+        self,
+        where: str,
+        table: dict[str, Any],
+        functions: dict[str, Function],
+        converter: Converter,
+    ) -> Step | None:
+        name = table.pop("function", None)
+        if not isinstance(name, str) or name not in functions:
+            self._faults.append(
+                f"{where}: function = {name!r} is not possible here. The choices are "
+                f"{listed(functions, 30) or 'none'}.{suggestion(name, functions)}"
+            )
+            return None
+        function, known = functions[name], parameters_of(functions[name])
+        for option in (own for own in known if catalogue.takes_one(function, own)):
+            kind = known[option].annotation
+            known[option] = known[option].replace(annotation=kind | Sequence[kind])  # type: ignore[valid-type]
+        arguments, faults = converter.arguments(table, known)
+        faults += [
+            f"{option} is empty."
+            for option, value in arguments.items()
+            if isinstance(value, list) and not value and catalogue.takes_one(function, option)
+        ]
+        self._faults += [f"{where}: {fault}" for fault in faults]
+        return Step(where, function, arguments)
+
+    def preparation(self, where: str, table: dict[str, Any]) -> None:
+        functions = catalogue.PREPARATIONS if self._estimators is catalogue.ON_HISTORIES else {}
+        if step := self._step(where, table, functions, self._converter()):
+            self._plan.preparations.append(step)
+
+    def _name(self, table: dict[str, Any], prefix: str = "") -> str:
+        name = table.pop("name", table.get("function", "analysis"))
+        if not isinstance(name, str) or not NAME.fullmatch(name):
+            self._faults.append(f"The name {name!r} names files, so use letters, digits, - and _.")
+        elif f"{prefix}{name}".casefold() in self._names:
+            self._faults.append(f"{prefix}{name} comes twice. Give one another name.")
+        self._names.add(f"{prefix}{name}".casefold())
+        return f"{prefix}{name}"
+
+    def analysis(self, table: dict[str, Any]) -> None:
+        written, converter, later = dict(table), self._converter(), self.tables("then", table)
+        name, groups = self._name(table), table.pop("groups", [])
+        save = self._flag(name, table, "save")
+        table.pop("then", None)
+        if not accepts(str | Sequence[str], groups):
+            self._faults.append(f"{name}: groups names columns.")
+            groups = []
+        if (first := self._step(name, table, self._estimators, converter)) is None:
+            return
+        steps = {name: first}
+        for own in later:
+            label = self._name(own, f"{name}.")
+            source = f"{name}.{own.pop('of')}" if "of" in own else name
+            if source not in steps:
+                self._faults.append(
+                    f"{label}: of must name an earlier step, and there is no {source}."
+                )
+                continue
+            functions = catalogue.follow_ups(catalogue.outcome_of(steps[source].function))
+            if step := self._step(label, own, functions, converter):
+                steps[label] = replace(step, source=source)
+        apart = self._apart(list(steps.values()), as_list(groups))
+        self._plan.analyses.append(
+            Analysis(list(steps.values()), apart, save, written, converter.files)
+        )
+
+    def _apart(self, steps: list[Step], groups: list[str]) -> list[str]:
+        """The columns of `by` too, unless their groups are compared or are read in one pass."""
+        arguments = steps[0].arguments
+        by = as_list(arguments.get("by"))
+        if not all(isinstance(name, str) for name in by):
+            return []
+        if self._plan.partitioned:
+            arguments["by"] = [*groups, *by]
+            return []
+        compared = by if steps[0].function.__name__ == "logrank" else []
+        for step in steps[1:]:
+            reference = step.arguments.get("reference")
+            compared += [name for name in by if isinstance(reference, dict) and name in reference]
+        arguments["by"] = list(dict.fromkeys(compared))
+        return list(dict.fromkeys([*groups, *(name for name in by if name not in compared)]))

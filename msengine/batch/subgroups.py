@@ -1,0 +1,63 @@
+"""A plan's data, and its subjects in groups that run apart."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from msengine.batch.plan import Plan, PlanError
+from msengine.batch.scanning import scan
+from msengine.data.groups import by_columns, complete, members
+from msengine.data.histories import Histories
+from msengine.data.partitioned import PartitionedHistories
+from msengine.data.visits import Visits
+from msengine.inference.batches import Client
+from msengine.io.reading import read
+from msengine_kernels.compiling import Positions
+
+Data = Histories | PartitionedHistories | Visits
+_TRIAL_SUBJECTS = 500
+
+
+def load_data(plan: Plan, client: Client) -> Data:
+    if plan.partitioned:
+        return scan(plan.input, client=client, **plan.reading)
+    data = read(plan.input, **plan.reading)
+    for step in plan.preparations:
+        try:
+            data = step.function(data, **step.arguments)
+        except (ValueError, TypeError, NameError) as error:
+            raise PlanError(plan.file, [f"{step.name}: {error}"]) from None
+    return data
+
+
+class Subgroup(NamedTuple):
+    labels: dict[str, Any]
+    subjects: Positions | None  # None for all
+
+    def size(self, data: Data) -> int:
+        return data.n_subjects if self.subjects is None else self.subjects.size
+
+    def of(self, data: Data) -> Data:
+        if self.subjects is None or isinstance(data, PartitionedHistories):
+            return data
+        return data._of_subjects(self.subjects)
+
+    def sample(self, data: Data) -> Data:
+        """A few of its subjects, to try an analysis on."""
+        if isinstance(data, PartitionedHistories):
+            data = data._part(0, {name: name for name in data._covariates})
+        subjects = np.arange(data.n_subjects) if self.subjects is None else self.subjects
+        return data._of_subjects(subjects[:: -(-subjects.size // _TRIAL_SUBJECTS)])
+
+
+def subgroups(data: Data, columns: list[str], missing: str, notes: list[str]) -> list[Subgroup]:
+    if not columns or isinstance(data, PartitionedHistories):
+        return [Subgroup({}, None)]
+    whole = (data._as_histories() if isinstance(data, Visits) else data)._spelled(columns)
+    h = complete(whole, by_columns(whole._covariates, columns), missing, notes)
+    rows = h._episodes
+    number = np.arange(h.n_subjects) if h is whole else whole._ids.get_indexer(h._ids)
+    return [
+        Subgroup(labels, number[rows.subject[own[rows.first[own]]]])
+        for labels, own in members(h, columns, rows)
+    ]

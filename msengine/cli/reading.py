@@ -1,0 +1,118 @@
+"""The options that say how a file is read."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+import click
+
+import msengine as ms
+from msengine.cli.options import Command, Listing, choice, with_options
+from msengine.io.dates import UNITS
+
+
+def _number_or_column(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+_COLUMN = {"metavar": "COLUMN"}
+_READING: dict[str, tuple[str, dict[str, Any]]] = {
+    "layout": (
+        "How rows are laid out; episodes by default.",
+        {"type": choice("episodes", "wide", "events")},
+    ),
+    "id": ("The id column.", _COLUMN),
+    "from_column": ("Episodes: the state column.", _COLUMN),
+    "to_column": ("Episodes: the next-state column.", _COLUMN),
+    "start": ("Episodes: the start column.", _COLUMN),
+    "stop": ("Episodes: the stop column.", _COLUMN),
+    "event": (
+        "Wide: a state and its columns; repeat it.",
+        {"metavar": "STATE=TIME[,STATUS]", "multiple": True},
+    ),
+    "time_column": ("Events: the time column.", _COLUMN),
+    "state_column": ("Events: the state column.", _COLUMN),
+    "repeated_state": ("Events: what a repeated state means.", {"type": choice("event", "stay")}),
+    "initial": ("Wide and events: the starting state.", {"metavar": "STATE"}),
+    "entry": ("Wide and events: when follow-up starts.", {"type": _number_or_column, **_COLUMN}),
+    "exit": ("Wide and events: when it ends.", {"type": _number_or_column, **_COLUMN}),
+    "transitions": ("Declare the graph, as in 'a->b,b->c'.", {"type": Listing()}),
+    "states": ("The states, in order.", {"type": Listing()}),
+    "absorbing": ("The absorbing states.", {"type": Listing()}),
+    "censored": ("Labels that mean no transition.", {"type": Listing()}),
+    "weights": ("The column of case weights.", _COLUMN),
+    "weight_kind": ("What the weights are.", {"type": choice("sampling", "frequency")}),
+    "cluster": ("The column of clusters.", _COLUMN),
+    "zero_length": (
+        "Repair two transitions at one time.",
+        {"type": choice("error", "merge", "earlier", "later")},
+    ),
+    "shift": ("How far 'earlier' and 'later' move.", {"type": float}),
+    "event_at_entry": ("Repair an event at entry.", {"type": choice("error", "count", "exclude")}),
+    "gaps": ("Allow gaps in follow-up.", {"type": choice("error", "allow")}),
+    "time_tolerance": ("Relative size of rounding in times.", {"type": float}),
+    "encoding": ("The file's encoding, such as cp1252.", {}),
+    "separator": ("The character between fields.", {}),
+    "decimal": ("The decimal mark.", {"type": choice(".", ",")}),
+    "missing_values": ("Further spellings of a gap.", {"type": Listing()}),
+    "relabel": ("Replace a label; may be repeated.", {"metavar": "OLD=NEW", "multiple": True}),
+    "footer": ("Leave out so many last lines.", {"type": int}),
+    "sheet": ("A workbook's sheet, by name or number.", {}),
+    "value_labels": ("Stata and SPSS: labels in place of codes.", {"type": bool}),
+    "origin": ("Dates: time 0, as a date, a column or 'entry'.", {}),
+    "unit": ("Dates: the unit of time.", {"type": choice(*UNITS)}),
+    "dayfirst": ("Dates: whether 01/02/2020 is in February.", {"type": bool}),
+    "date_format": ("Dates: as in '%Y%m%d', or excel, sas or stata.", {}),
+}
+_RENAMED = {
+    "from_column": "from_state",
+    "to_column": "to_state",
+    "time_column": "time",
+    "state_column": "state",
+}
+_LAYOUTS = {
+    "episodes": {"from_column", "to_column", "start", "stop"},
+    "wide": {"event", "initial", "entry", "exit"},
+    "events": {"time_column", "state_column", "repeated_state", "initial", "entry", "exit"},
+}
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def _read(file: Path, given: dict[str, Any], reader: Any = ms.read, **extra: Any) -> Any:
+    layout = given.get("layout", "episodes")
+    if foreign := set(given) & set().union(*_LAYOUTS.values()) - _LAYOUTS[layout]:
+        raise click.UsageError(f"{_flag(min(foreign))} does not go with --layout {layout}.")
+    if layout == "wide":
+        events = [event.partition("=") for event in given.pop("event", ())]
+        if not events or not all(columns for *_, columns in events) or "initial" not in given:
+            raise click.UsageError(
+                "--layout wide needs --initial STATE and --event STATE=TIME[,STATUS]."
+            )
+        given["events"] = {state: columns.split(",") for state, _, columns in events}
+    if "relabel" in given:
+        if not all("=" in pair for pair in given["relabel"]):
+            raise click.UsageError("--relabel takes OLD=NEW.")
+        given["relabel"] = dict(pair.split("=", 1) for pair in given["relabel"])
+    return reader(file, **{_RENAMED.get(name, name): own for name, own in given.items()}, **extra)
+
+
+def reads_histories(command: Command) -> Command:
+    """Add FILE and the options of `ms.read`. The command gets a function that reads it."""
+
+    @functools.wraps(command)
+    def wrapped(file: Path, **options: Any) -> None:
+        given = {name: value for name in _READING if (value := options.pop(name)) not in (None, ())}
+        command(functools.partial(_read, file, given), **options)
+
+    options = [
+        click.option(_flag(name), help=text, **extra) for name, (text, extra) in _READING.items()
+    ]
+    return with_options(
+        [click.argument("file", type=click.Path(exists=True, path_type=Path)), *options], wrapped
+    )

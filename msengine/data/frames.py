@@ -1,0 +1,88 @@
+"""Tables from other libraries as pandas frames, and column names however they are spelled."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+
+def is_table(value: Any) -> bool:
+    lazy = type(value).__name__ == "LazyFrame"
+    return lazy or (hasattr(value, "__arrow_c_stream__") and not isinstance(value, pd.Series))
+
+
+def as_frame(table: Any) -> Any:
+    """A polars or Arrow table as a pandas frame. Anything else comes back as it is."""
+    if isinstance(table, pd.DataFrame) or not is_table(table):
+        return table
+    import pyarrow as pa
+
+    table = pa.table(table if hasattr(table, "__arrow_c_stream__") else table.collect())
+    return from_arrow(table)
+
+
+def from_arrow(table: Any) -> pd.DataFrame:
+    import pyarrow as pa
+
+    # Unless pandas wrote it, a dictionary's order is that of appearance, and means nothing.
+    from_pandas = table.schema.pandas_metadata is not None
+    for place, field in enumerate(table.schema):
+        column, kind = table.column(place), field.type
+        if pa.types.is_dictionary(kind):
+            values = pa.large_string() if _is_text(kind.value_type) else kind.value_type
+            column = column.cast(pa.dictionary(pa.int32(), values, kind.ordered))
+            column = column if kind.ordered or from_pandas else column.cast(values)
+        elif pa.types.is_decimal(kind):
+            column = _decimals_as_numbers(column)
+        elif pa.types.is_string_view(kind):
+            column = column.cast(pa.large_string())
+        else:
+            continue
+        table = table.set_column(place, field.name, column)
+    return table.to_pandas(date_as_object=False, split_blocks=True)
+
+
+def _is_text(kind: Any) -> bool:
+    return "string" in str(kind)
+
+
+def _decimals_as_numbers(column: Any) -> Any:
+    import pyarrow as pa
+
+    if column.type.scale > 0:
+        return column.cast(pa.string()).cast(pa.float64())  # The direct cast is not rounded well.
+    try:
+        return column.cast(pa.int64())
+    except pa.ArrowInvalid:  # Only ids are so long.
+        return column.cast(pa.string())
+
+
+def folded(name: Any) -> str:
+    """Without what differs between exports: letter case, and spaces for underscores."""
+    return re.sub(r"[\s_]+", "_", str(name).strip().casefold())
+
+
+def respellings(columns: Iterable[Any], wanted: Iterable[Any]) -> dict[Any, str]:
+    """New names for the columns that are wanted under another spelling, where only one fits."""
+    present = list(columns)
+    names = [name for name in wanted if isinstance(name, str)]
+    found = {}
+    for name in (name for name in names if name not in present):
+        alike = [own for own in present if folded(own) == folded(name) and own not in names]
+        if len(alike) == 1:
+            found[alike[0]] = name
+    return found
+
+
+def words_in(value: Any) -> list[str]:
+    """Whatever could name a column in some options or formulas."""
+    if isinstance(value, str):
+        code = re.sub(r"'[^']*'|\"[^\"]*\"", "", value)
+        names = re.findall(r"`([^`]+)`|(?<![\w.])([^\W\d]\w*)\b(?!\s*\()", code)
+        return [value, *(quoted or plain for quoted, plain in names)]
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    return (
+        [word for own in value for word in words_in(own)] if isinstance(value, list | tuple) else []
+    )

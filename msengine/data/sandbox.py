@@ -1,0 +1,137 @@
+"""Formulas and conditions from files. Both are evaluated as Python, so only arithmetic may pass."""
+
+import ast
+import re
+
+from msengine.data.wording import listed
+
+_FUNCTIONS = {"C", "I", "Q", "bs", "cc", "cr", "cs", "poly", "center", "scale", "standardize"}
+_FUNCTIONS |= {"Treatment", "Poly", "Sum", "Helmert", "Diff", "abs"}
+_MATHS = {"log", "log2", "log10", "exp", "exp2", "exp10"}
+_NUMPY = {"log1p", "expm1", "sqrt", "cbrt", "square", "power", "abs", "sign", "sin", "cos", "tanh"}
+_NUMPY |= {"floor", "ceil", "round", "minimum", "maximum", "clip", "where", "isin", "digitize"}
+_MEMBERS = {
+    "np": _MATHS | _NUMPY | {"pi", "inf", "e"},
+    "contr": {"treatment", "SAS", "sum", "helmert", "diff", "poly"},
+}
+_METHODS = {"isin", "between", "clip", "fillna", "isna", "notna", "abs", "round"}
+_SIZED = {"bs", "cc", "cr", "cs", "poly"}
+_PLAIN = (ast.Expression, ast.Constant, ast.List, ast.Tuple, ast.Compare, ast.BoolOp, ast.UnaryOp)
+_OPERATORS = (ast.operator, ast.unaryop, ast.boolop, ast.cmpop, ast.Load)
+_LONGEST, _MOST_COLUMNS, _MOST_TERMS = 20_000, 500, 5000
+
+
+def check_formula(formula: str) -> None:
+    from formulaic.errors import FormulaicError
+    from formulaic.parser.algos import tokenize
+
+    try:
+        tokens = [(token.token, token.kind.value) for token in tokenize(formula[:_LONGEST])]
+    except FormulaicError as error:
+        reason = str(error).splitlines()[0]
+        raise ValueError(f"The formula {formula!r} cannot be read: {reason}") from None
+    if len(formula) > _LONGEST or _most_terms(tokens) > _MOST_TERMS:
+        raise ValueError(f"The formula {formula[:200]!r} has far over {_MOST_COLUMNS} columns.")
+    for code, kind in tokens:
+        if kind == "python":
+            check_expression(code)
+
+
+def _most_terms(tokens: list[tuple[str, str]]) -> float:
+    """A bound that costs nothing, as expanding a formula takes time exponential in its length."""
+    levels = [
+        [0.0, 0.0, 1.0]
+    ]  # For each open bracket: earlier summands, this one, its last factor.
+    operator, waiting = "+", list[str]()
+    for text, kind in tokens:
+        if kind == "operator":
+            operator = text
+            continue
+        if text in ("(", "["):
+            levels.append([0.0, 0.0, 1.0])
+            waiting.append(operator)
+            operator = "+"
+            continue
+        size = 1.0
+        if text in (")", "]") and len(levels) > 1:
+            size, operator = sum(levels.pop()[:2]), waiting.pop()
+        done, product, factor = levels[-1]
+        if operator.startswith(("**", "^")):
+            size = min(factor, 1e6) ** (min(int(text[:3]), 20) - 1) if text.isdecimal() else 1e6
+            levels[-1] = [done, product * size, factor * size]
+        elif operator[0] in "*:/%":
+            levels[-1] = [done, product * size + (product + size) * (operator[0] != ":"), size]
+        else:
+            levels[-1] = [done + product, size, size]
+    return sum(sum(level[:2]) for level in levels)
+
+
+def check_expression(code: str) -> None:
+    """Columns, constants, operators, and the functions that are listed here."""
+    strings_or_names = r"""'[^'\\`]*'|"[^"\\`]*"|`[^`'"\\]*`"""
+    plain = re.sub(strings_or_names, lambda m: "column" if m[0][0] == "`" else m[0], code)
+    try:
+        tree = ast.parse(plain.strip(), mode="eval")
+        fault = "A backslash or backquote" if re.search(r"[\\`]", plain) else _fault_in(tree)
+    except (SyntaxError, RecursionError, MemoryError, ValueError):
+        raise ValueError(f"{code!r} is not a valid expression.") from None
+    if fault:
+        raise ValueError(
+            f"{fault} is not allowed in {code!r}. A file may use columns, numbers, operators, "
+            f"common np functions, and {listed(sorted(_FUNCTIONS | _MATHS), 30)}. Compute anything "
+            "else as a column first."
+        )
+
+
+def _fault_in(node: ast.AST) -> str | None:
+    children = list(ast.iter_child_nodes(node))
+    if isinstance(node, ast.Call):
+        allowed = _may_call(node)
+        children = [*node.args, *(keyword.value for keyword in node.keywords)]
+        if isinstance(node.func, ast.Attribute) and not _is_member(node.func):
+            children.append(node.func.value)
+    elif isinstance(node, ast.Attribute):
+        allowed, children = _is_member(node), []
+    elif isinstance(node, ast.Name):
+        allowed = not node.id.startswith("__") and node.id not in _MEMBERS
+    elif isinstance(node, ast.BinOp):
+        allowed = _is_bounded(node)
+    else:
+        allowed = isinstance(node, _PLAIN + _OPERATORS)
+    if not allowed:
+        return repr(ast.unparse(node))
+    return next(filter(None, map(_fault_in, children)), None)
+
+
+def _is_member(node: ast.Attribute) -> bool:
+    return isinstance(node.value, ast.Name) and node.attr in _MEMBERS.get(node.value.id, ())
+
+
+def _may_call(call: ast.Call) -> bool:
+    if any(
+        not own.arg or own.arg[0] == "_" or own.arg in ("out", "inplace") for own in call.keywords
+    ):
+        return False
+    if isinstance(call.func, ast.Attribute):
+        return _is_member(call.func) or call.func.attr in _METHODS
+    if not isinstance(call.func, ast.Name):
+        return False
+    sizes = [*call.args[1:2], *(own.value for own in call.keywords if own.arg in ("df", "degree"))]
+    if call.func.id in _SIZED:
+        return all(isinstance(n, ast.Constant) and n.value in range(_MOST_COLUMNS) for n in sizes)
+    return call.func.id in _FUNCTIONS | _MATHS
+
+
+def _is_bounded(node: ast.BinOp) -> bool:
+    """Python would spend for ever on 9**9**9, and all memory on repeating a list."""
+    if any(isinstance(side, ast.List | ast.Tuple) for side in (node.left, node.right)):
+        return False
+    if any(isinstance(getattr(side, "value", 0), str | bytes) for side in (node.left, node.right)):
+        return False
+    if not isinstance(node.op, ast.Pow | ast.LShift):
+        return True
+    inner = [own for side in (node.left, node.right) for own in ast.walk(side)]
+    exponents = [own.value for own in ast.walk(node.right) if isinstance(own, ast.Constant)]
+    nested = any(isinstance(own, ast.Pow | ast.LShift) for own in inner)
+    small = len(exponents) < 3 and all(isinstance(n, int | float) and n <= 100 for n in exponents)
+    return small and not (nested and not any(isinstance(own, ast.Name) for own in inner))

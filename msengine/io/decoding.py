@@ -1,0 +1,107 @@
+"""From the bytes of a text file, packed or not and in any encoding, to UTF-8."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from pathlib import Path
+
+from msengine.data.wording import listed
+
+HEAD = 1 << 16
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = ("cp1252", "cp1250", "cp850", "mac_roman", "cp1251", "cp932")
+_PACKED = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
+
+
+def unpacked(path: Path) -> bytes:
+    raw = path.read_bytes()
+    try:
+        for mark, module in _PACKED.items():
+            if re.match(mark, raw):
+                return module.decompress(raw)
+        if not raw.startswith(b"PK\x03\x04"):
+            return raw
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            names = [name for name in archive.namelist() if not re.search(r"^__MACOSX|/$", name)]
+            if len(names) == 1:
+                return archive.read(names[0])
+    except (
+        OSError,
+        EOFError,
+        RuntimeError,
+        ValueError,
+        zlib.error,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+    ) as error:
+        raise ValueError(
+            f"{path} is a damaged or locked workbook or archive ({error}). Copy it again."
+        ) from None
+    raise ValueError(f"{path} holds {listed(names)}. Unpack it, and name one table.")
+
+
+def _marked_encoding(raw: bytes) -> str | None:
+    for mark, name in _MARKS.items():
+        if raw.startswith(mark):
+            return name
+    even, odd = raw[:200:2], raw[1:200:2]  # A header is mostly ASCII, so half its bytes are 0.
+    for zeros, others, name in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if 2 * zeros.count(0) > len(zeros) and not others.count(0):
+            return name
+    return None
+
+
+def _readings(raw: bytes, at: int) -> str:
+    """How the word at that place reads in the usual code pages."""
+    before = re.split(rb'[,;\t|"\s]', raw[max(at - 20, 0) : at])[-1]
+    word = before + re.split(rb'[,;\t"\r\n ]', raw[at : at + 20])[0]
+    found: dict[str, str] = {}
+    for page in _CODE_PAGES:
+        if "\ufffd" not in (text := word.decode(page, errors="replace")):
+            found.setdefault(text, page)
+    return ", ".join(f"{text!r} in {page}" for text, page in found.items())
+
+
+def as_utf8(raw: bytes, encoding: str | None, path: Path) -> bytes:
+    encoding = encoding or _marked_encoding(raw)
+    advice = "Name its encoding with encoding=, or save it as UTF-8."
+    try:
+        if encoding is not None:
+            raw = raw.decode(encoding).encode()
+        elif not _is_utf8(raw):
+            raw.decode()
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise ValueError(
+            f"Line {line:,} of {path} is not {encoding or 'UTF-8'} text. A word there reads "
+            f"{_readings(raw, error.start)}. {advice}"
+        ) from None
+    except LookupError:
+        raise ValueError(f"There is no encoding {encoding!r}. {advice}") from None
+    if b"\0" in raw[:HEAD]:
+        raise ValueError(f"{path} is not text, nor any other kind of table that can be read.")
+    return raw.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
+
+
+def _is_utf8(raw: bytes) -> bool:
+    """Without the copy that decoding makes."""
+    import pyarrow as pa
+
+    ends = pa.array([0, len(raw)], pa.int64()).buffers()[1]
+    try:
+        pa.Array.from_buffers(pa.large_string(), 1, [None, ends, pa.py_buffer(raw)]).validate(
+            full=True
+        )
+    except pa.ArrowInvalid:
+        return False
+    return True

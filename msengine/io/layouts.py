@@ -1,0 +1,70 @@
+"""The layouts of a table: what builds each, and which of its options name columns."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from msengine.data.graph import as_list
+from msengine.data.histories import Histories
+from msengine.data.visits import PrevalentCohort, Survey, Visits
+
+
+@dataclass(frozen=True)
+class Layout:
+    build: Callable[..., Histories | Visits]
+    times: tuple[str, ...]
+    states: tuple[str, ...] = ()
+
+    @property
+    def parameters(self) -> dict[str, inspect.Parameter]:
+        """The options, with those that are passed on to `Histories`."""
+        own = dict(list(inspect.signature(self.build).parameters.items())[1:])
+        if own.pop("options", None) is None:
+            return own
+        shared = list(inspect.signature(Histories).parameters.items())[6:]
+        return dict(shared) | own
+
+    def named(self, options: Mapping[str, Any], *names: str) -> list[Any]:
+        """The values of these options, with their defaults."""
+        known = self.parameters
+        return [options.get(name, known[name].default) for name in names if name in known]
+
+    def time_columns(self, options: Mapping[str, Any]) -> list[str]:
+        found = []
+        for value in self.named(options, *self.times):
+            found += (
+                [as_list(own)[0] for own in value.values() if own]
+                if isinstance(value, Mapping)
+                else [value]
+            )
+        return list(dict.fromkeys(name for name in found if isinstance(name, str)))
+
+    def numeric_columns(self, options: Mapping[str, Any]) -> list[str]:
+        events = options.get("events")
+        statuses = (
+            [n for own in events.values() for n in as_list(own)[1:]]
+            if isinstance(events, Mapping)
+            else []
+        )
+        others = [name for name in self.named(options, "weights", "birth") if isinstance(name, str)]
+        return [*self.time_columns(options), *statuses, *others]
+
+    def id_columns(self, options: Mapping[str, Any]) -> list[str]:
+        return [name for name in self.named(options, "id", "cluster") if isinstance(name, str)]
+
+    def columns(self, options: Mapping[str, Any]) -> list[str]:
+        states = self.named(options, *self.states)
+        return [*self.id_columns(options), *states, *self.numeric_columns(options)]
+
+
+VISIT_LAYOUTS = ("visits", "survey", "cohort")
+LAYOUTS = {
+    "episodes": Layout(Histories, ("start", "stop"), ("from_state", "to_state")),
+    "wide": Layout(Histories.from_wide, ("entry", "events", "exit")),
+    "events": Layout(Histories.from_events, ("entry", "time", "exit"), ("state",)),
+    "dates": Layout(Histories.from_dates, ("entry", "events", "exit", "scales")),
+    "visits": Layout(Visits, ("time",), ("state",)),
+    "survey": Layout(Survey, ("time",), ("state",)),
+    "cohort": Layout(PrevalentCohort, ("time", "onsets"), ("state",)),
+}

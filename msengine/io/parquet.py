@@ -1,0 +1,76 @@
+"""Parquet files, and folders of them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from msengine.data.frames import from_arrow
+from msengine.data.wording import listed
+from msengine.exceptions import DataWarning, warn
+
+
+def is_parquet(file: Path) -> bool:
+    if file.suffix.lower() in (".parquet", ".pq"):
+        return True
+    with file.open("rb") as stream:
+        return stream.read(4) == b"PAR1"
+
+
+def files_under(path: Path) -> list[Path]:
+    """Without the hidden files and markers that writers leave in a folder."""
+    if not path.is_dir():
+        return [path]
+    return [
+        file
+        for file in sorted(path.rglob("*"))
+        if file.is_file() and not any(part[0] in "._" for part in file.relative_to(path).parts)
+    ]
+
+
+@contextmanager
+def naming_the_file(path: Path) -> Iterator[None]:
+    import pyarrow as pa
+
+    try:
+        yield
+    except pa.ArrowException as error:
+        raise ValueError(f"{path} cannot be read as Parquet: {error}") from None
+
+
+def open_dataset(path: Path) -> Any:
+    """Folders such as sex=F give columns. Each column gets a type that fits it in all files."""
+    import pyarrow as pa
+    from pyarrow import dataset
+
+    files = files_under(path)
+    tables = [file for file in files if is_parquet(file)]
+    if not tables:
+        raise ValueError(f"{path} holds no Parquet file. For another kind, name the file itself.")
+    if others := [file.name for file in files if file not in set(tables)]:
+        warn([f"Left out {listed(others)} in {path}: they are not Parquet."], DataWarning)
+    options = {"format": "parquet", "partitioning": "hive" if path.is_dir() else None}
+    options["partition_base_dir"] = str(path)
+    with naming_the_file(path):
+        found = dataset.dataset(list(map(str, tables)), **options)
+        if len(tables) == 1:
+            return found
+        schemas = [found.schema, *(part.physical_schema for part in found.get_fragments())]
+        schema = pa.unify_schemas(schemas, promote_options="permissive")
+        return dataset.dataset(list(map(str, tables)), schema=schema, **options)
+
+
+def with_named_index(frame: pd.DataFrame) -> pd.DataFrame:
+    named = [name for name in frame.index.names if name is not None and name not in frame]
+    return frame.reset_index(named) if named else frame
+
+
+def read_parquet(path: Path) -> pd.DataFrame:
+    import pyarrow as pa
+
+    with naming_the_file(path):
+        frame = from_arrow(open_dataset(path).to_table(batch_readahead=1, fragment_readahead=1))
+    pa.default_memory_pool().release_unused()
+    return with_named_index(frame)

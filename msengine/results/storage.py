@@ -1,0 +1,181 @@
+"""The file that results and models are saved in. docs/saving.md describes it.
+
+Only classes marked `stored` can be read or written, and only by the fields that the mark lists.
+Those tags and fields are the format: to change one, raise VERSION and convert on loading.
+"""
+
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple, TypeVar
+
+import numpy as np
+
+from msengine.data.wording import gigabytes
+from msengine.io.atomic import atomic
+from msengine.results.values import VALUES, Numbers, array_in, is_plain
+
+FORMAT, VERSION = "msengine", 1
+_CONTENTS, _NUMBERS = "contents.json", "numbers.bin"
+_MOST_TEXT = 2**29
+Class = TypeVar("Class", bound=type)
+
+
+class _Kind(NamedTuple):
+    tag: str
+    type: Any
+    fields: tuple[str, ...]
+
+
+_BY_TAG: dict[str, _Kind] = {}
+_BY_TYPE: dict[type, _Kind] = {}
+
+
+def stored(tag: str, *fields: str) -> Callable[[Class], Class]:
+    """Save a class by these attributes, or by all its fields. Its `_check` is called both ways."""
+
+    def mark(kind: Any) -> Any:
+        names = fields or tuple(getattr(kind, "_fields", None) or kind.__dataclass_fields__)
+        _BY_TAG[tag] = _BY_TYPE[kind] = _Kind(tag, kind, names)
+        return kind
+
+    return mark
+
+
+class Unsaved:
+    """Stands in for an attribute with subjects' data, which a loaded model does not have."""
+
+    def __get__(self, instance: object, owner: type) -> Any:
+        if instance is None:
+            return self
+        raise ValueError(
+            "This needs the subjects' data, which a saved model does not hold. Do it before "
+            "saving, and save its result; or fit the model again."
+        )
+
+
+def unsaved() -> Any:
+    return Unsaved()
+
+
+def require(holds: Any, what: str) -> None:
+    """For `_check`: whatever a kernel will take on trust is checked there."""
+    if not holds:
+        raise ValueError(f"{what} do not fit together")
+
+
+def _check(value: Any) -> None:
+    if hasattr(value, "_check"):
+        value._check()
+
+
+class _Writer:
+    def __init__(self) -> None:
+        self.numbers, self.objects = Numbers(), list[Any]()
+        self._seen: dict[int, tuple[Any, int]] = {}
+
+    def encode(self, value: Any) -> Any:
+        if isinstance(value, np.generic):
+            value = value.item()
+        if is_plain(value):
+            return value
+        if isinstance(value, list):
+            return [self.encode(item) for item in value]
+        if isinstance(value, np.ndarray):
+            return {"array": self.numbers.add(value)}
+        if kind := _BY_TYPE.get(type(value)):
+            if id(value) not in self._seen:
+                _check(value)
+                fields = {n.lstrip("_"): self.encode(getattr(value, n)) for n in kind.fields}
+                self._seen[id(value)] = value, len(self.objects)
+                self.objects.append({"type": kind.tag, "fields": fields})
+            return {"object": self._seen[id(value)][1]}
+        for tag, (type_, parts, _) in VALUES.items():
+            if isinstance(value, type_):
+                return {tag: self.encode(parts(value))}
+        raise ValueError(f"{value!r} cannot be saved. Use text or numbers as labels.")
+
+
+class _Reader:
+    def __init__(self, numbers: bytearray) -> None:
+        self._numbers, self.objects = numbers, list[Any]()
+
+    def decode(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return [self.decode(item) for item in value]
+        if not isinstance(value, dict):
+            return value
+        ((tag, parts),) = value.items()
+        if tag == "array":
+            return array_in(self._numbers, *parts)
+        return self.objects[parts] if tag == "object" else VALUES[tag][2](*self.decode(parts))
+
+    def add(self, entry: dict[str, Any]) -> None:
+        kind = _BY_TAG[entry["type"]]
+        fields = {name: self.decode(entry["fields"][name.lstrip("_")]) for name in kind.fields}
+        if issubclass(kind.type, tuple):
+            made = kind.type(**fields)
+        else:
+            made = object.__new__(kind.type)
+            vars(made).update(fields)
+        _check(made)
+        self.objects.append(made)
+
+
+def save(value: object, path: str | os.PathLike[str]) -> None:
+    with atomic(Path(path).expanduser()) as stream:
+        dump(value, stream)
+
+
+def dump(value: object, stream: BinaryIO) -> None:
+    writer = _Writer()
+    writer.encode(value)
+    contents = {"format": FORMAT, "version": VERSION, "written_by": version("msengine")}
+    text = json.dumps(contents | {"objects": writer.objects}, allow_nan=False)
+    if len(text) > _MOST_TEXT:
+        raise ValueError(
+            f"Its labels take {gigabytes(len(text))}, too much to save. Save to_frame()."
+        )
+    with zipfile.ZipFile(stream, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_CONTENTS), text, zipfile.ZIP_DEFLATED)
+        with archive.open(zipfile.ZipInfo(_NUMBERS), "w", force_zip64=True) as block:
+            writer.numbers.write(block)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a result or model that its `save` wrote, with this release or any earlier one.
+
+    The file holds only text and numbers, and nothing in it is run as code.
+    """
+    if not hasattr(value := restore(Path(path).expanduser()), "save"):
+        raise ValueError(f"{path} is not a saved msengine result.")
+    return value
+
+
+def restore(file: Path) -> Any:
+    try:
+        with zipfile.ZipFile(file) as archive:
+            require(archive.getinfo(_CONTENTS).file_size <= _MOST_TEXT, "its sizes")
+            require(archive.getinfo(_NUMBERS).file_size <= file.stat().st_size, "its sizes")
+            contents = json.loads(archive.read(_CONTENTS))
+            require(contents["format"] == FORMAT, "its name and its contents")
+            if (found := contents["version"]) <= VERSION:
+                reader = _Reader(bytearray(archive.read(_NUMBERS)))
+                for entry in contents["objects"]:
+                    reader.add(entry)
+                return reader.objects[-1]
+    except (
+        *(zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ArithmeticError),
+        *(ValueError, LookupError, TypeError, AttributeError),
+    ) as error:
+        raise ValueError(
+            f"{file} is damaged, or is not a saved msengine result: {str(error).rstrip('.')}."
+        ) from None
+    raise ValueError(
+        f"{file} has format version {found}, and this release reads up to {VERSION}. Upgrade "
+        "msengine."
+    )
