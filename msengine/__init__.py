@@ -42,7 +42,7 @@ from msengine.simulation.designs import simulate_azarang, simulate_registry
 from msengine.simulation.lives import simulate, simulate_counts
 from msengine.simulation.sources import Piecewise
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AdditiveModel",

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import msengine as ms
+from test_cli import run
 
 ROOT = Path(__file__).parents[1]
 
@@ -19,9 +20,12 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("demo").mkdir()
     ms.simulate_registry(2000, seed=1).to_frame().to_parquet("demo/registry.parquet")
-    text, names = page.read_text(encoding="utf-8"), {}
+    text, names = page.read_text(encoding="utf-8"), {"__name__": "manual"}
     for example in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(example, names)
+    for plan in re.findall(r"```toml\n(.*?)```", text, re.DOTALL):
+        Path("plan.toml").write_text(plan)
+        run("run", "plan.toml", "--check")
     for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", text):
         assert (page.parent / target).exists()
 

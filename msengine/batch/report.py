@@ -25,9 +25,11 @@ def _tag(name: str, text: Any, kind: str = "") -> str:
     return f"<{name}{f' class={kind}' if kind else ''}>{escape(str(text))}</{name}>"
 
 
-def _number(value: Any) -> str:
+def _number(value: Any, column: Any) -> str:
     if pd.isna(value):
         return "\u2013"
+    if column == "p_value":
+        return "<0.0001" if value < 1e-4 else f"{value:.4f}"
     return (
         f"{value:,.0f}" if abs(value) >= 10_000 or not isinstance(value, float) else f"{value:.4g}"
     )
@@ -44,10 +46,10 @@ def _table(table: pd.DataFrame) -> str:
     )
     rows = (
         "".join(
-            _tag("td", _number(value), "number")
+            _tag("td", _number(value, name), "number")
             if own
             else _tag("td", "\u2013" if pd.isna(value) else value)
-            for value, own in zip(row, numeric, strict=True)
+            for value, name, own in zip(row, table, numeric, strict=True)
         )
         for row in table.itertuples(index=False)
     )
@@ -120,8 +122,8 @@ def _overview(section: Section) -> Iterator[str]:
         if len(tables) > 1 and (found := comparable(pd.concat(tables, ignore_index=True))):
             rows, caption = found
             yield _tag("h3", f"{step.name}: the groups side by side")
-            yield _drawn(lambda rows=rows: across_groups(rows), caption)
             yield _tag("p", caption, "note")
+            yield _drawn(lambda rows=rows: across_groups(rows), caption)
 
 
 def _section(number: int, section: Section) -> Iterator[str]:
