@@ -12,6 +12,7 @@ from msengine.inference.intervals import chi_square
 from msengine.regression.cox.component import Component
 from msengine.regression.cox.maximising import totals
 from msengine.regression.cox.smoothing import Smooth
+from msengine.regression.cox.spline_tests import penalised_count, penalised_p_value
 from msengine.regression.cox.stacking import Part, Stack
 from msengine.regression.newton import Solution, solve_scaled
 from msengine_kernels.compiling import Bools, Floats
@@ -30,7 +31,7 @@ def _form(matrix: Floats, vector: Floats) -> float:
 def nested_tests(
     component: Component, tested: Bools, covariance: Floats, *, likelihood_holds: bool
 ) -> Iterator[Row]:
-    """That the tested coefficients are 0. Splines count by their effective df."""
+    """That the tested coefficients are 0. For splines the df only describe the fit."""
     full = component.solution
     tested = tested & full.free
     smooth = [each for each in component.smooths if tested[each.columns].any()]
@@ -38,9 +39,21 @@ def nested_tests(
         each.test_df(full.information, full.covariance) - each.columns.size for each in smooth
     )
     df = df if smooth else int(df)
+    unpenalised = int(tested.sum()) - sum(penalised_count(full, each) for each in smooth)
+
+    def row(test: str, statistic: float) -> Row:
+        found: Row = {"test": test} | chi_square(statistic, df)
+        if smooth:
+            ratio = test == "likelihood_ratio"
+            found["p_value"] = penalised_p_value(statistic, full, smooth, unpenalised, ratio=ratio)
+        return found
+
     finite = full.converged and not full.infinite[tested].any()
     wald = _form(covariance[np.ix_(tested, tested)], full.beta[tested]) if finite else np.nan
-    yield {"test": "wald"} | chi_square(wald, df)
+    if covariance is full.covariance:
+        yield row("wald", wald)
+    else:  # A sandwich or a bootstrap shrinks with the coefficients, so every column counts.
+        yield {"test": "wald"} | chi_square(wald, int(tested.sum()))
     if not likelihood_holds:
         return
     rest = component.solve(component.wanted & ~tested, penalty=full.penalty)
@@ -49,10 +62,8 @@ def nested_tests(
     settled = full.converged and rest.converged
     if full.log_frailty is None:
         score = _form((rest.information + full.penalty)[both], pull) if settled else np.nan
-        yield {"test": "score"} | chi_square(score, df)
-    yield {"test": "likelihood_ratio"} | chi_square(
-        2 * (full.loglik - rest.loglik) if settled else np.nan, df
-    )
+        yield row("score", score)
+    yield row("likelihood_ratio", 2 * (full.loglik - rest.loglik) if settled else np.nan)
 
 
 def _straightened(component: Component, smooth: Smooth) -> Solution:
@@ -82,6 +93,7 @@ def smoothing_rows(component: Component) -> Iterator[Row]:
                 2 * (full.loglik - line.loglik) if usable else np.nan,
                 max(smooth.test_df(full.information, full.covariance) - 1, 1.0),
             )
+            test["p_value"] = penalised_p_value(test["statistic"], full, [smooth], 0, ratio=True)
             yield (
                 label_of(component, part)
                 | {
@@ -117,19 +129,28 @@ def _transformed_times(stack: Stack, transform: str) -> Floats:
     return out
 
 
-def proportionality_rows(component: Component, transform: str) -> Iterator[Row]:
+def proportionality_rows(component: Component, transform: str, *, robust: bool) -> Iterator[Row]:
     """The score test for adding x g(t), for each column and for all of a transition's together."""
     p, full, sweeps = component.size, component.solution, component.sweeps()
     score, cross, square = np.zeros(p), np.zeros((p, p)), np.zeros((p, p))
+    units = component.spec.h._units
+    plain, timed = np.zeros((2, units.count * robust, p))
     for stack, sweep in zip(component.stacks, sweeps, strict=True):
         g, at = _transformed_times(stack, transform), stack.block.columns
         own = sweep.derivatives(g)
         score[at] += own[0]
         cross[np.ix_(at, at)] += own[1]
         square[np.ix_(at, at)] += sweep.derivatives(g * g)[1]
+        if robust:
+            plain[:, at] += sweep.unit_scores(units.count)
+            timed[:, at] += sweep.unit_scores(units.count, g)
     used = np.ix_(*[full.free & (full.infinite == 0)] * 2)
     through = cross[used[0][:, 0]]
-    left = square - through.T @ solve_scaled((totals(sweeps, p)[1] + full.penalty)[used], through)
+    explained = solve_scaled((totals(sweeps, p)[1] + full.penalty)[used], through)
+    if robust:
+        left = units.covariance(timed - plain[:, used[0][:, 0]] @ explained)
+    else:
+        left = square - through.T @ explained
     for part in component.parts:
         terms = zip(part.columns.origins, part.coefficients.tolist(), strict=True)
         each = [

@@ -128,14 +128,16 @@ class Sweep:
         means += weighted_gram(failing, (terms[TWICE_TIED] - ratio * terms[TIED_SQUARE]) * scale)
         return score, whole - means, whole.diagonal()
 
-    def curvature(self, x: Floats) -> Floats:
+    def curvature(self, x: Floats, factor: Floats | None = None) -> Floats:
         """Minus the second derivative in the rows' linear predictors, times each row of x."""
-        (sums, failing), terms, out = self._sums(x), self._terms, x * self.expected()
+        (sums, failing), terms, out = self._sums(x), self._terms, x * self.expected(factor)
         for j, row in enumerate(out):
             passed, spared = terms[SQUARE] * sums[j], NONE
             if failing is not None:
                 passed -= terms[TIED_SQUARE] * failing[j]
                 spared = terms[TIED_SQUARE] * sums[j] - terms[TWICE_TIED] * failing[j]
+            if factor is not None:
+                passed, spared = passed * factor, spared * factor[: spared.size]
             row -= self.risk * self.block.at_risk.accumulated(passed, spared)
         return out
 
@@ -148,11 +150,12 @@ class Sweep:
         means /= np.where(block.events > 0, block.events, 1)
         return block.x[:, block.at_risk.sets.events] - means[:, block.at_risk.event_time]
 
-    def unit_scores(self, units: int) -> Floats:
-        """(units, columns): the weighted score residuals."""
+    def unit_scores(self, units: int, factor: Floats | None = None) -> Floats:
+        """(units, columns): the weighted score residuals. Times count by `factor`."""
         block, events = self.block, self.block.at_risk.sets.events
-        residuals = -self.curvature(block.x)
-        residuals[:, events] += block.weight[events] * self.schoenfeld()
+        residuals = -self.curvature(block.x, factor)
+        scale = 1.0 if factor is None else factor[block.at_risk.event_time]
+        residuals[:, events] += block.weight[events] * scale * self.schoenfeld()
         sums = [sums_by(block.unit, row[: block.unit.size], units) for row in residuals]
         return np.array(sums).reshape(-1, units).T
 

@@ -271,14 +271,18 @@ class CoxModel(Model, HazardModel):
     ) -> Tests:
         """Score tests for adding x g(t), for each column and for "(all)". Splines are left out.
 
-        "km" takes g as one minus the transition's Kaplan-Meier curve just before t.
+        "km" takes g as one minus the transition's Kaplan-Meier curve just before t. With sampling
+        weights or clusters the variance is robust.
         """
         check_choice("transform", transform, ("km", "identity", "log", "rank"))
-        table = self._collect(lambda component: checks.proportionality_rows(component, transform))
+        robust = not self._likelihood_holds
+        table = self._collect(
+            lambda component: checks.proportionality_rows(component, transform, robust=robust)
+        )
         notes = (
             []
-            if self._spec.h._units.simple
-            else ["These tests take no account of sampling weights or clusters."]
+            if self._spec.h._units.simple or robust
+            else ["With a frailty, these tests take no account of sampling weights or clusters."]
         )
         warn(notes)
         return Tests(f"Tests of proportional hazards (g = {transform})", notes, table, table)
