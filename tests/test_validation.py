@@ -1,0 +1,102 @@
+"""The validation command, and the tests that it showed to be wrong."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import chi2
+
+import msengine as ms
+from helpers import close
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(autouse=True)
+def _importable(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+
+
+def test_the_command_is_reproducible(tmp_path, capsys):
+    from validation.__main__ import main
+
+    for name in "ab":
+        main(["gap_times", "--trials", "4", "--sizes", "200", "--out", str(tmp_path / name)])
+    table = pd.read_csv(tmp_path / "a")
+    assert (tmp_path / "a").read_text() == (tmp_path / "b").read_text()
+    assert table["measure"].tolist() == ["limits"] * 4 + ["band"]
+    assert (table["failed"] == 0).all()
+    assert (table["rate"] >= 0.5).all()
+    assert "gap_times, n = 200, 4 trials" in capsys.readouterr().out
+    with pytest.raises(SystemExit):
+        main(["gaps"])
+    assert "no case starts with 'gaps'" in capsys.readouterr().err
+
+
+def test_failures_are_counted_and_misses_flagged():
+    from validation.findings import Finding
+    from validation.trials import summarise
+
+    outcomes = [[Finding("limits", "a", k >= 15), Finding("size", "b", k < 5)] for k in range(100)]
+    table = summarise([*outcomes, [Finding("limits", "a", np.nan)], "ValueError: no events"])
+    assert table[["failed", "rate", "miss"]].to_numpy().tolist() == [
+        [2, 0.85, True],
+        [2, 0.05, False],
+    ]
+    close(table["mc_error"], [np.sqrt(0.95 * 0.05 / 100)] * 2, 1e-12)
+    assert table["raised"][0] == "1 x ValueError: no events"
+
+
+def cohort(seed, n=400):
+    random = np.random.default_rng(seed)
+    frame = pd.DataFrame({"id": range(n), "from": "H", "to": "D", "start": 0})
+    return frame.assign(stop=random.exponential(size=n), z=random.uniform(-1, 1, n))
+
+
+@pytest.mark.parametrize("smoothing", [5.0, "aic", "mixed"])
+def test_spline_p_values_match_a_simulated_null(smoothing):
+    model = ms.cox(ms.Histories(cohort(1)), "z", splines={"z": ms.PSpline(smoothing=smoothing)})
+    (component,) = model._components
+    information, roughness = component.solution.information, component.smooths[0].roughness
+    scores = np.random.default_rng(0).multivariate_normal(np.zeros(12), information, 40_000)
+    criteria, gains, walds = [], [], []
+    for weight in np.exp(np.arange(-8, 14, 0.5)) if isinstance(smoothing, str) else [smoothing]:
+        inverse = np.linalg.inv(information + weight * roughness)
+        beta = scores @ inverse
+        walds.append((beta * scores).sum(axis=1))
+        gains.append(2 * walds[-1] - (beta @ information * beta).sum(axis=1))
+        volume = -np.linalg.slogdet(inverse)[1] - 11 * np.log(weight)
+        aic = gains[-1] - 2 * np.trace(inverse @ information)
+        criteria.append(aic if smoothing == "aic" else walds[-1] - volume)
+    gain, wald = (np.array(each)[np.argmax(criteria, 0), range(40_000)] for each in (gains, walds))
+    line = np.arange(1, 13)
+    curvature = gain - (scores @ line) ** 2 / (line @ information @ line)
+    found = pd.concat([model.smoothing(), model.test("z").to_frame()])
+    wanted = (np.array([curvature, wald, wald, gain]) >= found[["statistic"]].to_numpy()).mean(1)
+    assert wanted.max() < 0.3  # Well clear of the straight line that a criterion often chooses.
+    close(found["p_value"], wanted, 0.005)
+
+
+def test_a_robust_wald_test_of_a_spline_counts_every_column():
+    h = ms.Histories(cohort(1).eval("family = id // 2"), cluster="family")
+    row = ms.cox(h, "z", splines={"z": ms.PSpline(df=4)}).test("z").to_frame().iloc[0]
+    assert row["df"] == 12
+    close(row["p_value"], chi2.sf(row["statistic"], 12), 1e-12)
+
+
+def test_the_robust_test_of_proportionality_follows_its_definition():
+    frame = cohort(2, 60).eval("family = id // 3").assign(w=np.tile([1.0, 4.0], 30))
+    frame["stop"] = np.ceil(frame["stop"] * 5)
+    model = ms.cox(ms.Histories(frame, cluster="family", weights="w"), "z", ties="breslow")
+    t, z, w = (frame[name].to_numpy() for name in ("stop", "z", "w"))
+    risk = w * np.exp(model.to_frame()["estimate"][0] * z)
+    residuals, information = np.zeros((60, 2)), np.zeros(2)
+    for u in np.unique(t):
+        share, events = risk * (t >= u) / (risk @ (t >= u)), w * (t == u)
+        centred = z - share @ z
+        residuals += np.outer(centred * (events - share * events.sum()), [1, u])
+        information += events.sum() * (share @ centred**2) * np.array([1, u])
+    efficient = np.bincount(frame["family"], residuals @ [-information[1] / information[0], 1])
+    wanted = efficient.sum() ** 2 / (efficient @ efficient)
+    close(model.test_proportionality("identity").to_frame()["statistic"], [wanted] * 2, 1e-6)

@@ -1,0 +1,1 @@
+"""Simulations from known truths: bias, coverage of limits and bands, and the size of tests."""
