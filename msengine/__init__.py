@@ -12,6 +12,7 @@ from msengine.markov.fitting import panel
 from msengine.markov.known import MarkovProcess
 from msengine.markov.life_table import LifeTable
 from msengine.markov.model import PanelModel
+from msengine.markov.piecewise import Piecewise
 from msengine.markov.sampling import sample_cohort, sample_survey
 from msengine.nonparametric.gap_times import gap_times
 from msengine.nonparametric.hazards import nelson_aalen, smoothed_hazards
@@ -40,7 +41,6 @@ from msengine.results.result import Result, Tests
 from msengine.results.storage import load
 from msengine.simulation.designs import simulate_azarang, simulate_registry
 from msengine.simulation.lives import simulate, simulate_counts
-from msengine.simulation.sources import Piecewise
 
 __version__ = "0.2.0"
 

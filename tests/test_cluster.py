@@ -113,7 +113,7 @@ def test_workers_killed_in_the_middle_of_a_run(client, monkeypatch, killed):
     client.wait_for_workers(2, timeout=60)
     h, options = (
         ms.simulate_registry(20_000, seed=1),
-        {"times": [5], "bootstrap": ms.Bootstrap(800, seed=1)},
+        {"times": [5], "bootstrap": ms.Bootstrap(3200, seed=1), "threads": 1},
     )
     workers, unpack, arrived = list(client.run(os.getpid).values()), cluster._unpack, []
 
@@ -126,6 +126,6 @@ def test_workers_killed_in_the_middle_of_a_run(client, monkeypatch, killed):
     monkeypatch.setattr(cluster, "_unpack", kill_at_the_third)
     there = ms.transition_probabilities(h, client=client, **options).to_frame()
     assert_frame_equal(
-        there, ms.transition_probabilities(h, threads=1, **options).to_frame(), check_exact=True
+        there, ms.transition_probabilities(h, **options).to_frame(), check_exact=True
     )
     assert len(arrived) == 50

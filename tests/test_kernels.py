@@ -99,7 +99,7 @@ def test_monomials_spell_out_the_powers_of_a_sum(columns, order):
 
 def counts(n, first=0):
     out = np.empty((n, LANES), dtype=np.int8)
-    draw_counts(opened(first, len(out)), len(out), out)
+    draw_counts(opened(first, len(out)), len(out), out[:, None])
     return out.astype(int)
 
 
@@ -146,7 +146,7 @@ def test_binomial_draws(trials, chance):
 @given(st.integers(1, 200), st.integers(1, 4))
 def test_signs_and_their_sums(n, columns):
     signs, stream = np.empty((n, LANES), dtype=np.int8), streams.words(int(KEY), 7)
-    draw_signs(opened(5, len(signs)), len(signs), signs)
+    draw_signs(opened(5, len(signs)), len(signs), signs[:, None])
     words = [next(stream) for _ in range(4)]
     assert signs[:, 2].tolist() == [2 * (words[i // 64] >> i % 64 & 1) - 1 for i in range(n)]
     values, sums = np.cos(np.arange(n * columns)).reshape(n, columns), np.zeros((columns, LANES))

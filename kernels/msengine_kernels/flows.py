@@ -7,29 +7,15 @@ from another. With slots as states this is the Aalen-Johansen estimator. A move 
 joins the same risk set only tallies, which gives hazards, mean counts and areas.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from msengine_kernels.compiling import Codes, Floats, Positions, inlined, kernel
-from msengine_kernels.lanes import (
-    LANES,
-    Lanes,
-    add_to,
-    if_less,
-    item,
-    load,
-    prefetch,
-    spread,
-    store,
-)
+from msengine_kernels.lanes import item
 
 NOWHERE = -1
 LEFT, JOINED, GAIN, LOSS = range(4)
-_SOURCE = 4
-_LOOK_AHEAD = 24
-_NOBODY = 1e-200  # In place of an empty risk set, from which nothing moves.
 
 
 class Flows(NamedTuple):
@@ -100,83 +86,6 @@ def integrate(flows: Flows, report: Positions, increments: Increments, out: Floa
         done = report[j]
         for slot in range(x.size):
             out[j, slot] = x[slot]
-
-
-@inlined
-def _amount(x: Floats, at_risk: Floats, left: int, moved: Lanes) -> Lanes:
-    size = load(at_risk, left)
-    return load(x, left) * (moved / if_less(_NOBODY, size, size, _NOBODY))
-
-
-@inlined
-def _apply(x: Floats, at_risk: Floats, places: Codes, k: int, moved: Lanes, amount: Lanes) -> None:
-    add_to(x, item(places, (k, GAIN)), amount)
-    add_to(x, item(places, (k, LOSS)), -amount)
-    add_to(at_risk, item(places, (k, LEFT)), -moved)
-    add_to(at_risk, item(places, (k, JOINED)), moved)
-
-
-@kernel
-def integrate_replicates(
-    flows: Flows, report: Positions, draws: NDArray[Any], base: float, scale: float, out: Floats
-) -> None:
-    """As `integrate`, for LANES replicates in one sweep.
-
-    draws : (units, LANES); a unit's weights are multiplied by base + scale * draws.
-    out : (m, slots, LANES).
-    """
-    first_move, kind, first_member, unit, weight, kinds, initial, risk_sets = flows
-    slots = initial.size
-    # The kind of the next move cannot be predicted, so every move does all four updates, and
-    # those it does not need go to spare rows. A fifth column holds the source of the amount.
-    x, at_risk = np.zeros((slots + 4, LANES)), np.zeros((risk_sets + 4, LANES))
-    places = np.empty((kinds.shape[0], 5), np.int32)
-    for k in range(kinds.shape[0]):
-        for end in (LEFT, JOINED):
-            stays = kinds[k, end] == NOWHERE or kinds[k, LEFT] == kinds[k, JOINED]
-            places[k, end] = risk_sets + end if stays else kinds[k, end]
-        for end in (GAIN, LOSS):
-            places[k, end] = slots + end if kinds[k, end] == NOWHERE else kinds[k, end]
-        places[k, _SOURCE] = max(kinds[k, LEFT], 0)
-    for slot in range(slots):
-        store(x, slot, initial[slot])
-    waiting = np.empty((kinds.shape[0], 2, LANES))
-    done, move, member, last = 0, 0, 0, unit.size - 1
-    for j in range(report.size):
-        step = done
-        while step < report[j]:
-            # Untied times make long runs of steps with one member each.
-            run = report[j] - step
-            while first_member[first_move[step + run]] != member + run:
-                run = 0 if first_member[first_move[step + 1]] > member + 1 else run // 2
-            ahead = min(_LOOK_AHEAD, last + 1 - member - run)
-            for i in range(run):
-                prefetch(draws, item(unit, member + i + ahead))
-                own, k = item(weight, member + i), item(kind, move + i)
-                moved = load(draws, item(unit, member + i)) * (scale * own) + base * own
-                amount = _amount(x, at_risk, item(places, (k, _SOURCE)), moved)
-                _apply(x, at_risk, places, k, moved, amount)
-            step, move, member = step + run, move + run, member + run
-            if run:
-                continue
-            moves = first_move[step + 1] - move
-            for i in range(moves):  # All moves of a step see the values from before it.
-                moved, plain, end = spread(0.0), 0.0, first_member[move + i + 1]
-                ahead = min(_LOOK_AHEAD, last + 1 - end)
-                for at in range(member, end):
-                    prefetch(draws, item(unit, at + ahead))
-                    moved += load(draws, item(unit, at)) * item(weight, at)
-                    plain += item(weight, at)
-                moved, member = moved * scale + base * plain, end
-                store(waiting, (i, 0), moved)
-                store(waiting, (i, 1), _amount(x, at_risk, places[kind[move + i], _SOURCE], moved))
-            for i in range(moves):
-                moved, amount = load(waiting, (i, 0)), load(waiting, (i, 1))
-                _apply(x, at_risk, places, kind[move + i], moved, amount)
-            step, move = step + 1, move + moves
-        done = report[j]
-        for slot in range(slots):
-            store(out, (j, slot), load(x, slot))
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 Numba vectorises short loops unreliably, so hot loops use this type instead. It supports
 + - * / with lanes or numbers, and LLVM splits it to fit the processor's registers. Arrays
-given to `load` and `store` are C-contiguous, with a last axis of length LANES.
+given to `load` and `store` are C-contiguous, and an index names the first of LANES neighbours.
 """
 
 import operator
@@ -67,7 +67,7 @@ def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     )
 
 
-def _row_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def row_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     row = ir.VectorType(context.get_data_type(signature.args[0].dtype), LANES)
     return builder.bitcast(_pointer(context, builder, signature, values), row.as_pointer())
 
@@ -87,7 +87,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     """array[index, :], from doubles or signed integers."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        row = builder.load(_row_pointer(context, builder, signature, values), align=1)
+        row = builder.load(row_pointer(context, builder, signature, values), align=1)
         return row if array.dtype == types.float64 else builder.sitofp(row, DOUBLES)
 
     return (lanes_type(array, index), generate) if array.layout == "C" else None
@@ -99,7 +99,7 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         row = _spread(context, builder, values[2], signature.args[2])
-        builder.store(row, _row_pointer(context, builder, signature, values), align=1)
+        builder.store(row, row_pointer(context, builder, signature, values), align=1)
 
     fits = array.layout == "C" and array.dtype == types.float64
     return (types.none(array, index, value), generate) if fits else None
@@ -110,7 +110,7 @@ def add_to(_: Any, array: Any, index: Any, value: Any) -> Any:
     """array[index, :] += value."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointer = _row_pointer(context, builder, signature, values)
+        pointer = row_pointer(context, builder, signature, values)
         summed = builder.fadd(builder.load(pointer, align=1), values[2], flags=FUSE)
         builder.store(summed, pointer, align=1)
 
@@ -163,6 +163,88 @@ def if_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", a, b), c, d)
 
     return lanewise(emit, left, right, then, otherwise)
+
+
+@intrinsic
+def rounded_product(_: Any, left: Any, right: Any) -> Any:
+    """left * right, which is never fused with an addition."""
+    return lanewise(lambda builder, a, b: builder.fmul(a, b), left, right)
+
+
+@intrinsic
+def sum_of_rows(
+    _: Any, array: Any, rows: Any, first: Any, last: Any, stride: Any, offset: Any
+) -> Any:
+    """The sum of the lanes at array[rows[i] * stride + offset], for i from `first` to `last` - 1.
+
+    Bytes are added up as 16-bit integers, which takes a quarter of the instructions.
+    """
+    kind = DOUBLES if array.dtype == types.float64 else ir.VectorType(ir.IntType(16), LANES)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        summed = cgutils.alloca_once_value(builder, kind(None))
+        one = context.get_constant(types.intp, 1)
+        with cgutils.for_range_slice(builder, values[2], values[3], one) as (i, _):
+            row = builder.load(
+                _pointer(context, builder, types.none(rows, types.intp), [values[1], i])
+            )
+            at = builder.add(
+                builder.mul(context.cast(builder, row, rows.dtype, types.intp), values[4]),
+                values[5],
+            )
+            pointer = row_pointer(context, builder, types.none(array, types.intp), [values[0], at])
+            term, so_far = builder.load(pointer, align=1), builder.load(summed)
+            exact = kind is not DOUBLES
+            builder.store(
+                builder.add(so_far, builder.sext(term, kind))
+                if exact
+                else builder.fadd(so_far, term),
+                summed,
+            )
+        return (
+            builder.load(summed)
+            if kind is DOUBLES
+            else builder.sitofp(builder.load(summed), DOUBLES)
+        )
+
+    return lanes_type(array, rows, *[types.intp] * 4), generate
+
+
+@intrinsic
+def move_transposed(_: Any, words: Any, column: Any, target: Any, index: Any) -> Any:
+    """Move words[:4, column + i] to the bytes target[row + i, chunk], for i < 4, leaving zeros.
+
+    `index` is (row, chunk). Interleaving the two halves twice transposes four rows.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        row, pair = ir.VectorType(ir.IntType(32), 4), types.UniTuple(types.intp, 2)
+
+        def place(which: int, first: Any, second: Any) -> Any:
+            shape, at = (
+                types.none(signature.args[which], pair),
+                context.make_tuple(builder, pair, [first, second]),
+            )
+            return builder.bitcast(
+                _pointer(context, builder, shape, [values[which], at]), row.as_pointer()
+            )
+
+        numbers = [context.get_constant(types.intp, k) for k in range(4)]
+        sources = [place(0, k, values[1]) for k in numbers]
+        rows, masks = (
+            [builder.load(source, align=1) for source in sources],
+            (row([0, 4, 1, 5]), row([2, 6, 3, 7])),
+        )
+        for _ in range(2):
+            rows = [
+                builder.shuffle_vector(rows[k], rows[k + 2], mask) for k in (0, 1) for mask in masks
+            ]
+        first, chunk = cgutils.unpack_tuple(builder, values[3])
+        for k, source, value in zip(numbers, sources, rows, strict=True):
+            builder.store(row(None), source, align=1)
+            builder.store(value, place(2, builder.add(first, k), chunk), align=1)
+
+    return types.none(words, types.intp, target, types.UniTuple(types.intp, 2)), generate
 
 
 def _define_operator(instruction: str, *symbols: Any) -> None:

@@ -46,7 +46,7 @@ def _called(step: Step, on: Any, arguments: dict[str, Any], running: dict[str, A
 
 
 def _picture(result: Any) -> Bytes | None:
-    from msengine.results.plots import save_plot
+    from msengine.results.figures import save_plot
 
     stream = io.BytesIO()
     try:

@@ -67,7 +67,7 @@ def _image(png: bytes, text: str) -> str:
 
 
 def _drawn(draw: Any, text: str) -> str:
-    from msengine.results.plots import save_plot
+    from msengine.results.figures import save_plot
 
     save_plot(draw, stream := io.BytesIO(), dpi=120)
     return _image(stream.getvalue(), text)

@@ -190,10 +190,8 @@ def regress(read: Reader, formula: str, transition: tuple[str, ...], **options: 
 )
 def cox(read: Reader, formula: tuple[str, ...], **options: Any) -> ms.Result | ms.CoxModel:
     """Fit a Cox model to each transition in FILE, and write coefficients or predictions."""
-    profiles, asked = (
-        options.pop("predict", None),
-        {name: options.pop(name) for name in ("s", "times") if name in options},
-    )
+    profiles = options.pop("predict", None)
+    asked = {name: options.pop(name) for name in ("s", "times") if name in options}
     if "inference_times" in options or len(asked.get("s", [0])) > 1 or (asked and profiles is None):
         raise click.UsageError(
             "--times and one --s go with --predict, and --inference-times with neither."

@@ -152,10 +152,10 @@ def without_a_screen() -> None:
 
 
 def save_plot(draw: Callable[[], Any], path: Path) -> None:
-    from msengine.results import plots
+    from msengine.results.figures import save_plot
 
     without_a_screen()
-    plots.save_plot(draw, path)
+    save_plot(draw, path)
 
 
 scheduler_option = click.option(

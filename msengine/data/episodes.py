@@ -10,6 +10,7 @@ import numpy as np
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 
 NO_STATE = -1
+MOST_STAYS = 10_000  # of one simulated life
 _SHELF = 2
 
 Kept = TypeVar("Kept")

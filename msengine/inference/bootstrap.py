@@ -3,7 +3,7 @@
 import secrets
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -72,10 +72,10 @@ def exponential_draws(key: np.uint64, life: NDArray[np.int64]) -> NDArray[np.flo
 
 
 class Draws(NamedTuple):
-    """Replicates first to first + LANES - 1. Weights are multiplied by base + scale * values."""
+    """Replicates from `first` on. Weights are multiplied by base + scale * values."""
 
     first: int
-    values: NDArray[Any]  # (units, LANES)
+    values: NDArray[Any]  # (units, LANES), or a multiple of LANES for a refit that asked for it
     lanes: int  # how many of them are wanted
     base: float = 0.0
     scale: float = 1.0
@@ -84,10 +84,13 @@ class Draws(NamedTuple):
         return self.values[units, lane] * self.scale + self.base
 
 
-def _filler(bootstrap: Bootstrap, first: int, units: int) -> Callable[[int, Any], None]:
-    streams = Streams(np.empty(LANES, dtype=np.uint64), np.empty(LANES, dtype=np.int64))
+def _filler(
+    bootstrap: Bootstrap, first: int, units: int, width: int = LANES
+) -> Callable[[int, Any], None]:
+    streams = Streams(np.empty(width, dtype=np.uint64), np.empty(width, dtype=np.int64))
     open_streams(stream_key(bootstrap.seed), first, units, streams)
-    return partial(draw_counts if bootstrap.kind == "resample" else draw_signs, streams)
+    fill = draw_counts if bootstrap.kind == "resample" else draw_signs
+    return lambda left, out: fill(streams, left, out.reshape(-1, width // LANES, LANES))
 
 
 def draw_in_parts(bootstrap: Bootstrap, first: int, sizes: list[int]) -> Iterator[NDArray[np.int8]]:
@@ -107,10 +110,11 @@ def draw_in_parts(bootstrap: Bootstrap, first: int, sizes: list[int]) -> Iterato
 def draw(
     bootstrap: Bootstrap, units: Units, first: int, room: NDArray[np.int8] | None = None
 ) -> Draws:
-    lanes = min(LANES, bootstrap.n_resamples - first)
     values = np.empty((units.count, LANES), dtype=np.int8) if room is None else room
+    width = values.shape[1]
+    lanes = min(width, bootstrap.n_resamples - first)
     if units.frequency is None or bootstrap.kind == "multiplier":
-        _filler(bootstrap, first, units.count)(units.count, values)
+        _filler(bootstrap, first, units.count, width)(units.count, values)
     if units.frequency is None:
         return Draws(first, values, lanes)
     frequency = np.maximum(units.frequency, 1)[:, None]
@@ -119,7 +123,7 @@ def draw(
     # Counts of frequencies do not fit in a byte.
     present, counts = np.flatnonzero(units.frequency), np.zeros(values.shape)
     total = units.frequency.sum()
-    for lane in range(LANES):
+    for lane in range(width):
         generator = np.random.default_rng([stream_key(bootstrap.seed), np.uint64(first + lane)])
         counts[present, lane] = generator.multinomial(int(total), units.frequency[present] / total)
     return Draws(first, counts / frequency, lanes)

@@ -34,14 +34,14 @@ def _read(file: Path) -> list[Floats] | None:
         return None
 
 
-def resumed(make: Batches, firsts: Sequence[int]) -> Iterator[list[Floats]]:
+def resumed(make: Batches, firsts: range) -> Iterator[list[Floats]]:
     """As make(firsts), but only for the batches that are not on the shelf."""
     if (shelf := _shelf.get()) is None:
         yield from make(firsts)
         return
     folder, call = shelf[0], next(shelf[1])
     folder.mkdir(parents=True, exist_ok=True)
-    files = {first: folder / f"{call}-{first}.npz" for first in firsts}
+    files = {first: folder / f"{call}-{firsts.step}-{first}.npz" for first in firsts}
     absent = [first for first in firsts if _read(files[first]) is None]
     fresh = make(absent)
     for first, file in files.items():

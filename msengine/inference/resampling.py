@@ -1,5 +1,6 @@
 """Running the bootstrap for any estimator, and turning replicates into limits and bands."""
 
+import math
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -7,15 +8,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from msengine.data.units import Units
 from msengine.data.wording import gigabytes, span
+from msengine.inference.batches import usable_cores
 from msengine.inference.bootstrap import Bootstrap, Draws, draw
 from msengine.inference.checkpoints import resumed
 from msengine.inference.intervals import normal_quantile, plain_limits, set_errors
 from msengine.inference.settings import Settings
 from msengine.results.curves import Curves
 from msengine_kernels.compiling import Floats
+from msengine_kernels.flow_replicates import WIDE
 from msengine_kernels.lanes import LANES
 
 # Both give one array (replicates, curves, times) for each block of curves.
@@ -37,11 +41,13 @@ def resample(
     linearised: Linearised | None = None,
     *,
     keep: bool = False,
+    wide: bool = False,
 ) -> list[str]:
     """Fill in the inference of the blocks from replicates, and return notes on failed ones.
 
     Without `linearised`, multiplier replicates are the derivative of `refit` along the
     multipliers. Unless `keep` is set, replicates too large to hold are made twice instead.
+    With `wide`, the refit also takes WIDE times LANES replicates at a time.
     """
     bootstrap = settings.bootstrap
     assert bootstrap is not None
@@ -54,9 +60,11 @@ def resample(
             f"{gigabytes(MOST_BYTES)}. Ask for fewer times."
         )
     multiplier = bootstrap.kind == "multiplier"
-    width = LANES
-    if multiplier and linearised is not None:  # Wide batches share the cost of influence values.
-        width *= int(np.clip(KEPT_BYTES // (LANES * units.count), 1, 16))
+    # Sums over batches that are not kept would depend on the width, and so on the threads.
+    shape = (1, _chunks(units, settings, size) if wide and keep else 1)
+    if multiplier and linearised is not None:  # Many draws share the cost of influence values.
+        shape = (int(np.clip(KEPT_BYTES // (LANES * units.count), 1, 16)), 1)
+    width = math.prod(shape) * LANES
 
     def batch(draws: list[Draws]) -> list[Floats]:
         if multiplier and linearised is not None:
@@ -71,7 +79,7 @@ def resample(
         return [value[: sum(each.lanes for each in draws)] for value in values]
 
     estimates, firsts = [block.estimate for block in blocks], range(0, bootstrap.n_resamples, width)
-    batches = partial(each_batch, batch, units, settings, width=width)
+    batches = partial(each_batch, batch, units, settings, shape=shape)
     if keep:
         kept = [np.empty((bootstrap.n_resamples, *block.estimate.shape)) for block in blocks]
         for number, values in enumerate(resumed(batches, firsts)):
@@ -86,20 +94,38 @@ def each_batch(
     units: Units,
     settings: Settings,
     firsts: Sequence[int],
-    width: int = LANES,
+    shape: tuple[int, int] = (1, 1),
 ) -> Iterator[Any]:
-    """The work's outcome on the draws of `width` replicates, from each of the `firsts` on."""
+    """The work's outcome from each of the `firsts` on, given so many draws of so many chunks."""
     bootstrap = settings.bootstrap
     assert bootstrap is not None
+    count, width = shape[0], shape[1] * LANES
     scratch = threading.local()  # Fresh memory for each batch would cost as much as the draws.
 
     def batch(first: int) -> Any:
         if not hasattr(scratch, "room"):
-            scratch.room = np.empty((width // LANES, units.count, LANES), dtype=np.int8)
-        rooms = zip(range(first, bootstrap.n_resamples, LANES), scratch.room, strict=False)
+            scratch.room = _on_cache_lines((count, units.count, width))
+        rooms = zip(range(first, bootstrap.n_resamples, width), scratch.room, strict=False)
         return work([draw(bootstrap, units, number, room) for number, room in rooms])
 
     return settings.runner.spread(batch, firsts, "Bootstrap")
+
+
+def _chunks(units: Units, settings: Settings, size: int) -> int:
+    """Wide batches must keep all threads busy, and their memory within bounds."""
+    assert settings.bootstrap is not None
+    lanes = WIDE * LANES * (settings.runner.threads or usable_cores())
+    each = units.count * (1 if units.frequency is None else 16) + 4 * size
+    return (
+        WIDE
+        if 3 * lanes <= 2 * settings.bootstrap.n_resamples and lanes * each <= 6 * KEPT_BYTES
+        else 1
+    )
+
+
+def _on_cache_lines(shape: tuple[int, ...]) -> NDArray[np.int8]:
+    room = np.empty(math.prod(shape) + 64, dtype=np.int8)
+    return room[-room.ctypes.data % 64 :][: math.prod(shape)].reshape(shape)
 
 
 def for_refit(draws: Draws, bootstrap: Bootstrap) -> Draws:
@@ -115,7 +141,7 @@ def summarise(
         values[:, np.isnan(block.estimate)] = np.nan
         block.replicates = values
     # Small pieces stay in the cache.
-    step = max(2**16 * len(blocks) // sum(block.estimate.nbytes for block in blocks), LANES)
+    step = max(2**18 * len(blocks) // sum(block.estimate.nbytes for block in blocks), LANES)
     pieces = [
         [values[at : at + step] for values in replicates]
         for at in range(0, bootstrap.n_resamples, step)
@@ -133,9 +159,13 @@ def _summarise(
     for values in batches():
         for block, total, value in zip(blocks, sums, values, strict=True):
             deviation = value - block.estimate
-            usable = np.isfinite(deviation)
-            deviation[~usable] = 0.0
-            total += usable.sum(0), deviation.sum(0), np.einsum("rct,rct->ct", deviation, deviation)
+            if np.isfinite(summed := deviation.sum(0)).all():
+                total[0] += len(deviation)
+            else:
+                usable = np.isfinite(deviation)
+                deviation[~usable] = 0.0
+                total[0], summed = total[0] + usable.sum(0), deviation.sum(0)
+            total[1:] += summed, np.einsum("rct,rct->ct", deviation, deviation)
     for block, (count, first, second) in zip(blocks, sums, strict=True):
         block.usable = count.astype(np.int64)
         count = np.where(count > 1, count, np.nan)
@@ -157,9 +187,7 @@ def _summarise(
 def largest_t(deviation: Floats, se: Floats) -> Floats:
     """The largest |deviation| / se over the last axis, where both are known; else missing."""
     t = np.abs(deviation) / np.where(se > 0, se, np.nan)
-    t[np.isnan(t)] = -1.0
-    largest = t.max(axis=-1, initial=-1.0)
-    return np.where(largest < 0, np.nan, largest)
+    return np.fmax.reduce(t, axis=-1, initial=np.nan)
 
 
 def _quantiles(values: Floats, levels: Any) -> Floats:

@@ -24,10 +24,8 @@ class Births:
     @classmethod
     def of(cls, births: Any, date: float | None) -> "Births":
         if isinstance(births, pd.Series):
-            dates, rates = (
-                as_numbers("The dates of births", births.index),
-                as_numbers("births", births),
-            )
+            dates = as_numbers("The dates of births", births.index)
+            rates = as_numbers("births", births)
         else:
             dates = as_numbers("births", births)
             rates = np.ones(2)

@@ -82,10 +82,8 @@ def panel(
     variables += [name for name in as_list(life_table and life_table._by) if name in h._covariates]
     analysis.require(variables := list(dict.fromkeys(variables)))
     designs = {own: build_design(analysis.h, own) for own in distinct}
-    codings, sharing = (
-        {own: d.coding for own, d in designs.items()},
-        shared_terms(graph, shared, pairs),
-    )
+    codings = {own: d.coding for own, d in designs.items()}
+    sharing = shared_terms(graph, shared, pairs)
     model = LogLinear(
         graph, formulas, codings, breaks, period_breaks, sharing, life_table, common_ratio
     )

@@ -14,10 +14,10 @@ from msengine.inference.batches import Runner
 from msengine.inference.settings import Settings
 from msengine.markov.intensities import Intensities, markov_graph
 from msengine.markov.life_table import LifeTable
+from msengine.markov.piecewise import Piecewise
 from msengine.markov.population import Population
 from msengine.markov.process import Parameters
 from msengine.regression.hazard_design import per_transition
-from msengine.simulation.sources import Piecewise
 from msengine_kernels.compiling import Floats
 
 _PERIOD = "period"

@@ -191,7 +191,7 @@ class PanelModel(Model, Population):
 
     def plot(self, ax: Any = None) -> "Axes":
         """Draw the hazard ratios, with a panel for each transition."""
-        from msengine.results.plots import forest
+        from msengine.results.table_plots import forest
 
         table = self.to_frame()
         if (table["term"] == INTERCEPT).all():

@@ -164,11 +164,9 @@ class Population(Process):
         from_state: Hashable | None = None,
     ) -> Result:
         """The density of age among those found in each state."""
-        origin, born, at = (
-            self._origin(from_state),
-            self._births(births, date),
-            later_times(times, 0),
-        )
+        origin = self._origin(from_state)
+        born = self._births(births, date)
+        at = later_times(times, 0)
         living = self._living(origin)
 
         def make(life: Life) -> Quantity:
@@ -197,10 +195,8 @@ class Population(Process):
         `terms` are its numeric columns. The estimates are log odds ratios.
         """
         origin, born, names = self._origin(from_state), self._births(births, date), as_list(terms)
-        (case, control), profiles = (
-            self._versus(origin, state, versus),
-            self._profiles(newdata, born=False),
-        )
+        (case, control) = self._versus(origin, state, versus)
+        profiles = self._profiles(newdata, born=False)
         newdata = as_frame(newdata)
         require_columns(newdata, [("terms", name) for name in names])
         weights = np.ones(len(newdata)) if shares is None else as_numbers("shares", shares)

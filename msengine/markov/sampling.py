@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msengine.data.episodes import NO_STATE, Episodes
+from msengine.data.episodes import MOST_STAYS, NO_STATE, Episodes
 from msengine.data.histories import Histories, require_histories
 from msengine.data.visits import PrevalentCohort, Survey, numbers
 from msengine.data.wording import check_count, check_number, require_columns, shown
@@ -14,7 +14,6 @@ from msengine.inference.bootstrap import checked_seed
 from msengine.markov.births import Births
 from msengine.markov.chains import runs
 from msengine.markov.intensities import Intensities
-from msengine.simulation.engine import MOST_STAYS
 from msengine_kernels.compiling import Floats, Positions
 
 _ALIVE = "any living state"

@@ -16,7 +16,8 @@ from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 from msengine_kernels.flow_covariance import markov_variances
 from msengine_kernels.flow_influence import influences
 from msengine_kernels.flow_jackknife import jackknife_variances
-from msengine_kernels.flows import Flows, Increments, integrate, integrate_replicates
+from msengine_kernels.flow_replicates import integrate_replicates
+from msengine_kernels.flows import Flows, Increments, integrate
 from msengine_kernels.lanes import LANES
 
 # From masses (reports, slots, k) to values (curves, times, k). Its derivatives are taken by a
@@ -102,8 +103,8 @@ class Estimand:
         return (few if few.size >= _WITNESSES else pd.unique(self.units))[:_WITNESSES]
 
     def replicates(self, draws: Draws) -> Floats:
-        """(LANES, curves, times)"""
-        masses = np.empty((self.report.size, self.flows.initial.size, LANES))
+        """(replicates, curves, times)"""
+        masses = np.empty((self.report.size, self.flows.initial.size, draws.values.shape[1]))
         integrate_replicates(self.flows, self.report, draws.values, draws.base, draws.scale, masses)
         if self.open_slots is not None:
             masses[np.abs(masses) < 1e-15] = 0.0

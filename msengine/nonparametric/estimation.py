@@ -79,7 +79,9 @@ def estimate_all(
         estimands = [estimand for _, estimand, _, _ in made]
         refit = analysis.replicates if isinstance(analysis, PooledAnalysis) else _replicates
         parts = [part for _, _, part, _ in made]
-        analysis.problems += resample(parts, units, settings, partial(refit, estimands))
+        analysis.problems += resample(
+            parts, units, settings, partial(refit, estimands), wide=refit is _replicates
+        )
     thinned = [(curves, part, at) for curves, _, part, at in made if at is not None]
     for curves, part, at in thinned:
         curves.adopt(part, at)

@@ -155,7 +155,7 @@ class PseudoValues(Report):
 
     def plot(self, ax: Any = None) -> "Axes":
         """Draw the distribution of the values at up to five times, with a panel for each state."""
-        from msengine.results.plots import distributions
+        from msengine.results.table_plots import distributions
 
         return distributions(self._table, "Pseudo-value", ax)
 

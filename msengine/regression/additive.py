@@ -69,10 +69,8 @@ class _Transition:
         weight = (
             self._weight if draw is None else self._weight * draw[0].factors(self._unit, draw[1])
         )
-        effects, solved = (
-            np.zeros((self._copies.size, self._x.shape[1])),
-            np.zeros(self.times.size, dtype=bool),
-        )
+        effects = np.zeros((self._copies.size, self._x.shape[1]))
+        solved = np.zeros(self.times.size, dtype=bool)
         sets = self._at_risk.sets
         event_effects(
             self._x, weight, sets.entry, sets.exit, self._event, self._by_entry, effects, solved

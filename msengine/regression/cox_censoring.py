@@ -10,6 +10,8 @@ import numpy as np
 from msengine.data.design import INTERCEPT, Design
 from msengine.data.sorting import sums_by
 from msengine.data.wording import listed
+from msengine.inference.batches import Runner
+from msengine.inference.bootstrap import Draws
 from msengine.regression.cox.likelihood import Block, Sweep, centred_columns
 from msengine.regression.cox.maximising import maximise
 from msengine.regression.equations import Equations, Snapshot
@@ -147,8 +149,11 @@ class CoxCensoredProblem(LandmarkProblem):
             self._path.status[position] = ONE_RESPONSE if snapshot is None else DIVERGED
         return list(zip(run, nulls, strict=True))
 
-    def _refit_together(self, factors: Floats, positions: Positions, beta: Floats) -> Bools:
-        return np.ones(len(factors), dtype=bool)
+    def prepare_replicates(self, runner: Runner) -> None:
+        """Refits share nothing, as each has its own censoring model."""
+
+    def _refit_together(self, draws: Draws, beta: Floats) -> Bools:
+        return np.ones(draws.lanes, dtype=bool)
 
     def _refit(self, factors: Floats, positions: Positions, beta: Floats) -> Nulls:
         block = replace(

@@ -175,10 +175,8 @@ def direct_regression(
 
     def prepare(task: tuple[Group, Landmark, Pair]) -> tuple[Fitted, list[range]]:
         group, mark, pair = task
-        label, sample = (
-            {"s": mark.label, **graph.labels(pair)},
-            group.rows.landmark(mark.s, pair[0]),
-        )
+        label = {"s": mark.label, **graph.labels(pair)}
+        sample = group.rows.landmark(mark.s, pair[0])
         if not len(sample):
             return Fitted(group.labels | label, mark.grid(np.empty(0), mark.s), None), []
         outcome = outcome_of(graph, sample, pair[1], strata)

@@ -64,12 +64,10 @@ class Predictor(ABC):
     _analysis: Analysis = unsaved()
 
     def __init__(self, analysis: Analysis, pairs: list[Pair], name: str) -> None:
-        self._analysis, self._study, self._pairs, self._name = (
-            analysis,
-            Study.of(analysis),
-            pairs,
-            name,
-        )
+        self._analysis = analysis
+        self._study = Study.of(analysis)
+        self._pairs = pairs
+        self._name = name
         self._caveats: list[str] | None = []  # of the delta method; None where it does not hold
 
     @abstractmethod

@@ -79,6 +79,9 @@ def pieces(problem: Problem) -> list[Positions]:
 def bootstrap_coefficients(
     problems: list[Problem], parts: list[Curves], settings: Settings
 ) -> list[str]:
+    if settings.bootstrap and settings.bootstrap.kind == "resample":
+        for problem in problems:
+            problem.prepare_replicates(settings.runner)
     return resample(
         parts,
         problems[0].terms.units,

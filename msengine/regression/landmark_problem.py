@@ -10,12 +10,14 @@ import numpy as np
 from msengine.data.groups import Group
 from msengine.data.times import Grid
 from msengine.data.wording import shown, span
-from msengine.inference.batches import stop_if_abandoned
+from msengine.inference.batches import Runner, stop_if_abandoned
+from msengine.inference.bootstrap import Draws
 from msengine.regression.basis import lay_out, split_columns
 from msengine.regression.equations import Equations, Snapshot
 from msengine.regression.outcome import EXTREME_WEIGHT, Outcome, new_tally
 from msengine.regression.path import WORK_PER_CALL, Nulls, Walk
 from msengine.regression.problem import Problem, Terms
+from msengine.regression.replicate_expansion import ReplicateExpansion, followed, is_worthwhile
 from msengine.regression.solver import (
     ESTIMATE_TOLERANCE,
     REPLICATE_TOLERANCE,
@@ -27,6 +29,7 @@ from msengine_kernels.coefficient_path import DIVERGED, NO_FOLLOW_UP, ONE_RESPON
 from msengine_kernels.cohort import OPEN, Cohort, Tally, advance, unit_scores
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 from msengine_kernels.lanes import LANES
+from msengine_kernels.links import IDENTITY, LOG
 from msengine_kernels.refits import Room, drawn_part, refit
 
 _MOST_RUNS = 24
@@ -51,6 +54,7 @@ class LandmarkProblem(Problem):
         self._updates = np.searchsorted(outcome.time, grid.exact, side="right")
         self._followed = int(np.searchsorted(grid.exact, outcome.horizon, side="right"))
         self._threads = threading.local()
+        self._expansion: ReplicateExpansion | None = None
         self._cells = lay_out(self.rows, self._cohort.cell, self._cohort.stratum.size)
         self.equations = self._equations(self._cells, self._cohort)
         self._path = Path(
@@ -157,24 +161,49 @@ class LandmarkProblem(Problem):
             enumerate(self._equations(cells, cohort).solve(positions, beta, REPLICATE_TOLERANCE))
         )
 
-    def _refit_together(self, factors: Floats, positions: Positions, beta: Floats) -> Bools:
-        left = np.full(len(factors), self._constant.size > 0)
+    def prepare_replicates(self, runner: Runner) -> None:
+        positions, sizes = self.at[self.solved], (len(self.rows), self._cells.x[:, 0].size)
+        # A polynomial does not see where these links leave the range of a probability.
+        if self._constant.size or self.terms.model.link in (LOG, IDENTITY):
+            return
+        if is_worthwhile(*sizes, self.varying, positions.size):
+            sample = followed(
+                self.outcome, self.rows, self.units[self.unit], self._updates[positions]
+            )
+            self._expansion = ReplicateExpansion(
+                sample, self.terms.model, self.beta[positions], self._cells.reach, runner
+            )
+
+    def _refit_together(self, draws: Draws, beta: Floats) -> Bools:
+        left = np.full(draws.lanes, self._constant.size > 0)
         if self._constant.size:
             return left
-        count, newton = positions.size, new_newton(self.varying, REPLICATE_TOLERANCE)
-        path = Path(
-            self._updates[positions],
-            np.zeros(count, dtype=bool),
-            beta[0],
-            np.empty(count, dtype=np.int32),
-            self._factors,
-        )
+        solved = np.zeros(beta.shape[:2], dtype=bool)
+        if self._expansion is not None:
+            found, trusted = self._expansion.solve(draws)
+            found, solved = found[: draws.lanes], trusted[: draws.lanes]
+            beta[solved] = found[solved]
+        if not solved.all():
+            lanes, times = (np.flatnonzero(~solved.all(axis=axis)) for axis in (1, 0))
+            found, left[lanes] = self._refit_singly(self._factors_of(draws, lanes), times)
+            part = np.ix_(lanes, times)
+            beta[part] = np.where(solved[part][..., None], beta[part], found)
+        return left
+
+    def _refit_singly(self, factors: Floats, times: Positions) -> tuple[Floats, Bools]:
+        """At these of the solved times. Also returns the replicates that lack a direction."""
+        positions, count = self.at[self.solved[times]], times.size
+        beta = np.repeat(self.beta[None, positions], len(factors), axis=0)
+        left = np.count_nonzero(factors, axis=1) == 0
+        newton = new_newton(self.varying, REPLICATE_TOLERANCE)
+        fresh, status = np.zeros(count, dtype=bool), np.empty(count, dtype=np.int32)
+        path = Path(self._updates[positions], fresh, beta[0], status, self._factors[times])
         problem = (self._cells, self._cohort, self.terms.model, newton, path, self._room())
         stride = 1 + WORK_PER_CALL // (count * len(self.subjects))
         for some in (slice(first, first + stride) for first in range(0, len(factors), stride)):
             stop_if_abandoned()
             refit(*problem, factors[some], beta[some], left[some])
-        return left
+        return beta, left
 
     def weights_at(self, time: float) -> tuple[Floats, Floats]:
         """Each subject's response, missing once censored, and censoring weight."""

@@ -68,11 +68,9 @@ class Walk:
         if not side.any() or (side * (2 * response - 1) < 0).any():  # Not a separation.
             side = None
         later = slice(path.updates[failed], path.updates[limit - 1])
-        who, now, censored = (
-            cohort.subject[later],
-            cohort.response[later],
-            cohort.fate[later] == CENSORED,
-        )
+        who = cohort.subject[later]
+        now = cohort.response[later]
+        censored = cohort.fate[later] == CENSORED
         if side is None:
             reopens = (now != response[who]) | (np.cumsum(censored) > 0.001 * response.size)
         else:

@@ -17,6 +17,7 @@ from msengine.data.times import Grid
 from msengine.data.units import Units
 from msengine.data.wording import listed, span
 from msengine.inference.analysis import Analysis
+from msengine.inference.batches import Runner
 from msengine.inference.bootstrap import Draws
 from msengine.regression.basis import Basis, collinearity_notes
 from msengine.regression.equations import Equations, Influence
@@ -89,13 +90,11 @@ class Problem(ABC):
         at: Positions,
         subjects: Episodes,
     ) -> None:
-        self.terms, self.group, self.label, self.grid, self.subjects = (
-            terms,
-            group,
-            label,
-            grid,
-            subjects,
-        )
+        self.terms = terms
+        self.group = group
+        self.label = label
+        self.grid = grid
+        self.subjects = subjects
         self.at = at  # the positions of the times that get inference
         x = terms.design.of(subjects)
         self.x = x if terms.columns == list(range(x.shape[1])) else x.take(terms.columns, axis=1)
@@ -114,9 +113,16 @@ class Problem(ABC):
     def _refit(self, factors: Floats, positions: Positions, beta: Floats) -> Nulls:
         """Solve in place with each subject's weight multiplied by its factor."""
 
-    def _refit_together(self, factors: Floats, positions: Positions, beta: Floats) -> Bools:
-        """Solve whichever rows of `factors` have a faster way, and return those that are left."""
-        return np.ones(len(factors), dtype=bool)
+    def prepare_replicates(self, runner: Runner) -> None:  # noqa: B027
+        """Do once what all refits share."""
+
+    def _refit_together(self, draws: Draws, beta: Floats) -> Bools:
+        """Solve in place whichever replicates have a faster way, and return those that are left."""
+        return np.ones(draws.lanes, dtype=bool)
+
+    def _factors_of(self, draws: Draws, lanes: Positions) -> Floats:
+        """(lanes, subjects)"""
+        return np.ascontiguousarray(draws.values.take(self.units[self.unit], axis=0).T[lanes])
 
     @abstractmethod
     def failures(self) -> list[str]:
@@ -198,17 +204,21 @@ class Problem(ABC):
         """(LANES, terms, at), from a full refit of each."""
         out = np.full((LANES, len(self.terms.names), self.at.size), np.nan)
         positions = self.at[self.solved]
-        factors = np.ascontiguousarray(draws.values.take(self.units[self.unit], axis=0).T)
-        lanes = np.flatnonzero(factors[: draws.lanes].any(axis=1))
-        if not (positions.size and lanes.size):
+        if not positions.size:
             return out
-        factors, beta = factors[lanes], np.repeat(self.beta[None, positions], lanes.size, axis=0)
-        left = self._refit_together(factors, positions, beta)
+        beta = np.repeat(self.beta[None, positions], draws.lanes, axis=0)
+        left = np.flatnonzero(self._refit_together(draws, beta))
         found = self.coefficients(beta, [])
-        for r in np.flatnonzero(left):
+        for r, factors in zip(
+            left, self._factors_of(draws, left) if left.size else (), strict=True
+        ):
             own = self.beta[positions]
-            found[r] = self.coefficients(own, self._refit(factors[r], positions, own))
-        out[np.ix_(lanes, np.arange(out.shape[1]), self.solved)] = found
+            found[r] = (
+                self.coefficients(own, self._refit(factors, positions, own))
+                if factors.any()
+                else np.nan
+            )
+        out[: draws.lanes, :, self.solved] = found
         return out
 
     def linearised(self, draws: Sequence[Draws]) -> Floats:

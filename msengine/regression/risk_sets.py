@@ -48,10 +48,8 @@ class AtRisk:
             ends, begins = stop.take(own), start.take(own)
             times = ends[event.take(own)]
             times = times[np.diff(times, prepend=-np.inf) > 0]
-            exit, entry = (
-                np.searchsorted(times, ends, side="right"),
-                np.zeros(own.size, dtype=np.int64),
-            )
+            exit = np.searchsorted(times, ends, side="right")
+            entry = np.zeros(own.size, dtype=np.int64)
             late = np.flatnonzero(begins >= (times[0] if times.size else np.inf))
             entry[late] = count_up_to(times, begins.take(late))
             kept = exit > entry

@@ -4,7 +4,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from msengine.results.plots import COLOURS, curve_name, finish, plain
+from msengine.results.figures import COLOURS, curve_name, finish, plain
 
 _MOST_PANELS, _MOST_GROUPS, _ACROSS = 12, 100, 4
 

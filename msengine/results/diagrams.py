@@ -38,7 +38,7 @@ def box_diagram(
 
     Rates are per `per` units of person-time. `positions` puts states at (x, y) in the unit square.
     """
-    from msengine.results.plots import COLOURS, panels, plain
+    from msengine.results.figures import COLOURS, panels, plain
 
     require_histories(h)
     check_number("per", per, positive=True)
@@ -96,7 +96,7 @@ def lexis_diagram(h: Histories, x: str, y: str, ax: Any = None, *, subjects: int
     """
     from matplotlib.collections import LineCollection
 
-    from msengine.results.plots import COLOURS, finish, panels, plain
+    from msengine.results.figures import COLOURS, finish, panels, plain
 
     require_histories(h)
     chosen = np.linspace(0, h.n_subjects - 1, check_count("subjects", subjects, 1)).astype(int)

@@ -204,7 +204,7 @@ class Tests(Report):
 
     def plot(self, ax: Any = None) -> "Axes":
         """Draw the details. Returns the first Axes."""
-        from msengine.results.plots import bars, forest
+        from msengine.results.table_plots import bars, forest
 
         if isinstance(self._details, Result):
             return self._details.plot(ax)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from msengine.data import scales
-from msengine.data.episodes import NO_STATE
+from msengine.data.episodes import MOST_STAYS, NO_STATE
 from msengine.data.graph import Graph, as_list, as_transitions, graph_of
 from msengine.data.histories import Histories
 from msengine.data.scales import CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
@@ -17,13 +17,11 @@ from msengine.data.wording import check_number, listed, shown
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import exponential_draws, stream_key, uniform_draws
 from msengine.regression.cox.model import CoxModel
-from msengine.regression.rates.likelihood import Moment, numeric_scale
+from msengine.regression.rates.design import Moment, numeric_scale
 from msengine.regression.rates.model import RateModel
 from msengine.simulation.sources import Constant, Source, source_of
 from msengine_kernels.compiling import Codes, Floats
 from msengine_kernels.exponentials import Rates, Stays, simulate_lives
-
-MOST_STAYS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,11 +92,9 @@ class Engine:
                 f"horizon = {shown(horizon)} is the time at which lives end, and must be after "
                 f"their start, {shown(self.starts.time.max())}."
             )
-        self._censoring, self._seed, self._codings = (
-            _checked_censoring(censoring),
-            seed,
-            dict[object, object](),
-        )
+        self._censoring = _checked_censoring(censoring)
+        self._seed = seed
+        self._codings = dict[object, object]()
         for source in self.sources:
             source.check(self.starts.profiles)
 
@@ -197,10 +193,8 @@ class Engine:
             return
         profile = life % starts.time.size
         state, now, entered = starts.state[profile], starts.time[profile], starts.entered[profile]
-        origins, end = (
-            {name: at[profile] for name, at in starts.origins.items()},
-            self._ends(life, now),
-        )
+        origins = {name: at[profile] for name, at in starts.origins.items()}
+        end = self._ends(life, now)
         for number in range(MOST_STAYS):
             stop_if_abandoned()
             readings = {name: now - at for name, at in origins.items()}
@@ -250,11 +244,9 @@ class Engine:
         number: int,
         thetas: Mapping[object, Any],
     ) -> tuple[Floats, Codes]:
-        best, target, ties = (
-            limit,
-            np.full(life.size, NO_STATE, dtype=np.int32),
-            np.zeros(life.size),
-        )
+        best = limit
+        target = np.full(life.size, NO_STATE, dtype=np.int32)
+        ties = np.zeros(life.size)
         for k, ((origin, to), source) in enumerate(
             zip(self.graph.transitions, self.sources, strict=True)
         ):

@@ -161,10 +161,8 @@ def simulate_counts(
     limits also carry the uncertainty of fitted models: their parameters are drawn so many times.
     """
     grid, order = np.unique(as_numbers("times", times), return_inverse=True)
-    settings, seed = (
-        Settings("simulation", None, confidence_level, Runner(threads, progress, client)),
-        checked_seed(seed),
-    )
+    settings = Settings("simulation", None, confidence_level, Runner(threads, progress, client))
+    seed = checked_seed(seed)
     newdata = as_frame(newdata)
     engine = Engine(rates, newdata, s, from_state, entered, scales, grid[-1], None, seed)
     n, states, profiles = _checked_size(n, engine), len(engine.graph.states), engine.starts.profiles
@@ -177,15 +175,11 @@ def simulate_counts(
         raise ValueError("That is over 10 million counts. Use marginal=True, or fewer times.")
 
     def counts(lives: range, thetas: Mapping[object, Any] | None = None) -> Floats:
-        total, closed = (
-            np.zeros((len(labels) * states, grid.size)),
-            np.isin(np.arange(states), list(engine.graph.absorbing)),
-        )
+        total = np.zeros((len(labels) * states, grid.size))
+        closed = np.isin(np.arange(states), list(engine.graph.absorbing))
         for stays, _ in engine.stays(lives, thetas):
-            first, stop = (
-                stays.life % len(labels) * states,
-                np.where(stays.target == NO_STATE, np.inf, stays.stop),
-            )
+            first = stays.life % len(labels) * states
+            stop = np.where(stays.target == NO_STATE, np.inf, stays.stop)
             total += counts_at(grid, len(total), first + stays.origin, stays.start, stop)
             ends = np.flatnonzero(
                 (stays.target != NO_STATE) & (closed[stays.target] | (stop >= grid[-1]))

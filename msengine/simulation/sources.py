@@ -1,8 +1,7 @@
 """Where a simulated transition gets its rate from. Each source draws many waiting times."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -10,36 +9,19 @@ import pandas as pd
 
 from msengine.data.graph import Pair
 from msengine.data.scales import CLOCKS, CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
-from msengine.data.times import as_numbers
 from msengine.data.wording import check_number, listed, shown
 from msengine.inference.bootstrap import exponential_draws
+from msengine.markov.piecewise import Piecewise
 from msengine.regression.cox.hazards import CoxHazards
 from msengine.regression.cox.model import CoxModel
 from msengine.regression.newton import square_root
-from msengine.regression.rates.likelihood import Moment, RateFit
+from msengine.regression.rates.design import Moment
+from msengine.regression.rates.likelihood import RateFit
 from msengine.regression.rates.model import RateModel
 from msengine_kernels.compiling import Floats, Positions
 
 _CELLS = 200  # of the grid on which a function is evaluated
 _ROWS_PER_CALL = 2**18
-
-
-@dataclass(frozen=True)
-class Piecewise:
-    """A rate that is constant between breaks: one more rate than breaks, on a scale or clock."""
-
-    breaks: Sequence[float]
-    rates: Sequence[float]
-    _: KW_ONLY
-    scale: str = CURRENT_TIME
-
-    def __post_init__(self) -> None:
-        breaks, rates = as_numbers("breaks", self.breaks), as_numbers("rates", self.rates)
-        if rates.size != breaks.size + 1 or (rates < 0).any() or (np.diff(breaks) <= 0).any():
-            raise ValueError(
-                "Piecewise needs rising breaks, and one more rate than breaks, none of them "
-                "negative."
-            )
 
 
 class Source(ABC):
@@ -210,11 +192,9 @@ class CoxRate(Source):
         self, now: Moment, key: np.uint64, life: Positions, limit: Floats, theta: Any
     ) -> Floats:
         hazards, pair, steps = self._hazards, self._pair, self._fit.steps
-        stratum, draws, out = (
-            hazards.strata(pair)[now.profile],
-            exponential_draws(key, life),
-            np.empty(life.size),
-        )
+        stratum = hazards.strata(pair)[now.profile]
+        draws = exponential_draws(key, life)
+        out = np.empty(life.size)
         clocks, at = list(self._own.clocks), now.readings[self._clock]
         for own in np.unique(stratum):
             lives = np.flatnonzero(stratum == own)

@@ -387,7 +387,7 @@ class CoxModel(Model, HazardModel):
 
     def plot(self, ax: Any = None) -> "Axes":
         """Draw the hazard ratios and their limits, with a panel for each transition."""
-        from msengine.results.plots import forest
+        from msengine.results.table_plots import forest
 
         return forest(self.to_frame(), ax)
 

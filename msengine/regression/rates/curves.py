@@ -88,10 +88,8 @@ def ceilings(cubics: Cubics, start: Floats, extent: float, width: float) -> Ceil
     cells = int(extent / width) + 2
     height = np.full((start.size, cells + 1), -np.inf)
     for curve, top in enumerate(height):
-        edges, own = (
-            start[curve] + width * np.arange(cells + 2),
-            slice(*cubics.first[curve : curve + 2]),
-        )
+        edges = start[curve] + width * np.arange(cells + 2)
+        own = slice(*cubics.first[curve : curve + 2])
         uppers = np.append(cubics.lower[own][1:], np.inf)
         for low, high, origin, (c,) in zip(
             cubics.lower[own], uppers, cubics.origin[own], cubics.coefficients[own], strict=True

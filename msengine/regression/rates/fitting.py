@@ -18,7 +18,8 @@ from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.tabulation import Breaks
 from msengine.regression.hazard_design import formulas_of, per_transition, transition_sets
-from msengine.regression.rates.likelihood import RateFit, supplied, variables_of
+from msengine.regression.rates.design import supplied, variables_of
+from msengine.regression.rates.likelihood import RateFit
 from msengine.regression.rates.model import RateModel
 from msengine.regression.rates.parametric import FAMILIES, ParametricFit
 from msengine.regression.rates.poisson import PoissonFit

@@ -18,7 +18,8 @@ from msengine.inference.resampling import resample
 from msengine.regression.hazard_design import require_new_data
 from msengine.regression.hazard_model import PREDICTOR_FIELDS, Predictor
 from msengine.regression.newton import solve_scaled
-from msengine.regression.rates.likelihood import Moment, RateFit, scale_readings
+from msengine.regression.rates.design import Moment, scale_readings
+from msengine.regression.rates.likelihood import RateFit
 from msengine.regression.rates.occupation import RateHazards
 from msengine.regression.rates.poisson import PoissonFit
 from msengine.regression.study import FollowUp
@@ -208,7 +209,7 @@ class RateModel(Model, Predictor):
 
     def plot(self, ax: Any = None) -> "Axes":
         """Draw the rate ratios of the formula's terms, with a panel for each transition."""
-        from msengine.results.plots import forest
+        from msengine.results.table_plots import forest
 
         terms = [name for fit, *_ in self._each() for name in fit.design.coding.names[1:]]
         return forest(self._table[self._table["term"].isin(terms)], ax)

@@ -9,7 +9,8 @@ from msengine.data.graph import Pair
 from msengine.data.scales import CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
 from msengine.data.wording import listed, shown
 from msengine.inference.batches import stop_if_abandoned
-from msengine.regression.rates.likelihood import Moment, RateFit, scale_readings
+from msengine.regression.rates.design import Moment, scale_readings
+from msengine.regression.rates.likelihood import RateFit
 from msengine.regression.synthesis import Hazards, Question
 from msengine_kernels.compiling import Floats
 from msengine_kernels.renewal import DURATION, ENTRY, TIME, Lattice, occupy
@@ -39,11 +40,9 @@ class RateHazards(Hazards):
 
         The opening stay began at `entered`; any other begins at its point of the lattice.
         """
-        graph, readings, kinds = (
-            self.graph,
-            scale_readings(fit.since, self._newdata.iloc[[profile]], fit.scales),
-            {},
-        )
+        graph = self.graph
+        readings = scale_readings(fit.since, self._newdata.iloc[[profile]], fit.scales)
+        kinds = {}
         readings |= {
             CURRENT_TIME: np.array([question.s]),
             TIME_IN_STATE: np.array([(question.s - question.entered) * opening]),

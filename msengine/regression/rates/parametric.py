@@ -10,14 +10,8 @@ from msengine.data.groups import Group
 from msengine.data.histories import Histories
 from msengine.data.wording import listed
 from msengine.inference.bootstrap import exponential_draws
-from msengine.regression.rates.likelihood import (
-    RATE_FIELDS,
-    Moment,
-    RateFit,
-    central_values,
-    code_rows,
-    readings_of,
-)
+from msengine.regression.rates.design import Moment, central_values, code_rows, readings_of
+from msengine.regression.rates.likelihood import RATE_FIELDS, RateFit
 from msengine.results.storage import stored
 from msengine_kernels.compiling import Floats
 from msengine_kernels.renewal import TIME
@@ -205,11 +199,9 @@ class ParametricFit(RateFit):
         return factors
 
     def waits(self, theta: Floats, now: Moment, key: np.uint64, life: Any, limit: Floats) -> Floats:
-        needed, t, shape = (
-            exponential_draws(key, life) / self._ratio(theta, now),
-            self._reading(now),
-            theta[self._p],
-        )
+        needed = exponential_draws(key, life) / self._ratio(theta, now)
+        t = self._reading(now)
+        shape = theta[self._p]
         with np.errstate(divide="ignore", invalid="ignore"):
             if self._weibull:
                 return (

@@ -13,15 +13,8 @@ from msengine.data.sorting import sums_by
 from msengine.data.times import as_numbers
 from msengine.inference.batches import stop_if_abandoned
 from msengine.regression.rates import curves
-from msengine.regression.rates.likelihood import (
-    RATE_FIELDS,
-    Linear,
-    Moment,
-    RateFit,
-    central_values,
-    code_rows,
-    readings_of,
-)
+from msengine.regression.rates.design import Linear, Moment, central_values, code_rows, readings_of
+from msengine.regression.rates.likelihood import RATE_FIELDS, RateFit
 from msengine.regression.risk_sets import padded, weighted_gram
 from msengine.results.storage import stored
 from msengine_kernels.compiling import Floats, Positions
@@ -102,10 +95,8 @@ class PoissonFit(RateFit):
 
     def _bands(self, name: str, cut: Cuts) -> curves.ScaleTerm:
         """Breaks with no follow-up on one side make no band."""
-        low, high = (
-            np.nan_to_num(cut.readings).min(),
-            np.nan_to_num(cut.readings + self._lengths).max(),
-        )
+        low = np.nan_to_num(cut.readings).min()
+        high = np.nan_to_num(cut.readings + self._lengths).max()
         return curves.bands(
             name,
             cut.breaks[(cut.breaks > low + cut.slack) & (cut.breaks < high - cut.slack)],
@@ -116,10 +107,8 @@ class PoissonFit(RateFit):
         """A count puts them at quantiles of the events; a scale from 0 gets a knot there."""
         if isinstance(given, int):
             readings = self._readings[name]
-            seen, shares = (
-                np.nan_to_num(readings + self._lengths)[self.event],
-                np.arange(max(given, 0)),
-            )
+            seen = np.nan_to_num(readings + self._lengths)[self.event]
+            shares = np.arange(max(given, 0))
             from_zero = (
                 np.nanmin(np.abs(readings), initial=np.inf) == 0 and not (readings < 0).any()
             )
@@ -169,16 +158,12 @@ class PoissonFit(RateFit):
         return eta.ravel(), expected
 
     def derivatives(self, theta: Floats, weight: Floats) -> tuple[float, Floats, Floats]:
-        loglik, observed, information = (
-            0.0,
-            np.zeros(theta.size),
-            np.zeros((theta.size, theta.size)),
-        )
+        loglik = 0.0
+        observed = np.zeros(theta.size)
+        information = np.zeros((theta.size, theta.size))
         for records in self._all_records():
-            (eta, expected), events = (
-                self._expected(records, theta),
-                weight[records.row[records.event]],
-            )
+            (eta, expected) = self._expected(records, theta)
+            events = weight[records.row[records.event]]
             expected[: records.row.size] *= weight[records.row]
             loglik += float(events @ eta[records.event])
             observed += records.x[:, records.event] @ events
@@ -263,11 +248,9 @@ class PoissonFit(RateFit):
         readings = np.column_stack(
             [np.empty((life.size, 0)), *(now.readings[term.scale] for term in self.terms)]
         )
-        speed, readings, longest = (
-            np.isfinite(readings).astype(float),
-            np.nan_to_num(readings),
-            float(limit.max()),
-        )
+        speed = np.isfinite(readings).astype(float)
+        readings = np.nan_to_num(readings)
+        longest = float(limit.max())
         low = readings.min(axis=0)
         extent = float((readings.max(axis=0) - low).max(initial=0)) + longest
         cubics = curves.combined(self.terms, weights)

@@ -1,0 +1,109 @@
+"""The fast ways to bootstrap a large sample, against the definitions and the plain ways."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import msengine as ms
+from helpers import ILLNESS_DEATH, close, cohorts, column, draws_of, random_cohort
+from msengine.inference import resampling
+from msengine.regression import landmark_problem
+from msengine.regression.replicate_expansion import ReplicateExpansion
+from msengine_kernels.flow_replicates import WIDE
+from test_direct_properties import Definition, awkward_registry, build, equations, links
+
+pytestmark = pytest.mark.filterwarnings("ignore::msengine.MsengineWarning")
+
+
+@settings(max_examples=30)
+@given(cohorts(sizes=(1, 300)), st.sampled_from(["resample", "multiplier"]))
+def test_wide_batches_give_the_digits_of_narrow_ones(cohort, kind):
+    h, boot, found = build(*cohort), ms.Bootstrap(70, seed=1, kind=kind), []
+    for chunks in (1, WIDE):
+        with pytest.MonkeyPatch.context() as monkeypatch:
+            monkeypatch.setattr(resampling, "_chunks", lambda *_, chunks=chunks: chunks)
+            found.append(ms.state_occupation(h, times=[1, 2.5, 6], bootstrap=boot).replicates())
+    pd.testing.assert_frame_equal(*found, check_exact=True)
+
+
+def test_replicates_that_are_not_kept_add_up_alike_on_any_threads(monkeypatch):
+    h, boot = ms.simulate_registry(300, seed=1), ms.Bootstrap(100, seed=1)
+    monkeypatch.setattr(resampling, "KEPT_BYTES", 2**21)
+    tables = [
+        ms.state_occupation(h, times=np.linspace(0, 9, 1000), bootstrap=boot, threads=k).to_frame()
+        for k in (1, 3)
+    ]
+    pd.testing.assert_frame_equal(*tables, check_exact=True)
+
+
+def test_a_seed_gives_the_draws_that_it_gave_in_the_first_release():
+    counts = draws_of(ms.Bootstrap(40, seed=1), ms.simulate_registry(5003, seed=1))
+    assert (counts @ np.arange(5003))[[0, 15, 39]].tolist() == [12426280, 12465512, 12510711]
+
+
+def expanded(monkeypatch, h, formula, **options):
+    """Replicates by expansion whatever the size, and the share that needed no plain refit."""
+    shares, solve = [], ReplicateExpansion.solve
+
+    def watched(self, draws):
+        beta, trusted = solve(self, draws)
+        shares.append(trusted[: draws.lanes].mean())
+        return beta, trusted
+
+    monkeypatch.setattr(landmark_problem, "is_worthwhile", lambda *sizes: sizes[-1] > 0)
+    monkeypatch.setattr(ReplicateExpansion, "solve", watched)
+    return ms.direct_regression(h, formula, **options), np.mean(shares or [0])
+
+
+@pytest.mark.parametrize(
+    ("target", "link", "equation", "tied", "unit"),
+    [
+        ("D", "logit", "least_squares", False, "id"),
+        ("I", "logit", "least_squares", True, "family"),
+        ("H", "cloglog", "likelihood", True, "id"),
+    ],
+)
+def test_expanded_replicates_solve_their_equations(target, link, equation, tied, unit, monkeypatch):
+    frame, times = random_cohort(3, 3000, ILLNESS_DEATH, weights=True, tied=tied), [2, 3]
+    h, boot = build(frame, ILLNESS_DEATH, unit), ms.Bootstrap(3, seed=2)
+    options = {"transition": ("H", target), "link": link, "equation": equation}
+    fit, share = expanded(
+        monkeypatch, h, "x", times=times, censoring_strata="g", bootstrap=boot, **options
+    )
+    definition = Definition(frame, ILLNESS_DEATH, 0, ("H", target), times, link, equation, True)
+    units = pd.factorize(definition.at_s[unit], sort=True)[0]
+    close(
+        fit.replicates(),
+        [definition.solve(column(fit), row[units]) for row in draws_of(boot, h)],
+        1e-6,
+    )
+    assert share > 0.5
+
+
+@settings(max_examples=25)
+@given(
+    st.integers(0, 99),
+    st.sampled_from([300, 12_000]),
+    st.sampled_from(["plain", "skewed", "outlying", "rare_level"]),
+    links,
+    equations,
+    st.sampled_from(["healthy", "ill", "dead"]),
+    st.sampled_from([None, "smoker"]),
+    st.sampled_from([0, 2]),
+)
+def test_expanded_replicates_agree_with_plain_refits(
+    seed, n, shape, link, equation, target, strata, s
+):
+    h, formula = awkward_registry(seed, n, shape)
+    options = {"transition": ("healthy", target), "link": link, "equation": equation, "s": s}
+    options |= {
+        "times": [2.2, 6, 20],
+        "censoring_strata": strata,
+        "bootstrap": ms.Bootstrap(18, seed=seed),
+    }
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        monkeypatch.setattr(landmark_problem, "is_worthwhile", lambda *_: False)
+        plain = ms.direct_regression(h, formula, **options).replicates()
+        close(expanded(monkeypatch, h, formula, **options)[0].replicates(), plain, 1e-5, rtol=1e-6)
