@@ -1,9 +1,12 @@
-"""Careful NumPy for the illness-death model, which beats the packages at the bootstrap.
+"""Careful NumPy, which beats the packages at the bootstrap.
 
 Each class sorts once. A replicate is a vector of counts.
 """
 
+from itertools import groupby, pairwise
+
 import numpy as np
+import pandas as pd
 
 from bench.workloads import COVARIATES
 
@@ -11,6 +14,56 @@ from bench.workloads import COVARIATES
 def resamples(n, count):
     generator = np.random.default_rng(1)
     return (np.bincount(generator.integers(n, size=n), minlength=n) for _ in range(count))
+
+
+def all_resamples(n, count):
+    """(subjects, replicates)"""
+    return np.array([counts.astype(np.int8) for counts in resamples(n, count)]).T.copy()
+
+
+class SideBySide:
+    """Aalen-Johansen for any graph and ties: a loop over times, with replicates in the arrays.
+
+    All subjects begin at time 0 in the first state.
+    """
+
+    def __init__(self, frame, states, times):
+        moves = frame[["stop"]].assign(
+            **{end: pd.Categorical(frame[end], states).codes for end in ("from", "to")}
+        )
+        subject, self.states = frame["id"].factorize()[0], len(states)
+        members = moves.groupby(["stop", "from", "to"]).indices
+        self.steps = [
+            [
+                (a, b, subject[rows] if rows.size > 1 else int(subject[rows[0]]))
+                for (_, a, b), rows in own
+            ]
+            for _, own in groupby(sorted(members.items()), lambda move: move[0][0])
+        ]
+        self.ends = np.searchsorted(np.unique(frame["stop"]), times, side="right")
+
+    def __call__(self, counts):
+        mass, size = (list(np.zeros((self.states, counts.shape[1]))) for _ in range(2))
+        mass[0] += 1
+        size[0] += counts.sum(axis=0)
+        found = []
+        for begin, end in pairwise([0, *self.ends]):
+            for step in self.steps[begin:end]:
+                flows = []
+                for a, b, who in step:
+                    moved = counts[who] if isinstance(who, int) else counts[who].sum(axis=0)
+                    moved = moved.astype(float)
+                    flows.append(
+                        (a, b, moved, None if b < 0 else mass[a] * moved / (size[a] + 1e-30))
+                    )
+                for a, b, moved, amount in flows:
+                    size[a] -= moved
+                    if b >= 0:
+                        size[b] += moved
+                        mass[a] -= amount
+                        mass[b] += amount
+            found.append(np.array(mass))
+        return np.transpose(found, (2, 1, 0)).reshape(counts.shape[1], -1)
 
 
 class AalenJohansen:
@@ -51,7 +104,7 @@ class DirectRegression:
 
     def __init__(self, frame):
         last = frame.drop_duplicates("id", keep="last")
-        self.order = np.argsort(last["stop"].to_numpy())
+        self.order = np.lexsort((last["to"].isna(), last["stop"]))  # Deaths precede censorings.
         last = last.iloc[self.order]
         x = last[COVARIATES].to_numpy(dtype=float)
         centre, scale = x.mean(axis=0), x.std(axis=0)

@@ -19,31 +19,52 @@ def _our_counts(h, replicates):
 
 
 def _threads(name, work, repeats):
-    one, two = (
-        timed(lambda threads=threads: work(threads=threads), repeats)[0] for threads in (1, 2)
+    # In turns, so that a slow spell of the machine falls on both.
+    pairs = [
+        [timed(lambda t=t: work(threads=t), warm=False)[0] for t in (1, 2)] for _ in range(repeats)
+    ]
+    gain = float(np.median([one / two for one, two in pairs]))
+    return Line(name, "two threads against one", gain, "x", ">= 1.7x", gain >= 1.7, "", True)
+
+
+def _curves_side_by_side(name, work, h, times):
+    baseline = baselines.SideBySide(h.to_frame(), h.states, times)
+    ours, result = timed(lambda: w.curves(h, times=times), 9)
+    theirs, _ = timed(
+        lambda: baseline(baselines.all_resamples(10**5, 1000)).std(axis=0), warm=False
     )
-    return Line(name, "two threads against one", f"{one / two:.2f}x", ">= 1.7x", one >= 1.7 * two)
+    difference = gap(result.replicates()[:8], baseline(_our_counts(h, 8).T))
+    return ratio(name, work, ours, "NumPy side by side", theirs, None, difference, 1e-10)
+
+
+def _refits(work, h, times, target):
+    baseline = baselines.DirectRegression(h.to_frame())
+    full = baseline.path(baseline.censoring(np.ones(10**5)), times)
+
+    def refit(counts):
+        return baseline.coefficients(baseline.path(baseline.censoring(counts), times, full))
+
+    ours, fit = timed(lambda: w.refits(h, times=times), 5)
+    theirs, _ = timed(
+        lambda: np.std([refit(c) for c in baselines.resamples(10**5, 200)], axis=0), warm=False
+    )
+    difference = gap(fit.replicates()[:4], [refit(counts) for counts in _our_counts(h, 4)])
+    return ratio("B2", work, ours, "NumPy", theirs, target, difference, 1e-5)
 
 
 def b1():
-    h = w.registry(10**5)
+    h, work = w.registry(10**5), "Aalen-Johansen, n = 1e5, 1,000 resamples"
     baseline = baselines.AalenJohansen(h.to_frame(), w.CURVE_TIMES)
-    ours, result = timed(lambda: w.curves(h), 9)
+    ours, result = timed(lambda: w.curves(h), 25)
     theirs, _ = timed(
         lambda: np.std([baseline(c) for c in baselines.resamples(10**5, 1000)], axis=0), warm=False
     )
     difference = gap(result.replicates()[:8], [baseline(counts) for counts in _our_counts(h, 8)])
-    yield ratio(
-        "B1",
-        "Aalen-Johansen, n = 1e5, 1,000 resamples",
-        ours,
-        "NumPy",
-        theirs,
-        25,
-        difference,
-        1e-10,
-    )
-    yield _threads("B1", lambda threads: w.curves(h, threads=threads), 9)
+    yield ratio("B1", work, ours, "NumPy", theirs, 50, difference, 1e-10)
+    yield _threads("B1", lambda threads: w.curves(h, threads=threads), 15)
+    yield _curves_side_by_side("B1", "against replicates side by side", h, w.CURVE_TIMES)
+    yield _curves_side_by_side("B1", "in whole days", w.as_recorded(10**5), w.CURVE_TIMES * w.YEAR)
+    yield _curves_side_by_side("B1", "eight states", w.eight_states(10**5), w.CURVE_TIMES)
     large = w.registry(10**6)
     yield growth("B1", "n = 1e6 against 1e5", ours, timed(lambda: w.curves(large), 3)[0])
     yield peak_memory("B1", "peak memory, n = 1e6", "curves(registry(10**6))", 1.5)
@@ -52,32 +73,13 @@ def b1():
 
 def b2():
     h = w.registry(10**5)
-    baseline = baselines.DirectRegression(h.to_frame())
-    full = baseline.path(baseline.censoring(np.ones(10**5)), w.EFFECT_TIMES)
-
-    def refit(counts):
-        return baseline.coefficients(
-            baseline.path(baseline.censoring(counts), w.EFFECT_TIMES, full)
-        )
-
-    ours, fit = timed(lambda: w.refits(h), 3)
-    theirs, _ = timed(
-        lambda: np.std([refit(c) for c in baselines.resamples(10**5, 200)], axis=0), warm=False
-    )
-    difference = gap(fit.replicates()[:4], [refit(counts) for counts in _our_counts(h, 4)])
-    yield ratio(
-        "B2",
-        "direct regression, n = 1e5, 20 times, 200 refits",
-        ours,
-        "NumPy",
-        theirs,
-        15,
-        difference,
-        1e-5,
-    )
+    yield _refits("direct regression, n = 1e5, 20 times, 200 refits", h, w.EFFECT_TIMES, 40)
     yield _threads("B2", lambda threads: w.refits(h, threads=threads), 3)
+    yield _refits("in whole days", w.as_recorded(10**5), w.EFFECT_TIMES * w.YEAR, None)
+    yield _refits("eight states", w.eight_states(10**5), w.EFFECT_TIMES, None)
     large = w.registry(10**6)
-    yield growth("B2", "n = 1e6 against 1e5", ours, timed(lambda: w.refits(large), warm=False)[0])
+    seconds = timed(lambda: w.refits(h), 3)[0], timed(lambda: w.refits(large), warm=False)[0]
+    yield growth("B2", "n = 1e6 against 1e5", *seconds)
     yield peak_memory("B2", "peak memory, n = 1e6", "refits(registry(10**6))", 1.5)
 
 
@@ -89,9 +91,8 @@ def b3():
     path = fit.to_frame()["estimate"].to_numpy().reshape(5, -1)
     baseline = baselines.DirectRegression(h.to_frame())
     censoring, seconds, difference = baseline.censoring(np.ones(10**6)), [], 0.0
-    for first in np.linspace(0, times.size - 6, 16).astype(
-        int
-    ):  # Runs of 5 deaths, each warm-started.
+    # Runs of 5 deaths, each warm-started.
+    for first in np.linspace(0, times.size - 6, 16).astype(int):
         beta = baseline.solve(
             censoring, times[first], np.linalg.solve(baseline.back, path[:, first])
         )
@@ -101,10 +102,8 @@ def b3():
             )
             seconds.append(took)
             difference = max(difference, gap(path[:, j], baseline.coefficients(beta[None])))
-    theirs, work = (
-        np.mean(seconds) * times.size,
-        f"direct regression, n = 1e6, all {times.size:,} deaths",
-    )
+    theirs = np.mean(seconds) * times.size
+    work = f"direct regression, n = 1e6, all {times.size:,} deaths"
     yield ratio("B3", work, ours, "NumPy (extrapolated)", theirs, 2000, difference, 1e-6)
     yield growth("B3", "n = 1e6 against 1e5", tenth, ours)
     recorded = w.as_recorded(10**6)
@@ -117,7 +116,7 @@ def b3():
             recorded, "age + sex + smoker", variance=None
         ),
     }.items():
-        yield Line("B3", work, f"{timed(call, warm=False)[0]:.1f} s", "", None)
+        yield Line("B3", work, timed(call, warm=False)[0], "s")
 
 
 def _rust_jackknife(frame):

@@ -1,5 +1,6 @@
 """Timing, peak memory, and the lines of the report."""
 
+import os
 import shutil
 import statistics
 import subprocess
@@ -13,17 +14,28 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Line:
+    """One figure. `name` and `work` identify it from run to run."""
+
     name: str
     work: str
-    figure: str
-    target: str
-    met: bool | None
+    value: float | None  # None: skipped
+    unit: str
+    target: str = ""
+    met: bool | None = None
     detail: str = ""
+    higher_is_better: bool = False
+
+    @property
+    def figure(self):
+        if self.value is None:
+            return "skipped"
+        digits = f"{self.value:,.0f}" if self.value >= 100 else f"{self.value:.3g}"
+        return f"{digits} {self.unit}"
 
     def __str__(self):
         verdict = {True: "met", False: "MISSED", None: ""}[self.met]
         return (
-            f"{self.name:<3} {self.work:<52} {self.figure:>10}  {self.target:<11} {verdict:<6}  "
+            f"{self.name:<7} {self.work:<54} {self.figure:>10}  {self.target:<11} {verdict:<6}  "
             f"{self.detail}"
         )
 
@@ -46,33 +58,38 @@ def gap(ours, theirs):
 
 def ratio(name, work, ours, peer, theirs, target, difference, allowed):
     """A speed-up counts only if the answers agree."""
-    met = (difference <= allowed and theirs / ours >= target) if target else None
+    met = bool(theirs / ours >= target) if target else None
+    if not difference <= allowed:
+        met = False
     detail = f"{ours:.3g} s; {peer} {theirs:.3g} s; answers within {difference:.0e}"
-    return Line(
-        name, work, f"{theirs / ours:,.1f}x", f">= {target:,}x" if target else "", met, detail
-    )
+    wanted = f">= {target:,}x" if target else ""
+    return Line(name, work, theirs / ours, "x", wanted, met, detail, higher_is_better=True)
 
 
 def growth(name, work, small, large):
     detail = f"{small:.3g} s, then {large:.3g} s"
-    return Line(name, work, f"{large / small:.1f}x", "<= 15x", large <= 15 * small, detail)
+    return Line(name, work, large / small, "x", "<= 15x", large <= 15 * small, detail)
 
 
 def skipped(name, peer):
-    return Line(name, f"{peer} is not installed", "skipped", "", None)
+    return Line(name, f"{peer} is not installed", None, "")
+
+
+def run_python(script, **environment):
+    """What a fresh process prints."""
+    # A shell in between keeps this process's own peak memory out of the child's count.
+    command = ["sh", "-c", '"$0" -c "$1"; exit $?', sys.executable, script]
+    options = {"cwd": Path(__file__).parents[1], "env": os.environ | environment}
+    return subprocess.run(command, capture_output=True, text=True, check=True, **options).stdout
 
 
 def peak_memory(name, work, code, limit):
     """Of a fresh process that runs the code, with the data that it makes."""
     report = "import resource; print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
     script = f"from bench.workloads import *\n{code}\n{report}"
-    # A shell in between keeps this process's own peak out of the child's count.
-    command = ["sh", "-c", '"$0" -c "$1"; exit $?', sys.executable, script]
-    printed = subprocess.run(
-        command, capture_output=True, text=True, check=True, cwd=Path(__file__).parents[1]
-    ).stdout
+    seconds, printed = timed(lambda: run_python(script), warm=False)
     peak = int(printed.split()[-1]) * (1 if sys.platform == "darwin" else 1024) / 1e9
-    return Line(name, work, f"{peak:.2f} GB", f"< {limit} GB", peak < limit)
+    return Line(name, work, peak, "GB", f"< {limit} GB", peak < limit, f"in {seconds:.0f} s")
 
 
 def run_r(package, script, *arguments):

@@ -26,10 +26,8 @@ def b6_and_b7():
     )
     ours, lives = timed(lambda: w.diabetes_lives(model, 10**6), 3)
     share = len(lives.to_frame().query("`from` == 'ins' and start <= 10 < stop")) / 10**6
-    work, allowed = (
-        "DMlate: 10,000 lives (ours timed on 1e6)",
-        3.5 * (share * (1 - share) / 10**4) ** 0.5,
-    )
+    work = "DMlate: 10,000 lives (ours timed on 1e6)"
+    allowed = 3.5 * (share * (1 - share) / 10**4) ** 0.5
     yield ratio(
         "B7", work, ours / 100, "Epi simLexis", simulating, 1000, abs(share - on_insulin), allowed
     )
@@ -57,5 +55,5 @@ def b8():
     yield peak_memory("B8", "peak memory, counts of 1e8 lives", code, 0.5)
     h = w.registry(10**6)
     seconds = timed(lambda: w.quarterly_rates(h), warm=False)[0]
-    yield Line("B6", "three Poisson fits by quarter, n = 1e6", f"{seconds:.1f} s", "", None)
+    yield Line("B6", "three Poisson fits by quarter, n = 1e6", seconds, "s")
     yield peak_memory("B6", "their peak memory", "quarterly_rates(registry(10**6))", 1.5)

@@ -11,6 +11,7 @@ warnings.simplefilter("ignore", ms.MsengineWarning)
 
 COVARIATES = ["age", "bmi", "sex", "smoker"]
 CONSTANT_RATES = {"healthy->ill": 0.10, "healthy->dead": 0.04, "ill->dead": 0.15}
+YEAR = 365.25
 CURVE_TIMES = np.linspace(0.15, 15, 100)
 EFFECT_TIMES = np.linspace(1, 15, 20)
 
@@ -19,22 +20,51 @@ def registry(n):
     return ms.simulate_registry(n, seed=1)
 
 
-def as_recorded(n):
+def recorded_frame(n, seed=1, prefix="P"):
     """Whole days, whole years of age, and text ids."""
-    frame = registry(n).to_frame()
-    frame[["start", "stop"]] = np.ceil(frame[["start", "stop"]] * 365.25)
-    frame["age"], frame["id"] = frame["age"].round(), "P" + frame["id"].astype(str)
-    return ms.Histories(frame, zero_length="merge")
+    frame = ms.simulate_registry(n, seed=seed).to_frame()
+    frame[["start", "stop"]] = np.ceil(frame[["start", "stop"]] * YEAR)
+    frame["age"], frame["id"] = frame["age"].round(), prefix + frame["id"].astype(str)
+    return ms.Histories(frame, zero_length="merge").to_frame()
+
+
+def as_recorded(n):
+    return ms.Histories(recorded_frame(n))
+
+
+def eight_states(n):
+    """The registry's people, moving up and down seven stages until they die."""
+    states = ["healthy", *(f"stage {k}" for k in range(1, 7)), "dead"]
+    generator = np.random.default_rng(1)
+    people = registry(n).to_frame().drop_duplicates("id")[["id", *COVARIATES]]
+    now = people.assign(stage=0, start=0.0, end=generator.uniform(0, 25, n))
+    stays = []
+    while len(now):
+        age, stage = (now["age"] - 60) / 10, now["stage"]
+        up = 0.3 * np.exp(0.3 * age + 0.2 * now["sex"]) * (stage < 6)
+        down = 0.15 * (stage > 0)
+        dies = 0.03 * (1 + stage) * np.exp(0.6 * age + 0.4 * now["smoker"])
+        total = up + down + dies
+        stop, luck = now["start"] + generator.exponential(1 / total), generator.uniform(0, total)
+        to = np.select(
+            [stop > now["end"], luck < up, luck < up + down], [-1, stage + 1, stage - 1], 7
+        )
+        stays.append(now.assign(to=to, stop=np.minimum(stop, now["end"])))
+        now = now.assign(stage=to, start=stop)[(to >= 0) & (to < 7)]
+    frame = pd.concat(stays, ignore_index=True).rename(columns={"stage": "from"})
+    for end in ("from", "to"):
+        frame[end] = pd.Categorical.from_codes(frame[end], states)
+    return ms.Histories(frame.drop(columns="end"))
 
 
 def death_times(h):
     return np.sort(h.to_frame().query("to == 'dead' and 0.5 <= stop <= 15")["stop"].to_numpy())
 
 
-def curves(h, resamples=1000, **options):
+def curves(h, resamples=1000, times=CURVE_TIMES, **options):
     boot = ms.Bootstrap(resamples, seed=1)
     return ms.transition_probabilities(
-        h, times=CURVE_TIMES, from_state="healthy", bootstrap=boot, progress=False, **options
+        h, times=times, from_state="healthy", bootstrap=boot, progress=False, **options
     )
 
 
@@ -42,8 +72,8 @@ def effects(h, formula="age + bmi + sex + smoker", **options):
     return ms.direct_regression(h, formula, transition="healthy->dead", progress=False, **options)
 
 
-def refits(h, resamples=200, **options):
-    return effects(h, times=EFFECT_TIMES, bootstrap=ms.Bootstrap(resamples, seed=1), **options)
+def refits(h, resamples=200, times=EFFECT_TIMES, **options):
+    return effects(h, times=times, bootstrap=ms.Bootstrap(resamples, seed=1), **options)
 
 
 def jackknife(frame):

@@ -1,0 +1,3 @@
+installed <- installed.packages()[, "Version"]
+peers <- intersect(c("survival", "etm", "Epi", "msm"), names(installed))
+writeLines(paste(peers, installed[peers]))
