@@ -28,6 +28,9 @@ class SideBySide:
     """
 
     def __init__(self, frame, states, times):
+        last = frame.drop_duplicates("id", keep="last")
+        lost = last[last["to"].isin(frame["from"])]  # on the day of a transition
+        frame = pd.concat([frame, lost.assign(**{"from": lost["to"], "to": None})])
         moves = frame[["stop"]].assign(
             **{end: pd.Categorical(frame[end], states).codes for end in ("from", "to")}
         )
@@ -104,14 +107,14 @@ class DirectRegression:
 
     def __init__(self, frame):
         last = frame.drop_duplicates("id", keep="last")
-        self.order = np.lexsort((last["to"].isna(), last["stop"]))  # Deaths precede censorings.
+        self.order = np.lexsort((last["to"] != "dead", last["stop"]))  # Deaths precede censorings.
         last = last.iloc[self.order]
         x = last[COVARIATES].to_numpy(dtype=float)
         centre, scale = x.mean(axis=0), x.std(axis=0)
         self.x = np.ascontiguousarray(np.vstack([np.ones(len(x)), ((x - centre) / scale).T]))
         self.back = np.diag(np.append(1, 1 / scale))
         self.back[0, 1:] = -centre / scale
-        self.end, self.died = last["stop"].to_numpy(), last["to"].notna().to_numpy(dtype=float)
+        self.end, self.died = last["stop"].to_numpy(), (last["to"] == "dead").to_numpy(float)
 
     def censoring(self, counts):
         counts = counts.take(self.order).astype(float)

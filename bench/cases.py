@@ -63,7 +63,7 @@ def b1():
     yield ratio("B1", work, ours, "NumPy", theirs, 50, difference, 1e-10)
     yield _threads("B1", lambda threads: w.curves(h, threads=threads), 15)
     yield _curves_side_by_side("B1", "against replicates side by side", h, w.CURVE_TIMES)
-    yield _curves_side_by_side("B1", "in whole days", w.as_recorded(10**5), w.CURVE_TIMES * w.YEAR)
+    yield _curves_side_by_side("B1", "in whole days", w.as_recorded(10**5), w.CURVE_DAYS)
     yield _curves_side_by_side("B1", "eight states", w.eight_states(10**5), w.CURVE_TIMES)
     large = w.registry(10**6)
     yield growth("B1", "n = 1e6 against 1e5", ours, timed(lambda: w.curves(large), 3)[0])
@@ -75,7 +75,7 @@ def b2():
     h = w.registry(10**5)
     yield _refits("direct regression, n = 1e5, 20 times, 200 refits", h, w.EFFECT_TIMES, 40)
     yield _threads("B2", lambda threads: w.refits(h, threads=threads), 3)
-    yield _refits("in whole days", w.as_recorded(10**5), w.EFFECT_TIMES * w.YEAR, None)
+    yield _refits("in whole days", w.as_recorded(10**5), w.EFFECT_DAYS, None)
     yield _refits("eight states", w.eight_states(10**5), w.EFFECT_TIMES, None)
     large = w.registry(10**6)
     seconds = timed(lambda: w.refits(h), 3)[0], timed(lambda: w.refits(large), warm=False)[0]

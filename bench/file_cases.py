@@ -65,5 +65,5 @@ def plan():
         del frame
         path = shutil.copy(Path(__file__).with_name("registry_plan.toml"), folder)
         yield peak_memory("plan", "a plan of 121 jobs, n = 1e7", _command("run", path), 8)
-        code = f"curves(ms.scan({str(folder / 'registry')!r}), 200, CURVE_TIMES * YEAR)"
+        code = f"curves(ms.scan({str(folder / 'registry')!r}), 200, CURVE_DAYS)"
         yield peak_memory("plan", "Aalen-Johansen on disk, n = 1e7, 200 resamples", code, 2)

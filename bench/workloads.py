@@ -14,6 +14,7 @@ CONSTANT_RATES = {"healthy->ill": 0.10, "healthy->dead": 0.04, "ill->dead": 0.15
 YEAR = 365.25
 CURVE_TIMES = np.linspace(0.15, 15, 100)
 EFFECT_TIMES = np.linspace(1, 15, 20)
+CURVE_DAYS, EFFECT_DAYS = np.round(CURVE_TIMES * YEAR), np.round(EFFECT_TIMES * YEAR)
 
 
 def registry(n):
