@@ -89,7 +89,7 @@ def entry(name, described):
     if inspect.isclass(thing) and issubclass(thing, Exception):
         yield " ".join([f"A `{thing.__base__.__name__}`.", *paragraphs(thing)])
         return
-    if not NOT_FOR_USERS.search(inspect.getdoc(thing)) and name != "DirectFit":
+    if not NOT_FOR_USERS.search(inspect.getdoc(thing)):
         yield call(f"ms.{name}", thing)
     yield from paragraphs(thing)
     if inspect.isclass(thing):

@@ -89,14 +89,8 @@ def bladder():
         }
     )
     end = frame.loc[frame["id"] == 50, "stop"].max()
-    frame.loc[frame.index.max() + 1] = {
-        "id": 50,
-        "from": "first",
-        "to": "",
-        "start": end,
-        "stop": end + 0.5,
-    }
-    return ms.Histories(frame)
+    added = {"id": [50], "from": "first", "to": "", "start": end, "stop": end + 0.5}
+    return ms.Histories(pd.concat([frame, pd.DataFrame(added)], ignore_index=True))
 
 
 @cache

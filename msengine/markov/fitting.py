@@ -7,6 +7,7 @@ from msengine.data.design import build_design, formula_variables
 from msengine.data.graph import Transition, as_list
 from msengine.data.groups import By
 from msengine.data.visits import Visits
+from msengine.data.wording import check_choice
 from msengine.exceptions import DataWarning, warn
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
@@ -33,7 +34,7 @@ def panel(
     life_table: LifeTable | None = None,
     common_ratio: bool = True,
     by: By = None,
-    variance: Literal["model", "robust"] | None = "model",
+    variance: Literal["auto", "model", "robust"] | None = "model",
     bootstrap: Bootstrap | None = None,
     confidence_level: float = 0.95,
     missing: Missing = "error",
@@ -61,8 +62,9 @@ def panel(
         covariates and breaks only from a dict that names them.
     common_ratio : bool
         Whether those transitions have one mortality ratio, or one each.
-    variance : {"model", "robust", None}
-        The inverse of the observed information, or the sandwich over subjects.
+    variance : {"auto", "model", "robust", None}
+        The inverse of the observed information, which "auto" means too, or the sandwich over
+        subjects.
     """
     sources: list[Any] = list(visits) if isinstance(visits, list | tuple) else [visits]
     if not sources or not all(isinstance(source, Visits) for source in sources):
@@ -75,6 +77,8 @@ def panel(
     found, h, notes = observe(sources, graph)
     h = h._spelled(formula, life_table and life_table._by)
     warn(notes, DataWarning)
+    check_choice("variance", variance, ("auto", "model", "robust", None))
+    variance = "model" if variance == "auto" else variance
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
     analysis = Analysis(h, by, missing, settings, ("model", "robust", None))
     distinct = list(dict.fromkeys(formulas.values()))

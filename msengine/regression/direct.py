@@ -35,7 +35,7 @@ from msengine_kernels.links import Model
 
 @stored("direct_fit", *FIT_FIELDS)
 class DirectFit(RegressionFit):
-    """Coefficient paths from `direct_regression`."""
+    """Coefficient paths. `direct_regression` makes them; users do not."""
 
     def weights(self, time: float) -> pd.DataFrame:
         """Each subject's response at a time, missing once censored, and its censoring weight."""

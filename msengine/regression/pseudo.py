@@ -109,7 +109,7 @@ def pseudo_regression(
     link: Link | None = None,
     constant: bool | str | Sequence[str] = True,
     by: By = None,
-    variance: Literal["sandwich"] | None = "sandwich",
+    variance: Literal["auto", "robust", "sandwich"] | None = "sandwich",
     bootstrap: Bootstrap | None = None,
     confidence_level: float = 0.95,
     missing: Missing = "error",
@@ -129,6 +129,8 @@ def pseudo_regression(
         As for `direct_regression`. By default logit; for time in state, identity or else log.
     constant : bool, str or list
         The terms whose effect is the same at all times: by default all.
+    variance : {"auto", "robust", "sandwich", None}
+        All three words mean the sandwich: pseudo-values have no likelihood.
     bootstrap : Bootstrap, optional
         Each resample gets its own infinitesimal pseudo-values.
 
@@ -139,6 +141,8 @@ def pseudo_regression(
     timed = quantity == "time_in_state"
     link = link or ("identity" if timed else "logit")
     check_choice("link", link, ("identity", "log") if timed else LINKS)
+    check_choice("variance", variance, ("auto", "robust", "sandwich", None))
+    variance = None if variance is None else "sandwich"
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
     analysis = Analysis(h, by, missing, settings, ("sandwich", None))
     graph, origin = h._graph, None
