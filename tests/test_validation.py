@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import chi2
 
 import msengine as ms
 from helpers import close
@@ -78,11 +77,14 @@ def test_spline_p_values_match_a_simulated_null(smoothing):
     close(found["p_value"], wanted, 0.005)
 
 
-def test_a_robust_wald_test_of_a_spline_counts_every_column():
-    h = ms.Histories(cohort(1).eval("family = id // 2"), cluster="family")
-    row = ms.cox(h, "z", splines={"z": ms.PSpline(df=4)}).test("z").to_frame().iloc[0]
-    assert row["df"] == 12
-    close(row["p_value"], chi2.sf(row["statistic"], 12), 1e-12)
+def test_a_robust_wald_test_of_a_spline_keeps_its_size_and_has_power():
+    def p_value(frame):
+        h = ms.Histories(frame.eval("family = id // 2"), cluster="family")
+        model = ms.cox(h, "z", splines={"z": ms.PSpline(smoothing=5.0)})
+        return model.test("z").to_frame()["p_value"][0]
+
+    close(np.mean([p_value(cohort(seed)) for seed in range(30)]), 0.5, 3 / np.sqrt(12 * 30))
+    assert p_value(cohort(1).eval("stop = stop * exp(2 * z ** 2)")) < 1e-6
 
 
 def test_the_robust_test_of_proportionality_follows_its_definition():

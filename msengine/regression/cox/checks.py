@@ -12,7 +12,11 @@ from msengine.inference.intervals import chi_square
 from msengine.regression.cox.component import Component
 from msengine.regression.cox.maximising import totals
 from msengine.regression.cox.smoothing import Smooth
-from msengine.regression.cox.spline_tests import penalised_count, penalised_p_value
+from msengine.regression.cox.spline_tests import (
+    leading_contrasts,
+    penalised_count,
+    penalised_p_value,
+)
 from msengine.regression.cox.stacking import Part, Stack
 from msengine.regression.newton import Solution, solve_scaled
 from msengine_kernels.compiling import Bools, Floats
@@ -49,11 +53,13 @@ def nested_tests(
         return found
 
     finite = full.converged and not full.infinite[tested].any()
-    wald = _form(covariance[np.ix_(tested, tested)], full.beta[tested]) if finite else np.nan
-    if covariance is full.covariance:
+    if smooth and finite and covariance is not full.covariance:
+        kept = leading_contrasts(full, smooth, tested)
+        wald = _form(kept @ covariance[np.ix_(tested, tested)] @ kept.T, kept @ full.beta[tested])
+        yield {"test": "wald"} | chi_square(wald, len(kept))
+    else:
+        wald = _form(covariance[np.ix_(tested, tested)], full.beta[tested]) if finite else np.nan
         yield row("wald", wald)
-    else:  # A sandwich or a bootstrap shrinks with the coefficients, so every column counts.
-        yield {"test": "wald"} | chi_square(wald, int(tested.sum()))
     if not likelihood_holds:
         return
     rest = component.solve(component.wanted & ~tested, penalty=full.penalty)

@@ -12,11 +12,12 @@ import numpy as np
 
 from msengine.regression.cox.smoothing import Smooth
 from msengine.regression.newton import Solution
-from msengine_kernels.compiling import Floats
+from msengine_kernels.compiling import Bools, Floats
 
 _LOG_DIRECTIONS = 11
 _ODDS = np.exp(np.linspace(-12, 14, 53))  # s / (1 - s) of the smoothest component, to choose from
 _BISECTIONS = 20
+_LEADING = 4  # components to test where a criterion chose the penalty; its own df would be biased
 
 
 def penalised_p_value(
@@ -58,6 +59,25 @@ def penalised_p_value(
 def penalised_count(solution: Solution, smooth: Smooth) -> int:
     """How many of a spline's estimated directions are not its line."""
     return min(int(solution.free[smooth.columns].sum()), smooth.columns.size - 1)
+
+
+def leading_contrasts(solution: Solution, smooths: list[Smooth], tested: Bools) -> Floats:
+    """(contrasts, tested): the plain coefficients, and each spline's least shrunk components.
+
+    A sandwich or a bootstrap shrinks with the coefficients, so each component costs a whole degree
+    of freedom. The rough ones rest on few events, and their variances are too noisy to invert.
+    """
+    rows, plain = [], tested.copy()
+    for smooth in smooths:
+        own = smooth.columns[tested[smooth.columns]]
+        root = np.linalg.cholesky(solution.covariance[np.ix_(own, own)])
+        vectors = np.linalg.eigh(root.T @ solution.penalty[np.ix_(own, own)] @ root)[1]
+        chosen = isinstance(smooth.spline.smoothing, str)
+        count = _LEADING if chosen else round(smooth.df(solution.information, solution.covariance))
+        leading = np.linalg.solve(root.T, vectors[:, : max(count, 1)]).T
+        rows.append(np.zeros((len(leading), tested.size)))
+        rows[-1][:, own], plain[own] = leading, False
+    return np.vstack([np.eye(tested.size)[plain], *rows])[:, tested]
 
 
 def _shrinkage(solution: Solution, smooth: Smooth) -> Floats:
