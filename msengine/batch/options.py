@@ -1,6 +1,7 @@
 """From the values of a TOML table to the arguments of a function, checked by its signature."""
 
 import collections.abc
+import errno
 import inspect
 import types
 import typing
@@ -65,6 +66,19 @@ def _check_type(name: str, value: Any, kind: Any) -> None:
     raise ValueError(f"{name} = {value!r} is not possible. {advice}")
 
 
+def path_from(folder: Path, name: str, text: str) -> Path:
+    """Where a path in a plan leads. There need be nothing there."""
+    try:
+        path = folder / Path(text).expanduser()
+        path.stat()
+    except RuntimeError:
+        raise ValueError(f"{name} = {text!r} starts with ~, but names no home folder.") from None
+    except (OSError, ValueError) as error:
+        if isinstance(error, ValueError) or error.errno == errno.ENAMETOOLONG:
+            raise ValueError(f"{name} = {text!r} cannot be the name of a file.") from None
+    return path
+
+
 class Converter:
     """Paths count from the plan's folder. Each file that is read is noted, for the record."""
 
@@ -101,7 +115,7 @@ class Converter:
 
     def _table(self, name: str, value: Any) -> pd.DataFrame:
         if isinstance(value, str):
-            self.files.append(file := self.folder / Path(value).expanduser())
+            self.files.append(file := path_from(self.folder, name, value))
             return read_table(file, Dialect())
         rows = [value] if isinstance(value, dict) else value
         cell = str | float | bool
@@ -117,6 +131,8 @@ class Converter:
                 check_formula(str(formula))
         elif name == "condition":
             check_expression(str(value))
+        elif name == "reference" and value == {}:
+            raise ValueError("reference is empty. Name a group, as in {sex = 'female'}.")
         elif name == "bootstrap":
             return self._built(
                 name, Bootstrap, value if isinstance(value, dict) else {"n_resamples": value}

@@ -11,7 +11,7 @@ from typing import Any
 
 from msengine.batch import catalogue
 from msengine.batch.catalogue import Function
-from msengine.batch.options import Converter, accepts, parameters_of
+from msengine.batch.options import Converter, accepts, parameters_of, path_from
 from msengine.batch.scanning import scan
 from msengine.data.graph import as_list
 from msengine.data.wording import counted, listed, suggestion
@@ -114,7 +114,11 @@ def read_plan(file: Path) -> Plan:
             faults.append(
                 f"{name} must be {'text' if _SETTINGS[name] is str else 'a whole number from 0'}."
             )
-    out = file.parent / Path(settings.get("out", f"{file.stem}-results")).expanduser()
+    out = file.parent / f"{file.stem}-results"
+    try:
+        out = path_from(file.parent, "out", settings["out"]) if "out" in settings else out
+    except ValueError as error:
+        faults.append(str(error))
     plan = Plan(file, text, settings.get("title", file.stem), settings.get("seed", 1), out, written)
     reader = _Reader(plan, faults)
     reader.input(written.get("input"))
@@ -155,17 +159,22 @@ class _Reader:
             self._faults.append("There is no [input] with a path.")
             return
         plan, table = self._plan, dict(table)
-        plan.input = plan.file.parent / Path(table.pop("path")).expanduser()
+        path = table.pop("path")
         plan.partitioned = self._flag("input", table, "partitioned")
         layout = str(table.get("layout", "episodes"))
         known = parameters_of(read) | (parameters_of(scan) if plan.partitioned else {})
         plan.reading, faults = self._converter().arguments(
             table, LAYOUTS.get(layout, LAYOUTS["episodes"]).parameters | known
         )
-        if "scratch" in plan.reading and not faults:
-            plan.reading["scratch"] = plan.file.parent / plan.reading["scratch"]
-        if not plan.input.exists():
-            faults.append(f"There is no file {plan.input}. Paths count from the plan's folder.")
+        folder = plan.file.parent
+        try:
+            if "scratch" in plan.reading and not faults:
+                plan.reading["scratch"] = path_from(folder, "scratch", plan.reading["scratch"])
+            plan.input = path_from(folder, "path", path)
+            if not plan.input.exists():
+                faults.append(f"There is no file {plan.input}. Paths count from the plan's folder.")
+        except ValueError as error:
+            faults.append(str(error))
         self._faults += [f"input: {fault}" for fault in faults]
         if plan.partitioned or layout in VISIT_LAYOUTS:
             self._estimators = catalogue.ON_DISK if plan.partitioned else catalogue.ON_VISITS
@@ -185,7 +194,8 @@ class _Reader:
             )
             return None
         function, known = functions[name], parameters_of(functions[name])
-        for option in (own for own in known if catalogue.takes_one(function, own)):
+        repeats = functions is not catalogue.PREPARATIONS  # They give one data set.
+        for option in (own for own in known if repeats and catalogue.takes_one(function, own)):
             kind = known[option].annotation
             known[option] = known[option].replace(annotation=kind | Sequence[kind])  # type: ignore[valid-type]
         arguments, faults = converter.arguments(table, known)

@@ -60,7 +60,7 @@ def scan(
         raise ValueError(
             "Clusters and frequency weights need the histories in memory. Use ms.read."
         )
-    if not (source := Path(path).expanduser()).exists():
+    if not (source := Path(os.path.expanduser(path))).exists():
         raise FileNotFoundError(f"There is no file {source}.")
     folder, runner = Scratch(scratch), Runner(1, progress, client)
     with naming_the_file(source):

@@ -25,8 +25,11 @@ def load_data(plan: Plan, client: Client) -> Data:
     for step in plan.preparations:
         try:
             data = step.function(data, **step.arguments)
-        except (ValueError, TypeError, NameError) as error:
-            raise PlanError(plan.file, [f"{step.name}: {error}"]) from None
+        except Exception as error:  # A condition can fail in any way that pandas can.
+            condition, fault = step.arguments.get("condition"), str(error)
+            if condition is not None and repr(condition) not in fault:
+                fault = f"The condition {condition!r} cannot be applied: {fault}"
+            raise PlanError(plan.file, [f"{step.name}: {fault}"]) from None
     return data
 
 

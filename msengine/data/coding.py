@@ -22,21 +22,40 @@ from msengine.data.wording import listed, shown, suggestion
 from msengine_kernels.compiling import Codes
 
 
+def factorized(column: pd.Series, *, sort: bool = False) -> tuple[Any, Any]:
+    """As pd.factorize, but naming the row of a value that cannot serve as a label."""
+    try:
+        return pd.factorize(column, sort=sort)
+    except TypeError:
+        cells = list(column.dropna().items())
+    for row, value in cells:
+        if not pd.api.types.is_hashable(value):
+            raise ValueError(
+                f"Column {column.name!r} holds {shown(value)} in row {shown(row)}. Give one "
+                "number or text in each row."
+            )
+    row, value = next((own for own in cells if type(own[1]) is not type(cells[0][1])), cells[-1])
+    raise ValueError(
+        f"Column {column.name!r} holds values that have no order, such as {shown(cells[0][1])} in "
+        f"row {shown(cells[0][0])} and {shown(value)} in row {shown(row)}. Use numbers or text."
+    )
+
+
 def sorted_codes(column: pd.Series) -> tuple[Codes, pd.Index]:
     """Codes in the order of the values, and the distinct values; missing is -1."""
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and len(column):
         values = column.to_numpy()
         if (values[1:] >= values[:-1]).all():
             new = np.append(True, values[1:] != values[:-1])
             return np.cumsum(new, dtype=np.int32) - np.int32(1), pd.Index(values[new])
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object).infer_objects()
-    codes, distinct = pd.factorize(column, sort=True)
+    codes, distinct = factorized(column, sort=True)
     return codes.astype(np.int32), pd.Index(distinct)
 
 
 def _labels_in(column: pd.Series, blank: set[str]) -> tuple[Any, list[Hashable | None]]:
-    codes, distinct = pd.factorize(column)
+    codes, distinct = factorized(column)
     if len(distinct) > MOST_STATES:
         raise ValueError(
             f"Column {column.name!r} holds {len(distinct):,} different states, and the limit is "

@@ -13,6 +13,25 @@ from msengine_kernels.compiling import Floats
 _EXAMPLES = 3
 
 
+def _as_real(column: pd.Series) -> pd.Series:
+    """Missing where a cell is not a real number."""
+    try:
+        numeric = pd.to_numeric(column, errors="coerce")
+        if numeric.dtype.kind in "iufb":
+            return numeric
+    except (TypeError, OverflowError):
+        pass
+    return pd.Series([_real_or_nan(cell) for cell in column.tolist()], dtype=np.float64)
+
+
+def _real_or_nan(cell: Any) -> float:
+    try:
+        number = complex(cell)
+    except (TypeError, ValueError, OverflowError):
+        return np.nan
+    return np.nan if number.imag else number.real
+
+
 class Faults:
     """The faults of one table. Rows are given by position and reported by their own labels."""
 
@@ -51,7 +70,7 @@ class Faults:
                 f"Column {column.name!r} holds dates or durations. Give times as numbers, or "
                 "use ms.read(table, origin=..., unit=...) or Histories.from_dates."
             )
-        numeric = column if column.dtype.kind in "iufb" else pd.to_numeric(column, errors="coerce")
+        numeric = column if column.dtype.kind in "iufb" else _as_real(column)
         values = numeric.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
         if not (finite := np.isfinite(values)).all():
             self.add(

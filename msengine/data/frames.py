@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 
@@ -13,13 +14,27 @@ def is_table(value: Any) -> bool:
 
 
 def as_frame(table: Any) -> Any:
-    """A polars or Arrow table as a pandas frame. Anything else comes back as it is."""
-    if isinstance(table, pd.DataFrame) or not is_table(table):
+    """A pandas, polars or Arrow table as a pandas frame. Anything else comes back as it is."""
+    if isinstance(table, pd.DataFrame):
+        return _with_usual_types(table)
+    if not is_table(table):
         return table
     import pyarrow as pa
 
     table = pa.table(table if hasattr(table, "__arrow_c_stream__") else table.collect())
-    return from_arrow(table)
+    return _with_usual_types(from_arrow(table))
+
+
+def _with_usual_types(frame: pd.DataFrame) -> pd.DataFrame:
+    """Pandas can hold sparse, half-precision and byte-swapped columns, but not sort them all."""
+    for place, kind in enumerate(frame.dtypes):
+        usual = kind.subtype if isinstance(kind, pd.SparseDtype) else kind
+        if isinstance(usual, np.dtype) and (usual == np.float16 or not usual.isnative):
+            usual = np.dtype(np.float64) if usual.kind == "f" else usual.newbyteorder("=")
+        if usual is not kind:
+            frame = frame.copy(deep=False)
+            frame.isetitem(place, np.asarray(frame.iloc[:, place]).astype(usual))
+    return frame
 
 
 def from_arrow(table: Any) -> pd.DataFrame:

@@ -154,6 +154,7 @@ class Histories:
             rows = repairs.repair_zero_length(rows, graph, zero_length, shift, empty, faults, notes)
             if len(rows):
                 self._clock = merge_times(rows.start, rows.stop, time_tolerance)[0]
+                repairs.check_opened(rows, shift, faults)
             if not declared.transitions:
                 pairs = {*graph.transitions, *observed_pairs(rows, len(labels))}
                 graph = replace(graph, transitions=tuple(pairs))
@@ -262,10 +263,14 @@ class Histories:
         """
         check_choice("repeated_state", repeated_state, ("event", "stay"))
         stays, declared = repeated_state == "stay", _declared(options)
-        episodes = layouts.episodes_from_events(
-            as_frame(frame), id, time, state, initial, entry, exit, censored, stays, declared
+        frame, gaps = as_frame(frame), options.get("gaps") == "allow"
+        episodes, notes = layouts.episodes_from_events(
+            frame, id, time, state, initial, entry, exit, censored, stays, declared, gaps
         )
-        return cls(episodes, **options)
+        h = cls(episodes, **options)
+        h._notes += tuple(notes)
+        warn(notes, DataWarning)
+        return h
 
     @classmethod
     def from_dates(

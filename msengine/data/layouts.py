@@ -1,15 +1,15 @@
 """Wide rows and event rows, rewritten as episodes. Rows keep their labels for messages."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msengine.data.coding import Declared, sorted_codes
+from msengine.data.coding import Declared, factorized, sorted_codes
 from msengine.data.faults import Faults
 from msengine.data.graph import as_list, plain_label
-from msengine.data.wording import check_number, listed, require_columns, shown
+from msengine.data.wording import check_number, counted, listed, require_columns, shown
 from msengine_kernels.compiling import Bools, Floats
 
 EPISODE_COLUMNS = ("id", "from", "to", "start", "stop")
@@ -34,6 +34,13 @@ def _times(frame: pd.DataFrame, option: str, value: Any, faults: Faults) -> Floa
 
 def _named(value: Any) -> str | None:
     return value if isinstance(value, str) else None
+
+
+def _check_state(option: str, label: Any, blank: Collection[str] = ("",)) -> None:
+    if not pd.api.types.is_hashable(label):
+        raise ValueError(f"{option}={label!r} must be one state, as a number or text.")
+    if pd.isna(label) is True or str(plain_label(label)).strip() in blank:
+        raise ValueError(f"{option}={label!r} means no state here. Name a state.")
 
 
 def _happened(frame: pd.DataFrame, columns: list[str], faults: Faults) -> Bools:
@@ -69,13 +76,18 @@ def episodes_from_wide(
             "events= maps each state to its time column, or to its time and status columns, "
             "as in {'ill': ('ill_time', 'ill'), 'dead': ('death_time', 'dead')}."
         )
+    _check_state("initial", initial)
+    for label in events:
+        _check_state("events", label)
     used = [("events", name) for named in columns for name in named]
     used += [("id", id), ("entry", _named(entry)), ("exit", _named(exit))]
     require_columns(frame, used)
     ids = frame.index.to_series() if id is None else frame[id]
     faults = Faults(ids)
     advice = "Wide data have one row per subject."
-    faults.add("repeated id", ids.duplicated() & ids.notna(), lambda _: "is listed again", advice)
+    subject = pd.Series(factorized(ids)[0])
+    again = subject.duplicated() & (subject >= 0)
+    faults.add("repeated id", again, lambda _: "is listed again", advice)
     happened = np.column_stack([_happened(frame, named, faults) for named in columns])
     times = np.column_stack(
         [faults.numbers(frame[c[0]], required=happened[:, k]) for k, c in enumerate(columns)]
@@ -128,10 +140,14 @@ def episodes_from_events(
     censored: Any,
     repeats_stay: bool,
     declared: Declared,
-) -> pd.DataFrame:
+    allow_gaps: bool,
+) -> tuple[pd.DataFrame, list[str]]:
+    """The episodes, and notes on what they leave out."""
     used: list[tuple[str, Any]] = [("id", id), ("time", time), ("state", state)]
     used += [("entry", _named(entry)), ("exit", _named(exit))]
     require_columns(frame, used)
+    if not len(frame):
+        raise ValueError("The table has no rows.")
     faults = Faults(frame[id])
     subject = sorted_codes(frame[id])[0]
     faults.add("missing id", subject < 0, lambda _: "has no id", "Give every row an id.")
@@ -140,8 +156,10 @@ def episodes_from_events(
     end = at if exit is None else _times(frame, "exit", exit, faults)
     faults.raise_any()
 
-    code, found = pd.factorize(frame[state])
+    code, found = factorized(frame[state])
     blank = {"", *(str(plain_label(label)) for label in as_list(censored))}
+    if initial is not None:
+        _check_state("initial", initial, blank)
     by_text = {str(label): label for label in map(plain_label, [*as_list(initial), *found])}
     texts = sorted(set(by_text) - blank)
     places = [texts.index(t) if t in texts else -1 for t in map(str, map(plain_label, found))]
@@ -177,10 +195,23 @@ def episodes_from_events(
         "Correct one of the two times.",
         rows,
     )
-    faults.raise_any()
     opens = (code >= 0) & (~last | (~final & (stop > at)) | first)
     opens &= first | (target >= 0) | (stop > at)  # A censoring on the day of an event adds nothing.
+    unseen = (code >= 0) & ~opens & ~first & (np.roll(code, 1) < 0)
+    faults.add(
+        "state after censoring",
+        unseen & (not allow_gaps),
+        lambda i: (
+            f"is censored at {shown(at[i - 1])} but enters {shown(by_text[texts[code[i]]])} at "
+            f"{shown(at[i])}"
+        ),
+        "Remove the censoring to count the event, or pass gaps='allow' to leave it out.",
+        rows,
+    )
+    faults.raise_any()
+    notes = [f"Left out {counted(int(unseen.sum()), 'state')} entered after censoring."]
     states = [by_text[text] for text in texts]
     origin, reached = (pd.Categorical.from_codes(c[opens], states) for c in (code, target))
     built = [frame[id].array.take(rows[opens]), origin, reached, at[opens], stop[opens]]
-    return _assemble(frame, rows[opens], [name for _, name in used], built)
+    episodes = _assemble(frame, rows[opens], [name for _, name in used], built)
+    return episodes, notes if unseen.any() else []

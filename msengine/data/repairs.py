@@ -97,6 +97,19 @@ def repair_zero_length(
     return moved
 
 
+def check_opened(e: Episodes, shift: float, faults: Faults) -> None:
+    """A shift that is small beside the times is lost in rounding, or merged away again."""
+    if not faults.faulty.any():
+        faults.add(
+            "shift too small",
+            (e.start == e.stop) & ~(_at_entry(e) & (e.target == NO_STATE) & ~e.continued),
+            lambda i: f"still has a stay of zero length at time {shown(e.stop[i])}",
+            f"At times so large, shift={shown(shift)} is within rounding. Give a larger one, or "
+            "use zero_length='merge'.",
+            e.row,
+        )
+
+
 def _merge(e: Episodes, empty: Bools, host: np.ndarray) -> Episodes:
     closing = np.flatnonzero(empty & ~np.roll(empty, -1))
     target, reached = e.target.copy(), e.state_after[closing]

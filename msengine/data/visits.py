@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from msengine.data.coding import factorized
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.frames import as_frame
 from msengine.data.graph import Graph, as_list, plain_label
@@ -64,12 +65,12 @@ class Visits:
                     f"{name!r} is missing in rows {listed(frame.index[absent])}. Fill it in, or "
                     "remove them." + " sets= describes a partly known state." * (option == "state")
                 )
-        subject, self._ids = pd.factorize(frame[id], sort=True)
+        subject, self._ids = factorized(frame[id], sort=True)
         times = numbers(frame, time)
         order = np.lexsort((times, subject))
         self._frame, self._subject, self._time = frame.take(order), subject[order], times[order]
         self._covariates = self._frame.drop(columns=[id, time, state])
-        self._code, labels = pd.factorize(self._frame[state])
+        self._code, labels = factorized(self._frame[state])
         self._labels = [plain_label(label) for label in labels]
         self._first = np.append(True, self._subject[1:] != self._subject[:-1])
         self._exact, self._initial, self._birth = as_list(exact), initial_state, birth

@@ -3,6 +3,7 @@
 import difflib
 import html
 import importlib
+import math
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -74,9 +75,16 @@ def check_count(option: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def _is_finite(number: Any) -> bool:
+    try:
+        return math.isfinite(number)
+    except OverflowError:
+        return False
+
+
 def check_number(option: str, value: Any, *, positive: bool = False) -> float:
     real = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
-    if not real or not np.isfinite(value) or (positive and value <= 0):
+    if not real or not _is_finite(value) or (positive and value <= 0):
         kind = "positive" if positive else "finite"
         raise ValueError(f"{option} must be a {kind} number, not {value!r}.")
     return float(value)
@@ -96,7 +104,7 @@ def require_columns(frame: pd.DataFrame, wanted: Iterable[tuple[str, Any]]) -> N
         f"There is no column {name!r}; name the right one with {option}=."
         + suggestion(name, frame.columns)
         for option, name in wanted
-        if name is not None and name not in frame.columns
+        if name is not None and not (pd.api.types.is_hashable(name) and name in frame.columns)
     ]
     if absent:
         raise ValueError("\n".join([*absent, f"The columns are {listed(frame.columns, 30)}."]))

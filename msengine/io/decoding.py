@@ -86,7 +86,7 @@ def as_utf8(raw: bytes, encoding: str | None, path: Path) -> bytes:
             f"Line {line:,} of {path} is not {encoding or 'UTF-8'} text. A word there reads "
             f"{_readings(raw, error.start)}. {advice}"
         ) from None
-    except LookupError:
+    except (LookupError, ValueError):
         raise ValueError(f"There is no encoding {encoding!r}. {advice}") from None
     if b"\0" in raw[:HEAD]:
         raise ValueError(f"{path} is not text, nor any other kind of table that can be read.")

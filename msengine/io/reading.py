@@ -99,7 +99,10 @@ def read(
         ids=chosen.id_columns(options),
         numeric=chosen.numeric_columns(options),
     )
-    frame = as_frame(path) if is_table(path) else read_table(Path(path).expanduser(), dialect)
+    if is_table(path):
+        frame = as_frame(path)
+    else:  # Unlike Path's method, this leaves a name such as ~data.csv as it is.
+        frame = read_table(Path(os.path.expanduser(path)), dialect)
     if not is_table(path) and len(frame) > 1 and _TOTAL.fullmatch(str(frame.iat[-1, 0])):
         _refuse_totals(frame.iloc[:, 0], path)
     frame, options = prepared(frame, chosen, options, calendar, missing_values, relabel)
