@@ -556,3 +556,26 @@ def predicting(newdata):
 def test_faults_of_plans_that_fuzzing_found(folder, change, message):
     plan = {"input": INPUTS[0], "analysis": ANALYSES[:1]} | change
     assert message in checked(folder, text_of(plan))
+
+
+STAYS = {"id": [1, 2, 3, 4], "from": "H", "to": "D", "start": 0.0, "stop": [1.0, 2, 3, 4]}
+
+
+@pytest.mark.parametrize(
+    ("build", "options", "message"),
+    [
+        (ms.Histories, {"id": None}, "id= must name a column"),
+        (ms.Histories.from_events, {"time": None}, "time= must name a column"),
+        (ms.Histories.from_wide, {"events": {"D": ("stop", None)}, "initial": "H"}, "events= maps"),
+        (ms.Visits, {"state": None}, "state= must name a column"),
+        (ms.Visits, {"time": "stop", "state": "to", "sets": ["H"]}, "sets= maps"),
+    ],
+)
+def test_options_of_the_wrong_kind(build, options, message):
+    with pytest.raises(ValueError, match=message):
+        build(pd.DataFrame(STAYS), **options)
+
+
+def test_one_wild_time_does_not_merge_the_others():
+    h = ms.Histories(pd.DataFrame(STAYS | {"start": [-1e300, 0, 0, 0]}))
+    assert h.to_frame()["stop"].tolist() == STAYS["stop"]

@@ -105,7 +105,8 @@ def test_later_changes_to_the_frame_do_not_reach_the_histories():
     before = h.to_frame()
     pd.testing.assert_frame_equal(frame, untouched)
     frame.loc[:, ["stop", "x"]] = -1.0
-    h.to_frame().loc[:, "stop"] = -1.0
+    handed_out = h.to_frame()
+    handed_out.loc[:, "stop"] = -1.0
     pd.testing.assert_frame_equal(h.to_frame(), before)
 
 

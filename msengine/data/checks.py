@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.faults import Faults
 from msengine.data.graph import Graph
 from msengine.data.wording import shown
+from msengine_kernels.compiling import Floats
 
 
 def sort_rows(episodes: Episodes) -> Episodes:
@@ -129,3 +131,31 @@ def check_constant(e: Episodes, values: Any, column: str, advice: str, faults: F
         advice,
         e.row,
     )
+
+
+def read_weights(
+    frame: pd.DataFrame, column: str | None, frequencies: bool, faults: Faults
+) -> Floats:
+    if column is None:
+        return np.ones(len(frame))
+    weight = faults.numbers(frame[column])
+
+    def describe(i: int) -> str:
+        return f"has {column!r} = {shown(weight[i])}"
+
+    finite = np.isfinite(weight)
+    faults.add("negative weight", finite & (weight < 0), describe, "Weights must be 0 or more.")
+    if frequencies:
+        advice = "Frequencies are whole numbers; otherwise use weight_kind='sampling'."
+        faults.add("fractional frequency", finite & (weight != weight.round()), describe, advice)
+    return weight
+
+
+def without_faulty_subjects(rows: Episodes, faults: Faults) -> Episodes:
+    """The rows that later checks can make sense of."""
+    if not faults.faulty.any():
+        return rows
+    rows = rows[~np.isin(rows.subject, rows.subject[faults.faulty[rows.row]])]
+    if not len(rows):
+        faults.raise_any()
+    return rows

@@ -40,9 +40,8 @@ def merge_times(
     own_start[1:] &= start[1:] != start[0]
     times = np.sort(np.concatenate([start[:1], start[own_start], stop]))
     times = times[np.append(True, times[1:] != times[:-1])]
-    clock = Clock(
-        times, tolerance, float(np.abs(times[[0, times.size // 2]]).max(initial=least_typical))
-    )
+    middle = times[[times.size // 4, times.size // 2]]  # The quartile is for negative times.
+    clock = Clock(times, tolerance, float(np.abs(middle).max(initial=least_typical)))
     keep = np.append(True, np.diff(times) > clock._slack(times[1:]))
     if keep.all():
         return clock, []

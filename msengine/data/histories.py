@@ -32,10 +32,11 @@ from msengine.data.wording import (
     counted,
     listed,
     require_columns,
+    require_names,
     shown,
 )
 from msengine.exceptions import DataWarning, warn
-from msengine_kernels.compiling import Codes, Floats, Positions
+from msengine_kernels.compiling import Codes, Positions
 
 _TOLERANCE = 1e-12
 
@@ -106,6 +107,7 @@ class Histories:
             raise ValueError(f"time_tolerance must lie in [0, 0.001), not {time_tolerance!r}.")
         frame = as_frame(frame)
         layout = dict(id=id, from_state=from_state, to_state=to_state, start=start, stop=stop)
+        require_names(**layout)
         require_columns(frame, [*layout.items(), ("weights", weights), ("cluster", cluster)])
         if frame.empty:
             raise ValueError("The table has no rows.")
@@ -120,13 +122,13 @@ class Histories:
             frame[from_state], frame[to_state], declared, censored, faults
         )
         times = faults.numbers(frame[start]), faults.numbers(frame[stop])
-        weight = _read_weights(frame, weights, frequencies, faults)
+        weight = checks.read_weights(frame, weights, frequencies, faults)
         rows = Episodes(subject, origin, target, *times, weight, np.arange(len(frame)))
         clusters = None if cluster is None else sorted_codes(frame[cluster])[0]
         if clusters is not None:
             advice = "Give every subject a cluster."
             faults.add("missing cluster", clusters < 0, lambda _: f"has no {cluster!r}", advice)
-        rows = _without_faulty_subjects(rows, faults)
+        rows = checks.without_faulty_subjects(rows, faults)
 
         self._clock, notes = merge_times(rows.start, rows.stop, time_tolerance)
         faults.add(
@@ -136,7 +138,7 @@ class Histories:
             "Correct the times.",
             rows.row,
         )
-        rows = checks.sort_rows(_without_faulty_subjects(rows, faults))
+        rows = checks.sort_rows(checks.without_faulty_subjects(rows, faults))
         graph = build_graph(labels, rows, declared)
         checks.check_sequence(rows, graph, faults, allow_gaps=gaps == "allow")
         if frequencies:
@@ -262,6 +264,7 @@ class Histories:
             As for `Histories`.
         """
         check_choice("repeated_state", repeated_state, ("event", "stay"))
+        require_names(id=id, time=time, state=state)
         stays, declared = repeated_state == "stay", _declared(options)
         frame, gaps = as_frame(frame), options.get("gaps") == "allow"
         episodes, notes = layouts.episodes_from_events(
@@ -332,10 +335,8 @@ class Histories:
         notes: Iterable[str] = (),
     ) -> "Histories":
         """With other rows, one for each of the table. `states`: all and the absorbing labels."""
-        new, clusters = (
-            copy.copy(self),
-            None if self._clusters is None else self._clusters[rows.row],
-        )
+        new = copy.copy(self)
+        clusters = None if self._clusters is None else self._clusters[rows.row]
         if rows is not self._episodes:
             rows = replace(rows, start=rows.start.copy(), stop=rows.stop.copy())
             new._clock = merge_times(rows.start, rows.stop, self._clock.tolerance)[0]
@@ -347,10 +348,8 @@ class Histories:
             code = np.append(np.cumsum(np.isin(range(len(labels)), used)) - 1, NO_STATE).astype(
                 np.int32
             )
-            rows, labels = (
-                replace(rows, origin=code[rows.origin], target=code[rows.target]),
-                [labels[k] for k in used],
-            )
+            rows = replace(rows, origin=code[rows.origin], target=code[rows.target])
+            labels = [labels[k] for k in used]
             pairs = sorted({*observed_pairs(rows, len(labels)), *self._graph.transitions})
             graph = Graph(
                 tuple(labels),
@@ -358,11 +357,9 @@ class Histories:
                 frozenset(k for k, s in enumerate(labels) if s in states[1]),
             )
             new._graph, rows = order_states(graph, rows, Declared([], [], []))
-        new._covariates, new._scales, new._notes = (
-            table,
-            scales or self._scales,
-            (*self._notes, *notes),
-        )
+        new._covariates = table
+        new._scales = scales or self._scales
+        new._notes = (*self._notes, *notes)
         new._hold(rows.renumbered(), self._ids, clusters)
         warn(notes, DataWarning)
         return new
@@ -403,22 +400,27 @@ class Histories:
 
     @property
     def scales(self) -> tuple[str, ...]:
+        """The names of the added time scales."""
         return tuple(self._scales)
 
     @property
     def states(self) -> tuple[Hashable, ...]:
+        """The labels, in the order of results."""
         return self._graph.states
 
     @property
     def transitions(self) -> tuple[tuple[Hashable, Hashable], ...]:
+        """The (from, to) pairs of the graph."""
         return tuple((self.states[a], self.states[b]) for a, b in self._graph.transitions)
 
     @property
     def absorbing(self) -> tuple[Hashable, ...]:
+        """The states that are never left."""
         return tuple(self.states[state] for state in sorted(self._graph.absorbing))
 
     @property
     def n_subjects(self) -> int:
+        """After any exclusions, and without weights."""
         return len(self._ids)
 
     @property
@@ -525,31 +527,3 @@ def require_histories(data: Any, *mentions: Any) -> Histories:
 
 def _declared(options: dict[str, Any]) -> Declared:
     return Declared.of(*map(options.get, ("states", "transitions", "absorbing")))
-
-
-def _read_weights(
-    frame: pd.DataFrame, column: str | None, frequencies: bool, faults: Faults
-) -> Floats:
-    if column is None:
-        return np.ones(len(frame))
-    weight = faults.numbers(frame[column])
-
-    def describe(i: int) -> str:
-        return f"has {column!r} = {shown(weight[i])}"
-
-    finite = np.isfinite(weight)
-    faults.add("negative weight", finite & (weight < 0), describe, "Weights must be 0 or more.")
-    if frequencies:
-        advice = "Frequencies are whole numbers; otherwise use weight_kind='sampling'."
-        faults.add("fractional frequency", finite & (weight != weight.round()), describe, advice)
-    return weight
-
-
-def _without_faulty_subjects(rows: Episodes, faults: Faults) -> Episodes:
-    """The rows that later checks can make sense of."""
-    if not faults.faulty.any():
-        return rows
-    rows = rows[~np.isin(rows.subject, rows.subject[faults.faulty[rows.row]])]
-    if not len(rows):
-        faults.raise_any()
-    return rows

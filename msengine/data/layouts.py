@@ -71,7 +71,7 @@ def episodes_from_wide(
     declared: Declared,
 ) -> pd.DataFrame:
     columns = [as_list(named) for named in events.values()] if isinstance(events, Mapping) else []
-    if not columns or any(len(named) not in (1, 2) for named in columns):
+    if not columns or any(len(named) not in (1, 2) or None in named for named in columns):
         raise ValueError(
             "events= maps each state to its time column, or to its time and status columns, "
             "as in {'ill': ('ill_time', 'ill'), 'dead': ('death_time', 'dead')}."
@@ -173,10 +173,8 @@ def episodes_from_events(
         first = np.flatnonzero(np.diff(subject, prepend=-1))
         start_code = texts.index(str(plain_label(initial)))
         code, at = np.insert(code, first, start_code), np.insert(at, first, begin[rows[first]])
-        subject, rows = (
-            np.insert(subject, first, subject[first]),
-            np.insert(rows, first, rows[first]),
-        )
+        subject = np.insert(subject, first, subject[first])
+        rows = np.insert(rows, first, rows[first])
     first = np.diff(subject, prepend=-1) != 0
     last = np.roll(first, -1)
     target = np.where(last, -1, np.roll(code, -1))

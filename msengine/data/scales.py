@@ -259,10 +259,8 @@ def wide_from_dates(
     require_columns(frame, named)
     if taken := [name for name in scales if name in frame]:
         raise ValueError(f"The name {listed(taken)} is taken. Choose another for the scale.")
-    faults, required = (
-        Faults(frame.index.to_series() if id is None else frame[id]),
-        [entry, exit, *origins],
-    )
+    faults = Faults(frame.index.to_series() if id is None else frame[id])
+    required = [entry, exit, *origins]
     years = {
         c: faults.numbers(in_years(frame[c]), required=c in required)
         for c in dict.fromkeys([*required, *events.values()])

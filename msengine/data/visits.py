@@ -12,7 +12,7 @@ from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.frames import as_frame
 from msengine.data.graph import Graph, as_list, plain_label
 from msengine.data.histories import Histories
-from msengine.data.wording import counted, listed, require_columns, shown, suggestion
+from msengine.data.wording import counted, listed, require_columns, require_names, shown, suggestion
 from msengine_kernels.compiling import Bools, Floats, Positions
 
 Sets = Mapping[Hashable, Sequence[Hashable]] | None
@@ -56,7 +56,10 @@ class Visits:
     ) -> None:
         frame = as_frame(frame)
         named = [("id", id), ("time", time), ("state", state), ("birth", birth)]
+        require_names(id=id, time=time, state=state)
         require_columns(frame, named)
+        if not isinstance(sets, Mapping | None):
+            raise ValueError("sets= maps a label to its states, as in {'alive': ['well', 'ill']}.")
         if not len(frame):
             raise ValueError("There are no visits in the frame.")
         for option, name in named:
@@ -99,10 +102,8 @@ class Visits:
 
     def _masks(self, graph: Graph) -> Bools:
         """(labels, states): the states that each label stands for."""
-        masks, texts = (
-            np.zeros((len(self._labels), len(graph.states)), bool),
-            map(str, graph.states),
-        )
+        masks = np.zeros((len(self._labels), len(graph.states)), bool)
+        texts = map(str, graph.states)
         if clash := set(map(str, self._sets)) & (known := set(texts)):
             raise ValueError(f"{listed(sorted(clash))} is both a state and a set. Rename the set.")
         for code, label in enumerate(self._labels):

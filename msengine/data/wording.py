@@ -90,6 +90,11 @@ def check_number(option: str, value: Any, *, positive: bool = False) -> float:
     return float(value)
 
 
+def require_names(**columns: Any) -> None:
+    if unnamed := [option for option, name in columns.items() if name is None]:
+        raise ValueError(f"{unnamed[0]}= must name a column, and cannot be None.")
+
+
 def require_columns(frame: pd.DataFrame, wanted: Iterable[tuple[str, Any]]) -> None:
     """Check for the columns named by (option, column) pairs; a column of None is not wanted."""
     if not isinstance(frame, pd.DataFrame):

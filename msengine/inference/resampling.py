@@ -2,7 +2,6 @@
 
 import math
 import threading
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -193,9 +192,8 @@ def largest_t(deviation: Floats, se: Floats) -> Floats:
 def _quantiles(values: Floats, levels: Any) -> Floats:
     if not np.isnan(values).any():
         return np.quantile(values, levels, axis=0)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # Columns with nothing stay missing.
-        return np.nanquantile(values, levels, axis=0)
+    empty = np.isnan(values).all(axis=0)  # These stay missing, without NumPy's warning.
+    return np.where(empty, np.nan, np.nanquantile(np.where(empty, 0.0, values), levels, axis=0))
 
 
 def _add_limits_and_band(

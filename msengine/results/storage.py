@@ -127,7 +127,7 @@ class _Reader:
 
 
 def save(value: object, path: str | os.PathLike[str]) -> None:
-    with atomic(Path(path).expanduser()) as stream:
+    with atomic(Path(os.path.expanduser(path))) as stream:
         dump(value, stream)
 
 
@@ -151,7 +151,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     The file holds only text and numbers, and nothing in it is run as code.
     """
-    if not hasattr(value := restore(Path(path).expanduser()), "save"):
+    if not hasattr(value := restore(Path(os.path.expanduser(path))), "save"):
         raise ValueError(f"{path} is not a saved msengine result.")
     return value
 
