@@ -111,10 +111,8 @@ def test_a_plan_gives_the_same_bytes(client, tmp_path):
 @pytest.mark.parametrize("killed", [1, 2])
 def test_workers_killed_in_the_middle_of_a_run(client, monkeypatch, killed):
     client.wait_for_workers(2, timeout=60)
-    h, options = (
-        ms.simulate_registry(20_000, seed=1),
-        {"times": [5], "bootstrap": ms.Bootstrap(3200, seed=1), "threads": 1},
-    )
+    h = ms.simulate_registry(20_000, seed=1)
+    options = {"times": [5], "bootstrap": ms.Bootstrap(3200, seed=1), "threads": 1}
     workers, unpack, arrived = list(client.run(os.getpid).values()), cluster._unpack, []
 
     def kill_at_the_third(*arguments):

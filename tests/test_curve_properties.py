@@ -99,10 +99,8 @@ def test_the_jackknife_across_many_blocks_of_steps(unit, graph):
 def test_markov_variances(cohort, s, kind, origin):
     frame, graph = cohort
     assume(naive.in_landmark(frame, s, "H").any())
-    h, options = (
-        build(frame, graph, weight_kind="frequency"),
-        {"s": s, "times": 5, "variance": kind, "extend": True},
-    )
+    h = build(frame, graph, weight_kind="frequency")
+    options = {"s": s, "times": 5, "variance": kind, "extend": True}
     result = (
         ms.transition_probabilities(h, from_state=origin, **options)
         if origin

@@ -24,10 +24,8 @@ class Definition:
         parts = [naive.sample(frame, graph, s, *pair, t) for t in times]
         self.at_s, self.end, self.settled, _ = parts[0]
         self.times, self.model, self.weight = times, (link, equation), self.at_s["w"].to_numpy()
-        self.strata, self.y = (
-            self.at_s["g"].to_numpy() * strata,
-            np.concatenate([p[3] for p in parts]),
-        )
+        self.strata = self.at_s["g"].to_numpy() * strata
+        self.y = np.concatenate([p[3] for p in parts])
         x, eye = np.column_stack([np.ones(len(self.at_s)), self.at_s["x"]]), np.eye(len(times))
         shared = np.ones((len(times), 1)) if constant else eye
         self.x = np.hstack([np.kron(eye, x[:, :1]), np.kron(shared, x[:, 1:])])
@@ -98,10 +96,8 @@ def test_replicates_and_constant_terms(constant, kind, graph):
         "censoring_strata": "g",
         "constant": "x" if constant else None,
     }
-    fit, definition = (
-        ms.direct_regression(h, "x", **options),
-        Definition(frame, graph, 0, "HI", times, "logit", "least_squares", True, constant),
-    )
+    fit = ms.direct_regression(h, "x", **options)
+    definition = Definition(frame, graph, 0, "HI", times, "logit", "least_squares", True, constant)
     size = definition.x.shape[1]
     beta, influence = column(fit)[:size], definition.influence(column(fit)[:size])
     close(beta, definition.solve(beta), 1e-9)
@@ -225,11 +221,9 @@ def test_twenty_columns_by_expansion(monkeypatch):
 
 def test_an_expansion_that_fails_its_check_is_done_again(monkeypatch):
     h, formula = awkward_registry(1, 5000, "plain")
-    options, original, spoiled = (
-        {"transition": "healthy->dead", "times": np.linspace(3, 4, 200)},
-        path.follow,
-        [],
-    )
+    options = {"transition": "healthy->dead", "times": np.linspace(3, 4, 200)}
+    original = path.follow
+    spoiled = []
 
     def wrong_once(*arguments):
         last, bound = original(*arguments)

@@ -42,10 +42,8 @@ def test_estimates_likelihoods_and_both_variances(cohort, clock, tie, strata, un
         "ties": tie,
         "strata": "g" if strata else None,
     }
-    model, rows = (
-        ms.cox(h, "x + z", variance="model", **options),
-        rows_for(frame, graph[-1], clock, strata),
-    )
+    model = ms.cox(h, "x + z", variance="model", **options)
+    rows = rows_for(frame, graph[-1], clock, strata)
     assume(np.abs(beta := column(model)).max() < 5)
     x, w = rows[["x", "z"]].to_numpy(), rows["w"].to_numpy()
     loglik, score, information = naive.partial_likelihood(rows, x, w, beta, tie == "efron")
@@ -71,10 +69,8 @@ def test_estimates_likelihoods_and_both_variances(cohort, clock, tie, strata, un
 @given(cohorts([GRAPHS[3]], (40, 60), weights=False), clocks, st.booleans())
 def test_clocks_as_covariates(cohort, clock, stepped):
     frame, graph = cohort
-    other, rows = (
-        "time_in_state" if clock == "forward" else "current_time",
-        rows_for(frame, "ID", clock),
-    )
+    other = "time_in_state" if clock == "forward" else "current_time"
+    rows = rows_for(frame, "ID", clock)
     model = ms.cox(
         ms.Histories(frame, transitions=graph, gaps="allow"),
         {"I->D": f"np.sqrt({other}) + x:entry_time"},
@@ -113,10 +109,8 @@ def test_predictions_and_their_full_delta_method(
         clock=clock,
     )
     assume(np.abs(column(model)).max() < 2)
-    pairs, rows = (
-        [tuple(map("HID".index, pair)) for pair in graph],
-        [rows_for(frame, pair, clock) for pair in graph],
-    )
+    pairs = [tuple(map("HID".index, pair)) for pair in graph]
+    rows = [rows_for(frame, pair, clock) for pair in graph]
     xs = [
         np.column_stack([r["x"], r["x"] * r["entered"]])[:, : 1 + (history and p[0] == "I")]
         for r, p in zip(rows, graph, strict=True)
@@ -125,10 +119,8 @@ def test_predictions_and_their_full_delta_method(
     fitted = [naive.breslow(*each) for each in zip(rows, xs, np.split(beta, cuts), strict=True)]
 
     def definition(change):
-        betas, nudges = (
-            np.split(beta + change[: beta.size], cuts),
-            np.split(change[beta.size :], np.cumsum([len(f[0]) for f in fitted])[:-1]),
-        )
+        betas = np.split(beta + change[: beta.size], cuts)
+        nudges = np.split(change[beta.size :], np.cumsum([len(f[0]) for f in fitted])[:-1])
         jumps = [
             dict(zip(f[0], naive.breslow(r, x, b)[1] + n, strict=True))
             for f, r, x, b, n in zip(fitted, rows, xs, betas, nudges, strict=True)
@@ -172,10 +164,8 @@ def test_predictions_and_their_full_delta_method(
 def test_multiplier_errors_of_predictions_confirm_the_delta_method_for_a_joint_model(clock):
     frame, deaths = ms.simulate_registry(2500, seed=1).to_frame(), ["healthy->dead", "ill->dead"]
     frame[["start", "stop"]] = np.ceil(frame[["start", "stop"]] * 12)
-    h, new = (
-        ms.Histories(frame, zero_length="merge"),
-        pd.DataFrame({"age": [50, 75], "sex": [0, 1]}),
-    )
+    h = ms.Histories(frame, zero_length="merge")
+    new = pd.DataFrame({"age": [50, 75], "sex": [0, 1]})
     options = {"clock": clock, "shared": {"age": deaths}, "proportional": deaths, "strata": "sex"}
     models = (
         ms.cox(h, "age", **options),
@@ -223,16 +213,12 @@ def test_a_rounded_lattice_stays_near_the_exact_markov_answer():
 
 @pytest.mark.parametrize("tie", ["efron", "breslow"])
 def test_a_resample_is_a_fit_to_repeated_subjects(tie):
-    frame, boot, new = (
-        random_cohort(1, 80, ILLNESS_DEATH),
-        ms.Bootstrap(3, seed=1),
-        pd.DataFrame({"x": [0.5]}),
-    )
+    frame = random_cohort(1, 80, ILLNESS_DEATH)
+    boot = ms.Bootstrap(3, seed=1)
+    new = pd.DataFrame({"x": [0.5]})
     h = ms.Histories(frame)
-    model, aalen = (
-        ms.cox(h, "x", ties=tie, bootstrap=boot),
-        ms.additive(h, "x", times=3, bootstrap=boot),
-    )
+    model = ms.cox(h, "x", ties=tie, bootstrap=boot)
+    aalen = ms.additive(h, "x", times=3, bootstrap=boot)
     for number, counts in enumerate(draws_of(boot, h).astype(int)):
         copies = frame.loc[frame.index.repeat(counts[frame["id"]])]
         repeated = ms.Histories(
@@ -257,15 +243,10 @@ def test_a_resample_is_a_fit_to_repeated_subjects(tie):
 @given(cohorts(sizes=(20, 40), weights=False))
 def test_additive_model(cohort):
     frame, graph = cohort
-    model, rows = (
-        ms.additive(
-            ms.Histories(frame, transitions=graph, gaps="allow"),
-            "x + g",
-            transitions=graph[0],
-            times=3,
-        ),
-        rows_for(frame, graph[0]),
+    model = ms.additive(
+        ms.Histories(frame, transitions=graph, gaps="allow"), "x + g", transitions=graph[0], times=3
     )
+    rows = rows_for(frame, graph[0])
     assume(np.isfinite(column(model)).all())
     x = np.column_stack([np.ones(len(rows)), rows[["x", "g"]]])
     effects = np.vstack(
@@ -294,10 +275,8 @@ def test_an_additive_model_of_groups_predicts_their_aalen_johansen_curves():
 def test_residuals():
     frame = random_cohort(2, 50, ILLNESS_DEATH, tied=False, late=True)
     model, rows = ms.cox(ms.Histories(frame), "x", transitions="H->I"), rows_for(frame, "HI")
-    risk, (times, jumps, _) = (
-        np.exp(rows["x"] * column(model)),
-        naive.breslow(rows, rows[["x"]].to_numpy(), column(model)),
-    )
+    risk = np.exp(rows["x"] * column(model))
+    (times, jumps, _) = naive.breslow(rows, rows[["x"]].to_numpy(), column(model))
     exposure = [
         jumps[(a < times) & (times <= b)].sum()
         for a, b in zip(rows["start"], rows["stop"], strict=True)

@@ -64,10 +64,8 @@ def table(folder, name):
 
 def test_tables_models_plots_and_record(tmp_path):
     run("run", planned(tmp_path))
-    out, south = (
-        tmp_path / "plan-results",
-        ms.read(tmp_path / "registry.parquet").subset("region == 'south'"),
-    )
+    out = tmp_path / "plan-results"
+    south = ms.read(tmp_path / "registry.parquet").subset("region == 'south'")
     wanted = ms.transition_probabilities(
         south, s=[0, 2], times=[4.0, 6, 8], by="region", bootstrap=ms.Bootstrap(48, seed=7)
     ).to_frame()

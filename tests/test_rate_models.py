@@ -158,15 +158,11 @@ def test_duration_dependence_by_integration_and_by_simulation_and_their_errors()
         }
     }
     formulas = {"healthy->ill": "sex", "healthy->dead": "sex", "ill->dead": "age + entry_time"}
-    model, person = (
-        ms.poisson(registry(), formulas, **options),
-        pd.DataFrame({"sex": [1], "age": [63]}),
-    )
+    model = ms.poisson(registry(), formulas, **options)
+    person = pd.DataFrame({"sex": [1], "age": [63]})
     for start in ({"from_state": "healthy"}, {"from_state": "ill", "s": 3, "entered": 1}):
-        exact, counted = (
-            model.predict(person, times=[4, 10], **start),
-            ms.simulate_counts(model, person, n=10**6, times=[4, 10], seed=1, **start),
-        )
+        exact = model.predict(person, times=[4, 10], **start)
+        counted = ms.simulate_counts(model, person, n=10**6, times=[4, 10], seed=1, **start)
         assert (np.abs(column(exact) - column(counted)) <= 3.5 * column(counted, "mc_se")).all()
     lives = ms.simulate(model, person, n=200_000, horizon=10, seed=1).summary()
     close(

@@ -92,11 +92,9 @@ def test_proportionality(ties, transform):
 
 
 def test_ebmt3_predictions():
-    model, hazards, paths = (
-        ms.cox(ebmt3(), EBMT, ties="breslow"),
-        wanted("ebmt3_cumhaz"),
-        wanted("ebmt3_predict"),
-    )
+    model = ms.cox(ebmt3(), EBMT, ties="breslow")
+    hazards = wanted("ebmt3_cumhaz")
+    paths = wanted("ebmt3_predict")
     matches(
         by_profile(model.cumulative_hazards(PATIENTS, times=hazards["time"].unique())),
         hazards,
@@ -108,10 +106,8 @@ def test_ebmt3_predictions():
             rows,
             se="se",
         )
-    rows, reset = (
-        wanted("ebmt3_predict_reset"),
-        ms.cox(ebmt3(), EBMT, ties="breslow", clock="reset", variance=None),
-    )
+    rows = wanted("ebmt3_predict_reset")
+    reset = ms.cox(ebmt3(), EBMT, ties="breslow", clock="reset", variance=None)
     matches(by_profile(reset.predict(PATIENTS, times=rows["time"].unique(), step="product")), rows)
 
 
@@ -192,10 +188,8 @@ def test_shared_coefficients_and_proportional_baselines(ties, variance, se):
     ids=lambda row: f"{row['variable']}-{row['smoothing']}",
 )
 def test_penalised_splines(row):
-    name, spline = (
-        row["variable"],
-        ms.PSpline(df=4) if row["smoothing"] == "df4" else ms.PSpline(smoothing=row["lambda"]),
-    )
+    name = row["variable"]
+    spline = ms.PSpline(df=4) if row["smoothing"] == "df4" else ms.PSpline(smoothing=row["lambda"])
     with quietly():
         model = ms.cox(
             prova(), {"well->dead": f"sex + {name}"}, splines={name: spline}, missing="drop"

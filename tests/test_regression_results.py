@@ -46,14 +46,10 @@ def test_errors_of_derived_curves_are_the_jackknife(constant):
             times=[3, 4],
             constant=constant,
         )
-        standard, predicted = (
-            model.standardize({"g": [0, 1]}),
-            model.predict(pd.DataFrame({"x": [0, 1], "g": 1})),
-        )
-        ratio, difference = (
-            ms.contrast(standard, reference={"g": 0}, kind="ratio"),
-            ms.contrast(predicted, reference={"profile": 0}),
-        )
+        standard = model.standardize({"g": [0, 1]})
+        predicted = model.predict(pd.DataFrame({"x": [0, 1], "g": 1}))
+        ratio = ms.contrast(standard, reference={"g": 0}, kind="ratio")
+        difference = ms.contrast(predicted, reference={"profile": 0})
         return pd.concat([result.to_frame() for result in (standard, predicted, ratio, difference)])
 
     base = curves(frame)
@@ -105,10 +101,8 @@ def test_effect_tests_tell_absent_constant_and_varying_effects_apart():
 
 def test_a_long_path_says_where_it_has_inference():
     with quietly():
-        thinned, chosen = (
-            fit(times=None, inference_times=7),
-            fit(times=None, inference_times=[400, 800.2]),
-        )
+        thinned = fit(times=None, inference_times=7)
+        chosen = fit(times=None, inference_times=[400, 800.2])
     assert np.isfinite(column(thinned, "se", term="age")).sum() == 7
     assert "at 7 of the" in repr(thinned)
     close(chosen.to_frame()["se"].dropna(), column(fit(times=[400, 800.2]), "se"), 1e-9)

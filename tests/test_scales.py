@@ -41,10 +41,8 @@ def test_splitting_on_several_scales(cohort):
     numbers = ["id", "start", "stop", "age", "since"]
     close(split.to_frame()[numbers], wanted[numbers], 1e-9)
     close(split.summary()[["events", "person_time"]], h.summary()[["events", "person_time"]], 1e-9)
-    table, rows = (
-        ms.person_time(h, breaks).query("`from` == 'H' and to == 'D'"),
-        wanted[wanted["from"] == "H"],
-    )
+    table = ms.person_time(h, breaks).query("`from` == 'H' and to == 'D'")
+    rows = wanted[wanted["from"] == "H"]
     for band in table.to_dict("records"):
         inside = rows
         for name, at in breaks.items():

@@ -126,10 +126,8 @@ def test_ceilings_bound_their_curves(seed, width):
         curves.natural_spline("a", np.array([1.0, 2, 5, 6])),
         curves.bands("b", np.array([1.0, 1.1, 7]), 0.0),
     ]
-    found, x = (
-        curves.ceilings(curves.combined(terms, list(weights)), np.array([-1.0, 0]), 9, width),
-        np.linspace(0, 8, 500),
-    )
+    found = curves.ceilings(curves.combined(terms, list(weights)), np.array([-1.0, 0]), 9, width)
+    x = np.linspace(0, 8, 500)
     for term, own, start, height in zip(terms, weights, found.start, found.height, strict=True):
         for ahead in (0, width / 2, width):
             assert (

@@ -43,11 +43,9 @@ def test_the_published_design_censors_as_it_should(censoring):
 
 
 def test_the_registry_follows_its_rates():
-    h, times, (profiles, shares) = (
-        ms.simulate_registry(100_000, seed=1),
-        np.array([1, 5, 15]),
-        registry_population(),
-    )
+    h = ms.simulate_registry(100_000, seed=1)
+    times = np.array([1, 5, 15])
+    (profiles, shares) = registry_population()
     truth = np.tensordot(shares, true_probabilities(REGISTRY, profiles, 0, 0, times), 1).T
     assert z_scores(ms.state_occupation(h, times=times), truth).max() < 3
     assert (
@@ -61,10 +59,8 @@ def test_the_registry_follows_its_rates():
 )
 def test_only_aalen_johansen_is_biased_without_the_markov_property(method):
     # The last illness-death times must lie within follow-up for the weighted estimator.
-    h, times = (
-        ms.simulate_azarang(100_000, censoring=3000, seed=1).subset("x == 0"),
-        np.array([2.0, 4.0]),
-    )
+    h = ms.simulate_azarang(100_000, censoring=3000, seed=1).subset("x == 0")
+    times = np.array([2.0, 4.0])
     truth = [
         true_probabilities(AZARANG, pd.DataFrame({"x": [0]}), 1.1, origin, times)[0].T
         for origin in (0, 1)
@@ -75,10 +71,8 @@ def test_only_aalen_johansen_is_biased_without_the_markov_property(method):
 
 @pytest.mark.parametrize("method", ["landmark", "pepe", "km_complement"])
 def test_heavy_censoring_leaves_these_unbiased(method):
-    h, times = (
-        ms.simulate_azarang(100_000, censoring=11, seed=2).subset("x == 1"),
-        np.array([2.0, 6.0]),
-    )
+    h = ms.simulate_azarang(100_000, censoring=11, seed=2).subset("x == 1")
+    times = np.array([2.0, 6.0])
     truth = [
         true_probabilities(AZARANG, pd.DataFrame({"x": [1]}), 1.1, origin, times)[0].T
         for origin in (0, 1)
@@ -104,16 +98,12 @@ def poisson_process(n, seed, frailty):
     """Recurrent events at rate 1 or a gamma multiple of it, under uniform censoring."""
     generator = np.random.default_rng(seed)
     rate = generator.gamma(4, 1 / 4, (n, 1)) if frailty else 1
-    stop, end = (
-        np.cumsum(generator.exponential(size=(n, 12)) / rate, axis=1),
-        generator.uniform(0, 12, (n, 1)),
-    )
+    stop = np.cumsum(generator.exponential(size=(n, 12)) / rate, axis=1)
+    end = generator.uniform(0, 12, (n, 1))
     start = np.column_stack([np.zeros(n), stop[:, :-1]])
     frame = pd.DataFrame({"id": np.arange(n).repeat(12), "from": "H", "start": start.ravel()})
-    frame["to"], frame["stop"] = (
-        np.where(stop < end, "H", None).ravel(),
-        np.minimum(stop, end).ravel(),
-    )
+    frame["to"] = np.where(stop < end, "H", None).ravel()
+    frame["stop"] = np.minimum(stop, end).ravel()
     return ms.Histories(
         frame[frame["start"] < frame["stop"]], transitions=["H->H"], time_tolerance=0
     )

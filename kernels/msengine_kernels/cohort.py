@@ -78,11 +78,9 @@ def apply_update(cohort: Cohort, tally: Tally, update: int) -> None:
     weight = cohort.weight[i]
     if weight == 0.0:
         return
-    cell, before, after = (
-        np.uint64(cohort.cell[i]),
-        np.uint64(tally.response[i]),
-        np.uint64(item(cohort.response, update)),
-    )
+    cell = np.uint64(cohort.cell[i])
+    before = np.uint64(tally.response[i])
+    after = np.uint64(item(cohort.response, update))
     chunk, lane = cell // np.uint64(LANES), cell % np.uint64(LANES)
     stratum, fate = np.uint64(cohort.stratum[chunk]), item(cohort.fate, update)
     tally.members[before, cell] -= 1

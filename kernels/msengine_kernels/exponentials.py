@@ -107,12 +107,10 @@ def simulate_lives(
                         k += item(cumulative, other) < choice
                         other += 1
                 at, then = np.uint64(row), now - log_wait * mean
-                lives[at], origins[at], starts[at], stops[at] = (
-                    first + life,
-                    state,
-                    now,
-                    min(then, end),
-                )
+                lives[at] = first + life
+                origins[at] = state
+                starts[at] = now
+                stops[at] = min(then, end)
                 state, now, row = item(target, k), then, row + 1
                 targets[at] = state if then < end else -1
                 if (then >= end) | (item(first_exit, state) == item(first_exit, state + 1)):

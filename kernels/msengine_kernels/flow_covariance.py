@@ -71,11 +71,9 @@ def markov_variances(
                 for move in range(begin, end):
                     if kinds[kind[move], LEFT] != left or hazard[move] == 0.0:
                         continue
-                    gain, loss, size = (
-                        kinds[kind[move], GAIN],
-                        kinds[kind[move], LOSS],
-                        at_risk[move],
-                    )
+                    gain = kinds[kind[move], GAIN]
+                    loss = kinds[kind[move], LOSS]
+                    size = at_risk[move]
                     mass = share[move] * size if step < multinomial_steps else x[left]
                     noise = mass * mass * hazard[move] / size
                     covariance[gain, gain] += noise

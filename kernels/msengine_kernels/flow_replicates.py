@@ -151,10 +151,8 @@ def _tied_moves(flows: Flows, sweep: _Sweep, chunks: int, begin: int, end: int) 
         _weigh_members(flows, sweep, chunks, members[0], members[1], own + _ROW)
         if item(places, (k, _FORM)) != _CENSORING:
             for v in range(chunks):
-                at, moved = (
-                    item(places, (k, _SOURCE)) + v * LANES,
-                    load(waiting, own + _ROW + v * LANES),
-                )
+                at = item(places, (k, _SOURCE)) + v * LANES
+                moved = load(waiting, own + _ROW + v * LANES)
                 store(
                     waiting,
                     own + v * LANES,
@@ -198,10 +196,8 @@ def integrate_replicates(
     state, waiting = np.zeros(2 * _ROW * (slots + 2)), np.empty(2 * _ROW * flows.kinds.shape[0])
     for at in range(slots * _ROW):
         state[at + at // _ROW * _ROW] = flows.initial[at // _ROW]
-    sweep, done = (
-        _Sweep(_places(flows), draws.reshape(draws.size), base, scale, state, waiting),
-        ZERO,
-    )
+    sweep = _Sweep(_places(flows), draws.reshape(draws.size), base, scale, state, waiting)
+    done = ZERO
     for j in range(report.size):
         if width == LANES:
             _steps(flows, sweep, ZERO + 1, done, report[j])

@@ -221,20 +221,16 @@ def move_transposed(_: Any, words: Any, column: Any, target: Any, index: Any) ->
         row, pair = ir.VectorType(ir.IntType(32), 4), types.UniTuple(types.intp, 2)
 
         def place(which: int, first: Any, second: Any) -> Any:
-            shape, at = (
-                types.none(signature.args[which], pair),
-                context.make_tuple(builder, pair, [first, second]),
-            )
+            shape = types.none(signature.args[which], pair)
+            at = context.make_tuple(builder, pair, [first, second])
             return builder.bitcast(
                 _pointer(context, builder, shape, [values[which], at]), row.as_pointer()
             )
 
         numbers = [context.get_constant(types.intp, k) for k in range(4)]
         sources = [place(0, k, values[1]) for k in numbers]
-        rows, masks = (
-            [builder.load(source, align=1) for source in sources],
-            (row([0, 4, 1, 5]), row([2, 6, 3, 7])),
-        )
+        rows = [builder.load(source, align=1) for source in sources]
+        masks = (row([0, 4, 1, 5]), row([2, 6, 3, 7]))
         for _ in range(2):
             rows = [
                 builder.shuffle_vector(rows[k], rows[k + 2], mask) for k in (0, 1) for mask in masks

@@ -132,10 +132,8 @@ def add_moments(
         all_gone = False  # From then on, the block's weights stand.
         for t in wanted:
             if not all_gone:
-                active_count, all_gone = (
-                    _list_active(block, t, size, active, weights),
-                    t >= block.exit[size - 1],
-                )
+                active_count = _list_active(block, t, size, active, weights)
+                all_gone = t >= block.exit[size - 1]
             _series(block, t, beta, t, model, work, series)
             for k in range(degrees):
                 for i in range(active_count):
@@ -181,10 +179,8 @@ def add_own_moments(
     while next_block(sample, draws, terms, block):
         for lane in range(LANES):
             for b in range(BLOCK * used[lane]):
-                by_lane[lane, 0, b], by_lane[lane, 1, b] = (
-                    item(block.drawn, (b, lane)),
-                    item(block.settled, (b, lane)),
-                )
+                by_lane[lane, 0, b] = item(block.drawn, (b, lane))
+                by_lane[lane, 1, b] = item(block.settled, (b, lane))
         for case in range(cases.shape[0]):
             t, lane = cases[case, 0], cases[case, 1]
             _series(block, t, beta, case, model, work, values)

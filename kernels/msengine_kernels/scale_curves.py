@@ -21,10 +21,8 @@ class Cubics(NamedTuple):
 
 @inlined
 def _piece(cubics: Cubics, curve: int, x: float) -> int:
-    piece, count = (
-        item(cubics.first, curve),
-        item(cubics.first, curve + 1) - item(cubics.first, curve),
-    )
+    piece = item(cubics.first, curve)
+    count = item(cubics.first, curve + 1) - item(cubics.first, curve)
     while count > 1:
         half = count // 2
         piece, count = piece + half * (item(cubics.lower, piece + half) <= x), count - half

@@ -108,11 +108,9 @@ def next_block(sample: Followed, draws: NDArray[Any], terms: Products, block: Bl
         _open_stratum(sample, draws, first, last, block.running)
         reached = 0
     size = min(BLOCK, last - first)
-    followed, heads, inverse = (
-        load(block.running, 0),
-        load(block.running, 1),
-        load(block.running, 2),
-    )
+    followed = load(block.running, 0)
+    heads = load(block.running, 1)
+    inverse = load(block.running, 2)
     for b in range(size):
         i = first + b
         prefetch(draws, item(unit, min(i + _LOOK_AHEAD, last - 1)))

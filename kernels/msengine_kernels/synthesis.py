@@ -100,15 +100,11 @@ def synthesise(
     # Row 0 is the estimate. Then come its derivatives in the coefficients, its covariance given
     # them, and its derivatives in the jumps of the current step.
     first, steady = 1 + p, 1 + p + slots * inferred
-    rows, work = (
-        np.zeros((steady + most, slots, LANES)),
-        np.empty((2, steady + most, states, LANES)),
-    )
-    pairs, sizes, own = (
-        np.empty((most, 2), np.int32),
-        np.empty((most, LANES)),
-        np.empty((slots, LANES)),
-    )
+    rows = np.zeros((steady + most, slots, LANES))
+    work = np.empty((2, steady + most, states, LANES))
+    pairs = np.empty((most, 2), np.int32)
+    sizes = np.empty((most, LANES))
+    own = np.empty((slots, LANES))
     store(rows, (0, origin), 1.0)
     square = rows[first:]
     now, at = s, 0

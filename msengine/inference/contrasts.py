@@ -123,10 +123,8 @@ def _compare(
 ) -> tuple[Curves, Any]:
     """The contrast, and its replicates or standard errors."""
     times, here, there = _common_times(block, other)
-    top, bottom = (
-        block.estimate[curve, block.inferred[here]],
-        other.estimate[base, other.inferred[there]],
-    )
+    top = block.estimate[curve, block.inferred[here]]
+    bottom = other.estimate[base, other.inferred[there]]
 
     def combine(a: Floats, b: Floats) -> Floats:
         return a - b if kind == "difference" else a / np.where(b == 0, np.nan, b)
@@ -149,8 +147,6 @@ def _compare(
     if paired and block.loadings is not None:
         own = slope[:, None] * block.loadings[curve] - base_slope[:, None] * block.loadings[base]
         return compared, np.linalg.norm(own, axis=1)[None]
-    se, base_se = (
-        block.columns["se"][curve, block.inferred[here]],
-        other.columns["se"][base, other.inferred[there]],
-    )
+    se = block.columns["se"][curve, block.inferred[here]]
+    base_se = other.columns["se"][base, other.inferred[there]]
     return compared, np.hypot(slope * se, base_slope * base_se)[None]

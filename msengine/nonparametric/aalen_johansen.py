@@ -85,10 +85,8 @@ def _lay_out(
     initial = np.zeros(sampled + states + tallies.size)
     initial[0 if sampled else own] = 1.0 if sampled else first
     moves = Moves(initial, sampled + len(transient))
-    here, there = (
-        slot[rows.origin],
-        np.where(rows.target == rows.origin, NOWHERE, slot[rows.target]),
-    )
+    here = slot[rows.origin]
+    there = np.where(rows.target == rows.origin, NOWHERE, slot[rows.target])
     moves.follow(rows, s, here, there)
     if sampled:
         moves.add(-np.inf, opening.subject, opening.weight, joined=0)

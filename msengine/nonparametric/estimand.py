@@ -57,10 +57,8 @@ class Estimand:
     step_times: Floats | None = None  # where the flows of several samples can be added up
 
     def only(self, curves: list[int]) -> "Estimand":
-        labels, start = (
-            [self.labels[c] for c in curves],
-            self.start and (self.start[0], self.start[1][curves]),
-        )
+        labels = [self.labels[c] for c in curves]
+        start = self.start and (self.start[0], self.start[1][curves])
         return replace(self, labels=labels, readout=lambda x: self.readout(x)[curves], start=start)
 
     def with_units(self, units: Units) -> "Estimand":

@@ -128,10 +128,8 @@ def smoothed_hazards(
     for pair in pairs:
         rows = everyone[everyone.origin == pair[0]]
         rows = rows if len(rows) else everyone
-        begin, end = (
-            rows.start.min(),
-            np.quantile(rows.stop[~rows.continued | (rows.target >= 0)], 0.99),
-        )
+        begin = rows.start.min()
+        end = np.quantile(rows.stop[~rows.continued | (rows.target >= 0)], 0.99)
         grids[pair] = asked or Grid.of(np.linspace(begin, end, _SMOOTH_POINTS), h._clock)
         if bandwidth is None:
             widths[pair] = _reference_bandwidth(rows.stop[rows.target == pair[1]], end - begin)

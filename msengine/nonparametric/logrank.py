@@ -71,10 +71,8 @@ class RiskTable:
         """(units, groups): each unit's influence on observed minus expected."""
         hazard, out = self.events / self.at_risk, np.zeros((units.count, self.shares.shape[1]))
         total = np.append(0, np.cumsum(hazard))
-        surprise, unit = (
-            self.event - (total[self.exit] - total[self.entry]),
-            units.of_subject[self.rows.subject],
-        )
+        surprise = self.event - (total[self.exit] - total[self.entry])
+        unit = units.of_subject[self.rows.subject]
         for group, shares in enumerate(self.shares.T):
             running = np.append(0, np.cumsum(hazard * shares))
             centre = self.event * np.append(0, shares)[self.exit] - (

@@ -122,10 +122,8 @@ class _Scan:
             enough = table.covariance(tie_factor=False).diagonal() >= _LEAST_VARIANCE * scale
             if not enough.any():
                 return None
-            scores, residuals = (
-                (table.observed - table.expected)[enough],
-                table.residuals(units)[:, enough],
-            )
+            scores = (table.observed - table.expected)[enough]
+            residuals = table.residuals(units)[:, enough]
             spread = (
                 residuals if copies is None else residuals / np.sqrt(np.maximum(copies, 1))[:, None]
             )

@@ -77,10 +77,8 @@ class Moves:
         self._parts = []
         if self._code_type is np.int32:
             present = np.bincount(code) > 0
-            codes, kind = (
-                np.flatnonzero(present),
-                (np.cumsum(present, dtype=np.int32) - 1).take(code),
-            )
+            codes = np.flatnonzero(present)
+            kind = (np.cumsum(present, dtype=np.int32) - 1).take(code)
         else:
             kind, codes = pd.factorize(code, sort=True)
         order = stable_order(time)

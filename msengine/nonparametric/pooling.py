@@ -220,10 +220,8 @@ def _pooled(group: PooledGroup, make: Make, grid: Grid) -> Estimand:
         np.savez(files[part], own["time"], own[_KIND], *members)
         cells = _merged(cells, own, "weight", "sum")
     assert cells is not None
-    moves, numbers = (
-        Moves(one.flows.initial, one.flows.risk_sets),
-        np.arange(len(cells), dtype=np.int32),
-    )
+    moves = Moves(one.flows.initial, one.flows.risk_sets)
+    numbers = np.arange(len(cells), dtype=np.int32)
     moves.add(cells["time"].to_numpy(), numbers, *(cells[n].to_numpy() for n in ("weight", *_KIND)))
     flows, step_times = moves.build()
     cells = cells.take(flows.unit)

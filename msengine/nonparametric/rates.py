@@ -89,10 +89,8 @@ def _cells(rows: Episodes, target: int, begin: float, ends: Floats) -> list[tupl
     """(subject, cell, weight) to add up. A band's cells are events, exits and time to exit."""
     bands, starts = ends.size, np.append(begin, ends[:-1])
     event = rows.target == target
-    exit_band, entry_band = (
-        np.searchsorted(ends, rows.stop),
-        np.searchsorted(ends, rows.start, "right"),
-    )
+    exit_band = np.searchsorted(ends, rows.stop)
+    entry_band = np.searchsorted(ends, rows.start, "right")
     parts = [(rows.subject[event], exit_band[event], rows.weight[event])]
     # An entry is an exit with a minus sign.
     for band, time, weight in (

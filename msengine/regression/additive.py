@@ -56,10 +56,8 @@ class _Transition:
         self._basis = Basis.of((design.of(rows) if len(rows) else design.matrix)[:, kept])
         self._x = self._basis.rows(design.of(rows)[:, kept])
         self._weight, self._unit = rows.weight, h._units.of_subject[rows.subject]
-        self._event, self._by_entry = (
-            rows.target == pair[1],
-            np.argsort(self._at_risk.sets.entry, kind="stable"),
-        )
+        self._event = rows.target == pair[1]
+        self._by_entry = np.argsort(self._at_risk.sets.entry, kind="stable")
         self._copies = rows.weight[self._event] if h._frequencies else np.ones(self._event.sum())
         self.effects, self.solved = self.sweep()
 

@@ -48,11 +48,9 @@ def starting(frame, weight, states, s, origin):
 
 def aalen_johansen(frame, weight, states, s, origin, times, what="probability"):
     """(states, times) of probabilities or areas, or (states, states, times) of mean counts."""
-    p, steps, out = (
-        starting(frame, weight, states, s, origin),
-        list(increments(frame, weight, states, s)),
-        [],
-    )
+    p = starting(frame, weight, states, s, origin)
+    steps = list(increments(frame, weight, states, s))
+    out = []
     for t in times:
         now, area, counts, before = p, 0 * p, np.zeros((len(p), len(p))), s
         for u, hazard, _ in steps:

@@ -26,10 +26,8 @@ def life(key, number, exits, censoring):
     """`exits(state, entry)` gives {next state: rate}. Yields (from, to, start, stop)."""
     stream, state, now = uniforms(key, number), 0, 0.0
     while rates := exits(state, now):
-        stop, mark = (
-            now - math.log(next(stream)) / sum(rates.values()),
-            next(stream) * sum(rates.values()),
-        )
+        stop = now - math.log(next(stream)) / sum(rates.values())
+        mark = next(stream) * sum(rates.values())
         if stop > censoring:
             yield state, -1, now, censoring
             return

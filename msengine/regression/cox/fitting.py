@@ -120,10 +120,8 @@ def cox(
         analysis.require(named_columns(h, "frailty", frailty))
         codes, families = sorted_codes(h._covariates[frailty])
         present = np.unique(codes[analysis.h._episodes.row])
-        family, families = (
-            np.searchsorted(present, codes).clip(max=present.size - 1).astype(np.int32),
-            families[present],
-        )
+        family = np.searchsorted(present, codes).clip(max=present.size - 1).astype(np.int32)
+        families = families[present]
     joined = transition_sets(graph, "proportional", proportional, pairs)
     alone = [[pair] for pair in pairs if not any(pair in each for each in joined)]
     spec = Specification(

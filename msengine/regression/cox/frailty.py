@@ -23,10 +23,8 @@ class _Frailties:
 
     def __init__(self, blocks: list[Block], plain: Solution, copies: Floats) -> None:
         self._blocks, self._plain, self._copies = blocks, plain, np.where(copies > 0, copies, 1.0)
-        self._free, self._reach = (
-            plain.free & (plain.infinite == 0),
-            reach_of(blocks, plain.beta.size),
-        )
+        self._free = plain.free & (plain.infinite == 0)
+        self._reach = reach_of(blocks, plain.beta.size)
         self.beta, self.omega, self.converged = plain.beta.copy(), np.zeros(copies.size), False
         self._events = self._by_family([block.event_weight for block in blocks])
 
@@ -126,12 +124,10 @@ class _Frailties:
     def solution(self, variance: float) -> Solution:
         from scipy.special import gammaln
 
-        precision, events, plain, free = (
-            1 / variance,
-            self._events / self._copies,
-            self._plain,
-            self._free,
-        )
+        precision = 1 / variance
+        events = self._events / self._copies
+        plain = self._plain
+        free = self._free
         self.settle(precision)
         sweeps = self._sweeps()
         constant = gammaln(precision + events) - gammaln(precision) + events

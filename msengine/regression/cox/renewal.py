@@ -119,10 +119,8 @@ def renewal_probabilities(
         times, states = np.divmod(
             np.arange(first, min(first + LANES, out[0].size)), question.states
         )
-        rewards, slopes = (
-            np.zeros((question.states, points, LANES)),
-            np.zeros((*factors.shape, LANES)),
-        )
+        rewards = np.zeros((question.states, points, LANES))
+        slopes = np.zeros((*factors.shape, LANES))
         for lane, (state, time) in enumerate(zip(states, times, strict=True)):
             rewards[state, :, lane] = reward(time)
         sensitivities(lattice, inflow, rewards, slopes)

@@ -133,11 +133,9 @@ def _choose(
 ) -> float:
     from scipy.optimize import brentq, minimize_scalar
 
-    information, free, spline = (
-        solution.information,
-        np.ix_(solution.free, solution.free),
-        smooths[k].spline,
-    )
+    information = solution.information
+    free = np.ix_(solution.free, solution.free)
+    spline = smooths[k].spline
     pull, low, high = (
         information @ solution.beta + solution.score,
         *(middle + end for end in _LOG_RANGE),
