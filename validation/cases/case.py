@@ -19,7 +19,7 @@ class Case(NamedTuple):
     name: str
     sample: Callable[[np.random.Generator, int], Any]
     analyse: Callable[[Any, int], Findings]  # takes the sample and a seed for resampling
-    trials: int
+    trials: int = 1000
 
 
 def booted(seed: int, n_resamples: int = 200, **options: str) -> dict[str, Any]:

@@ -106,14 +106,14 @@ def no_frailty(h: ms.Histories, seed: int) -> Findings:
 
 
 CASES = [
-    Case("cox_tests", REGRESSION, tests, 200),
-    Case("cox_predictions", REGRESSION, predicted, 100),
-    Case("cox_clustered", CLUSTERED, clustered, 400),
-    Case("cox_non_markov", NON_MARKOV_REGRESSION, non_markov, 100),
-    Case("cox_resample", REGRESSION, resample, 60),
-    Case("cox_multiplier", REGRESSION, multiplier, 200),
-    Case("frailty_effects", FRAIL, frailty, 100),
-    Case("frailty_test", REGRESSION, no_frailty, 200),
-    *(Case(f"spline_{choice}", REGRESSION, partial(spline, choice), 200) for choice in SPLINES),
-    Case("spline_clustered", CLUSTERED, spline_clustered, 100),
+    Case("cox_tests", REGRESSION, tests),
+    Case("cox_predictions", REGRESSION, predicted),
+    Case("cox_clustered", CLUSTERED, clustered),
+    Case("cox_non_markov", NON_MARKOV_REGRESSION, non_markov, 300),
+    Case("cox_resample", REGRESSION, resample, 300),
+    Case("cox_multiplier", REGRESSION, multiplier),
+    Case("frailty_effects", FRAIL, frailty),
+    Case("frailty_test", REGRESSION, no_frailty),
+    *(Case(f"spline_{choice}", REGRESSION, partial(spline, choice)) for choice in SPLINES),
+    Case("spline_clustered", CLUSTERED, spline_clustered),
 ]

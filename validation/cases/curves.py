@@ -101,16 +101,16 @@ def contrasts(h: ms.Histories, seed: int, *, bootstrap: bool = False) -> Finding
 
 
 CASES = [
-    Case("aalen_johansen", LATE_ENTRY, partial(aalen_johansen, LATE_ENTRY), 400),
-    Case("non_markov", NON_MARKOV, non_markov, 200),
-    Case("summaries", NON_MARKOV, partial(summaries, NON_MARKOV), 200),
-    Case("summaries_clustered", CLUSTERED, partial(summaries, CLUSTERED), 200),
-    Case("intensities", MARKOV, intensities, 200),
-    Case("gap_times", NON_MARKOV, gap_times, 400),
-    Case("bootstrap_resample", MARKOV, partial(bootstraps, "resample"), 400),
-    Case("bootstrap_multiplier", MARKOV, partial(bootstraps, "multiplier"), 400),
-    Case("bootstrap_non_markov", NON_MARKOV, non_markov_bootstraps, 200),
-    Case("bootstrap_clustered", CLUSTERED, partial(summaries, CLUSTERED, bootstrap=True), 200),
-    Case("contrast_analytic", REGRESSION, contrasts, 200),
-    Case("contrast_bootstrap", REGRESSION, partial(contrasts, bootstrap=True), 200),
+    Case("aalen_johansen", LATE_ENTRY, partial(aalen_johansen, LATE_ENTRY)),
+    Case("non_markov", NON_MARKOV, non_markov),
+    Case("summaries", NON_MARKOV, partial(summaries, NON_MARKOV)),
+    Case("summaries_clustered", CLUSTERED, partial(summaries, CLUSTERED)),
+    Case("intensities", MARKOV, intensities),
+    Case("gap_times", NON_MARKOV, gap_times),
+    Case("bootstrap_resample", MARKOV, partial(bootstraps, "resample")),
+    Case("bootstrap_multiplier", MARKOV, partial(bootstraps, "multiplier")),
+    Case("bootstrap_non_markov", NON_MARKOV, non_markov_bootstraps),
+    Case("bootstrap_clustered", CLUSTERED, partial(summaries, CLUSTERED, bootstrap=True)),
+    Case("contrast_analytic", REGRESSION, contrasts),
+    Case("contrast_bootstrap", REGRESSION, partial(contrasts, bootstrap=True)),
 ]

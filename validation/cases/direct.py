@@ -90,13 +90,13 @@ def pseudo(h: ms.Histories, seed: int, *, bootstrap: bool = False) -> Findings:
 
 
 CASES = [
-    Case("direct_variances", DESIGN, variances, 200),
-    Case("direct_links", DESIGN, links, 100),
-    Case("direct_censoring", DEPENDENT_CENSORING, censoring, 200),
-    Case("direct_constant", DESIGN, constant_effect, 200),
-    Case("direct_clustered", CLUSTERED, partial(after_the_fit, CLUSTERED), 200),
-    Case("direct_resample", DESIGN, partial(after_the_fit, DESIGN, kind="resample"), 100),
-    Case("direct_multiplier", DESIGN, partial(after_the_fit, DESIGN, kind="multiplier"), 200),
-    Case("pseudo_sandwich", DESIGN, pseudo, 200),
-    Case("pseudo_bootstrap", DESIGN, partial(pseudo, bootstrap=True), 60),
+    Case("direct_variances", DESIGN, variances),
+    Case("direct_links", DESIGN, links),
+    Case("direct_censoring", DEPENDENT_CENSORING, censoring),
+    Case("direct_constant", DESIGN, constant_effect),
+    Case("direct_clustered", CLUSTERED, partial(after_the_fit, CLUSTERED)),
+    Case("direct_resample", DESIGN, partial(after_the_fit, DESIGN, kind="resample")),
+    Case("direct_multiplier", DESIGN, partial(after_the_fit, DESIGN, kind="multiplier")),
+    Case("pseudo_sandwich", DESIGN, pseudo),
+    Case("pseudo_bootstrap", DESIGN, partial(pseudo, bootstrap=True), 300),
 ]

@@ -56,8 +56,8 @@ def augmented(sources: list, seed: int) -> Findings:
 
 
 CASES = [
-    Case("panel_model", REGRESSION.visits, model_based, 200),
-    Case("panel_robust", REGRESSION.visits, robust, 100),
-    Case("panel_multiplier", REGRESSION.visits, multiplier, 100),
-    Case("panel_augmented", REGRESSION.cross_sections, augmented, 100),
+    Case("panel_model", REGRESSION.visits, model_based),
+    Case("panel_robust", REGRESSION.visits, robust),
+    Case("panel_multiplier", REGRESSION.visits, multiplier),
+    Case("panel_augmented", REGRESSION.cross_sections, augmented),
 ]

@@ -24,8 +24,8 @@ def markov_test(h: ms.Histories, seed: int) -> Findings:
 
 
 CASES = [
-    Case("logrank", REGRESSION, logrank, 400),
-    Case("logrank_ties", TIED, logrank_ties, 400),
-    Case("logrank_clustered", CLUSTERED, logrank, 400),
-    Case("markov_test", MARKOV, markov_test, 400),
+    Case("logrank", REGRESSION, logrank),
+    Case("logrank_ties", TIED, logrank_ties),
+    Case("logrank_clustered", CLUSTERED, logrank),
+    Case("markov_test", MARKOV, markov_test),
 ]

@@ -70,13 +70,13 @@ def simulated_counts(h: ms.Histories, seed: int) -> Findings:
 
 
 CASES = [
-    Case("additive_analytic", REGRESSION, additive, 200),
-    Case("additive_bootstrap", REGRESSION, additive_bootstrap, 100),
-    Case("poisson_model", REGRESSION, partial(poisson, REGRESSION), 200),
-    Case("poisson_clustered", CLUSTERED, partial(poisson, CLUSTERED), 200),
-    Case("poisson_predictions", REGRESSION, poisson_predictions, 100),
-    Case("poisson_curves", REGRESSION, poisson_curves, 200),
-    Case("poisson_bootstrap", REGRESSION, poisson_bootstrap, 60),
-    Case("parametric", REGRESSION, parametric, 200),
-    Case("simulated_counts", REGRESSION, simulated_counts, 40),
+    Case("additive_analytic", REGRESSION, additive),
+    Case("additive_bootstrap", REGRESSION, additive_bootstrap),
+    Case("poisson_model", REGRESSION, partial(poisson, REGRESSION)),
+    Case("poisson_clustered", CLUSTERED, partial(poisson, CLUSTERED)),
+    Case("poisson_predictions", REGRESSION, poisson_predictions),
+    Case("poisson_curves", REGRESSION, poisson_curves),
+    Case("poisson_bootstrap", REGRESSION, poisson_bootstrap, 300),
+    Case("parametric", REGRESSION, parametric),
+    Case("simulated_counts", REGRESSION, simulated_counts, 300),
 ]
