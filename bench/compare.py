@@ -21,10 +21,7 @@ def verdict(old, new, noise):
 @click.option("--noise", default=1.33, show_default=True, help="Smaller factors are no change.")
 def main(paths, noise):
     """Exit with 1 if a figure of the second run is worse, or newly misses its target."""
-    try:
-        (before, old), (after, new) = map(record.read, paths)
-    except ValueError as error:
-        raise click.UsageError(str(error)) from error
+    (before, old), (after, new) = map(record.read, paths)
     for key in before | after:
         if before.get(key) != after.get(key):
             click.echo(f"{key}: {before.get(key)}, then {after.get(key)}")

@@ -3,10 +3,13 @@
 import json
 import platform
 import re
+from contextlib import suppress
 from dataclasses import asdict
 from datetime import date
 from importlib import metadata
 from pathlib import Path
+
+import click
 
 import msengine as ms
 from bench.measure import Line, run_r
@@ -36,9 +39,10 @@ def write(path, machine, lines):
 
 def read(path):
     """The machine, and the lines."""
-    run = json.loads(Path(path).read_text())
-    if not isinstance(run, dict) or run.get("format") != FORMAT:
-        raise ValueError(
-            f"{path} is no run of format {FORMAT}. Make one with python -m bench --json."
-        )
-    return run["machine"], [Line(**figure) for figure in run["figures"]]
+    with suppress(ValueError, KeyError, TypeError):
+        run = json.loads(Path(path).read_text())
+        if run["format"] == FORMAT:
+            return run["machine"], [Line(**figure) for figure in run["figures"]]
+    raise click.UsageError(
+        f"{path} is no run of format {FORMAT}. Make one with python -m bench --json."
+    )

@@ -52,6 +52,18 @@ def test_elementary_functions(ours, theirs, x):
     close(apply(x.reshape(-1, LANES).copy()).ravel(), theirs(x), atol=0, rtol=5e-14)
 
 
+def test_bounds_checks_reach_the_last_lane():
+    @njit(boundscheck=True)
+    def fill(values, first):
+        store(values, first, spread(1.0))
+
+    values = np.zeros(LANES + 2)
+    fill(values[:-1], 1)
+    with pytest.raises(IndexError):
+        fill(values[:-1], 2)
+    assert values.tolist() == [0, *[1] * LANES, 0]
+
+
 @pytest.mark.parametrize("link", LINKS)
 def test_inverse_links_hold_in_the_tails(link):
     eta = np.linspace(-20, 5, 333)

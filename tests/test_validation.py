@@ -1,25 +1,17 @@
 """The validation command, and the tests that it showed to be wrong."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import msengine as ms
 from helpers import close
-
-ROOT = Path(__file__).parent.parent
-
-
-@pytest.fixture(autouse=True)
-def _importable(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT)
+from validation.__main__ import main
+from validation.findings import Finding
+from validation.trials import summarise
 
 
 def test_the_command_is_reproducible(tmp_path, capsys):
-    from validation.__main__ import main
-
     for name in "ab":
         main(["gap_times", "--trials", "4", "--sizes", "200", "--out", str(tmp_path / name)])
     table = pd.read_csv(tmp_path / "a")
@@ -34,9 +26,6 @@ def test_the_command_is_reproducible(tmp_path, capsys):
 
 
 def test_failures_are_counted_and_misses_flagged():
-    from validation.findings import Finding
-    from validation.trials import summarise
-
     outcomes = [[Finding("limits", "a", k >= 15), Finding("size", "b", k < 5)] for k in range(100)]
     table = summarise([*outcomes, [Finding("limits", "a", np.nan)], "ValueError: no events"])
     assert table[["failed", "rate", "miss"]].to_numpy().tolist() == [

@@ -67,9 +67,18 @@ def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     )
 
 
-def row_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    row = ir.VectorType(context.get_data_type(signature.args[0].dtype), LANES)
-    return builder.bitcast(_pointer(context, builder, signature, values), row.as_pointer())
+def row_pointer(
+    context: Any, builder: Any, signature: Any, values: Any, size: int = LANES, kind: Any = None
+) -> Any:
+    """To `size` neighbours, as a vector of their own type or of `kind`."""
+    array_type, pointer = signature.args[0], _pointer(context, builder, signature, values)
+    if context.enable_boundscheck:
+        array = context.make_array(array_type)(context, builder, values[0])
+        last = builder.gep(pointer, [cgutils.intp_t(size - 1)])
+        offset = builder.sub(*(builder.ptrtoint(at, cgutils.intp_t) for at in (last, array.data)))
+        cgutils.do_boundscheck(context, builder, builder.sdiv(offset, array.itemsize), array.nitems)
+    kind = kind or ir.VectorType(context.get_data_type(array_type.dtype), size)
+    return builder.bitcast(pointer, kind.as_pointer())
 
 
 @intrinsic
@@ -223,9 +232,8 @@ def move_transposed(_: Any, words: Any, column: Any, target: Any, index: Any) ->
         def place(which: int, first: Any, second: Any) -> Any:
             shape = types.none(signature.args[which], pair)
             at = context.make_tuple(builder, pair, [first, second])
-            return builder.bitcast(
-                _pointer(context, builder, shape, [values[which], at]), row.as_pointer()
-            )
+            size = 128 // shape.args[0].dtype.bitwidth
+            return row_pointer(context, builder, shape, [values[which], at], size, row)
 
         numbers = [context.get_constant(types.intp, k) for k in range(4)]
         sources = [place(0, k, values[1]) for k in numbers]

@@ -43,7 +43,8 @@ class Section:
 
 def remove_outputs(out: Path, names: list[str]) -> None:
     (out / "report.html").unlink(missing_ok=True)
-    for name in (name for name in names if all(map(NAME.fullmatch, name.split(".")))):
+    ours = [name for name in names if all(map(NAME.fullmatch, name.split(".")))]
+    for name in ours:
         for ending in ("csv", "parquet"):
             (out / "tables" / f"{name}.{ending}").unlink(missing_ok=True)
         for folder in ("plots", "models"):
@@ -99,7 +100,8 @@ def write_outputs(
                     yield with_labels(output.table, labels)
 
     (out / "tables").mkdir(exist_ok=True)
-    for step in (step.name for step in analysis.steps):
+    names = [step.name for step in analysis.steps]
+    for step in names:
         samples = [
             with_labels(own.output.table, group.labels)
             for group in section.groups

@@ -195,7 +195,8 @@ class _Reader:
             return None
         function, known = functions[name], parameters_of(functions[name])
         repeats = functions is not catalogue.PREPARATIONS  # They give one data set.
-        for option in (own for own in known if repeats and catalogue.takes_one(function, own)):
+        repeatable = [own for own in known if repeats and catalogue.takes_one(function, own)]
+        for option in repeatable:
             kind = known[option].annotation
             known[option] = known[option].replace(annotation=kind | Sequence[kind])  # type: ignore[valid-type]
         arguments, faults = converter.arguments(table, known)

@@ -49,7 +49,9 @@ def earlier_record(out: Path) -> Record | None:
 
 def changes(earlier: Record, record: Record) -> list[str]:
     found = [f"the {n}" for n in ("input", "plan") if earlier[n]["sha256"] != record[n]["sha256"]]
-    return found + ["the software"] * (earlier["versions"] != record["versions"])
+    if earlier["versions"] != record["versions"]:
+        found.append("the software")
+    return found
 
 
 def write_record(out: Path, record: Record) -> None:

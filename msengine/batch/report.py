@@ -44,20 +44,16 @@ def _table(table: pd.DataFrame) -> str:
     head = "".join(
         _tag("th", name, "number" * own) for name, own in zip(table, numeric, strict=True)
     )
-    rows = (
-        "".join(
-            _tag("td", _number(value, name), "number")
-            if own
-            else _tag("td", "\u2013" if pd.isna(value) else value)
-            for value, name, own in zip(row, table, numeric, strict=True)
-        )
-        for row in table.itertuples(index=False)
-    )
+
+    def cell(value: Any, name: Any, is_number: bool) -> str:
+        if is_number:
+            return _tag("td", _number(value, name), "number")
+        return _tag("td", "\u2013" if pd.isna(value) else value)
+
+    rows = ("".join(map(cell, row, table, numeric)) for row in table.itertuples(index=False))
     body = "".join(f"<tr>{row}</tr>" for row in rows)
-    return (
-        "<div "
-        f"class=scroll><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>"
-    )
+    inner = f"<thead><tr>{head}</tr></thead><tbody>{body}</tbody>"
+    return f"<div class=scroll><table>{inner}</table></div>"
 
 
 def _image(png: bytes, text: str) -> str:

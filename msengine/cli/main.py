@@ -45,25 +45,18 @@ def _in_flags(message: str, context: click.Context) -> str:
     """Rewrite advice such as gaps='allow' as --gaps allow."""
     command = main.commands.get(context.invoked_subcommand or "")
     known = {flag for param in (command.params if command else ()) for flag in param.opts}
-    message = (
-        re.sub(r"(?:ms.read's )?relabel=\{'(.*?)': '(.*?)'\}", r"--relabel '\1=\2'", message)
-        if "--relabel" in known
-        else message
-    )
+    if "--relabel" in known:
+        relabel = r"(?:ms.read's )?relabel=\{'(.*?)': '(.*?)'\}"
+        message = re.sub(relabel, r"--relabel '\1=\2'", message)
 
     def flag(match: re.Match[str]) -> str:
         name = _FLAGS.get(match[1], "") if "right one with" in message else ""
         name = f"--{name or match[1].replace('_', '-')}"
-        return (
-            " ".join(
-                filter(
-                    None,
-                    (name, match[2] or match[3] or (match[4] or "").lower() * (name in _VALUED)),
-                )
-            )
-            if name in known
-            else match[0]
-        )
+        if name not in known:
+            return match[0]
+        text, number, boolean = match.groups("")[1:]
+        value = text or number or (boolean.lower() if name in _VALUED else "")
+        return f"{name} {value}" if value else name
 
     return re.sub(r"\b([a-z_]+)=(?:'([^']*)'|(\d+)|(True|False))?", flag, message)
 

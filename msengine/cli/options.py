@@ -93,8 +93,9 @@ def estimates(command: Callable[..., ms.Result | ms.CoxModel]) -> Command:
             result = command(*arguments, client=client, **given)
         if save is not None:
             result.save(save)
-        for note in (n for n in result.notes if n.startswith(("Standard errors", "Bootstrap"))):
-            click.echo(note, err=True)
+        for note in result.notes:
+            if note.startswith(("Standard errors", "Bootstrap")):
+                click.echo(note, err=True)
         write_table(result.to_frame(), out)
         if plot is not None:
             save_plot(result.plot, plot)

@@ -54,7 +54,8 @@ def formula_variables(formula: str, frame: pd.DataFrame) -> list[str]:
 def _arguments(parsed: Any, columns: Any) -> set[str]:
     """Columns named anywhere in a factor: formulaic misses those inside stateful transforms."""
     names = set()
-    for factor in (factor for term in parsed for factor in term.factors):
+    factors = [factor for term in parsed for factor in term.factors]
+    for factor in factors:
         code = re.sub(r"'[^']*'|\"[^\"]*\"", "", factor.expr)
         names |= {factor.expr, *re.findall(r"`([^`]+)`", code)}
         names |= set(
@@ -186,20 +187,21 @@ def _materialise(make: Callable[[], Any], rows: int) -> tuple[Floats, Any]:
     return np.ascontiguousarray(made, dtype=np.float64).reshape(rows, -1), made.model_spec
 
 
-@lru_cache(maxsize=1)
-def _constant_coding() -> Coding:
+def _model_matrix(formula: str, frame: pd.DataFrame) -> Any:
     import formulaic
 
-    made = formulaic.model_matrix(
-        "1", pd.DataFrame(index=[0]), context={}, output="numpy", na_action="ignore"
-    )
-    return Coding.of("1", made.model_spec, [], {}, [])
+    options = {"context": {}, "output": "numpy", "na_action": "ignore"}
+    return formulaic.model_matrix(_parse(formula), frame, **options)
+
+
+@lru_cache(maxsize=1)
+def _constant_coding() -> Coding:
+    """Kept, since a model without covariates would spend most of its time in formulaic."""
+    return Coding.of("1", _model_matrix("1", pd.DataFrame(index=[0])).model_spec, [], {}, [])
 
 
 def build_design(h: Histories, formula: str, used: Bools | None = None) -> Design:
     """Code the rows that have all their covariates. Those that are `used` must come out finite."""
-    import formulaic
-
     if isinstance(formula, str) and formula == "1":
         subjects = np.zeros(len(h._covariates), dtype=np.int64)
         subjects[h._episodes.row] = h._episodes.subject
@@ -219,38 +221,31 @@ def build_design(h: Histories, formula: str, used: Bools | None = None) -> Desig
         changes[1:] |= values[1:] != values[:-1]
     versions = table.take(np.flatnonzero(changes & known)).reset_index(drop=True)
     levels = {name: versions[name].cat.categories for name in text}
-    for name in (name for name in variables if name not in text):
+    numeric = [name for name in variables if name not in text]
+    for name in numeric:
         versions[name] = _numbers(versions[name])
         if re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formula):
             levels[name] = pd.Index(np.unique(versions[name]))
     for name, found in levels.items():
         _check_levels(name, found, len(versions))
     _check_size(formula, levels, len(versions))
-    matrix, spec = _materialise(
-        lambda: formulaic.model_matrix(
-            _parse(formula), versions, context={}, output="numpy", na_action="ignore"
-        ),
-        len(versions),
-    )
+    matrix, spec = _materialise(lambda: _model_matrix(formula, versions), len(versions))
     if not 0 < matrix.shape[1] <= MOST_COLUMNS:
         raise ValueError(
             f"The formula gives {matrix.shape[1]:,} columns; 1 to {MOST_COLUMNS} are allowed."
         )
     place = np.maximum(np.cumsum(changes & known) - 1, 0)
     if not np.isfinite(matrix).all():
-        wrong = ~np.isfinite(matrix)[place] & (known if used is None else known & used)[:, None]
-        if wrong.any():
+        needed = known if used is None else known & used
+        if (wrong := ~np.isfinite(matrix)[place] & needed[:, None]).any():
             row, column = np.argwhere(wrong)[0]
+            subject, label = h._ids[rows.subject[row]], h._covariates.index[rows.row[row]]
             raise ValueError(
                 f"The term {spec.column_names[column]!r} is {matrix[place[row], column]} for "
-                "subject "
-                f"{shown(h._ids[rows.subject[row]])} (row "
-                f"{shown(h._covariates.index[rows.row[row]])}). "
+                f"subject {shown(subject)} (row {shown(label)}). "
                 "Correct the value, or change the term."
             )
-        matrix[~np.isfinite(matrix).all(axis=1)] = matrix[
-            place[np.argmax(known if used is None else known & used)]
-        ]
+        matrix[~np.isfinite(matrix).all(axis=1)] = matrix[place[np.argmax(needed)]]
     version = np.zeros(len(h._covariates), dtype=np.int64)
     version[rows.row] = place
     return Design(Coding.of(formula, spec, variables, levels, text), matrix, version)

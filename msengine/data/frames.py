@@ -83,7 +83,8 @@ def respellings(columns: Iterable[Any], wanted: Iterable[Any]) -> dict[Any, str]
     present = list(columns)
     names = [name for name in wanted if isinstance(name, str)]
     found = {}
-    for name in (name for name in names if name not in present):
+    absent = [name for name in names if name not in present]
+    for name in absent:
         alike = [own for own in present if folded(own) == folded(name) and own not in names]
         if len(alike) == 1:
             found[alike[0]] = name

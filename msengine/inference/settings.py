@@ -62,9 +62,9 @@ class Settings:
 
     @property
     def columns(self) -> list[str]:
-        return ["se", "lower", "upper"] * self.wanted + ["band_lower", "band_upper"] * bool(
-            self.bootstrap
-        )
+        if self.bootstrap is not None:
+            return ["se", "lower", "upper", "band_lower", "band_upper"]
+        return ["se", "lower", "upper"] if self.wanted else []
 
     def describe(self) -> list[str]:
         level, boot = f"{100 * self.confidence_level:g}%", self.bootstrap

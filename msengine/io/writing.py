@@ -18,7 +18,8 @@ def as_text(label: Any) -> Any:
 
 def _guarded(table: pd.DataFrame) -> pd.DataFrame:
     table = table.copy(deep=False)
-    for name in (name for name in table if table[name].dtype.kind == "O"):
+    text = [name for name in table if table[name].dtype.kind == "O"]
+    for name in text:
         changes = {
             own: as_text(own) for own in table[name].dropna().unique() if as_text(own) is not own
         }

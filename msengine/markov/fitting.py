@@ -97,7 +97,8 @@ def panel(
         notes.append("No time of entry is taken as exact; exact= in Visits changes that.")
     analysis.remarks += notes
     likelihoods = []
-    for rows in (group.rows for group in analysis.groups):
+    for group in analysis.groups:
+        rows = group.rows
         columns = [design.of(rows) for design in designs.values()]
         features = model.with_stratum(columns, h._covariates[variables].take(rows.row))
         likelihoods.append(Likelihood(found, rows, features, model, settings.runner))

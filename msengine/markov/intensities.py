@@ -119,7 +119,8 @@ class LogLinear(Intensities):
                 columns.append((name, {name, scale}, [p for p in bands if (low, high) in bands[p]]))
                 self._bands.append((scale, low, high))
         known = sorted({term for _, terms, _ in columns for term in terms} - {"1"})
-        for term in (term for term, _ in shared if term not in known):
+        if unknown := [term for term, _ in shared if term not in known]:
+            term = unknown[0]
             raise ValueError(
                 f"shared= names {term!r}; the terms are {listed(known)}.{suggestion(term, known)}"
             )
@@ -140,7 +141,8 @@ class LogLinear(Intensities):
                 term = MORTALITY_RATIO if name == INTERCEPT and pair in tabled else name
                 self.index[column, k] = number
                 self.terms.append((pair, term, number))
-                self.names += [f"{term} on {graph.name(pair)}"] * (number == len(self.names))
+                if number == len(self.names):
+                    self.names.append(f"{term} on {graph.name(pair)}")
         if not numbers:
             raise ValueError("The life table gives every rate, so there is nothing to estimate.")
         self.intercepts = np.array([name == INTERCEPT for name, *_ in columns])

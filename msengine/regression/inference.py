@@ -56,7 +56,9 @@ def blank_curves(
     labels: list[dict[str, Any]], grid: Grid, settings: Settings, null: float | None = None
 ) -> Curves:
     nothing = np.full((len(labels), grid.times.size), np.nan)
-    columns = settings.columns + ["p_value"] * (settings.wanted and null is not None)
+    columns = settings.columns
+    if settings.wanted and null is not None:
+        columns = [*columns, "p_value"]
     return Curves(
         labels,
         grid.times,

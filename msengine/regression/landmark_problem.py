@@ -200,7 +200,8 @@ class LandmarkProblem(Problem):
         path = Path(self._updates[positions], fresh, beta[0], status, self._factors[times])
         problem = (self._cells, self._cohort, self.terms.model, newton, path, self._room())
         stride = 1 + WORK_PER_CALL // (count * len(self.subjects))
-        for some in (slice(first, first + stride) for first in range(0, len(factors), stride)):
+        for first in range(0, len(factors), stride):
+            some = slice(first, first + stride)
             stop_if_abandoned()
             refit(*problem, factors[some], beta[some], left[some])
         return beta, left

@@ -22,7 +22,8 @@ def comparable(table: pd.DataFrame) -> tuple[pd.DataFrame, str] | None:
     table = table[table["estimate"].notna()]
     if "term" in table and (table["term"] != "Intercept").any():
         table = table[table["term"] != "Intercept"]
-    for axis in (name for name in ("time", "value") if name in table and len(table)):
+    axes = [name for name in ("time", "value") if name in table and len(table)]
+    for axis in axes:
         counts = table.groupby(axis)[group].nunique()
         last = counts.index[counts == counts.max()][-1]
         table, when = table[table[axis] == last], f" at {axis} {last:g}"

@@ -15,7 +15,9 @@ def _by_transition(table: pd.DataFrame, ax: Any, x_label: str) -> list[tuple[Axe
         raise ValueError(
             "There are no coefficients to draw. For spline terms, plot hazard_ratios()."
         )
-    keys = [*table.columns[: table.columns.get_loc("from")], *["term"] * ("term" in table)]
+    keys = list(table.columns[: table.columns.get_loc("from")])
+    if "term" in table:
+        keys.append("term")
     parts = (
         [table]
         if isinstance(ax, Axes)

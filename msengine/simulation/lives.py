@@ -234,13 +234,12 @@ def simulate_counts(
     )
     add_limits(curves, np.sqrt(variance), confidence_level)
     curves.columns |= {"mc_se": error, "count": total}
-    title, independent = f"Simulated occupation; {n:,} lives", ["profile"] * (not parameter_draws)
     return Result(
-        title,
+        f"Simulated occupation; {n:,} lives",
         settings.describe() + notes,
         [curves],
         settings=settings,
         quantity="Probability",
-        independent=independent,
+        independent=[] if parameter_draws else ["profile"],
         stacked=True,
     )

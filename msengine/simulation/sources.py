@@ -99,7 +99,8 @@ def _frame_at(now: Moment, lives: Any, elapsed: Floats) -> pd.DataFrame:
 def _on_a_grid(areas: Callable[[slice, Floats], Floats], draws: Floats, limit: Floats) -> Floats:
     """Invert cumulative hazards that are linear between the edges (lives, cells + 1) of a grid."""
     out, stride = np.empty(draws.size), _ROWS_PER_CALL // _CELLS
-    for lives in (slice(first, first + stride) for first in range(0, draws.size, stride)):
+    for first in range(0, draws.size, stride):
+        lives = slice(first, first + stride)
         sizes = areas(lives, limit[lives, None] * np.linspace(0, 1, _CELLS + 1))
         total = np.cumsum(sizes, axis=1)
         cell, each = (total < draws[lives, None]).sum(axis=1), np.arange(len(total))
@@ -204,11 +205,8 @@ class CoxRate(Source):
                 if not clocks:
                     return ratio(None)[now.profile[some], None]
                 frame = _frame_at(now, some, elapsed)
-                return ratio(
-                    frame.assign(
-                        **{name: steps.value(name, frame[name].to_numpy()) for name in clocks}
-                    )
-                ).reshape(elapsed.shape)
+                stepped = {name: steps.value(name, frame[name].to_numpy()) for name in clocks}
+                return ratio(frame.assign(**stepped)).reshape(elapsed.shape)
 
             def areas(
                 part: slice,

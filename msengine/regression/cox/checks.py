@@ -160,16 +160,14 @@ def proportionality_rows(component: Component, transform: str, *, robust: bool) 
     for part in component.parts:
         terms = zip(part.columns.origins, part.coefficients.tolist(), strict=True)
         each = [
-            (term, [k] * bool(full.known[k]))
+            (term, [k] if full.known[k] else [])
             for term, k in terms
             if term not in part.columns.splines
         ]
-        for term, at_ in [*each, ("(all)", [k for _, own_ in each for k in own_])]:
-            yield (
-                label_of(component, part)
-                | {"term": term}
-                | chi_square(_form(left[np.ix_(at_, at_)], score[at_]), len(at_))
-            )
+        every = [k for _, columns in each for k in columns]
+        for term, columns in [*each, ("(all)", every)]:
+            statistic = _form(left[np.ix_(columns, columns)], score[columns])
+            yield label_of(component, part) | {"term": term} | chi_square(statistic, len(columns))
 
 
 def residual_tables(component: Component, kind: str) -> Iterator[pd.DataFrame]:

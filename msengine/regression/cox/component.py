@@ -50,7 +50,9 @@ class Component:
     def _repeated_columns(self) -> dict[int, str]:
         """Columns that repeat earlier ones in the full data: dropping them recodes nothing."""
         found = {}
-        for part in (part for part in self.parts if not self.spec.moves(part.pair)):
+        for part in self.parts:
+            if self.spec.moves(part.pair):
+                continue
             design = self.spec.designs[self.spec.formulas[part.pair]]
             names = ["", *design.coding.names]
             basis = Basis.of(np.column_stack([np.ones(len(design.matrix)), design.matrix]))

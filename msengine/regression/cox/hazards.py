@@ -124,7 +124,8 @@ class CoxHazards(JumpHazards):
         if self.markov(question.factors):
             return super().occupy(question, infer)
         out = np.full((2, self.profiles, question.states, question.times.size), np.nan)
-        for profile in (profile for own, _ in self.in_lanes(question.factors) for profile in own):
+        profiles = [profile for own, _ in self.in_lanes(question.factors) for profile in own]
+        for profile in profiles:
             stays = [self._stay(pair, profile) for pair in question.factors]
             out[:, profile] = renewal_probabilities(
                 stays, question, self.covariance if infer else None, self.remarks

@@ -79,9 +79,8 @@ class CoxModel(Model, HazardModel):
                 "These errors allow for clusters in the coefficients but not the baselines; the "
                 "bootstrap does both."
             ]
-        if settings.bootstrap and (
-            sized := [k for k, each in enumerate(self._components) if each.size]
-        ):
+        sized = [k for k, each in enumerate(self._components) if each.size]
+        if settings.bootstrap and sized:
             analysis.problems += resample(
                 [self._curves[k] for k in sized],
                 spec.h._units,
@@ -101,9 +100,8 @@ class CoxModel(Model, HazardModel):
                 raise ValueError(
                     f"shared= names {term!r}, which is not a term of two or more formulas."
                 )
-        if unused := set(self._spec.splines) - {
-            name for part in parts for name in part.columns.splines
-        }:
+        used = {name for part in parts for name in part.columns.splines}
+        if unused := set(self._spec.splines) - used:
             raise ValueError(
                 f"splines= names {listed(sorted(unused))}. Put it in a formula as a numeric term."
             )
@@ -159,18 +157,12 @@ class CoxModel(Model, HazardModel):
         return rows
 
     def _covariance(self, component: Component) -> Any:
-        if (
-            self._analysis.settings.bootstrap is None
-            or component not in self._components
-            or not component.size
-        ):
-            return component.covariance(
-                "model"
-                if self._likelihood_holds and self._analysis.settings.variance != "robust"
-                else "robust"
-            )
-        replicates = np.asarray(self._curves_of(component).replicates)
-        return pd.DataFrame(replicates[:, :, 0]).cov().to_numpy()
+        settings = self._analysis.settings
+        if settings.bootstrap and component in self._components and component.size:
+            replicates = np.asarray(self._curves_of(component).replicates)
+            return pd.DataFrame(replicates[:, :, 0]).cov().to_numpy()
+        model_based = self._likelihood_holds and settings.variance != "robust"
+        return component.covariance("model" if model_based else "robust")
 
     @property
     def _likelihood_holds(self) -> bool:
@@ -179,53 +171,29 @@ class CoxModel(Model, HazardModel):
     def _nested(
         self, title: str, components: list[Component], terms: list[str] | None, pairs: list[Any]
     ) -> Tests:
-        rows, details = [], []
+        rows, details, holds = [], [], self._likelihood_holds
         for component, part in self._parts(components):
-            at = (
-                range(part.coefficients.size)
-                if terms is None
-                else [k for term in terms for k in part.columns.of_term(term)]
-            )
-            if part.pair not in pairs or not len(at):
+            at = list(range(part.coefficients.size))
+            if terms is not None:
+                at = [k for term in terms for k in part.columns.of_term(term)]
+            if part.pair not in pairs or not at:
                 continue
             label, covariance = checks.label_of(component, part), self._covariance(component)
-            tested = np.isin(np.arange(component.size), part.coefficients[list(at)])
-            rows += [
-                label | row
-                for row in checks.nested_tests(
-                    component, tested, covariance, likelihood_holds=self._likelihood_holds
-                )
-            ]
-            for k, c in (
-                (k, part.coefficients[k])
-                for k in at
-                if part.columns.origins[k] not in part.columns.splines
-            ):
-                values = (
-                    [component.solution.beta[c], np.sqrt(covariance[c, c])]
-                    if component.solution.known[c]
-                    else [np.nan] * 2
-                )
-                details.append(
-                    label
-                    | dict(
-                        zip(
-                            ("term", "estimate", "se"),
-                            (part.columns.origins[k], *values),
-                            strict=True,
-                        )
-                    )
-                )
-        notes = (
-            []
-            if self._likelihood_holds
-            else ["With sampling weights or clusters, only the Wald test holds."]
-        )
+            tested = np.isin(np.arange(component.size), part.coefficients[at])
+            tests = checks.nested_tests(component, tested, covariance, likelihood_holds=holds)
+            rows += [label | row for row in tests]
+            for k in at:
+                term, c = part.columns.origins[k], part.coefficients[k]
+                if term in part.columns.splines:
+                    continue
+                estimate = se = np.nan
+                if component.solution.known[c]:
+                    estimate, se = component.solution.beta[c], np.sqrt(covariance[c, c])
+                details.append(label | {"term": term, "estimate": estimate, "se": se})
+        notes = [] if holds else ["With sampling weights or clusters, only the Wald test holds."]
         table = pd.DataFrame(rows)
-        warn(
-            ["Some tests are missing, as their coefficients are."]
-            * bool(rows and table["statistic"].isna().any())
-        )
+        if rows and table["statistic"].isna().any():
+            warn(["Some tests are missing, as their coefficients are."])
         return Tests(title, notes, table, pd.DataFrame(details))
 
     def test(
@@ -279,11 +247,9 @@ class CoxModel(Model, HazardModel):
         table = self._collect(
             lambda component: checks.proportionality_rows(component, transform, robust=robust)
         )
-        notes = (
-            []
-            if self._spec.h._units.simple or robust
-            else ["With a frailty, these tests take no account of sampling weights or clusters."]
-        )
+        notes = []
+        if not (self._spec.h._units.simple or robust):
+            notes = ["With a frailty, these tests take no account of sampling weights or clusters."]
         warn(notes)
         return Tests(f"Tests of proportional hazards (g = {transform})", notes, table, table)
 
@@ -314,26 +280,15 @@ class CoxModel(Model, HazardModel):
         """The posterior mean frailty of each cluster on each transition."""
         if self._families is None:
             raise ValueError("The model has no frailty. Pass frailty='column'.")
-        tables = []
+        h, name, tables = self._spec.h, self._spec.frailty, []
         for component, part in self._parts():
-            logs, rows = component.solution.log_frailty, component.group.rows
-            present = self._families.isin(
-                self._spec.h._covariates[self._spec.frailty].take(rows.row)
-            )
-            estimate = (
-                np.nan
-                if logs is None or not component.solution.converged
-                else np.exp(logs[present])
-            )
-            ends = self._spec.h._graph.labels(part.pair)
-            tables.append(
-                pd.DataFrame(
-                    component.group.labels
-                    | {self._spec.frailty: self._families[present]}
-                    | ends
-                    | {"estimate": estimate}
-                )
-            )
+            logs, group = component.solution.log_frailty, component.group
+            present = self._families.isin(h._covariates[name].take(group.rows.row))
+            estimate: Any = np.nan
+            if logs is not None and component.solution.converged:
+                estimate = np.exp(logs[present])
+            labels = group.labels | {name: self._families[present]} | h._graph.labels(part.pair)
+            tables.append(pd.DataFrame(labels | {"estimate": estimate}))
         return pd.concat(tables, ignore_index=True)
 
     def hazard_ratios(

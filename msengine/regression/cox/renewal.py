@@ -74,11 +74,8 @@ def renewal_probabilities(
     readings: Any = step * np.arange(points)
     factors, cells, shifts = np.ones((len(stays), 3, points)), [], []
     for stay, at, own, table in zip(stays, offsets, inside, factors, strict=True):
-        cells.append(
-            np.clip(
-                np.rint(at[own] / step), min(1 if stay.reset else start + 1, points - 1), points - 1
-            ).astype(np.int64)
-        )
+        earliest = min(1 if stay.reset else start + 1, points - 1)
+        cells.append(np.clip(np.rint(at[own] / step), earliest, points - 1).astype(np.int64))
         shifts.append(
             [
                 stay.shift(CURRENT_TIME, begin + readings),

@@ -169,7 +169,8 @@ def parts_of(
             design = spec.designs[formula]
             coding, whole = design.coding, design.matrix
         splines = {}
-        for name in (name for name in spec.splines if name in coding.names):
+        smooth = [name for name in spec.splines if name in coding.names]
+        for name in smooth:
             values = whole[:, coding.names.index(name)]
             if np.unique(values[:100_000]).size < 4 and np.unique(values).size < 4:
                 raise ValueError(f"{name!r} has fewer than four values, too few for a spline.")

@@ -144,18 +144,15 @@ class RateHazards(Hazards):
             if set(fit.pairs) & set(question.factors) and fit.has_events
         ]
         known = np.ones(self.profiles, dtype=bool)
-        for fit in (self._fits[k] for k in used):
-            known &= fit.can_predict(self._newdata)
+        for k in used:
+            known &= self._fits[k].can_predict(self._newdata)
         if not known.all():
             self.problems.append(
                 f"Rows {listed(self._newdata.index[~known])} lack a covariate, a scale or a "
                 "coefficient, so their estimates are missing."
             )
-        for profile in (
-            np.flatnonzero(known).tolist()
-            if all(np.isfinite(self._thetas[k]).all() for k in used)
-            else ()
-        ):
+        solved = all(np.isfinite(self._thetas[k]).all() for k in used)
+        for profile in np.flatnonzero(known & solved).tolist():
             out[0, profile] = np.maximum(
                 self._extrapolated(question, profile, _STEPS)(self._thetas), 0
             )
