@@ -66,6 +66,27 @@ def test_spline_p_values_match_a_simulated_null(smoothing):
     close(found["p_value"], wanted, 0.005)
 
 
+@pytest.mark.parametrize(
+    "options", [{}, {"variance": "robust"}, {"bootstrap": ms.Bootstrap(40, seed=1)}]
+)
+def test_hazard_ratios_allow_for_a_penalty_that_was_chosen(options):
+    h = ms.Histories(cohort(3, 1500).eval("stop = stop * exp(0.4 * z ** 2)"))
+
+    def fit(smoothing, **options):
+        model = ms.cox(h, "z", splines={"z": ms.PSpline(smoothing=smoothing)}, **options)
+        ratios = model.hazard_ratios("z", reference=0, values=[0.7], variance="sandwich")
+        estimate, se = ratios.to_frame().loc[0, ["estimate", "se"]]
+        weight, df = model.smoothing().loc[0, ["smoothing", "effective_df"]]
+        return np.log(estimate), (se / estimate) ** 2, weight, model.summary()["loglik"][0] - df
+
+    chosen, variance, weight, _ = fit("aic", **options)
+    others, _, _, gains = np.transpose([fit(15 * np.exp(k)) for k in np.arange(-12.0, 15)])
+    added = np.average((others - chosen) ** 2, weights=np.exp(gains - gains.max()))
+    assert added > variance / 20
+    # The library works on a quadratic model, where this test refits.
+    close(variance - fit(weight, **options)[1], added, 0, rtol=0.05)
+
+
 def test_a_robust_wald_test_of_a_spline_keeps_its_size_and_has_power():
     def p_value(frame):
         h = ms.Histories(frame.eval("family = id // 2"), cluster="family")

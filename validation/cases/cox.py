@@ -88,10 +88,19 @@ def spline(choice: str, h: ms.Histories, seed: int) -> Findings:
         yield from coverage(f"hazard_ratios {variance}", ratios, lambda row: 1.0)
 
 
+def spline_bootstrap(h: ms.Histories, seed: int) -> Findings:
+    options = booted(seed, kind="multiplier")
+    model = ms.cox(h, {ONSET: "x + z"}, splines={"z": SPLINES["aic"]}, **options)
+    ratios = model.hazard_ratios("z", reference=0, values=[0.7])
+    return coverage("hazard_ratios", ratios, lambda row: 1.0)
+
+
 def spline_clustered(h: ms.Histories, seed: int) -> Findings:
     for choice in ("df", "mixed"):
         model = ms.cox(h, {ONSET: "x + z"}, splines={"z": SPLINES[choice]}, **QUIET)
         yield from size(f"no effect {choice}", model.test("z"))
+        ratios = model.hazard_ratios("z", reference=0, values=[0.7])
+        yield from coverage(f"hazard_ratios {choice}", ratios, lambda row: 1.0)
 
 
 def frailty(h: ms.Histories, seed: int) -> Findings:
@@ -115,5 +124,6 @@ CASES = [
     Case("frailty_effects", FRAIL, frailty),
     Case("frailty_test", REGRESSION, no_frailty),
     *(Case(f"spline_{choice}", REGRESSION, partial(spline, choice)) for choice in SPLINES),
+    Case("spline_bootstrap", REGRESSION, spline_bootstrap),
     Case("spline_clustered", CLUSTERED, spline_clustered),
 ]

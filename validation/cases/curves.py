@@ -73,8 +73,9 @@ def intensities(h: ms.Histories, seed: int) -> Findings:
         yield from coverage(f"nelson_aalen {variance}", result, lambda r: rate(r) * r["time"])
     yield from coverage("smoothed", ms.smoothed_hazards(h, times=[0, 2], **options), rate)
     for variance in ("jackknife", "poisson"):
-        result = ms.occurrence_exposure(h, variance=variance, **options)
-        yield from coverage(f"occurrence_exposure {variance}", result, rate)
+        result = ms.occurrence_exposure(h, breaks=[2, 4], variance=variance, **options)
+        for time in (2, 4):  # The last band ends with follow-up, at another time in each trial.
+            yield from coverage(f"occurrence_exposure {variance}", result, rate, time=time)
 
 
 def gap_times(h: ms.Histories, seed: int) -> Findings:

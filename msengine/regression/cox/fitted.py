@@ -11,6 +11,7 @@ from msengine.data.scales import ENTRY_TIME
 from msengine.regression.cox.component import Component
 from msengine.regression.cox.likelihood import Block, Sweep
 from msengine.regression.cox.maximising import reach_of
+from msengine.regression.cox.smoothing import choice_covariance
 from msengine.regression.cox.stacking import Columns, Part, Stack
 from msengine.regression.hazard_design import Steps, any_readings
 from msengine.regression.newton import Solution
@@ -74,10 +75,12 @@ class FittedCox:
     size: int
     covariance: Floats | None
     sandwich: Floats | None  # without the allowance for smoothing bias
+    choice: Floats | None  # what the choice of penalties adds to a variance without that allowance
 
     def _check(self) -> None:
-        square = self.covariance is None or self.covariance.shape == (self.size, self.size)
-        require(square, "the coefficients and their covariance")
+        for matrix in (self.covariance, self.sandwich, self.choice):
+            square = matrix is None or matrix.shape == (self.size, self.size)
+            require(square, "the coefficients and their covariance")
 
     @classmethod
     def of(cls, fits: list[Fit], variance: str | None, *, replicate: bool) -> "FittedCox":
@@ -93,13 +96,14 @@ class FittedCox:
             offset += component.size
         steps = fits[0][0].spec.steps
         if replicate:
-            return cls(hazards, steps, offset, None, None)
+            return cls(hazards, steps, offset, None, None, None)
         each = [component.covariance(variance) for component, *_ in fits]
         covariance = sandwich = np.ascontiguousarray(block_diag(*each))
         if variance != "robust":
             information = block_diag(*(solution.information for *_, solution in fits))
             sandwich = covariance @ information @ covariance
-        return cls(hazards, steps, offset, covariance, sandwich)
+        choice = block_diag(*(choice_covariance(own, c.smooths, fit) for c, own, fit in fits))
+        return cls(hazards, steps, offset, covariance, sandwich, choice)
 
 
 def _baseline(

@@ -304,7 +304,8 @@ class CoxModel(Model, HazardModel):
 
         The table has the column `value` in place of `time`; by default 100 values over the range
         seen. `at` is one row of the other covariates, which matters only if they interact with
-        this one. For a penalised term, "sandwich" leaves out the allowance for smoothing bias.
+        this one. For a penalised term, "sandwich" leaves out the allowance for smoothing bias. If
+        a criterion chose the penalty, it allows for that choice, as robust and bootstrap errors do.
         """
         check_choice("variance", variance, ("model", "sandwich"))
         study, blocks, notes = self._study, [], []
@@ -319,6 +320,7 @@ class CoxModel(Model, HazardModel):
         asked = covariate_values(self._covariates.get(variable), variable, values)
         grid, order = np.unique(asked, return_inverse=True)
         points = np.append(grid, check_number("reference", reference))
+        model_based = study.settings.variance == "model" and not study.settings.bootstrap
         for group, pair, hazard in users:
             x = differences(hazard, self._covariates, variable, points, as_frame(at))
             estimate = np.where((x[:, ~hazard.known] != 0).any(axis=1), np.nan, x @ hazard.beta)
@@ -327,7 +329,8 @@ class CoxModel(Model, HazardModel):
             fit, own = self._fitted[group], slice(hazard.offset, hazard.offset + hazard.beta.size)
             covariance = (fit.sandwich if variance == "sandwich" else fit.covariance)[own, own]
             replicates = self._beta_replicates[group][pair]
-            curves, said = ratio_curve(logs, x, covariance, replicates, study.settings)
+            choice = fit.choice[own, own] * (variance == "sandwich" or not model_based)
+            curves, said = ratio_curve(logs, x, covariance, choice, replicates, study.settings)
             blocks.append(curves)
             notes += said
         warn(notes)

@@ -71,19 +71,31 @@ def differences(
 
 
 def ratio_curve(
-    logs: Curves, x: Floats, covariance: Floats, replicates: Floats | None, settings: Settings
+    logs: Curves,
+    x: Floats,
+    covariance: Floats,
+    choice: Floats,
+    replicates: Floats | None,
+    settings: Settings,
 ) -> tuple[Curves, list[str]]:
-    """From the log ratios x @ beta. Limits and bands are made on their scale."""
-    notes = []
+    """From the log ratios x @ beta. Limits and bands are made on their scale.
+
+    `choice` is a covariance that adds to the analytic one, or to that of the replicates.
+    """
+    notes, added = [], np.maximum(((x @ choice) * x).sum(axis=1), 0)
     if np.isnan(logs.estimate).any():
         notes.append("Hazard ratios are missing where their coefficients are.")
     if settings.bootstrap and replicates is not None:
         used = x.any(axis=0)
         draws = (replicates[:, used, 0] @ x[:, used].T)[:, None]
+        if added.any():
+            spread = pd.DataFrame(draws[:, 0]).var().to_numpy()
+            stretch = np.sqrt(1 + added / np.where(spread > 0, spread, np.inf))
+            draws = logs.estimate + (draws - logs.estimate) * stretch
         notes += summarise([logs], [draws], settings.bootstrap, settings.confidence_level)
         logs.replicates = np.exp(draws)
     elif settings.analytic:
-        variance = np.maximum(((x @ covariance) * x).sum(axis=1), 0)
+        variance = np.maximum(((x @ covariance) * x).sum(axis=1), 0) + added
         add_limits(logs, np.sqrt(variance)[None], settings.confidence_level)
     ratio = np.exp(logs.estimate)
     columns = {

@@ -1,6 +1,7 @@
 """P-spline terms, and the choice of their smoothing."""
 
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -102,22 +103,30 @@ def penalty_of(smooths: list[Smooth], weights: Floats, p: int) -> Floats:
     return penalty
 
 
+def _first_weight(blocks: list[Block]) -> float:
+    return max(sum(block.events.sum() for block in blocks), 1e-300) / 100
+
+
+def _can_choose(solution: Solution) -> bool:
+    return bool(solution.converged and solution.free.any() and not solution.infinite.any())
+
+
 def fit_smooths(blocks: list[Block], smooths: list[Smooth], wanted: Bools) -> Solution:
     """Choose the weights on the quadratic model of the likelihood, refit, and repeat."""
-    events = max(sum(block.events.sum() for block in blocks), 1e-300)
+    first = _first_weight(blocks)
     fixed = [
         s.spline.smoothing if isinstance(s.spline.smoothing, int | float) else np.nan
         for s in smooths
     ]
-    weights = np.where(np.isnan(fixed), events / 100, fixed)
+    weights = np.where(np.isnan(fixed), first, fixed)
     solution = maximise(blocks, penalty_of(smooths, weights, wanted.size), wanted)
     extras = solution.extras
     for _ in range(50 * bool(np.isnan(fixed).any())):
-        if not solution.converged or solution.infinite.any() or not solution.free.any():
+        if not _can_choose(solution):
             break
         previous = weights.copy()
         for k in np.flatnonzero(np.isnan(fixed)):
-            weights[k] = _choose(solution, smooths, weights, int(k), np.log(events / 100))
+            weights[k] = _choose(solution, smooths, weights, int(k), np.log(first))
         solution = maximise(
             blocks, penalty_of(smooths, weights, wanted.size), wanted, solution.beta
         )
@@ -133,36 +142,13 @@ def _choose(
 ) -> float:
     from scipy.optimize import brentq, minimize_scalar
 
-    information = solution.information
-    free = np.ix_(solution.free, solution.free)
-    spline = smooths[k].spline
-    pull, low, high = (
-        information @ solution.beta + solution.score,
-        *(middle + end for end in _LOG_RANGE),
-    )
-
     def criterion(log_weight: float) -> float:
-        penalty = penalty_of(
-            smooths, np.where(np.arange(weights.size) == k, np.exp(log_weight), weights), pull.size
-        )
-        covariance = np.zeros_like(information)
-        covariance[free] = solve_scaled((information + penalty)[free], np.eye(free[0].size))
-        if spline.smoothing is None:
-            return smooths[k].df(information, covariance) - (spline.df or 4)
-        beta = covariance @ pull
-        loglik = pull @ beta - beta @ information @ beta / 2
-        if spline.smoothing == "aic":
-            return np.trace(covariance @ information) - loglik
-        volume = (
-            np.linalg.slogdet((information + penalty)[free])[1]
-            - (smooths[k].columns.size - 1) * log_weight
-        )
-        return (beta @ penalty @ beta + volume) / 2 - loglik
+        return _at_weight(solution, smooths, weights, k, log_weight)[1]
 
-    if spline.smoothing is None:
-        if (
-            criterion(low) * criterion(high) > 0
-        ):  # The data cannot bear so many; `smoothing()` shows it.
+    low, high = (middle + end for end in _LOG_RANGE)
+    if smooths[k].spline.smoothing is None:
+        # If the data cannot bear so many degrees of freedom, `smoothing()` shows it.
+        if criterion(low) * criterion(high) > 0:
             return np.exp(low if criterion(low) < 0 else high)
         return np.exp(brentq(criterion, low, high, xtol=1e-13))
     grid = np.linspace(low, high, 27)  # AIC can have several minima.
@@ -172,3 +158,48 @@ def _choose(
     return np.exp(
         minimize_scalar(criterion, bounds=(grid[best - 1], grid[best + 1]), method="bounded").x
     )
+
+
+def _at_weight(
+    solution: Solution, smooths: list[Smooth], weights: Floats, k: int, log_weight: float
+) -> tuple[Floats, float]:
+    """The quadratic model's coefficients if term k had this weight, and that term's criterion.
+
+    The criterion is the excess of degrees of freedom, or else on the scale of -log likelihood.
+    """
+    information, spline = solution.information, smooths[k].spline
+    free = np.ix_(solution.free, solution.free)
+    pull = information @ solution.beta + solution.score
+    tried = np.where(np.arange(weights.size) == k, np.exp(log_weight), weights)
+    penalty = penalty_of(smooths, tried, pull.size)
+    covariance = np.zeros_like(information)
+    covariance[free] = solve_scaled((information + penalty)[free], np.eye(free[0].size))
+    beta = covariance @ pull
+    if spline.smoothing is None:
+        return beta, smooths[k].df(information, covariance) - (spline.df or 4)
+    loglik = pull @ beta - beta @ information @ beta / 2
+    if spline.smoothing == "aic":
+        return beta, np.trace(covariance @ information) - loglik
+    volume = np.linalg.slogdet((information + penalty)[free])[1]
+    volume -= (smooths[k].columns.size - 1) * log_weight
+    return beta, (beta @ penalty @ beta + volume) / 2 - loglik
+
+
+def choice_covariance(blocks: list[Block], smooths: list[Smooth], solution: Solution) -> Floats:
+    """What it adds to the coefficients' covariance that a criterion chose their penalties.
+
+    The fits at other penalties scatter about the chosen one, with the weights exp(-criterion).
+    """
+    out = np.zeros_like(solution.information)
+    if not _can_choose(solution):
+        return out
+    weights = np.array([smooth.weight(solution.penalty) for smooth in smooths])
+    grid = np.log(_first_weight(blocks)) + np.linspace(*_LOG_RANGE, 53)
+    for k, smooth in enumerate(smooths):
+        if isinstance(smooth.spline.smoothing, str):
+            at = partial(_at_weight, solution, smooths, weights, k)
+            betas, criteria = map(np.array, zip(*map(at, grid), strict=True))
+            support = np.exp(criteria.min() - criteria)
+            deviations = betas - at(np.log(weights[k]))[0]
+            out += deviations.T * (support / support.sum()) @ deviations
+    return out
