@@ -1,6 +1,7 @@
 """The benchmarks. Each yields lines of the report."""
 
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -19,12 +20,15 @@ def _our_counts(h, replicates):
 
 
 def _threads(name, work, repeats):
-    # In turns, so that a slow spell of the machine falls on both.
-    pairs = [
-        [timed(lambda t=t: work(threads=t), warm=False)[0] for t in (1, 2)] for _ in range(repeats)
-    ]
-    gain = float(np.median([one / two for one, two in pairs]))
-    return Line(name, "two threads against one", gain, "x", ">= 1.7x", gain >= 1.7, "", True)
+    """Two one-thread calls side by side show how much of a second core the machine gives."""
+    with ThreadPoolExecutor(2) as pool:
+        calls = (lambda: work(1), lambda: work(2), lambda: list(pool.map(work, (1, 1))))
+        # In turns, so that a slow spell of the machine falls on all.
+        turns = [[timed(call, warm=False)[0] for call in calls] for _ in range(repeats)]
+    one, two, both = np.transpose(turns)
+    gain = float(np.median(one / two))
+    detail = f"{np.median(one):.3g} s on one; two separate calls {np.median(2 * one / both):.2f}x"
+    return Line(name, "two threads against one", gain, "x", ">= 1.7x", gain >= 1.7, detail, True)
 
 
 def _curves_side_by_side(name, work, h, times):
@@ -61,7 +65,7 @@ def b1():
     )
     difference = gap(result.replicates()[:8], [baseline(counts) for counts in _our_counts(h, 8)])
     yield ratio("B1", work, ours, "NumPy", theirs, 50, difference, 1e-10)
-    yield _threads("B1", lambda threads: w.curves(h, threads=threads), 15)
+    yield _threads("B1", lambda threads: w.curves(h, threads=threads), 51)
     yield _curves_side_by_side("B1", "against replicates side by side", h, w.CURVE_TIMES)
     yield _curves_side_by_side("B1", "in whole days", w.as_recorded(10**5), w.CURVE_DAYS)
     yield _curves_side_by_side("B1", "eight states", w.eight_states(10**5), w.CURVE_TIMES)
@@ -74,7 +78,7 @@ def b1():
 def b2():
     h = w.registry(10**5)
     yield _refits("direct regression, n = 1e5, 20 times, 200 refits", h, w.EFFECT_TIMES, 40)
-    yield _threads("B2", lambda threads: w.refits(h, threads=threads), 3)
+    yield _threads("B2", lambda threads: w.refits(h, threads=threads), 11)
     yield _refits("in whole days", w.as_recorded(10**5), w.EFFECT_DAYS, None)
     yield _refits("eight states", w.eight_states(10**5), w.EFFECT_TIMES, None)
     large = w.registry(10**6)

@@ -105,7 +105,9 @@ class LandmarkProblem(Problem):
         times = self._followed
         if np.isnan(self._constant).any() or not self.varying:
             self._path.status[:times], times = DIVERGED, 0
-        runs = int(np.clip(times * self._cells.x[:, 0].size // _WORK_PER_RUN, 1, _MOST_RUNS))
+        work = times * self._cells.x[:, 0].size
+        runs = min(work // _WORK_PER_RUN, _MOST_RUNS)
+        runs = max(runs, 2 if 4 * work >= _WORK_PER_RUN else 1)  # The second thread pays sooner.
         # The solution moves fastest at both ends, so runs are shorter there.
         shares = np.tanh(np.linspace(-1, 1, runs + 1) * np.log1p(times / 100) / 2)
         cuts = np.unique(np.rint(times * (shares / (shares[-1] or 1) + 1) / 2).astype(int))
