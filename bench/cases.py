@@ -10,7 +10,7 @@ import pandas as pd
 import msengine as ms
 from bench import baselines
 from bench import workloads as w
-from bench.measure import Line, gap, growth, peak_memory, ratio, run_r, skipped, timed
+from bench.measure import Line, gap, growth, in_turns, peak_memory, ratio, run_r, skipped, timed
 from msengine.inference.bootstrap import draw
 
 
@@ -33,9 +33,10 @@ def _threads(name, work, repeats):
 
 def _curves_side_by_side(name, work, h, times):
     baseline = baselines.SideBySide(h.to_frame(), h.states, times)
-    ours, result = timed(lambda: w.curves(h, times=times), 9)
-    theirs, _ = timed(
-        lambda: baseline(baselines.all_resamples(10**5, 1000)).std(axis=0), warm=False
+    ours, theirs, result = in_turns(
+        lambda: w.curves(h, times=times),
+        lambda: baseline(baselines.all_resamples(10**5, 1000)).std(axis=0),
+        rounds=5,
     )
     difference = gap(result.replicates()[:8], baseline(_our_counts(h, 8).T))
     return ratio(name, work, ours, "NumPy side by side", theirs, None, difference, 1e-10)
@@ -59,9 +60,10 @@ def _refits(work, h, times, target):
 def b1():
     h, work = w.registry(10**5), "Aalen-Johansen, n = 1e5, 1,000 resamples"
     baseline = baselines.AalenJohansen(h.to_frame(), w.CURVE_TIMES)
-    ours, result = timed(lambda: w.curves(h), 25)
-    theirs, _ = timed(
-        lambda: np.std([baseline(c) for c in baselines.resamples(10**5, 1000)], axis=0), warm=False
+    ours, theirs, result = in_turns(
+        lambda: w.curves(h),
+        lambda: np.std([baseline(c) for c in baselines.resamples(10**5, 1000)], axis=0),
+        rounds=9,
     )
     difference = gap(result.replicates()[:8], [baseline(counts) for counts in _our_counts(h, 8)])
     yield ratio("B1", work, ours, "NumPy", theirs, 50, difference, 1e-10)

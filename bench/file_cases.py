@@ -8,7 +8,7 @@ import pyarrow.csv
 
 import msengine as ms
 from bench import workloads as w
-from bench.measure import Line, gap, peak_memory, ratio, run_python, timed
+from bench.measure import Line, gap, peak_memory, ratio, run_python, run_r, skipped, timed
 
 
 def _command(*arguments):
@@ -25,12 +25,18 @@ def startup():
         )
         yield Line("startup", "first demo, with compilation", cold, "s", "<= 60 s", cold <= 60)
         yield Line("startup", "second demo", warm, "s")
-        w.registry(1000).to_frame().to_csv(folder / "small.csv", index=False)
-        command = _command("probabilities", folder / "small.csv", "--times", "1,5,10")
+        w.registry(1000).to_frame().to_csv(small := folder / "small.csv", index=False)
+        command = _command("probabilities", small, "--times", "1,5,10")
         ours = timed(lambda: run_python(command, NUMBA_CACHE_DIR=cache), 3)[0]
+        in_r = timed(lambda: run_r("survival", "aalen_johansen.R", "survival", small), 3)
     imports = timed(lambda: run_python("import numba, pandas, scipy.stats"), 3)[0]
     work, detail = "a small command against three imports", f"{ours:.2f} s; {imports:.2f} s"
     yield Line("startup", work, ours / imports, "x", "<= 2x", ours <= 2 * imports, detail)
+    if in_r[1] is None:
+        yield skipped("startup", "R survival")
+    else:
+        work, detail = "that command against a script in R", f"{ours:.2f} s; R {in_r[0]:.2f} s"
+        yield Line("startup", work, in_r[0] / ours, "x", detail=detail, higher_is_better=True)
 
 
 def files():

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -52,6 +53,13 @@ def timed(work, repeats=1, warm=True):
     return statistics.median(seconds), answer
 
 
+def in_turns(ours, theirs, rounds):
+    """Both median times, and our answer. A slow spell of the machine then falls on both."""
+    pairs = [(timed(ours, 9), timed(theirs, warm=False)) for _ in range(rounds)]
+    medians = np.median([(our[0], their[0]) for our, their in pairs], axis=0)
+    return *medians.tolist(), pairs[-1][0][1]
+
+
 def gap(ours, theirs):
     return float(np.max(np.abs(np.asarray(ours) - np.asarray(theirs))))
 
@@ -92,12 +100,15 @@ def peak_memory(name, work, code, limit):
     return Line(name, work, peak, "GB", f"< {limit} GB", peak < limit, f"in {seconds:.0f} s")
 
 
+@cache
+def _r_has(package):
+    command = ["Rscript", "-e", f"library({package})"]
+    return shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
+
+
 def run_r(package, script, *arguments):
     """What the script prints, or None without R or the package."""
-    if (
-        not shutil.which("Rscript")
-        or subprocess.run(["Rscript", "-e", f"library({package})"], capture_output=True).returncode
-    ):
+    if not _r_has(package):
         return None
     command = ["Rscript", str(Path(__file__).parent / "r" / script), *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, check=True).stdout
