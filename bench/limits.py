@@ -67,13 +67,14 @@ def limits():
     known = sum(n - (censored <= time).sum() for time in w.EFFECT_TIMES)
     columns = 1 + len(w.COVARIATES)
     moments = math.comb(columns + 3, 3) - 1
+    drawing = n / 10 / increments
     floors = {
-        # A replicate counts n draws and divides once for each transition.
-        "B1 against arithmetic": (curves, 1000 * (n / increments + rows["to"].count() / divisions)),
+        # A replicate counts a tenth of its draws singly, and divides once for each transition.
+        "B1 against arithmetic": (curves, 1000 * (drawing + rows["to"].count() / divisions)),
         # It writes a byte for each subject and reads one for each row.
         "B1 against memory": (curves, 1000 * (n + len(rows)) / traffic),
         # A replicate adds each known outcome to each moment up to degree 3.
-        "B2 against arithmetic": (refits, 200 * (n / increments + known * moments / multiply_adds)),
+        "B2 against arithmetic": (refits, 200 * (drawing + known * moments / multiply_adds)),
         # A batch of replicates reads the covariates once, and writes and reads its draws.
         "B2 against memory": (refits, 200 * n * (2 + 8 * columns / LANES) / traffic),
     }

@@ -20,6 +20,7 @@ from msengine_kernels.draws import Streams, draw_counts, draw_signs, multiplied_
 from msengine_kernels.exponentials import Rates
 from msengine_kernels.lanes import LANES, load, spread, store
 from msengine_kernels.links import Model, taylor_terms
+from msengine_kernels.poisson_counts import poisson_counts
 from msengine_kernels.streams import binomial as draw_binomial
 from naive import binomial, streams
 
@@ -129,6 +130,27 @@ def test_counts_of_a_small_sample_are_plain_draws(n):
         counts(n)[:, 3].tolist()
         == np.bincount([int(next(stream) * n) for _ in range(n)], minlength=n).tolist()
     )
+
+
+@njit
+def _poisson(states, size):
+    out, totals = np.empty((size, LANES), np.int8), np.empty(LANES, np.int64)
+    poisson_counts(states, size, np.empty((2, LANES, 4), np.int16), out, totals)
+    return out, totals
+
+
+@given(st.integers(0, 1000), st.integers(0, LANES - 1), st.sampled_from([4, 1024, 12_000]))
+def test_poisson_counts_match_the_twin(first, lane, size):
+    drawn, totals = _poisson(opened(first, 0).state, size)
+    assert drawn[:, lane].tolist() == streams.poisson_counts(int(KEY), first + lane, size)
+    assert (drawn.sum(axis=0) == totals).all()
+
+
+def test_large_counts_come_up_as_often_as_they_should():
+    n = 10**6
+    seen = sum(np.bincount(np.minimum(counts(n, k * LANES), 9).ravel()) for k in range(6))
+    chances = np.append(stats.binom.pmf(range(9), n, 1 / n), stats.binom.sf(8, n, 1 / n))
+    assert stats.chisquare(seen, chances / chances.sum() * seen.sum()).pvalue > 0.01
 
 
 def test_counts_are_multinomial_within_and_across_blocks():

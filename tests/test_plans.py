@@ -72,7 +72,7 @@ def test_tables_models_plots_and_record(tmp_path):
     assert_frame_equal(
         table(tmp_path, "curves")[len(wanted) :].reset_index(drop=True), wanted, check_exact=True
     )
-    text = pd.read_csv(out / "tables/hazards.predict.csv", float_precision="round_trip")
+    text = pd.read_csv(out / "tables/hazards.predict.csv", engine="pyarrow")
     assert_frame_equal(text, table(tmp_path, "hazards.predict"), check_exact=True)
     model = ms.load(out / "models/hazards/002-region-south.msengine")
     assert_frame_equal(model.to_frame(), ms.cox(south, "age + sex").to_frame())

@@ -6,13 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msengine_kernels.compiling import Codes, Floats, Positions, inlined, kernel
-from msengine_kernels.lanes import LANES, add_to, item, load, move_transposed
+from msengine_kernels.lanes import LANES, add_to, copy_row, item, load
+from msengine_kernels.poisson_counts import QUARTERS, poisson_counts
 from msengine_kernels.streams import binomial, open_stream, random_bits, uniform
 
 _BITS = 10
 BLOCK = 1 << _BITS  # A block of counts stays in the first-level cache.
 _PER_WORD = 64 // _BITS
-_ONES = np.eye(4, dtype=np.int8).view(np.uint32).ravel()
+_TILE = 64  # units, whose rows stay in that cache until each chunk is copied in
 
 
 class Streams(NamedTuple):
@@ -30,25 +31,42 @@ def open_streams(key: np.uint64, first: int, n: int, out: Streams) -> None:
 
 
 @inlined
-def _draw_block(
-    streams: Streams, k: int, left: int, size: int, one: Any, out: NDArray[np.uint32]
-) -> None:
-    """Add `one` to `out` for each draw on the first `size` of the units that are left."""
-    state, wanted = streams.state[k], streams.remaining[k]
-    if size < left:
-        state, wanted = binomial(state, wanted, BLOCK / left)
-    streams.remaining[k] -= wanted
-    words = wanted // _PER_WORD if size < left else 0
-    ahead, upcoming = random_bits(state)
-    for _ in range(words):  # The next word is made while this one is counted.
-        state, bits = ahead, upcoming
-        ahead, upcoming = random_bits(state)
-        for part in range(_PER_WORD):
-            out[(bits >> np.uint64(_BITS * part)) & np.uint64(BLOCK - 1)] += one
-    for _ in range(wanted - words * _PER_WORD):
+def _add_draws(
+    state: np.uint64, wanted: int, size: int, packed: bool, lane: int, out: NDArray[np.int8]
+) -> np.uint64:
+    """Count so many draws among the first `size` units, one at a time.
+
+    `packed` takes several from each word, and needs a size of BLOCK.
+    """
+    if packed:
+        for _ in range(wanted // _PER_WORD):
+            state, bits = random_bits(state)
+            for part in range(_PER_WORD):
+                out[(bits >> np.uint64(_BITS * part)) & np.uint64(BLOCK - 1), lane] += 1
+        wanted %= _PER_WORD
+    for _ in range(wanted):
         state, position = uniform(state)
-        out[np.uint32(np.int32(position * size))] += one
-    streams.state[k] = state
+        out[np.uint32(np.int32(position * size)), lane] += 1
+    return state
+
+
+@inlined
+def _draw_block(streams: Streams, left: int, size: int, room: Any, out: NDArray[np.int8]) -> None:
+    """The counts of LANES streams, for the first `size` of the units that are left."""
+    (states, remaining), (tallies, totals), whole = streams, room, size < left
+    if whole:
+        poisson_counts(states, BLOCK, tallies, out, totals)
+    for lane in range(LANES):
+        state, wanted = states[lane], remaining[lane]
+        if whole:
+            state, wanted = binomial(state, wanted, BLOCK / left)
+        remaining[lane] -= wanted
+        if whole and totals[lane] <= wanted:
+            wanted -= totals[lane]
+        else:  # The last block, and about one in a hundred of the others.
+            for i in range(size):
+                out[i, lane] = 0
+        states[lane] = _add_draws(state, wanted, size, whole, lane, out)
 
 
 @kernel
@@ -56,29 +74,23 @@ def draw_counts(streams: Streams, n: int, out: NDArray[np.int8]) -> None:
     """Write how often each of the next units comes up, when n units are left to share the draws.
 
     out : (units, chunks, LANES), for all n or for whole blocks that leave at least one more.
-    Binomials share the draws among blocks of units, so the counts are exactly multinomial and no
-    draw misses the cache. Four replicates count in the bytes of one word: bytes alone are slower.
+    Binomials share the draws among blocks of units, so no draw misses the cache. Poisson counts,
+    which are multinomial given their total, stand for nine tenths of a block's draws, and the rest
+    are added singly. The counts are exactly multinomial.
     """
-    words, start = np.zeros((4, 2 * BLOCK + 16), np.uint32), 0  # The 16 spread them in the cache.
-    counts = words.view(np.int8)
+    chunks, start = out.shape[1], 0
+    counts = np.empty((chunks, 2 * BLOCK + 64, LANES), np.int8)  # The 64 spread them in the cache.
+    room = np.empty((2, LANES, QUARTERS), np.int16), np.empty(LANES, np.int64)
     while start < out.shape[0]:
         size = n - start if n - start < 2 * BLOCK else BLOCK
-        for chunk in range(out.shape[1]):
-            for lane in range(LANES):
-                _draw_block(
-                    streams,
-                    chunk * LANES + lane,
-                    n - start,
-                    size,
-                    _ONES[lane % 4],
-                    words[lane // 4],
-                )
-            for i in range(0, size - 3, 4):
-                move_transposed(words, i, out, (start + i, chunk))
-            for i in range(size - size % 4, size):
-                for lane in range(LANES):
-                    out[start + i, chunk, lane] = counts[lane // 4, 4 * i + lane % 4]
-                    counts[lane // 4, 4 * i + lane % 4] = 0
+        for chunk in range(chunks):
+            own = slice(chunk * LANES, (chunk + 1) * LANES)
+            lanes = Streams(streams.state[own], streams.remaining[own])
+            _draw_block(lanes, n - start, size, room, counts[chunk])
+        for first in range(0, size, _TILE):
+            for chunk in range(chunks):
+                for i in range(first, min(first + _TILE, size)):
+                    copy_row(out, (start + i, chunk), counts, (chunk, i))
         start += size
 
 

@@ -60,29 +60,31 @@ def integrate(flows: Flows, report: Positions, increments: Increments, out: Floa
     done = 0
     for j in range(report.size):
         for step in range(done, report[j]):
-            moves = range(first_move[step], first_move[step + 1])
+            moves = range(item(first_move, step), item(first_move, step + 1))
             for move in moves:
-                left = kinds[kind[move], LEFT]
-                if kinds[kind[move], GAIN] != NOWHERE and sums[left] + errors[left] > 0.0:
-                    moved = 0.0
-                    for member in range(first_member[move], first_member[move + 1]):
-                        moved += weight[member]
-                    at_risk[move] = sums[left] + errors[left]
-                    hazard[move], share[move] = moved / at_risk[move], x[left] / at_risk[move]
-                amounts[kind[move]] = x[left] * hazard[move]
+                k = item(kind, move)
+                left, rate = item(kinds, (k, LEFT)), 0.0
+                if item(kinds, (k, GAIN)) != NOWHERE and sums[left] + errors[left] > 0.0:
+                    moved, size = 0.0, sums[left] + errors[left]
+                    for member in range(item(first_member, move), item(first_member, move + 1)):
+                        moved += item(weight, member)
+                    rate = moved / size
+                    at_risk[move], hazard[move], share[move] = size, rate, x[left] / size
+                amounts[k] = x[left] * rate
             for move in moves:
-                k = kind[move]
-                left, joined = kinds[k, LEFT], kinds[k, JOINED]
-                if kinds[k, GAIN] != NOWHERE:
-                    x[kinds[k, GAIN]] += amounts[k]
-                if kinds[k, LOSS] != NOWHERE:
-                    x[kinds[k, LOSS]] -= amounts[k]
+                k = item(kind, move)
+                left, joined = item(kinds, (k, LEFT)), item(kinds, (k, JOINED))
+                gain, loss = item(kinds, (k, GAIN)), item(kinds, (k, LOSS))
+                if gain != NOWHERE:
+                    x[gain] += item(amounts, k)
+                if loss != NOWHERE:
+                    x[loss] -= item(amounts, k)
                 if left != joined:
-                    for member in range(first_member[move], first_member[move + 1]):
+                    for member in range(item(first_member, move), item(first_member, move + 1)):
                         if left != NOWHERE:
-                            _add_exactly(sums, errors, left, -weight[member])
+                            _add_exactly(sums, errors, left, -item(weight, member))
                         if joined != NOWHERE:
-                            _add_exactly(sums, errors, joined, weight[member])
+                            _add_exactly(sums, errors, joined, item(weight, member))
         done = report[j]
         for slot in range(x.size):
             out[j, slot] = x[slot]

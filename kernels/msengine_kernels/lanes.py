@@ -67,17 +67,15 @@ def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     )
 
 
-def row_pointer(
-    context: Any, builder: Any, signature: Any, values: Any, size: int = LANES, kind: Any = None
-) -> Any:
-    """To `size` neighbours, as a vector of their own type or of `kind`."""
+def row_pointer(context: Any, builder: Any, signature: Any, values: Any, size: int = LANES) -> Any:
+    """To `size` neighbours, as a vector."""
     array_type, pointer = signature.args[0], _pointer(context, builder, signature, values)
     if context.enable_boundscheck:
         array = context.make_array(array_type)(context, builder, values[0])
         last = builder.gep(pointer, [cgutils.intp_t(size - 1)])
         offset = builder.sub(*(builder.ptrtoint(at, cgutils.intp_t) for at in (last, array.data)))
         cgutils.do_boundscheck(context, builder, builder.sdiv(offset, array.itemsize), array.nitems)
-    kind = kind or ir.VectorType(context.get_data_type(array_type.dtype), size)
+    kind = ir.VectorType(context.get_data_type(array_type.dtype), size)
     return builder.bitcast(pointer, kind.as_pointer())
 
 
@@ -125,6 +123,19 @@ def add_to(_: Any, array: Any, index: Any, value: Any) -> Any:
 
     fits = array.layout == "C" and array.dtype == types.float64 and value == lanes_type
     return (types.none(array, index, value), generate) if fits else None
+
+
+@intrinsic
+def copy_row(_: Any, target: Any, index: Any, source: Any, row: Any) -> Any:
+    """target[index, :] = source[row, :], for any type of number."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        origin = row_pointer(context, builder, types.none(source, row), values[2:])
+        place = row_pointer(context, builder, signature, values)
+        builder.store(builder.load(origin, align=1), place, align=1)
+
+    fits = target.layout == source.layout == "C" and target.dtype == source.dtype
+    return (types.none(target, index, source, row), generate) if fits else None
 
 
 @intrinsic
@@ -217,38 +228,6 @@ def sum_of_rows(
         )
 
     return lanes_type(array, rows, *[types.intp] * 4), generate
-
-
-@intrinsic
-def move_transposed(_: Any, words: Any, column: Any, target: Any, index: Any) -> Any:
-    """Move words[:4, column + i] to the bytes target[row + i, chunk], for i < 4, leaving zeros.
-
-    `index` is (row, chunk). Interleaving the two halves twice transposes four rows.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        row, pair = ir.VectorType(ir.IntType(32), 4), types.UniTuple(types.intp, 2)
-
-        def place(which: int, first: Any, second: Any) -> Any:
-            shape = types.none(signature.args[which], pair)
-            at = context.make_tuple(builder, pair, [first, second])
-            size = 128 // shape.args[0].dtype.bitwidth
-            return row_pointer(context, builder, shape, [values[which], at], size, row)
-
-        numbers = [context.get_constant(types.intp, k) for k in range(4)]
-        sources = [place(0, k, values[1]) for k in numbers]
-        rows = [builder.load(source, align=1) for source in sources]
-        masks = (row([0, 4, 1, 5]), row([2, 6, 3, 7]))
-        for _ in range(2):
-            rows = [
-                builder.shuffle_vector(rows[k], rows[k + 2], mask) for k in (0, 1) for mask in masks
-            ]
-        first, chunk = cgutils.unpack_tuple(builder, values[3])
-        for k, source, value in zip(numbers, sources, rows, strict=True):
-            builder.store(row(None), source, align=1)
-            builder.store(value, place(2, builder.add(first, k), chunk), align=1)
-
-    return types.none(words, types.intp, target, types.UniTuple(types.intp, 2)), generate
 
 
 def _define_operator(instruction: str, *symbols: Any) -> None:

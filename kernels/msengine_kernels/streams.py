@@ -4,18 +4,20 @@ A stream's state is one 64-bit word, which the functions take and hand back.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from msengine_kernels.compiling import helper, inlined
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 
 @inlined
 def _scramble(word: np.uint64) -> np.uint64:
-    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    word = (word ^ (word >> np.uint64(30))) * _FIRST
+    word = (word ^ (word >> np.uint64(27))) * _SECOND
     return word ^ (word >> np.uint64(31))
 
 
@@ -28,6 +30,18 @@ def open_stream(key: np.uint64, number: int) -> np.uint64:
 def random_bits(state: np.uint64) -> tuple[np.uint64, np.uint64]:
     state += _GOLDEN
     return state, _scramble(state)
+
+
+def next_words(builder: Any, states: Any) -> tuple[Any, Any]:
+    """Emit `random_bits` for a vector of states."""
+
+    def each(number: Any) -> Any:
+        return states.type([int(number)] * states.type.count)
+
+    states = words = builder.add(states, each(_GOLDEN))
+    for shift, factor in ((30, _FIRST), (27, _SECOND), (31, 1)):
+        words = builder.mul(builder.xor(words, builder.lshr(words, each(shift))), each(factor))
+    return states, words
 
 
 @inlined

@@ -20,7 +20,7 @@ from msengine.regression.newton import Solution
 from msengine.regression.outcome import EXTREME_WEIGHT, new_tally
 from msengine.regression.path import Nulls
 from msengine.regression.risk_sets import AtRisk, padded
-from msengine.regression.solver import ESTIMATE_TOLERANCE, REPLICATE_TOLERANCE
+from msengine.regression.solver import ESTIMATE_TOLERANCE
 from msengine_kernels.binomial import score_terms
 from msengine_kernels.coefficient_path import DIVERGED, ONE_RESPONSE, SOLVED
 from msengine_kernels.cohort import advance
@@ -163,7 +163,7 @@ class CoxCensoredProblem(LandmarkProblem):
             block, self.censoring_fit.beta * (self.censoring_fit.infinite == 0)
         )
         nulls = self._weighted(censoring, self.subjects.weight * factors).solve(
-            positions, beta, REPLICATE_TOLERANCE
+            positions, beta, self.replicate_tolerance
         )
         beta *= 1 if solution.converged else np.nan
         return list(enumerate(nulls))

@@ -16,7 +16,6 @@ from msengine.inference.batches import Runner, stop_if_abandoned
 from msengine.inference.bootstrap import Draws
 from msengine.regression.outcome import Outcome
 from msengine.regression.path import WORK_PER_CALL
-from msengine.regression.solver import REPLICATE_TOLERANCE
 from msengine_kernels.cohort import CENSORED, GOES_ON
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 from msengine_kernels.lanes import LANES
@@ -80,9 +79,16 @@ def followed(outcome: Outcome, rows: Floats, unit: Codes, updates: Positions) ->
 
 class ReplicateExpansion:
     def __init__(
-        self, sample: Followed, model: Model, beta: Floats, reach: Floats, runner: Runner
+        self,
+        sample: Followed,
+        model: Model,
+        beta: Floats,
+        reach: Floats,
+        tolerance: float,
+        runner: Runner,
     ) -> None:
         self._sample, self._model, self._beta, self._reach = sample, model, beta, reach
+        self._tolerance = tolerance
         self._terms = _polynomial(beta.shape[1])
         everyone = sample._replace(unit=np.zeros_like(sample.unit))
         ones = np.ones((1, LANES), np.int8)
@@ -146,7 +152,7 @@ class ReplicateExpansion:
         for _ in range(_MOST_STEPS):
             step = _times(self._score(own, self._powers(d)), inverse)
             d[going] += step[going]
-            going &= ~(np.abs(step).max(axis=2) < 0.01 * REPLICATE_TOLERANCE)
+            going &= ~(np.abs(step).max(axis=2) < 0.01 * self._tolerance)
             if not going.any():
                 break
         return wanted & ~going & (np.abs(d) @ self._reach < _LONGEST_SWING)
@@ -169,7 +175,7 @@ class ReplicateExpansion:
             near = self._root(own, inverse, d, near)
             # As in a Newton solve, what is left out is at most the last term times the swing.
             swing = np.abs(d) @ self._reach
-            trusted = near & (self._last_terms(own, inverse, d) * swing <= REPLICATE_TOLERANCE)
+            trusted = near & (self._last_terms(own, inverse, d) * swing <= self._tolerance)
             for _ in range(2):  # Elsewhere, shift the polynomial to agree with the exact score.
                 if not (doubtful := near & ~trusted).any():
                     break
@@ -179,7 +185,7 @@ class ReplicateExpansion:
                 own[doubtful, 0] += exact - self._score(own, self._powers(d))[doubtful]
                 near &= self._root(own, inverse, d, doubtful) | trusted
                 moved = np.linalg.norm(d - before, axis=2)
-                trusted |= near & (moved * swing**2 <= REPLICATE_TOLERANCE)
+                trusted |= near & (moved * swing**2 <= self._tolerance)
         return (self._beta[:, None] + d).swapaxes(0, 1), trusted.T
 
 

@@ -1,6 +1,10 @@
 """SplitMix64 in Python integers, and lives drawn from it one at a time."""
 
 import math
+from bisect import bisect
+from itertools import accumulate, islice
+
+from scipy import stats
 
 _MASK, _GOLDEN = 2**64 - 1, 0x9E3779B97F4A7C15
 
@@ -20,6 +24,20 @@ def words(key, number):
 
 def uniforms(key, number):
     return (((word >> 12) + 0.5) / 2**52 for word in words(key, number))
+
+
+def poisson_counts(key, number, size, mean=0.9):
+    """Counts below 7 own whole numbers of the 2**16 values; other values take a second draw."""
+    stream = words(key, number)
+    values = [word >> 16 * k & 0xFFFF for word in islice(stream, size // 4) for k in range(4)]
+    shares = [2**16 * stats.poisson.pmf(k, mean) for k in range(20)]
+    owners = [k for k in range(7) for _ in range(int(shares[k]))]
+    rest = list(accumulate(share - owners.count(k) for k, share in enumerate(shares)))
+    counts = [owners[value] if value < len(owners) else None for value in values]
+    for at in sorted(range(size), key=lambda at: at % 4):
+        if counts[at] is None:
+            counts[at] = bisect(rest, ((next(stream) >> 12) + 0.5) / 2**52 * rest[-1])
+    return counts
 
 
 def life(key, number, exits, censoring):
