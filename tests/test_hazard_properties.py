@@ -276,7 +276,7 @@ def test_residuals():
     frame = random_cohort(2, 50, ILLNESS_DEATH, tied=False, late=True)
     model, rows = ms.cox(ms.Histories(frame), "x", transitions="H->I"), rows_for(frame, "HI")
     risk = np.exp(rows["x"] * column(model))
-    (times, jumps, _) = naive.breslow(rows, rows[["x"]].to_numpy(), column(model))
+    times, jumps, _ = naive.breslow(rows, rows[["x"]].to_numpy(), column(model))
     exposure = [
         jumps[(a < times) & (times <= b)].sum()
         for a, b in zip(rows["start"], rows["stop"], strict=True)

@@ -59,7 +59,7 @@ def test_summaries_are_short_and_labels_stay_text():
 
 def test_plots_draw_the_estimates_on_the_given_axes():
     result = ms.transition_probabilities(colon(), s=365, times=TIMES, by="sex")
-    (_, axes) = plt.subplots(1, 3)
+    _, axes = plt.subplots(1, 3)
     assert result.select(from_state="ill", to_state="dead").plot(axes[0]) is axes[0]
     close(
         [line.get_ydata() for line in axes[0].lines],

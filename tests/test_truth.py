@@ -45,7 +45,7 @@ def test_the_published_design_censors_as_it_should(censoring):
 def test_the_registry_follows_its_rates():
     h = ms.simulate_registry(100_000, seed=1)
     times = np.array([1, 5, 15])
-    (profiles, shares) = registry_population()
+    profiles, shares = registry_population()
     truth = np.tensordot(shares, true_probabilities(REGISTRY, profiles, 0, 0, times), 1).T
     assert z_scores(ms.state_occupation(h, times=times), truth).max() < 3
     assert (

@@ -195,7 +195,7 @@ class Population(Process):
         `terms` are its numeric columns. The estimates are log odds ratios.
         """
         origin, born, names = self._origin(from_state), self._births(births, date), as_list(terms)
-        (case, control) = self._versus(origin, state, versus)
+        case, control = self._versus(origin, state, versus)
         profiles = self._profiles(newdata, born=False)
         newdata = as_frame(newdata)
         require_columns(newdata, [("terms", name) for name in names])

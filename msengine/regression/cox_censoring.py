@@ -20,7 +20,7 @@ from msengine.regression.newton import Solution
 from msengine.regression.outcome import EXTREME_WEIGHT, new_tally
 from msengine.regression.path import Nulls
 from msengine.regression.risk_sets import AtRisk, padded
-from msengine.regression.solver import ESTIMATE_TOLERANCE
+from msengine.regression.solver import ESTIMATE_TOLERANCE, replicate_tolerance
 from msengine_kernels.binomial import score_terms
 from msengine_kernels.coefficient_path import DIVERGED, ONE_RESPONSE, SOLVED
 from msengine_kernels.cohort import advance
@@ -163,7 +163,7 @@ class CoxCensoredProblem(LandmarkProblem):
             block, self.censoring_fit.beta * (self.censoring_fit.infinite == 0)
         )
         nulls = self._weighted(censoring, self.subjects.weight * factors).solve(
-            positions, beta, self.replicate_tolerance
+            positions, beta, replicate_tolerance(self._cells.reach)
         )
         beta *= 1 if solution.converged else np.nan
         return list(enumerate(nulls))

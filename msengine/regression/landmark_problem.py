@@ -18,7 +18,12 @@ from msengine.regression.outcome import EXTREME_WEIGHT, Outcome, new_tally
 from msengine.regression.path import WORK_PER_CALL, Nulls, Walk
 from msengine.regression.problem import Problem, Terms
 from msengine.regression.replicate_expansion import ReplicateExpansion, followed, is_worthwhile
-from msengine.regression.solver import ESTIMATE_TOLERANCE, derivatives, new_newton
+from msengine.regression.solver import (
+    ESTIMATE_TOLERANCE,
+    derivatives,
+    new_newton,
+    replicate_tolerance,
+)
 from msengine_kernels.binomial import Cells, score_terms
 from msengine_kernels.coefficient_path import DIVERGED, NO_FOLLOW_UP, ONE_RESPONSE, Path
 from msengine_kernels.cohort import OPEN, Cohort, Tally, advance, unit_scores
@@ -154,11 +159,8 @@ class LandmarkProblem(Problem):
 
     def _refit(self, factors: Floats, positions: Positions, beta: Floats) -> Nulls:
         cells, cohort = drawn_part(self._cells, self._cohort, factors, self._room())
-        return list(
-            enumerate(
-                self._equations(cells, cohort).solve(positions, beta, self.replicate_tolerance)
-            )
-        )
+        tolerance = replicate_tolerance(self._cells.reach)
+        return list(enumerate(self._equations(cells, cohort).solve(positions, beta, tolerance)))
 
     def prepare_replicates(self, runner: Runner) -> None:
         positions, sizes = self.at[self.solved], (len(self.rows), self._cells.x[:, 0].size)
@@ -170,12 +172,7 @@ class LandmarkProblem(Problem):
                 self.outcome, self.rows, self.units[self.unit], self._updates[positions]
             )
             self._expansion = ReplicateExpansion(
-                sample,
-                self.terms.model,
-                self.beta[positions],
-                self._cells.reach,
-                self.replicate_tolerance,
-                runner,
+                sample, self.terms.model, self.beta[positions], self._cells.reach, runner
             )
 
     def _refit_together(self, draws: Draws, beta: Floats) -> Bools:
@@ -199,7 +196,7 @@ class LandmarkProblem(Problem):
         positions, count = self.at[self.solved[times]], times.size
         beta = np.repeat(self.beta[None, positions], len(factors), axis=0)
         left = np.count_nonzero(factors, axis=1) == 0
-        newton = new_newton(self.varying, self.replicate_tolerance)
+        newton = new_newton(self.varying, replicate_tolerance(self._cells.reach))
         fresh, status = np.zeros(count, dtype=bool), np.empty(count, dtype=np.int32)
         path = Path(self._updates[positions], fresh, beta[0], status, self._factors[times])
         problem = (self._cells, self._cohort, self.terms.model, newton, path, self._room())

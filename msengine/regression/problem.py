@@ -22,14 +22,12 @@ from msengine.inference.bootstrap import Draws
 from msengine.regression.basis import Basis, collinearity_notes
 from msengine.regression.equations import Equations, Influence
 from msengine.regression.path import Nulls
-from msengine.regression.solver import REPLICATE_TOLERANCE
 from msengine_kernels.compiling import Bools, Floats, Positions
 from msengine_kernels.draws import multiplied_sums
 from msengine_kernels.lanes import LANES
 from msengine_kernels.links import CAUCHIT, IDENTITY, Model
 
 _FAR_OUT = 30
-_USUAL_REACH = 5.0  # standard deviations
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,12 +178,6 @@ class Problem(ABC):
             "them."
             for k in far
         ]
-
-    @cached_property
-    def replicate_tolerance(self) -> float:
-        """Tighter for a rare level or an outlier, which magnifies an error in whitened terms."""
-        reach = max(self.rows.max(initial=_USUAL_REACH), -self.rows.min(initial=0))
-        return REPLICATE_TOLERANCE * _USUAL_REACH / reach
 
     @cached_property
     def solved(self) -> Positions:

@@ -26,7 +26,7 @@ from msengine.regression.fit import RegressionFit
 from msengine.regression.inference import Fitted, infer
 from msengine.regression.path import Nulls
 from msengine.regression.problem import Problem, Terms
-from msengine.regression.solver import ESTIMATE_TOLERANCE, LINKS, Link
+from msengine.regression.solver import ESTIMATE_TOLERANCE, LINKS, Link, replicate_tolerance
 from msengine_kernels.binomial import score_terms
 from msengine_kernels.compiling import Bools, Floats, Positions
 from msengine_kernels.lanes import LANES
@@ -83,7 +83,11 @@ class _PseudoProblem(Problem):
     def _refit(self, factors: Floats, positions: Positions, beta: Floats) -> Nulls:
         values = self._sample.infinitesimal(factors)[:, 0]
         return self._solve(
-            values, self.subjects.weight * factors, positions, beta, self.replicate_tolerance
+            values,
+            self.subjects.weight * factors,
+            positions,
+            beta,
+            replicate_tolerance(self._cells.reach),
         )
 
     def failures(self) -> list[str]:

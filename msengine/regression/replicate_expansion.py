@@ -16,6 +16,7 @@ from msengine.inference.batches import Runner, stop_if_abandoned
 from msengine.inference.bootstrap import Draws
 from msengine.regression.outcome import Outcome
 from msengine.regression.path import WORK_PER_CALL
+from msengine.regression.solver import replicate_tolerance
 from msengine_kernels.cohort import CENSORED, GOES_ON
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 from msengine_kernels.lanes import LANES
@@ -79,16 +80,10 @@ def followed(outcome: Outcome, rows: Floats, unit: Codes, updates: Positions) ->
 
 class ReplicateExpansion:
     def __init__(
-        self,
-        sample: Followed,
-        model: Model,
-        beta: Floats,
-        reach: Floats,
-        tolerance: float,
-        runner: Runner,
+        self, sample: Followed, model: Model, beta: Floats, reach: Floats, runner: Runner
     ) -> None:
         self._sample, self._model, self._beta, self._reach = sample, model, beta, reach
-        self._tolerance = tolerance
+        self._tolerance = replicate_tolerance(reach)
         self._terms = _polynomial(beta.shape[1])
         everyone = sample._replace(unit=np.zeros_like(sample.unit))
         ones = np.ones((1, LANES), np.int8)

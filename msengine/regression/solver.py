@@ -21,7 +21,13 @@ LINKS = {
 }
 # Bounds on the error in whitened coefficients.
 ESTIMATE_TOLERANCE = 1e-11
-REPLICATE_TOLERANCE = 1e-6
+_REPLICATE_TOLERANCE = 1e-6
+_USUAL_REACH = 5.0  # standard deviations
+
+
+def replicate_tolerance(reach: Floats) -> float:
+    """Tighter for a rare level or an outlier, which magnifies an error in whitened terms."""
+    return _REPLICATE_TOLERANCE * _USUAL_REACH / reach.max(initial=_USUAL_REACH)
 
 
 def new_newton(p: int, tolerance: float) -> Newton:

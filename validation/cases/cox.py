@@ -79,28 +79,30 @@ def multiplier(h: ms.Histories, seed: int) -> Findings:
     return _effects(REGRESSION, ms.cox(h, {ONSET: "x"}, **booted(seed, kind="multiplier")))
 
 
+def _no_effect_of_z(name: str, model: ms.CoxModel, **options: str) -> Findings:
+    ratios = model.hazard_ratios("z", reference=0, values=[0.7], **options)
+    return coverage(name, ratios, lambda row: 1.0)
+
+
 def spline(choice: str, h: ms.Histories, seed: int) -> Findings:
     model = ms.cox(h, {ONSET: "x + z"}, splines={"z": SPLINES[choice]}, **QUIET)
     yield from size("linearity", model.smoothing())
     yield from size("no effect", model.test("z"))
     for variance in ("model", "sandwich"):
-        ratios = model.hazard_ratios("z", reference=0, values=[0.7], variance=variance)
-        yield from coverage(f"hazard_ratios {variance}", ratios, lambda row: 1.0)
+        yield from _no_effect_of_z(f"hazard_ratios {variance}", model, variance=variance)
 
 
 def spline_bootstrap(h: ms.Histories, seed: int) -> Findings:
     options = booted(seed, kind="multiplier")
     model = ms.cox(h, {ONSET: "x + z"}, splines={"z": SPLINES["aic"]}, **options)
-    ratios = model.hazard_ratios("z", reference=0, values=[0.7])
-    return coverage("hazard_ratios", ratios, lambda row: 1.0)
+    return _no_effect_of_z("hazard_ratios", model)
 
 
 def spline_clustered(h: ms.Histories, seed: int) -> Findings:
     for choice in ("df", "mixed"):
         model = ms.cox(h, {ONSET: "x + z"}, splines={"z": SPLINES[choice]}, **QUIET)
         yield from size(f"no effect {choice}", model.test("z"))
-        ratios = model.hazard_ratios("z", reference=0, values=[0.7])
-        yield from coverage(f"hazard_ratios {choice}", ratios, lambda row: 1.0)
+        yield from _no_effect_of_z(f"hazard_ratios {choice}", model)
 
 
 def frailty(h: ms.Histories, seed: int) -> Findings:

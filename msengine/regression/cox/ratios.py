@@ -70,6 +70,10 @@ def differences(
     return design[:-1] - design[-1]
 
 
+def _variances(x: Floats, covariance: Floats) -> Floats:
+    return np.maximum(((x @ covariance) * x).sum(axis=1), 0)
+
+
 def ratio_curve(
     logs: Curves,
     x: Floats,
@@ -82,7 +86,7 @@ def ratio_curve(
 
     `choice` is a covariance that adds to the analytic one, or to that of the replicates.
     """
-    notes, added = [], np.maximum(((x @ choice) * x).sum(axis=1), 0)
+    notes, added = [], _variances(x, choice)
     if np.isnan(logs.estimate).any():
         notes.append("Hazard ratios are missing where their coefficients are.")
     if settings.bootstrap and replicates is not None:
@@ -95,7 +99,7 @@ def ratio_curve(
         notes += summarise([logs], [draws], settings.bootstrap, settings.confidence_level)
         logs.replicates = np.exp(draws)
     elif settings.analytic:
-        variance = np.maximum(((x @ covariance) * x).sum(axis=1), 0) + added
+        variance = _variances(x, covariance) + added
         add_limits(logs, np.sqrt(variance)[None], settings.confidence_level)
     ratio = np.exp(logs.estimate)
     columns = {

@@ -76,6 +76,10 @@ class Smooth:
         return np.ix_(self.columns, self.columns)
 
     @property
+    def by_criterion(self) -> bool:
+        return isinstance(self.spline.smoothing, str)
+
+    @property
     def roughness(self) -> Floats:
         differences = np.diff(np.eye(self.columns.size + 1), 2, axis=0)[:, 1:]
         return differences.T @ differences
@@ -130,7 +134,7 @@ def fit_smooths(blocks: list[Block], smooths: list[Smooth], wanted: Bools) -> So
         solution = maximise(
             blocks, penalty_of(smooths, weights, wanted.size), wanted, solution.beta
         )
-        by_criterion = np.array([isinstance(s.spline.smoothing, str) for s in smooths])
+        by_criterion = np.array([s.by_criterion for s in smooths])
         if (np.abs(np.log(weights / previous)) < np.where(by_criterion, 1e-3, 1e-10)).all():
             break
     solution.extras.update(extras)
@@ -191,15 +195,15 @@ def choice_covariance(blocks: list[Block], smooths: list[Smooth], solution: Solu
     The fits at other penalties scatter about the chosen one, with the weights exp(-criterion).
     """
     out = np.zeros_like(solution.information)
-    if not _can_choose(solution):
+    chosen = [k for k, smooth in enumerate(smooths) if smooth.by_criterion]
+    if not chosen or not _can_choose(solution):
         return out
     weights = np.array([smooth.weight(solution.penalty) for smooth in smooths])
     grid = np.log(_first_weight(blocks)) + np.linspace(*_LOG_RANGE, 53)
-    for k, smooth in enumerate(smooths):
-        if isinstance(smooth.spline.smoothing, str):
-            at = partial(_at_weight, solution, smooths, weights, k)
-            betas, criteria = map(np.array, zip(*map(at, grid), strict=True))
-            support = np.exp(criteria.min() - criteria)
-            deviations = betas - at(np.log(weights[k]))[0]
-            out += deviations.T * (support / support.sum()) @ deviations
+    for k in chosen:
+        at = partial(_at_weight, solution, smooths, weights, k)
+        betas, criteria = map(np.array, zip(*map(at, grid), strict=True))
+        support = np.exp(criteria.min() - criteria)
+        deviations = betas - at(np.log(weights[k]))[0]
+        out += deviations.T * (support / support.sum()) @ deviations
     return out

@@ -72,7 +72,7 @@ def leading_contrasts(solution: Solution, smooths: list[Smooth], tested: Bools) 
         own = smooth.columns[tested[smooth.columns]]
         root = np.linalg.cholesky(solution.covariance[np.ix_(own, own)])
         vectors = np.linalg.eigh(root.T @ solution.penalty[np.ix_(own, own)] @ root)[1]
-        chosen = isinstance(smooth.spline.smoothing, str)
+        chosen = smooth.by_criterion
         count = _LEADING if chosen else round(smooth.df(solution.information, solution.covariance))
         leading = np.linalg.solve(root.T, vectors[:, : max(count, 1)]).T
         rows.append(np.zeros((len(leading), tested.size)))
@@ -86,7 +86,7 @@ def _shrinkage(solution: Solution, smooth: Smooth) -> Floats:
     removed = np.linalg.eigvals(solution.covariance[at] @ solution.penalty[at]).real
     kept = np.sort(1 - removed)[: penalised_count(solution, smooth)][::-1]
     s = np.clip(kept, 1e-15, 1 - 1e-15)
-    if not isinstance(smooth.spline.smoothing, str):
+    if not smooth.by_criterion:
         return s[None]
     odds = np.outer(_ODDS, s / (1 - s) * (1 - s[0]) / s[0])
     return odds / (1 + odds)

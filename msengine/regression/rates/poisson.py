@@ -162,7 +162,7 @@ class PoissonFit(RateFit):
         observed = np.zeros(theta.size)
         information = np.zeros((theta.size, theta.size))
         for records in self._all_records():
-            (eta, expected) = self._expected(records, theta)
+            eta, expected = self._expected(records, theta)
             events = weight[records.row[records.event]]
             expected[: records.row.size] *= weight[records.row]
             loglik += float(events @ eta[records.event])
