@@ -1,5 +1,6 @@
 """Calls from several threads, after a fork, from a read-only install, and on a shared cache."""
 
+import gc
 import json
 import multiprocessing
 import os
@@ -7,6 +8,7 @@ import shutil
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -18,6 +20,7 @@ from threadpoolctl import threadpool_info
 import msengine as ms
 import msengine_kernels
 from helpers import ILLNESS_DEATH, close, random_cohort
+from msengine.data.design import build_design
 from msengine.exceptions import collecting_warnings
 from msengine.inference.blas import one_blas_thread
 
@@ -104,6 +107,27 @@ def test_threads_that_share_histories_get_the_serial_results(serial, stagger):
             assert_same(found, serial)
     assert_frame_equal(h.to_frame(), rows, check_exact=True)
     assert blas_threads() == before
+
+
+def test_threads_can_read_formulas_while_garbage_is_collected():
+    h = ms.simulate_registry(50, seed=1)
+
+    ages, long_sum = build_design(h, "age").matrix[:, 1], " + ".join(["bmi"] * 40)
+
+    def shift(k, depth=0):
+        if depth < k % 5:  # The fault needs threads at different depths of their stacks.
+            return shift(k, depth + 1)
+        return ages[0] - build_design(h, f"I(age - {k}) + I({long_sum})").matrix[0, 1]
+
+    thresholds = gc.get_threshold()
+    gc.callbacks.append(lambda *_: time.sleep(1e-5))  # Other threads run in the midst of a parse.
+    gc.set_threshold(5, 10**6)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            close(list(pool.map(shift, range(100))), range(100))
+    finally:
+        gc.callbacks.pop()
+        gc.set_threshold(*thresholds)
 
 
 def test_blas_gets_its_threads_back_when_the_first_caller_is_not_the_last_to_leave():

@@ -13,6 +13,7 @@ import pandas as pd
 from msengine.data.episodes import Episodes
 from msengine.data.frames import respellings
 from msengine.data.histories import Histories
+from msengine.data.parsing import one_parser
 from msengine.data.sandbox import check_formula
 from msengine.data.wording import gigabytes, listed, require_columns, shown, suggestion
 from msengine_kernels.compiling import Bools, Floats, Positions
@@ -25,7 +26,8 @@ MOST_COLUMNS = 500
 def _parse(formula: str) -> Any:
     import formulaic
 
-    return formulaic.Formula(formula)
+    with one_parser:
+        return formulaic.Formula(formula)
 
 
 def formula_variables(formula: str, frame: pd.DataFrame) -> list[str]:
@@ -36,9 +38,9 @@ def formula_variables(formula: str, frame: pd.DataFrame) -> list[str]:
         raise ValueError(f"Give the covariates alone, as in 'age + sex', not {formula!r}.")
     try:
         parsed = _parse(formula)
-        needed = {str(name) for name in parsed.required_variables} | _arguments(
-            parsed, frame.columns
-        )
+        with one_parser:
+            needed = {str(name) for name in parsed.required_variables}
+        needed |= _arguments(parsed, frame.columns)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
         raise ValueError(f"The formula {formula!r} cannot be read: {reason}") from None
@@ -180,7 +182,7 @@ def _materialise(make: Callable[[], Any], rows: int) -> tuple[Floats, Any]:
     import formulaic
 
     try:
-        with np.errstate(all="ignore"):
+        with one_parser, np.errstate(all="ignore"):
             made = make()
     except formulaic.errors.FormulaicError as error:
         raise ValueError(f"The formula cannot be evaluated: {error}") from None

@@ -24,6 +24,7 @@ from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.faults import Faults
 from msengine.data.frames import as_frame, respellings, words_in
 from msengine.data.graph import Graph, Transition, as_list
+from msengine.data.parsing import one_parser
 from msengine.data.units import Units
 from msengine.data.wording import (
     as_html,
@@ -439,7 +440,9 @@ class Histories:
 
     def subset(self, condition: str) -> "Histories":
         """The subjects whose first row meets a condition such as "age > 60", on the same graph."""
-        met = self._spelled(condition).to_frame()[self._episodes.first].eval(condition, level=1)
+        at_entry = self._spelled(condition).to_frame()[self._episodes.first]
+        with one_parser:
+            met = at_entry.eval(condition, level=1)
         if not isinstance(met, pd.Series) or met.dtype.kind != "b":
             raise ValueError(f"{condition!r} must be true or false for each subject.")
         return self._keep(met.to_numpy(dtype=bool, na_value=False)[self._episodes.subject])

@@ -3,6 +3,7 @@
 import ast
 import re
 
+from msengine.data.parsing import one_parser
 from msengine.data.wording import listed
 
 _FUNCTIONS = {"C", "I", "Q", "bs", "cc", "cr", "cs", "poly", "center", "scale", "standardize"}
@@ -71,7 +72,8 @@ def check_expression(code: str) -> None:
     strings_or_names = r"""'[^'\\`]*'|"[^"\\`]*"|`[^`'"\\]*`"""
     plain = re.sub(strings_or_names, lambda m: "column" if m[0][0] == "`" else m[0], code)
     try:
-        tree = ast.parse(plain.strip(), mode="eval")
+        with one_parser:
+            tree = ast.parse(plain.strip(), mode="eval")
         fault = "A backslash or backquote" if re.search(r"[\\`]", plain) else _fault_in(tree)
     except (SyntaxError, RecursionError, MemoryError, ValueError):
         raise ValueError(f"{code!r} is not a valid expression.") from None

@@ -66,7 +66,8 @@ def person_time(
             )
     if not tables:
         raise ValueError("No transition was seen or declared. Declare them with transitions=.")
-    return pd.concat(tables, ignore_index=True).eval("rate = events / person_time")
+    table = pd.concat(tables, ignore_index=True)
+    return table.assign(rate=table["events"] / table["person_time"])
 
 
 def counts_at(
