@@ -20,7 +20,7 @@ from msengine_kernels.draws import Streams, draw_counts, draw_signs, multiplied_
 from msengine_kernels.exponentials import Rates
 from msengine_kernels.lanes import LANES, load, spread, store
 from msengine_kernels.links import Model, taylor_terms
-from msengine_kernels.poisson_counts import poisson_counts
+from msengine_kernels.poisson_counts import BLOCK, poisson_counts
 from msengine_kernels.streams import binomial as draw_binomial
 from naive import binomial, streams
 
@@ -28,8 +28,8 @@ KEY = np.uint64(12345)
 WIDE = np.geomspace(1e-12, 1e6, 100 * LANES)
 
 
-def opened(first, units):
-    out = Streams(np.empty(LANES, np.uint64), np.empty(LANES, np.int64))
+def opened(first, units, width=LANES):
+    out = Streams(np.empty(width, np.uint64), np.empty(width, np.int64))
     open_streams(KEY, first, units, out)
     return out
 
@@ -110,17 +110,17 @@ def test_monomials_spell_out_the_powers_of_a_sum(columns, order):
     )
 
 
-def counts(n, first=0):
-    out = np.empty((n, LANES), dtype=np.int8)
-    draw_counts(opened(first, len(out)), len(out), out[:, None])
+def counts(n, first=0, width=LANES):
+    out = np.empty((n, width), dtype=np.int8)
+    draw_counts(opened(first, n, width), n, out)
     return out.astype(int)
 
 
-@given(st.integers(1, 9000), st.integers(0, 1000))
-def test_counts_add_up_and_depend_on_the_replicate_alone(n, first):
-    drawn = counts(n, first)
+@given(st.integers(1, 9000), st.integers(0, 1000), st.integers(0, 3))
+def test_counts_add_up_and_depend_on_the_replicate_alone(n, first, chunk):
+    drawn = counts(n, first * LANES, 4 * LANES)
     assert (drawn.sum(axis=0) == n).all()
-    assert (drawn[:, 1:] == counts(n, first + 1)[:, :-1]).all()
+    assert (np.hsplit(drawn, 4)[chunk] == counts(n, (first + chunk) * LANES)).all()
 
 
 @given(st.integers(1, 300))
@@ -133,17 +133,27 @@ def test_counts_of_a_small_sample_are_plain_draws(n):
 
 
 @njit
-def _poisson(states, size):
-    out, totals = np.empty((size, LANES), np.int8), np.empty(LANES, np.int64)
-    poisson_counts(states, size, np.empty((2, LANES, 4), np.int16), out, totals)
+def _poisson(states):
+    out, totals = np.empty((BLOCK, LANES), np.int8), np.empty(LANES, np.int64)
+    poisson_counts(states, out, totals)
     return out, totals
 
 
-@given(st.integers(0, 1000), st.integers(0, LANES - 1), st.sampled_from([4, 1024, 12_000]))
-def test_poisson_counts_match_the_twin(first, lane, size):
-    drawn, totals = _poisson(opened(first, 0).state, size)
-    assert drawn[:, lane].tolist() == streams.poisson_counts(int(KEY), first + lane, size)
+@given(st.integers(0, 1000), st.integers(0, LANES - 1))
+def test_poisson_counts_match_the_twin(chunk, lane):
+    drawn, totals = _poisson(opened(chunk * LANES, 0).state)
+    assert drawn[:, lane].tolist() == streams.poisson_counts(int(KEY), chunk * LANES + lane)
     assert (drawn.sum(axis=0) == totals).all()
+
+
+def test_replicates_that_share_random_words_are_independent():
+    drawn = np.minimum(counts(500_000), 3)
+    pairs = [(drawn[:, a], drawn[:, b]) for b in range(LANES) for a in range(b)]
+    pairs += [(drawn[1:, a], drawn[:-1, b]) for b in range(LANES) for a in range(LANES)]
+    tables = (np.bincount(4 * one + other).reshape(4, 4) for one, other in pairs)
+    p = [stats.chi2_contingency(table).pvalue for table in tables]
+    assert min(p) > 0.01 / len(p)
+    assert stats.kstest(p, "uniform").pvalue > 0.01
 
 
 def test_large_counts_come_up_as_often_as_they_should():
@@ -180,7 +190,7 @@ def test_binomial_draws(trials, chance):
 @given(st.integers(1, 200), st.integers(1, 4))
 def test_signs_and_their_sums(n, columns):
     signs, stream = np.empty((n, LANES), dtype=np.int8), streams.words(int(KEY), 7)
-    draw_signs(opened(5, len(signs)), len(signs), signs[:, None])
+    draw_signs(opened(5, len(signs)), len(signs), signs)
     words = [next(stream) for _ in range(4)]
     assert signs[:, 2].tolist() == [2 * (words[i // 64] >> i % 64 & 1) - 1 for i in range(n)]
     values, sums = np.cos(np.arange(n * columns)).reshape(n, columns), np.zeros((columns, LANES))

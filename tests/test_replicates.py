@@ -40,7 +40,7 @@ def test_replicates_that_are_not_kept_add_up_alike_on_any_threads(monkeypatch):
 
 def test_a_seed_keeps_its_draws():
     counts = draws_of(ms.Bootstrap(40, seed=1), ms.simulate_registry(5003, seed=1))
-    assert (counts @ np.arange(5003))[[0, 15, 39]].tolist() == [12574162, 12592822, 12398539]
+    assert (counts @ np.arange(5003))[[0, 15, 39]].tolist() == [12431382, 12490048, 12426039]
 
 
 def expanded(monkeypatch, h, formula, **options):

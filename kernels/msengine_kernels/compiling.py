@@ -14,8 +14,10 @@ Codes = NDArray[np.int32]
 Positions = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
-# Numba compiles a callee anew for each literal integer that it is passed. These are not literal.
+# Numba compiles a callee anew for each literal that it is passed. These are not literal.
 ZERO: Any = np.int64(0)
+TRUE: Any = np.True_
+FALSE: Any = np.False_
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

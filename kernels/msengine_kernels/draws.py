@@ -1,4 +1,4 @@
-"""Bootstrap draws: one byte per unit and replicate, LANES replicates side by side."""
+"""Bootstrap draws: one byte per unit and replicate, with the replicates side by side."""
 
 from typing import Any, NamedTuple
 
@@ -6,18 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msengine_kernels.compiling import Codes, Floats, Positions, inlined, kernel
-from msengine_kernels.lanes import LANES, add_to, copy_row, item, load
-from msengine_kernels.poisson_counts import QUARTERS, poisson_counts
+from msengine_kernels.lanes import add_to, item, load
+from msengine_kernels.poisson_counts import BITS, BLOCK, poisson_counts
 from msengine_kernels.streams import binomial, open_stream, random_bits, uniform
 
-_BITS = 10
-BLOCK = 1 << _BITS  # A block of counts stays in the first-level cache.
-_PER_WORD = 64 // _BITS
-_TILE = 64  # units, whose rows stay in that cache until each chunk is copied in
+_PER_WORD = 64 // BITS
 
 
 class Streams(NamedTuple):
-    """Where some chunks of LANES replicates have got to."""
+    """Where some replicates have got to."""
 
     state: NDArray[np.uint64]
     remaining: Positions  # draws
@@ -25,87 +22,73 @@ class Streams(NamedTuple):
 
 @kernel
 def open_streams(key: np.uint64, first: int, n: int, out: Streams) -> None:
-    """Stream k is replicate first + k, of n units."""
+    """Stream k is replicate first + k, of n units. `first` is a multiple of LANES."""
     for k in range(out.state.size):
         out.state[k], out.remaining[k] = open_stream(key, first + k), n
 
 
 @inlined
-def _add_draws(
-    state: np.uint64, wanted: int, size: int, packed: bool, lane: int, out: NDArray[np.int8]
-) -> np.uint64:
-    """Count so many draws among the first `size` units, one at a time.
-
-    `packed` takes several from each word, and needs a size of BLOCK.
-    """
-    if packed:
-        for _ in range(wanted // _PER_WORD):
-            state, bits = random_bits(state)
-            for part in range(_PER_WORD):
-                out[(bits >> np.uint64(_BITS * part)) & np.uint64(BLOCK - 1), lane] += 1
-        wanted %= _PER_WORD
-    for _ in range(wanted):
-        state, position = uniform(state)
-        out[np.uint32(np.int32(position * size)), lane] += 1
+def _top_up(state: np.uint64, wanted: int, lane: int, out: NDArray[np.int8]) -> np.uint64:
+    """Count so many draws among a whole block, several from each word."""
+    for done in range(0, wanted, _PER_WORD):
+        state, bits = random_bits(state)
+        for part in range(_PER_WORD):
+            row = (bits >> np.uint64(BITS * part)) & np.uint64(BLOCK - 1)
+            out[row, np.uint64(lane)] += done + part < wanted
     return state
 
 
 @inlined
-def _draw_block(streams: Streams, left: int, size: int, room: Any, out: NDArray[np.int8]) -> None:
-    """The counts of LANES streams, for the first `size` of the units that are left."""
-    (states, remaining), (tallies, totals), whole = streams, room, size < left
-    if whole:
-        poisson_counts(states, BLOCK, tallies, out, totals)
-    for lane in range(LANES):
-        state, wanted = states[lane], remaining[lane]
-        if whole:
-            state, wanted = binomial(state, wanted, BLOCK / left)
+def _draw_block(streams: Streams, left: int, totals: Positions, out: NDArray[np.int8]) -> None:
+    """The counts of the first BLOCK of the units that are left, given Poisson counts."""
+    states, remaining = streams
+    for lane in range(states.size):
+        state, wanted = binomial(states[lane], remaining[lane], BLOCK / left)
         remaining[lane] -= wanted
-        if whole and totals[lane] <= wanted:
-            wanted -= totals[lane]
-        else:  # The last block, and about one in a hundred of the others.
-            for i in range(size):
-                out[i, lane] = 0
-        states[lane] = _add_draws(state, wanted, size, whole, lane, out)
+        if totals[lane] > wanted:  # About one block in forty.
+            out[:, lane], totals[lane] = 0, 0
+        states[lane] = _top_up(state, wanted - totals[lane], lane, out)
+
+
+@inlined
+def _draw_last(streams: Streams, out: NDArray[np.int8]) -> None:
+    out[:] = 0
+    for lane in range(streams.state.size):
+        state = streams.state[lane]
+        for _ in range(streams.remaining[lane]):
+            state, position = uniform(state)
+            out[np.uint32(np.int32(position * out.shape[0])), lane] += 1
 
 
 @kernel
 def draw_counts(streams: Streams, n: int, out: NDArray[np.int8]) -> None:
     """Write how often each of the next units comes up, when n units are left to share the draws.
 
-    out : (units, chunks, LANES), for all n or for whole blocks that leave at least one more.
+    out : (units, streams), for all n or for whole blocks that leave at least one more.
     Binomials share the draws among blocks of units, so no draw misses the cache. Poisson counts,
     which are multinomial given their total, stand for nine tenths of a block's draws, and the rest
     are added singly. The counts are exactly multinomial.
     """
-    chunks, start = out.shape[1], 0
-    counts = np.empty((chunks, 2 * BLOCK + 64, LANES), np.int8)  # The 64 spread them in the cache.
-    room = np.empty((2, LANES, QUARTERS), np.int16), np.empty(LANES, np.int64)
-    while start < out.shape[0]:
-        size = n - start if n - start < 2 * BLOCK else BLOCK
-        for chunk in range(chunks):
-            own = slice(chunk * LANES, (chunk + 1) * LANES)
-            lanes = Streams(streams.state[own], streams.remaining[own])
-            _draw_block(lanes, n - start, size, room, counts[chunk])
-        for first in range(0, size, _TILE):
-            for chunk in range(chunks):
-                for i in range(first, min(first + _TILE, size)):
-                    copy_row(out, (start + i, chunk), counts, (chunk, i))
-        start += size
+    totals = np.empty_like(streams.remaining)
+    for start in range(0, out.shape[0], BLOCK):
+        if n - start < 2 * BLOCK:
+            _draw_last(streams, out[start:])
+            return
+        poisson_counts(streams.state, out[start : start + BLOCK], totals)
+        _draw_block(streams, n - start, totals, out[start : start + BLOCK])
 
 
 @kernel
 def draw_signs(streams: Streams, n: int, out: NDArray[np.int8]) -> None:
     """As `draw_counts`, but independent signs, -1 or +1."""
     states, words = streams.state, np.empty_like(streams.state)
-    flat = out.reshape(out.shape[0], states.size)
     for unit in range(out.shape[0]):
         bit = np.uint64(unit % 64)
         if bit == 0:
             for k in range(states.size):
                 states[k], words[k] = random_bits(states[k])
         for k in range(states.size):
-            flat[unit, k] = 2 * np.int8((words[k] >> bit) & np.uint64(1)) - 1
+            out[unit, k] = 2 * np.int8((words[k] >> bit) & np.uint64(1)) - 1
 
 
 @kernel

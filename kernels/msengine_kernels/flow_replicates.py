@@ -9,20 +9,30 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from msengine_kernels.compiling import ZERO, Codes, Floats, Positions, helper, inlined, kernel
+from msengine_kernels.compiling import (
+    FALSE,
+    TRUE,
+    ZERO,
+    Codes,
+    Floats,
+    Positions,
+    helper,
+    inlined,
+    kernel,
+)
 from msengine_kernels.flows import GAIN, JOINED, LEFT, LOSS, NOWHERE, Flows
 from msengine_kernels.lanes import (
     LANES,
     Lanes,
+    add_rows,
     add_to,
     if_less,
     item,
     load,
+    multiply_add,
     prefetch,
-    rounded_product,
     spread,
     store,
-    sum_of_rows,
 )
 
 WIDE = 4
@@ -41,6 +51,7 @@ class _Sweep(NamedTuple):
     draws: NDArray[Any]
     base: float
     scale: float
+    plain: bool  # The draws are the weights.
     state: Floats  # for each slot a row of masses, then one of the weights at risk
     waiting: Floats  # the same for each move of a step: its amount, then its weight
 
@@ -63,109 +74,132 @@ def _places(flows: Flows) -> Codes:
     return places
 
 
-@inlined
-def _amount(mass: Lanes, size: Lanes, moved: Lanes) -> Lanes:
-    """Not fused with what follows, so that every form gives the same digits."""
-    return rounded_product(mass, moved / if_less(_NOBODY, size, size, _NOBODY))
+@helper
+def _all_ones(weight: Floats) -> bool:
+    others = 0
+    for i in range(weight.size):
+        others += weight[i] != 1.0
+    return others == 0
 
 
 @inlined
-def _apply(sweep: _Sweep, k: int, at: int, moved: Lanes, amount: Lanes) -> None:
-    add_to(sweep.state, item(sweep.places, (k, GAIN)) + at, amount)
-    add_to(sweep.state, item(sweep.places, (k, LOSS)) + at, -amount)
-    add_to(sweep.state, item(sweep.places, (k, LEFT)) + _ROW + at, -moved)
-    add_to(sweep.state, item(sweep.places, (k, JOINED)) + _ROW + at, moved)
+def _at_risk(state: Floats, at: int) -> Lanes:
+    size = load(state, at + _ROW)
+    return if_less(size, _NOBODY, _NOBODY, size)
+
+
+@inlined
+def _apply(sweep: _Sweep, k: int, at: int, moved: Lanes, mass: Lanes, share: Lanes) -> None:
+    """Any kind of move, with the digits that `_wide_move` gives."""
+    places, state = sweep.places, sweep.state
+    gain, loss = item(places, (k, GAIN)) + at, item(places, (k, LOSS)) + at
+    store(state, gain, multiply_add(mass, share, load(state, gain)))
+    store(state, loss, multiply_add(-mass, share, load(state, loss)))
+    left = item(places, (k, LEFT)) + at
+    store(state, left + _ROW, _at_risk(state, left) - moved)
+    add_to(state, item(places, (k, JOINED)) + _ROW + at, moved)
+
+
+@inlined
+def _moved(sweep: _Sweep, at: int, weight: float, plain: bool) -> Lanes:
+    drawn = load(sweep.draws, at)
+    return drawn if plain else multiply_add(drawn, sweep.scale * weight, sweep.base * weight)
+
+
+@inlined
+def _wide_move(sweep: _Sweep, form: int, k: int, row: int, weight: float, plain: bool) -> None:
+    """Each call has a constant form and plainness, so that it compiles to what those need."""
+    places, state = sweep.places, sweep.state
+    left, joined = item(places, (k, LEFT)), item(places, (k, JOINED))
+    gain = item(places, (k, GAIN))
+    for at in range(0, _ROW, LANES):
+        moved, size = _moved(sweep, row + at, weight, plain), _at_risk(state, left + at)
+        store(state, left + _ROW + at, size - moved)
+        if form == _TRANSITION:
+            add_to(state, joined + _ROW + at, moved)
+        if form != _CENSORING:
+            share, mass = moved / size, load(state, left + at)
+            store(state, gain + at, multiply_add(mass, share, load(state, gain + at)))
+            store(state, left + at, multiply_add(-mass, share, mass))
 
 
 @inlined
 def _single_moves(
-    flows: Flows, sweep: _Sweep, chunks: int, move: int, member: int, run: int
+    flows: Flows, sweep: _Sweep, chunks: int, move: int, member: int, run: int, plain: bool
 ) -> None:
     """Untied times make long runs of steps with one member each."""
-    places, draws, base, scale, state, _ = sweep
     ahead = min(_LOOK_AHEAD, flows.unit.size - member - run)
     for i in range(run):
-        prefetch(draws, item(flows.unit, member + i + ahead) * chunks * LANES)
+        prefetch(sweep.draws, item(flows.unit, member + i + ahead) * chunks * LANES)
         row, k = item(flows.unit, member + i) * chunks * LANES, item(flows.kind, move + i)
-        own = item(flows.weight, member + i)
-        slope, level = scale * own, base * own
-        source, form = item(places, (k, _SOURCE)), item(places, (k, _FORM))
+        weight, form = item(flows.weight, member + i), item(sweep.places, (k, _FORM))
         # The form cannot be predicted. A branch on it pays only if several chunks share it.
         if chunks == 1 or form == _ANY:
-            for v in range(chunks):
-                moved, at = load(draws, row + v * LANES) * slope + level, source + v * LANES
-                _apply(
-                    sweep,
-                    k,
-                    v * LANES,
-                    moved,
-                    _amount(load(state, at), load(state, at + _ROW), moved),
-                )
-        elif form == _CENSORING:
-            left = item(places, (k, LEFT)) + _ROW
-            for v in range(chunks):
-                add_to(state, left + v * LANES, -(load(draws, row + v * LANES) * slope + level))
+            source = item(sweep.places, (k, _SOURCE))
+            for at in range(0, chunks * LANES, LANES):
+                moved = _moved(sweep, row + at, weight, plain)
+                share = moved / _at_risk(sweep.state, source + at)
+                _apply(sweep, k, at, moved, load(sweep.state, source + at), share)
+        elif form == _TRANSITION:
+            _wide_move(sweep, ZERO + _TRANSITION, k, row, weight, plain)
+        elif form == _ABSORPTION:
+            _wide_move(sweep, ZERO + _ABSORPTION, k, row, weight, plain)
         else:
-            gain, joined = item(places, (k, GAIN)), item(places, (k, JOINED)) + _ROW
-            for v in range(chunks):
-                moved, at = load(draws, row + v * LANES) * slope + level, source + v * LANES
-                mass, size = load(state, at), load(state, at + _ROW)
-                amount = _amount(mass, size, moved)
-                store(state, at + _ROW, size - moved)
-                store(state, at, mass - amount)
-                add_to(state, gain + v * LANES, amount)
-                if form == _TRANSITION:
-                    add_to(state, joined + v * LANES, moved)
+            _wide_move(sweep, ZERO + _CENSORING, k, row, weight, plain)
 
 
 @inlined
 def _weigh_members(flows: Flows, sweep: _Sweep, chunks: int, begin: int, end: int, at: int) -> None:
     """Write the weight that moves to sweep.waiting[at:]."""
-    unit, weight, draws = flows.unit, flows.weight, sweep.draws
-    ahead = min(_LOOK_AHEAD, unit.size - end)
+    unit, weight, draws, waiting = flows.unit, flows.weight, sweep.draws, sweep.waiting
+    ahead, width, undrawn = min(_LOOK_AHEAD, unit.size - end), chunks * LANES, 0.0
+    for v in range(0, width, LANES):
+        store(waiting, at + v, 0.0)
     for first in range(begin, end, _PIECE):
-        last, plain, equal = min(first + _PIECE, end), 0.0, True
-        for i in range(first, last):
-            prefetch(draws, item(unit, i + ahead) * chunks * LANES)
-            plain, equal = plain + item(weight, i), equal & (item(weight, i) == item(weight, first))
-        for v in range(chunks):
-            if equal:
-                summed = sum_of_rows(draws, unit, first, last, chunks * LANES, v * LANES)
-                summed = rounded_product(summed, item(weight, first))
-            else:
+        last, equal = min(first + _PIECE, end), True
+        for i in range(first, first if sweep.plain else last):
+            prefetch(draws, item(unit, i + ahead) * width)
+            undrawn += item(weight, i)
+            equal &= item(weight, i) == item(weight, first)
+        chosen, factor = (unit, first, last, ahead), sweep.scale * item(weight, first)
+        if equal and chunks == 1:
+            add_rows(waiting, at, draws, LANES, chosen, factor)
+        elif equal:
+            add_rows(waiting, at, draws, _ROW, chosen, factor)
+        else:
+            for v in range(0, width, LANES):
                 summed = spread(0.0)
                 for i in range(first, last):
-                    summed += load(draws, (item(unit, i) * chunks + v) * LANES) * item(weight, i)
-            summed = rounded_product(summed, sweep.scale) + rounded_product(sweep.base, plain)
-            earlier = spread(0.0) if first == begin else load(sweep.waiting, at + v * LANES)
-            store(sweep.waiting, at + v * LANES, earlier + summed)
+                    drawn = load(draws, item(unit, i) * width + v)
+                    summed = multiply_add(drawn, item(weight, i), summed)
+                store(waiting, at + v, multiply_add(summed, sweep.scale, load(waiting, at + v)))
+    if sweep.base != 0.0:
+        for v in range(0, width, LANES):
+            add_to(waiting, at + v, spread(sweep.base * undrawn))
 
 
 @inlined
 def _tied_moves(flows: Flows, sweep: _Sweep, chunks: int, begin: int, end: int) -> None:
     """All moves of a step see the values from before it."""
-    places, _, _, _, state, waiting = sweep
+    places, state, waiting = sweep.places, sweep.state, sweep.waiting
     for move in range(begin, end):
         k, own = item(flows.kind, move), 2 * _ROW * (move - begin)
         members = item(flows.first_member, move), item(flows.first_member, move + 1)
         _weigh_members(flows, sweep, chunks, members[0], members[1], own + _ROW)
         if item(places, (k, _FORM)) != _CENSORING:
-            for v in range(chunks):
-                at = item(places, (k, _SOURCE)) + v * LANES
-                moved = load(waiting, own + _ROW + v * LANES)
-                store(
-                    waiting,
-                    own + v * LANES,
-                    _amount(load(state, at), load(state, at + _ROW), moved),
-                )
+            source = item(places, (k, _SOURCE))
+            for at in range(0, chunks * LANES, LANES):
+                share = load(waiting, own + _ROW + at) / _at_risk(state, source + at)
+                store(waiting, own + at, load(state, source + at) * share)
     for move in range(begin, end):
         k, own = item(flows.kind, move), 2 * _ROW * (move - begin)
-        for v in range(chunks):
-            moved = load(waiting, own + _ROW + v * LANES)
-            if item(places, (k, _FORM)) == _CENSORING:
-                add_to(state, item(places, (k, LEFT)) + _ROW + v * LANES, -moved)
+        left, form = item(places, (k, LEFT)), item(places, (k, _FORM))
+        for at in range(0, chunks * LANES, LANES):
+            moved = load(waiting, own + _ROW + at)
+            if form == _CENSORING:
+                add_to(state, left + _ROW + at, -moved)
             else:
-                _apply(sweep, k, v * LANES, moved, load(waiting, own + v * LANES))
+                _apply(sweep, k, at, moved, load(waiting, own + at), spread(1.0))
 
 
 @inlined
@@ -180,7 +214,10 @@ def _steps(flows: Flows, sweep: _Sweep, chunks: int, step: int, end: int) -> Non
             continue
         while item(first_member, item(first_move, step + run)) != member + run:
             run //= 2
-        _single_moves(flows, sweep, chunks, move, member, run)
+        if sweep.plain:  # Each call compiles to a loop of its own.
+            _single_moves(flows, sweep, chunks, move, member, run, TRUE)
+        else:
+            _single_moves(flows, sweep, chunks, move, member, run, FALSE)
         step += run
 
 
@@ -196,7 +233,8 @@ def integrate_replicates(
     state, waiting = np.zeros(2 * _ROW * (slots + 2)), np.empty(2 * _ROW * flows.kinds.shape[0])
     for at in range(slots * _ROW):
         state[at + at // _ROW * _ROW] = flows.initial[at // _ROW]
-    sweep = _Sweep(_places(flows), draws.reshape(draws.size), base, scale, state, waiting)
+    plain = base == 0.0 and scale == 1.0 and _all_ones(flows.weight)
+    sweep = _Sweep(_places(flows), draws.reshape(draws.size), base, scale, plain, state, waiting)
     done = ZERO
     for j in range(report.size):
         if width == LANES:

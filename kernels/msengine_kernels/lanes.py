@@ -35,12 +35,13 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, DOUBLES)
 
 
-def _spread(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
+def _spread(context: Any, builder: Any, value: Any, numba_type: Any, size: int = LANES) -> Any:
     if numba_type == lanes_type:
         return value
     number = context.cast(builder, value, numba_type, types.float64)
-    first = builder.insert_element(DOUBLES(ir.Undefined), number, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+    empty = ir.VectorType(ir.DoubleType(), size)(ir.Undefined)
+    first = builder.insert_element(empty, number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), size)(None))
 
 
 def lanewise(emit: Callable[..., Any], *argument_types: Any) -> tuple[Any, Any]:
@@ -125,17 +126,11 @@ def add_to(_: Any, array: Any, index: Any, value: Any) -> Any:
     return (types.none(array, index, value), generate) if fits else None
 
 
-@intrinsic
-def copy_row(_: Any, target: Any, index: Any, source: Any, row: Any) -> Any:
-    """target[index, :] = source[row, :], for any type of number."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        origin = row_pointer(context, builder, types.none(source, row), values[2:])
-        place = row_pointer(context, builder, signature, values)
-        builder.store(builder.load(origin, align=1), place, align=1)
-
-    fits = target.layout == source.layout == "C" and target.dtype == source.dtype
-    return (types.none(target, index, source, row), generate) if fits else None
+def _hint(builder: Any, pointer: Any) -> None:
+    word, address = ir.IntType(32), ir.IntType(8).as_pointer()
+    kind = ir.FunctionType(ir.VoidType(), [address, word, word, word])
+    hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(hint, [builder.bitcast(pointer, address), word(0), word(3), word(1)])
 
 
 @intrinsic
@@ -143,11 +138,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask for array[index] to be brought into the cache."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        word, address = ir.IntType(32), ir.IntType(8).as_pointer()
-        kind = ir.FunctionType(ir.VoidType(), [address, word, word, word])
-        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        pointer = builder.bitcast(_pointer(context, builder, signature, values), address)
-        builder.call(hint, [pointer, word(0), word(3), word(1)])
+        _hint(builder, _pointer(context, builder, signature, values))
 
     return types.none(array, index), generate
 
@@ -185,49 +176,54 @@ def if_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     return lanewise(emit, left, right, then, otherwise)
 
 
-@intrinsic
-def rounded_product(_: Any, left: Any, right: Any) -> Any:
-    """left * right, which is never fused with an addition."""
-    return lanewise(lambda builder, a, b: builder.fmul(a, b), left, right)
+def _multiply_add(builder: Any, *terms: Any) -> Any:
+    vector = terms[0].type
+    kind, name = ir.FunctionType(vector, [vector] * 3), f"llvm.fmuladd.v{vector.count}f64"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), terms)
 
 
 @intrinsic
-def sum_of_rows(
-    _: Any, array: Any, rows: Any, first: Any, last: Any, stride: Any, offset: Any
-) -> Any:
-    """The sum of the lanes at array[rows[i] * stride + offset], for i from `first` to `last` - 1.
+def multiply_add(_: Any, left: Any, right: Any, term: Any) -> Any:
+    """left * right + term, rounded in the same way whatever code stands around it."""
+    return lanewise(_multiply_add, left, right, term)
 
-    Bytes are added up as 16-bit integers, which takes a quarter of the instructions.
+
+@intrinsic(prefer_literal=True)
+def add_rows(_: Any, out: Any, at: Any, array: Any, width: Any, chosen: Any, factor: Any) -> Any:
+    """Add factor times the sum of some rows of a flat array to out[at : at + width].
+
+    The width is a constant. chosen : (rows, first, last, ahead) names rows[first:last], and how
+    far on to prefetch. Bytes are added as 16-bit integers, in a quarter of the instructions.
     """
-    kind = DOUBLES if array.dtype == types.float64 else ir.VectorType(ir.IntType(16), LANES)
+    size, whole = width.literal_value, array.dtype != types.float64
+    doubles = ir.VectorType(ir.DoubleType(), size)
+    kind = ir.VectorType(ir.IntType(16), size) if whole else doubles
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        rows, first, last, ahead = cgutils.unpack_tuple(builder, values[4])
+
+        def row(i: Any) -> Any:
+            place = _pointer(context, builder, types.none(chosen[0], types.intp), [rows, i])
+            number = context.cast(builder, builder.load(place), chosen[0].dtype, types.intp)
+            where = [values[2], builder.mul(number, cgutils.intp_t(size))]
+            return row_pointer(context, builder, types.none(array, types.intp), where, size)
+
         summed = cgutils.alloca_once_value(builder, kind(None))
-        one = context.get_constant(types.intp, 1)
-        with cgutils.for_range_slice(builder, values[2], values[3], one) as (i, _):
-            row = builder.load(
-                _pointer(context, builder, types.none(rows, types.intp), [values[1], i])
-            )
-            at = builder.add(
-                builder.mul(context.cast(builder, row, rows.dtype, types.intp), values[4]),
-                values[5],
-            )
-            pointer = row_pointer(context, builder, types.none(array, types.intp), [values[0], at])
-            term, so_far = builder.load(pointer, align=1), builder.load(summed)
-            exact = kind is not DOUBLES
-            builder.store(
-                builder.add(so_far, builder.sext(term, kind))
-                if exact
-                else builder.fadd(so_far, term),
-                summed,
-            )
-        return (
-            builder.load(summed)
-            if kind is DOUBLES
-            else builder.sitofp(builder.load(summed), DOUBLES)
+        with cgutils.for_range_slice(builder, first, last, cgutils.intp_t(1)) as (i, _):
+            _hint(builder, row(builder.add(i, ahead)))
+            term, so_far = builder.load(row(i), align=1), builder.load(summed)
+            term = builder.sext(term, kind) if whole else term
+            builder.store((builder.add if whole else builder.fadd)(so_far, term), summed)
+        total = builder.sitofp(builder.load(summed), doubles) if whole else builder.load(summed)
+        home = row_pointer(context, builder, signature, values, size)
+        terms = (
+            total,
+            _spread(context, builder, values[5], factor, size),
+            builder.load(home, align=1),
         )
+        builder.store(_multiply_add(builder, *terms), home, align=1)
 
-    return lanes_type(array, rows, *[types.intp] * 4), generate
+    return types.none(out, at, array, width, chosen, factor), generate
 
 
 def _define_operator(instruction: str, *symbols: Any) -> None:

@@ -1,95 +1,80 @@
-"""Independent Poisson counts from 16 random bits each, for LANES streams side by side.
+"""Independent Poisson counts from a random byte each, for a block of units and many streams.
 
-Each small count owns a whole number of the 65,536 values. The few values that are left over stand
-for the rest of the distribution, and take a second draw. So the counts are exact.
+Each count up to 4 owns a whole number of the 256 values, and at this mean those shares are within
+0.4% of the Poisson chances. So many counts, picked at random, are then replaced by draws from
+what the shares leave over, which makes the distribution exact.
 """
 
 import math
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils, types
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from msengine_kernels.compiling import Positions, inlined
-from msengine_kernels.lanes import LANES, item, row_pointer
-from msengine_kernels.streams import next_words, uniform
+from msengine_kernels.compiling import Floats, Positions, helper, inlined
+from msengine_kernels.streams import fraction, random_bits, skipped, uniform
 
-QUARTERS = 4
-_MEAN, _SMALL = 0.9, 7
-_CHANCES = np.array([math.exp(-_MEAN) * _MEAN**k / math.factorial(k) for k in range(20)])
-_OWNED = np.floor(2**16 * _CHANCES) * (np.arange(_CHANCES.size) < _SMALL)
-_EDGES = np.cumsum(_OWNED[:_SMALL]).astype(int).tolist()
-_REST = np.cumsum(2**16 * _CHANCES - _OWNED)[:-1] / (2**16 - _OWNED.sum())
-
-_SIZE = QUARTERS * LANES
-_SHORTS, _BYTES, _PLACES = (ir.VectorType(ir.IntType(bits), _SIZE) for bits in (16, 8, 32))
+BITS = 10
+BLOCK = 1 << BITS
+SHARERS = 8  # streams, which take a byte each from the words that the first of them seeds
+_TILE = 32  # units, which stay in the first-level cache; a block's tiles add up within a byte
 
 
-@intrinsic
-def _first_draws(_: Any, states: Any, rows: Any, out: Any, tallies: Any) -> Any:
-    """Fill out[:rows] with counts, or _SMALL for the rest, and advance the states.
+def _poisson(mean: float, size: int) -> Floats:
+    return np.array([math.exp(-mean) * mean**k / math.factorial(k) for k in range(size)])
 
-    tallies : (2, LANES, QUARTERS), the sum and the largest for each quarter of the words.
-    """
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        def place(which: int, index: Any, size: int) -> Any:
-            shape = types.none(signature.args[which], types.intp)
-            return row_pointer(context, builder, shape, [values[which], index], size)
-
-        number, home = cgutils.intp_t, place(0, cgutils.intp_t(0), LANES)
-        state = cgutils.alloca_once_value(builder, builder.load(home, align=1))
-        summed, largest = (cgutils.alloca_once_value(builder, _SHORTS(None)) for _ in range(2))
-        by_row = _PLACES([QUARTERS * lane + k for k in range(QUARTERS) for lane in range(LANES)])
-        with cgutils.for_range_slice(builder, number(0), values[1], number(QUARTERS)) as (row, _):
-            advanced, words = next_words(builder, builder.load(state))
-            builder.store(advanced, state)
-            quarters, counts = builder.bitcast(words, _SHORTS), _SHORTS(None)
-            for count, edge in enumerate(_EDGES, 1):
-                reached = builder.icmp_unsigned(">=", quarters, _SHORTS([edge] * _SIZE))
-                counts = builder.select(reached, _SHORTS([count] * _SIZE), counts)
-            builder.store(builder.add(builder.load(summed), counts), summed)
-            before = builder.load(largest)
-            larger = builder.icmp_unsigned(">", counts, before)
-            builder.store(builder.select(larger, counts, before), largest)
-            small = builder.trunc(counts, _BYTES)
-            builder.store(
-                builder.shuffle_vector(small, small, by_row), place(2, row, _SIZE), align=1
-            )
-        builder.store(builder.load(state), home, align=1)
-        for k, tally in enumerate((summed, largest)):
-            builder.store(builder.load(tally), place(3, number(k), _SIZE), align=1)
-
-    return types.none(states, types.intp, out, tallies), generate
+_CHANCES, _OWNED = _poisson(0.9144, 21), np.array([103, 94, 43, 13, 3] + [0] * 16)
+_REPLACED = 1 / 253
+_EDGES = tuple(np.cumsum(_OWNED[:4]).astype(np.uint8))
+_REST = np.cumsum(_CHANCES - (1 - _REPLACED) * _OWNED / 256)[:-1] / _REPLACED
+# A Poisson number of picks, with repeats, hits each unit independently.
+_PICKS = np.cumsum(_poisson(-BLOCK * math.log1p(-_REPLACED), 32))
 
 
 @inlined
-def poisson_counts(
-    states: NDArray[np.uint64],
-    rows: int,
-    tallies: NDArray[np.int16],
-    out: NDArray[np.int8],
-    totals: Positions,
-) -> None:
-    """Fill out[:rows], (a multiple of QUARTERS, LANES), and each lane's total.
+def _quantile(cumulative: Floats, position: float) -> int:
+    count = 0
+    for k in range(cumulative.size):
+        count += position > cumulative[k]
+    return count
 
-    tallies : (2, LANES, QUARTERS), room to work in.
-    """
-    _first_draws(states, rows, out, tallies)
-    for lane in range(LANES):
-        totals[lane] = 0
-        for quarter in range(QUARTERS):
-            totals[lane] += tallies[0, lane, quarter]
-            if tallies[1, lane, quarter] < _SMALL:
-                continue
-            for row in range(quarter, rows, QUARTERS):
-                if item(out, (row, lane)) == _SMALL:
-                    states[lane], position = uniform(states[lane])
-                    count = 0
-                    for edge in _REST:
-                        count += position > edge
-                    out[row, lane] = count
-                    totals[lane] += count - _SMALL
+
+@helper
+def _first_counts(states: NDArray[np.uint64], out: NDArray[np.int8], totals: Positions) -> None:
+    """The loops over a tile are flat and plain, so that they compile to vector instructions."""
+    width, groups = states.size, states.size // SHARERS
+    seeds, tallies = np.empty(_TILE * groups, np.uint64), np.zeros(_TILE * width, np.uint8)
+    for group in range(groups):
+        states[SHARERS * group], seed = random_bits(states[SHARERS * group])
+        for row in range(_TILE):
+            seeds[row * groups + group] = skipped(seed, row)
+    tiles = out.reshape(BLOCK // _TILE, tallies.size).view(np.uint8)
+    for tile in range(BLOCK // _TILE):
+        values = tiles[tile]
+        words = values.view(np.uint64)
+        for i in range(seeds.size):
+            words[i] = random_bits(skipped(seeds[i], tile * _TILE))[1]
+        for i in range(tallies.size):
+            count = np.uint8(0)
+            for edge in _EDGES:
+                count = np.uint8(count + (values[i] >= edge))
+            values[i] = count
+            tallies[i] += count
+    totals[:] = 0
+    for row in range(_TILE):
+        for lane in range(width):
+            totals[lane] += tallies[row * width + lane]
+
+
+@helper
+def poisson_counts(states: NDArray[np.uint64], out: NDArray[np.int8], totals: Positions) -> None:
+    """Fill out, (BLOCK, streams), and each stream's total. The streams come in SHARERS."""
+    _first_counts(states, out, totals)
+    for lane in range(states.size):
+        state, position = uniform(states[lane])
+        for _ in range(_quantile(_PICKS, position)):
+            state, bits = random_bits(state)
+            row, count = bits & np.uint64(BLOCK - 1), _quantile(_REST, fraction(bits))
+            totals[lane] += count - out[row, lane]
+            out[row, lane] = count
+        states[lane] = state

@@ -4,7 +4,6 @@ A stream's state is one 64-bit word, which the functions take and hand back.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -32,29 +31,28 @@ def random_bits(state: np.uint64) -> tuple[np.uint64, np.uint64]:
     return state, _scramble(state)
 
 
-def next_words(builder: Any, states: Any) -> tuple[Any, Any]:
-    """Emit `random_bits` for a vector of states."""
+@inlined
+def skipped(state: np.uint64, draws: int) -> np.uint64:
+    """The state after so many draws."""
+    return state + np.uint64(draws) * _GOLDEN
 
-    def each(number: Any) -> Any:
-        return states.type([int(number)] * states.type.count)
 
-    states = words = builder.add(states, each(_GOLDEN))
-    for shift, factor in ((30, _FIRST), (27, _SECOND), (31, 1)):
-        words = builder.mul(builder.xor(words, builder.lshr(words, each(shift))), each(factor))
-    return states, words
+@inlined
+def fraction(bits: np.uint64) -> float:
+    """The upper 52 bits, as a point of the open interval (0, 1)."""
+    return (float(np.int64(bits >> np.uint64(12))) + 0.5) * 2.0**-52
 
 
 @inlined
 def uniform(state: np.uint64) -> tuple[np.uint64, float]:
-    """Uniform on the open interval (0, 1)."""
     state, bits = random_bits(state)
-    return state, (float(np.int64(bits >> np.uint64(12))) + 0.5) * 2.0**-52
+    return state, fraction(bits)
 
 
 @inlined
 def uniform_at(state: np.uint64, position: int) -> float:
     """The draw that the stream would give after so many others."""
-    return uniform(state + np.uint64(position) * _GOLDEN)[1]
+    return uniform(skipped(state, position))[1]
 
 
 @helper

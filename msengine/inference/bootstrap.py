@@ -3,7 +3,7 @@
 import secrets
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from msengine.data.units import Units
 from msengine.data.wording import check_choice, check_count
 from msengine.results.storage import stored
-from msengine_kernels.draws import BLOCK, Streams, draw_counts, draw_signs, open_streams
+from msengine_kernels.draws import Streams, draw_counts, draw_signs, open_streams
 from msengine_kernels.lanes import LANES
+from msengine_kernels.poisson_counts import BLOCK
 from msengine_kernels.scale_curves import uniforms
 
 
@@ -90,7 +91,7 @@ def _filler(
     streams = Streams(np.empty(width, dtype=np.uint64), np.empty(width, dtype=np.int64))
     open_streams(stream_key(bootstrap.seed), first, units, streams)
     fill = draw_counts if bootstrap.kind == "resample" else draw_signs
-    return lambda left, out: fill(streams, left, out.reshape(-1, width // LANES, LANES))
+    return partial(fill, streams)
 
 
 def draw_in_parts(bootstrap: Bootstrap, first: int, sizes: list[int]) -> Iterator[NDArray[np.int8]]:

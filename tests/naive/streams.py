@@ -22,21 +22,26 @@ def words(key, number):
         yield _mix(state)
 
 
+def _fraction(word):
+    return ((word >> 12) + 0.5) / 2**52
+
+
 def uniforms(key, number):
-    return (((word >> 12) + 0.5) / 2**52 for word in words(key, number))
+    return map(_fraction, words(key, number))
 
 
-def poisson_counts(key, number, size, mean=0.9):
-    """Counts below 7 own whole numbers of the 2**16 values; other values take a second draw."""
-    stream = words(key, number)
-    values = [word >> 16 * k & 0xFFFF for word in islice(stream, size // 4) for k in range(4)]
-    shares = [2**16 * stats.poisson.pmf(k, mean) for k in range(20)]
-    owners = [k for k in range(7) for _ in range(int(shares[k]))]
-    rest = list(accumulate(share - owners.count(k) for k, share in enumerate(shares)))
-    counts = [owners[value] if value < len(owners) else None for value in values]
-    for at in sorted(range(size), key=lambda at: at % 4):
-        if counts[at] is None:
-            counts[at] = bisect(rest, ((next(stream) >> 12) + 0.5) / 2**52 * rest[-1])
+def poisson_counts(key, number, size=1024, mean=0.9144, replaced=1 / 253):
+    """A byte gives a count up to 4, and then a few counts are drawn from what that leaves over."""
+    stream, lead = words(key, number), number - number % 8
+    seed = next(stream if number == lead else words(key, lead))
+    owners = [0] * 103 + [1] * 94 + [2] * 43 + [3] * 13 + [4] * 3
+    shared = (_mix(seed + row * _GOLDEN & _MASK) for row in range(1, size + 1))
+    counts = [owners[word.to_bytes(8, "little")[number % 8]] for word in shared]
+    rest = [stats.poisson.pmf(k, mean) - (1 - replaced) * owners.count(k) / 256 for k in range(20)]
+    assert min(rest) > 0
+    picks = stats.poisson.ppf(_fraction(next(stream)), -size * math.log(1 - replaced))
+    for word in islice(stream, int(picks)):
+        counts[word % size] = bisect(list(accumulate(rest)), _fraction(word) * replaced)
     return counts
 
 
