@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
 from numba import njit
 from scipy import special, stats
 
@@ -16,6 +17,7 @@ from msengine.regression.expansions import monomials
 from msengine.regression.solver import LINKS, probabilities
 from msengine.simulation.engine import simulate_stays
 from msengine_kernels import lane_math
+from msengine_kernels.deviations import add_deviations, largest_deviations
 from msengine_kernels.draws import Streams, draw_counts, draw_signs, multiplied_sums, open_streams
 from msengine_kernels.exponentials import Rates
 from msengine_kernels.lanes import LANES, load, spread, store
@@ -196,6 +198,31 @@ def test_signs_and_their_sums(n, columns):
     values, sums = np.cos(np.arange(n * columns)).reshape(n, columns), np.zeros((columns, LANES))
     multiplied_sums(values, signs, sums)
     close(sums, values.T @ signs)
+
+
+@given(
+    arrays(
+        float,
+        array_shapes(min_dims=3, max_dims=3, min_side=3, max_side=11),
+        elements=st.sampled_from([0.0, -0.0, 0.1, -2.5, 7.0, 1e-300, math.nan, math.inf]),
+    )
+)
+def test_deviations_leave_out_what_is_unknown(numbers):
+    estimate, se, values = numbers[0], numbers[1], numbers[2:]
+    sums, largest = np.zeros((3, estimate.size)), np.empty(values.shape[:2])
+    add_deviations(values.reshape(len(values), -1), estimate.ravel(), sums)
+    largest_deviations(values, estimate, se, largest)
+    with np.errstate(invalid="ignore"):
+        deviations = (values - estimate).tolist()
+    for at, (c, j) in enumerate(np.ndindex(se.shape)):
+        known = [row[c][j] for row in deviations if math.isfinite(row[c][j])]
+        assert sums[:, at].tolist() == pytest.approx(
+            [len(known), sum(known), sum(d * d for d in known)]
+        )
+    for r, c in np.ndindex(largest.shape):
+        t = [abs(d) / s for d, s in zip(deviations[r][c], se[c].tolist(), strict=True) if s > 0]
+        expected = max((each for each in t if not math.isnan(each)), default=math.nan)
+        assert np.array_equal(largest[r, c], expected, equal_nan=True)
 
 
 @given(st.integers(0, 1000), st.integers(1, 30))

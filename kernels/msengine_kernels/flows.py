@@ -46,6 +46,27 @@ def _add_exactly(sums: Floats, errors: Floats, at: int, term: float) -> None:
     sums[at] = summed
 
 
+@inlined
+def _single_move(
+    flows: Flows, move: int, x: Floats, sums: Floats, errors: Floats, out: Increments
+) -> None:
+    """A step of one member. Its kind cannot be predicted, so spare slots stand in for branches."""
+    k, moved = item(flows.kind, move), item(flows.weight, item(flows.first_member, move))
+    left, joined = item(flows.kinds, (k, LEFT)), item(flows.kinds, (k, JOINED))
+    gain, loss = item(flows.kinds, (k, GAIN)), item(flows.kinds, (k, LOSS))
+    size = sums[left] + errors[left]
+    moving = np.float64((gain != NOWHERE) & (size > 0.0))
+    divisor = size * moving + (1.0 - moving)
+    rate = moved * moving / divisor
+    out.at_risk[move], out.hazard[move] = size * moving, rate
+    out.share[move], amount = x[left] * moving / divisor, x[left] * rate
+    x[gain] += amount
+    x[loss] -= amount
+    if left != joined:
+        _add_exactly(sums, errors, left, -moved)
+        _add_exactly(sums, errors, joined, moved)
+
+
 @kernel
 def integrate(flows: Flows, report: Positions, increments: Increments, out: Floats) -> None:
     """Write x after report[j] steps to out[j], and fill `increments`, in O(members).
@@ -54,13 +75,18 @@ def integrate(flows: Flows, report: Positions, increments: Increments, out: Floa
     """
     first_move, kind, first_member, _, weight, kinds, initial, risk_sets = flows
     hazard, share, at_risk = increments
-    x = initial.copy()
-    sums, errors = np.zeros(risk_sets), np.zeros(risk_sets)
+    x = np.zeros(initial.size + 1)  # As an index, NOWHERE is the spare slot at the end.
+    for slot in range(initial.size):
+        x[slot] = initial[slot]
+    sums, errors = np.zeros(risk_sets + 1), np.zeros(risk_sets + 1)
     amounts = np.empty(kinds.shape[0])
     done = 0
     for j in range(report.size):
         for step in range(done, report[j]):
             moves = range(item(first_move, step), item(first_move, step + 1))
+            if item(first_member, moves.stop) == item(first_member, moves.start) + 1:
+                _single_move(flows, moves.start, x, sums, errors, increments)
+                continue
             for move in moves:
                 k = item(kind, move)
                 left, rate = item(kinds, (k, LEFT)), 0.0
@@ -86,7 +112,7 @@ def integrate(flows: Flows, report: Positions, increments: Increments, out: Floa
                         if joined != NOWHERE:
                             _add_exactly(sums, errors, joined, item(weight, member))
         done = report[j]
-        for slot in range(x.size):
+        for slot in range(initial.size):
             out[j, slot] = x[slot]
 
 

@@ -18,6 +18,7 @@ from msengine.inference.intervals import normal_quantile, plain_limits, set_erro
 from msengine.inference.settings import Settings
 from msengine.results.curves import Curves
 from msengine_kernels.compiling import Floats
+from msengine_kernels.deviations import add_deviations, largest_deviations
 from msengine_kernels.flow_replicates import WIDE
 from msengine_kernels.lanes import LANES
 
@@ -59,7 +60,7 @@ def resample(
             f"{gigabytes(MOST_BYTES)}. Ask for fewer times."
         )
     multiplier = bootstrap.kind == "multiplier"
-    # Sums over batches that are not kept would depend on the width, and so on the threads.
+    # Replicates that are too large to keep are too large for wide batches.
     shape = (1, _chunks(units, settings, size) if wide and keep else 1)
     if multiplier and linearised is not None:  # Many draws share the cost of influence values.
         shape = (int(np.clip(KEPT_BYTES // (LANES * units.count), 1, 16)), 1)
@@ -139,13 +140,7 @@ def summarise(
     for block, values in zip(blocks, replicates, strict=True):
         values[:, np.isnan(block.estimate)] = np.nan
         block.replicates = values
-    # Small pieces stay in the cache.
-    step = max(2**18 * len(blocks) // sum(block.estimate.nbytes for block in blocks), LANES)
-    pieces = [
-        [values[at : at + step] for values in replicates]
-        for at in range(0, bootstrap.n_resamples, step)
-    ]
-    return _summarise(blocks, lambda: pieces, bootstrap, confidence_level)
+    return _summarise(blocks, lambda: [replicates], bootstrap, confidence_level)
 
 
 def _summarise(
@@ -157,14 +152,8 @@ def _summarise(
     sums = [np.zeros((3, *block.estimate.shape)) for block in blocks]
     for values in batches():
         for block, total, value in zip(blocks, sums, values, strict=True):
-            deviation = value - block.estimate
-            if np.isfinite(summed := deviation.sum(0)).all():
-                total[0] += len(deviation)
-            else:
-                usable = np.isfinite(deviation)
-                deviation[~usable] = 0.0
-                total[0], summed = total[0] + usable.sum(0), deviation.sum(0)
-            total[1:] += summed, np.einsum("rct,rct->ct", deviation, deviation)
+            rows = np.ascontiguousarray(value).reshape(len(value), block.estimate.size)
+            add_deviations(rows, block.estimate.flatten(), total.reshape(3, -1))
     for block, (count, first, second) in zip(blocks, sums, strict=True):
         block.usable = count.astype(np.int64)
         count = np.where(count > 1, count, np.nan)
@@ -177,16 +166,19 @@ def _summarise(
     largest: list[list[Floats]] = [[] for _ in blocks]
     for values in batches():
         for block, found, value in zip(blocks, largest, values, strict=True):
-            found.append(largest_t(value - block.estimate, block.columns["se"]))
+            found.append(largest_t(value, block.estimate, block.columns["se"]))
     for block, found in zip(blocks, largest, strict=True):
         _add_limits_and_band(block, np.concatenate(found), bootstrap, confidence_level)
     return _failure_notes(blocks, bootstrap.n_resamples)
 
 
-def largest_t(deviation: Floats, se: Floats) -> Floats:
-    """The largest |deviation| / se over the last axis, where both are known; else missing."""
-    t = np.abs(deviation) / np.where(se > 0, se, np.nan)
-    return np.fmax.reduce(t, axis=-1, initial=np.nan)
+def largest_t(values: Floats, centre: Floats, se: Floats) -> Floats:
+    """The largest |value - centre| / se of each replicate and curve, where that is known."""
+    if not values.shape[1:] == centre.shape == se.shape:
+        raise ValueError(f"Replicates of shape {values.shape} do not fit estimates {se.shape}.")
+    out = np.empty(values.shape[:2])
+    largest_deviations(np.ascontiguousarray(values), centre.copy(), se.copy(), out)
+    return out
 
 
 def _quantiles(values: Floats, levels: Any) -> Floats:

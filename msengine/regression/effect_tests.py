@@ -36,5 +36,6 @@ def _about_the_mean(paths: Floats, se: Floats) -> Floats:
 
 
 def _supremum(path: Floats, noise: Floats, se: Floats) -> dict[str, float]:
-    statistic = float(largest_t(path, se))
-    return {"statistic": statistic, "p_value": tail_share(statistic, largest_t(noise, se))}
+    paths, se = np.vstack([path, noise])[:, None], se[None]
+    largest = largest_t(paths, np.zeros_like(se), se)[:, 0]
+    return {"statistic": float(largest[0]), "p_value": tail_share(largest[0], largest[1:])}
