@@ -10,8 +10,9 @@ import msengine as ms
 from helpers import ILLNESS_DEATH, close, cohorts, column, draws_of, random_cohort
 from msengine.inference import resampling
 from msengine.regression import landmark_problem
-from msengine.regression.replicate_expansion import ReplicateExpansion
+from msengine.regression.replicate_expansion import ReplicateExpansion, _polynomial
 from msengine_kernels.flow_replicates import WIDE
+from msengine_kernels.score_roots import Polynomials, find_roots
 from test_direct_properties import Definition, awkward_registry, build, equations, links
 
 pytestmark = pytest.mark.filterwarnings("ignore::msengine.MsengineWarning")
@@ -41,6 +42,30 @@ def test_replicates_that_are_not_kept_add_up_alike_on_any_threads(monkeypatch):
 def test_a_seed_keeps_its_draws():
     counts = draws_of(ms.Bootstrap(40, seed=1), ms.simulate_registry(5003, seed=1))
     assert (counts @ np.arange(5003))[[0, 15, 39]].tolist() == [12431382, 12490048, 12426039]
+
+
+@given(st.integers(0, 999), st.integers(1, 4), st.booleans())
+def test_roots_of_score_polynomials(seed, p, reachable):
+    """Subject i adds x[i] * series[i, k] * (x[i] @ shift)**k to the score, for each degree k."""
+    generator, (products, times, ways) = np.random.default_rng(seed), _polynomial(p)
+    x = np.vstack([np.eye(p), generator.uniform(-1, 1, (6, p))])
+    sample = generator.uniform(-0.01, 0.01, (len(x), 5)) - [0, 1, 0, 0, 0]
+    replicate = sample + generator.uniform(-0.01, 0.01, sample.shape) * [1, 1, 1, 0, 0]
+    powers, degree = np.ones((products.parent.size, len(x))), np.zeros(products.parent.size, int)
+    for m, (parent, j) in list(enumerate(zip(products.parent, products.column, strict=True)))[1:]:
+        powers[m], degree[m] = powers[parent] * x[:, j], degree[parent] + 1
+    own, shared = ((powers * c.T[degree - 1]).sum(axis=1).take(times) for c in (replicate, sample))
+    each = Polynomials(products, ways, own[None, None, :, : products.first[2]].copy(), shared[None])
+    inverse = np.linalg.inv(x.T @ x)[None, None] * (1 if reachable else -1)
+    shifts, out = np.zeros((1, 1, p)), np.empty((1, 1, 3, p))
+    find_roots(each, inverse, np.zeros((1, 2), int), 1e-13, shifts, out)
+    if not reachable:
+        assert np.isnan(shifts).all()
+        return
+    eta = np.power.outer(x @ shifts[0, 0], range(5))
+    terms = (replicate * eta).sum(axis=1), ((replicate - sample) * eta)[:, 2], (sample * eta)[:, 4]
+    close(terms[0] @ x, np.zeros(p), 1e-12)
+    close(out[0, 0], terms @ x, 1e-16)
 
 
 def expanded(monkeypatch, h, formula, **options):

@@ -22,11 +22,12 @@ from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 from msengine_kernels.lanes import LANES
 from msengine_kernels.links import Model
 from msengine_kernels.replicate_moments import add_moments, add_own_moments
+from msengine_kernels.score_roots import OWN_LAST, SCORE, Polynomials, find_roots
 from msengine_kernels.subject_blocks import GONE, Followed, Products
 
 _OWN, _SHARED = 3, 5  # the highest degrees of the moments
 _MOST_COLUMNS, _SUBJECTS_PER_COLUMN, _MOST_TIMES = 8, 2000, 1000
-_LONGEST_SWING, _MOST_STEPS = 1.0, 12
+_LONGEST_SWING = 1.0
 
 
 def is_worthwhile(subjects: int, cells: int, columns: int, times: int) -> bool:
@@ -36,7 +37,7 @@ def is_worthwhile(subjects: int, cells: int, columns: int, times: int) -> bool:
 
 
 class _Polynomial(NamedTuple):
-    """The score's entry j is the sum over m of moments[times[m, j]] * ways[m] * product m of d."""
+    """times[j, m] is the number of product m times column j. See `Polynomials` for the rest."""
 
     products: Products
     times: Positions
@@ -56,7 +57,7 @@ def _polynomial(columns: int) -> _Polynomial:
         for own in lower
     ]
     products = Products(parents[:, 0].copy(), parents[:, 1].copy(), first)
-    return _Polynomial(products, np.array(times), np.array(ways))
+    return _Polynomial(products, np.transpose(times), np.array(ways))
 
 
 def followed(outcome: Outcome, rows: Floats, unit: Codes, updates: Positions) -> Followed:
@@ -96,7 +97,7 @@ class ReplicateExpansion:
         halves = Runner(runner.threads, False).map(
             moments, np.array_split(np.arange(len(beta)), 2), ""
         )
-        self._shared = np.concatenate(list(halves))[:, self._terms.times]
+        self._shared = np.concatenate(list(halves)).take(self._terms.times, axis=1)
 
     def _up_to(self, degree: int) -> Products:
         parent, column, first = self._terms.products
@@ -130,62 +131,37 @@ class ReplicateExpansion:
             )
         return out.sum(axis=2)
 
-    def _powers(self, d: Floats) -> Floats:
-        (parent, column, first), ways = self._terms.products, self._terms.ways
-        factors, out = d.transpose(2, 0, 1).copy(), np.ones((ways.size, *d.shape[:2]))
-        for own in map(slice, first[:-2], first[1:-1]):
-            np.multiply(out[parent[own]], factors[column[own]], out=out[own])
-        return np.multiply(out.transpose(1, 2, 0), ways, order="C")
-
-    def _score(self, own: Floats, powers: Floats) -> Floats:
-        few = own.shape[2]
-        return _times(powers[..., :few], own) + powers[..., few:] @ self._shared[:, few:]
-
-    def _root(self, own: Floats, inverse: Floats, d: Floats, wanted: Bools) -> Bools:
-        """Solve the polynomial in place, and say where that worked."""
-        going = wanted.copy()
-        for _ in range(_MOST_STEPS):
-            step = _times(self._score(own, self._powers(d)), inverse)
-            d[going] += step[going]
-            going &= ~(np.abs(step).max(axis=2) < 0.01 * self._tolerance)
-            if not going.any():
-                break
-        return wanted & ~going & (np.abs(d) @ self._reach < _LONGEST_SWING)
-
-    def _last_terms(self, own: Floats, inverse: Floats, d: Floats) -> Floats:
-        """How far the replicate's own last term, and the sample's, move the solution."""
-        first, powers = self._terms.products.first, self._powers(d)
-        mine, last = slice(*first[_OWN - 2 : _OWN]), slice(first[_SHARED - 2], None)
-        deviation = _times(powers[..., mine], own[:, :, mine] - self._shared[:, None, mine])
-        terms = deviation, powers[..., last] @ self._shared[:, last]
-        return np.linalg.norm([_times(term, inverse) for term in terms], axis=3).sum(axis=0)
-
     def solve(self, draws: Draws) -> tuple[Floats, Bools]:
         """The coefficients (LANES, times, p), and which of them are within the tolerance."""
-        few, p = self._terms.products.first[_OWN - 1], self._beta.shape[1]
-        own = self._moments(draws)[..., self._terms.times[:few]]
+        (products, times, ways), p = self._terms, self._beta.shape[1]
+        own = self._moments(draws).take(times[:, : products.first[_OWN - 1]], axis=2)
+        polynomials = Polynomials(products, ways, own, self._shared)
+        d, parts = np.zeros((*own.shape[:2], p)), np.zeros((*own.shape[:2], 3, p))
+
+        def rooted(wanted: Bools) -> Bools:
+            cases = np.argwhere(wanted).copy()
+            find_roots(polynomials, inverse, cases, 0.01 * self._tolerance, d, parts)
+            return wanted & (np.abs(d) @ self._reach < _LONGEST_SWING)
+
         with np.errstate(all="ignore"):
-            inverse, near = _inverse_jacobians(own[:, :, 1 : 1 + p], self._shared[:, 1 : 1 + p])
-            near[:, draws.lanes :], d = False, np.zeros((*near.shape, p))
-            near = self._root(own, inverse, d, near)
-            # As in a Newton solve, what is left out is at most the last term times the swing.
+            inverse, near = _inverse_jacobians(own[..., 1 : 1 + p], self._shared[..., 1 : 1 + p])
+            near[:, draws.lanes :] = False
+            near = rooted(near)
+            # As in a Newton solve, what is left out is at most the last terms times the swing.
             swing = np.abs(d) @ self._reach
-            trusted = near & (self._last_terms(own, inverse, d) * swing <= self._tolerance)
+            last_terms = np.linalg.norm(parts[:, :, OWN_LAST:] @ inverse, axis=3).sum(axis=2)
+            trusted = near & (last_terms * swing <= self._tolerance)
             for _ in range(2):  # Elsewhere, shift the polynomial to agree with the exact score.
                 if not (doubtful := near & ~trusted).any():
                     break
                 cases, before = np.argwhere(doubtful).copy(), d.copy()
                 beta = (self._beta[:, None] + d)[doubtful]
                 exact = self._own_moments(self._sample, draws.values, 1, cases, beta)[:, 1:]
-                own[doubtful, 0] += exact - self._score(own, self._powers(d))[doubtful]
-                near &= self._root(own, inverse, d, doubtful) | trusted
+                own[doubtful, :, 0] += exact - parts[doubtful, SCORE]
+                near &= rooted(doubtful) | trusted
                 moved = np.linalg.norm(d - before, axis=2)
                 trusted |= near & (moved * swing**2 <= self._tolerance)
         return (self._beta[:, None] + d).swapaxes(0, 1), trusted.T
-
-
-def _times(vectors: Floats, matrices: Floats) -> Floats:
-    return (vectors[..., None, :] @ matrices)[..., 0, :]
 
 
 def _inverse_jacobians(own: Floats, shared: Floats) -> tuple[Floats, Bools]:
