@@ -2,6 +2,7 @@ import multiprocessing
 import signal
 import threading
 import time
+from contextvars import ContextVar
 from functools import cache, partial
 
 import numpy as np
@@ -127,23 +128,46 @@ def test_progress_goes_to_standard_error_when_asked(capsys):
 
 
 def test_an_interrupt_abandons_running_and_waiting_batches():
-    started, ended = [], threading.Event()
+    started, ended, both = [], threading.Semaphore(0), threading.Barrier(2)
 
     def endless(task):
         started.append(task)
-        if task == 1:
-            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         try:
+            if task < 2:
+                both.wait(30)
+            if task == 1:
+                signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
             while True:
                 stop_if_abandoned()
                 time.sleep(0.001)
         finally:
-            ended.set()
+            ended.release()
 
     with pytest.raises(KeyboardInterrupt):
         list(Runner(threads=2).map(endless, range(1000), "Work"))
-    assert ended.wait(30)
+    assert all(ended.acquire(timeout=30) for _ in started)
     assert len(started) < 20
+
+
+@pytest.mark.parametrize("threads", [2, 3])
+def test_batches_come_in_order_from_so_many_threads_up_to_the_first_failure(threads):
+    seen, setting, everyone = set(), ContextVar("setting", default=0), threading.Barrier(threads)
+
+    def work(task):
+        seen.add(threading.get_ident())
+        if task < threads:
+            everyone.wait(30)
+        time.sleep(0.02 * (task == 30))
+        if task >= 30:
+            raise ValueError(f"task {task}")
+        return task + setting.get()
+
+    setting.set(100)
+    outcomes = Runner(threads).map(work, range(50), "Work")
+    assert [next(outcomes) for _ in range(30)] == list(range(30))
+    with pytest.raises(ValueError, match="task 30"):
+        next(outcomes)
+    assert len(seen) == threads
 
 
 def bootstrapped_error(_=None):

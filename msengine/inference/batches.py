@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import closing
+from contextvars import Context
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -85,19 +86,39 @@ class Runner:
                 yield from outcomes
 
 
+def _here(work: Callable[[Task], Outcome], task: Task) -> Future[Outcome]:
+    """As on a thread of the pool: without the caller's context, and keeping a failure."""
+    done: Future[Outcome] = Future()
+    try:
+        done.set_result(Context().run(work, task))
+    except Exception as error:
+        done.set_exception(error)
+    return done
+
+
 def _on_threads(work: Callable[[Task], Outcome], tasks: Sequence[Task], threads: int) -> Any:
+    """The caller is one of the threads. If it only waited, each waking would displace a worker."""
     abandoned = threading.Event()
-    pool = ThreadPoolExecutor(threads, "msengine", lambda: setattr(_worker, "abandoned", abandoned))
-    pending: deque[Future[Outcome]] = deque()
+    pool = ThreadPoolExecutor(
+        threads - 1, "msengine", lambda: setattr(_worker, "abandoned", abandoned)
+    )
+    pending: deque[tuple[Future[Outcome], Task]] = deque()
 
     def oldest() -> Outcome:
-        while not wait([pending[0]], timeout=0.1).done:  # An endless wait hides Ctrl-C on Windows.
+        for place in range(len(pending)):
+            if pending[0][0].done():
+                break
+            future, task = pending[place]
+            if future.cancel():  # Nobody has started it.
+                pending[place] = _here(work, task), task
+        # An endless wait hides Ctrl-C on Windows.
+        while not wait([pending[0][0]], timeout=0.1).done:
             pass
-        return pending.popleft().result()
+        return pending.popleft()[0].result()
 
     try:
         for task in tasks:
-            pending.append(pool.submit(work, task))
+            pending.append((pool.submit(work, task), task))
             if len(pending) > 4 * threads:
                 yield oldest()
         while pending:
