@@ -1,6 +1,7 @@
 """The kernels that no estimator's twin pins down: elementary functions, links and draws."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -20,9 +21,10 @@ from msengine_kernels import lane_math
 from msengine_kernels.deviations import add_deviations, largest_deviations
 from msengine_kernels.draws import Streams, draw_counts, draw_signs, multiplied_sums, open_streams
 from msengine_kernels.exponentials import Rates
-from msengine_kernels.lanes import LANES, load, spread, store
+from msengine_kernels.lanes import LANES, add_to, load, spread, store
 from msengine_kernels.links import Model, taylor_terms
 from msengine_kernels.poisson_counts import BLOCK, poisson_counts
+from msengine_kernels.singles import narrow, plus_product, widen
 from msengine_kernels.streams import binomial as draw_binomial
 from naive import binomial, streams
 
@@ -53,6 +55,25 @@ def test_elementary_functions(ours, theirs, x):
         return rows
 
     close(apply(x.reshape(-1, LANES).copy()).ravel(), theirs(x), atol=0, rtol=5e-14)
+
+
+def test_rounding_is_not_left_to_the_optimiser():
+    """Given leave to fuse, it gives one last digit in fresh code and another from the cache."""
+
+    @njit
+    def apply(rows):
+        x, y = load(rows, 0), load(rows, 1)
+        add_to(rows, 0, x * y)
+        store(rows, 1, (x - x * y) * (x * y - y) + lane_math.exp(x) / (x * x + y))
+        store(rows, 2, widen(plus_product(narrow(x), narrow(y), np.float32(3))))
+
+    x, y, _ = start = np.random.default_rng(1).uniform(1, 2, (3, LANES))
+    apply(rows := start.copy())
+    close(rows[:2], [x + x * y, (x - x * y) * (x * y - y) + np.exp(x) / (x * x + y)], 1e-14)
+    close(rows[2], x + 3 * y, 1e-6)
+    code = apply.inspect_llvm(apply.signatures[0])
+    assert "llvm.fmuladd" in code
+    assert not re.search(r"\b(contract|reassoc|fast)\b", code)
 
 
 def test_bounds_checks_reach_the_last_lane():

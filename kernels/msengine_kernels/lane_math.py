@@ -10,7 +10,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from msengine_kernels.compiling import inlined
-from msengine_kernels.lanes import DOUBLES, FUSE, INTEGERS, LANES, Lanes, if_less, lanewise
+from msengine_kernels.lanes import DOUBLES, INTEGERS, LANES, Lanes, fused, if_less, lanewise
 
 EXP_LIMIT = 300.0  # Squares of exp(±300) neither overflow nor turn subnormal.
 _ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest integer in the low bits.
@@ -27,10 +27,9 @@ def _polynomial(coefficients: Sequence[float]) -> Any:
         for terms in (coefficients[0::2], coefficients[1::2]):
             value = DOUBLES([float(terms[-1])] * LANES)
             for term in terms[-2::-1]:
-                product = builder.fmul(value, square, flags=FUSE)
-                value = builder.fadd(product, DOUBLES([float(term)] * LANES), flags=FUSE)
+                value = fused(builder, value, square, DOUBLES([float(term)] * LANES))
             halves.append(value)
-        return builder.fadd(halves[0], builder.fmul(halves[1], x, flags=FUSE), flags=FUSE)
+        return fused(builder, halves[1], x, halves[0])
 
     return intrinsic(lambda _, x: lanewise(emit, x))
 

@@ -18,7 +18,6 @@ LANES = 16
 Lanes = Any  # The annotation for such a value in a kernel.
 DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 INTEGERS = ir.VectorType(ir.IntType(64), LANES)
-FUSE = ("contract",)  # Allows fused multiply-add, and no other rewriting.
 
 
 class _LanesType(types.Type):
@@ -42,6 +41,31 @@ def _spread(context: Any, builder: Any, value: Any, numba_type: Any, size: int =
     empty = ir.VectorType(ir.DoubleType(), size)(ir.Undefined)
     first = builder.insert_element(empty, number, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), size)(None))
+
+
+def fused(builder: Any, *terms: Any) -> Any:
+    """terms[0] * terms[1] + terms[2], in one instruction where the processor has it."""
+    vector = terms[0].type
+    name = f"llvm.fmuladd.v{vector.count}{vector.element.intrinsic_name}"
+    kind = ir.FunctionType(vector, [vector] * 3)
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), terms)
+
+
+def _is_product(value: Any) -> bool:
+    return isinstance(value, ir.Instruction) and value.opname == "fmul"
+
+
+def _sum(builder: Any, left: Any, right: Any) -> Any:
+    """Fused here or not at all. LLVM's own choice differs between fresh and cached code."""
+    if _is_product(right):
+        return fused(builder, *right.operands, left)
+    return fused(builder, *left.operands, right) if _is_product(left) else builder.fadd(left, right)
+
+
+def _difference(builder: Any, left: Any, right: Any) -> Any:
+    if _is_product(right):
+        return fused(builder, builder.fneg(right.operands[0]), right.operands[1], left)
+    return _sum(builder, left, builder.fneg(right))
 
 
 def lanewise(emit: Callable[..., Any], *argument_types: Any) -> tuple[Any, Any]:
@@ -119,7 +143,7 @@ def add_to(_: Any, array: Any, index: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         pointer = row_pointer(context, builder, signature, values)
-        summed = builder.fadd(builder.load(pointer, align=1), values[2], flags=FUSE)
+        summed = _sum(builder, builder.load(pointer, align=1), values[2])
         builder.store(summed, pointer, align=1)
 
     fits = array.layout == "C" and array.dtype == types.float64 and value == lanes_type
@@ -176,16 +200,10 @@ def if_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     return lanewise(emit, left, right, then, otherwise)
 
 
-def _multiply_add(builder: Any, *terms: Any) -> Any:
-    vector = terms[0].type
-    kind, name = ir.FunctionType(vector, [vector] * 3), f"llvm.fmuladd.v{vector.count}f64"
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), terms)
-
-
 @intrinsic
 def multiply_add(_: Any, left: Any, right: Any, term: Any) -> Any:
     """left * right + term, rounded in the same way whatever code stands around it."""
-    return lanewise(_multiply_add, left, right, term)
+    return lanewise(fused, left, right, term)
 
 
 @intrinsic(prefer_literal=True)
@@ -221,16 +239,13 @@ def add_rows(_: Any, out: Any, at: Any, array: Any, width: Any, chosen: Any, fac
             _spread(context, builder, values[5], factor, size),
             builder.load(home, align=1),
         )
-        builder.store(_multiply_add(builder, *terms), home, align=1)
+        builder.store(fused(builder, *terms), home, align=1)
 
     return types.none(out, at, array, width, chosen, factor), generate
 
 
-def _define_operator(instruction: str, *symbols: Any) -> None:
+def _define_operator(emit: Callable[..., Any], *symbols: Any) -> None:
     """Typed and lowered directly: `overload` would compile a function for each use."""
-
-    def emit(builder: Any, left: Any, right: Any) -> Any:
-        return getattr(builder, instruction)(left, right, flags=FUSE)
 
     def result_type(left: Any, right: Any) -> Any:
         return lanes_type if lanes_type in (left, right) else None
@@ -243,9 +258,9 @@ def _define_operator(instruction: str, *symbols: Any) -> None:
         lower_builtin(symbol, types.Number, _LanesType)(generate)
 
 
-_define_operator("fadd", operator.add, operator.iadd)
-_define_operator("fsub", operator.sub, operator.isub)
-_define_operator("fmul", operator.mul, operator.imul)
-_define_operator("fdiv", operator.truediv, operator.itruediv)
+_define_operator(_sum, operator.add, operator.iadd)
+_define_operator(_difference, operator.sub, operator.isub)
+_define_operator(ir.IRBuilder.fmul, operator.mul, operator.imul)
+_define_operator(ir.IRBuilder.fdiv, operator.truediv, operator.itruediv)
 type_callable(operator.neg)(lambda _: lambda value: lanes_type if value == lanes_type else None)
 lower_builtin(operator.neg, _LanesType)(lanewise(lambda builder, value: builder.fneg(value))[1])

@@ -6,7 +6,7 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic, models, register_model
 
-from msengine_kernels.lanes import DOUBLES, FUSE, LANES, lanes_type, row_pointer
+from msengine_kernels.lanes import DOUBLES, LANES, fused, lanes_type, row_pointer
 
 _SINGLES = ir.VectorType(ir.FloatType(), LANES)
 
@@ -25,10 +25,9 @@ class _SinglesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _SINGLES)
 
 
-def _times(builder: Any, row: Any, number: Any) -> Any:
+def _spread(builder: Any, number: Any) -> Any:
     first = builder.insert_element(_SINGLES(ir.Undefined), number, ir.IntType(32)(0))
-    spread = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
-    return builder.fmul(row, spread, flags=FUSE)
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
 
 
 @intrinsic
@@ -58,7 +57,7 @@ def store_product(_: Any, array: Any, index: Any, row: Any, number: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         pointer = row_pointer(context, builder, signature, values)
-        builder.store(_times(builder, *values[2:]), pointer, align=1)
+        builder.store(builder.fmul(values[2], _spread(builder, values[3])), pointer, align=1)
 
     fits = array.layout == "C" and array.dtype == types.float32
     return (types.none(array, index, _singles_type, types.float32), generate) if fits else None
@@ -69,6 +68,6 @@ def plus_product(_: Any, total: Any, row: Any, number: Any) -> Any:
     """total + row * number"""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.fadd(values[0], _times(builder, *values[1:]), flags=FUSE)
+        return fused(builder, values[1], _spread(builder, values[2]), values[0])
 
     return _singles_type(_singles_type, _singles_type, types.float32), generate
