@@ -67,9 +67,9 @@ def limits():
     known = sum(n - (censored <= time).sum() for time in w.EFFECT_TIMES)
     columns = 1 + len(w.COVARIATES)
     moments = math.comb(columns + 3, 3) - 1
-    drawing = n / 10 / increments
+    drawing = n / 11 / increments
     floors = {
-        # A replicate counts a tenth of its draws singly, and divides once for each transition.
+        # A replicate counts one draw in 11 singly, and divides once for each transition.
         "B1 against arithmetic": (curves, 1000 * (drawing + rows["to"].count() / divisions)),
         # It writes a byte for each subject and reads one for each row.
         "B1 against memory": (curves, 1000 * (n + len(rows)) / traffic),

@@ -80,6 +80,30 @@ def test_very_stiff_rates_keep_their_digits():
     close(column(process.predict(times=2, from_state="a"), to="b"), np.exp(-1), 1e-11)
 
 
+@pytest.mark.parametrize("fast", [[0], [4], [0, 4]])
+@pytest.mark.parametrize("log_rate", [25, 60, 250])
+def test_very_stiff_rates_keep_their_gradient(fast, log_rate):
+    with quietly():
+        visits = visits_of(random_visits(1, 20))
+        model = ms.panel(visits, "x", transitions=PAIRS, breaks=[1], period_breaks=[3])
+    (likelihood,), theta = model._likelihoods, np.random.default_rng(1).normal(0, 0.4, 16)
+    theta[fast] += log_rate
+
+    def evaluate(at):
+        return likelihood(at, likelihood.weights())
+
+    changes = [evaluate(theta + step)[0] - evaluate(theta - step)[0] for step in 1e-4 * np.eye(16)]
+    assert np.isfinite(changes).all()
+    close(evaluate(theta)[1], np.array(changes) / 2e-4, 1e-6)
+
+
+@pytest.mark.parametrize("seed", [59, 81])
+def test_too_few_visits_warn_although_rates_run_off(seed):
+    visits = visits_of(random_visits(seed, 2))
+    with pytest.warns(ms.EstimationWarning, match="cannot identify"):
+        ms.panel(visits, "x", transitions=PAIRS, breaks=[1], period_breaks=[3])
+
+
 @pytest.mark.parametrize("unit", [1, 365.25, 1e-6, 1e9])
 def test_any_unit_of_time(unit):
     frame = frame_of(ONE_OF_FOUR).eval(f"time = time * {unit}")

@@ -16,7 +16,7 @@ from msengine_kernels.compiling import ZERO, Codes, Floats, Positions, inlined, 
 from msengine_kernels.lane_math import exp
 from msengine_kernels.lanes import LANES, add_to, load, spread, store
 
-_MILD, _MOST_TERMS, _MOST_HALVINGS = 8.0, 64, 200
+_MILD, _MOST_TERMS, _MOST_HALVINGS = 8.0, 64, 1000
 
 
 class Steps(NamedTuple):
@@ -141,6 +141,13 @@ def _unsquare(powers: Floats, states: int, halvings: int) -> None:
     size = states * states
     for level in range(halvings - 1, -1, -1):
         power, old, new = level * size, (level + 2) * size, (level + 1) * size
+        # The reverse of dividing rows by their sums. Without it, rounding doubles at each level.
+        for a in range(states):
+            mean = spread(0.0)
+            for b in range(a * states, (a + 1) * states):
+                mean = mean + load(powers, old + b) * load(powers, power + size + b)
+            for b in range(old + a * states, old + (a + 1) * states):
+                store(powers, b, load(powers, b) - mean)
         for a in range(states):
             for b in range(states):
                 entry = spread(0.0)
