@@ -1,6 +1,7 @@
 """The panel likelihood against its twin, its edge cases, and its inference."""
 
 import io
+import itertools
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 
 import msengine as ms
 from helpers import close, column, draws_of, quietly
+from msengine.markov.likelihood import Likelihood
 from naive import markov
 
 PAIRS = [(0, 1), (1, 0), (0, 2), (1, 2)]
@@ -97,10 +99,24 @@ def test_very_stiff_rates_keep_their_gradient(fast, log_rate):
     close(evaluate(theta)[1], np.array(changes) / 2e-4, 1e-6)
 
 
-@pytest.mark.parametrize("seed", [59, 81])
-def test_too_few_visits_warn_although_rates_run_off(seed):
+@pytest.mark.parametrize(("seed", "problem"), [(59, "did not converge"), (81, "cannot identify")])
+def test_too_few_visits_warn_although_rates_run_off(seed, problem):
     visits = visits_of(random_visits(seed, 2))
-    with pytest.warns(ms.EstimationWarning, match="cannot identify"):
+    with pytest.warns(ms.EstimationWarning, match=problem):
+        ms.panel(visits, "x", transitions=PAIRS, breaks=[1], period_breaks=[3])
+
+
+@pytest.mark.parametrize(("seed", "n"), [(0, 6), (1, 6), (32, 6), (38, 6), (6, 15), (14, 30)])
+def test_a_search_whose_rates_run_off_ends_soon(seed, n, monkeypatch):
+    evaluate, calls = Likelihood.__call__, itertools.count()
+
+    def counted(*arguments, **options):
+        assert next(calls) < 5000
+        return evaluate(*arguments, **options)
+
+    monkeypatch.setattr(Likelihood, "__call__", counted)
+    visits = visits_of(random_visits(seed, n))
+    with pytest.warns(ms.EstimationWarning, match="did not converge|no finite|cannot identify"):
         ms.panel(visits, "x", transitions=PAIRS, breaks=[1], period_breaks=[3])
 
 

@@ -14,6 +14,7 @@ from msengine.markov.intensities import LogLinear
 from msengine.markov.observations import Observations
 from msengine.regression.newton import independent_columns, solve_scaled, square_root
 from msengine_kernels.compiling import Bools, Floats, Positions
+from msengine_kernels.lane_math import EXP_LIMIT
 
 _MOST_STEPS, _MOST_HESSIANS = 500, 25
 _LONGEST_STEP, _FORWARD, _CENTRAL = 2.0, 2e-7, 1e-4  # as changes in any log rate
@@ -119,6 +120,13 @@ class Likelihood:
         """About the most that a step changes a log rate."""
         return float(np.abs(self._extremes @ self.model.table(step)).max())
 
+    def overflows(self, theta: Floats) -> bool:
+        """Whether the kernels cap a rate, so that the score is no longer the likelihood's slope."""
+        table = self.model.table(theta)
+        return bool(np.abs(theta) @ self.reach > EXP_LIMIT) and any(
+            (table.T @ batch.design).max() > EXP_LIMIT for batch in self._batches
+        )
+
     def crude(self) -> Floats:
         """Rates as if each subject had moved straight from one known state to the next."""
         spans, model = self.spans, self.model
@@ -156,15 +164,16 @@ class Maximum:
 
 
 def _climb(
-    evaluate: Any, swing: Any, theta: Floats, inverse: Floats
+    evaluate: Any, likelihood: Likelihood, theta: Floats, inverse: Floats
 ) -> tuple[Floats, float, Floats]:
     """BFGS, until it expects to gain nothing. The iterates do not depend on any unit."""
     loglik, score = evaluate(theta)
     for _ in range(_MOST_STEPS):
         step = inverse @ score
-        if not step @ score > 1e-13:
+        if not step @ score > 1e-13 or likelihood.overflows(theta):
             break
-        step /= max(1.0, swing(step) / _LONGEST_STEP)
+        step /= max(1.0, likelihood.swing(step) / _LONGEST_STEP)
+        full = step.copy()
         for _ in range(30):
             value, slope = evaluate(theta + step)
             enough = loglik + 1e-4 * (step @ score) - 1e-13 * abs(loglik)
@@ -172,6 +181,8 @@ def _climb(
                 break
             step /= 3
         else:
+            break
+        if value <= loglik and (step != full).any():  # It was cut until rounding hid its loss.
             break
         change = score - slope
         if (curvature := step @ change) > 0:
@@ -221,7 +232,9 @@ def maximise(likelihood: Likelihood, weights: Floats, near: Maximum | None = Non
     axes = np.zeros((size, free.sum()))
     axes[free] = square_root(inverse[np.ix_(free, free)])
     for _ in range(_MOST_HESSIANS):
-        theta, loglik, score = _climb(evaluate, swing, theta, inverse)
+        theta, loglik, score = _climb(evaluate, likelihood, theta, inverse)
+        if likelihood.overflows(theta):
+            break
         if not free.any() or not np.isfinite(score).all():
             return Maximum(
                 theta, loglik, inverse, unidentified, infinite, bool(np.isfinite(loglik))
