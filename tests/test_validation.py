@@ -25,6 +25,18 @@ def test_the_command_is_reproducible(tmp_path, capsys):
     assert "no case starts with 'gaps'" in capsys.readouterr().err
 
 
+def test_resamples_change_the_errors_but_not_the_samples(tmp_path):
+    def table(*options):
+        out = str(tmp_path / "table.csv")
+        main(["cox_multiplier", "--trials", "3", "--sizes", "200", "--out", out, *options])
+        return pd.read_csv(out)
+
+    fewer, own, same = table("--resamples", "50"), table(), table("--resamples", "200")
+    assert own.equals(same)
+    assert own["bias"].equals(fewer["bias"])
+    assert (own["mean_se"] != fewer["mean_se"]).all()
+
+
 def test_failures_are_counted_and_misses_flagged():
     outcomes = [[Finding("limits", "a", k >= 15), Finding("size", "b", k < 5)] for k in range(100)]
     table = summarise([*outcomes, [Finding("limits", "a", np.nan)], "ValueError: no events"])

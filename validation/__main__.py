@@ -1,4 +1,4 @@
-"""python -m validation [NAMES] [--trials N] [--sizes N ...] [--processes N] [--out FILE.csv]"""
+"""python -m validation [NAMES] [OPTIONS], which --help lists."""
 
 import argparse
 from contextlib import ExitStack
@@ -25,6 +25,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("names", nargs="*", help="cases, or the starts of their names; by default all")
     add("--trials", type=_positive, help="by default each case's own number, set by its cost")
+    add("--resamples", type=_positive, help="in each bootstrap; by default the case's, 100 to 500")
     add("--sizes", type=_positive, nargs="+", default=[200, 5000], help="subjects in a sample")
     add("--processes", type=_positive, default=1, help="the figures do not depend on it")
     add("--seed", type=_positive, default=1, help="another seed gives independent trials")
@@ -50,7 +51,8 @@ def main(arguments: list[str] | None = None) -> None:
             mapper = stack.enter_context(get_context("spawn").Pool(options.processes)).map
         for name in names:
             for n in options.sizes:
-                table = run(name, n, options.trials or CASES[name].trials, options.seed, mapper)
+                trials = options.trials or CASES[name].trials
+                table = run(name, n, trials, options.seed, options.resamples, mapper)
                 print(describe(table), flush=True)
                 if out:
                     table.to_csv(out, header=not targets, index=False, float_format="%.6g")

@@ -11,15 +11,17 @@ import pandas as pd
 
 import msengine as ms
 from validation.cases import CASES
+from validation.cases.case import RESAMPLES
 from validation.findings import LEVEL, Finding
 
 TOLERANCE = 3  # Monte Carlo errors
 Outcome = list[Finding] | str  # the text of the error, if the trial raised one
 
 
-def trial(name: str, n: int, seed: int, number: int) -> Outcome:
+def trial(name: str, n: int, seed: int, resamples: int | None, number: int) -> Outcome:
     """Depends on its arguments alone, so any process may run it, in any order."""
     case = CASES[name]
+    RESAMPLES.set(resamples)
     random = np.random.default_rng([seed, zlib.crc32(name.encode()), n, number])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ms.MsengineWarning)  # Missing answers are counted.
@@ -65,8 +67,10 @@ def _figures(findings: list[Finding], nominal: float, trials: int) -> dict:
     }
 
 
-def run(name: str, n: int, trials: int, seed: int, mapper: Callable = map) -> pd.DataFrame:
-    table = summarise(list(mapper(partial(trial, name, n, seed), range(trials))))
+def run(
+    name: str, n: int, trials: int, seed: int, resamples: int | None, mapper: Callable
+) -> pd.DataFrame:
+    table = summarise(list(mapper(partial(trial, name, n, seed, resamples), range(trials))))
     return pd.concat(
         [pd.DataFrame({"case": name, "n": n, "seed": seed}, table.index), table], axis=1
     )

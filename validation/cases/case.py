@@ -1,6 +1,7 @@
 """What a case is, and the options that cases share."""
 
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ Findings = Iterator[Finding]
 QUIET = {"threads": 1, "progress": False}
 EXPOSED = pd.DataFrame({"x": [1], "group": 0, "z": 0.0})
 BOTH = pd.DataFrame({"x": [0, 1], "group": 0, "z": 0.0})  # so a row's profile is its x
+RESAMPLES: ContextVar[int | None] = ContextVar("resamples", default=None)  # overrides each case's
 
 
 class Case(NamedTuple):
@@ -23,4 +25,4 @@ class Case(NamedTuple):
 
 
 def booted(seed: int, n_resamples: int = 200, **options: str) -> dict[str, Any]:
-    return QUIET | {"bootstrap": ms.Bootstrap(n_resamples, seed=seed, **options)}
+    return QUIET | {"bootstrap": ms.Bootstrap(RESAMPLES.get() or n_resamples, seed=seed, **options)}

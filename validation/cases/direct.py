@@ -62,7 +62,7 @@ def after_the_fit(design: Design, h: ms.Histories, seed: int, *, kind: str = "")
     difference = ms.contrast(standardised, reference={"x": 0})
     yield from coverage("contrast", difference, _effect(design, "identity"))
     yield from size("pointwise", fit, term="group")
-    replicates = None if kind else ms.Bootstrap(199, seed=seed, kind="multiplier")
+    replicates = None if kind else booted(seed, 199, kind="multiplier")["bootstrap"]
     yield from size("test_effects", fit.test_effects(replicates), term="group")
 
 
@@ -76,7 +76,7 @@ def pseudo(h: ms.Histories, seed: int, *, bootstrap: bool = False) -> Findings:
     yield from coverage("probability", fit, _effect(DESIGN), term="x")
     if bootstrap:
         return
-    replicates = ms.Bootstrap(199, seed=seed, kind="multiplier")
+    replicates = booted(seed, 199, kind="multiplier")["bootstrap"]
     yield from size("test_effects", fit.test_effects(replicates), term="group")
 
     def time_gained(row: dict) -> float:
