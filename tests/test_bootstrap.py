@@ -11,6 +11,7 @@ import pytest
 
 import msengine as ms
 from helpers import close, column, histories, quietly
+from msengine.data.design import Coding
 from msengine.inference import resampling
 from msengine.inference.batches import Runner, stop_if_abandoned
 from real_data import colon, prothr
@@ -118,6 +119,20 @@ def test_replicates_without_a_small_group_are_counted():
     with pytest.warns(ms.EstimationWarning, match="of 1,000 replicates gave no estimate"):
         result = ms.state_occupation(h, times=1, by="g", bootstrap=ms.Bootstrap(seed=1))
     close(result.usable_replicates(), [1000, 1000, *[1000 * (1 - 0.8**10)] * 2], atol=25)
+
+
+@pytest.mark.parametrize("fit", [partial(ms.cox, strata="sex"), ms.additive, ms.poisson])
+def test_replicates_share_the_design_of_new_data(fit, monkeypatch):
+    new, calls, apply = pd.DataFrame({"age": [50, 60], "sex": [0, 1]}), [], Coding.apply
+    monkeypatch.setattr(Coding, "apply", lambda *given: calls.append(1) or apply(*given))
+
+    def designs(**options):
+        model = fit(colon(), "age", **options)
+        calls.clear()
+        model.predict(new, times=900)
+        return len(calls)
+
+    assert designs(bootstrap=ms.Bootstrap(5, seed=1)) == designs() > 0
 
 
 def test_progress_goes_to_standard_error_when_asked(capsys):

@@ -5,12 +5,12 @@ from itertools import product
 from typing import Literal, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from msengine.data.design import Coding, Design
 from msengine.data.graph import Graph, Pair, Transition, Transitions
 from msengine.data.groups import By, Group
 from msengine.data.histories import Histories, require_histories
+from msengine.data.new_data import NewData
 from msengine.data.times import Grid, Times, asked_grid
 from msengine.data.wording import counted, listed, shown, span
 from msengine.inference.analysis import Analysis
@@ -151,9 +151,11 @@ class _Hazard(NamedTuple):
 class _AdditiveHazards(JumpHazards):
     covariance = np.zeros((0, 0))
 
-    def __init__(self, graph: Graph, fits: list[_Hazard], newdata: pd.DataFrame) -> None:
-        super().__init__(graph, len(newdata))
-        self._fits = {fit.pair: (fit, fit.coding.apply(newdata)[:, fit.kept]) for fit in fits}
+    def __init__(self, graph: Graph, fits: list[_Hazard], newdata: NewData) -> None:
+        super().__init__(graph, len(newdata.frame))
+        self._fits = {
+            fit.pair: (fit, newdata.once(fit.coding, fit.coding.apply)[:, fit.kept]) for fit in fits
+        }
 
     def times(self, pair: Pair) -> Floats:
         return self._fits[pair][0].times
@@ -199,7 +201,7 @@ class AdditiveModel(Result, HazardModel):
     def _fit_of(self, group: int, draw: tuple[Draws, int] | None) -> list[_Hazard]:
         return [fit.hazard(draw) for fit in self._fits if fit.group is self._analysis.groups[group]]
 
-    def _hazards(self, group: int, fit: list[_Hazard], newdata: pd.DataFrame) -> JumpHazards:
+    def _hazards(self, group: int, fit: list[_Hazard], newdata: NewData) -> JumpHazards:
         return _AdditiveHazards(self._study.graph, fit, newdata)
 
     def _jumps(self) -> list[Floats]:

@@ -12,6 +12,7 @@ import pandas as pd
 from msengine.data.clock import Clock
 from msengine.data.frames import as_frame
 from msengine.data.graph import Pair, Transition, Transitions
+from msengine.data.new_data import NewData
 from msengine.data.times import Grid, Times, asked_grid, landmarks
 from msengine.data.wording import (
     check_choice,
@@ -75,7 +76,7 @@ class Predictor(ABC):
         """What predictions need of the fit, or of its refit to one replicate."""
 
     @abstractmethod
-    def _hazards(self, group: int, fit: Any, newdata: pd.DataFrame) -> Hazards:
+    def _hazards(self, group: int, fit: Any, newdata: NewData) -> Hazards:
         """Of the profiles."""
 
     def _jumps(self) -> list[Floats]:
@@ -117,7 +118,7 @@ class Predictor(ABC):
         batches = each_batch(batch, self._analysis.h._units, settings, firsts)
         return [fits for some in batches for fits in some]
 
-    def _at(self, fits: list[Any], newdata: pd.DataFrame) -> list[Hazards]:
+    def _at(self, fits: list[Any], newdata: NewData) -> list[Hazards]:
         return [self._hazards(group, fit, newdata) for group, fit in enumerate(fits)]
 
     def _chosen(self, transitions: Transitions) -> list[Pair]:
@@ -198,7 +199,8 @@ class Predictor(ABC):
             raise ValueError(
                 "scale= maps transitions to factors of 0 or more, as in {'ill->dead': 0.5}."
             )
-        hazards, tasks = self._at(self._fitted, newdata), []
+        rows = NewData(newdata)
+        hazards, tasks = self._at(self._fitted, rows), []
         for g, group in enumerate(self._study.groups):
             for origin in transient_states(graph, "from_state", from_state):
                 needed = {
@@ -243,7 +245,7 @@ class Predictor(ABC):
         quantity = "Mean time" if areas else "Probability"
         return self._answer(
             quantity,
-            newdata,
+            rows,
             hazards,
             tasks,
             lambda grid: grid.exact - mark.s if areas else 1.0,
@@ -253,7 +255,7 @@ class Predictor(ABC):
     def _answer(
         self,
         quantity: str,
-        newdata: pd.DataFrame,
+        newdata: NewData,
         hazards: list[Hazards],
         tasks: list[_Task],
         ceiling: Callable[[Grid], float | Floats],
@@ -265,8 +267,8 @@ class Predictor(ABC):
             size := 64 * sum(len(task.labels) * task.grid.times.size for task in tasks)
         ) > 2 * MOST_BYTES:
             raise ValueError(
-                f"Curves for {counted(len(newdata), 'row')} need {gigabytes(size)}. Give fewer "
-                "rows or times."
+                f"Curves for {counted(len(newdata.frame), 'row')} need {gigabytes(size)}. Give "
+                "fewer rows or times."
             )
         infer, blocks, notes = settings.analytic and caveats is not None, [], []
         if settings.bootstrap and units is OWN_DRAWS and self._refitted is None:
@@ -348,8 +350,8 @@ class HazardModel(Predictor):
     ) -> Result:
         """Each transition's cumulative hazard, on its own clock, for each row of `newdata`."""
         profiles, tasks = require_new_data(newdata := as_frame(newdata)), []
-        pairs = self._chosen(transitions)
-        hazards = self._at(self._fitted, newdata)
+        pairs, rows = self._chosen(transitions), NewData(newdata)
+        hazards = self._at(self._fitted, rows)
         for g, group in enumerate(self._study.groups):
             for pair in pairs:
                 grid = asked_grid(times, self._clock) or Grid.at_jumps(
@@ -359,6 +361,4 @@ class HazardModel(Predictor):
                     group.labels | profile | self._study.graph.labels(pair) for profile in profiles
                 ]
                 tasks.append(_Task(g, labels, grid, partial(cumulative, pair, grid.exact)))
-        return self._answer(
-            "Cumulative hazard", newdata, hazards, tasks, lambda grid: np.inf, extend
-        )
+        return self._answer("Cumulative hazard", rows, hazards, tasks, lambda grid: np.inf, extend)

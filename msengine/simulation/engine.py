@@ -12,6 +12,7 @@ from msengine.data import scales
 from msengine.data.episodes import MOST_STAYS, NO_STATE
 from msengine.data.graph import Graph, as_list, as_transitions, graph_of
 from msengine.data.histories import Histories
+from msengine.data.new_data import NewData
 from msengine.data.scales import CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
 from msengine.data.wording import check_number, listed, shown
 from msengine.inference.batches import stop_if_abandoned
@@ -94,7 +95,7 @@ class Engine:
             )
         self._censoring = _checked_censoring(censoring)
         self._seed = seed
-        self._codings = dict[object, object]()
+        self._profiles = NewData(self.starts.profiles)
         for source in self.sources:
             source.check(self.starts.profiles)
 
@@ -207,11 +208,10 @@ class Engine:
                     ENTRY_TIME: entered[at],
                 }
                 moment = Moment(
-                    starts.profiles,
+                    self._profiles,
                     profile[at],
                     self.graph.states[own],
                     {n: r[at] for n, r in readings.items()} | clocks,
-                    self._codings,
                 )
                 wait[at], target[at] = self._first_exit(
                     own, moment, life[at], wait[at], number, thetas or {}

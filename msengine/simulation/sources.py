@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.graph import Pair
+from msengine.data.new_data import NewData
 from msengine.data.scales import CLOCKS, CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
 from msengine.data.wording import check_number, listed, shown
 from msengine.inference.bootstrap import exponential_draws
@@ -85,7 +86,7 @@ class Stepwise(Source):
 
 def _frame_at(now: Moment, lives: Any, elapsed: Floats) -> pd.DataFrame:
     """The covariates and readings of some lives after the times elapsed (lives, k)."""
-    frame = now.profiles.take(np.repeat(now.profile[lives], elapsed.shape[1])).reset_index(
+    frame = now.profiles.frame.take(np.repeat(now.profile[lives], elapsed.shape[1])).reset_index(
         drop=True
     )
     return frame.assign(
@@ -148,7 +149,7 @@ class FittedRate(Source):
         self.scales = {scale: fit.since[scale] for scale in fit.scales if scale in fit.since}
 
     def check(self, profiles: pd.DataFrame) -> None:
-        if self._fit.has_events and not (known := self._fit.can_predict(profiles)).all():
+        if self._fit.has_events and not (known := self._fit.can_predict(NewData(profiles))).all():
             raise ValueError(
                 f"The rate of {self.name} is unknown for rows {listed(profiles.index[~known])}: a "
                 "covariate, a scale or a coefficient is missing."
@@ -178,7 +179,7 @@ class CoxRate(Source):
         self._clock = TIME_IN_STATE if self._own.reset else CURRENT_TIME
 
     def check(self, profiles: pd.DataFrame) -> None:
-        self._hazards = CoxHazards(self._graph, self._fit, profiles)
+        self._hazards = CoxHazards(self._graph, self._fit, NewData(profiles))
         if not self._hazards.known(self._pair).all():
             raise ValueError(
                 f"The hazard of {self.name} is unknown. {' '.join(self._hazards.problems)}"

@@ -59,8 +59,12 @@ class Hazard:
         return bool(set(self.clocks) - {ENTRY_TIME})
 
     def design(self, frame: pd.DataFrame) -> Floats:
-        x = np.zeros((len(frame), self.beta.size))
-        x[:, self.coefficients] = self.columns.apply(frame)
+        return self.centred(self.columns.apply(frame))
+
+    def centred(self, columns: Floats) -> Floats:
+        """From the transition's own columns to its design."""
+        x = np.zeros((len(columns), self.beta.size))
+        x[:, self.coefficients] = columns
         x[:, self.baseline.columns] -= self.baseline.centre
         return x
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.graph import Graph, Pair
+from msengine.data.new_data import NewData
 from msengine.data.scales import ENTRY_TIME
 from msengine.data.wording import listed
 from msengine.regression.cox.fitted import FittedCox
@@ -15,8 +16,8 @@ from msengine_kernels.compiling import Bools, Floats, Positions
 
 
 class CoxHazards(JumpHazards):
-    def __init__(self, graph: Graph, fitted: FittedCox, newdata: pd.DataFrame) -> None:
-        super().__init__(graph, len(newdata))
+    def __init__(self, graph: Graph, fitted: FittedCox, newdata: NewData) -> None:
+        super().__init__(graph, len(newdata.frame))
         self._fitted, self._steps, self._newdata = fitted.hazards, fitted.steps, newdata
         unknown = np.zeros((fitted.size, fitted.size))
         self.covariance = unknown if fitted.covariance is None else fitted.covariance
@@ -26,12 +27,14 @@ class CoxHazards(JumpHazards):
         """The design at some reading of the clocks, the stratum, and whether all is known."""
         if pair in self._rows:
             return self._rows[pair]
-        own, name, frame = self._fitted[pair], self.graph.name(pair), self._newdata
-        x = own.design(frame.assign(**own.clocks))
+        own, name, frame = self._fitted[pair], self.graph.name(pair), self._newdata.frame
+        x = own.centred(
+            self._newdata.once(own.columns, lambda at: own.columns.apply(at.assign(**own.clocks)))
+        )
         if absent := [column for column in own.strata if column not in frame]:
             raise ValueError(f"The new data lack {listed(absent)}, which stratifies {name}.")
         numbers = {tuple(label.values()): k for k, label in enumerate(own.baseline.strata)}
-        keys = frame[own.strata].to_numpy(dtype=object)
+        keys = self._newdata.once(tuple(own.strata), lambda at: at[own.strata].to_numpy(object))
         stratum = np.array([numbers.get(tuple(row), -1) for row in keys])
         complete, eventless = np.isfinite(x).all(axis=1), not own.baseline.times.size
         determined = own.settled & ~(np.abs(x @ own.free) > 1e-6).any(axis=1) | eventless
@@ -113,7 +116,7 @@ class CoxHazards(JumpHazards):
                 "cumulative hazard. Use predict()."
             )
         if ENTRY_TIME in own.clocks:
-            x = own.design(self._newdata.iloc[profiles])
+            x = own.design(self._newdata.frame.iloc[profiles])
         time, jump, noise, mean = self._baseline(pair, profiles[0], low, high)
         ratio = np.exp(np.minimum(x @ own.beta, 300))
         design = np.ascontiguousarray(self._among_all(pair, x).T)
@@ -147,7 +150,7 @@ class CoxHazards(JumpHazards):
             if (levels := coding.levels.get(name)) is not None:
                 # A stay of length 0 is never at risk, so its level may be unknown.
                 values = np.where(np.isin(values, levels) | (readings > 0), values, levels[0])
-            frame = self._newdata.iloc[np.full(readings.size, profile)]
+            frame = self._newdata.frame.iloc[np.full(readings.size, profile)]
             moved = own.design(frame.assign(**own.clocks | {name: values}))
             return self._among_all(pair, np.nan_to_num(moved - x))
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from msengine.data.frames import as_frame
 from msengine.data.graph import Pair, Transitions, as_list
+from msengine.data.new_data import NewData
 from msengine.data.scales import ENTRY_TIME
 from msengine.data.wording import check_choice, check_number, listed
 from msengine.exceptions import warn
@@ -374,7 +375,7 @@ class CoxModel(Model, HazardModel):
         variance = settings.variance if settings.analytic else None
         return FittedCox.of(fits, variance, replicate=draw is not None)
 
-    def _hazards(self, group: int, fit: FittedCox, newdata: pd.DataFrame) -> CoxHazards:
+    def _hazards(self, group: int, fit: FittedCox, newdata: NewData) -> CoxHazards:
         return CoxHazards(self._study.graph, fit, newdata)
 
     def _jumps(self) -> list[Floats]:

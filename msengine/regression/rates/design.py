@@ -11,6 +11,7 @@ import pandas as pd
 from msengine.data.design import INTERCEPT, Coding, build_design, formula_variables
 from msengine.data.episodes import Episodes
 from msengine.data.histories import Histories
+from msengine.data.new_data import NewData
 from msengine.data.scales import CLOCKS, ENTRY_TIME, reading
 from msengine.data.wording import listed
 from msengine.results.storage import stored
@@ -44,6 +45,9 @@ class RateDesign:
     scales: list[str]  # that the formula uses, with `entry_time`
     typical: dict[str, float]
     uses_state: bool
+
+    def at(self, profiles: NewData, state: Hashable) -> Linear:
+        return profiles.once((self, state), lambda frame: self.linear(frame, state))
 
     def linear(self, frame: pd.DataFrame, state: Any) -> Linear:
         frame = frame.assign(**{STATE: state} if self.uses_state else {}, **self.typical)
@@ -113,16 +117,13 @@ def central_values(x: Floats) -> Floats:
 class Moment(NamedTuple):
     """Some lives, as a rate sees them now."""
 
-    profiles: pd.DataFrame
+    profiles: NewData
     profile: Any  # of each life
     state: Hashable
     readings: dict[str, Floats]  # of the scales and clocks; missing where one has not started
-    codings: dict[Any, Any]  # what `coded` has made for these profiles
 
     def coded(self, design: RateDesign) -> Linear:
-        if (key := (design, self.state)) not in self.codings:
-            self.codings[key] = design.linear(self.profiles, self.state)
-        return self.codings[key]
+        return design.at(self.profiles, self.state)
 
 
 def numeric_scale(frame: pd.DataFrame, name: str, *, optional: bool) -> Floats:

@@ -6,12 +6,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from msengine.data.episodes import Episodes
 from msengine.data.graph import Pair
 from msengine.data.groups import Group
 from msengine.data.histories import Histories
+from msengine.data.new_data import NewData
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import Draws
 from msengine.regression.newton import Solution, independent_columns, solve_scaled, square_root
@@ -92,15 +92,15 @@ class RateFit(ABC):
             if name == term or name.startswith((f"{term}(", f"ns({term})"))
         ]
 
-    def can_predict(self, frame: pd.DataFrame, *, clocks: bool = False) -> Bools:
+    def can_predict(self, profiles: NewData, *, clocks: bool = False) -> Bools:
         """Which rows have their covariates and scales, and need no undetermined coefficient."""
-        solution = self.solution
+        solution, frame = self.solution, profiles.frame
         readings = scale_readings(self.since, frame, self.scales, clocks=clocks)
         known = np.full(len(frame), solution.converged)
         for name, values in readings.items():
             known &= np.isfinite(values) | (self.since.get(name) is not None)
         for origin, _ in self.pairs:
-            level = self.design.linear(frame, self.graph.states[origin]).level
+            level = self.design.at(profiles, self.graph.states[origin]).level
             free = solution.null[: level.shape[1]] / self.reach[: level.shape[1], None]
             known &= ~level[:, solution.infinite[: level.shape[1]] != 0].any(axis=1)
             known &= np.isfinite(level).all(axis=1) & ~(

@@ -8,6 +8,7 @@ import pandas as pd
 
 from msengine.data.frames import as_frame
 from msengine.data.graph import Pair, Transitions, as_list
+from msengine.data.new_data import NewData
 from msengine.data.wording import listed
 from msengine.exceptions import warn
 from msengine.inference.analysis import Analysis
@@ -185,11 +186,11 @@ class RateModel(Model, Predictor):
         """
         newdata, settings = as_frame(newdata), self._study.settings
         profiles = [label["profile"] for label in require_new_data(newdata)]
-        tables, notes = [], []
+        tables, notes, rows = [], [], NewData(newdata)
         for fit, group, label in self._each(transitions):
             readings = scale_readings(fit.since, newdata, fit.scales, clocks=True)
-            now = Moment(newdata, np.arange(len(newdata)), label["from"], readings, {})
-            if not (known := fit.can_predict(newdata, clocks=True) & fit.has_events).all():
+            now = Moment(rows, np.arange(len(newdata)), label["from"], readings)
+            if not (known := fit.can_predict(rows, clocks=True) & fit.has_events).all():
                 notes.append(
                     f"The rate of {fit.name} is missing in rows {listed(newdata.index[~known])}: a "
                     "covariate, a scale or a coefficient is."
@@ -219,5 +220,5 @@ class RateModel(Model, Predictor):
             fit.solution.beta if draw is None else fit.refit(*draw) for fit in self._fits[group]
         ]
 
-    def _hazards(self, group: int, fit: list[Floats], newdata: pd.DataFrame) -> RateHazards:
+    def _hazards(self, group: int, fit: list[Floats], newdata: NewData) -> RateHazards:
         return RateHazards(self._fits[group], fit, newdata, self._study.settings.variance)

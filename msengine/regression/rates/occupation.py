@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterable
 
 import numpy as np
-import pandas as pd
 
 from msengine.data.graph import Pair
+from msengine.data.new_data import NewData
 from msengine.data.scales import CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
 from msengine.data.wording import listed, shown
 from msengine.inference.batches import stop_if_abandoned
@@ -21,11 +21,10 @@ _STEPS_FOR_ERRORS = 60
 
 class RateHazards(Hazards):
     def __init__(
-        self, fits: list[RateFit], thetas: list[Floats], newdata: pd.DataFrame, variance: str | None
+        self, fits: list[RateFit], thetas: list[Floats], newdata: NewData, variance: str | None
     ) -> None:
-        super().__init__(fits[0].graph, len(newdata))
+        super().__init__(fits[0].graph, len(newdata.frame))
         self._fits, self._thetas, self._newdata, self._variance = fits, thetas, newdata, variance
-        self._codings: dict[object, object] = {}
 
     def times(self, pair: Pair) -> Floats:
         return np.empty(0)
@@ -41,7 +40,7 @@ class RateHazards(Hazards):
         The opening stay began at `entered`; any other begins at its point of the lattice.
         """
         graph = self.graph
-        readings = scale_readings(fit.since, self._newdata.iloc[[profile]], fit.scales)
+        readings = scale_readings(fit.since, self._newdata.frame.iloc[[profile]], fit.scales)
         kinds = {}
         readings |= {
             CURRENT_TIME: np.array([question.s]),
@@ -68,9 +67,7 @@ class RateHazards(Hazards):
                     f"{fit.name} depends on {name!r}, the time since an earlier stay in "
                     f"{shown(since)}. Use ms.simulate_counts."
                 )
-        return Moment(
-            self._newdata, np.array([profile]), graph.states[state], readings, self._codings
-        ), kinds
+        return Moment(self._newdata, np.array([profile]), graph.states[state], readings), kinds
 
     def _solver(
         self, question: Question, profile: int, steps: int
@@ -148,7 +145,7 @@ class RateHazards(Hazards):
             known &= self._fits[k].can_predict(self._newdata)
         if not known.all():
             self.problems.append(
-                f"Rows {listed(self._newdata.index[~known])} lack a covariate, a scale or a "
+                f"Rows {listed(self._newdata.frame.index[~known])} lack a covariate, a scale or a "
                 "coefficient, so their estimates are missing."
             )
         solved = all(np.isfinite(self._thetas[k]).all() for k in used)
