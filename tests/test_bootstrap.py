@@ -142,8 +142,17 @@ def test_progress_goes_to_standard_error_when_asked(capsys):
         assert (captured.out, "Bootstrap" in captured.err) == ("", bool(progress))
 
 
-def test_an_interrupt_abandons_running_and_waiting_batches():
+@pytest.fixture
+def ctrl_c():
+    """A shell's background jobs ignore the signal, and Python then sets no handler."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield partial(signal.pthread_kill, threading.main_thread().ident, signal.SIGINT)
+    signal.signal(signal.SIGINT, before)
+
+
+def test_an_interrupt_abandons_running_and_waiting_batches(ctrl_c):
     started, ended, both = [], threading.Semaphore(0), threading.Barrier(2)
+    deadline = time.monotonic() + 60
 
     def endless(task):
         started.append(task)
@@ -151,8 +160,8 @@ def test_an_interrupt_abandons_running_and_waiting_batches():
             if task < 2:
                 both.wait(30)
             if task == 1:
-                signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-            while True:
+                ctrl_c()
+            while time.monotonic() < deadline:
                 stop_if_abandoned()
                 time.sleep(0.001)
         finally:
