@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.wording import listed
+from msengine.inference.blas import one_blas_thread
 from msengine.results.storage import stored
 from msengine_kernels.binomial import Cells
 from msengine_kernels.compiling import Bools, Codes, Floats
@@ -29,12 +30,13 @@ class Basis:
     scale: Floats
 
     @classmethod
+    @one_blas_thread()
     def of(cls, x: Floats) -> "Basis":
-        p, centre = x.shape[1], np.zeros(x.shape[1])
+        p, centre, centred = x.shape[1], np.zeros(x.shape[1]), np.empty_like(x, dtype=np.float64)
         if (x[:, 0] == 1).all():
             centre[1:] = x[0, 1:]  # First by a row, so that a constant column becomes exactly 0.
-            centre[1:] += (np.ones(len(x)) @ (x - centre))[1:] / len(x)
-        centred = x - centre
+            centre[1:] += (np.ones(len(x)) @ np.subtract(x, centre, out=centred))[1:] / len(x)
+        np.subtract(x, centre, out=centred)
         gram = centred.T @ centred / len(x)
         mix, kept = np.eye(p), np.zeros(p, dtype=bool)
         for j in range(p):

@@ -149,9 +149,11 @@ def direct_regression(
                 f"{listed(map(graph.name, graph.transitions)) or 'seen'} can change its outcome."
             )
 
+    is_origin = np.isin(np.arange(len(graph.states)), [origin for origin, _ in pairs])
+
     def at_landmarks(rows: Episodes) -> Bools:
         observed = np.logical_or.reduce([rows.at(mark.s) for mark in marks])
-        return observed & np.isin(rows.origin, [origin for origin, _ in pairs])
+        return observed & is_origin.take(rows.origin)
 
     strata_columns = named_columns(h, "censoring_strata", censoring_strata)
     analysis.require(strata_columns, at_landmarks)

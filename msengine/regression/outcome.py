@@ -93,48 +93,48 @@ def outcome_of(graph: Graph, sample: Episodes, target: int, strata: Codes) -> Ou
     final = ~graph.reaches[:, target]
     final[target] = graph.reaches[target].sum() == 1 and target in graph.absorbing
     rows = sample.through(~sample.continued | final[sample.state_after])
-    at_s, ends = rows[rows.first], rows[rows.last]
-    stratum = np.unique(strata[at_s.row], return_inverse=True)[1].astype(np.int32)
-    censored = ~final[ends.state_after]
-    order = _by_time(ends.stop, censored)
+    firsts, lasts = np.flatnonzero(rows.first), np.flatnonzero(rows.last)
+    code = strata[rows.row[firsts]]
+    stratum = (np.cumsum(np.bincount(code) > 0, dtype=np.int32) - 1).take(code)
+    censored = ~final.take(rows.state_after[lasts])
+    order = _by_time(rows.stop[lasts], censored)
     order = order[np.argsort(stratum[order].astype(np.int16), kind="stable")]
     number = np.empty(order.size, dtype=np.int32)
     number[order] = np.arange(order.size)
-    at_s, ends, stratum, censored = at_s[order], ends[order], stratum[order], censored[order]
+    at_s, lasts = rows[firsts[order]], lasts[order]
+    end, stratum, censored = rows.stop[lasts], stratum[order], censored[order]
 
     # Those censored last are known up to that time, and nobody could take over their weight.
     bounds = np.append(0, np.cumsum(np.bincount(stratum)))
-    last = censored & (ends.stop == ends.stop[bounds[1:] - 1][stratum])
+    last = censored & (end == end[bounds[1:] - 1][stratum])
     censored &= ~last
     extreme = np.inf
     for own in map(slice, bounds[:-1], bounds[1:]):
         rest = np.cumsum(at_s.weight[own][::-1])[::-1]
         survival = np.cumprod(1 - censored[own] * at_s.weight[own] / rest)
-        extreme = ends.stop[own][survival < 1 / EXTREME_WEIGHT].min(initial=extreme)
+        extreme = end[own][survival < 1 / EXTREME_WEIGHT].min(initial=extreme)
 
     flips = np.flatnonzero(
         ((rows.origin == target) != (rows.state_after == target)) & ~final[rows.state_after]
     )
     closing = np.flatnonzero(~last)
-    time = np.concatenate([rows.stop[flips], ends.stop[closing]])
-    subject = np.concatenate([number[np.cumsum(rows.first)[flips] - 1], closing])
-    before = np.concatenate(
-        [rows.origin[flips], np.where(censored, ends.state_after, ends.origin)[closing]]
-    )
-    after = np.concatenate([rows.state_after[flips], ends.state_after[closing]])
     fate = np.concatenate(
         [np.full(flips.size, GOES_ON), np.where(censored, CENSORED, SETTLES)[closing]]
     )
+    subject = np.concatenate([number[np.cumsum(rows.first)[flips] - 1], closing])
+    changed = np.concatenate([flips, lasts[closing]])
+    time, after = rows.stop[changed], rows.state_after[changed]
+    before = np.where(fate == CENSORED, after, rows.origin[changed])
     order = _by_time(time, fate)
     subject, before, after, fate = (
         values[order].astype(np.int32)
         for values in (subject, before == target, after == target, fate)
     )
-    first_response, horizon = int(at_s.origin[0] == target), ends.stop[last].min(initial=np.inf)
+    first_response, horizon = int(at_s.origin[0] == target), end[last].min(initial=np.inf)
     return Outcome(
         at_s,
         stratum,
-        ends.stop,
+        end,
         ~(censored | last),
         censored,
         first_response,
