@@ -95,6 +95,7 @@ def outcome_of(graph: Graph, sample: Episodes, target: int, strata: Codes) -> Ou
     rows = sample.through(~sample.continued | final[sample.state_after])
     firsts, lasts = np.flatnonzero(rows.first), np.flatnonzero(rows.last)
     code = strata[rows.row[firsts]]
+    # Number the strata that are present from 0. np.unique would sort all the subjects for it.
     stratum = (np.cumsum(np.bincount(code) > 0, dtype=np.int32) - 1).take(code)
     censored = ~final.take(rows.state_after[lasts])
     order = _by_time(rows.stop[lasts], censored)
