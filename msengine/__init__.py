@@ -42,7 +42,7 @@ from msengine.results.storage import load
 from msengine.simulation.designs import simulate_azarang, simulate_registry
 from msengine.simulation.lives import simulate, simulate_counts
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AdditiveModel",

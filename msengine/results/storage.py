@@ -1,14 +1,16 @@
 """The file that results and models are saved in. docs/saving.md describes it.
 
 Only classes marked `stored` can be read or written, and only by the fields that the mark lists.
-Those tags and fields are the format: to change one, raise VERSION and convert on loading.
+Those tags and fields are the format: to change one, raise VERSION and convert on loading. A field
+that older files lack is listed in `added`, with the value that it takes when they are read.
 """
 
+import copy
 import json
 import os
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, TypeVar
@@ -29,18 +31,21 @@ class _Kind(NamedTuple):
     tag: str
     type: Any
     fields: tuple[str, ...]
+    added: Mapping[str, Any]
 
 
 _BY_TAG: dict[str, _Kind] = {}
 _BY_TYPE: dict[type, _Kind] = {}
 
 
-def stored(tag: str, *fields: str) -> Callable[[Class], Class]:
+def stored(
+    tag: str, *fields: str, added: Mapping[str, Any] | None = None
+) -> Callable[[Class], Class]:
     """Save a class by these attributes, or by all its fields. Its `_check` is called both ways."""
 
     def mark(kind: Any) -> Any:
         names = fields or tuple(getattr(kind, "_fields", None) or kind.__dataclass_fields__)
-        _BY_TAG[tag] = _BY_TYPE[kind] = _Kind(tag, kind, names)
+        _BY_TAG[tag] = _BY_TYPE[kind] = _Kind(tag, kind, names, added or {})
         return kind
 
     return mark
@@ -116,7 +121,13 @@ class _Reader:
 
     def add(self, entry: dict[str, Any]) -> None:
         kind = _BY_TAG[entry["type"]]
-        fields = {name: self.decode(entry["fields"][name.lstrip("_")]) for name in kind.fields}
+        fields = {}
+        for name in kind.fields:
+            key = name.lstrip("_")
+            if key not in entry["fields"] and name in kind.added:
+                fields[name] = copy.deepcopy(kind.added[name])
+            else:
+                fields[name] = self.decode(entry["fields"][key])
         if issubclass(kind.type, tuple):
             made = kind.type(**fields)
         else:
