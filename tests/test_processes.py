@@ -23,6 +23,7 @@ from helpers import ILLNESS_DEATH, close, random_cohort
 from msengine.data.design import build_design
 from msengine.exceptions import collecting_warnings
 from msengine.inference.blas import one_blas_thread
+from msengine_kernels.caching import digest_of_sources
 
 PATIENCE = 300  # Seconds, after which a deadlock fails the test.
 TIMES, BOOTSTRAP = [2, 4], ms.Bootstrap(64, seed=1)
@@ -268,3 +269,35 @@ def test_two_processes_fill_one_cache_and_a_third_loads_it(install, tmp_path):
     (third,) = estimates(install, NUMBA_CACHE_DIR=cache)
     assert third["loaded"] > 0
     assert third["compiled"] == 0
+
+
+@pytest.mark.parametrize("suffix", [".nbi", ".nbc"])
+def test_a_damaged_cache_is_filled_again(install, tmp_path, suffix):
+    cache = tmp_path / "cache"
+    estimates(install, NUMBA_CACHE_DIR=cache)
+    for file in cache.rglob(f"*{suffix}"):
+        file.write_bytes(file.read_bytes()[:40])
+    (second,) = estimates(install, NUMBA_CACHE_DIR=cache)
+    assert second["compiled"] > 0
+    (third,) = estimates(install, NUMBA_CACHE_DIR=cache)
+    assert third["compiled"] == 0
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
+def test_a_full_cache_stops_nothing(install, tmp_path):
+    over_quota = ["sh", "-c", 'ulimit -f 4 && exec "$@"', "sh"]
+    cache = tmp_path / "cache"
+    (report,) = estimates(
+        install, prefix=over_quota, NUMBA_CACHE_DIR=cache, PYTHONDONTWRITEBYTECODE=1
+    )
+    assert report["compiled"] > 0
+    assert not list(cache.rglob("*.nbc"))
+
+
+def test_the_cache_key_sees_a_change_in_a_subfolder(tmp_path):
+    (tmp_path / "family").mkdir()
+    source = tmp_path / "family" / "callee.py"
+    source.write_text("x = 1")
+    before = digest_of_sources(tmp_path)
+    source.write_text("x = 2")
+    assert digest_of_sources(tmp_path) != before

@@ -1,6 +1,6 @@
 """How kernels are compiled and cached, and the array types they take."""
 
-import hashlib
+import contextlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
+
+from msengine_kernels.caching import ForgivingCache, digest_of_sources
 
 Floats = NDArray[np.float64]
 Codes = NDArray[np.int32]
@@ -21,25 +23,17 @@ FALSE: Any = np.False_
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-
-def _digest_of_sources() -> str:
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.glob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:12]
-
-
-_SOURCES = _digest_of_sources()
+_SOURCES = digest_of_sources(Path(__file__).parent)
 
 
 def kernel(function: Function) -> Function:
     """Compile on first call, release the GIL, and cache on disk where that is possible."""
     # Numba names cache files after the function and misses a changed callee in another file.
     function.__qualname__ += f"_{_SOURCES}"
-    try:
-        return njit(nogil=True, cache=True, error_model="numpy")(function)
-    except RuntimeError:  # No writable cache folder.
-        return njit(nogil=True, error_model="numpy")(function)
+    compiled = njit(nogil=True, error_model="numpy")(function)
+    with contextlib.suppress(RuntimeError):  # No writable cache folder.
+        compiled._cache = ForgivingCache(function)
+    return compiled
 
 
 def helper(function: Function) -> Function:
