@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msengine._types import Floats
+from msengine_kernels.compiling import Floats
 
 
 def repeated_quantiles(
