@@ -149,7 +149,9 @@ def parts_of(
             (replace(r, start=clock.snap(r.start), stop=clock.snap(r.stop)), e) for r, e in clocked
         ]
     for pair, (rows, entered) in zip(pairs, clocked, strict=True):
-        formula, events = spec.formulas[pair], int((rows.target == pair[1]).sum())
+        formula = spec.formulas[pair]
+        failed = rows.target == pair[1]
+        events = int(rows.weight[failed].sum() if h._frequencies else failed.sum())
         design: Floats | Design
         if spec.moves(pair):
             if not len(rows):
