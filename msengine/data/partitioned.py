@@ -1,17 +1,18 @@
 """Checked histories that stay on disk, in parts that each hold whole subjects."""
 
 import os
-import shutil
+import secrets
 import tempfile
 import weakref
 from collections.abc import Hashable
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from msengine.data import leftovers
 from msengine.data.clock import Clock
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.graph import Graph
@@ -39,16 +40,14 @@ def write_part(h: Histories, file: Path) -> Part:
 
 
 class Scratch:
-    """A folder that goes when this does. A copy on a worker leaves it alone."""
+    """A folder that goes when this does, or the process. A copy on a worker leaves it alone."""
 
-    def __init__(self, inside: Any) -> None:
-        self.path = Path(tempfile.mkdtemp(prefix="msengine-", dir=inside)).resolve()
-        weakref.finalize(self, _remove, self.path, os.getpid())
-
-
-def _remove(folder: Path, owner: int) -> None:
-    if os.getpid() == owner:  # A forked child must leave it alone too.
-        shutil.rmtree(folder, ignore_errors=True)
+    def __init__(self, inside: str | os.PathLike[str] | None) -> None:
+        parent = tempfile.gettempdir() if inside is None else os.path.expanduser(inside)
+        self.path = Path(parent, f"msengine-{secrets.token_hex(8)}").resolve()
+        leftovers.claim(self.path)
+        weakref.finalize(self, leftovers.remove, self.path)
+        self.path.mkdir(mode=0o700)
 
 
 class PartitionedHistories:

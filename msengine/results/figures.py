@@ -3,10 +3,13 @@
 import math
 import threading
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
+from typing import Any, BinaryIO
 
 import numpy as np
 from matplotlib.axes import Axes
+
+from msengine.io.atomic import named_output
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#6B6B6B", "#F0E442")
@@ -57,14 +60,19 @@ def finish(ax: Axes, title: str, x_label: str, y_label: str) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def save_plot(draw: Callable[[], Axes], target: Any, dpi: int = 200) -> None:
+def save_plot(draw: Callable[[], Axes], target: Path | BinaryIO, dpi: int = 200) -> None:
     """`draw` returns an Axes of a new figure, which goes to a file or as PNG to a stream."""
     import matplotlib.pyplot as plt
 
     with _pyplot:
         before = set(plt.get_fignums())
         try:
-            plt.figure(draw().figure).savefig(target, dpi=dpi)
+            figure = plt.figure(draw().figure)
+            if isinstance(target, Path):
+                with named_output(target) as stream:
+                    figure.savefig(stream, format=target.suffix[1:].lower(), dpi=dpi)
+            else:
+                figure.savefig(target, format="png", dpi=dpi)
         finally:
             for number in set(plt.get_fignums()) - before:
                 plt.close(number)
