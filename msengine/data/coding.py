@@ -15,6 +15,7 @@ from msengine.data.graph import (
     Pair,
     as_list,
     as_transitions,
+    check_state_count,
     natural_order,
     plain_label,
 )
@@ -56,7 +57,7 @@ def sorted_codes(column: pd.Series) -> tuple[Codes, pd.Index]:
 
 def _labels_in(column: pd.Series, blank: set[str]) -> tuple[Any, list[Hashable | None]]:
     codes, distinct = factorized(column)
-    if len(distinct) > MOST_STATES:
+    if len(distinct) > MOST_STATES + len(blank):
         raise ValueError(
             f"Column {column.name!r} holds {len(distinct):,} different states, and the limit is "
             f"{MOST_STATES}. Is it the right column?"
@@ -100,6 +101,7 @@ def code_states(
     target_codes, target_labels = _labels_in(target, blank)
     seen = {str(label): label for label in target_labels + origin_labels if label is not None}
     texts = list(dict.fromkeys(map(str, declared.named))) or sorted(seen)
+    check_state_count(len(texts))
     if not declared.named and isinstance(origin.dtype, pd.CategoricalDtype):
         levels = [str(plain_label(level)) for level in origin.cat.categories]
         texts.sort(key=lambda text: levels.index(text) if text in levels else len(levels))

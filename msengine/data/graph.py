@@ -1,5 +1,6 @@
 """States and the transitions between them."""
 
+from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +16,14 @@ Transition = str | tuple[Hashable, Hashable]
 Transitions = Transition | Sequence[Transition] | None
 Pair = tuple[int, int]
 MOST_STATES = 200
+
+
+def check_state_count(count: int) -> None:
+    if count > MOST_STATES:
+        raise ValueError(
+            f"That is {count:,} states, and the limit is {MOST_STATES}. Merge some, or make what "
+            "tells them apart a covariate."
+        )
 
 
 def plain_label(label: Any) -> Hashable:
@@ -122,6 +131,7 @@ class Graph:
 
 def natural_order(labels: Sequence[Hashable], pairs: Iterable[Pair], absorbing: Any) -> list[int]:
     """Numbers ascend. Names follow the process: after what leads to them, absorbing ones last."""
+    check_state_count(len(labels))
     codes = range(len(labels))
     if all(isinstance(label, int | float) for label in labels):
         return sorted(codes, key=lambda code: labels[code])  # type: ignore[arg-type,return-value]
@@ -131,11 +141,10 @@ def natural_order(labels: Sequence[Hashable], pairs: Iterable[Pair], absorbing: 
 
 def graph_of(ends: Sequence[tuple[Hashable, Hashable]]) -> Graph:
     """The graph with just these transitions, in their order."""
-    if twice := [f"{a}->{b}" for a, b in ends if ends.count((a, b)) > 1]:
+    if twice := [f"{a}->{b}" for (a, b), count in Counter(ends).items() if count > 1]:
         raise ValueError(f"The transition {twice[0]} is given twice.")
     labels = list(dict.fromkeys(state for pair in ends for state in pair))
-    if len(labels) > MOST_STATES:
-        raise ValueError(f"That is {len(labels):,} states, and the limit is {MOST_STATES}.")
+    check_state_count(len(labels))
     pairs = [(labels.index(a), labels.index(b)) for a, b in ends]
     order = natural_order(labels, pairs, set(range(len(labels))) - {a for a, _ in pairs})
     pairs = [(order.index(a), order.index(b)) for a, b in pairs]

@@ -1,5 +1,6 @@
 """Running independent batches on threads or a cluster, with progress and prompt interruption."""
 
+import math
 import os
 import sys
 import threading
@@ -13,11 +14,14 @@ from typing import Any, TypeVar
 
 from msengine.data.wording import check_choice, check_count
 from msengine.inference.blas import one_blas_thread
+from msengine.inference.quotas import cpu_quotas
 
 Client = Any  # a dask.distributed.Client, which is not imported unless it is used
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
+# Each thread has buffers of its own, so a mistaken count must not start thousands.
+_MOST_THREADS = max(os.cpu_count() or 1, 64)
 _worker = threading.local()
 
 
@@ -28,7 +32,8 @@ def stop_if_abandoned() -> None:
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min([cores or 1, *cpu_quotas()]))
 
 
 @dataclass(frozen=True)
@@ -48,11 +53,14 @@ class Runner:
         """On a worker, a task has one thread and nobody to watch it."""
         return Runner, ((self.threads, self.progress) if self.client is None else (1, False))
 
+    def thread_count(self) -> int:
+        return min(self.threads or usable_cores(), _MOST_THREADS)
+
     def map(
         self, work: Callable[[Task], Outcome], tasks: Sequence[Task], what: str
     ) -> Iterator[Outcome]:
         """Yield work(task) in the order of the tasks, holding only a few outcomes at a time."""
-        threads = min(self.threads or usable_cores(), len(tasks))
+        threads = min(self.thread_count(), len(tasks)) if len(tasks) > 1 else 1
         outcomes = _on_threads(work, tasks, threads) if threads > 1 else (work(t) for t in tasks)
         return self._watched(outcomes, len(tasks), what)
 

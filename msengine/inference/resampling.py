@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from msengine.data.units import Units
 from msengine.data.wording import gigabytes, span
-from msengine.inference.batches import usable_cores
 from msengine.inference.bootstrap import Bootstrap, Draws, draw
 from msengine.inference.checkpoints import resumed
 from msengine.inference.intervals import normal_quantile, plain_limits, set_errors
@@ -53,12 +52,7 @@ def resample(
     assert bootstrap is not None
     size = sum(block.estimate.nbytes for block in blocks)
     keep = keep or bootstrap.interval == "percentile" or size * bootstrap.n_resamples <= KEPT_BYTES
-    needed = size * (bootstrap.n_resamples if keep else 4 * LANES)
-    if needed > MOST_BYTES:
-        raise ValueError(
-            f"Replicates of {size // 8:,} estimates need {gigabytes(needed)}, and the limit is "
-            f"{gigabytes(MOST_BYTES)}. Ask for fewer times."
-        )
+    _check_memory(blocks, bootstrap.n_resamples, keep=keep)
     multiplier = bootstrap.kind == "multiplier"
     # Replicates that are too large to keep are too large for wide batches.
     shape = (1, _chunks(units, settings, size) if wide and keep else 1)
@@ -81,12 +75,25 @@ def resample(
     estimates, firsts = [block.estimate for block in blocks], range(0, bootstrap.n_resamples, width)
     batches = partial(each_batch, batch, units, settings, shape=shape)
     if keep:
-        kept = [np.empty((bootstrap.n_resamples, *block.estimate.shape)) for block in blocks]
-        for number, values in enumerate(resumed(batches, firsts)):
+        shapes = [block.estimate.shape for block in blocks]
+        kept = [np.empty((bootstrap.n_resamples, *own)) for own in shapes]
+        for number, values in enumerate(resumed(batches, firsts, shapes)):
             for whole, part in zip(kept, values, strict=True):
                 whole[number * width : (number + 1) * width] = part
         return summarise(blocks, kept, bootstrap, settings.confidence_level)
     return _summarise(blocks, lambda: batches(firsts), bootstrap, settings.confidence_level)
+
+
+def _check_memory(blocks: list[Curves], n_resamples: int, *, keep: bool) -> None:
+    estimates = sum(block.estimate.size for block in blocks)
+    curves = sum(len(block.estimate) for block in blocks)
+    # Even of replicates that are not kept, the bands need one number for each curve.
+    needed = 8 * max(estimates * (n_resamples if keep else 4 * LANES), curves * n_resamples)
+    if needed > MOST_BYTES:
+        raise ValueError(
+            f"{n_resamples:,} replicates of {estimates:,} estimates need {gigabytes(needed)}, and "
+            f"the limit is {gigabytes(MOST_BYTES)}. Ask for fewer times, curves or resamples."
+        )
 
 
 def each_batch(
@@ -114,7 +121,7 @@ def each_batch(
 def _chunks(units: Units, settings: Settings, size: int) -> int:
     """Wide batches must keep all threads busy, and their memory within bounds."""
     assert settings.bootstrap is not None
-    lanes = WIDE * LANES * (settings.runner.threads or usable_cores())
+    lanes = WIDE * LANES * settings.runner.thread_count()
     each = units.count * (1 if units.frequency is None else 16) + 4 * size
     return (
         WIDE

@@ -15,6 +15,7 @@ from msengine_kernels.compiling import Floats, Positions
 Missing = Literal["error", "drop"]
 InferenceTimes = int | Sequence[float] | Floats | Literal["all"] | None
 
+MOST_RESAMPLES = 10**7
 _VARIANCES = {
     "jackknife": "infinitesimal jackknife",
     "greenwood": "Greenwood",
@@ -27,6 +28,14 @@ _VARIANCES = {
     "model": "inverse information",
     "robust": "robust sandwich",
 }
+
+
+def check_resamples(bootstrap: Bootstrap) -> None:
+    if bootstrap.n_resamples > MOST_RESAMPLES:
+        raise ValueError(
+            f"That is {bootstrap.n_resamples:,} resamples, and the limit is {MOST_RESAMPLES:,}. "
+            "A few thousand are enough for limits and bands."
+        )
 
 
 @stored("settings", "variance", "bootstrap", "confidence_level")
@@ -42,6 +51,8 @@ class Settings:
             raise TypeError(
                 f"bootstrap= takes ms.Bootstrap(n_resamples=...) or None, not {self.bootstrap!r}."
             )
+        if self.bootstrap is not None:
+            check_resamples(self.bootstrap)
         if not 0 < check_number("confidence_level", self.confidence_level) < 1:
             raise ValueError(
                 f"confidence_level lies between 0 and 1, as 0.95 does; not {self.confidence_level}."

@@ -9,7 +9,6 @@ import copy
 import json
 import os
 import zipfile
-import zlib
 from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from pathlib import Path
@@ -18,12 +17,14 @@ from typing import Any, BinaryIO, NamedTuple, TypeVar
 import numpy as np
 
 from msengine.data.wording import gigabytes
-from msengine.io.atomic import atomic
+from msengine.io.atomic import named_output
+from msengine.io.bounded import ARCHIVE_FAULTS, MOST_DEPTH, json_extent, parse_json, read_member
 from msengine.results.values import VALUES, Numbers, array_in, is_plain
 
 FORMAT, VERSION = "msengine", 1
 _CONTENTS, _NUMBERS = "contents.json", "numbers.bin"
 _MOST_TEXT = 2**29
+_COPYING = ("table", "keys", "index")  # These values copy the arrays in them.
 Class = TypeVar("Class", bound=type)
 
 
@@ -78,6 +79,24 @@ def _check(value: Any) -> None:
         value._check()
 
 
+class _Allowance(NamedTuple):
+    """What a file may unpack to. Labels compress well, but each comes with numbers that do not."""
+
+    text: int  # in bytes
+    values: int  # in the text
+    copied: int  # bytes of arrays, which a file can name any number of times
+    reached: int  # values in one object, with those it refers to counted at each mention
+
+    @classmethod
+    def of(cls, file_size: int) -> "_Allowance":
+        return cls(
+            text=min(2**26 + 256 * file_size, _MOST_TEXT),
+            values=2**21 + 16 * file_size,
+            copied=2**26 + 16 * file_size,
+            reached=2**24 + 256 * file_size,
+        )
+
+
 class _Writer:
     def __init__(self) -> None:
         self.numbers, self.objects = Numbers(), list[Any]()
@@ -106,21 +125,47 @@ class _Writer:
 
 
 class _Reader:
-    def __init__(self, numbers: bytearray) -> None:
-        self._numbers, self.objects = numbers, list[Any]()
+    def __init__(self, numbers: bytearray, allowance: _Allowance) -> None:
+        self.objects: list[Any] = []
+        self._numbers = numbers
+        self._allowance = allowance
+        self._copied = 0
+        # For each object: how many values it reaches, and through how many objects at most.
+        self._reached: list[int] = []
+        self._depths: list[int] = []
 
-    def decode(self, value: Any) -> Any:
+    def decode(self, value: Any, copying: bool = False) -> Any:
         if isinstance(value, list):
-            return [self.decode(item) for item in value]
+            self._reached[-1] += len(value)
+            return [self.decode(item, copying) for item in value]
         if not isinstance(value, dict):
             return value
         ((tag, parts),) = value.items()
         if tag == "array":
-            return array_in(self._numbers, *parts)
-        return self.objects[parts] if tag == "object" else VALUES[tag][2](*self.decode(parts))
+            return self._array(parts, copying)
+        if tag == "object":
+            return self._earlier_object(parts)
+        return VALUES[tag][2](*self.decode(parts, copying or tag in _COPYING))
+
+    def _array(self, parts: list[Any], copying: bool) -> Any:
+        array = array_in(self._numbers, *parts)
+        if copying:
+            self._copied += array.nbytes
+            require(self._copied <= self._allowance.copied, "its tables and its size")
+        return array
+
+    def _earlier_object(self, number: int) -> Any:
+        require(0 <= number < len(self.objects), "its objects")
+        self._reached[-1] += self._reached[number]
+        self._depths[-1] = max(self._depths[-1], self._depths[number] + 1)
+        if self._reached[-1] > self._allowance.reached or self._depths[-1] > MOST_DEPTH:
+            raise ValueError("its objects are nested too deeply, or repeated too often")
+        return self.objects[number]
 
     def add(self, entry: dict[str, Any]) -> None:
         kind = _BY_TAG[entry["type"]]
+        self._reached.append(len(kind.fields))
+        self._depths.append(0)
         fields = {}
         for name in kind.fields:
             key = name.lstrip("_")
@@ -138,7 +183,7 @@ class _Reader:
 
 
 def save(value: object, path: str | os.PathLike[str]) -> None:
-    with atomic(Path(os.path.expanduser(path))) as stream:
+    with named_output(path) as stream:
         dump(value, stream)
 
 
@@ -146,15 +191,24 @@ def dump(value: object, stream: BinaryIO) -> None:
     writer = _Writer()
     writer.encode(value)
     contents = {"format": FORMAT, "version": VERSION, "written_by": version("msengine")}
-    text = json.dumps(contents | {"objects": writer.objects}, allow_nan=False)
+    text = json.dumps(contents | {"objects": writer.objects}, allow_nan=False).encode()
     if len(text) > _MOST_TEXT:
         raise ValueError(
             f"Its labels take {gigabytes(len(text))}, too much to save. Save to_frame()."
         )
     with zipfile.ZipFile(stream, "w") as archive:
-        archive.writestr(zipfile.ZipInfo(_CONTENTS), text, zipfile.ZIP_DEFLATED)
+        archive.writestr(zipfile.ZipInfo(_CONTENTS), text, _compression(text, writer.numbers.size))
         with archive.open(zipfile.ZipInfo(_NUMBERS), "w", force_zip64=True) as block:
             writer.numbers.write(block)
+
+
+def _compression(text: bytes, least_file_size: int) -> int:
+    """Text that could exceed its file's allowance is not compressed, so that it always loads."""
+    allowance = _Allowance.of(least_file_size)
+    fits = len(text) <= allowance.values or (
+        len(text) <= allowance.text and json_extent(text).values <= allowance.values
+    )
+    return zipfile.ZIP_DEFLATED if fits else zipfile.ZIP_STORED
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -170,19 +224,16 @@ def load(path: str | os.PathLike[str]) -> Any:
 def restore(file: Path) -> Any:
     try:
         with zipfile.ZipFile(file) as archive:
-            require(archive.getinfo(_CONTENTS).file_size <= _MOST_TEXT, "its sizes")
-            require(archive.getinfo(_NUMBERS).file_size <= file.stat().st_size, "its sizes")
-            contents = json.loads(archive.read(_CONTENTS))
+            size = file.stat().st_size
+            allowance = _Allowance.of(size)
+            contents = parse_json(read_member(archive, _CONTENTS, allowance.text), allowance.values)
             require(contents["format"] == FORMAT, "its name and its contents")
             if (found := contents["version"]) <= VERSION:
-                reader = _Reader(bytearray(archive.read(_NUMBERS)))
+                reader = _Reader(read_member(archive, _NUMBERS, size), allowance)
                 for entry in contents["objects"]:
                     reader.add(entry)
                 return reader.objects[-1]
-    except (
-        *(zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ArithmeticError),
-        *(ValueError, LookupError, TypeError, AttributeError),
-    ) as error:
+    except (*ARCHIVE_FAULTS, ArithmeticError, TypeError, AttributeError) as error:
         raise ValueError(
             f"{file} is damaged, or is not a saved msengine result: {str(error).rstrip('.')}."
         ) from None

@@ -15,6 +15,7 @@ _NUMBERS = {
     "bool",
     *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)),
 }
+_MOST_AXES = 32
 
 
 def _column_parts(column: pd.Series) -> list[Any]:
@@ -33,6 +34,9 @@ def _column(values: Any, distinct: list[Any] | None, kind: Any) -> Any:
         return values
     if isinstance(kind, list):
         return pd.Categorical.from_codes(values, distinct, ordered=kind[1])
+    dtype = pd.api.types.pandas_dtype(kind)
+    if isinstance(dtype, np.dtype) and dtype.kind in "SUV" and dtype.itemsize:  # of any width
+        raise ValueError(f"a column has the type {kind!r}")
     column = pd.Series([*distinct, None], dtype=object)
     typed = column.infer_objects() if kind == "str" else column.astype(kind)
     return typed.take(values).reset_index(drop=True)
@@ -73,15 +77,15 @@ class Numbers:
     def __init__(self) -> None:
         self.arrays: list[Any] = []
         self._places: dict[int, tuple[Any, list[Any]]] = {}
-        self._size = 0
+        self.size = 0
 
     def add(self, array: Any) -> list[Any]:
         if id(array) not in self._places:
             if array.dtype.name not in _NUMBERS:
                 raise ValueError(f"An array of {array.dtype} cannot be saved.")
-            self._places[id(array)] = array, [array.dtype.name, list(array.shape), self._size]
+            self._places[id(array)] = array, [array.dtype.name, list(array.shape), self.size]
             self.arrays.append(array)
-            self._size += -(-array.nbytes // 8) * 8
+            self.size += -(-array.nbytes // 8) * 8
         return self._places[id(array)][1]
 
     def write(self, stream: Any) -> None:
@@ -91,7 +95,7 @@ class Numbers:
 
 
 def array_in(block: bytearray, kind: str, shape: list[int], offset: int) -> Any:
-    if kind not in _NUMBERS or min(shape, default=0) < 0:
+    if kind not in _NUMBERS or len(shape) > _MOST_AXES or min(shape, default=0) < 0:
         raise ValueError(f"an array has the type {kind!r} and the shape {shape}")
     found = np.frombuffer(block, np.dtype(kind).newbyteorder("<"), math.prod(shape), offset)
     return found.astype(kind, copy=False).reshape(shape)
