@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
+LOWEST ?= .venv/lowest
 
-.PHONY: demo test test-bounds lint bench validate clean
+.PHONY: demo test test-bounds test-lowest lint bench validate clean
 
 demo: $(READY)
 	$(BIN)/msengine demo --out demo
@@ -13,6 +14,10 @@ test: $(READY)
 # Numba's cache does not tell checked code from unchecked.
 test-bounds: $(READY)
 	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.venv/checked $(BIN)/pytest -m hypothesis
+
+# Each dependency at the lowest version that pyproject.toml allows. Those have wheels for Python 3.11.
+test-lowest: $(LOWEST)/ready
+	NUMBA_CACHE_DIR=$(LOWEST)/kernels $(LOWEST)/bin/python -m pytest $(TESTS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -32,4 +37,11 @@ clean:
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+$(LOWEST)/ready: pyproject.toml
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --quiet uv
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct \
+		--requirements pyproject.toml --extra dev --editable .
 	touch $@
