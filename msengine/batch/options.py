@@ -15,6 +15,7 @@ from msengine.data.sandbox import check_expression, check_formula
 from msengine.data.times import parse_times
 from msengine.data.wording import listed, suggestion
 from msengine.inference.bootstrap import Bootstrap
+from msengine.inference.settings import check_resamples
 from msengine.io.dialect import Dialect
 from msengine.io.tables import read_table
 from msengine.markov.life_table import LifeTable
@@ -134,9 +135,10 @@ class Converter:
         elif name == "reference" and value == {}:
             raise ValueError("reference is empty. Name a group, as in {sex = 'female'}.")
         elif name == "bootstrap":
-            return self._built(
-                name, Bootstrap, value if isinstance(value, dict) else {"n_resamples": value}
-            )
+            options = value if isinstance(value, dict) else {"n_resamples": value}
+            bootstrap = self._built(name, Bootstrap, options)
+            check_resamples(bootstrap)
+            return bootstrap
         elif (
             name == "splines"
             and isinstance(value, dict)

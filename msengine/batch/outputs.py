@@ -1,7 +1,6 @@
 """A plan's tables, plots and models as files, written one group at a time."""
 
 import re
-import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,10 +8,10 @@ from typing import Any
 
 import pandas as pd
 
+from msengine.batch.folder import file_stem, output_file
 from msengine.batch.jobs import Output
-from msengine.batch.plan import NAME, Analysis
+from msengine.batch.plan import Analysis
 from msengine.batch.progress import Progress
-from msengine.io.atomic import atomic
 from msengine.io.writing import write_csv, write_parquet
 
 _SHOWN_ROWS, _SHOWN_TIMES = 60, 5
@@ -41,16 +40,6 @@ class Section:
     groups: list[GroupReport]
 
 
-def remove_outputs(out: Path, names: list[str]) -> None:
-    (out / "report.html").unlink(missing_ok=True)
-    ours = [name for name in names if all(map(NAME.fullmatch, name.split(".")))]
-    for name in ours:
-        for ending in ("csv", "parquet"):
-            (out / "tables" / f"{name}.{ending}").unlink(missing_ok=True)
-        for folder in ("plots", "models"):
-            shutil.rmtree(out / folder / name, ignore_errors=True)
-
-
 def _excerpt(table: pd.DataFrame) -> pd.DataFrame:
     axis = next((name for name in ("time", "value") if name in table), None)
     if len(table) > _SHOWN_ROWS and axis is not None:
@@ -60,11 +49,10 @@ def _excerpt(table: pd.DataFrame) -> pd.DataFrame:
     return table[:_SHOWN_ROWS].copy()
 
 
-def _write_bytes(file: Path, content: Any) -> Path | None:
+def _write_bytes(out: Path, file: Path, content: Any) -> Path | None:
     if content is None:
         return None
-    file.parent.mkdir(parents=True, exist_ok=True)
-    with atomic(file) as stream:
+    with output_file(out, file) as stream:
         stream.write(content.tobytes())
     return file
 
@@ -88,8 +76,9 @@ def write_outputs(
             name = _file_name(
                 number, labels, sum(own.output.step == output.step for own in report.shown)
             )
-            picture = _write_bytes(out / "plots" / output.step / f"{name}.png", output.picture)
-            _write_bytes(out / "models" / output.step / f"{name}.msengine", output.model)
+            stem = file_stem(output.step)
+            picture = _write_bytes(out, out / "plots" / stem / f"{name}.png", output.picture)
+            _write_bytes(out, out / "models" / stem / f"{name}.msengine", output.model)
             short = output._replace(table=_excerpt(output.table), picture=None, model=None)
             report.shown.append(Shown(short, len(output.table), picture))
 
@@ -110,9 +99,9 @@ def write_outputs(
         ]
         if samples:
             like = pd.concat(samples)
-            with atomic(out / "tables" / f"{step}.csv") as stream:
+            with output_file(out, out / "tables" / f"{file_stem(step)}.csv") as stream:
                 write_csv(tables(step), stream, like.columns)
-            with atomic(out / "tables" / f"{step}.parquet") as stream:
+            with output_file(out, out / "tables" / f"{file_stem(step)}.parquet") as stream:
                 write_parquet(tables(step), stream, like)
     return section
 

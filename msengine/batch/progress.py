@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from msengine.batch.jobs import Outcome
+from msengine.io.atomic import atomic
 from msengine.io.parquet import files_under
-from msengine.results.storage import restore, save
+from msengine.results.storage import dump, restore
 
 
 def digest_of_files(path: Path) -> str:
@@ -41,16 +42,16 @@ class Progress:
 
     def is_done(self, group: int) -> bool:
         try:
-            restore(self._file(group))
+            return isinstance(restore(self._file(group)), Outcome)
         except (OSError, ValueError):
             return False
-        return True
 
     def keep(self, group: int, outcome: Outcome) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
         failed = outcome.error is not None
         self._file(group, failed=not failed).unlink(missing_ok=True)
-        save(outcome, self._file(group, failed=failed))
+        with atomic(self._file(group, failed=failed)) as stream:
+            dump(outcome, stream)
         shutil.rmtree(self.batches(group), ignore_errors=True)
 
     def outcome(self, group: int) -> Outcome:

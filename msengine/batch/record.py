@@ -9,9 +9,12 @@ from typing import Any
 
 from msengine.batch.plan import Plan
 from msengine.io.atomic import atomic
+from msengine.io.bounded import parse_json
 
 FORMAT, VERSION = "msengine run", 1
 _PACKAGES = ("msengine", "numpy", "scipy", "pandas", "numba", "pyarrow", "formulaic")
+_MOST_BYTES = 2**27
+_MOST_VALUES = 2**22
 Record = dict[str, Any]
 
 
@@ -34,8 +37,10 @@ def new_record(plan: Plan, input_digest: str) -> Record:
 
 
 def earlier_record(out: Path) -> Record | None:
+    """None if there is no record, or a damaged one."""
     try:
-        record = json.loads((out / "record.json").read_bytes())
+        with (out / "record.json").open("rb") as stream:
+            record = parse_json(stream.read(_MOST_BYTES), _MOST_VALUES)
     except (OSError, ValueError):
         return None
     if not isinstance(record, dict) or record.get("format") != FORMAT:
@@ -44,7 +49,14 @@ def earlier_record(out: Path) -> Record | None:
         raise ValueError(
             f"{out} was written by a later release. Upgrade, or choose another folder."
         )
-    return record
+    return record if _is_whole(record) else None
+
+
+def _is_whole(record: Record) -> bool:
+    match record:
+        case {"input": {"sha256": _}, "plan": {"sha256": _}, "versions": _, "outputs": [*names]}:
+            return all(isinstance(name, str) for name in names)
+    return False
 
 
 def changes(earlier: Record, record: Record) -> list[str]:
@@ -55,5 +67,7 @@ def changes(earlier: Record, record: Record) -> list[str]:
 
 
 def write_record(out: Path, record: Record) -> None:
+    text = json.dumps(record, indent=2, ensure_ascii=False, default=str) + "\n"
     with atomic(out / "record.json") as stream:
-        stream.write(json.dumps(record, indent=2, ensure_ascii=False, default=str).encode() + b"\n")
+        # A file name can hold bytes that are no text. Python's escapes for them are JSON's too.
+        stream.write(text.encode(errors="backslashreplace"))

@@ -10,13 +10,13 @@ from typing import Any
 
 import pandas as pd
 
+from msengine.batch.folder import REPORT, file_stem, output_file
 from msengine.batch.outputs import GroupReport, Section, Shown, with_labels
 from msengine.batch.plan import Plan
 from msengine.batch.record import Record
 from msengine.batch.subgroups import Data
 from msengine.data.histories import Histories
 from msengine.data.wording import counted
-from msengine.io.atomic import atomic
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -102,7 +102,8 @@ def _shown(shown: Shown, heading: bool) -> Iterator[str]:
     part = f"{len(output.table):,} of {counted(shown.rows, 'row')}. " * (
         len(output.table) < shown.rows
     )
-    yield _tag("p", f"{part}{' '.join(output.notes)} In full: tables/{output.step}.csv", "note")
+    file = f"tables/{file_stem(output.step)}.csv"
+    yield _tag("p", f"{part}{' '.join(output.notes)} In full: {file}", "note")
 
 
 def _overview(section: Section) -> Iterator[str]:
@@ -184,7 +185,7 @@ def _record(record: Record) -> Iterator[str]:
 
 
 def _page(plan: Plan, data: Data, sections: list[Section], record: Record) -> Iterator[str]:
-    style = files(__package__).joinpath("report.css").read_text()
+    style = files(__package__).joinpath("report.css").read_text(encoding="utf-8")
     yield "<!doctype html><html lang=en><head><meta charset=utf-8>"
     yield '<meta name=viewport content="width=device-width, initial-scale=1">'
     yield f'<meta http-equiv=Content-Security-Policy content="{_POLICY}">'
@@ -204,8 +205,8 @@ def _page(plan: Plan, data: Data, sections: list[Section], record: Record) -> It
 
 
 def write_report(
-    file: Path, plan: Plan, data: Data, sections: list[Section], record: Record
+    out: Path, plan: Plan, data: Data, sections: list[Section], record: Record
 ) -> None:
-    with atomic(file) as stream:
+    with output_file(out, out / REPORT) as stream:
         for piece in _page(plan, data, sections, record):
             stream.write(piece.encode(errors="replace") + b"\n")

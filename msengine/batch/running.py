@@ -2,16 +2,15 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from msengine.batch import record as records
+from msengine.batch.bounds import check_calls
+from msengine.batch.folder import forget_permissions, only_run_in, remove_outputs
 from msengine.batch.jobs import Outcome, run_job
-from msengine.batch.outputs import remove_outputs, write_outputs
+from msengine.batch.outputs import write_outputs
 from msengine.batch.plan import Analysis, Plan, PlanError
 from msengine.batch.progress import Progress, digest, digest_of_files, forget_all_but
 from msengine.batch.report import write_report
@@ -58,6 +57,7 @@ class Run:
         say(f"The plan is sound: {runs} on {counted(self._data.n_subjects, 'subject')}.")
 
     def _checked(self, analysis: Analysis) -> _Work:
+        check_calls(analysis)
         key = (*analysis.groups, analysis.steps[0].arguments.get("missing", "error"))
         if key not in self._groups:
             try:
@@ -88,7 +88,7 @@ class Run:
     def finish(self) -> int:
         """Returns how many jobs failed."""
         out, record = self._plan.out, self._record
-        with _only_run_in(out):
+        with only_run_in(out, self._say):
             self._clear(out)
             records.write_record(out, record)
             for work in self._work:
@@ -106,8 +106,9 @@ class Run:
             ]
             record |= {"status": "failed in part" if failures else "finished"}
             record |= {"finished": records.now(), "failures": failures, "warnings": self._notes}
-            write_report(out / "report.html", self._plan, self._data, sections, record)
+            write_report(out, self._plan, self._data, sections, record)
             records.write_record(out, record)
+            forget_permissions(out)
         return len(failures)
 
     def _sizes(self, work: _Work) -> list[tuple[dict[str, Any], int]]:
@@ -123,7 +124,7 @@ class Run:
                     f"Changed since the last run: {', '.join(changed)}. What depends on that is "
                     "done anew."
                 )
-            remove_outputs(out, earlier["outputs"])
+            remove_outputs(out, earlier["outputs"], self._record["outputs"])
         forget_all_but(out, (work.progress for work in self._work))
 
     def _run(self, work: _Work) -> None:
@@ -156,16 +157,3 @@ class Run:
             with keeping_batches(work.progress.batches(number)):
                 outcome = run_job(analysis, groups[number].of(data), vars(runner))
             yield outcome
-
-
-@contextmanager
-def _only_run_in(out: Path) -> Iterator[None]:
-    (out / "progress").mkdir(parents=True, exist_ok=True)
-    try:
-        lock = filelock.FileLock(out / "progress" / "lock").acquire(timeout=0)
-    except filelock.Timeout:
-        raise ValueError(
-            f"Another run is writing to {out}. Wait for it, or choose another folder."
-        ) from None
-    with lock:
-        yield

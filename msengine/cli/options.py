@@ -13,8 +13,8 @@ import pandas as pd
 import msengine as ms
 from msengine.data.times import parse_times
 from msengine.data.wording import optional_module
-from msengine.io.atomic import atomic
-from msengine.io.writing import write_csv, write_parquet
+from msengine.io.atomic import named_output
+from msengine.io.writing import texts_in, write_csv, write_parquet
 
 Command = Callable[..., None]
 
@@ -135,15 +135,26 @@ def estimates(command: Callable[..., ms.Result | ms.CoxModel]) -> Command:
 
 def write_table(table: pd.DataFrame, out: Path | None) -> None:
     if out is None:
-        write_csv([table], sys.stdout, table.columns)
+        _print_table(table)
         return
-    # A device or a link is written through, and not replaced.
-    plain = not out.is_symlink() and (out.is_file() or not out.exists())
-    with atomic(out) if plain else out.open("wb") as stream:
+    with named_output(out) as stream:
         if out.suffix.lower() == ".parquet":
             write_parquet([table], stream, table)
         else:
             write_csv([table], stream, table.columns)
+
+
+def _print_table(table: pd.DataFrame) -> None:
+    """In the encoding of standard output if that holds every label, so that none is altered."""
+    stream: Any = sys.stdout
+    try:
+        "".join(texts_in(table)).encode(stream.encoding or "utf-8")
+    except UnicodeEncodeError:
+        click.echo(f"The table is in UTF-8, as {stream.encoding} lacks some characters.", err=True)
+        stream.flush()
+        stream = stream.buffer
+    write_csv([table], stream, table.columns)
+    stream.flush()
 
 
 def without_a_screen() -> None:

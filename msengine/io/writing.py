@@ -1,5 +1,6 @@
 """Tables as CSV that a spreadsheet cannot take for formulas, and as Parquet."""
 
+import io
 import re
 from collections.abc import Iterable
 from typing import Any
@@ -8,6 +9,7 @@ import pandas as pd
 
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-+=@\uff0b\uff0d\uff1d\uff20]")
 _HARMLESS = re.compile(r"[-+]?\d+\.?\d*([eE][-+]?\d+)?|[-+]")
+_QUOTED_OR_LINE_END = re.compile(r'("[^"]*")|\r\n')
 
 
 def as_text(label: Any) -> Any:
@@ -16,10 +18,19 @@ def as_text(label: Any) -> Any:
     return f"'{label}" if risky else label
 
 
+def _text_columns(table: pd.DataFrame) -> list[Any]:
+    return [name for name in table if table[name].dtype.kind in "OU"]
+
+
+def texts_in(table: pd.DataFrame) -> list[str]:
+    """The names of the columns, and each column's distinct labels."""
+    labels = [label for name in _text_columns(table) for label in table[name].dropna().unique()]
+    return list(map(str, [*table.columns, *labels]))
+
+
 def _guarded(table: pd.DataFrame) -> pd.DataFrame:
     table = table.copy(deep=False)
-    text = [name for name in table if table[name].dtype.kind == "O"]
-    for name in text:
+    for name in _text_columns(table):
         changes = {
             own: as_text(own) for own in table[name].dropna().unique() if as_text(own) is not own
         }
@@ -29,9 +40,16 @@ def _guarded(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def write_csv(tables: Iterable[pd.DataFrame], stream: Any, columns: pd.Index) -> None:
+    """A binary stream gets UTF-8."""
     for number, table in enumerate(tables):
         whole = _guarded(table.reindex(columns=columns))
-        whole.to_csv(stream, index=False, header=not number, lineterminator="\n")
+        if not any("\r" in text for text in texts_in(whole)):
+            whole.to_csv(stream, index=False, header=not number, lineterminator="\n")
+            continue
+        # Before Python 3.13, a carriage return is quoted only if lines end in one.
+        text = whole.to_csv(index=False, header=not number, lineterminator="\r\n")
+        text = _QUOTED_OR_LINE_END.sub(lambda match: match[1] or "\n", text)
+        stream.write(text if isinstance(stream, io.TextIOBase) else text.encode())
 
 
 def write_parquet(tables: Iterable[pd.DataFrame], stream: Any, like: pd.DataFrame) -> None:
