@@ -7,9 +7,27 @@ import pandas as pd
 
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.faults import Faults
+from msengine.data.frames import folded
 from msengine.data.graph import Graph
 from msengine.data.wording import shown
 from msengine_kernels.compiling import Floats
+
+
+def is_msdata(frame: pd.DataFrame, from_state: str, to_state: str, start: str) -> bool:
+    """Whether `to_state` names transitions that a column "status" says did not happen."""
+    names = {folded(name): name for name in frame}
+    if "status" not in names or not ("trans" in names or folded(start) == "tstart"):
+        return False
+    if from_state not in frame or to_state not in frame or frame[to_state].isna().any():
+        return False
+    status = frame[names["status"]]
+    if status.dtype.kind not in "iufb" or not status.isin((0, 1)).all() or status.all():
+        return False
+    if folded(start) == "tstart" and "trans" not in names:
+        return "" not in set(frame[to_state].astype(str).unique())
+    pairs = frame[[from_state, to_state]].astype(str).assign(number=frame[names["trans"]].array)
+    distinct = pairs.drop_duplicates()
+    return distinct["number"].is_unique and not distinct.duplicated([from_state, to_state]).any()
 
 
 def sort_rows(episodes: Episodes) -> Episodes:

@@ -65,9 +65,14 @@ class Faults:
 
     def numbers(self, column: pd.Series, *, required: Any = True) -> Floats:
         """The column as floats. Text is a fault, and so is a gap in the rows that are required."""
-        if column.dtype.kind in "mM":
+        if column.dtype.kind == "m":
             raise ValueError(
-                f"Column {column.name!r} holds dates or durations. Give times as numbers, or "
+                f"Column {column.name!r} holds durations. Give times as numbers, or use "
+                "ms.read(table, unit='days')."
+            )
+        if column.dtype.kind == "M":
+            raise ValueError(
+                f"Column {column.name!r} holds dates. Give times as numbers, or "
                 "use ms.read(table, origin=..., unit=...) or Histories.from_dates."
             )
         numeric = column if column.dtype.kind in "iufb" else _as_real(column)

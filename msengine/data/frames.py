@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -26,15 +27,50 @@ def as_frame(table: Any) -> Any:
 
 
 def _with_usual_types(frame: pd.DataFrame) -> pd.DataFrame:
-    """Pandas can hold sparse, half-precision and byte-swapped columns, but not sort them all."""
     for place, kind in enumerate(frame.dtypes):
-        usual = kind.subtype if isinstance(kind, pd.SparseDtype) else kind
-        if isinstance(usual, np.dtype) and (usual == np.float16 or not usual.isnative):
-            usual = np.dtype(np.float64) if usual.kind == "f" else usual.newbyteorder("=")
-        if usual is not kind:
+        if (values := _in_usual_type(frame, place, kind)) is not None:
             frame = frame.copy(deep=False)
-            frame.isetitem(place, np.asarray(frame.iloc[:, place]).astype(usual))
+            frame.isetitem(place, values)
     return frame
+
+
+def _in_usual_type(frame: pd.DataFrame, place: int, kind: Any) -> Any | None:
+    """The values of a column, or None if it can stay as it is.
+
+    Pandas can hold sparse, half-precision and byte-swapped columns, but not sort them all. Numbers
+    that it holds as objects would be taken for labels.
+    """
+    if pd.api.types.is_object_dtype(kind) or str(kind).startswith("decimal"):
+        return _objects_as_numbers(frame.iloc[:, place].to_numpy(dtype=object))
+    usual = kind.subtype if isinstance(kind, pd.SparseDtype) else kind
+    if isinstance(usual, np.dtype) and (usual == np.float16 or not usual.isnative):
+        usual = np.dtype(np.float64) if usual.kind == "f" else usual.newbyteorder("=")
+    return None if usual is kind else np.asarray(frame.iloc[:, place]).astype(usual)
+
+
+def _objects_as_numbers(cells: Any) -> Any | None:
+    """None unless all are numbers or gaps, and no digit of a whole number is lost."""
+    if any(isinstance(cell, str) for cell in cells[:100]):
+        return None
+    absent = pd.isna(cells)
+    present = cells[~absent]
+    kinds = set(map(type, present))
+    numeric = (int, float, Decimal, np.integer, np.floating)
+    if not kinds or bool in kinds or not all(issubclass(kind, numeric) for kind in kinds):
+        return None
+    whole = not any(issubclass(kind, float | np.floating) for kind in kinds)
+    if whole and Decimal in kinds:
+        decimals = (cell for cell in present if isinstance(cell, Decimal))
+        whole = all(cell.is_finite() and int(cell.as_tuple().exponent) >= 0 for cell in decimals)
+    try:
+        if whole and not absent.any():
+            return present.astype(np.int64)
+        numbers = np.full(len(cells), np.nan)
+        numbers[~absent] = present.astype(np.float64)
+    except OverflowError:
+        return None
+    large = np.abs(numbers) >= 2**53
+    return numbers if (cells[large] == numbers[large].astype(object)).all() else None
 
 
 def from_arrow(table: Any) -> pd.DataFrame:
@@ -94,9 +130,10 @@ def respellings(columns: Iterable[Any], wanted: Iterable[Any]) -> dict[Any, str]
 def words_in(value: Any) -> list[str]:
     """Whatever could name a column in some options or formulas."""
     if isinstance(value, str):
-        code = re.sub(r"'[^']*'|\"[^\"]*\"", "", value)
+        code = re.sub(r"(`[^`]*`)|'[^']*'|\"[^\"]*\"", r"\1", value)
         names = re.findall(r"`([^`]+)`|(?<![\w.])([^\W\d]\w*)\b(?!\s*\()", code)
-        return [value, *(quoted or plain for quoted, plain in names)]
+        dotted = re.findall(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+", code)
+        return [value, *(quoted or plain for quoted, plain in names), *dotted]
     if isinstance(value, Mapping):
         value = list(value.values())
     return (

@@ -20,11 +20,12 @@ from msengine.data.coding import (
     order_states,
     sorted_codes,
 )
+from msengine.data.conditions import rows_meeting
+from msengine.data.early_censoring import CHOICES as EARLY_CENSORING
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.faults import Faults
 from msengine.data.frames import as_frame, respellings, words_in
 from msengine.data.graph import Graph, Transition, as_list
-from msengine.data.parsing import one_parser
 from msengine.data.units import Units
 from msengine.data.wording import (
     as_html,
@@ -112,6 +113,11 @@ class Histories:
         require_columns(frame, [*layout.items(), ("weights", weights), ("cluster", cluster)])
         if frame.empty:
             raise ValueError("The table has no rows.")
+        if censored is None and checks.is_msdata(frame, from_state, to_state, start):
+            raise ValueError(
+                "This is mstate's msdata: it has a row for each possible transition, and 'status' "
+                "says which of them happened. Use ms.read(table, layout='msdata')."
+            )
         frequencies = weights is not None and weight_kind == "frequency"
         if frequencies and cluster is not None:
             raise ValueError("Frequency weights cannot be clustered. Repeat the rows instead.")
@@ -198,6 +204,7 @@ class Histories:
         id: str | None = "id",
         entry: str | float = 0.0,
         exit: str | float | None = None,
+        early_censoring: Literal["warn", "ignore", "censor"] = "warn",
         **options: Any,
     ) -> "Histories":
         """Build histories from one row per subject.
@@ -208,28 +215,32 @@ class Histories:
             For each state that can be entered, its time and status (1 or 0) columns, or only a
             time column that is missing without the event. Events at one time are taken in this
             order. The last state is absorbing unless the graph is declared.
-        initial : label
-            The state at entry.
+        initial : label or str
+            The state at entry, or a column that holds each subject's.
         id : str or None
             The id column; None takes the row labels.
         entry, exit : str or number
             When follow-up starts and ends. By default it ends at the row's latest time.
+        early_censoring : {"warn", "ignore", "censor"}
+            For an event that is censored before follow-up ends: count the subject as free of it
+            until the end, with a warning or without; or end follow-up at the earlier time.
         **options
             As for `Histories`.
         """
+        check_choice("early_censoring", early_censoring, EARLY_CENSORING)
         declared = _declared(options)
         if not (declared.transitions or declared.absorbing) and isinstance(events, Mapping):
             declared = replace(declared, absorbing=list(events)[-1:])
-        episodes = layouts.episodes_from_wide(
-            as_frame(frame), events, initial, id, entry, exit, declared
+        episodes, notes = layouts.episodes_from_wide(
+            as_frame(frame), events, initial, id, entry, exit, declared, early_censoring
         )
         if not declared.named:
-            options["states"] = list(dict.fromkeys([initial, *events]))
+            options["states"] = list(episodes["from"].cat.categories)
         if not (declared.transitions or options.get("absorbing") is not None):
             followed = set(episodes["from"].unique())
             options["absorbing"] = [s for s in list(events)[:-1] if s not in followed]
             options["absorbing"] += declared.absorbing
-        return cls(episodes, **options)
+        return cls(episodes, **options)._with_notes(notes)
 
     @classmethod
     def from_events(
@@ -254,8 +265,8 @@ class Histories:
             Column names. A missing state, or one in `censored`, ends follow-up. Covariates hold
             from their row's time on.
         initial, entry : label, and str or number
-            The state and time at which everyone starts. Without `initial`, a subject's first
-            row gives both.
+            The state and time at which everyone starts, or columns that hold them. Without
+            `initial`, a subject's first row gives both.
         exit : str or number, optional
             The end of follow-up, where no row marks it.
         repeated_state : {"event", "stay"}
@@ -271,10 +282,13 @@ class Histories:
         episodes, notes = layouts.episodes_from_events(
             frame, id, time, state, initial, entry, exit, censored, stays, declared, gaps
         )
-        h = cls(episodes, **options)
-        h._notes += tuple(notes)
+        return cls(episodes, **options)._with_notes(notes)
+
+    def _with_notes(self, notes: list[str]) -> "Histories":
+        """Add the notes of a layout, before anyone else holds these histories."""
+        self._notes += tuple(notes)
         warn(notes, DataWarning)
-        return h
+        return self
 
     @classmethod
     def from_dates(
@@ -441,11 +455,7 @@ class Histories:
     def subset(self, condition: str) -> "Histories":
         """The subjects whose first row meets a condition such as "age > 60", on the same graph."""
         at_entry = self._spelled(condition).to_frame()[self._episodes.first]
-        with one_parser:
-            met = at_entry.eval(condition, level=1)
-        if not isinstance(met, pd.Series) or met.dtype.kind != "b":
-            raise ValueError(f"{condition!r} must be true or false for each subject.")
-        return self._keep(met.to_numpy(dtype=bool, na_value=False)[self._episodes.subject])
+        return self._keep(rows_meeting(at_entry, condition)[self._episodes.subject])
 
     def _spelled(self, *mentions: Any) -> "Histories":
         """With covariates renamed as options and formulas spell them, if only the case differs."""

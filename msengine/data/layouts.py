@@ -1,16 +1,17 @@
 """Wide rows and event rows, rewritten as episodes. Rows keep their labels for messages."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from msengine.data import early_censoring as early
 from msengine.data.coding import Declared, factorized, sorted_codes
 from msengine.data.faults import Faults
 from msengine.data.graph import as_list, plain_label
 from msengine.data.wording import check_number, counted, listed, require_columns, shown
-from msengine_kernels.compiling import Bools, Floats
+from msengine_kernels.compiling import Bools, Floats, Positions
 
 EPISODE_COLUMNS = ("id", "from", "to", "start", "stop")
 _ANSWERS = {"yes": 1, "y": 1, "true": 1, "t": 1, "no": 0, "n": 0, "false": 0, "f": 0}
@@ -26,9 +27,11 @@ def _assemble(source: pd.DataFrame, rows: Any, used: list[Any], columns: list[An
     return episodes
 
 
-def _times(frame: pd.DataFrame, option: str, value: Any, faults: Faults) -> Floats:
+def _times(
+    frame: pd.DataFrame, option: str, value: Any, faults: Faults, *, required: Any = True
+) -> Floats:
     if isinstance(value, str):
-        return faults.numbers(frame[value])
+        return faults.numbers(frame[value], required=required)
     return np.full(len(frame), check_number(option, value))
 
 
@@ -41,6 +44,28 @@ def _check_state(option: str, label: Any, blank: Collection[str] = ("",)) -> Non
         raise ValueError(f"{option}={label!r} must be one state, as a number or text.")
     if pd.isna(label) is True or str(plain_label(label)).strip() in blank:
         raise ValueError(f"{option}={label!r} means no state here. Name a state.")
+
+
+def _starting_states(
+    frame: pd.DataFrame, initial: Hashable, known: Iterable[Any], used: list[Any], faults: Faults
+) -> tuple[Positions, list[Hashable]]:
+    """Each row's state at entry, as a position among the labels that are returned.
+
+    A state may share its name with a covariate, so `initial` is a column only if that holds states.
+    """
+    states = {str(plain_label(label)) for label in known}
+    if isinstance(initial, str) and initial in frame and initial not in {*states, *used}:
+        codes, distinct = factorized(frame[initial], sort=True)
+        labels = [plain_label(label) for label in distinct]
+        if states & set(map(str, labels)):
+            faults.add(
+                "missing state",
+                codes < 0,
+                lambda _: f"has nothing in {initial!r}",
+                "Give the state that the subject starts in.",
+            )
+            return codes, labels
+    return np.zeros(len(frame), dtype=np.int64), [plain_label(initial)]
 
 
 def _happened(frame: pd.DataFrame, columns: list[str], faults: Faults) -> Bools:
@@ -69,7 +94,9 @@ def episodes_from_wide(
     entry: str | float,
     exit: str | float | None,
     declared: Declared,
-) -> pd.DataFrame:
+    early_censoring: str,
+) -> tuple[pd.DataFrame, list[str]]:
+    """The episodes, and notes on events that are censored early."""
     columns = [as_list(named) for named in events.values()] if isinstance(events, Mapping) else []
     if not columns or any(len(named) not in (1, 2) or None in named for named in columns):
         raise ValueError(
@@ -93,15 +120,32 @@ def episodes_from_wide(
         [faults.numbers(frame[c[0]], required=happened[:, k]) for k, c in enumerate(columns)]
     )
     begin = _times(frame, "entry", entry, faults)
-    labels = [plain_label(label) for label in (initial, *events)]
-    final = np.isin([str(label) for label in labels], list(declared.ends_follow_up()))
-    end = np.fmax.reduce(times, axis=1) if exit is None else _times(frame, "exit", exit, faults)
+    names = [name for _, name in used]
+    starts_in, starting = _starting_states(
+        frame, initial, [*events, *declared.named], names, faults
+    )
+    reached = [plain_label(label) for label in events]
+    by_column = starting != [plain_label(initial)]
+    if by_column:  # Labels match by their text.
+        starting = [{str(own): own for own in reached}.get(str(s), s) for s in starting]
+    leading = [label for label in starting if not (by_column and label in reached)]
+    states = list(dict.fromkeys([*leading, *reached]))
+    starts_in = np.array([states.index(label) for label in starting])[starts_in]
+    entered = np.array([states.index(label) for label in reached])
+    final = np.isin([str(label) for label in states], list(declared.ends_follow_up()))
+    if by_column:  # A subject who starts ill may have a date of illness.
+        happened &= (entered != starts_in[:, None]) | (times > begin[:, None])
+    absorbed = (happened & final[entered]).any(axis=1)
+    end = np.fmax.reduce(times, axis=1)
+    if exit is not None:
+        leaves = _times(frame, "exit", exit, faults, required=~absorbed)
+        end = np.where(np.isnan(leaves), end, leaves)
     last_event = np.where(happened, times, -np.inf).max(axis=1)
     faults.add(
         "no end of follow-up",
         np.isnan(end) & ~faults.faulty
         if exit is not None or any(len(named) == 2 for named in columns)
-        else ~(happened & final[1:]).any(axis=1),
+        else ~absorbed,
         lambda _: "has no time of censoring",
         "Name the column that holds it with exit=.",
     )
@@ -114,19 +158,34 @@ def episodes_from_wide(
     faults.raise_any()
 
     order = np.argsort(np.where(happened, times, np.inf), axis=1, kind="stable")
-    count, n = happened.sum(axis=1), len(frame)
-    path = np.column_stack([np.zeros(n, dtype=int), order + 1, np.zeros(n, dtype=int)])
+    count = happened.sum(axis=1)
+    path = np.column_stack([starts_in, entered[order], starts_in])
     clock = np.column_stack([begin, np.take_along_axis(times, order, axis=1), end])
-    everyone = np.arange(n)
-    state, since = path[everyone, count], clock[everyone, count]
-    path[everyone, count + 1], clock[everyone, count + 1] = -1, end
-    goes_on = (count == 0) | ((end > since) & ~final[state])
+    everyone = np.arange(len(frame))
+    goes_on = (count == 0) | ((end > clock[everyone, count]) & ~final[path[everyone, count]])
+    path[everyone, count + 1] = -1
+    clock[everyone, count + 1] = end
     rows, stay = np.nonzero(np.arange(len(columns) + 1) < (count + goes_on)[:, None])
-    states = list(dict.fromkeys(labels))
-    code = np.array([*map(states.index, labels), -1])
-    origin, target = (pd.Categorical.from_codes(code[path[rows, stay + k]], states) for k in (0, 1))
-    built = [ids.array.take(rows), origin, target, clock[rows, stay], clock[rows, stay + 1]]
-    return _assemble(frame, rows, [name for _, name in used], built)
+    stays = early.Stays(
+        subject=rows,
+        origin=path[rows, stay],
+        target=path[rows, stay + 1],
+        start=clock[rows, stay],
+        stop=clock[rows, stay + 1],
+    )
+    notes = []
+    if early_censoring != "ignore" and (watched := ~happened & (times < end[:, None])).any():
+        possible = early.possible_transitions(stays, states, declared)
+        censored_at = np.where(watched, times, np.nan)
+        since, event = early.unwatched_from(stays, censored_at, entered, possible)
+        if (found := np.isfinite(since)).any():
+            example = states[entered[event[np.argmax(found)]]]
+            notes.append(early.note_on(ids, since, example, early_censoring))
+            if early_censoring == "censor":
+                stays = early.censored_at_first(stays, since)
+    origin, target = (pd.Categorical.from_codes(c, states) for c in (stays.origin, stays.target))
+    built = [ids.array.take(stays.subject), origin, target, stays.start, stays.stop]
+    return _assemble(frame, stays.subject, names, built), notes
 
 
 def episodes_from_events(
@@ -153,14 +212,23 @@ def episodes_from_events(
     faults.add("missing id", subject < 0, lambda _: "has no id", "Give every row an id.")
     at = faults.numbers(frame[time])
     begin = _times(frame, "entry", entry, faults)
-    end = at if exit is None else _times(frame, "exit", exit, faults)
+    end = at if exit is None else _times(frame, "exit", exit, faults, required=False)
     faults.raise_any()
 
     code, found = factorized(frame[state])
     blank = {"", *(str(plain_label(label)) for label in as_list(censored))}
+    names = [name for _, name in used]
+    starting: list[Hashable] = []
     if initial is not None:
         _check_state("initial", initial, blank)
-    by_text = {str(label): label for label in map(plain_label, [*as_list(initial), *found])}
+        known = [
+            label for label in (*found, *declared.named) if str(plain_label(label)) not in blank
+        ]
+        starts_in, starting = _starting_states(frame, initial, known, names, faults)
+        faults.raise_any()
+        for label in starting:
+            _check_state("initial", label, blank)
+    by_text = {str(label): label for label in map(plain_label, [*starting, *found])}
     texts = sorted(set(by_text) - blank)
     places = [texts.index(t) if t in texts else -1 for t in map(str, map(plain_label, found))]
     code, rows = np.array([*places, -1])[code], np.arange(len(frame))
@@ -171,7 +239,7 @@ def episodes_from_events(
     subject, code, at = subject[rows], code[rows], at[rows]
     if initial is not None:
         first = np.flatnonzero(np.diff(subject, prepend=-1))
-        start_code = texts.index(str(plain_label(initial)))
+        start_code = np.array([texts.index(str(own)) for own in starting])[starts_in[rows[first]]]
         code, at = np.insert(code, first, start_code), np.insert(at, first, begin[rows[first]])
         subject = np.insert(subject, first, subject[first])
         rows = np.insert(rows, first, rows[first])
@@ -185,6 +253,13 @@ def episodes_from_events(
     advice = "Begin with a row for the starting state, or name that state with initial=."
     faults.add(
         "no starting state", first & (last | (code < 0)) & final, lambda _: "has none", advice, rows
+    )
+    faults.add(
+        f"missing or unreadable {exit}",
+        last & ~final & np.isnan(stop),
+        lambda _: f"has no {exit!r}",
+        "Give a finite number, or leave the subject out.",
+        rows,
     )
     faults.add(
         "event after exit",
@@ -211,5 +286,5 @@ def episodes_from_events(
     states = [by_text[text] for text in texts]
     origin, reached = (pd.Categorical.from_codes(c[opens], states) for c in (code, target))
     built = [frame[id].array.take(rows[opens]), origin, reached, at[opens], stop[opens]]
-    episodes = _assemble(frame, rows[opens], [name for _, name in used], built)
+    episodes = _assemble(frame, rows[opens], names, built)
     return episodes, notes if unseen.any() else []

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 ENTRY_TIME, TIME_IN_STATE, CURRENT_TIME = CLOCKS = ("entry_time", "time_in_state", "current_time")
 _SECONDS = 365.25 * 86400  # in a year
+PLACEHOLDER_YEAR = 2900  # Dates from then on, such as 2999-12-31 and 9999-12-31, stand for none.
 MOST_ROWS = 2 * 10**8
 _PIECES_PER_CHUNK = 2**15
 
@@ -235,8 +236,26 @@ def in_years(column: pd.Series) -> pd.Series:
     """Dates as decimal years of 365.25 days, counted from 1970. Anything else as it is."""
     if column.dtype.kind != "M" and pd.api.types.infer_dtype(column) not in ("date", "datetime"):
         return column
-    dates = pd.to_datetime(column).dt.tz_localize(None)
-    return (dates - pd.Timestamp(1970, 1, 1)).dt.total_seconds() / _SECONDS + 1970
+    if column.dtype.kind == "M":
+        dates = column.dt.tz_localize(None).dt.as_unit("us")
+    else:  # By way of NumPy, since pandas may try nanoseconds, which span only 584 years.
+        local = [None if pd.isna(own) else _without_zone(own) for own in column]
+        dates = pd.Series(np.array(local, dtype="M8[us]"), column.index, name=column.name)
+    return (dates - np.datetime64(0, "us")).dt.total_seconds() / _SECONDS + 1970
+
+
+def _without_zone(moment: Any) -> Any:
+    return moment.replace(tzinfo=None) if getattr(moment, "tzinfo", None) else moment
+
+
+def _check_calendar_years(column: pd.Series, years: Floats, faults: Faults) -> None:
+    faults.add(
+        "no calendar year",
+        np.abs(years) >= PLACEHOLDER_YEAR,
+        lambda i: f"has {column.name!r} = {column.iloc[i]}",
+        "Give dates or decimal years, and a gap for no date. ms.read takes other numbers with "
+        "date_format=, as in '%Y%m%d'; or 'excel', 'sas' or 'stata' for counts of days.",
+    )
 
 
 def wide_from_dates(
@@ -260,11 +279,16 @@ def wide_from_dates(
     if taken := [name for name in scales if name in frame]:
         raise ValueError(f"The name {listed(taken)} is taken. Choose another for the scale.")
     faults = Faults(frame.index.to_series() if id is None else frame[id])
-    required = [entry, exit, *origins]
+    required = [entry, *origins]
     years = {
         c: faults.numbers(in_years(frame[c]), required=c in required)
-        for c in dict.fromkeys([*required, *events.values()])
+        for c in dict.fromkeys([*required, exit, *events.values()])
     }
+    # Where an event may have ended follow-up, an exit such as 9999-12-31 is only a gap.
+    has_event = np.any([np.isfinite(years[c]) for c in events.values() if c != exit], axis=0)
+    years[exit][has_event & (years[exit] >= PLACEHOLDER_YEAR)] = np.nan
+    for name, values in years.items():
+        _check_calendar_years(frame[name], values, faults)
     faults.raise_any()
     # Whole seconds, so that equal spans between different dates are tied.
     since_entry = {
