@@ -256,3 +256,10 @@ def test_the_threads_fit_the_quota(tmp_path, monkeypatch, groups, top, kind, fil
 
 def test_a_mistaken_thread_count_is_capped():
     assert Runner(threads=10**6).thread_count() == max(os.cpu_count(), 64)
+
+
+def test_a_lexis_diagram_of_more_subjects_than_there_are_shows_all(h):
+    scaled = h.add_scale("attained", at_entry="age")
+    lines = ms.lexis_diagram(scaled, "attained", "attained", subjects=10**12).collections
+    drawn = sum(len(own.get_segments()) for own in lines if hasattr(own, "get_segments"))
+    assert drawn == len(h.to_frame())

@@ -99,7 +99,10 @@ def lexis_diagram(h: Histories, x: str, y: str, ax: Any = None, *, subjects: int
     from msengine.results.figures import COLOURS, finish, panels, plain
 
     require_histories(h)
-    chosen = np.linspace(0, h.n_subjects - 1, check_count("subjects", subjects, 1)).astype(int)
+    count = check_count("subjects", subjects, 1)
+    chosen = np.arange(h.n_subjects)
+    if count < h.n_subjects:
+        chosen = np.linspace(0, h.n_subjects - 1, count).astype(int)
     rows, (panel,) = h._episodes[np.isin(h._episodes.subject, chosen)], panels(ax, 1)
     begin = np.column_stack([reading(h, rows, name) for name in (x, y)])
     end = begin + (rows.stop - rows.start)[:, None]
