@@ -16,7 +16,7 @@ LAYERS = [
     {"nonparametric"},
     {"inference", "results"},
     {"io"},
-    {"data"},
+    {"data", "formulas"},
     {"exceptions"},
 ]
 DEPTH = {package: depth for depth, layer in enumerate(LAYERS) for package in layer}

@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 
 import msengine as ms
 from helpers import close, quietly
-from msengine.data.sandbox import check_expression, check_formula
+from msengine.formulas.sandbox import check_expression, check_formula
 from msengine.results import storage
 from saved_examples import BOOT, MAKE, PROFILES, answers, numbers, registry
 
@@ -129,7 +129,7 @@ def test_a_cut_or_flipped_file_is_refused(tmp_path):
 
 def test_a_model_whose_formula_could_not_be_loaded_is_not_saved(tmp_path):
     with pytest.raises(ValueError, match="not allowed"):
-        ms.cox(registry(), "I(age.rank())").save(tmp_path / "model")
+        ms.cox(registry(), "np.arctan(age)").save(tmp_path / "model")
     assert not list(tmp_path.iterdir())
 
 

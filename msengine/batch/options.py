@@ -11,9 +11,9 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from msengine.data.sandbox import check_expression, check_formula
 from msengine.data.times import parse_times
 from msengine.data.wording import listed, suggestion
+from msengine.formulas.sandbox import check_expression, check_formula
 from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import check_resamples
 from msengine.io.dialect import Dialect

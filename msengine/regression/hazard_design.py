@@ -1,7 +1,7 @@
 """Each transition's formula in a hazard model, with the clocks that it may use as covariates."""
 
+import contextlib
 import copy
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -16,9 +16,11 @@ from msengine.data.histories import Histories
 from msengine.data.scales import CLOCKS, CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
 from msengine.data.times import as_numbers
 from msengine.data.wording import check_choice, gigabytes, listed
+from msengine.formulas.factors import Memory
+from msengine.formulas.terms import parse
 from msengine.inference.analysis import Analysis
 from msengine.results.storage import stored
-from msengine_kernels.compiling import Floats
+from msengine_kernels.compiling import Bools, Floats
 
 _MOST_PIECES = 2 * 10**7
 
@@ -42,20 +44,22 @@ def formulas_of(graph: Graph, formula: Any, transitions: Any) -> dict[Pair, str]
 
 def clocks_in(formula: str, h: Histories) -> list[str]:
     """The clocks that a formula names. A column of the same name takes precedence."""
-    return [
-        name
-        for name in CLOCKS
-        if name not in h._covariates and re.search(rf"\b{name}\b", str(formula))
-    ]
+    words = parse(formula, h._covariates.columns).words
+    return [name for name in CLOCKS if name in words and name not in h._covariates]
 
 
 def any_readings(formula: str, coding: Coding, h: Histories) -> dict[str, Any]:
     """A value for each of the formula's clocks that its coding accepts."""
-    levels = coding.levels
-    return {
-        name: levels[name][0] if name in levels else h._clock.typical
+    readings = {
+        name: coding.levels[name][0] if name in coding.levels else h._clock.typical
         for name in clocks_in(formula, h)
     }
+    if not readings or coding.example is None:
+        return readings
+    with contextlib.suppress(ValueError):  # No level of the fit, or outside a spline's range.
+        if np.isfinite(coding.apply(pd.DataFrame([coding.example | readings]))).all():
+            return readings
+    return {name: float(coding.example[name]) for name in readings}
 
 
 def require_covariates(analysis: Analysis, formulas: dict[Pair, str]) -> None:
@@ -69,15 +73,21 @@ def require_covariates(analysis: Analysis, formulas: dict[Pair, str]) -> None:
             [name for name in variables if name not in clocks],
             lambda rows, origins=origins: np.isin(rows.origin, origins),  # type: ignore[misc]
         )
+        analysis.remarks += [
+            f"The time scale {name!r} is read at the start of each row, so split() sets its steps."
+            for name in variables
+            if name in analysis.h._scales
+        ]
 
 
-@stored("steps")
+@stored("steps", added={"earliest": 0.0})
 @dataclass(frozen=True, eq=False)
 class Steps:
     """The breaks of the clocks that enter a formula as step functions."""
 
     breaks: dict[str, Floats] = field(default_factory=dict)
     digits: int = 12  # Differences of times are rounded to so many decimals.
+    earliest: float = 0.0  # The start of follow-up, if that is before time 0.
 
     @classmethod
     def of(cls, given: Any, h: Histories) -> "Steps":
@@ -90,26 +100,45 @@ class Steps:
         breaks = {
             name: np.unique(as_numbers("time_steps", at)) for name, at in (given or {}).items()
         }
-        return cls(breaks, 11 - int(np.log10(np.abs(h._clock.times).max() or 1.0)))
+        digits = 11 - int(np.log10(np.abs(h._clock.times).max() or 1.0))
+        return cls(breaks, digits, min(float(h._clock.times[0]), 0.0))
 
     def value(self, name: str, time: Floats) -> Floats:
-        """What the formula sees: the last break that is reached, and 0 before the first."""
+        """What the formula sees: the last break that is reached.
+
+        Before the first that is 0, or the start of follow-up if the first break is 0 or less.
+        """
         time = np.round(time, self.digits)
         if name not in self.breaks:
             return time
-        return np.append(0.0, self.breaks[name])[
-            np.searchsorted(self.breaks[name], time, side="right")
-        ]
+        breaks = self.breaks[name]
+        before = self.earliest if name == CURRENT_TIME and (breaks <= 0).any() else 0.0
+        reached = np.searchsorted(np.round(breaks, self.digits), time, side="right")
+        return np.append(before, breaks)[reached]
 
 
-def design_with_entry(h: Histories, formula: str, origins: list[int]) -> Design:
+def with_entry_times(h: Histories) -> Histories:
+    """With the column `entry_time`, unless there is one."""
+    if ENTRY_TIME in h._covariates:
+        return h
+    entered = np.zeros(len(h._covariates))
+    entered[h._episodes.row] = h._episodes.entered
+    h = copy.copy(h)
+    h._covariates = h._covariates.assign(**{ENTRY_TIME: entered})
+    return h
+
+
+def at_risk_in(h: Histories, origins: list[int]) -> Bools:
+    return np.isin(h._episodes.origin, origins) & (h._episodes.weight > 0)
+
+
+def design_with_entry(
+    h: Histories, formula: str, origins: list[int], memory: Memory | None = None
+) -> Design:
     """For a formula whose covariates are fixed within a row."""
-    rows = h._episodes
     if clocks_in(formula, h):
-        entered, h = np.zeros(len(h._covariates)), copy.copy(h)
-        entered[rows.row] = rows.entered
-        h._covariates = h._covariates.assign(**{ENTRY_TIME: entered})
-    return build_design(h, formula, np.isin(rows.origin, origins) & (rows.weight > 0))
+        h = with_entry_times(h)
+    return build_design(h, formula, at_risk_in(h, origins), memory)
 
 
 def cut_for_clocks(
@@ -120,10 +149,10 @@ def cut_for_clocks(
     reset: bool,
     times: Floats,
     steps: Steps,
-) -> tuple[Episodes, Coding, Floats]:
+) -> tuple[Episodes, Histories]:
     """Cut rows, which are on the model's clock, wherever a moving covariate changes.
 
-    `times` are the event times. Returns the pieces, their coding and their design.
+    `times` are the event times. Returns the pieces, and them as histories to build a design of.
     """
     clocks, none = clocks_in(formula, h), np.zeros(len(rows))
     # A clock reads the model's own time plus its lead.
@@ -172,8 +201,7 @@ def cut_for_clocks(
     cut = copy.copy(h)
     cut._covariates = table.take(pieces.row).assign(**{name: values[name] for name in clocks})
     cut._episodes = pieces.renumbered()
-    design = build_design(cut, formula)
-    return pieces, design.coding, design.of(cut._episodes)
+    return pieces, cut
 
 
 def require_new_data(newdata: pd.DataFrame) -> list[dict[str, Any]]:

@@ -29,7 +29,9 @@ RESULT_FIELDS = (
 stored("graph", "states", "transitions", "absorbing")(Graph)
 stored("grid", "times", "exact", "shown", "jumps")(Grid)
 stored(
-    "coding", "formula", "names", "terms", "variables", "levels", "text", "learned", "categories"
+    "coding",
+    *("formula", "names", "terms", "variables", "levels", "text", "learned", "categories", "order"),
+    added={"order": {}},
 )(Coding)
 
 

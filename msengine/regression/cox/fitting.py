@@ -138,10 +138,10 @@ def cox(
         frailty_variance,
     )
     check_baselines(spec)
-    spec = spec.with_designs()
+    spec = spec.learned(analysis.groups)
 
     def fit(model: Specification) -> list[Component]:
-        model = model.with_designs()
+        model = model.learned(analysis.groups)
         tasks = list(product(analysis.groups, connected_baselines(model)))
         shared = [model, *analysis.groups]
         made = settings.fitter.spread(

@@ -1,57 +1,24 @@
 """From a model's options to sets of transitions that are fitted together."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msengine.data.clock import merge_times
-from msengine.data.design import INTERCEPT, Coding, Design
+from msengine.data.design import INTERCEPT, Coding, Design, build_design
 from msengine.data.episodes import Episodes
 from msengine.data.graph import Pair
 from msengine.data.groups import Group, combinations
-from msengine.data.histories import Histories
-from msengine.data.scales import ENTRY_TIME
 from msengine.data.wording import listed
 from msengine.regression.cox.likelihood import Block, centred_columns
 from msengine.regression.cox.smoothing import PSpline, Smooth, spline_basis
-from msengine.regression.hazard_design import Steps, clocks_in, cut_for_clocks, design_with_entry
+from msengine.regression.cox.specification import Specification as Specification
 from msengine.regression.risk_sets import AtRisk
 from msengine.results.storage import stored
 from msengine_kernels.compiling import Codes, Floats, Positions
 
 BASELINE_RATIO = "log_baseline_ratio"
-
-
-@dataclass(frozen=True, eq=False)
-class Specification:
-    h: Histories
-    formulas: dict[Pair, str]
-    reset: dict[Pair, bool]
-    strata: dict[Pair, list[str]]
-    baselines: list[list[Pair]]
-    shared: list[tuple[str, list[Pair] | None]]  # None: wherever the term appears
-    splines: dict[str, PSpline]
-    steps: Steps
-    efron: bool
-    frailty: str | None
-    frailty_variance: float | None
-    designs: dict[str, Design] = field(default_factory=dict)  # of the formulas that do not move
-
-    def moves(self, pair: Pair) -> bool:
-        return bool(set(clocks_in(self.formulas[pair], self.h)) - {ENTRY_TIME})
-
-    def with_designs(self) -> "Specification":
-        fixed = {pair: formula for pair, formula in self.formulas.items() if not self.moves(pair)}
-        designs = {
-            formula: self.designs.get(formula)
-            or design_with_entry(
-                self.h, formula, [pair[0] for pair, own in fixed.items() if own == formula]
-            )
-            for formula in dict.fromkeys(fixed.values())
-        }
-        return replace(self, designs=designs)
 
 
 @stored("cox_columns")
@@ -122,61 +89,31 @@ class Stack:
     span: tuple[Floats, Floats, Floats]  # the start, stop and weight of every row, in any order
 
 
-def _on_clock(h: Histories, rows: Episodes, origin: int, reset: bool) -> tuple[Episodes, Floats]:
-    """The rows in a state, and when each stay began."""
-    own = np.flatnonzero((rows.origin == origin) & (rows.stop > rows.start))
-    entered, rows = rows.entered.take(own), rows[own]
-    if reset and own.size:
-        rows = replace(rows, start=rows.start - entered, stop=rows.stop - entered)
-        # Durations inherit the rounding of the times that they are differences of.
-        merge_times(rows.start, rows.stop, h._clock.tolerance, h._clock.typical)
-    return rows, entered
-
-
 def parts_of(
     spec: Specification, group: Group, pairs: list[Pair]
 ) -> list[tuple[Part, Episodes, Floats | Design]]:
     """For the transitions of one baseline: each with its rows and its design."""
-    h, found = spec.h, []
-    clocked = [_on_clock(h, group.rows, pair[0], spec.reset[pair]) for pair in pairs]
-    if len(pairs) > 1 and spec.reset[pairs[0]]:
-        starts, stops = [
-            np.concatenate(ends)
-            for ends in zip(*((r.start, r.stop) for r, _ in clocked), strict=True)
-        ]
-        clock = merge_times(starts, stops, h._clock.tolerance, h._clock.typical)[0]
-        clocked = [
-            (replace(r, start=clock.snap(r.start), stop=clock.snap(r.stop)), e) for r, e in clocked
-        ]
-    for pair, (rows, entered) in zip(pairs, clocked, strict=True):
+    found = []
+    for at_risk in spec.at_risk(group, pairs):
+        pair, rows = at_risk.pair, at_risk.rows
         formula = spec.formulas[pair]
         failed = rows.target == pair[1]
-        events = int(rows.weight[failed].sum() if h._frequencies else failed.sum())
+        events = int(rows.weight[failed].sum() if spec.h._frequencies else failed.sum())
         design: Floats | Design
         if spec.moves(pair):
             if not len(rows):
-                raise ValueError(
-                    group.about(f"Nobody is at risk of {h._graph.name(pair)}. Leave it out.")
-                )
-            times = np.unique(
-                np.concatenate(
-                    [r.stop[r.target == p[1]] for p, (r, _) in zip(pairs, clocked, strict=True)]
-                )
-            )
-            rows, coding, design = cut_for_clocks(
-                h, formula, rows, entered, spec.reset[pair], times, spec.steps
-            )
-            whole = design
+                name = spec.h._graph.name(pair)
+                raise ValueError(group.about(f"Nobody is at risk of {name}. Leave it out."))
+            rows, cut = spec.pieces(at_risk)
+            moving = build_design(cut, formula, memory=spec.memories[formula])
+            coding = moving.coding
+            design = moving.of(cut._episodes)
         else:
             design = spec.designs[formula]
-            coding, whole = design.coding, design.matrix
-        splines = {}
-        smooth = [name for name in spec.splines if name in coding.names]
-        for name in smooth:
-            values = whole[:, coding.names.index(name)]
-            if np.unique(values[:100_000]).size < 4 and np.unique(values).size < 4:
-                raise ValueError(f"{name!r} has fewer than four values, too few for a spline.")
-            splines[name] = (spec.splines[name], float(values.min()), float(values.max()))
+            coding = design.coding
+        splines = {
+            name: (spec.splines[name], *bounds) for name, bounds in spec.ranges[formula].items()
+        }
         found.append((Part(pair, Columns(coding, splines, pair != pairs[0]), events), rows, design))
     return found
 
@@ -193,11 +130,6 @@ def number_coefficients(spec: Specification, parts: list[Part]) -> tuple[int, li
                     raise ValueError(
                         f"{term!r} is shared with {spec.h._graph.name(part.pair)}, whose formula "
                         "lacks it."
-                    )
-                if spec.moves(part.pair) and (part.columns.splines or part.columns.coding.learned):
-                    raise ValueError(
-                        f"{term!r} cannot be shared from a formula with a moving clock and a "
-                        "fitted transform."
                     )
                 owner |= dict.fromkeys(part.columns.of_term(term), index)
         keys = [

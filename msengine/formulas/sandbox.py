@@ -2,50 +2,54 @@
 
 import ast
 import re
+from collections.abc import Iterable
+from typing import Any
 
 from msengine.data.parsing import one_parser
 from msengine.data.wording import listed
+from msengine.formulas.limits import MOST_COLUMNS
+from msengine.formulas.terms import Factor, tokens_of
 
 _FUNCTIONS = {"C", "I", "Q", "bs", "cc", "cr", "cs", "poly", "center", "scale", "standardize"}
 _FUNCTIONS |= {"Treatment", "Poly", "Sum", "Helmert", "Diff", "abs"}
 _MATHS = {"log", "log2", "log10", "exp", "exp2", "exp10"}
 _NUMPY = {"log1p", "expm1", "sqrt", "cbrt", "square", "power", "abs", "sign", "sin", "cos", "tanh"}
 _NUMPY |= {"floor", "ceil", "round", "minimum", "maximum", "clip", "where", "isin", "digitize"}
+_SUMMARIES = {"mean", "median", "std", "var", "min", "max", "quantile"}
 _MEMBERS = {
-    "np": _MATHS | _NUMPY | {"pi", "inf", "e"},
+    "np": _MATHS | _NUMPY | _SUMMARIES | {"pi", "inf", "e"},
     "contr": {"treatment", "SAS", "sum", "helmert", "diff", "poly"},
 }
-_METHODS = {"isin", "between", "clip", "fillna", "isna", "notna", "abs", "round"}
+_METHODS = {"isin", "between", "clip", "fillna", "isna", "notna", "abs", "round"} | _SUMMARIES
 _SIZED = {"bs", "cc", "cr", "cs", "poly"}
 _PLAIN = (ast.Expression, ast.Constant, ast.List, ast.Tuple, ast.Compare, ast.BoolOp, ast.UnaryOp)
 _OPERATORS = (ast.operator, ast.unaryop, ast.boolop, ast.cmpop, ast.Load)
-_LONGEST, _MOST_COLUMNS, _MOST_TERMS = 20_000, 500, 5000
+_LONGEST = 20_000
+_MOST_TERMS = 5000
 
 
-def check_formula(formula: str) -> None:
-    from formulaic.errors import FormulaicError
-    from formulaic.parser.algos import tokenize
-
-    try:
-        tokens = [(token.token, token.kind.value) for token in tokenize(formula[:_LONGEST])]
-    except FormulaicError as error:
-        reason = str(error).splitlines()[0]
-        raise ValueError(f"The formula {formula!r} cannot be read: {reason}") from None
-    if len(formula) > _LONGEST or _most_terms(tokens) > _MOST_TERMS:
-        raise ValueError(f"The formula {formula[:200]!r} has far over {_MOST_COLUMNS} columns.")
-    for code, kind in tokens:
-        if kind == "python":
-            check_expression(code)
+def check_formula(formula: str, columns: Iterable[Any] = ()) -> None:
+    """Check the very trees that would be evaluated."""
+    tokens = tokens_of(formula, columns) if len(formula) <= _LONGEST else None
+    if tokens is None or _most_terms(tokens) > _MOST_TERMS:
+        raise ValueError(f"The formula {formula[:200]!r} has far over {MOST_COLUMNS} columns.")
+    for token in tokens:
+        if isinstance(token, Factor):
+            try:
+                fault = _fault_in(token.tree)
+            except RecursionError:
+                raise ValueError(f"{token.name[:200]!r} is not a valid expression.") from None
+            _refuse(fault, token.name)
 
 
-def _most_terms(tokens: list[tuple[str, str]]) -> float:
+def _most_terms(tokens: list[Factor | str]) -> float:
     """A bound that costs nothing, as expanding a formula takes time exponential in its length."""
-    levels = [
-        [0.0, 0.0, 1.0]
-    ]  # For each open bracket: earlier summands, this one, its last factor.
+    # For each open bracket: the earlier summands, this one, and its last factor.
+    levels = [[0.0, 0.0, 1.0]]
     operator, waiting = "+", list[str]()
-    for text, kind in tokens:
-        if kind == "operator":
+    for token in tokens:
+        text = "factor" if isinstance(token, Factor) else token
+        if not re.match(r"[\w.()\[\]]", text):
             operator = text
             continue
         if text in ("(", "["):
@@ -77,11 +81,15 @@ def check_expression(code: str) -> None:
         fault = "A backslash or backquote" if re.search(r"[\\`]", plain) else _fault_in(tree)
     except (SyntaxError, RecursionError, MemoryError, ValueError):
         raise ValueError(f"{code!r} is not a valid expression.") from None
+    _refuse(fault, code)
+
+
+def _refuse(fault: str | None, code: str) -> None:
     if fault:
         raise ValueError(
             f"{fault} is not allowed in {code!r}. A file may use columns, numbers, operators, "
             f"common np functions, and {listed(sorted(_FUNCTIONS | _MATHS), 30)}. Compute anything "
-            "else as a column first."
+            "else as a column first, and put a name with dots or spaces in backquotes."
         )
 
 
@@ -120,7 +128,7 @@ def _may_call(call: ast.Call) -> bool:
         return False
     sizes = [*call.args[1:2], *(own.value for own in call.keywords if own.arg in ("df", "degree"))]
     if call.func.id in _SIZED:
-        return all(isinstance(n, ast.Constant) and n.value in range(_MOST_COLUMNS) for n in sizes)
+        return all(isinstance(n, ast.Constant) and n.value in range(MOST_COLUMNS) for n in sizes)
     return call.func.id in _FUNCTIONS | _MATHS
 
 

@@ -1,0 +1,186 @@
+"""How covariates become the columns of a design, in the fit and ever after."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msengine.data.frames import as_frame, respellings
+from msengine.data.parsing import one_parser
+from msengine.data.wording import listed, require_columns, suggestion
+from msengine.formulas.factors import Cases, Memory, categorised_column, unknown_level
+from msengine.formulas.functions import Categorised
+from msengine.formulas.limits import MOST_COLUMNS, check_columns
+from msengine.formulas.sandbox import check_formula
+from msengine.formulas.terms import Formula, parse
+from msengine.formulas.variables import as_levels, holds_numbers, variables_of
+from msengine_kernels.compiling import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """A formula with all that it learned from the data. It is a fixed function of one row."""
+
+    formula: str
+    names: list[str]
+    terms: dict[str, list[int]]  # each with its columns
+    variables: list[str]
+    levels: dict[str, pd.Index]  # of the variables that are used as categories
+    text: list[str]  # the variables that are categories by their type
+    learned: dict[str, Any]  # by transforms and summaries, such as the knots of a spline
+    categories: dict[str, list[Any]]  # of each factor that has them
+    order: dict[str, list[Any]] = field(default_factory=dict)  # of each ordered categorical
+    example: dict[str, Any] | None = None  # A row that can be coded. It is not saved.
+
+    @classmethod
+    def learn(cls, formula: str, cases: Cases, memory: Memory) -> tuple["Coding", Floats]:
+        """The coding, and the design of the cases. `memory` gains what it lacks."""
+        variables = list(cases.table.columns)
+        parsed = parse(formula, variables)
+        values = memory.learn(parsed.factors, cases)
+        matrix, names, terms = _materialise(parsed, values, len(cases.table))
+        text = [name for name in variables if name in memory.levels]
+        levels = {name: memory.levels[name] for name in text}
+        for factor in parsed.factors:
+            for name in variables_of([factor], variables):
+                if str(name) == categorised_column(factor):
+                    levels.setdefault(name, pd.Index(memory.categories[factor.name]))
+        finite = np.isfinite(matrix[:, 0] if matrix.shape[1] == 1 else matrix.sum(axis=1))
+        example = int(np.argmax(finite & cases.used)) if finite.size else None
+        coding = cls(
+            formula=formula,
+            names=names,
+            terms=terms,
+            variables=variables,
+            levels=levels,
+            text=text,
+            learned=dict(memory.learned),
+            categories={name: own for name, own in memory.categories.items() if name in values},
+            order={name: own for name, own in memory.order.items() if name in variables},
+            example=None
+            if example is None
+            else {n: c.iloc[example] for n, c in cases.table.items()},
+        )
+        return coding, matrix
+
+    def _check(self) -> None:
+        check_formula(self.formula, self.variables)
+
+    @cached_property
+    def variables_by_term(self) -> dict[str, set[str]]:
+        terms = parse(self.formula, self.variables).terms
+        return {term: set(variables_of(own, self.variables)) for term, own in terms.items()}
+
+    def columns_of(self, term: str) -> list[int]:
+        """The columns of a term, as the formula spells it or as tables do, or of one column."""
+        terms = self.terms | {name: [at] for at, name in enumerate(self.names)}
+        for spelling in (term, self._as_named(term)):
+            if spelling in terms:
+                return terms[spelling]
+        known = [name for name in terms if name != "1"]
+        raise ValueError(
+            f"There is no term {term!r}, only {listed(known)}.{suggestion(term, known)}"
+        )
+
+    def _as_named(self, term: str) -> str | None:
+        try:
+            named = [name for name in parse(term, self.variables).terms if name != "1"]
+        except ValueError:
+            return None
+        return named[0] if len(named) == 1 else None
+
+    def apply(self, frame: pd.DataFrame) -> Floats:
+        """The design of new data. A row with a missing value is missing, in its place."""
+        require_columns(frame, [])
+        frame = frame.rename(columns=respellings(frame, self.variables))
+        if absent := [name for name in self.variables if name not in frame]:
+            raise ValueError(f"The new data lack {listed(absent)}, which the formula uses.")
+        known = frame[self.variables].notna().all(axis=1).to_numpy()
+        matrix = np.full((len(frame), len(self.names)), np.nan)
+        if known.any():
+            matrix[known] = self._design_of(self._checked(frame.loc[known, self.variables]))
+        return np.where(np.isfinite(matrix).all(axis=1, keepdims=True), matrix, np.nan)
+
+    def _checked(self, table: pd.DataFrame) -> pd.DataFrame:
+        columns = {}
+        for name, column in table.items():
+            if name not in self.text and not holds_numbers(column):
+                column = as_frame(column.astype(object).to_frame()).iloc[:, 0].infer_objects()
+            if name in self.levels:
+                unseen = as_levels(column, self.levels[name]).isna().to_numpy()
+                if unseen.any():
+                    at = np.argmax(unseen)
+                    raise unknown_level(name, column.iloc[at], table.index[at], self.levels[name])
+            if name not in self.text and not holds_numbers(column):
+                raise ValueError(f"{name!r} must hold numbers, as it did in the fit.")
+            columns[name] = column
+        return pd.DataFrame(columns, index=table.index, copy=False)
+
+    def _design_of(self, table: pd.DataFrame) -> Floats:
+        parsed = parse(self.formula, self.variables)
+        if _bare(parsed.terms) != _bare(self.terms):
+            raise ValueError(
+                f"The model was fitted by a release that misread the formula {self.formula!r}, so "
+                "it cannot predict. Fit it again."
+            )
+        levels = {name: self.levels[name] for name in self.text}
+        memory = Memory(levels, self.order, self.learned, self.categories)
+        table = memory.typed(table)
+        values = {
+            factor.name: memory.values(factor, table[variables_of([factor], self.variables)])
+            for factor in parsed.factors
+        }
+        return _materialise(parsed, values, len(table))[0]
+
+
+def _bare(terms: dict[str, Any]) -> list[str]:
+    return [term.replace("`", "") for term in terms]
+
+
+def _materialise(
+    parsed: Formula, values: dict[str, Any], rows: int
+) -> tuple[Floats, list[str], dict[str, list[int]]]:
+    """The design, the names of its columns, and the columns of each term.
+
+    Formulaic chooses the contrasts and multiplies out the terms. It learns nothing.
+    """
+    import formulaic
+    from formulaic.transforms import C
+
+    widths = {name: _least_columns(value) for name, value in values.items()}
+    sizes = [math.prod(widths[own.name] for own in term) for term in parsed.terms.values()]
+    check_columns(sum(sizes), rows)
+    context = dict(values)
+    for name, value in values.items():
+        if isinstance(value, Categorised):
+            # Formulaic would warn of a missing level, and code it as the reference.
+            present = value.values.fillna(value.levels[0]) if value.levels else value.values
+            context[name] = C(present, value.contrasts, spans_intercept=value.spans_intercept)
+    spec = formulaic.ModelSpec(formula=parsed.structure, output="numpy", na_action="ignore")
+    try:
+        with one_parser, np.errstate(all="ignore"):
+            made = spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(rows)), context=context)
+    except (formulaic.errors.FormulaicError, ValueError, TypeError, LookupError) as error:
+        raise ValueError(f"The formula cannot be evaluated: {error}") from None
+    matrix = np.ascontiguousarray(made, dtype=np.float64)
+    if not 0 < matrix.shape[1] <= MOST_COLUMNS:
+        raise ValueError(
+            f"The formula gives {matrix.shape[1]:,} columns; 1 to {MOST_COLUMNS} are allowed."
+        )
+    terms = dict(zip(parsed.terms, map(list, made.model_spec.term_indices.values()), strict=True))
+    for term, columns in terms.items():
+        for factor in parsed.terms[term]:
+            if isinstance(value := values[factor.name], Categorised) and value.values.hasnans:
+                matrix[np.ix_(value.values.isna().to_numpy(), columns)] = np.nan
+    return matrix, list(made.model_spec.column_names), terms
+
+
+def _least_columns(value: Any) -> int:
+    if isinstance(value, Categorised):
+        return max(len(value.levels or ()) - 1, 1)
+    if isinstance(value, dict):
+        return max(len(value) - 1, 1)
+    return value.shape[1] if np.ndim(value) == 2 else 1
