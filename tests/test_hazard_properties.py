@@ -45,7 +45,8 @@ def test_estimates_likelihoods_and_both_variances(cohort, clock, tie, strata, un
     model = ms.cox(h, "x + z", variance="model", **options)
     rows = rows_for(frame, graph[-1], clock, strata)
     assume(np.abs(beta := column(model)).max() < 5)
-    x, w = rows[["x", "z"]].to_numpy(), rows["w"].to_numpy()
+    x = rows[["x", "z"]].to_numpy()
+    w = rows["w"].to_numpy() / frame.groupby("id")["w"].first().mean()
     loglik, score, information = naive.partial_likelihood(rows, x, w, beta, tie == "efron")
     close(score, 0, 1e-9)
     close(model.summary()["loglik"], loglik, 1e-9)
@@ -57,13 +58,11 @@ def test_estimates_likelihoods_and_both_variances(cohort, clock, tie, strata, un
             for step in steps
         ]
     )
-    # Under Efron's method the score residuals share out tied events evenly, as in R.
-    if tie == "breslow" or not rows[rows["event"]].duplicated(["stop", "stratum"]).any():
-        close(
-            variance(ms.cox(h, "x + z", **options)),
-            ((pulls @ np.linalg.inv(information)) ** 2).sum(axis=0),
-            rtol=1e-6,
-        )
+    close(
+        variance(ms.cox(h, "x + z", **options)),
+        ((pulls @ np.linalg.inv(information)) ** 2).sum(axis=0),
+        rtol=1e-6,
+    )
 
 
 @given(cohorts([GRAPHS[3]], (40, 60), weights=False), clocks, st.booleans())

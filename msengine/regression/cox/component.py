@@ -9,6 +9,7 @@ import numpy as np
 
 from msengine.data.graph import Pair
 from msengine.data.groups import Group
+from msengine.data.histories import Histories
 from msengine.data.wording import listed
 from msengine.inference.bootstrap import Draws
 from msengine.regression.basis import Basis
@@ -29,12 +30,24 @@ from msengine_kernels.draws import multiplied_sums
 from msengine_kernels.lanes import LANES
 
 
+def _with_relative_weights(h: Histories, group: Group) -> Group:
+    """Sampling weights are scaled to a mean of 1 over the subjects, as they enter the study.
+
+    Otherwise their unit would pass for information, against a penalty or in a likelihood.
+    """
+    if h._weights is None or h._frequencies:
+        return group
+    rows = group.rows
+    return replace(group, rows=replace(rows, weight=rows.weight / rows.weight[rows.first].mean()))
+
+
 class Component:
     def __init__(
         self, spec: Specification, group: Group, baselines: list[list[Pair]], family: Codes | None
     ) -> None:
         self.spec, self.group = spec, group
-        members = [parts_of(spec, group, pairs) for pairs in baselines]
+        weighted = _with_relative_weights(spec.h, group)
+        members = [parts_of(spec, weighted, pairs) for pairs in baselines]
         self.parts = [part for each in members for part, *_ in each]
         self.size, self.smooths = number_coefficients(spec, self.parts)
         self.stacks = [stack(spec, each, family) for each in members]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from msengine.data.frequencies import repeated_quantiles
 from msengine.data.histories import Histories
 from msengine.data.scales import ENTRY_TIME
 from msengine.data.times import as_numbers
@@ -26,14 +27,21 @@ class Covariate(NamedTuple):
 
 
 def covariates_of(h: Histories, names: set[str]) -> dict[str, Covariate]:
+    rows = h._episodes
+    used = rows.weight > 0
     found = {}
     for name in sorted(names & {*h._covariates, ENTRY_TIME}):
-        column = pd.Series(h._covariates.get(name, h._episodes.entered)).dropna()
+        if name in h._covariates:
+            column = h._covariates[name].take(rows.row)
+        else:
+            column = pd.Series(rows.entered)
+        present = used & column.notna().to_numpy()
+        column = column[present]
         if column.dtype.kind in "iufb":
             values = column.to_numpy(dtype=float)
-            found[name] = Covariate(
-                np.quantile(values, 0.5, method="lower"), values.min(), values.max()
-            )
+            frequencies = rows.weight[present] if h._frequencies else None
+            median = float(repeated_quantiles(values, frequencies, 0.5, lower=True))
+            found[name] = Covariate(median, values.min(), values.max())
         else:
             found[name] = Covariate(column.iloc[0])
     return found
