@@ -13,6 +13,7 @@ from msengine_kernels.compiling import Codes, Floats, inlined, kernel
 from msengine_kernels.lanes import LANES, add_to, load, spread, store
 
 TIME, DURATION, ENTRY = range(3)
+_SMALL = 0.01  # Below this, seven terms of a series give (1 - exp(-x)) / x to the last digit.
 
 
 class Lattice(NamedTuple):
@@ -35,7 +36,12 @@ def _leaving(lattice: Lattice, state: int, t: int, u: int) -> tuple[float, float
     summed = 0.0
     for k in range(lattice.first_exit[state], lattice.first_exit[state + 1]):
         summed += _increment(lattice.factors, k, t, u)
-    return summed, -math.expm1(-summed) / summed if lattice.exponential and summed > 0.0 else 1.0
+    if not (lattice.exponential and summed > 0.0):
+        return summed, 1.0
+    if summed > _SMALL:
+        return summed, -math.expm1(-summed) / summed
+    tail = 1 / 24 - summed * (1 / 120 - summed * (1 / 720 - summed * (1 / 5040)))
+    return summed, 1.0 - summed * (1 / 2 - summed * (1 / 6 - summed * tail))
 
 
 @kernel

@@ -9,7 +9,7 @@ from msengine_kernels.compiling import ZERO, Codes, Floats, helper, kernel
 from msengine_kernels.lane_math import absolute
 from msengine_kernels.lanes import LANES, add_to, if_less, load, spread, store, total
 
-_CERTAIN = 60.0  # A hazard increment that empties a state, to the last digit.
+CERTAIN = 60.0  # A hazard increment that empties a state, to the last digit.
 
 
 class Jumps(NamedTuple):
@@ -26,7 +26,22 @@ class Jumps(NamedTuple):
 
 
 @helper
-def _carry(
+def series_length(largest: float, exponential: bool) -> tuple[int, int]:
+    """The pieces and terms that give exp(dA) to the last digit, if its norm is at most `largest`.
+
+    The product I + dA is one term. There is always a piece, as a jump of 0 has a derivative too.
+    """
+    pieces = max(math.ceil(largest), 1) if exponential else 1
+    terms = ZERO + 1
+    rest = 1.0
+    while exponential and rest > 1e-17:
+        rest = rest * largest / pieces / terms
+        terms += 1
+    return pieces, terms
+
+
+@helper
+def carry(
     rows: Floats,
     count: int,
     tangents: int,
@@ -104,6 +119,7 @@ def synthesise(
     work = np.empty((2, steady + most, states, LANES))
     pairs = np.empty((most, 2), np.int32)
     sizes = np.empty((most, LANES))
+    noises = np.empty((most, LANES))
     own = np.empty((slots, LANES))
     store(rows, (0, origin), 1.0)
     square = rows[first:]
@@ -127,23 +143,22 @@ def synthesise(
                     if pairs[other, 0] == pairs[k, 0]:
                         leaving += absolute(load(size, at + other))
                 cap = (
-                    if_less(_CERTAIN, leaving, _CERTAIN / leaving, 1.0)
+                    if_less(CERTAIN, leaving, CERTAIN / leaving, 1.0)
                     if exponential
                     else spread(1.0)
                 )
                 store(sizes, k, load(size, at + k) * cap)
-                largest = max(largest, min(2 * total(leaving), 2 * _CERTAIN))
-            pieces, terms, rest = math.ceil(largest) if exponential else 1, ZERO + 1, 1.0
-            while exponential and rest > 1e-17 and pieces:
-                rest, terms = rest * largest / pieces / terms, terms + 1
+                store(noises, k, load(noise, at + k) * cap)
+                largest = max(largest, min(2 * total(leaving), 2 * CERTAIN))
+            pieces, terms = series_length(largest, exponential)
             tangents = count * inferred
             for k in range(tangents):
                 for slot in range(slots):
                     store(rows, (steady + k, slot), 0.0)
-            _carry(rows, steady + tangents, tangents, pairs, sizes, count, terms, pieces, work)
+            carry(rows, steady + tangents, tangents, pairs, sizes, count, terms, pieces, work)
             if inferred:
                 _transpose(rows, first)
-                _carry(square, slots, ZERO, pairs, sizes, count, terms, pieces, work)
+                carry(square, slots, ZERO, pairs, sizes, count, terms, pieces, work)
             for k in range(tangents):
                 jump = at + k
                 for state in range(states):
@@ -152,7 +167,7 @@ def synthesise(
                     store(
                         own,
                         state,
-                        slope * load(noise, jump) + (load(own, state) if shared else spread(0.0)),
+                        slope * load(noises, k) + (load(own, state) if shared else spread(0.0)),
                     )
                     slope *= load(sizes, k)
                     for c in range(p):

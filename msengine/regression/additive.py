@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import product
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from msengine.inference.intervals import add_limits
 from msengine.inference.resampling import resample
 from msengine.inference.settings import Missing, Settings
 from msengine.regression.basis import Basis, collinearity_notes
+from msengine.regression.coverage import Coverage, Followed, coverage_of
 from msengine.regression.hazard_design import (
     clocks_in,
     design_with_entry,
@@ -59,6 +60,7 @@ class _Transition:
         self._event = rows.target == pair[1]
         self._by_entry = np.argsort(self._at_risk.sets.entry, kind="stable")
         self._copies = rows.weight[self._event] if h._frequencies else np.ones(self._event.sum())
+        self._h = h
         self.effects, self.solved = self.sweep()
 
     def sweep(self, draw: tuple[Draws, int] | None = None) -> tuple[Floats, Bools]:
@@ -79,8 +81,9 @@ class _Transition:
         firsts = np.flatnonzero(np.diff(self._at_risk.event_time, prepend=-1))
         shape = self.pair, self.coding, self._kept, self._basis, self.times, self.horizon
         if draw is None:
-            return _Hazard(*shape, self.effects, firsts, self._copies)
-        return _Hazard(*shape, self.by_time(self.sweep(draw)[0]), None, None)
+            coverage = coverage_of(self._h, self.group.rows, [self.pair[0]])
+            return _Hazard(*shape, self.effects, firsts, self._copies, coverage._asdict())
+        return _Hazard(*shape, self.by_time(self.sweep(draw)[0]), None, None, None)
 
     def by_time(self, values: Floats, *, squares: bool = False) -> Floats:
         """Sums over the events at each time, of values (events, k) or their squares."""
@@ -133,7 +136,7 @@ class _Transition:
         return notes
 
 
-@stored("additive_hazard")
+@stored("additive_hazard", added={"follow_up": None})
 class _Hazard(NamedTuple):
     """One transition without its data. A replicate has its effects by time, and no errors."""
 
@@ -146,6 +149,11 @@ class _Hazard(NamedTuple):
     effects: Floats  # (events, kept terms)
     firsts: Positions | None  # of the events at each time
     copies: Floats | None
+    follow_up: dict[str, Any] | None  # the fields of its Coverage
+
+    def _check(self) -> None:
+        if self.follow_up is not None:
+            Coverage(**self.follow_up).check(strata=1)
 
 
 class _AdditiveHazards(JumpHazards):
@@ -159,6 +167,12 @@ class _AdditiveHazards(JumpHazards):
 
     def times(self, pair: Pair) -> Floats:
         return self._fits[pair][0].times
+
+    def followed(self, pair: Pair) -> Followed | None:
+        if (follow_up := self._fits[pair][0].follow_up) is None:
+            return None
+        stratum = np.zeros(self.profiles, dtype=np.int64)
+        return Followed(self.graph.name(pair), Coverage(**follow_up), [{}], stratum)
 
     def known(self, pair: Pair) -> Bools:
         fit, x = self._fits[pair]

@@ -9,6 +9,7 @@ import numpy as np
 from msengine.data.graph import Graph, Pair
 from msengine.data.wording import shown
 from msengine.inference.batches import stop_if_abandoned
+from msengine.regression.coverage import Followed, last_times
 from msengine_kernels.compiling import Bools, Floats, Positions
 from msengine_kernels.lanes import LANES
 from msengine_kernels.synthesis import Jumps, synthesise
@@ -43,6 +44,25 @@ class Hazards(ABC):
         self.graph, self.profiles = graph, profiles
         self.problems: list[str] = []
         self.remarks: list[str] = []
+        self.extrapolations: list[str] = []  # problems, unless the user asked to extend
+        self.units_per_error = 0  # how many units the error at each time takes a pass over
+
+    def followed(self, pair: Pair) -> Followed | None:
+        """When the transition was under observation, if more is known than its group's end."""
+        return None
+
+    def all_followed(self, pairs: Iterable[Pair]) -> dict[Pair, Followed]:
+        return {pair: own for pair in pairs if (own := self.followed(pair)) is not None}
+
+    def last_times(self, question: Question) -> Floats:
+        """For each profile, the last time that the follow-up of its strata and clocks supports."""
+        return last_times(
+            self.all_followed(question.factors),
+            origin=question.origin,
+            s=question.s,
+            entered=question.entered,
+            profiles=self.profiles,
+        )
 
     @abstractmethod
     def times(self, pair: Pair) -> Floats:
@@ -80,6 +100,10 @@ class JumpHazards(Hazards):
     def occupy(self, question: Question, infer: bool) -> tuple[Floats, Floats]:
         return markov_probabilities(self, question, infer)
 
+    def cumulative(self, pair: Pair, times: Floats, infer: bool) -> tuple[Floats, Floats]:
+        """The cumulative hazards and their variances, (profiles, times)."""
+        return _cumulative(pair, times, self, infer)
+
     def in_lanes(self, pairs: Iterable[Pair]) -> Iterator[tuple[Positions, Positions]]:
         """Batches of the profiles whose hazards are known, as they are and filling the lanes."""
         known = np.logical_and.reduce([np.ones(self.profiles, dtype=bool), *map(self.known, pairs)])
@@ -91,7 +115,7 @@ class JumpHazards(Hazards):
                 yield alike[first : first + LANES], np.resize(alike[first : first + LANES], LANES)
 
 
-def cumulative(
+def _cumulative(
     pair: Pair, times: Floats, hazards: JumpHazards, infer: bool
 ) -> tuple[Floats, Floats]:
     estimate, variance = np.full((2, hazards.profiles, times.size), np.nan)

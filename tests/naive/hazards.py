@@ -39,6 +39,25 @@ def breslow(rows, x, beta):
     return times, events / sizes, events / sizes**2
 
 
+def weighted_breslow(rows, x, weight, beta, stratum):
+    """One stratum's jumps by time."""
+    risk = weight * np.exp(x @ beta)
+    return {
+        time: weight[failing].sum() / risk[at_risk].sum()
+        for time, at_risk, failing in risk_sets(rows)
+        if (rows["stratum"].to_numpy()[failing] == stratum).all()
+    }
+
+
+def newton(rows, x, weight, efron, start, steps):
+    """The coefficients after so many steps."""
+    beta = start
+    for _ in range(steps):
+        _, score, information = partial_likelihood(rows, x, weight, beta, efron)
+        beta = beta + np.linalg.solve(information, score)
+    return beta
+
+
 def additive(rows, x, weight):
     """(time, what each event adds to the coefficients), where the design has full rank."""
     for time, at_risk, failing in risk_sets(rows):

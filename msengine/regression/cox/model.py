@@ -42,6 +42,11 @@ from msengine_kernels.compiling import Floats
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_OLD_ROBUST_ERRORS = (
+    "This model was saved by msengine 0.2.0, so only the coefficients' part of these errors is "
+    "robust. Fit it again for errors that allow for weights and clusters throughout."
+)
+
 
 @stored("cox_model", *MODEL_FIELDS, *PREDICTOR_FIELDS, "_covariates", "_beta_replicates")
 class CoxModel(Model, HazardModel):
@@ -75,11 +80,6 @@ class CoxModel(Model, HazardModel):
                 add_errors(self._curves[-1], variances, settings)
         if spec.frailty:
             self._caveats = None
-        elif spec.h._cluster is not None:
-            self._caveats = [
-                "These errors allow for clusters in the coefficients but not the baselines; the "
-                "bootstrap does both."
-            ]
         sized = [k for k, each in enumerate(self._components) if each.size]
         if settings.bootstrap and sized:
             analysis.problems += resample(
@@ -377,6 +377,11 @@ class CoxModel(Model, HazardModel):
 
     def _hazards(self, group: int, fit: FittedCox, newdata: NewData) -> CoxHazards:
         return CoxHazards(self._study.graph, fit, newdata)
+
+    def _error_notes(self) -> list[str]:
+        if self._study.settings.variance == "robust" and self._fitted[0].joint_covariance is None:
+            return [*super()._error_notes(), _OLD_ROBUST_ERRORS]
+        return super()._error_notes()
 
     def _jumps(self) -> list[Floats]:
         return [own.baseline.times for fit in self._fitted for own in fit.hazards.values()]

@@ -1,138 +1,140 @@
 """Predictions when hazards depend on the time of entry to a state, by sums over a lattice."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from msengine.data.graph import Pair
 from msengine.data.scales import CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
-from msengine.inference.batches import stop_if_abandoned
+from msengine.data.sorting import sums_by
+from msengine.regression.cox.lattices import LARGEST_PREDICTOR, Spacing, offsets
+from msengine.regression.cox.linearisation import Gradient
+from msengine.regression.cox.stays import Gradients, Stay, outputs_of
 from msengine.regression.synthesis import Question
 from msengine_kernels.compiling import Floats, Positions
 from msengine_kernels.lanes import LANES
-from msengine_kernels.renewal import DURATION, TIME, Lattice, occupy, sensitivities
+from msengine_kernels.renewal import DURATION, ENTRY, TIME, Lattice, occupy, sensitivities
 
-_MOST_EXACT_POINTS = 8000
-_POINTS = 2000
-
-
-class Stay(NamedTuple):
-    """One transition's hazard for one profile. Vectors run over all coefficients."""
-
-    pair: Pair
-    reset: bool
-    baseline: int
-    time: Floats
-    jump: Floats
-    noise: Floats
-    mean: Floats
-    x: Floats
-    beta: Floats
-    shift: Callable[
-        [str, Floats], Floats | None
-    ]  # what readings of a clock add to x, if it is used
+_NEGLIGIBLE_MASS = 1e-3
 
 
-def _spacing(jumps: Floats, horizon: float) -> float | None:
-    """A step that every jump is a multiple of, if a lattice with it is small enough."""
-    gaps = np.diff(np.unique(np.append(jumps, 0.0)))
-    least = gaps[gaps > 1e-9 * horizon].min(initial=horizon)
-    for step in least / np.arange(1, int(_MOST_EXACT_POINTS * least / horizon) + 1):
-        if np.abs(jumps / step - np.rint(jumps / step)).max(initial=0) < 1e-7:
-            return float(step)
-    return None
+class _Placed(NamedTuple):
+    """One transition on the lattice."""
+
+    stay: Stay
+    window: slice  # of the jumps that count
+    cell: Positions  # the point of each of those
+    summed: Floats  # (points,) the jumps at each point
+    shifts: list[Floats | None]  # for each factor, what its clock adds to the design at each point
+    factors: Floats  # (3, points)
 
 
-def renewal_probabilities(
-    stays: list[Stay], question: Question, covariance: Floats | None, remarks: list[str]
-) -> Floats:
-    """The estimates and variances, (2, states, times)."""
-    stays, begin = sorted(stays, key=lambda stay: stay.pair), question.entered
-    horizon = (question.times[-1] - begin) or 1.0
-    offsets = [stay.time - begin * (not stay.reset) for stay in stays]
-    inside = [
-        (at > (0 if stay.reset else question.s - begin)) & (at <= horizon * (1 + 1e-12))
-        for stay, at in zip(stays, offsets, strict=True)
-    ]
-    exact = _spacing(
-        np.concatenate([at[own] for at, own in zip(offsets, inside, strict=True)]), horizon
-    )
-    step = exact or horizon / _POINTS
-    if not exact:
-        remarks.append(
-            f"Times are rounded to a lattice of {_POINTS:,} steps, as the model is not Markov."
+class RenewalSums:
+    """The mass in each state on one lattice, which begins when the starting state was entered."""
+
+    def __init__(self, stays: list[Stay], question: Question, spacing: Spacing) -> None:
+        self._question = question
+        self._spacing = spacing
+        self._report = spacing.point(question.times - question.entered)
+        self._start = int(spacing.point(question.s - question.entered))
+        self._points = int(self._report[-1]) + 1
+        self._placed = [self._place(stay) for stay in sorted(stays, key=lambda stay: stay.pair)]
+        origins, targets = np.array([own.stay.pair for own in self._placed], dtype=np.int32).T
+        self._lattice = Lattice(
+            factors=np.array([own.factors for own in self._placed]),
+            first_exit=np.searchsorted(origins, np.arange(question.states + 1)).astype(np.int32),
+            target=targets.copy(),
+            origin=question.origin,
+            start=self._start,
+            exponential=question.exponential,
         )
+        self._inflow, self._occupied = np.zeros((2, question.states, self._points))
+        occupy(self._lattice, self._inflow, self._occupied)
 
-    def point(time: Any) -> Positions:
-        return np.floor((np.asarray(time) - begin) / step + (1e-7 if exact else 0.5)).astype(
-            np.int64
+    def _place(self, stay: Stay) -> _Placed:
+        question = self._question
+        at, first = offsets(stay, question)
+        # The points past the last report are left out by the jumps' own cells, and not by their
+        # times, so that an estimate is the same with and without later ones.
+        nearest = np.rint(np.minimum(at[first:] / self._spacing.step, self._points))
+        cell = np.maximum(nearest.astype(np.int64), 1 if stay.reset else self._start + 1)
+        cell = cell[: np.searchsorted(cell, self._points)]
+        window = slice(first, first + cell.size)
+        summed = sums_by(cell, stay.jump[window], self._points)
+        elapsed = self._spacing.step * np.arange(self._points, dtype=np.float64)
+        shifts = [
+            stay.shift(CURRENT_TIME, question.entered + elapsed),
+            stay.shift(TIME_IN_STATE, elapsed),
+            stay.shift(ENTRY_TIME, question.entered + elapsed),
+        ]
+        factors = np.ones((3, self._points))
+        for factor, shift in zip(factors, shifts, strict=True):
+            if shift is not None:
+                factor *= np.exp(np.minimum(shift @ stay.beta, LARGEST_PREDICTOR))
+        factors[DURATION if stay.reset else TIME] *= (
+            stay.ratio(question, LARGEST_PREDICTOR) * summed
         )
+        return _Placed(stay, window, cell, summed, shifts, factors)
 
-    report, start = point(question.times), int(point(question.s))
-    points = int(report[-1]) + 1
-    readings: Any = step * np.arange(points)
-    factors, cells, shifts = np.ones((len(stays), 3, points)), [], []
-    for stay, at, own, table in zip(stays, offsets, inside, factors, strict=True):
-        earliest = min(1 if stay.reset else start + 1, points - 1)
-        cells.append(np.clip(np.rint(at[own] / step), earliest, points - 1).astype(np.int64))
-        shifts.append(
-            [
-                stay.shift(CURRENT_TIME, begin + readings),
-                stay.shift(TIME_IN_STATE, readings),
-                stay.shift(ENTRY_TIME, begin + readings),
-            ]
-        )
-        for row, shift in zip(table, shifts[-1], strict=True):
-            row *= 1.0 if shift is None else np.exp(np.minimum(shift @ stay.beta, 100))
-        ratio = question.factors[stay.pair] * np.exp(min(float(stay.x @ stay.beta), 100))
-        table[DURATION if stay.reset else TIME] *= ratio * np.bincount(
-            cells[-1], stay.jump[own], points
-        )
-    origins, targets = np.array([stay.pair for stay in stays], dtype=np.int32).T
-    first_exit = np.searchsorted(origins, np.arange(question.states + 1)).astype(np.int32)
-    lattice = Lattice(
-        factors, first_exit, targets.copy(), question.origin, start, question.exponential
-    )
-    inflow, occupied = np.zeros((2, question.states, points))
-    occupy(lattice, inflow, occupied)
-
-    def reward(time: int) -> Floats:
+    def _reward(self, time: int) -> Floats:
+        """What the mass at each point adds to the estimate at a report time."""
+        question = self._question
         if not question.areas:
-            return np.eye(1, points, report[time])[0]
-        edges = np.clip(
-            begin + step * (np.arange(points + 1) - 0.5 * (not exact)),
-            question.s,
-            question.times[time],
-        )
-        return np.diff(edges)
+            return np.eye(1, self._points, self._report[time])[0]
+        edges = np.arange(self._points + 1) - (0.0 if self._spacing.exact else 0.5)
+        edges = question.entered + self._spacing.step * edges
+        return np.diff(np.clip(edges, question.s, question.times[time]))
 
-    out = np.full((2, question.states, report.size), np.nan)
-    out[0] = np.column_stack([occupied @ reward(time) for time in range(report.size)])
-    if covariance is None:
-        return out
-    for first in range(0, out[0].size, LANES):
-        stop_if_abandoned()
-        times, states = np.divmod(
-            np.arange(first, min(first + LANES, out[0].size)), question.states
-        )
-        rewards = np.zeros((question.states, points, LANES))
-        slopes = np.zeros((*factors.shape, LANES))
-        for lane, (state, time) in enumerate(zip(states, times, strict=True)):
-            rewards[state, :, lane] = reward(time)
-        sensitivities(lattice, inflow, rewards, slopes)
-        gradient, noise = np.zeros((stays[0].x.size, LANES)), dict[int, Floats]()
-        for stay, own, cell, moved, slope in zip(stays, inside, cells, shifts, slopes, strict=True):
-            gradient += np.outer(stay.x, slope[TIME].sum(axis=0))
-            gradient += sum(
-                shift.T @ row for shift, row in zip(moved, slope, strict=True) if shift is not None
-            )
-            sizes = np.bincount(cell, stay.jump[own], points)[cell, None]
-            per_jump = slope[DURATION if stay.reset else TIME][cell] / np.where(sizes > 0, sizes, 1)
-            gradient -= (stay.mean[own] * stay.jump[own, None]).T @ per_jump
-            noise[stay.baseline] = noise.get(stay.baseline, 0) + per_jump * stay.noise[own, None]
-        variance = (gradient * (covariance @ gradient)).sum(axis=0) + sum(
-            (each**2).sum(axis=0) for each in noise.values()
-        )
-        out[1, states, times] = variance[: states.size]
-    return out
+    def estimates(self) -> Floats:
+        """The probabilities or their integrals, (states, times)."""
+        times = range(self._report.size)
+        return np.column_stack([self._occupied @ self._reward(time) for time in times])
+
+    def gradients(self) -> Gradients:
+        for outputs in outputs_of(self._question):
+            count = outputs.states.size
+            points = int(self._report[outputs.times[-1]]) + 1
+            rewards = np.zeros((self._question.states, points, LANES))
+            for lane, (state, time) in enumerate(zip(*outputs, strict=True)):
+                rewards[state, :, lane] = self._reward(time)[:points]
+            lattice = self._lattice._replace(factors=self._lattice.factors[..., :points].copy())
+            slopes = np.zeros((*lattice.factors.shape, LANES))
+            sensitivities(lattice, self._inflow[:, :points].copy(), rewards, slopes)
+
+            gradient = Gradient(np.zeros((self._placed[0].stay.x.size, count)), {})
+            for own, in_logs in zip(self._placed, slopes[..., :count], strict=True):
+                stay = own.stay
+                gradient.coefficients[:] += np.outer(stay.x, in_logs[TIME].sum(axis=0))
+                for shift, slope in zip(own.shifts, in_logs, strict=True):
+                    if shift is not None:
+                        gradient.coefficients[:] += shift[:points].T @ slope
+                cell = own.cell[: np.searchsorted(own.cell, points)]
+                sizes = np.where(own.summed > 0, own.summed, 1.0)[cell, None]
+                in_jumps = gradient.of_baseline(stay.baseline, stay.time.size)[own.window]
+                in_jumps[: cell.size] += in_logs[DURATION if stay.reset else TIME][cell] / sizes
+            yield outputs, gradient
+
+    def stranded(self, state: int, time: int) -> float:
+        """The share of a state's mass at a report time that is there only for want of data.
+
+        Past the longest stay that was seen, the hazard is 0. This is the mass that would have
+        left since then at the stay's mean hazard.
+        """
+        question = self._question
+        exits = [own for own in self._placed if own.stay.pair[0] == state]
+        longest = min((own.stay.longest for own in exits), default=np.inf)
+        horizon = question.times[time] - question.entered
+        occupied = self._occupied[state, self._report[time]]
+        if not 0 < longest < horizon or occupied < _NEGLIGIBLE_MASS:
+            return 0.0
+        length = int(self._spacing.point(longest))
+        entries = self._points - length
+        hazard = np.zeros(entries)  # over the longest stay, by the point of entry
+        for own in exits:
+            by_time = np.where(np.arange(self._points) > self._start, own.factors[TIME], 0.0)
+            by_duration = np.append(0.0, own.factors[DURATION, 1 : length + 1])
+            if own.stay.reset and not question.exponential:
+                by_duration = -np.log(np.maximum(1 - by_duration, 1e-300))
+            hazard += own.factors[ENTRY, :entries] * np.correlate(by_time, by_duration)
+        overrun = np.maximum(horizon - longest - self._spacing.step * np.arange(entries), 0.0)
+        would_leave = np.exp(-hazard) * -np.expm1(-hazard * overrun / longest)
+        return float(self._inflow[state, :entries] @ would_leave / occupied)
