@@ -16,6 +16,16 @@ class Units:
     frequency: Floats | None  # how many identical units each stands for
     simple: bool  # no clusters and no sampling weights, as model-based variances assume
 
+    def frequencies_of(self, subjects: Codes) -> Floats | None:
+        """How often each of these subjects counts, or None if all count once."""
+        return None if self.frequency is None else self.frequency[subjects]
+
+    def headcount(self, subjects: Codes) -> int:
+        """The number of these subjects, each counted as often as its frequency says."""
+        if self.frequency is None:
+            return subjects.size
+        return int(self.frequency[subjects].sum())
+
     def covariance(self, influence: Floats) -> Floats:
         """From each unit's influence, (units, k)."""
         if self.frequency is not None:

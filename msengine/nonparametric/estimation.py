@@ -59,9 +59,8 @@ def estimate_all(
         curves, notes = point_estimates(estimand, labels, extend)
         part, at = curves, None
         if settings.wanted and not estimand.on_path:
-            at = inference_positions(
-                grid.times, max(analysis.h.n_subjects, _LEAST_COST), inference_times
-            )
+            subjects = analysis.h.n_subjects if units.frequency is None else units.frequency.sum()
+            at = inference_positions(grid.times, max(int(subjects), _LEAST_COST), inference_times)
             part = curves.at(at)
             if at.size < grid.times.size:
                 estimand = task.build(grid.at(at)).with_units(units)

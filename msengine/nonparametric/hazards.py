@@ -7,16 +7,18 @@ from typing import Any, Literal
 import numpy as np
 
 from msengine.data.episodes import Episodes
-from msengine.data.graph import Pair, Transitions
+from msengine.data.frequencies import repeated_quantiles
+from msengine.data.graph import Graph, Pair, Transitions
 from msengine.data.groups import By, Group
 from msengine.data.histories import Histories
 from msengine.data.partitioned import PartitionedHistories
 from msengine.data.times import Grid, Times, asked_grid
-from msengine.data.wording import check_number, shown
+from msengine.data.wording import check_number, shown, span
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
 from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import Missing, Settings
+from msengine.nonparametric.empty_spells import empty_spells, noting_held_values, spell_note
 from msengine.nonparametric.estimand import Estimand, slots_readout, steps_until
 from msengine.nonparametric.estimation import PATH_VARIANCES, Task, estimate_all
 from msengine.nonparametric.moves import Moves
@@ -65,6 +67,13 @@ def nelson_aalen(
         begin, end = float(group.rows.start.min()), float(group.rows.stop.max())
         grid = asked or Grid.at_jumps(rows.stop[rows.target == pair[1]], end)
         build = over(group, partial(_cumulative_hazard, pair, begin, end))
+        who = f"Those in {shown(graph.states[pair[0]])}"
+        build = partial(noting_held_values, build, who, rows.stop.max(initial=begin))
+        starts, stops = empty_spells(group, pair[0])
+        if starts.size and starts[0] < grid.exact[-1]:
+            consequence = "later cumulative hazards lack what accrues there."
+            note = spell_note(graph, pair[0], starts[0], stops[0], consequence)
+            analysis.problems.append(group.about(note))
         note = f"Nobody is ever at risk of {graph.name(pair)}."
         tasks.append(Task(group, [graph.labels(pair)], grid, build if len(rows) else note))
     blocks = estimate_all(analysis, tasks, extend=extend)
@@ -125,32 +134,52 @@ def smoothed_hazards(
     everyone = everyone[(everyone.weight > 0) & (everyone.stop > everyone.start)]
     # Groups share their bandwidth and times, so that they can be compared.
     widths, grids = {}, {}
+    units = analysis.h._units
     for pair in pairs:
         rows = everyone[everyone.origin == pair[0]]
         rows = rows if len(rows) else everyone
         begin = rows.start.min()
-        end = np.quantile(rows.stop[~rows.continued | (rows.target >= 0)], 0.99)
+        exits = rows[~rows.continued | (rows.target >= 0)]
+        end = float(repeated_quantiles(exits.stop, units.frequencies_of(exits.subject), 0.99))
         grids[pair] = asked or Grid.of(np.linspace(begin, end, _SMOOTH_POINTS), h._clock)
         if bandwidth is None:
-            widths[pair] = _reference_bandwidth(rows.stop[rows.target == pair[1]], end - begin)
+            events = rows[rows.target == pair[1]]
+            frequencies = units.frequencies_of(events.subject)
+            widths[pair] = _reference_bandwidth(events.stop, frequencies, end - begin)
             analysis.remarks.append(f"Bandwidth for {graph.name(pair)}: {widths[pair]:.4g}.")
         else:
             widths[pair] = check_number("bandwidth", bandwidth, positive=True)
             analysis.remarks.append(f"Bandwidth: {shown(bandwidth)}.")
     for group, pair, rows in stays(analysis, pairs):
         build = partial(_smoothed_hazard, rows, pair[1], widths[pair])
+        analysis.problems += _smoothing_over_spells(graph, group, pair, grids[pair], widths[pair])
         note = f"Nobody is ever at risk of {graph.name(pair)}."
         tasks.append(Task(group, [graph.labels(pair)], grids[pair], build if len(rows) else note))
     blocks = estimate_all(analysis, tasks, extend=None, inference_times="all")
     return analysis.result("Kernel-smoothed intensities", "Intensity", blocks)
 
 
-def _reference_bandwidth(events: Floats, follow_up: float) -> float:
+def _smoothing_over_spells(
+    graph: Graph, group: Group, pair: Pair, grid: Grid, width: float
+) -> list[str]:
+    """A note on the first empty spell that lies under the kernel at any of the times."""
+    for start, stop in zip(*empty_spells(group, pair[0]), strict=True):
+        near = grid.times[(grid.exact > start - width) & (grid.exact < stop + width)]
+        if near.size:
+            consequence = f"the intensity of {graph.name(pair)} is too low at {span(near)}."
+            return [group.about(spell_note(graph, pair[0], start, stop, consequence))]
+    return []
+
+
+def _reference_bandwidth(events: Floats, frequencies: Floats | None, follow_up: float) -> float:
     if np.unique(events).size < 2:
         return float(follow_up / 2)
-    spread = events.std(ddof=1)
-    spread = min(spread, np.ptp(np.quantile(events, [0.25, 0.75])) / 1.349 or spread)
-    return float(2.345 * spread * events.size**-0.2)
+    count = events.size if frequencies is None else frequencies.sum()
+    deviations = events - np.average(events, weights=frequencies)
+    spread = np.sqrt(np.average(deviations**2, weights=frequencies) * count / (count - 1))
+    quartiles = repeated_quantiles(events, frequencies, [0.25, 0.75])
+    spread = min(spread, np.ptp(quartiles) / 1.349 or spread)
+    return float(2.345 * spread * count**-0.2)
 
 
 def _smoothed_hazard(rows: Episodes, target: int, width: float, grid: Grid) -> Estimand:

@@ -83,10 +83,18 @@ class RiskTable:
         return out
 
 
-def whitening(covariance: Floats) -> Floats:
-    """(k, rank): turns scores with this covariance into independent standard ones."""
+def event_size(rows: Episodes, units: Units) -> float:
+    """What one typical event adds to a score: 1, or under sampling weights a subject's mean."""
+    return 1.0 if units.frequency is not None else float(rows.weight[rows.first].mean())
+
+
+def whitening(covariance: Floats, size: float) -> Floats:
+    """(k, rank): turns scores with this covariance into independent standard ones.
+
+    `size` is that of one event, against which a variance counts as rounding.
+    """
     values, vectors = np.linalg.eigh(covariance)
-    kept = values > max(1e-10 * values[-1], 1e-14)
+    kept = values > max(1e-10 * values[-1], 1e-14 * size**2)
     return vectors[:, kept] / np.sqrt(values[kept])
 
 
@@ -117,6 +125,7 @@ def logrank(
     if (count := len(labels)) < 2:
         raise ValueError(f"by={by!r} gives one group, and a comparison needs two or more.")
     tests, details = [], []
+    size = event_size(rows, h._units)
     for pair in h._graph.direct(transitions):
         observed, expected, covariance = np.zeros(count), np.zeros(count), np.zeros((count, count))
         residuals, own = np.zeros((1, count)), np.flatnonzero(rows.origin == pair[0])
@@ -129,7 +138,7 @@ def logrank(
             else:
                 residuals = residuals + table.residuals(h._units)
         covariance += residuals.T @ residuals
-        scores = (observed - expected) @ whitening(covariance)
+        scores = (observed - expected) @ whitening(covariance, size)
         statistic = scores @ scores if scores.size else np.nan
         if not scores.size:
             analysis.problems.append(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.episodes import Episodes
+from msengine.data.frequencies import repeated_quantiles
 from msengine.data.graph import Pair, Transitions
 from msengine.data.groups import By
 from msengine.data.histories import Histories
@@ -19,8 +20,8 @@ from msengine.inference.batches import Client, Runner
 from msengine.inference.bootstrap import Bootstrap, Draws
 from msengine.inference.resampling import resample, tail_share
 from msengine.inference.settings import Missing, Settings
-from msengine.nonparametric.logrank import RiskTable, whitening
-from msengine.nonparametric.methods import transition_times
+from msengine.nonparametric.logrank import RiskTable, event_size, whitening
+from msengine.nonparametric.methods import changes_state
 from msengine.results.curves import Curves
 from msengine.results.result import Tests
 from msengine_kernels.compiling import Floats
@@ -67,13 +68,10 @@ def markov_test(
         )
     tests, blocks = [], []
     for group in analysis.groups:
-        if s is not None:
-            marks = np.unique(as_numbers("s", s))
-        elif (seen := transition_times(group.rows)).size:
-            levels = np.arange(1, _LANDMARKS + 1) / (_LANDMARKS + 1)
-            marks = np.unique(np.quantile(seen, levels, method="lower"))
+        if s is None:
+            marks = _default_landmarks(group.rows, analysis.h._units)
         else:
-            marks = group.rows.start[:1]
+            marks = np.unique(as_numbers("s", s))
         for pair, states in sources.items():
             if states.size < 2:
                 continue
@@ -96,6 +94,15 @@ def markov_test(
     return Tests(details._title, details.notes, pd.DataFrame(tests), details)
 
 
+def _default_landmarks(rows: Episodes, units: Units) -> Floats:
+    moves = rows[changes_state(rows)]
+    if not len(moves):
+        return rows.start.min(keepdims=True)
+    levels = np.arange(1, _LANDMARKS + 1) / (_LANDMARKS + 1)
+    frequencies = units.frequencies_of(moves.subject)
+    return np.unique(repeated_quantiles(moves.stop, frequencies, levels, lower=True))
+
+
 class _Scan:
     """The scores of one transition at each landmark, and each unit's share in them."""
 
@@ -111,7 +118,9 @@ class _Scan:
         self._units, self._settings = units, settings
         self.standardised = np.full((states.size, marks.size), np.nan)
         at_risk, copies = rows[rows.origin == pair[0]], units.frequency
-        scale = rows.weight.mean() if copies is None else 1.0
+        size = event_size(rows, units)
+        # A variance of exactly the limit must pass at any scale of the weights.
+        least_variance = _LEAST_VARIANCE * size * (1 - 1e-9)
 
         def at_landmark(column: int) -> tuple[Floats, Floats] | None:
             s, held = marks[column], np.full(units.of_subject.size, -1, dtype=np.int32)
@@ -119,7 +128,7 @@ class _Scan:
             held[rows.subject[present]] = np.searchsorted(states, rows.origin[present])
             later = at_risk[(at_risk.stop > s) & (held[at_risk.subject] >= 0)]
             table = RiskTable.of(later, pair[1], held[later.subject], states.size)
-            enough = table.covariance(tie_factor=False).diagonal() >= _LEAST_VARIANCE * scale
+            enough = table.covariance(tie_factor=False).diagonal() >= least_variance
             if not enough.any():
                 return None
             scores = (table.observed - table.expected)[enough]
@@ -129,7 +138,8 @@ class _Scan:
             )
             covariance = spread.T @ spread
             self.standardised[enough, column] = scores / np.sqrt(covariance.diagonal())
-            return scores @ whitening(covariance), residuals @ whitening(covariance)
+            whiten = whitening(covariance, size)
+            return scores @ whiten, residuals @ whiten
 
         found = settings.runner.map(at_landmark, range(marks.size), "Landmarks")
         self._parts = [part for part in found if part is not None]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,16 @@ from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.graph import Graph, as_list
 from msengine.data.groups import Group
 from msengine.data.times import Grid, Landmark, Times, asked_grid, landmarks
+from msengine.data.units import Units
 from msengine.data.wording import check_number, listed, shown, span
 from msengine.inference.analysis import Analysis
 from msengine.nonparametric.aalen_johansen import aalen_johansen, starters
+from msengine.nonparametric.empty_spells import (
+    empty_spells,
+    last_exit,
+    noting_held_values,
+    spell_note,
+)
 from msengine.nonparametric.estimand import Estimand
 from msengine.nonparametric.estimation import Task
 from msengine.nonparametric.km_weighted import km_weighted, unbroken
@@ -64,8 +72,12 @@ def transient_states(graph: Graph, option: str, labels: Any) -> list[int]:
     return states or graph.transient
 
 
+def changes_state(rows: Episodes) -> Bools:
+    return (rows.target != NO_STATE) & (rows.target != rows.origin)
+
+
 def transition_times(rows: Episodes) -> Floats:
-    return rows.stop[(rows.target != NO_STATE) & (rows.target != rows.origin)]
+    return rows.stop[changes_state(rows)]
 
 
 def conditional_tasks(
@@ -82,6 +94,9 @@ def conditional_tasks(
         for mark in marks
         for origin in origins
     }
+    if method == "aalen_johansen":
+        for group, origin in product(analysis.groups, origins):
+            analysis.problems += _starting_in_a_spell(graph, group, origin, marks)
     estimable = {key[1:] for key, task in cells.items() if not isinstance(task.build, str)}
     if from_state is not None or not estimable:
         return list(cells.values())
@@ -90,6 +105,24 @@ def conditional_tasks(
         if (mark, origin) not in estimable and mark.s > opening and method != "aalen_johansen":
             analysis.problems.append(f"{task.build} There are no rows from it.")
     return [task for key, task in cells.items() if key[1:] in estimable]
+
+
+def _starting_in_a_spell(
+    graph: Graph, group: Group, origin: int, marks: list[Landmark]
+) -> list[str]:
+    """The estimator notes the spells that begin after s, and does not see one that holds s."""
+    if max(mark.s for mark in marks) <= group.rows.start.min():
+        return []
+    starts, stops = empty_spells(group, origin)
+    notes = []
+    for mark in marks:
+        for spell in np.flatnonzero((starts <= mark.s) & (mark.s < stops)):
+            consequence = (
+                f"estimates from s = {shown(mark.label)} take its rates there as 0. "
+                f"Consider s >= {shown(stops[spell])}."
+            )
+            notes.append(spell_note(graph, origin, starts[spell], stops[spell], consequence))
+    return [group.about(note) for note in notes]
 
 
 def _conditional_task(
@@ -111,6 +144,8 @@ def _conditional_task(
         build = over(
             group, lambda own, grid: aalen_johansen(graph, own, s, origin, grid, areas=areas)
         )
+        who = f"Those who start in {shown(graph.states[origin])}"
+        build = partial(noting_held_values, build, who, last_exit(graph, rows, origin))
     elif method == "pepe":
         build = partial(pepe, graph, rows, s, origin)
     elif method.startswith("km_"):
@@ -158,7 +193,7 @@ def marginal_tasks(
         opening = starters(rows, mark.s)
         if not opening.any():
             task = replace(task, build=f"Nobody is under observation at s = {shown(s)}.")
-        elif s is None and (earliest := _few_enter_first(group, opening)):
+        elif s is None and (earliest := _few_enter_first(group, opening, analysis.h._units)):
             analysis.problems.append(
                 group.about(
                     f"Subjects enter in several states, and the starting distribution rests on the "
@@ -173,7 +208,7 @@ def _from(build: Callable[..., Estimand], s: float, rows: Episodes, grid: Grid) 
     return build(rows, s, grid)
 
 
-def _few_enter_first(group: Group, opening: Bools) -> int:
+def _few_enter_first(group: Group, opening: Bools, units: Units) -> int:
     """How many, if they are a minority and the others do not all enter in their state."""
     if isinstance(group, PooledGroup):
         entries = group.entries
@@ -181,5 +216,7 @@ def _few_enter_first(group: Group, opening: Bools) -> int:
         subjects, states = entries["subjects"].sum(), entries["origin"].to_numpy()
     else:
         rows = group.rows
-        earliest, subjects, states = opening.sum(), rows.first.sum(), rows.origin[rows.first]
+        earliest = units.headcount(rows.subject[opening])
+        subjects = units.headcount(rows.subject[rows.first])
+        states = rows.origin[rows.first]
     return int(earliest) if earliest < subjects / 2 and np.ptp(states) else 0

@@ -40,6 +40,7 @@ class Sample:
     """The subjects of a group who are observed at s, and the estimate that they share."""
 
     at_s: Episodes
+    rows: Episodes  # all their rows
     estimand: Estimand  # Its units are positions in `at_s`.
     known: Bools  # (times,)
     frequencies: bool
@@ -87,6 +88,14 @@ def check_options(quantity: str, kind: str, s: float | None) -> None:
         check_number("s", s)
 
 
+def starting_time(h: Histories, s: float | None) -> float:
+    """The time s as it stands in the data, or else the first entry of anybody who counts."""
+    if s is not None:
+        return float(h._clock.snap(s))
+    rows = h._episodes
+    return float(rows.start.min(where=rows.weight > 0, initial=np.inf))
+
+
 def samples(
     analysis: Analysis,
     s: float | None,
@@ -98,7 +107,7 @@ def samples(
     """For each group its label, its times, and its sample if anybody is in it."""
     h, graph, size = analysis.h, analysis.h._graph, 0
     found: list[tuple[Group, dict[str, Any], Grid, Sample | None]] = []
-    (mark,) = landmarks(float(h._episodes.start.min()) if s is None else s, times, h._clock)
+    (mark,) = landmarks(starting_time(h, s) if s is None else s, times, h._clock)
     label: dict[str, Any] = {} if s is None and origin is None else {"s": mark.label}
     label |= {} if origin is None else {"from": graph.states[origin]}
     for group in analysis.groups:
@@ -106,7 +115,7 @@ def samples(
         opening = (
             starters(rows, mark.s) if origin is None else rows.at(mark.s) & (rows.origin == origin)
         )
-        if late := int((rows.start[rows.first] > mark.s).sum()):
+        if late := h._units.headcount(rows.subject[rows.first & (rows.start > mark.s)]):
             note = group.about(
                 f"Left out {counted(late, 'subject')} who enter after {shown(mark.label)}: "
                 "pseudo-values do not hold under delayed entry. A later s takes in more."
@@ -137,7 +146,7 @@ def samples(
         curves, notes = point_estimates(estimand, estimand.labels, None)
         analysis.problems += map(group.about, notes)
         known = np.isfinite(curves.estimate[0])
-        found.append((group, label, grid, Sample(at_s, estimand, known, h._frequencies)))
+        found.append((group, label, grid, Sample(at_s, rows, estimand, known, h._frequencies)))
     return found
 
 

@@ -51,6 +51,7 @@ def occurrence_exposure(
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
     analysis = Analysis(h, by, missing, settings, ("jackknife", "poisson", None))
     graph, everyone = h._graph, analysis.h._episodes
+    everyone = everyone[everyone.weight > 0]
     begin, end = everyone.start.min(), everyone.stop.max()
     inner = np.empty(0) if breaks is None or not np.size(breaks) else as_numbers("breaks", breaks)
     if (np.diff(inner) <= 0).any() or inner.size > _MOST_BANDS:

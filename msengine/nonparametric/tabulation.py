@@ -110,16 +110,16 @@ def state_counts(
         after = np.where(
             np.isin(rows.state_after, list(graph.absorbing)), np.inf, end + 2 * cuts.slack
         )[ends]
-        counts = counts_at(grid.exact, len(graph.states), rows.origin, begin, end, rows.weight)
-        counts += counts_at(
-            grid.exact,
-            len(graph.states),
-            rows.state_after[ends],
-            end[ends],
-            after + 0 * end[ends],
-            rows.weight[ends],
+        stays = (
+            np.concatenate([rows.origin, rows.state_after[ends]]),
+            np.concatenate([begin, end[ends]]),
+            np.concatenate([end, after + 0 * end[ends]]),
         )
-        counts = counts.round(9) + 0.0
+        counts = counts_at(grid.exact, len(graph.states), *stays)
+        if h._weights is not None:
+            weight = np.concatenate([rows.weight, rows.weight[ends]])
+            weighted = counts_at(grid.exact, len(graph.states), *stays, weight)
+            counts = np.where(counts > 0, weighted, 0.0)  # Weights do not cancel exactly.
         total = np.where(counts.any(axis=0), counts.sum(axis=0), np.nan)
         if np.isnan(total).any():
             analysis.problems.append(group.about("Shares are missing where nobody is counted."))
