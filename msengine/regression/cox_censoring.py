@@ -15,6 +15,7 @@ from msengine.inference.bootstrap import Draws
 from msengine.regression.cox.likelihood import Block, Sweep, centred_columns
 from msengine.regression.cox.maximising import maximise
 from msengine.regression.equations import Equations, Snapshot
+from msengine.regression.follow_up import FollowUp
 from msengine.regression.landmark_problem import LandmarkProblem
 from msengine.regression.newton import Solution
 from msengine.regression.outcome import EXTREME_WEIGHT, new_tally
@@ -31,11 +32,13 @@ from msengine_kernels.lanes import LANES
 class CoxCensoredProblem(LandmarkProblem):
     """Every open subject has a weight of its own, so each time costs plain passes."""
 
-    def __init__(self, *arguments: Any, censoring: Design, **options: Any) -> None:
+    def __init__(self, *arguments: Any, censoring: dict[float, Design], **options: Any) -> None:
         super().__init__(*arguments, **options)
-        outcome, names = self.outcome, censoring.coding.names
+        outcome = self.outcome
+        names = censoring[self.s].coding.names
         self.censoring_terms = [name for name in names if name != INTERCEPT]
-        z = censoring.of(self.subjects)[:, [name != INTERCEPT for name in names]]
+        z = censoring[self.s].of(self.subjects)[:, [name != INTERCEPT for name in names]]
+        self._censoring_design = z
         # A subject with an event at u is not at risk of censoring at u.
         stop = np.where(outcome.settled, np.nextafter(outcome.end, -np.inf), outcome.end)
         at_risk = AtRisk.of(np.full(stop.size, -np.inf), stop, ~outcome.settled, outcome.stratum)
@@ -130,6 +133,19 @@ class CoxCensoredProblem(LandmarkProblem):
     @cached_property
     def _censoring_influence(self) -> Floats:
         return self._censoring.unit_scores(self.units.size) @ self.censoring_fit.covariance
+
+    def censoring_errors(self) -> Floats:
+        """Of the censoring model: robust under sampling weights or clusters, else model-based."""
+        if self.terms.units.simple:
+            return np.sqrt(self.censoring_fit.covariance.diagonal())
+        return np.linalg.norm(self._censoring_influence, axis=0)
+
+    def follow_up(self) -> FollowUp | None:
+        plain = super().follow_up()
+        if plain is None or not self.censoring_fit.converged:
+            return None
+        z = self._censoring_design - self._block.centre
+        return replace(plain, modelled=z, relative_risk=np.exp(z @ self.censoring_fit.beta))
 
     def solve_run(self, run: range) -> Nulls:
         positions, v = np.array(run), self.varying

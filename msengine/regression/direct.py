@@ -2,34 +2,34 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import product
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from msengine.data.design import build_design, formula_variables
+from msengine.data.design import formula_variables
 from msengine.data.episodes import Episodes
 from msengine.data.graph import Pair, Transition
 from msengine.data.groups import By, Group, combinations, named_columns
 from msengine.data.histories import Histories, require_histories
 from msengine.data.times import Landmark, Times, landmarks
 from msengine.data.wording import check_choice, check_number, listed, shown
-from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
 from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import InferenceTimes, Missing, Settings, inference_positions
 from msengine.nonparametric.methods import nobody
+from msengine.regression.censoring_check import dependent_terms, direct_advice
 from msengine.regression.cox_censoring import CoxCensoredProblem
 from msengine.regression.fit import FIT_FIELDS, RegressionFit
 from msengine.regression.inference import Fitted, infer
+from msengine.regression.landmark_covariates import InSample, LandmarkAnalysis, designs_at, read_at
 from msengine.regression.landmark_problem import LandmarkProblem
 from msengine.regression.outcome import outcome_of
 from msengine.regression.problem import Terms
 from msengine.regression.solver import LINKS, Link
 from msengine.results.curves import check_size
 from msengine.results.storage import stored
-from msengine_kernels.compiling import Bools
+from msengine_kernels.compiling import Bools, Codes
 from msengine_kernels.links import Model
 
 
@@ -52,14 +52,16 @@ class DirectFit(RegressionFit):
         return pd.concat(tables, ignore_index=True)
 
     def censoring_model(self) -> pd.DataFrame:
-        """The coefficients of the Cox model for censoring, with their model-based errors."""
+        """The coefficients of the Cox model for censoring.
+
+        Their errors are model-based, or robust under sampling weights or clusters.
+        """
         tables = []
         for fit in self._fits:
             if isinstance(problem := fit.problem, CoxCensoredProblem):
                 solution = problem.censoring_fit
-                values = np.where(
-                    solution.known, [solution.beta, np.sqrt(solution.covariance.diagonal())], np.nan
-                )
+                errors = problem.censoring_errors()
+                values = np.where(solution.known, [solution.beta, errors], np.nan)
                 tables.append(
                     pd.DataFrame(
                         fit.label
@@ -96,7 +98,8 @@ def direct_regression(
     """Regress P(s, t) on covariates, with a coefficient for each time and no Markov assumption.
 
     The sample is everyone observed in the `from` state at s, with their covariates and weights
-    at s. The response is being in the `to` state at t, weighted for censoring.
+    at s. The response is being in the `to` state at t, weighted for censoring. A warning
+    names the covariates on which censoring depends in a way that the weights do not allow for.
 
     Parameters
     ----------
@@ -137,7 +140,7 @@ def direct_regression(
     check_choice("link", link, LINKS)
     check_choice("equation", equation, ("least_squares", "likelihood"))
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    analysis = Analysis(
+    analysis = LandmarkAnalysis(
         h, by, missing, settings, ("jackknife", "asymptotic", "fixed_weights", None)
     )
     graph, marks = h._graph, landmarks(s, times, h._clock)
@@ -150,30 +153,26 @@ def direct_regression(
             )
 
     is_origin = np.isin(np.arange(len(graph.states)), [origin for origin, _ in pairs])
+    starts = [mark.s for mark in marks]
 
-    def at_landmarks(rows: Episodes) -> Bools:
-        observed = np.logical_or.reduce([rows.at(mark.s) for mark in marks])
-        return observed & is_origin.take(rows.origin)
+    def in_sample(rows: Episodes, s: float) -> Bools:
+        return rows.at(s) & is_origin.take(rows.origin)
 
     strata_columns = named_columns(h, "censoring_strata", censoring_strata)
-    analysis.require(strata_columns, at_landmarks)
+    analysis.require_at(strata_columns, starts, in_sample)
     if censoring_formula is not None:
-        analysis.require(formula_variables(censoring_formula, h._covariates), at_landmarks)
+        analysis.require_at(formula_variables(censoring_formula, h._covariates), starts, in_sample)
+    analysis.require_at(formula_variables(formula, h._covariates), starts, in_sample)
     model = Model(LINKS[link], equation == "likelihood")
     exact = variance not in ("asymptotic", "fixed_weights") or bootstrap is not None
-    terms = Terms.of(analysis, formula, at_landmarks, constant or None, model, exact=exact)
-    strata = np.zeros(len(h._covariates), dtype=np.int32)
-    if strata_columns:
-        rows = analysis.h._episodes
-        rows = rows[at_landmarks(rows) & (rows.weight > 0)]
-        strata[rows.row] = combinations(h, strata_columns, rows)[0]
+    designs = designs_at(analysis.h, formula, starts, in_sample)
+    terms = Terms.of(analysis, designs, constant or None, model, exact=exact)
 
     make: Callable[..., LandmarkProblem] = LandmarkProblem
     if censoring_formula is not None:
-        used = at_landmarks(analysis.h._episodes) & (analysis.h._episodes.weight > 0)
-        make = partial(
-            CoxCensoredProblem, censoring=build_design(analysis.h, censoring_formula, used)
-        )
+        censoring = designs_at(analysis.h, censoring_formula, starts, in_sample)
+        make = partial(CoxCensoredProblem, censoring=censoring)
+    strata = {s: _censoring_strata(analysis.h, strata_columns, s, in_sample) for s in starts}
 
     def prepare(task: tuple[Group, Landmark, Pair]) -> tuple[Fitted, list[range]]:
         group, mark, pair = task
@@ -181,17 +180,20 @@ def direct_regression(
         sample = group.rows.landmark(mark.s, pair[0])
         if not len(sample):
             return Fitted(group.labels | label, mark.grid(np.empty(0), mark.s), None), []
-        outcome = outcome_of(graph, sample, pair[1], strata)
+        outcome = outcome_of(graph, sample, pair[1], strata[mark.s])
         grid = mark.asked or mark.grid(outcome.jumps(), sample.stop.max())
         check_size(len(terms.names) * grid.times.size)
-        at = inference_positions(
-            grid.times, len(outcome.at_s) * (10 if bootstrap else 1), inference_times
-        )
+        subjects = terms.units.headcount(outcome.at_s.subject)
+        at = inference_positions(grid.times, subjects * (10 if bootstrap else 1), inference_times)
         estimated = variance != "fixed_weights" or bootstrap is not None
-        problem = make(terms, group, label, grid, at, outcome, estimated_weights=estimated)
+        problem = make(terms, group, label, mark.s, grid, at, outcome, estimated_weights=estimated)
         return Fitted(group.labels | label, grid, problem), problem.plan()
 
-    tasks = list(product(analysis.groups, marks, pairs))
+    tasks = [
+        (group, marks[number], pair)
+        for group, number in analysis.groups_at(starts)
+        for pair in pairs
+    ]
     check_size(len(terms.names) * sum(m.asked.times.size for _, m, _ in tasks if m.asked))
     prepared = list(settings.runner.map(prepare, tasks, "Samples"))
     for (group, mark, pair), (fit, _) in zip(tasks, prepared, strict=True):
@@ -202,6 +204,18 @@ def direct_regression(
     for (problem, run), stretch in zip(runs, solutions, strict=True):
         problem.adopt(run, *stretch)
     fits = [fit for fit, _ in prepared]
+    if dependent := dependent_terms(fits, settings.runner):
+        analysis.problems.append(direct_advice(terms.coding, dependent, censoring_formula))
     infer(analysis, terms, fits)
     title = f"Direct binomial regression on {formula} ({link} link, {equation.replace('_', ' ')})"
     return DirectFit(analysis, title, terms, fits)
+
+
+def _censoring_strata(h: Histories, columns: list[str], s: float, in_sample: InSample) -> Codes:
+    """A code for each row of the covariates, which holds for the rows in a sample at s."""
+    if not columns:
+        return np.broadcast_to(np.int32(0), len(h._covariates))
+    strata = np.zeros(len(h._covariates), dtype=np.int32)
+    rows = h._episodes[in_sample(h._episodes, s) & (h._episodes.weight > 0)]
+    strata[rows.row] = combinations(read_at(h, columns, s), columns, rows)[0]
+    return strata

@@ -47,7 +47,7 @@ class RegressionFit(Result):
         super().__init__(
             *analysis.describe(title), blocks, quantity="Coefficient", **analysis.provenance
         )
-        self._h, self._coding, self._fits = analysis.h, terms.design.coding, fits
+        self._h, self._coding, self._fits = analysis.h, terms.coding, fits
         self._constant = [terms.names[column] for column in terms.columns[terms.varying :]]
         self._predicts = predicts
 

@@ -14,7 +14,8 @@ from msengine.inference.batches import Runner, stop_if_abandoned
 from msengine.inference.bootstrap import Draws
 from msengine.regression.basis import lay_out, split_columns
 from msengine.regression.equations import Equations, Snapshot
-from msengine.regression.outcome import EXTREME_WEIGHT, Outcome, new_tally
+from msengine.regression.follow_up import FollowUp
+from msengine.regression.outcome import EXTREME_WEIGHT, Outcome, new_tally, slices_of
 from msengine.regression.path import WORK_PER_CALL, Nulls, Walk
 from msengine.regression.problem import Problem, Terms
 from msengine.regression.replicate_expansion import ReplicateExpansion, followed, is_worthwhile
@@ -42,13 +43,14 @@ class LandmarkProblem(Problem):
         terms: Terms,
         group: Group,
         label: dict[str, Any],
+        s: float,
         grid: Grid,
         at: Positions,
         outcome: Outcome,
         *,
         estimated_weights: bool,
     ) -> None:
-        super().__init__(terms, group, label, grid, at, outcome.at_s)
+        super().__init__(terms, group, label, s, grid, at, outcome.at_s)
         self.outcome, self._estimated_weights = outcome, estimated_weights
         self._cohort = outcome.cohort(self.x)
         self._updates = np.searchsorted(outcome.time, grid.exact, side="right")
@@ -214,6 +216,17 @@ class LandmarkProblem(Problem):
         weight = np.where(tally.fixed == OPEN, tally.inverse_g[self.outcome.stratum], tally.fixed)
         weight = np.where((tally.fixed == OPEN) & (time > self.outcome.horizon), np.nan, weight)
         return np.where(weight > 0, tally.response, np.nan), weight
+
+    def follow_up(self) -> FollowUp | None:
+        if not self._followed:
+            return None
+        outcome = self.outcome
+        return FollowUp(
+            end=outcome.end,
+            settled=outcome.settled,
+            censored=outcome.censored & (outcome.end <= self.grid.exact[self._followed - 1]),
+            strata=slices_of(outcome.stratum),
+        )
 
     def failures(self) -> list[str]:
         outcome, times, status = self.outcome, self.grid.times, self._path.status

@@ -84,14 +84,26 @@ def _by_time(time: Floats, tie: Bools | Positions) -> Positions:
     return order[stable_order(time[order])]
 
 
+def settling_states(graph: Graph, target: int) -> Bools:
+    """The states in which being in the target, or not, can no longer change."""
+    final = ~graph.reaches[:, target]
+    final[target] = graph.reaches[target].sum() == 1 and target in graph.absorbing
+    return final
+
+
+def slices_of(stratum: Codes) -> list[slice]:
+    """Where each stratum lies among subjects who are sorted by it."""
+    bounds = np.searchsorted(stratum, np.arange(stratum[-1] + 2, dtype=stratum.dtype))
+    return list(map(slice, bounds[:-1], bounds[1:]))
+
+
 def outcome_of(graph: Graph, sample: Episodes, target: int, strata: Codes) -> Outcome:
     """`strata` holds a code for each row of the covariates.
 
     The response is settled on reaching a state where it can no longer change. A gap in
     follow-up censors.
     """
-    final = ~graph.reaches[:, target]
-    final[target] = graph.reaches[target].sum() == 1 and target in graph.absorbing
+    final = settling_states(graph, target)
     rows = sample.through(~sample.continued | final[sample.state_after])
     firsts, lasts = np.flatnonzero(rows.first), np.flatnonzero(rows.last)
     code = strata[rows.row[firsts]]
@@ -106,14 +118,15 @@ def outcome_of(graph: Graph, sample: Episodes, target: int, strata: Codes) -> Ou
     end, stratum, censored = rows.stop[lasts], stratum[order], censored[order]
 
     # Those censored last are known up to that time, and nobody could take over their weight.
-    bounds = np.append(0, np.cumsum(np.bincount(stratum)))
-    last = censored & (end == end[bounds[1:] - 1][stratum])
+    slices = slices_of(stratum)
+    last = censored & (end == end[[own.stop - 1 for own in slices]][stratum])
     censored &= ~last
     extreme = np.inf
-    for own in map(slice, bounds[:-1], bounds[1:]):
+    for own in slices:
         rest = np.cumsum(at_s.weight[own][::-1])[::-1]
         survival = np.cumprod(1 - censored[own] * at_s.weight[own] / rest)
-        extreme = end[own][survival < 1 / EXTREME_WEIGHT].min(initial=extreme)
+        # A weight of exactly the limit must not pass it by rounding, at some scales only.
+        extreme = end[own][survival * EXTREME_WEIGHT < 1 - 1e-9].min(initial=extreme)
 
     flips = np.flatnonzero(
         ((rows.origin == target) != (rows.state_after == target)) & ~final[rows.state_after]

@@ -11,6 +11,7 @@ from msengine.inference.intervals import add_limits
 from msengine.inference.resampling import resample, summarise
 from msengine.inference.settings import Settings
 from msengine.regression.inference import Fitted, Solved, blank_curves, pieces
+from msengine.regression.landmark_covariates import read_at
 from msengine.regression.problem import Problem
 from msengine.regression.solver import probabilities
 from msengine.results.curves import Curves
@@ -94,8 +95,9 @@ class _Standardiser:
         self, h: Histories, fit: Fitted, problem: Problem, settings: list[dict[str, Any]]
     ) -> None:
         self._fit, self._problem, self._link = fit, problem, problem.terms.model.link
-        coding = problem.terms.design.coding
-        sample = h._covariates[coding.variables].take(problem.subjects.row)
+        coding = problem.terms.coding
+        covariates = read_at(h, coding.variables, problem.s)._covariates
+        sample = covariates[coding.variables].take(problem.subjects.row)
         self._designs = [
             coding.apply(sample.assign(**setting)).take(problem.terms.columns, axis=1)
             for setting in settings

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from msengine.data.design import INTERCEPT, Design, build_design, formula_variables
+from msengine.data.design import INTERCEPT, Coding, Design
 from msengine.data.episodes import Episodes
 from msengine.data.graph import as_list
 from msengine.data.groups import Group
@@ -21,6 +21,7 @@ from msengine.inference.batches import Runner
 from msengine.inference.bootstrap import Draws
 from msengine.regression.basis import Basis, collinearity_notes
 from msengine.regression.equations import Equations, Influence
+from msengine.regression.follow_up import FollowUp
 from msengine.regression.path import Nulls
 from msengine_kernels.compiling import Bools, Floats, Positions
 from msengine_kernels.draws import multiplied_sums
@@ -34,7 +35,8 @@ _FAR_OUT = 30
 class Terms:
     """What the regressions of one call share."""
 
-    design: Design
+    coding: Coding
+    designs: dict[float, Design]  # at each landmark
     columns: list[int]  # of the design: the time-varying ones, then the constant ones
     varying: int
     model: Model
@@ -45,17 +47,14 @@ class Terms:
     def of(
         cls,
         analysis: Analysis,
-        formula: str,
-        used: Any,
+        designs: dict[float, Design],
         constant: Any,
         model: Model,
         *,
         exact: bool,
     ) -> "Terms":
         """`constant` names terms, or is True for all but the intercept."""
-        analysis.require(formula_variables(formula, analysis.h._covariates), used)
-        rows = analysis.h._episodes
-        design = build_design(analysis.h, formula, used(rows) & (rows.weight > 0))
+        design = next(iter(designs.values()))  # They share their coding and their matrix.
         names = design.coding.names
         if constant is True:
             constant = [name for name in names if name != INTERCEPT]
@@ -69,11 +68,11 @@ class Terms:
                 "The intercept must be free to vary over time. Keep it out of constant=."
             )
         columns = varying + [column for column in kept if column in fixed]
-        return cls(design, columns, len(varying), model, exact, analysis.h._units)
+        return cls(design.coding, designs, columns, len(varying), model, exact, analysis.h._units)
 
     @property
     def names(self) -> list[str]:
-        return self.design.coding.names
+        return self.coding.names
 
 
 class Problem(ABC):
@@ -86,6 +85,7 @@ class Problem(ABC):
         terms: Terms,
         group: Group,
         label: dict[str, Any],
+        s: float,
         grid: Grid,
         at: Positions,
         subjects: Episodes,
@@ -93,10 +93,11 @@ class Problem(ABC):
         self.terms = terms
         self.group = group
         self.label = label
+        self.s = s
         self.grid = grid
         self.subjects = subjects
         self.at = at  # the positions of the times that get inference
-        x = terms.design.of(subjects)
+        x = terms.designs[s].of(subjects)
         self.x = x if terms.columns == list(range(x.shape[1])) else x.take(terms.columns, axis=1)
         self.basis = Basis.of(self.x)
         self.rows = self.basis.rows(self.x)
@@ -123,6 +124,10 @@ class Problem(ABC):
     def _factors_of(self, draws: Draws, lanes: Positions) -> Floats:
         """(lanes, subjects)"""
         return np.ascontiguousarray(draws.values.take(self.units[self.unit], axis=0).T[lanes])
+
+    @abstractmethod
+    def follow_up(self) -> FollowUp | None:
+        """What the check of censoring needs, or None if there is nothing to check."""
 
     @abstractmethod
     def failures(self) -> list[str]:
@@ -170,7 +175,10 @@ class Problem(ABC):
         model = self.terms.model
         if (model.likelihood and model.link != CAUCHIT) or model.link == IDENTITY:
             return []  # These equations have one solution at most.
-        reach, columns = self.equations.cells.reach, np.flatnonzero(self.basis.kept)
+        reach = self.equations.cells.reach
+        if self.terms.units.frequency is not None:
+            reach = self._reach_among_copies()
+        columns = np.flatnonzero(self.basis.kept)
         far = [k for k in columns[reach > _FAR_OUT] if np.unique(self.x[:, k]).size > 2]
         return [
             f"{self.terms.names[self.terms.columns[k]]!r} has values over {_FAR_OUT} standard "
@@ -178,6 +186,12 @@ class Problem(ABC):
             "them."
             for k in far
         ]
+
+    def _reach_among_copies(self) -> Floats:
+        """The largest size of each column, had the basis been made from the repeated rows."""
+        share = self.subjects.weight / self.subjects.weight.sum()
+        triangle = np.linalg.qr(self.rows * np.sqrt(share)[:, None], mode="r")
+        return np.abs(self.rows @ np.linalg.inv(triangle)).max(axis=0, initial=0)
 
     @cached_property
     def solved(self) -> Positions:

@@ -6,24 +6,35 @@ from typing import Any, Literal
 
 import numpy as np
 
-from msengine.data.design import INTERCEPT
+from msengine.data.design import INTERCEPT, formula_variables
 from msengine.data.episodes import Episodes
 from msengine.data.graph import Transition, as_transitions
 from msengine.data.groups import By, Group
 from msengine.data.histories import Histories, require_histories
+from msengine.data.sorting import stable_order
 from msengine.data.times import Grid, as_numbers
 from msengine.data.wording import check_choice, span
-from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
 from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.aalen_johansen import starters
-from msengine.nonparametric.methods import transient_states
-from msengine.nonparametric.pseudo_values import Kind, Quantity, Sample, check_options, samples
+from msengine.nonparametric.methods import transient_states, transition_times
+from msengine.nonparametric.pseudo_values import (
+    Kind,
+    Quantity,
+    Sample,
+    check_options,
+    samples,
+    starting_time,
+)
 from msengine.regression.basis import lay_out
+from msengine.regression.censoring_check import dependent_terms, pseudo_advice
 from msengine.regression.equations import Equations, Snapshot
 from msengine.regression.fit import RegressionFit
+from msengine.regression.follow_up import FollowUp
 from msengine.regression.inference import Fitted, infer
+from msengine.regression.landmark_covariates import LandmarkAnalysis, designs_at
+from msengine.regression.outcome import settling_states
 from msengine.regression.path import Nulls
 from msengine.regression.problem import Problem, Terms
 from msengine.regression.solver import ESTIMATE_TOLERANCE, LINKS, Link, replicate_tolerance
@@ -39,11 +50,14 @@ class _PseudoProblem(Problem):
         terms: Terms,
         group: Group,
         label: dict[str, Any],
+        s: float,
         grid: Grid,
         sample: Sample,
         values: Floats,
+        settling: Bools,
     ) -> None:
-        super().__init__(terms, group, label, grid, np.arange(grid.times.size), sample.at_s)
+        super().__init__(terms, group, label, s, grid, np.arange(grid.times.size), sample.at_s)
+        self._settling = settling
         self._sample, count = sample, len(sample.at_s)
         self._cells = lay_out(self.rows, np.arange(count, dtype=np.int32), -(-count // LANES))
         self.equations = self._equations(values, sample.at_s.weight)
@@ -90,6 +104,29 @@ class _PseudoProblem(Problem):
             replicate_tolerance(self._cells.reach),
         )
 
+    def follow_up(self) -> FollowUp | None:
+        if not self._sample.known.any():
+            return None
+        rows = self._sample.rows
+        transitions = transition_times(rows)
+        # Censoring changes a pseudo-value only if a transition comes after it.
+        last_time = self.grid.exact[self._sample.known][-1]
+        last_transition = transitions.max(where=transitions <= last_time, initial=self.s)
+        settles = self._settling.take(rows.state_after)
+        later = (rows.stop > self.s) | (rows.start == self.s)
+        closing = np.flatnonzero(later & (settles | ~rows.continued))
+        closing = closing[np.diff(rows.subject[closing], prepend=-1) > 0]  # each subject's first
+        settled = settles[closing]
+        end = np.where(self._settling.take(self.subjects.origin), self.s, rows.stop[closing])
+        order = np.argsort(~settled, kind="stable")
+        return FollowUp(
+            end=end,
+            settled=settled,
+            censored=~settled & (end < last_transition),
+            strata=[slice(0, end.size)],
+            order=order[stable_order(end[order])],
+        )
+
     def failures(self) -> list[str]:
         failed = self._sample.known & np.isnan(self.beta[:, 0])
         if not failed.any():
@@ -123,7 +160,8 @@ def pseudo_regression(
 ) -> RegressionFit:
     """Regress pseudo-values on covariates, with one intercept for each time.
 
-    The estimating equations have a constant working variance and working independence.
+    The estimating equations have a constant working variance and working independence. A warning
+    names the covariates on which censoring depends, as pseudo-values assume that it does not.
 
     Parameters
     ----------
@@ -148,7 +186,7 @@ def pseudo_regression(
     check_choice("variance", variance, ("auto", "robust", "sandwich", None))
     variance = None if variance is None else "sandwich"
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    analysis = Analysis(h, by, missing, settings, ("sandwich", None))
+    analysis = LandmarkAnalysis(h, by, missing, settings, ("sandwich", None))
     graph, origin = h._graph, None
     if (state is None) == (transition is None) or len(as_transitions(transition)) > 1:
         raise ValueError(f"Give one state=, or one transition= such as {graph.example()!r}.")
@@ -156,14 +194,18 @@ def pseudo_regression(
         ((start, state),) = as_transitions(transition)
         origin = transient_states(graph, "transition", [start])[0]
     target = graph.state(state)
-    begin = float(h._episodes.start.min() if s is None else h._clock.snap(s))
 
-    def observed(rows: Episodes) -> Bools:
-        return starters(rows, begin) & (origin is None or rows.origin == origin)
+    def in_sample(rows: Episodes, s: float) -> Bools:
+        return starters(rows, s) & (origin is None or rows.origin == origin)
 
-    terms = Terms.of(
-        analysis, formula, observed, constant or None, Model(LINKS[link], False), exact=False
-    )
+    variables = formula_variables(formula, h._covariates)
+    begin = None
+    while begin != (first := starting_time(analysis.h, s)):  # The first to enter may be left out.
+        begin = first
+        analysis.require_at(variables, [begin], in_sample)
+    designs = designs_at(analysis.h, formula, [first], in_sample)
+    analysis.groups = [group for group, _ in analysis.groups_at([first])]
+    terms = Terms.of(analysis, designs, constant or None, Model(LINKS[link], False), exact=False)
     if INTERCEPT not in terms.names:
         raise ValueError(
             "Pseudo-value regression has an intercept for each time. Keep it in the formula."
@@ -174,10 +216,12 @@ def pseudo_regression(
     ):
         label, problem = start_label | {"to": graph.states[target]}, None
         if sample is not None:
-            problem = _PseudoProblem(
-                terms, group, label, grid, sample, sample.values(kind, settings.runner)[:, 0]
-            )
+            values = sample.values(kind, settings.runner)[:, 0]
+            settling = settling_states(graph, target)
+            problem = _PseudoProblem(terms, group, label, first, grid, sample, values, settling)
         fits.append(Fitted(group.labels | label, grid, problem))
+    if dependent := dependent_terms(fits, settings.runner):
+        analysis.problems.append(pseudo_advice(terms.coding, dependent))
     infer(analysis, terms, fits)
     title = f"Pseudo-value regression of {quantity.replace('_', ' ')} on {formula} ({link} link)"
     return RegressionFit(analysis, title, terms, fits, "Mean time" if timed else "Probability")

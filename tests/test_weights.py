@@ -1,0 +1,155 @@
+"""The scale of sampling weights changes nothing, and frequencies equal repeated rows."""
+
+from functools import cache, partial
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import msengine as ms
+from helpers import ILLNESS_DEATH, close, column, quietly, random_cohort
+
+PROFILES = pd.DataFrame({"x": [-1, 0.5], "g": [0, 1]})
+TOTALS = ["events", "person_time", "count", "observed", "expected"]  # These are weighted sums.
+direct = partial(ms.direct_regression, formula="x + g", transition="H->D", times=[3, 5])
+pseudo = partial(ms.pseudo_regression, formula="x + g", state="D", times=[3, 5])
+ESTIMATORS = {
+    **{
+        method: partial(ms.transition_probabilities, s=1.5, method=method)
+        for method in ("aalen_johansen", "landmark", "pepe", "km_weighted", "km_complement")
+    },
+    "occupation": partial(ms.state_occupation, by="g"),
+    "prevalence": ms.prevalence,
+    "pepe's prevalence": partial(ms.prevalence, method="pepe"),
+    "time in state": ms.time_in_state,
+    "mean events": ms.mean_events,
+    "nelson_aalen": ms.nelson_aalen,
+    "smoothed hazards": ms.smoothed_hazards,
+    "occurrence_exposure": partial(ms.occurrence_exposure, breaks=[2, 4]),
+    "gap times": ms.gap_times,
+    "person_time": partial(ms.person_time, breaks=[2, 4]),
+    "state_counts": partial(ms.state_counts, times=[0.5, 3, 9, 50]),
+    "logrank": partial(ms.logrank, by="g"),
+    "markov_test": lambda h: ms.markov_test(h, bootstrap=ms.Bootstrap(16, seed=1)).details(),
+    "direct": direct,
+    "direct path": partial(direct, times=None, constant="x", equation="likelihood"),
+    "direct strata": partial(direct, censoring_strata="g", variance="asymptotic"),
+    "direct cox": partial(direct, censoring_formula="x"),
+    "censoring model": lambda h: direct(h, censoring_formula="x + g").censoring_model(),
+    "direct predictions": lambda h: direct(h).predict(PROFILES),
+    "direct standardised": lambda h: direct(h, censoring_formula="x").standardize({"g": [0, 1]}),
+    "pseudo": pseudo,
+    "pseudo, leaving one out": partial(pseudo, kind="leave_one_out"),
+    "pseudo time": partial(pseudo, quantity="time_in_state", link="log"),
+    "pseudo predictions": lambda h: pseudo(h, constant=False).predict(PROFILES),
+    "pseudo standardised": lambda h: pseudo(h).standardize({"g": [0, 1]}),
+}
+BOOTSTRAPPED = [
+    "aalen_johansen",
+    "km_weighted",
+    "smoothed hazards",
+    "direct",
+    "direct cox",
+    "pseudo",
+]
+
+
+@cache
+def cohort():
+    return random_cohort(3, 150, ILLNESS_DEATH, tied=False, weights="whole")
+
+
+def repeated(frame):
+    copies = [frame[frame["w"] > k].assign(id=frame["id"] + 1000 * k) for k in range(3)]
+    return pd.concat(copies, ignore_index=True).dropna(subset="from")
+
+
+def agree(estimator, h, other, factor=1.0):
+    """The tables and notes are the same, but for totals, which are `factor` times as large."""
+    with quietly():
+        results = [estimator(h), estimator(other)]
+    ours, theirs = (r if isinstance(r, pd.DataFrame) else r.to_frame() for r in results)
+    ours[ours.columns.intersection(TOTALS)] /= factor
+    assert ours.select_dtypes("number").notna().any().all()
+    pd.testing.assert_frame_equal(ours, theirs, rtol=1e-6, atol=1e-8, check_dtype=False)
+    assert getattr(results[0], "notes", None) == getattr(results[1], "notes", None)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_the_scale_of_sampling_weights_changes_nothing(name, scale):
+    scaled = ms.Histories(cohort().assign(w=cohort()["w"] * scale), weights="w")
+    agree(ESTIMATORS[name], scaled, ms.Histories(cohort(), weights="w"), scale)
+
+
+@pytest.mark.parametrize("kind", ["resample", "multiplier"])
+@pytest.mark.parametrize("name", BOOTSTRAPPED)
+def test_nor_does_it_change_a_bootstrap(name, kind):
+    estimator = partial(ESTIMATORS[name], bootstrap=ms.Bootstrap(16, seed=1, kind=kind))
+    small, large = (
+        ms.Histories(cohort().assign(w=cohort()["w"] * scale), weights="w", cluster="family")
+        for scale in (1e-9, 1e9)
+    )
+    agree(estimator, small, large)
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_frequencies_equal_repeated_rows(name):
+    nobody = cohort().head(1).assign(id=-1, start=-3.0, stop=99.0, to=None, w=0.0)
+    counted = ms.Histories(pd.concat([nobody, cohort()]), weights="w", weight_kind="frequency")
+    agree(ESTIMATORS[name], counted, ms.Histories(repeated(cohort())))
+
+
+def test_frequencies_count_in_notes_on_entry():
+    frame = random_cohort(5, 60, ILLNESS_DEATH, late=True, mixed_start=True, weights="whole")
+    entry = frame.groupby("id")["start"].transform("min")
+    frame = frame[(entry > 0) | (frame["id"] % 2 == 0)]
+    frame = frame.assign(w=np.where(entry[frame.index] > 0, 3, 1))
+    counted = ms.Histories(frame, weights="w", weight_kind="frequency")
+    for estimator in (ms.state_occupation, pseudo):
+        agree(estimator, counted, ms.Histories(repeated(frame)))
+
+
+def test_frequencies_choose_the_times_that_get_errors():
+    frame = random_cohort(1, 400, ILLNESS_DEATH, tied=False).assign(w=1000)
+    with quietly():
+        fit = direct(ms.Histories(frame, weights="w", weight_kind="frequency"), times=None)
+    assert any("limits are given at 100 of" in note for note in fit.notes)
+
+
+JACKKNIFED = ["censoring model", "direct predictions", "direct standardised"]
+
+
+@pytest.mark.parametrize("name", JACKKNIFED)
+def test_errors_are_the_jackknife_over_clusters(name):
+    frame = cohort().assign(family=cohort()["family"] % 8)
+
+    def table(factors):
+        h = ms.Histories(frame.assign(w=frame["w"] * factors), weights="w", cluster="family")
+        with quietly():
+            result = ESTIMATORS[name](h)
+        return result if isinstance(result, pd.DataFrame) else result.to_frame()
+
+    step = 1e-4
+    members = [frame["family"] == family for family in range(8)]
+    influences = [
+        (table(1 + step * own)["estimate"] - table(1 - step * own)["estimate"]) / (2 * step)
+        for own in members
+    ]
+    close(table(1.0)["se"], np.linalg.norm(influences, axis=0), 0, 1e-5)
+
+
+def test_clusters_of_copies_have_the_errors_of_one_copy():
+    frame = cohort()
+    twins = pd.concat([frame.assign(of=frame["id"], id=frame["id"] + 1000 * k) for k in range(2)])
+    clustered = ms.Histories(twins, weights="w", cluster="of")
+    for name in ("pseudo predictions", "pseudo standardised", "logrank", "smoothed hazards"):
+        estimator = ESTIMATORS[name]
+        if name == "smoothed hazards":
+            estimator = partial(estimator, bandwidth=2, times=[1, 3])
+        agree(estimator, clustered, ms.Histories(frame, weights="w"))
+
+
+def test_an_empty_state_has_a_count_of_exactly_zero():
+    h = ms.Histories(cohort().assign(w=1e9 * np.exp(cohort()["x"])), weights="w")
+    assert column(ms.state_counts(h, [500]), "count").tolist()[:2] == [0, 0]
