@@ -39,7 +39,9 @@ def test_poisson_fits_equal_those_of_the_split_table(cohort, keep):
             split={"age": steps},
         )
     assume(np.abs(column(model)).max() < 20)
-    rows = naive.split(h.to_frame(), {"age": steps, "start": [2]})
+    whole = h.to_frame()
+    whole["w"] /= whole.query("w > 0").groupby("id")["w"].first().mean()
+    rows = naive.split(naive.unsplit(whole, ["x", "w"]), {"age": steps, "start": [2]})
     x = np.column_stack(
         [
             np.ones(len(rows)),
@@ -144,8 +146,8 @@ def test_probabilities_on_a_cycle_solve_the_forward_equations():
     }
     close(
         column(model.predict(pd.DataFrame(index=[0]), s=1, times=6.3, from_state="A")),
-        naive.forward(rates, 3, 1, 6.3),
-        1e-5,
+        naive.forward(rates, 3, 1, 6.3, breaks=[1.37, 4]),
+        1e-10,
     )
 
 
@@ -208,7 +210,7 @@ def test_a_group_or_a_transition_with_no_events():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda h: ms.poisson(h, "I(age**2)"), "linear in the time scales"),
+        (lambda h: ms.poisson(h, "C(age)"), "needs bands"),
         (lambda h: ms.poisson(h, "1", splines={"bmi": 4}), "no time scale 'bmi'"),
         (lambda h: ms.poisson(h, "1", splines={"age": 2}), "three or more distinct knots"),
         (

@@ -132,11 +132,7 @@ class Engine:
         if state in graph.absorbing:
             raise ValueError(f"from_state={from_state!r} has no transition out of it.")
         if entered is None:
-            entered = (
-                s
-                if any(b == state != a for a, b in graph.transitions)
-                else min(check_number("s", s), 0.0)
-            )
+            entered = self._default_entry(state, check_number("s", s))
         if check_number("entered", entered) > check_number("s", s):
             raise ValueError(f"entered = {shown(entered)} is after s = {shown(s)}.")
         arrays = (
@@ -145,6 +141,21 @@ class Engine:
             np.full(len(profiles), float(entered)),
         )
         return Starts(profiles, *arrays, self._origins(profiles, *arrays))
+
+    def _default_entry(self, state: int, s: float) -> float:
+        """As in `predict`: at s, or at the start of follow-up if the state cannot be entered."""
+        label = self.graph.states[state]
+        studies = [source.study for source in self.sources if source.study is not None]
+        for graph in (self.graph, *(study.graph for study in studies)):
+            if any(a != b and str(graph.states[b]) == str(label) for a, b in graph.transitions):
+                return s
+        # Where the rates come from several studies, the ones that leave the state decide.
+        own = [
+            source.study
+            for (origin, _), source in zip(self.graph.transitions, self.sources, strict=True)
+            if origin == state and source.study is not None
+        ]
+        return min(s, min((study.groups[0].begin for study in own or studies), default=0.0))
 
     def _onward(self, h: Histories) -> Starts:
         """From where each subject was last seen. Those who were absorbed have no future."""
@@ -256,7 +267,7 @@ class Engine:
             if np.isnan(wait).any():
                 raise ValueError(
                     f"The rate of {source.name} is not a number for some lives. Check their "
-                    "covariates and scales."
+                    "covariates and scales, and whether anybody was at risk at those readings."
                 )
             wins, tied = wait < best, (wait == best) & np.isfinite(wait)
             ties = np.where(wins, 1, ties + tied)

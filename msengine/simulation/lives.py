@@ -94,6 +94,8 @@ def simulate(
         The time at which the living are censored. With constant rates it may be infinite.
     s, from_state, entered : optional
         The time and state to start from, by default the first state, and when it was entered.
+        As in `predict`, that is by default at s, or at the start of the model's follow-up for a
+        state that cannot be entered.
     scales : list or dict, optional
         Columns that advance with time, beyond those that the models know. A dict maps each to
         the state from whose entry it counts, or to None.

@@ -17,8 +17,8 @@ from msengine.regression.cox.hazards import CoxHazards
 from msengine.regression.cox.model import CoxModel
 from msengine.regression.newton import square_root
 from msengine.regression.rates.design import Moment
-from msengine.regression.rates.likelihood import RateFit
 from msengine.regression.rates.model import RateModel
+from msengine.regression.study import Study
 from msengine_kernels.compiling import Floats, Positions
 
 _CELLS = 200  # of the grid on which a function is evaluated
@@ -33,6 +33,7 @@ class Source(ABC):
     def __init__(self, name: str) -> None:
         self.name = name
         self.scales: dict[str, Hashable | None] = {}
+        self.study: Study | None = None  # of a fitted model
 
     def check(self, profiles: pd.DataFrame) -> None:  # noqa: B027
         """That the rate is known for these starting rows."""
@@ -143,9 +144,15 @@ class Function(Source):
 
 
 class FittedRate(Source):
-    def __init__(self, name: str, fit: RateFit, variance: str | None) -> None:
+    def __init__(self, name: str, model: RateModel, pair: Pair) -> None:
         super().__init__(name)
-        self.owner, self._fit, self._variance = fit, fit, variance
+        self.study = model._study
+        self._model = model
+        fits = model._fits[0]
+        self._fit = fit = next(fit for fit in fits if pair in fit.pairs)
+        # Robust errors correlate the fits of a model, which are then drawn together.
+        self._together = fits if model._is_robust else [fit]
+        self.owner = self._together[0]
         self.scales = {scale: fit.since[scale] for scale in fit.scales if scale in fit.since}
 
     def check(self, profiles: pd.DataFrame) -> None:
@@ -155,18 +162,24 @@ class FittedRate(Source):
                 "covariate, a scale or a coefficient is missing."
             )
 
-    def perturbed(self, generator: np.random.Generator) -> Floats:
-        spread = self._fit.spread(self._variance)
-        return self._fit.solution.beta + spread @ generator.normal(size=spread.shape[1])
+    def perturbed(self, generator: np.random.Generator) -> list[Floats]:
+        covariance = (
+            self._model._joint_covariance(0)
+            if self._model._is_robust
+            else self._fit.covariance(None)
+        )
+        changes = square_root(covariance) @ generator.normal(size=len(covariance))
+        thetas = [fit.solution.beta for fit in self._together]
+        ends = np.cumsum([theta.size for theta in thetas])
+        return np.split(np.concatenate(thetas) + changes, ends[:-1])
 
     def waits(
         self, now: Moment, key: np.uint64, life: Positions, limit: Floats, theta: Any
     ) -> Floats:
         if not self._fit.has_events:
             return np.full(life.size, np.inf)
-        return self._fit.waits(
-            self._fit.solution.beta if theta is None else theta, now, key, life, limit
-        )
+        own = self._fit.solution.beta if theta is None else theta[self._together.index(self._fit)]
+        return self._fit.waits(own, now, key, life, limit)
 
 
 class CoxRate(Source):
@@ -174,6 +187,7 @@ class CoxRate(Source):
 
     def __init__(self, name: str, model: CoxModel, pair: Pair) -> None:
         super().__init__(name)
+        self.study = model._study
         self._graph, self._fit, self._pair = model._study.graph, model._fitted[0], pair
         self.owner, self._own = self._fit, self._fit.hazards[pair]
         self._clock = TIME_IN_STATE if self._own.reset else CURRENT_TIME
@@ -240,11 +254,7 @@ def source_of(ends: tuple[Hashable, Hashable], rate: Any) -> Source:
         (pair,) = rate._chosen([ends])
         if isinstance(rate, CoxModel):
             return CoxRate(name, rate, pair)
-        return FittedRate(
-            name,
-            next(fit for fit in rate._fits[0] if pair in fit.pairs),
-            rate._study.settings.variance,
-        )
+        return FittedRate(name, rate, pair)
     if isinstance(rate, Piecewise):
         return Stepwise(name, rate)
     return Function(name, rate) if callable(rate) else Constant(name, rate)

@@ -4,7 +4,24 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-from scipy import integrate, optimize
+from scipy import integrate, optimize, stats
+
+
+def unsplit(frame, columns):
+    """Join the rows of a stay that agree in the columns."""
+    rows = []
+    for row in frame.to_dict("records"):
+        last = rows[-1] if rows else None
+        if (
+            last
+            and pd.isna(last["to"])
+            and last["stop"] == row["start"]
+            and all(last[name] == row[name] for name in ["id", "from", *columns])
+        ):
+            last.update(stop=row["stop"], to=row["to"])
+        else:
+            rows.append(row)
+    return pd.DataFrame(rows)
 
 
 def split(frame, breaks):
@@ -68,7 +85,7 @@ def maximum(loglik, start):
     ).x
 
 
-def forward(rates, states, s, t):
+def forward(rates, states, s, t, breaks=()):
     """P(s, t) from state 0. `rates` maps pairs of states to functions of time."""
 
     def change(time, p):
@@ -77,6 +94,29 @@ def forward(rates, states, s, t):
             out[a], out[b] = out[a] - p[a] * rate(time), out[b] + p[a] * rate(time)
         return out
 
-    return integrate.solve_ivp(
-        change, (s, t), np.eye(states)[0], rtol=1e-10, atol=1e-12, max_step=0.05
-    ).y[:, -1]
+    p = np.eye(states)[0]
+    for ends in pairwise([s, *sorted(at for at in breaks if s < at < t), t]):
+        p = integrate.solve_ivp(change, ends, p, method="DOP853", rtol=1e-12, atol=1e-14).y[:, -1]
+    return p
+
+
+def renewal(onset, healthy, surviving, t, breaks=()):
+    """The chance of being ill at t, in a process without recovery.
+
+    `onset` and `healthy` are the rate of illness and the chance of being healthy at a time, and
+    `surviving(e, t)` is the chance that one who fell ill at e lives to t.
+    """
+    edges = [0, *sorted(at for at in breaks if 0 < at < t), t]
+    return sum(
+        integrate.quad(lambda e: healthy(e) * onset(e) * surviving(e, t), *ends, epsabs=1e-12)[0]
+        for ends in pairwise(edges)
+    )
+
+
+def from_laplace(transform, t):
+    """Invert a Laplace transform by Euler summation (Abate and Whitt, 1995), to about 1e-9."""
+    damping = 22.0
+    k = np.arange(40)
+    terms = np.array([transform((damping + 2j * np.pi * n) / (2 * t)).real for n in k])
+    sums = np.cumsum((-1.0) ** k * np.where(k == 0, 0.5, 1) * terms) * np.exp(damping / 2) / t
+    return stats.binom.pmf(np.arange(13), 12, 0.5) @ sums[-13:]

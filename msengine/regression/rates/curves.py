@@ -31,6 +31,13 @@ class ScaleTerm:
         cubic_columns(self.cubics, np.ascontiguousarray(readings, dtype=np.float64), out)
         return out
 
+    def curve(self, weights: Floats, readings: Floats) -> Floats:
+        """The columns times their coefficients."""
+        summed = (weights @ self.cubics.coefficients)[:, None]
+        out = np.empty((1, readings.size))
+        cubic_columns(self.cubics._replace(coefficients=summed), readings, out)
+        return out[0]
+
 
 def _cubics(edges: Floats, origin: Floats, coefficients: Floats) -> Cubics:
     first = np.array([0, edges.size + 1], dtype=np.int32)

@@ -1,20 +1,21 @@
-"""The design of a rate model, which is linear in the time scales."""
+"""The design of a rate model, as a function of covariates and time scales."""
 
-import copy
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from msengine.data.design import INTERCEPT, Coding, build_design, formula_variables
+from msengine.data.design import Coding, formula_variables
 from msengine.data.episodes import Episodes
 from msengine.data.histories import Histories
 from msengine.data.new_data import NewData
 from msengine.data.scales import CLOCKS, ENTRY_TIME, reading
-from msengine.data.wording import listed
-from msengine.results.storage import stored
+from msengine.data.wording import shown
+from msengine.regression.rates.terms import learned_numbers, takes_roots, written_numbers
+from msengine.results.storage import require, stored
 from msengine_kernels.compiling import Bools, Floats
 
 STATE = "state"
@@ -38,87 +39,139 @@ class Linear(NamedTuple):
     slopes: dict[str, Floats]
 
 
-@stored("rate_design")
+@stored("rate_design", added={"curved": False, "steps": {}})
 @dataclass(frozen=True, eq=False)
 class RateDesign:
     coding: Coding
     scales: list[str]  # that the formula uses, with `entry_time`
     typical: dict[str, float]
     uses_state: bool
+    curved: bool = False  # It is not linear in the scales, so it is evaluated at every reading.
+    steps: dict[str, Floats] = field(default_factory=dict)  # of the scales that are categories
+
+    def _check(self) -> None:
+        require(all(at.ndim == 1 and at.size for at in self.steps.values()), "a scale's steps")
+
+    @staticmethod
+    def stepped(steps: Floats | None, readings: Floats) -> Floats:
+        """The last of the steps that each reading has reached."""
+        if steps is None:
+            return readings
+        return steps[np.searchsorted(steps[1:], readings, side="right")]
+
+    @cached_property
+    def moving(self) -> Bools:
+        """Which columns depend on a scale."""
+        terms = [
+            term for term, used in self.coding.variables_by_term.items() if used & {*self.scales}
+        ]
+        columns = [k for term in terms for k in self.coding.terms[term]]
+        return np.isin(np.arange(len(self.coding.names)), columns)
+
+    @cached_property
+    def thresholds(self) -> dict[str, Floats]:
+        """The readings at which the formula is likely to jump."""
+        return {
+            name: np.union1d(written_numbers(self.coding, name), self.steps.get(name, []))
+            for name in (self.scales if self.curved else [])
+        }
+
+    @cached_property
+    def knots(self) -> dict[str, Floats]:
+        """The readings at which the formula is likely to bend."""
+        return {name: learned_numbers(self.coding, name) for name in self.thresholds}
+
+    @cached_property
+    def has_roots(self) -> bool:
+        """Whether the formula may rise from a reading of 0 as a root does."""
+        return self.curved and takes_roots(self.coding, self.scales)
+
+    def evaluate(self, frame: pd.DataFrame, state: Any, readings: dict[str, Any]) -> Floats:
+        """A scale that has not started reads 0."""
+        values = {
+            name: self.stepped(self.steps.get(name), np.nan_to_num(readings[name]))
+            for name in self.scales
+        }
+        return self.coding.apply(
+            frame.assign(**{STATE: state} if self.uses_state else {}, **values)
+        )
 
     def at(self, profiles: NewData, state: Hashable) -> Linear:
         return profiles.once((self, state), lambda frame: self.linear(frame, state))
 
     def linear(self, frame: pd.DataFrame, state: Any) -> Linear:
-        frame = frame.assign(**{STATE: state} if self.uses_state else {}, **self.typical)
-        at = self.coding.apply(frame)
-        slopes = {
-            name: self.coding.apply(frame.assign(**{name: value + 1})) - at
-            for name, value in self.typical.items()
-        }
-        return Linear(
-            at - sum(slopes[name] * value for name, value in self.typical.items()), slopes
-        )
+        """For a design that is not curved."""
+        level = at = self.evaluate(frame, state, self.typical)
+        slopes = {}
+        for name, value in self.typical.items():
+            step = max(abs(value), 1.0)
+            slopes[name] = (
+                self.evaluate(frame, state, self.typical | {name: value + step}) - at
+            ) / step
+            level = level - slopes[name] * value
+        return Linear(level, slopes)
+
+    def columns(self, now: "Moment") -> Floats:
+        """(lives, columns), or one row if they share a profile and the formula has no scale."""
+        if self.curved:
+            profile = np.broadcast_to(now.profile, now.readings[self.scales[0]].shape)
+            return self.evaluate(now.profiles.frame.take(profile), now.state, now.readings)
+        level, slopes = now.coded(self)
+        x = level[now.profile]
+        for name, slope in slopes.items():
+            x = x + slope[now.profile] * np.nan_to_num(now.readings[name])[:, None]
+        return x
 
 
-def readings_of(h: Histories, rows: Episodes, at_risk: Bools, name: str) -> Floats:
-    """Missing before a scale starts to run."""
-    return (rows.entered if name == ENTRY_TIME else reading(h, rows, name))[at_risk]
+def readings_of(h: Histories, rows: Episodes, name: str) -> Floats:
+    """At the start of any rows of the histories; missing before a scale starts to run."""
+    whole = h._episodes
+    by_row = np.empty(len(h._covariates))
+    by_row[whole.row] = whole.entered if name == ENTRY_TIME else reading(h, whole, name)
+    return by_row[rows.row]
 
 
-def code_rows(
-    h: Histories, rows: Episodes, at_risk: Bools, formula: str
-) -> tuple[RateDesign, Floats, dict[str, Floats]]:
-    """The design at the start of the rows at risk, and its change per unit of each scale."""
-    own, extra = rows[at_risk], [name for name in variables_of(h, formula) if name in supplied(h)]
-    values = {
-        name: np.nan_to_num(readings_of(h, rows, at_risk, name)) for name in extra if name != STATE
-    }
-    table = (
-        h._covariates[[name for name in variables_of(h, formula) if name not in extra]]
-        .take(own.row)
-        .assign(**values)
+def covariate_table(h: Histories, rows: Episodes, design: RateDesign) -> tuple[pd.DataFrame, Any]:
+    """The rows' covariates and states, as `RateDesign.evaluate` takes them."""
+    covariates = [name for name in design.coding.variables if name not in supplied(h)]
+    states = pd.Categorical.from_codes(rows.origin, h.states) if design.uses_state else None
+    return h._covariates[covariates].take(rows.row), states
+
+
+def require_finite(h: Histories, rows: Episodes, design: RateDesign, x: Floats) -> None:
+    if np.isfinite(x).all():
+        return
+    first = np.argmax(~np.isfinite(x).all(axis=1))
+    raise ValueError(
+        f"The formula {design.coding.formula!r} is not finite for subject "
+        f"{shown(h._ids[rows.subject[first]])} (row {shown(h._covariates.index[rows.row[first]])})."
+        " Correct the value, or change the term. Scales are read at the start of each piece."
     )
-    if STATE in extra:
-        table[STATE] = pd.Categorical.from_codes(own.origin, h.states)
-    view = copy.copy(h)
-    view._covariates, view._episodes = table, own.renumbered()
-    design = build_design(view, formula)
-    if INTERCEPT not in design.coding.names:
-        raise ValueError("A rate model needs its intercept. Keep it in the formula.")
-    typical = {name: float(np.round(np.median(at[:1000]))) for name, at in values.items()}
-    coded = RateDesign(design.coding, list(values), typical, STATE in extra)
-    x = design.of(view._episodes)
-    if not values:
-        return coded, x, {}
-    bent = any(name in design.coding.levels for name in values)
-    if not bent:
-        level, slopes = coded.linear(table, table.get(STATE))
-        bent = not np.allclose(
-            level + sum(slopes[name] * at[:, None] for name, at in values.items()),
-            x,
-            rtol=1e-8,
-            atol=1e-8,
-        )
-    if bent:
-        raise ValueError(
-            f"The formula must be linear in the time scales ({listed(values)}). For other shapes, "
-            "use breaks= or splines=."
-        )
-    return coded, x, slopes
 
 
 def central_values(x: Floats) -> Floats:
     """Indicators stay as they are, so a level without events spoils its own effect alone."""
-    sample = x[:1000]
-    return np.where(np.isin(sample, (0, 1)).all(axis=0), 0.0, sample.mean(axis=0))
+    low = x.min(axis=0)
+    high = x.max(axis=0)
+    centre = np.clip(np.ones(len(x)) @ x / len(x), low, high)  # A constant becomes exactly 0.
+    for k in np.flatnonzero(np.isin(low, (0, 1)) & np.isin(high, (0, 1))):
+        if ((x[:, k] == 0) | (x[:, k] == 1)).all():
+            centre[k] = 0.0
+    return centre
+
+
+def linear_predictor(x: Floats, centre: Floats | float, weights: Floats, rows: Any) -> Floats:
+    """Of some rows of x, which may be far fewer or far more than it has."""
+    if rows.size < len(x):
+        return (x[rows] - centre) @ weights
+    return ((x - centre) @ weights)[rows]
 
 
 class Moment(NamedTuple):
     """Some lives, as a rate sees them now."""
 
     profiles: NewData
-    profile: Any  # of each life
+    profile: Any  # of each life, or an array of one that they share
     state: Hashable
     readings: dict[str, Floats]  # of the scales and clocks; missing where one has not started
 

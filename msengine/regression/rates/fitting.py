@@ -18,11 +18,13 @@ from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.tabulation import Breaks
 from msengine.regression.hazard_design import formulas_of, per_transition, transition_sets
-from msengine.regression.rates.design import supplied, variables_of
+from msengine.regression.rates.design import STATE, variables_of
+from msengine.regression.rates.learning import Learned, covariates_of, learn
 from msengine.regression.rates.likelihood import RateFit
 from msengine.regression.rates.model import RateModel
 from msengine.regression.rates.parametric import FAMILIES, ParametricFit
 from msengine.regression.rates.poisson import PoissonFit
+from msengine_kernels.compiling import Floats
 
 Variance = Literal["auto", "model", "robust"] | None
 Family = Literal["weibull", "gompertz", "gompertz_makeham"]
@@ -47,7 +49,8 @@ def _fit(
     title: str,
     formulas: dict[Pair, str],
     pooled: Any,
-    fit_one: Callable[[Group, list[Pair]], RateFit],
+    split: dict[str, Floats],
+    fit_one: Callable[[Group, list[Pair], Learned], RateFit],
 ) -> RateModel:
     h, pairs = analysis.h, list(formulas)
     sets = transition_sets(h._graph, "pooled", pooled, pairs)
@@ -60,14 +63,33 @@ def _fit(
                 "starting states."
             )
     for (origin, _), formula in formulas.items():
-        columns = [name for name in variables_of(h, formula) if name not in supplied(h)]
-        analysis.require(columns, partial(_in_state, origin))
+        analysis.require(covariates_of(h, formula), partial(_in_state, origin))
     sets += [[pair] for pair in pairs if not any(pair in each for each in sets)]
-    tasks, shared = list(product(analysis.groups, sets)), [analysis.h, *analysis.groups]
+    learned = _learn_each(analysis.h, formulas, sets, split)
     fits = analysis.settings.fitter.spread(
-        lambda task: fit_one(*task), tasks, "Rate models", shared
+        lambda task: fit_one(*task, learned[task[1][0]]),
+        list(product(analysis.groups, sets)),
+        "Rate models",
+        [analysis.h, *analysis.groups],
     )
     return RateModel(analysis, title, pairs, list(fits))
+
+
+def _learn_each(
+    h: Histories, formulas: dict[Pair, str], sets: list[list[Pair]], split: dict[str, Floats]
+) -> dict[Pair, Learned]:
+    """By the first transition of each set. Only the levels of `state` are a set's own."""
+    made: dict[tuple[str, tuple[int, ...]], Learned] = {}
+    learned = {}
+    for pairs in sets:
+        formula = formulas[pairs[0]]
+        states = sorted(origin for origin, _ in pairs)
+        key = (formula, tuple(states) if STATE in variables_of(h, formula) else ())
+        if key not in made:
+            origins = [origin for (origin, _), own in formulas.items() if own == formula]
+            made[key] = learn(h, formula, origins, states, split)
+        learned[pairs[0]] = made[key]
+    return learned
 
 
 def _in_state(state: int, rows: Any) -> Any:
@@ -99,8 +121,8 @@ def poisson(
     Parameters
     ----------
     formula : str or dict
-        The covariates, for all transitions or for each. Time scales and the clocks of `cox` may
-        enter linearly, and `state` is the state that is left.
+        The covariates, for all transitions or for each. Any function of the time scales and of
+        the clocks of `cox` may enter, and `state` is the state that is left.
     breaks : list or dict, optional
         Makes the rate piecewise constant on the histories' own time, or on scales, as in
         {"age": [60, 70]}. It may also be a dict of such values by transition, as may `splines`.
@@ -108,7 +130,7 @@ def poisson(
         Natural cubic splines of scales, each with its knots or their number, as in {"age": 5}.
         A number puts them at quantiles of the events.
     split : list or dict, optional
-        Where follow-up is cut for splines and linear terms, which take their values at the start
+        Where follow-up is cut for splines and the formula's scales, which are read at the start
         of each piece. By default into 100 steps of the histories' own time.
     pooled : list, optional
         Transitions that share one model, or a list of such lists. The first one's `breaks` and
@@ -125,17 +147,15 @@ def poisson(
     if not all(isinstance(own, Mapping | None) for own in smooth.values()):
         raise ValueError("splines= maps scales to knots or their number, as in {'age': 5}.")
 
-    def fit_one(group: Group, pairs: list[Pair]) -> RateFit:
-        shapes = (
-            as_breaks("breaks", bands[pairs[0]]),
-            dict(smooth[pairs[0]] or {}),
-            as_breaks("split", split),
-        )
+    pieces = as_breaks("split", split)
+
+    def fit_one(group: Group, pairs: list[Pair], learned: Learned) -> RateFit:
+        shapes = (as_breaks("breaks", bands[pairs[0]]), dict(smooth[pairs[0]] or {}), pieces)
         if any(ENTRY_TIME in shape for shape in shapes):
             raise ValueError(f"{ENTRY_TIME!r} does not advance. Use it in the formula.")
-        return PoissonFit(analysis.h, group, pairs, formulas[pairs[0]], *shapes)
+        return PoissonFit(analysis.h, group, pairs, learned, *shapes)
 
-    return _fit(analysis, "Poisson rate models", formulas, pooled, fit_one)
+    return _fit(analysis, "Poisson rate models", formulas, pooled, pieces, fit_one)
 
 
 def parametric(
@@ -170,9 +190,8 @@ def parametric(
     for own in families.values():
         check_choice("family", own, FAMILIES)
 
-    def fit_one(group: Group, pairs: list[Pair]) -> RateFit:
-        return ParametricFit(
-            analysis.h, group, pairs, *(each[pairs[0]] for each in (formulas, families, scales))
-        )
+    def fit_one(group: Group, pairs: list[Pair], learned: Learned) -> RateFit:
+        (pair,) = pairs
+        return ParametricFit(analysis.h, group, pairs, learned, families[pair], scales[pair])
 
-    return _fit(analysis, "parametric rate models", formulas, None, fit_one)
+    return _fit(analysis, "parametric rate models", formulas, None, {}, fit_one)

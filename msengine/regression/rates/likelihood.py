@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,8 +15,16 @@ from msengine.data.histories import Histories
 from msengine.data.new_data import NewData
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import Draws
-from msengine.regression.newton import Solution, independent_columns, solve_scaled, square_root
-from msengine.regression.rates.design import Moment, RateDesign, scale_readings
+from msengine.regression.newton import Solution, independent_columns, solve_scaled
+from msengine.regression.rates.design import (
+    Moment,
+    RateDesign,
+    covariate_table,
+    readings_of,
+    require_finite,
+    scale_readings,
+)
+from msengine.regression.rates.learning import Learned
 from msengine.results.storage import unsaved
 from msengine_kernels.compiling import Bools, Floats
 
@@ -30,18 +39,23 @@ class RateFit(ABC):
 
     rows: Episodes = unsaved()
     names: list[str]
-    design: RateDesign
     _centre: Floats  # of the formula's columns
     scales: list[str]  # all that the rate depends on
 
-    def __init__(self, h: Histories, group: Group, pairs: list[Pair]) -> None:
-        self.h, self.group, self.pairs = h, group, pairs
-        self.graph, self.since = h._graph, h._scales
-        rows = group.rows
-        self.at_risk = np.isin(rows.origin, [origin for origin, _ in pairs]) & (
-            rows.stop > rows.start
-        )
-        self.rows = rows[self.at_risk]
+    def __init__(
+        self, h: Histories, group: Group, rows: Episodes, pairs: list[Pair], design: RateDesign
+    ) -> None:
+        self.h = h
+        self.group = group
+        self.pairs = pairs
+        self.design = design
+        self.graph = h._graph
+        self.since = h._scales
+        origins = [origin for origin, _ in pairs]
+        if h._weights is not None and not h._frequencies:
+            # Otherwise the unit of sampling weights would pass for information.
+            rows = replace(rows, weight=rows.weight / rows.weight[rows.first].mean())
+        self.rows = rows[np.isin(rows.origin, origins) & (rows.stop > rows.start)]
         self.name = "+".join(map(h._graph.name, pairs))
         if not len(self.rows):
             raise ValueError(
@@ -55,6 +69,15 @@ class RateFit(ABC):
         self.exposure = float(self.rows.weight @ (self.rows.stop - self.rows.start))
         self.unit = h._units.of_subject[self.rows.subject]
 
+    def _coded(self, learned: Learned) -> Floats:
+        """The formula's columns at the start of the rows."""
+        if learned.coded is not None:
+            return learned.coded.of(self.rows)
+        readings = {name: readings_of(self.h, self.rows, name) for name in self.design.scales}
+        x = self.design.evaluate(*covariate_table(self.h, self.rows, self.design), readings)
+        require_finite(self.h, self.rows, self.design, x)
+        return x
+
     @abstractmethod
     def derivatives(self, theta: Floats, weight: Floats) -> tuple[float, Floats, Floats]:
         """The log likelihood, the score and the information, under a weight for each row."""
@@ -65,14 +88,26 @@ class RateFit(ABC):
 
     @abstractmethod
     def log_rates(self, theta: Floats, now: Moment) -> Floats:
-        """Also for complex theta, which gives its derivatives."""
+        """Missing where the data do not determine the rate."""
 
     @abstractmethod
-    def lattice_factors(self, now: Moment, kinds: dict[str, int], step: float, points: int) -> Any:
-        """A function from theta to the factors (parts, 3, points) of `msengine_kernels.renewal`.
+    def log_rate_slopes(self, theta: Floats, now: Moment) -> Floats:
+        """In the parameters: (lives, parameters), or one row that serves all."""
 
-        `now` is one life at point 0, and `kinds` says which factor each scale belongs to.
-        """
+    def corners(self, scale: str, *, jumps_only: bool = False) -> Floats:
+        """The readings at which the rate is not smooth, as far as they are known."""
+        return np.empty(0)
+
+    def followed_range(self, scale: str) -> Floats | None:
+        """The first and last readings in the data, if the model says nothing outside them."""
+        return None
+
+    def exponent(self, theta: Floats) -> float | None:
+        """The power with which the cumulative hazard leaves a reading of 0, if it is singular."""
+        return None
+
+    def check_readings(self, readings: dict[str, Floats]) -> None:  # noqa: B027
+        """That the rate is defined from these readings on."""
 
     @abstractmethod
     def waits(self, theta: Floats, now: Moment, key: np.uint64, life: Any, limit: Floats) -> Floats:
@@ -93,23 +128,26 @@ class RateFit(ABC):
         ]
 
     def can_predict(self, profiles: NewData, *, clocks: bool = False) -> Bools:
-        """Which rows have their covariates and scales, and need no undetermined coefficient."""
-        solution, frame = self.solution, profiles.frame
-        readings = scale_readings(self.since, frame, self.scales, clocks=clocks)
-        known = np.full(len(frame), solution.converged)
+        """Which rows have their covariates and scales, and need no undetermined coefficient.
+
+        What is undetermined at some readings only is missing in `log_rates`.
+        """
+        solution = self.solution
+        readings = scale_readings(self.since, profiles.frame, self.scales, clocks=clocks)
+        known = np.full(len(profiles.frame), solution.converged)
         for name, values in readings.items():
             known &= np.isfinite(values) | (self.since.get(name) is not None)
+        if self.design.curved:
+            return known
+        fixed = np.flatnonzero(~self.design.moving)
+        free = solution.null[:, ~(np.abs(np.delete(solution.null, fixed, 0)) > 1e-6).any(axis=0)]
+        free = free[fixed] / self.reach[fixed, None]
         for origin, _ in self.pairs:
             level = self.design.at(profiles, self.graph.states[origin]).level
-            free = solution.null[: level.shape[1]] / self.reach[: level.shape[1], None]
-            known &= ~level[:, solution.infinite[: level.shape[1]] != 0].any(axis=1)
-            known &= np.isfinite(level).all(axis=1) & ~(
-                np.abs((level - self._centre) @ free) > 1e-6
-            ).any(axis=1)
+            known &= np.isfinite(level).all(axis=1)
+            known &= ~level[:, fixed[solution.infinite[fixed] != 0]].any(axis=1)
+            known &= ~(np.abs((level - self._centre)[:, fixed] @ free) > 1e-6).any(axis=1)
         return known
-
-    def spread(self, variance: str | None) -> Floats:
-        return square_root(self.covariance(variance))
 
     def refit(self, draws: Draws, lane: int) -> Floats:
         """The parameters of one replicate; missing unless all are as known as before."""
@@ -159,8 +197,8 @@ class RateFit(ABC):
     def _rank_matrix(self, theta: Floats, information: Floats) -> tuple[Floats, Floats]:
         return information, information.diagonal()
 
-    @property
-    def _influence(self) -> Floats:
+    def influence(self) -> Floats:
+        """Of each unit on the parameters, (units, parameters)."""
         scores = self.row_scores(self.solution.beta) * self.rows.weight
         return (
             np.column_stack([np.bincount(self.unit, row, self.h._units.count) for row in scores])
@@ -169,7 +207,7 @@ class RateFit(ABC):
 
     @cached_property
     def _sandwich(self) -> Floats:
-        return self.h._units.covariance(self._influence)
+        return self.h._units.covariance(self.influence())
 
     def covariance(self, variance: str | None) -> Floats:
         return self._sandwich if variance == "robust" else self.solution.covariance

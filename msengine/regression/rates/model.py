@@ -1,6 +1,9 @@
 """A fitted rate model, as users see it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,11 +17,11 @@ from msengine.exceptions import warn
 from msengine.inference.analysis import Analysis
 from msengine.inference.bootstrap import Draws
 from msengine.inference.coefficients import add_errors, coefficient_curves
-from msengine.inference.intervals import chi_square, normal_quantile
-from msengine.inference.resampling import resample
+from msengine.inference.intervals import chi_square
+from msengine.inference.resampling import OWN_DRAWS, resample
 from msengine.regression.hazard_design import require_new_data
 from msengine.regression.hazard_model import PREDICTOR_FIELDS, Predictor
-from msengine.regression.newton import solve_scaled
+from msengine.regression.newton import solve_scaled, square_root
 from msengine.regression.rates.design import Moment, scale_readings
 from msengine.regression.rates.likelihood import RateFit
 from msengine.regression.rates.occupation import RateHazards
@@ -26,8 +29,8 @@ from msengine.regression.rates.poisson import PoissonFit
 from msengine.regression.study import FollowUp
 from msengine.results.curves import Curves
 from msengine.results.model import MODEL_FIELDS, Coefficient, Model
-from msengine.results.result import Tests
-from msengine.results.storage import stored
+from msengine.results.result import Result, Tests
+from msengine.results.storage import require, stored
 from msengine_kernels.compiling import Floats
 
 if TYPE_CHECKING:
@@ -41,7 +44,14 @@ def _slopes(function: Any, theta: Floats) -> Floats:
     )
 
 
-@stored("rate_model", *MODEL_FIELDS, *PREDICTOR_FIELDS, "_fits")
+@stored(
+    "rate_model",
+    *MODEL_FIELDS,
+    *PREDICTOR_FIELDS,
+    "_fits",
+    "_sandwiches",
+    added={"_sandwiches": None},
+)
 class RateModel(Model, Predictor):
     """Rates of the transitions. `ms.poisson` and `ms.parametric` make it; users do not.
 
@@ -59,7 +69,9 @@ class RateModel(Model, Predictor):
             beta = fit.solution.beta
             self._curves[fit] = coefficient_curves(fit.reported(beta), fit.solution.known)
             if settings.analytic:
-                loadings = _slopes(fit.reported, beta) @ fit.spread(settings.variance)
+                loadings = _slopes(fit.reported, beta) @ square_root(
+                    fit.covariance(settings.variance)
+                )
                 add_errors(self._curves[fit], (loadings**2).sum(axis=1), settings)
 
         def replicates(draws: Draws) -> list[Floats]:
@@ -73,6 +85,11 @@ class RateModel(Model, Predictor):
                 blocks, analysis.h._units, settings, replicates, keep=True
             )
         Model.__init__(self, *analysis.describe(title.capitalize()))
+
+    def _check(self) -> None:
+        sizes = [(sum(len(fit.names) for fit in fits),) * 2 for fits in self._fits]
+        kept = vars(self).get("_sandwiches")
+        require(kept is None or [own.shape for own in kept] == sizes, "the fits and their errors")
 
     def _each(
         self, transitions: Transitions = None
@@ -141,6 +158,34 @@ class RateModel(Model, Predictor):
         settings = self._study.settings
         return fit.covariance("robust" if settings.bootstrap else settings.variance)
 
+    @property
+    def _is_robust(self) -> bool:
+        """Whether the parameters' covariance is a sandwich, even if no errors were asked for."""
+        if (variance := self._study.settings.variance) is not None:
+            return variance == "robust"
+        if "_analysis" in vars(self):
+            return not self._analysis.h._units.simple
+        return self._sandwiches is not None
+
+    @cached_property
+    def _sandwiches(self) -> list[Floats] | None:
+        """For each group, the robust covariance of all its parameters, if that is the one to use.
+
+        Weights and clusters correlate the estimates of different transitions.
+        """
+        if not self._is_robust:
+            return None
+        units = self._analysis.h._units
+        return [units.covariance(np.hstack([fit.influence() for fit in own])) for own in self._fits]
+
+    def _joint_covariance(self, group: int) -> Floats:
+        from scipy.linalg import block_diag
+
+        if self._sandwiches is not None:
+            return self._sandwiches[group]
+        variance = self._study.settings.variance
+        return block_diag(*(fit.covariance(variance) for fit in self._fits[group]))
+
     def test(self, terms: str | Sequence[str], *, transitions: Transitions = None) -> Tests:
         """Wald and likelihood-ratio tests of terms. A scale's name covers its curve."""
         rows, named, simple = [], as_list(terms), self._analysis.h._units.simple
@@ -182,31 +227,67 @@ class RateModel(Model, Predictor):
     def rates(self, newdata: pd.DataFrame, *, transitions: Transitions = None) -> pd.DataFrame:
         """The rate of each transition at each row of `newdata`, which gives covariates and scales.
 
-        Columns: `by`, profile, from, to, estimate, se, lower, upper. Limits are on the log scale.
+        Columns: `by`, profile, from, to, estimate, se, lower, upper. Limits are on the log scale,
+        and come from the model's bootstrap if it has one.
         """
-        newdata, settings = as_frame(newdata), self._study.settings
+        newdata = as_frame(newdata)
+        settings = self._study.settings
         profiles = [label["profile"] for label in require_new_data(newdata)]
-        tables, notes, rows = [], [], NewData(newdata)
-        for fit, group, label in self._each(transitions):
+        rows = NewData(newdata)
+        each = self._each(transitions)
+        moments = []
+        blocks = []
+        notes = []
+        for fit, _, label in each:
             readings = scale_readings(fit.since, newdata, fit.scales, clocks=True)
             now = Moment(rows, np.arange(len(newdata)), label["from"], readings)
-            if not (known := fit.can_predict(rows, clocks=True) & fit.has_events).all():
+            log_rates = fit.log_rates(fit.solution.beta, now)
+            known = fit.can_predict(rows, clocks=True) & ~np.isnan(log_rates) & fit.has_events
+            if not known.all():
                 notes.append(
                     f"The rate of {fit.name} is missing in rows {listed(newdata.index[~known])}: a "
                     "covariate, a scale or a coefficient is."
                 )
-            rate = np.where(known, np.exp(fit.log_rates(fit.solution.beta, now)), np.nan)
-            columns = {"estimate": rate}
-            if settings.wanted:
-                slopes = _slopes(
-                    lambda theta, fit=fit, now=now: fit.log_rates(theta, now), fit.solution.beta
-                )
-                se = np.sqrt(np.maximum(((slopes @ self._covariance(fit)) * slopes).sum(axis=1), 0))
-                factor = np.exp(normal_quantile(settings.confidence_level) * se)
-                columns |= {"se": rate * se, "lower": rate / factor, "upper": rate * factor}
-            tables.append(pd.DataFrame(group.labels | {"profile": profiles} | label | columns))
+            moments.append(now)
+            blocks.append(coefficient_curves(log_rates, known))
+            if settings.analytic:
+                slopes = fit.log_rate_slopes(fit.solution.beta, now)
+                with np.errstate(invalid="ignore"):  # A Weibull rate is 0 or infinite at 0.
+                    variances = ((slopes @ self._covariance(fit)) * slopes).sum(axis=1)
+                    add_errors(blocks[-1], variances, settings)
+        rates = [replace(block, estimate=np.exp(block.estimate), columns={}) for block in blocks]
+        if settings.bootstrap:
+            notes += self._resample_rates([fit for fit, *_ in each], moments, blocks + rates)
+        tables = []
+        for (_, group, label), logs, rate in zip(each, blocks, rates, strict=True):
+            columns = {"estimate": rate.estimate}
+            if logs.columns:
+                columns["se"] = rate.columns.get("se", rate.estimate * logs.columns["se"])
+                columns |= {limit: np.exp(logs.columns[limit]) for limit in ("lower", "upper")}
+            values = {name: column[:, 0] for name, column in columns.items()}
+            tables.append(pd.DataFrame(group.labels | {"profile": profiles} | label | values))
         warn(notes)
         return pd.concat(tables, ignore_index=True)
+
+    def _resample_rates(
+        self, fits: list[RateFit], moments: list[Moment], blocks: list[Curves]
+    ) -> list[str]:
+        """The blocks are the log rates of each fit at its moment, and then the rates."""
+        units = self._analysis.h._units if "_analysis" in vars(self) else OWN_DRAWS
+        if units is OWN_DRAWS and self._refitted is None:
+            return ["The saved model has no replicates, so its rates have no limits."]
+
+        def replicates(draws: Draws) -> list[Floats]:
+            logs = np.empty((len(fits), draws.lanes, *blocks[0].estimate.shape))
+            for lane in range(draws.lanes):
+                refitted = chain.from_iterable(self._replicate(draws, lane))
+                thetas = dict(zip(chain.from_iterable(self._fits), refitted, strict=True))
+                for fit, now, out in zip(fits, moments, logs, strict=True):
+                    out[lane, :, 0] = fit.log_rates(thetas[fit], now)
+            return [*logs, *np.exp(logs)]
+
+        with np.errstate(invalid="ignore"):
+            return resample(blocks, units, self._study.settings, replicates)
 
     def plot(self, ax: Any = None) -> "Axes":
         """Draw the rate ratios of the formula's terms, with a panel for each transition."""
@@ -215,10 +296,23 @@ class RateModel(Model, Predictor):
         terms = [name for fit, *_ in self._each() for name in fit.design.coding.names[1:]]
         return forest(self._table[self._table["term"].isin(terms)], ax)
 
+    def _answer(
+        self, quantity: str, newdata: NewData, hazards: list[Any], tasks: list[Any], extend: bool
+    ) -> Result:
+        """Each profile has its own readings of the scales, and so its own end of follow-up."""
+        limited = []
+        for task in tasks:
+            (question,) = task.compute.args
+            ends, notes = hazards[task.group].support(question)
+            limited.append(
+                task._replace(ends=np.minimum(task.ends, ends), gap_notes=task.gap_notes + notes)
+            )
+        return super()._answer(quantity, newdata, hazards, limited, extend)
+
     def _fit_of(self, group: int, draw: tuple[Draws, int] | None) -> list[Floats]:
         return [
             fit.solution.beta if draw is None else fit.refit(*draw) for fit in self._fits[group]
         ]
 
     def _hazards(self, group: int, fit: list[Floats], newdata: NewData) -> RateHazards:
-        return RateHazards(self._fits[group], fit, newdata, self._study.settings.variance)
+        return RateHazards(self._fits[group], fit, newdata, partial(self._joint_covariance, group))

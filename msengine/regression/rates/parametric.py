@@ -1,6 +1,5 @@
 """Weibull and Gompertz-Makeham intensities, by their exact likelihood."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,11 @@ from msengine.data.groups import Group
 from msengine.data.histories import Histories
 from msengine.data.wording import listed
 from msengine.inference.bootstrap import exponential_draws
-from msengine.regression.rates.design import Moment, central_values, code_rows, readings_of
+from msengine.regression.rates.design import Moment, central_values, linear_predictor, readings_of
+from msengine.regression.rates.learning import Learned
 from msengine.regression.rates.likelihood import RATE_FIELDS, RateFit
 from msengine.results.storage import stored
 from msengine_kernels.compiling import Floats
-from msengine_kernels.renewal import TIME
 
 FAMILIES = {
     "weibull": ["log_shape"],
@@ -49,18 +48,24 @@ class ParametricFit(RateFit):
     """
 
     def __init__(
-        self, h: Histories, group: Group, pairs: list[Pair], formula: str, family: str, scale: str
+        self,
+        h: Histories,
+        group: Group,
+        pairs: list[Pair],
+        learned: Learned,
+        family: str,
+        scale: str,
     ) -> None:
-        super().__init__(h, group, pairs)
-        self.design, x, _ = code_rows(h, group.rows, self.at_risk, formula)
+        super().__init__(h, group, group.rows, pairs, learned.design)
         if self.design.scales:
             raise ValueError(
                 "A parametric rate runs on one scale, given as scale=. Take "
                 f"{listed(self.design.scales)} out of the formula, or use ms.poisson."
             )
+        x = self._coded(learned)
         self.scale, self.scales, self._weibull = scale, [scale], family == "weibull"
         self.names, self._p = self.design.coding.names + FAMILIES[family], x.shape[1]
-        self._begin = readings_of(h, group.rows, self.at_risk, scale)
+        self._begin = readings_of(h, self.rows, scale)
         self._end = self._begin + (self.rows.stop - self.rows.start)
         if not (self._begin >= (0 if self._weibull else -np.inf)).all():
             raise ValueError(
@@ -89,8 +94,9 @@ class ParametricFit(RateFit):
         """log g, and its first two derivatives in the shape."""
         if not self._weibull:
             return shape * (t - self._unit), t - self._unit, 0.0
-        power = np.exp(shape) * np.log(t / self._unit)
-        return shape + power - np.log(t / self._unit), 1 + power, power
+        logarithm = np.log(t / self._unit)
+        power = np.exp(shape) * logarithm
+        return shape + np.expm1(shape) * logarithm, 1 + power, power
 
     def _area(self, shape: Any, begin: Floats, end: Floats) -> tuple[Any, Any, Any]:
         """The integral of g, and its first two derivatives in the shape."""
@@ -165,42 +171,51 @@ class ParametricFit(RateFit):
         )
         return out
 
-    def _ratio(self, theta: Any, now: Moment) -> Any:
-        return np.exp((now.coded(self.design).level - self._centre) @ theta[: self._p])[now.profile]
+    def _ratio(self, theta: Floats, now: Moment) -> Floats:
+        return np.exp(
+            linear_predictor(
+                now.coded(self.design).level, self._centre, theta[: self._p], now.profile
+            )
+        )
+
+    def _log_shaped(self, theta: Floats, now: Moment) -> tuple[Floats, Floats]:
+        """The logarithm of exp(x'b) g(t), and its slope in the shape."""
+        level = now.coded(self.design).level
+        with np.errstate(divide="ignore", invalid="ignore"):
+            log_g, slope, _ = self._shape(theta[self._p], now.readings[self.scale])
+        return linear_predictor(level, self._centre, theta[: self._p], now.profile) + log_g, slope
 
     def log_rates(self, theta: Floats, now: Moment) -> Floats:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            own = self._ratio(theta, now) * np.exp(
-                self._shape(theta[self._p], now.readings[self.scale])[0]
-            )
-            return np.log(own + self._constant(theta))
+        shaped = self._log_shaped(theta, now)[0]
+        if theta.size == self._p + 1:
+            return shaped
+        with np.errstate(invalid="ignore"):
+            return np.logaddexp(shaped, theta[-1])
 
-    def _reading(self, now: Moment) -> Floats:
-        if not (now.readings[self.scale] >= (0 if self._weibull else -np.inf)).all():
+    def log_rate_slopes(self, theta: Floats, now: Moment) -> Floats:
+        shaped, slope = self._log_shaped(theta, now)
+        slopes = np.empty((slope.size, theta.size))
+        slopes[:, : self._p] = self.design.columns(now) - self._centre
+        slopes[:, self._p] = slope
+        if theta.size > self._p + 1:
+            share = np.exp(shaped - self.log_rates(theta, now))
+            slopes[:, :-1] *= share[:, None]
+            slopes[:, -1] = 1 - share
+        return slopes
+
+    def exponent(self, theta: Floats) -> float | None:
+        return float(np.exp(theta[self._p])) if self._weibull else None
+
+    def check_readings(self, readings: dict[str, Floats]) -> None:
+        if not (readings[self.scale] >= (0 if self._weibull else -np.inf)).all():
             raise ValueError(
                 f"{self.scale!r} must be running, and for Weibull not negative, in {self.name}."
             )
-        return now.readings[self.scale]
-
-    def lattice_factors(
-        self, now: Moment, kinds: dict[str, int], step: float, points: int
-    ) -> Callable[[Floats], Floats]:
-        ends = self._reading(now) + step * np.arange(points)
-
-        def factors(theta: Floats) -> Floats:
-            out = np.ones((2, 3, points))
-            out[0, kinds[self.scale]] = (
-                self._ratio(theta, now)
-                * self._area(theta[self._p], np.append(ends[0], ends[:-1]), ends)[0]
-            )
-            out[1, TIME] = self._constant(theta) * step
-            return out[: theta.size - self._p]
-
-        return factors
 
     def waits(self, theta: Floats, now: Moment, key: np.uint64, life: Any, limit: Floats) -> Floats:
         needed = exponential_draws(key, life) / self._ratio(theta, now)
-        t = self._reading(now)
+        self.check_readings(now.readings)
+        t = now.readings[self.scale]
         shape = theta[self._p]
         with np.errstate(divide="ignore", invalid="ignore"):
             if self._weibull:
