@@ -44,6 +44,17 @@ def test_initial_may_name_a_column_of_states():
     assert stays(ms.Histories.from_events(rows, initial="first")) == wanted
 
 
+def test_parts_on_disk_agree_on_what_initial_names(tmp_path):
+    wide = pd.DataFrame({"id": [1, 2, 3], "first": ["well", "well", "ill"], "t": 5})
+    wide["t_ill"] = [2, 2, None]
+    wide.to_parquet(path := tmp_path / "wide.parquet")
+    options = {"layout": "wide", "initial": "first", "events": {"ill": "t_ill", "dead": "t"}}
+    with pytest.raises(ValueError, match="states="):
+        ms.scan(path, part_rows=1, **options)
+    states = ("well", "ill", "dead")
+    assert ms.scan(path, part_rows=1, states=states, **options).states == states
+
+
 def test_a_state_may_share_its_name_with_a_covariate():
     wide = pd.DataFrame({"id": [1, 2], "diagnosis": ["AML", "ALL"], "t": [5, 3]})
     h = ms.Histories.from_wide(wide, initial="diagnosis", events={"dead": "t"})

@@ -170,6 +170,11 @@ class _Reader:
         try:
             if "scratch" in plan.reading and not faults:
                 plan.reading["scratch"] = path_from(folder, "scratch", plan.reading["scratch"])
+            if "catalogue" in plan.reading and not faults:
+                labels = path_from(folder, "catalogue", plan.reading["catalogue"])
+                plan.reading["catalogue"] = labels
+                if not labels.is_file():
+                    faults.append(f"There is no catalogue {labels}.")
             plan.input = path_from(folder, "path", path)
             if not plan.input.exists():
                 faults.append(f"There is no file {plan.input}. Paths count from the plan's folder.")
@@ -245,9 +250,10 @@ class _Reader:
             if step := self._step(label, own, functions, converter):
                 steps[label] = replace(step, source=source)
         apart = self._apart(list(steps.values()), as_list(groups))
-        self._plan.analyses.append(
-            Analysis(list(steps.values()), apart, save, written, converter.files)
-        )
+        files = list(converter.files)
+        if "catalogue" in self._plan.reading:  # Saved work is void once its labels change.
+            files.append(self._plan.reading["catalogue"])
+        self._plan.analyses.append(Analysis(list(steps.values()), apart, save, written, files))
 
     def _apart(self, steps: list[Step], groups: list[str]) -> list[str]:
         """The columns of `by` too, unless their groups are compared or are read in one pass."""

@@ -52,7 +52,8 @@ def scan(
     **options
         As for `read`, without clusters or frequency weights.
     """
-    check_choice("layout", options.get("layout", "episodes"), ("episodes", "wide", "events"))
+    layouts = ("episodes", "wide", "events", "msdata")
+    check_choice("layout", options.get("layout", "episodes"), layouts)
     weighted = options.get("weights") is not None
     if options.get("cluster") is not None or (
         weighted and options.get("weight_kind") == "frequency"
@@ -81,6 +82,12 @@ def scan(
         file.unlink()
     whole, merged = merge_times(np.full(times.size, times[0]), times, clock.tolerance)
     warn([*notes, *merged], DataWarning)
+    initial = options.get("initial")
+    if len({initial in part.graph.states for part in parts}) > 1 and initial in covariates:
+        raise ValueError(
+            f"initial={initial!r} is taken for a column in some parts and for a state in others. "
+            "List all states in states=."
+        )
     graph = _joined([part.graph for part in parts])
     return PartitionedHistories(folder, parts, graph, whole, covariates, weighted, notes + merged)
 

@@ -8,6 +8,7 @@ import click
 
 import msengine as ms
 from msengine.cli.options import Command, Listing, choice, with_options
+from msengine.data.early_censoring import CHOICES as EARLY_CENSORING
 from msengine.io.dates import UNITS
 
 
@@ -22,7 +23,7 @@ _COLUMN = {"metavar": "COLUMN"}
 _READING: dict[str, tuple[str, dict[str, Any]]] = {
     "layout": (
         "How rows are laid out; episodes by default.",
-        {"type": choice("episodes", "wide", "events")},
+        {"type": choice("episodes", "wide", "events", "msdata", "lexis")},
     ),
     "id": ("The id column.", _COLUMN),
     "from_column": ("Episodes: the state column.", _COLUMN),
@@ -33,10 +34,17 @@ _READING: dict[str, tuple[str, dict[str, Any]]] = {
         "Wide: a state and its columns; repeat it.",
         {"metavar": "STATE=TIME[,STATUS]", "multiple": True},
     ),
-    "time_column": ("Events: the time column.", _COLUMN),
+    "early_censoring": (
+        "Wide: an event that is censored before follow-up ends.",
+        {"type": choice(*EARLY_CENSORING)},
+    ),
+    "status": ("msdata: the status column.", _COLUMN),
+    "duration": ("Lexis: the duration column.", _COLUMN),
+    "scales": ("Lexis: the columns of the time scales.", {"type": Listing()}),
+    "time_column": ("Events: the time column. Lexis: the scale to run on.", _COLUMN),
     "state_column": ("Events: the state column.", _COLUMN),
     "repeated_state": ("Events: what a repeated state means.", {"type": choice("event", "stay")}),
-    "initial": ("Wide and events: the starting state.", {"metavar": "STATE"}),
+    "initial": ("Wide and events: the starting state, or its column.", {"metavar": "STATE"}),
     "entry": ("Wide and events: when follow-up starts.", {"type": _number_or_column, **_COLUMN}),
     "exit": ("Wide and events: when it ends.", {"type": _number_or_column, **_COLUMN}),
     "transitions": ("Declare the graph, as in 'a->b,b->c'.", {"type": Listing()}),
@@ -58,14 +66,20 @@ _READING: dict[str, tuple[str, dict[str, Any]]] = {
     "separator": ("The character between fields.", {}),
     "decimal": ("The decimal mark.", {"type": choice(".", ",")}),
     "missing_values": ("Further spellings of a gap.", {"type": Listing()}),
+    "text_columns": ("Columns to keep as text.", {"type": Listing()}),
     "relabel": ("Replace a label; may be repeated.", {"metavar": "OLD=NEW", "multiple": True}),
     "footer": ("Leave out so many last lines.", {"type": int}),
-    "sheet": ("A workbook's sheet, by name or number.", {}),
-    "value_labels": ("Stata and SPSS: labels in place of codes.", {"type": bool}),
+    "sheet": ("A sheet or a data frame of R, by name or number.", {}),
+    "value_labels": ("Value labels in place of codes.", {"type": bool}),
+    "catalogue": (
+        "SAS: the .sas7bcat file with the value labels.",
+        {"type": click.Path(exists=True, dir_okay=False, path_type=Path)},
+    ),
     "origin": ("Dates: time 0, as a date, a column or 'entry'.", {}),
-    "unit": ("Dates: the unit of time.", {"type": choice(*UNITS)}),
+    "unit": ("Dates and durations: the unit of time.", {"type": choice(*UNITS)}),
     "dayfirst": ("Dates: whether 01/02/2020 is in February.", {"type": bool}),
     "date_format": ("Dates: as in '%Y%m%d', or excel, sas or stata.", {}),
+    "first_year": ("Dates: the first year that two digits can mean.", {"type": int}),
 }
 _RENAMED = {
     "from_column": "from_state",
@@ -75,7 +89,9 @@ _RENAMED = {
 }
 _LAYOUTS = {
     "episodes": {"from_column", "to_column", "start", "stop"},
-    "wide": {"event", "initial", "entry", "exit"},
+    "wide": {"event", "initial", "entry", "exit", "early_censoring"},
+    "msdata": {"from_column", "to_column", "start", "stop", "status"},
+    "lexis": {"from_column", "to_column", "duration", "scales", "time_column"},
     "events": {"time_column", "state_column", "repeated_state", "initial", "entry", "exit"},
 }
 

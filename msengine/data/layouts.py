@@ -68,7 +68,8 @@ def _starting_states(
     return np.zeros(len(frame), dtype=np.int64), [plain_label(initial)]
 
 
-def _happened(frame: pd.DataFrame, columns: list[str], faults: Faults) -> Bools:
+def event_rows(frame: pd.DataFrame, columns: list[str], faults: Faults) -> Bools:
+    """Where the event happened, by its time column alone, or by the status column after it."""
     if len(columns) == 1:
         return frame[columns[0]].notna().to_numpy()
     status = columns[1]
@@ -115,7 +116,7 @@ def episodes_from_wide(
     subject = pd.Series(factorized(ids)[0])
     again = subject.duplicated() & (subject >= 0)
     faults.add("repeated id", again, lambda _: "is listed again", advice)
-    happened = np.column_stack([_happened(frame, named, faults) for named in columns])
+    happened = np.column_stack([event_rows(frame, named, faults) for named in columns])
     times = np.column_stack(
         [faults.numbers(frame[c[0]], required=happened[:, k]) for k, c in enumerate(columns)]
     )

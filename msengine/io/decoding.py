@@ -1,18 +1,10 @@
-"""From the bytes of a text file, packed or not and in any encoding, to UTF-8."""
+"""From the bytes of a text file, in any encoding, to UTF-8."""
 
-import bz2
 import codecs
-import gzip
-import io
-import lzma
 import re
-import zipfile
-import zlib
 from pathlib import Path
 
-from msengine.data.wording import listed
-
-HEAD = 1 << 16
+_HEAD = 1 << 16
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -20,34 +12,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = ("cp1252", "cp1250", "cp850", "mac_roman", "cp1251", "cp932")
-_PACKED = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
-
-
-def unpacked(path: Path) -> bytes:
-    raw = path.read_bytes()
-    try:
-        for mark, module in _PACKED.items():
-            if re.match(mark, raw):
-                return module.decompress(raw)
-        if not raw.startswith(b"PK\x03\x04"):
-            return raw
-        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-            names = [name for name in archive.namelist() if not re.search(r"^__MACOSX|/$", name)]
-            if len(names) == 1:
-                return archive.read(names[0])
-    except (
-        OSError,
-        EOFError,
-        RuntimeError,
-        ValueError,
-        zlib.error,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-    ) as error:
-        raise ValueError(
-            f"{path} is a damaged or locked workbook or archive ({error}). Copy it again."
-        ) from None
-    raise ValueError(f"{path} holds {listed(names)}. Unpack it, and name one table.")
 
 
 def _marked_encoding(raw: bytes) -> str | None:
@@ -74,6 +38,8 @@ def _readings(raw: bytes, at: int) -> str:
 
 def as_utf8(raw: bytes, encoding: str | None, path: Path) -> bytes:
     encoding = encoding or _marked_encoding(raw)
+    if encoding is None:
+        _refuse_binary(raw, path)
     advice = "Name its encoding with encoding=, or save it as UTF-8."
     try:
         if encoding is not None:
@@ -88,9 +54,13 @@ def as_utf8(raw: bytes, encoding: str | None, path: Path) -> bytes:
         ) from None
     except (LookupError, ValueError):
         raise ValueError(f"There is no encoding {encoding!r}. {advice}") from None
-    if b"\0" in raw[:HEAD]:
-        raise ValueError(f"{path} is not text, nor any other kind of table that can be read.")
+    _refuse_binary(raw, path)
     return raw.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
+
+
+def _refuse_binary(raw: bytes, path: Path) -> None:
+    if b"\0" in raw[:_HEAD]:
+        raise ValueError(f"{path} is not text, nor any other kind of table that can be read.")
 
 
 def _is_utf8(raw: bytes) -> bool:

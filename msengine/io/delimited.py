@@ -1,90 +1,95 @@
 """Delimited text, as spreadsheets and database exports write it."""
 
-import csv
-import re
-from collections import Counter
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from msengine.data.frames import from_arrow
-from msengine.data.wording import listed
-from msengine.io import cells
-from msengine.io.decoding import HEAD
+from msengine.exceptions import DataWarning, warn
+from msengine.io import cells, codes, quoting
 from msengine.io.dialect import Dialect
+from msengine.io.header import column_names, find_header, first_lines, row_name_notes
 
-_SEPARATORS = ",;\t|"
-_LINES = 200  # in which the header is looked for
+_SAMPLE = 1 << 18  # bytes, whose text shows which columns could be codes
+_BLOCK = 1 << 20
+_LARGEST_BLOCK = 2**31 - 1
 
 
-class _Header(NamedTuple):
-    evidence: tuple[int, int]
-    separator: str
-    line: int
+@dataclass(frozen=True)
+class _Rows:
+    """The text below the header."""
+
+    body: Any
     names: list[str]
+    separator: str
+    has_quotes: bool
+    dialect: Dialect
+    path: Path
 
+    def parsed(self, as_text: list[str], only: list[str] | None = None) -> Any:
+        faulty = []
 
-def _header_under(separator: str, lines: list[str], dialect: Dialect) -> _Header:
-    """The line that names the most of the needed columns; or else, titles have fewer fields."""
-    rows = [
-        next(csv.reader([line], delimiter=separator, skipinitialspace=True), []) for line in lines
-    ]
-    filled = [sum(bool(field.strip()) for field in row) for row in rows]
-    widths = Counter(len(row) for row, count in zip(rows, filled, strict=True) if count > 1)
-    width, agreeing = max(widths.items(), key=lambda entry: entry[::-1], default=(0, 0))
-    named = [dialect.names_needed(row) for row in rows]
-    if max(named) > 1:
-        line = named.index(max(named))
-    else:
-        line = next(i for i, n in enumerate(filled) if 2 * n > max(filled) or n == max(filled))
-    names = rows[line]
-    if len(names) == width - 1 and widths[len(names)] == 1 and agreeing > 1:
-        if all(row[-1].strip() == "" for row in rows[line + 1 : -1] if len(row) == width):
-            names = [*names, ""]
-        elif _has_row_names(rows[line + 1 :], lines[line + 1]):
-            names = ["", *names]
-    return _Header((named[line], agreeing * min(width, len(names))), separator, line, names)
+        def skip_blank(row: Any) -> str:
+            if not row.text.strip(f'{self.separator} \t"'):
+                return "skip"
+            faulty.append(row)
+            return "error"
 
+        try:
+            return self._table(self.body, as_text, only, skip_blank)
+        except pa.ArrowInvalid as error:
+            reason = str(error)
+        if faulty:
+            row = faulty[0]
+            reason = f"{row.text[:100]!r} has {row.actual_columns} fields, and the header "
+            reason += str(len(self.names))
+        raise ValueError(
+            f"{self.path} cannot be read with the separator {self.separator!r}: {reason}. Give "
+            "every row one field for each column. footer=1 leaves out a last line of totals or "
+            "notes."
+        )
 
-def _has_row_names(rows: list[list[str]], first: str) -> bool:
-    """As R's write.table gives them: distinct, and in quotes or counting the rows."""
-    names = [row[0] for row in rows if row]
-    counted = names == [str(number + 1) for number in range(len(names))]
-    return counted or (first.startswith('"') and len(set(names)) == len(names))
+    def sample(self, names: list[str]) -> Any:
+        """The first rows of these columns, as text."""
+        head = self.body.slice(0, min(_SAMPLE, self.body.size)).to_pybytes()
+        if len(head) < self.body.size:
+            head = head[: max(head.rfind(b"\n"), head.rfind(b"\r"), 0)] + b"\n"
+        return self._table(pa.py_buffer(head), names, names, lambda _: "skip")
 
-
-def _find_header(lines: list[str], dialect: Dialect) -> _Header:
-    hint = re.fullmatch(r'"?sep=(.)"?\s*', lines[0])
-    shown = [
-        ""
-        if line.startswith("#") and not dialect.names_needed(re.split(r"[,;\t|]", line)[1:])
-        else line
-        for line in lines
-    ]
-    shown[0] = "" if hint else shown[0]
-    given = dialect.separator or (hint[1] if hint else None)
-    found = [_header_under(separator, shown, dialect) for separator in given or _SEPARATORS]
-    best = max(found, key=lambda header: header.evidence)
-    if given is None and len(best.names) < 2 and dialect.needed:
-        return _header_under(" ", shown, dialect)
-    return best
-
-
-def _column_names(header: _Header, path: Path) -> list[str]:
-    names = [name.strip() or f"unnamed_{place}" for place, name in enumerate(header.names)]
-    names[0] = names[0].removeprefix("#").strip() or names[0]
-    if twice := [name for name, count in Counter(names).items() if count > 1]:
-        raise ValueError(f"More than one column of {path} is called {listed(twice)}. Rename one.")
-    return names
+    def _table(
+        self, body: Any, as_text: list[str], only: list[str] | None, on_fault: Any, block: int = 0
+    ) -> Any:
+        try:
+            return arrow_csv.read_csv(
+                pa.BufferReader(body),
+                arrow_csv.ReadOptions(column_names=self.names, block_size=block or _BLOCK),
+                arrow_csv.ParseOptions(
+                    delimiter=self.separator,
+                    newlines_in_values=self.has_quotes,
+                    invalid_row_handler=on_fault,
+                ),
+                arrow_csv.ConvertOptions(
+                    column_types=dict.fromkeys(as_text, pa.string()),
+                    include_columns=only,
+                    null_values=list(self.dialect.missing_values),
+                    strings_can_be_null=True,
+                ),
+            )
+        except pa.ArrowInvalid as error:
+            if block or "straddl" not in str(error):  # A row must fit in a block.
+                raise
+        return self._table(body, as_text, only, on_fault, min(body.size + 1, _LARGEST_BLOCK))
 
 
 def _end_of_rows(raw: bytes, footer: int) -> int:
     end = len(raw)
     while footer and end > 0:
-        begin = max(raw.rfind(mark, max(end - HEAD, 0), end - 1) for mark in (b"\n", b"\r")) + 1
+        begin = raw.rfind(b"\n", 0, end - 1) + 1
+        begin = raw.rfind(b"\r", begin, end - 1) + 1 or begin
         footer -= bool(raw[begin:end].strip(b' \t\r\n,;|"'))
         end = begin
     return end
@@ -92,103 +97,94 @@ def _end_of_rows(raw: bytes, footer: int) -> int:
 
 def read_delimited(raw: bytes, dialect: Dialect, path: Path) -> pd.DataFrame:
     """From UTF-8 text. The rows are numbered from 1, after the header."""
-    head = raw[: max(HEAD, 2 * raw.find(b"\n", HEAD, 100 * HEAD))]
-    lines = [line.decode(errors="ignore") for line in head.splitlines(keepends=True)[:_LINES]]
-    header = _find_header(lines or [""], dialect)
-    if len(header.names) < min(2, 1 + len(dialect.needed)):
-        raise ValueError(
-            f"{path} has no header with several columns. If it is a table, give separator=."
-        )
-    names = _column_names(header, path)
+    lines = first_lines(raw)
+    header = find_header(lines, dialect)
+    names = column_names(header.names, dialect, path)
     begin = len("".join(lines[: header.line + 1]).encode())
     body = pa.py_buffer(raw).slice(begin, max(_end_of_rows(raw, dialect.footer) - begin, 0))
-    if header.separator == " " and b'"' not in raw:  # Columns that are lined up with spaces.
-        body = pa.py_buffer(re.sub(rb"(?m)^ +| +(?=\r?$)|(?<= ) +", b"", body.to_pybytes()))
+    has_quotes = raw.find(b'"', begin) >= 0
+    if header.separator == " " and not has_quotes:  # Columns may be lined up with spaces.
+        body = pa.py_buffer(quoting.without_padding(body.to_pybytes(), " "))
     if not body.size:
         raise ValueError(f"{path} has a header and no rows.")
-
-    def parse(as_text: list[str], only: list[str] | None = None) -> Any:
-        return _parse(body, names, header.separator, b'"' in raw, as_text, only, dialect, path)
-
-    table = parse([name for name in names if dialect.is_id(name)])
-    columns = _typed(table, parse, header.separator, dialect)
-    unnamed = [name for name in names if re.fullmatch(r"unnamed_\d+", name)]
-    columns = {n: c for n, c in columns.items() if n not in unnamed or c.null_count < len(c)}
-    frame = from_arrow(pa.table(columns))
-    frame.index = pd.RangeIndex(1, len(frame) + 1)
-    if all(column.null_count for column in columns.values()):
-        return _without_empty_rows(frame, columns)
+    notes = row_name_notes(header)
+    rows = _Rows(body, names, header.separator, has_quotes, dialect, path)
+    rows, table = _with_sound_quotes(rows, notes)
+    quoted = set[str]()
+    if rows.has_quotes:
+        quoted = codes.quoted_columns(lines[header.line + 1 :], header.separator, names)
+    frame = cells.as_numbered_frame(_typed(table, rows, quoted, notes))
+    warn(notes, DataWarning)
     return frame
 
 
-def _without_empty_rows(frame: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
-    frame = frame.dropna(how="all")
-    for name, column in columns.items():
-        if column.type in (pa.int64(), pa.bool_()) and len(column.drop_null()) == len(frame):
-            frame[name] = column.drop_null().to_numpy()
-    return frame
-
-
-def _parse(
-    body: Any,
-    names: list[str],
-    separator: str,
-    quoted: bool,
-    as_text: list[str],
-    only: list[str] | None,
-    dialect: Dialect,
-    path: Path,
-) -> Any:
-    faulty = []
-
-    def skip_blank(row: Any) -> str:
-        if not row.text.strip(f'{separator} \t"'):
-            return "skip"
-        faulty.append(row)
-        return "error"
-
+def _with_sound_quotes(rows: _Rows, notes: list[str]) -> tuple[_Rows, Any]:
+    """The rows, mended only if they need it, and their table."""
+    as_text = [name for name in rows.names if rows.dialect.stays_text(name)]
     try:
-        return arrow_csv.read_csv(
-            pa.BufferReader(body),
-            arrow_csv.ReadOptions(column_names=names),
-            arrow_csv.ParseOptions(
-                delimiter=separator, newlines_in_values=quoted, invalid_row_handler=skip_blank
-            ),
-            arrow_csv.ConvertOptions(
-                column_types=dict.fromkeys(as_text, pa.string()),
-                include_columns=only,
-                null_values=list(dialect.missing_values),
-                strings_can_be_null=True,
-            ),
-        )
-    except pa.ArrowInvalid as error:
-        reason = str(error)
-        if faulty:
-            row = faulty[0]
-            reason = (
-                f"{row.text[:100]!r} has {row.actual_columns} fields, and the header {len(names)}"
-            )
-        raise ValueError(
-            f"{path} cannot be read with the separator {separator!r}: {reason}. Give every row one "
-            "field for each column. footer=1 leaves out a last line of totals or notes."
-        ) from None
+        table = rows.parsed(as_text)
+        if not rows.has_quotes or not quoting.is_misread(table, rows.separator):
+            return rows, table
+    except ValueError:
+        if not rows.has_quotes:
+            raise
+    body = quoting.without_padding(rows.body.to_pybytes(), rows.separator)
+    body = quoting.with_stray_quotes_as_text(body, rows.separator, len(rows.names), notes)
+    rows = replace(rows, body=pa.py_buffer(body))
+    return rows, rows.parsed(as_text)
 
 
-def _typed(table: Any, parse: Any, separator: str, dialect: Dialect) -> dict[str, Any]:
+def _typed(table: Any, rows: _Rows, quoted: set[str], notes: list[str]) -> dict[str, Any]:
+    dialect = rows.dialect
     columns = dict(zip(table.column_names, table.columns, strict=True))
     for name, column in columns.items():
         if pa.types.is_null(column.type):
             columns[name] = column.cast(pa.float64())
         elif pa.types.is_string(column.type):
-            column = cells.trimmed(column, dialect)
-            columns[name] = cells.as_ids(column, name) if dialect.is_id(name) else column
-    text = {n: c for n, c in columns.items() if pa.types.is_string(c.type) and not dialect.is_id(n)}
+            columns[name] = cells.cleaned(column, name, dialect, notes)
+    text = {
+        name: column
+        for name, column in columns.items()
+        if pa.types.is_string(column.type) and not dialect.stays_text(name)
+    }
+    numerals = cells.Numerals(text, dialect.decimal, points_are_usual=rows.separator != ";")
     floats = [name for name in columns if pa.types.is_floating(table[name].type)]
-    # Where commas may be the decimal mark, 1.250 may be a whole number.
-    continental = dialect.decimal == "," or (dialect.decimal is None and separator == ";")
-    if floats and continental:
-        again = parse(floats, floats)
-        doubtful = {name: cells.trimmed(again[name], dialect) for name in floats}
-        text |= {n: c for n, c in doubtful.items() if dialect.decimal or cells.in_thousands(c, ".")}
-    seen = {"."} if set(floats) - set(text) else set()
-    return columns | cells.as_numbers(text, dialect.decimal, seen)
+    if floats and numerals.commas_are_likely():  # Then 1.250 may be a whole number.
+        again = rows.parsed(floats, floats)
+        for name in floats:
+            numerals.add_floats(name, cells.cleaned(again[name], name, dialect, notes))
+    elif floats:
+        numerals.note_decimal_points()
+    columns |= numerals.as_numbers()
+    return columns | _codes_among(columns, rows, quoted, notes)
+
+
+def _codes_among(
+    columns: dict[str, Any], rows: _Rows, quoted: set[str], notes: list[str]
+) -> dict[str, Any]:
+    dialect = rows.dialect
+    numeric = [name for name, own in columns.items() if own.type in (pa.int64(), pa.float64())]
+    among_bare = any(columns[name].null_count < len(columns[name]) for name in {*numeric} - quoted)
+    free = [name for name in numeric if not (dialect.is_id(name) or dialect.is_numeric(name))]
+    if not free:
+        return {}
+    sample = rows.sample(free)
+    doubtful = [
+        name
+        for name in free
+        if codes.may_be_codes(pc.utf8_trim_whitespace(sample[name]), quoted=name in quoted)
+    ]
+    if not doubtful:
+        return {}
+    text = rows.parsed(doubtful, doubtful)
+    return {
+        name: codes.settled(
+            name,
+            cells.cleaned(text[name], name, dialect, notes),
+            columns[name],
+            notes,
+            quoted=name in quoted,
+            among_bare=among_bare,
+        )
+        for name in doubtful
+    }

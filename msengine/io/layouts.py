@@ -8,6 +8,7 @@ from typing import Any
 from msengine.data.graph import as_list
 from msengine.data.histories import Histories
 from msengine.data.visits import PrevalentCohort, Survey, Visits
+from msengine.io.r_layouts import from_lexis, from_msdata
 
 
 @dataclass(frozen=True)
@@ -15,6 +16,7 @@ class Layout:
     build: Callable[..., Histories | Visits]
     times: tuple[str, ...]
     states: tuple[str, ...] = ()
+    gap_is_censoring: bool = False  # in the last of the columns of states
 
     @property
     def parameters(self) -> dict[str, inspect.Parameter]:
@@ -47,7 +49,8 @@ class Layout:
             if isinstance(events, Mapping)
             else []
         )
-        others = [name for name in self.named(options, "weights", "birth") if isinstance(name, str)]
+        named = self.named(options, "weights", "birth", "status", "duration")
+        others = [name for name in named if isinstance(name, str)]
         return [*self.time_columns(options), *statuses, *others]
 
     def id_columns(self, options: Mapping[str, Any]) -> list[str]:
@@ -58,12 +61,17 @@ class Layout:
         return [*self.id_columns(options), *states, *self.numeric_columns(options)]
 
 
+_FROM_AND_TO = ("from_state", "to_state")
 VISIT_LAYOUTS = ("visits", "survey", "cohort")
 LAYOUTS = {
-    "episodes": Layout(Histories, ("start", "stop"), ("from_state", "to_state")),
+    "episodes": Layout(Histories, ("start", "stop"), _FROM_AND_TO, gap_is_censoring=True),
     "wide": Layout(Histories.from_wide, ("entry", "events", "exit")),
-    "events": Layout(Histories.from_events, ("entry", "time", "exit"), ("state",)),
+    "events": Layout(
+        Histories.from_events, ("entry", "time", "exit"), ("state",), gap_is_censoring=True
+    ),
     "dates": Layout(Histories.from_dates, ("entry", "events", "exit", "scales")),
+    "msdata": Layout(from_msdata, ("start", "stop"), _FROM_AND_TO),
+    "lexis": Layout(from_lexis, (), _FROM_AND_TO),
     "visits": Layout(Visits, ("time",), ("state",)),
     "survey": Layout(Survey, ("time",), ("state",)),
     "cohort": Layout(PrevalentCohort, ("time", "onsets"), ("state",)),

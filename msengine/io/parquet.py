@@ -1,5 +1,7 @@
 """Parquet files, and folders of them."""
 
+import math
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from msengine.data.frames import from_arrow
-from msengine.data.wording import listed
+from msengine.data.wording import gigabytes, listed
 from msengine.exceptions import DataWarning, warn
 
 
@@ -31,13 +33,13 @@ def files_under(path: Path) -> list[Path]:
 
 
 @contextmanager
-def naming_the_file(path: Path) -> Iterator[None]:
+def naming_the_file(path: Path, kind: str = "Parquet") -> Iterator[None]:
     import pyarrow as pa
 
     try:
         yield
     except pa.ArrowException as error:
-        raise ValueError(f"{path} cannot be read as Parquet: {error}") from None
+        raise ValueError(f"{path} cannot be read as {kind}: {error}") from None
 
 
 def open_dataset(path: Path) -> Any:
@@ -51,7 +53,9 @@ def open_dataset(path: Path) -> Any:
         raise ValueError(f"{path} holds no Parquet file. For another kind, name the file itself.")
     if others := [file.name for file in files if file not in set(tables)]:
         warn([f"Left out {listed(others)} in {path}: they are not Parquet."], DataWarning)
-    options = {"format": "parquet", "partitioning": "hive" if path.is_dir() else None}
+    # Spark's timestamps would wrap around as nanoseconds, which end in 2262.
+    kind = dataset.ParquetFileFormat(coerce_int96_timestamp_unit="us")
+    options = {"format": kind, "partitioning": "hive" if path.is_dir() else None}
     options["partition_base_dir"] = str(path)
     with naming_the_file(path):
         found = dataset.dataset(list(map(str, tables)), **options)
@@ -67,10 +71,35 @@ def with_named_index(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.reset_index(named) if named else frame
 
 
+def _memory() -> float:
+    """Of the machine, in bytes. Windows does not tell, but fails cleanly when it runs out."""
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return math.inf
+
+
+def _check_size(data: Any, path: Path) -> None:
+    """Parquet rightly packs a constant column to nearly nothing, so its growth is no guide."""
+    import pyarrow as pa
+
+    row = sum(
+        own.bit_width / 8 if pa.types.is_primitive(own) and own != pa.null() else 4
+        for own in data.schema.types
+    )
+    if (least := row * data.count_rows()) > _memory() > 0:
+        raise ValueError(
+            f"{path} would take at least {gigabytes(least)}, which is more than this machine has. "
+            "Use ms.scan, or a file with fewer columns."
+        )
+
+
 def read_parquet(path: Path) -> pd.DataFrame:
     import pyarrow as pa
 
     with naming_the_file(path):
-        frame = from_arrow(open_dataset(path).to_table(batch_readahead=1, fragment_readahead=1))
+        data = open_dataset(path)
+        _check_size(data, path)
+        frame = from_arrow(data.to_table(batch_readahead=1, fragment_readahead=1))
     pa.default_memory_pool().release_unused()
     return with_named_index(frame)

@@ -4,25 +4,30 @@ import datetime
 import os
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, overload
 
 import pandas as pd
 
-from msengine.data.frames import as_frame, is_table, respellings
+from msengine.data.checks import is_msdata
+from msengine.data.frames import as_frame, folded, is_table
 from msengine.data.graph import as_list
 from msengine.data.histories import Histories
 from msengine.data.visits import Visits
-from msengine.data.wording import check_choice, listed, require_columns, suggestion
+from msengine.data.wording import check_choice, listed, suggestion
 from msengine.exceptions import DataWarning, HistoryError, warn
-from msengine.io.dates import Calendar, holds_dates
+from msengine.io import preparing
+from msengine.io.dates import Calendar
 from msengine.io.dialect import MISSING, Dialect
-from msengine.io.labels import gap_notes, near_twin_notes, relabelled
+from msengine.io.labels import gap_notes, near_twin_notes
 from msengine.io.layouts import LAYOUTS, Layout
-from msengine.io.tables import read_table
+from msengine.io.tables import read_coded
+from msengine.io.value_labels import Coded
 
 Source = str | os.PathLike[str] | Any
-HistoryLayout = Literal["episodes", "wide", "events", "dates"]
+Gap = str | float | datetime.date
+HistoryLayout = Literal["episodes", "wide", "events", "dates", "msdata", "lexis"]
 VisitLayout = Literal["visits", "survey", "cohort"]
 _TOTAL = re.compile(
     r"(grand )?totals?:?|sum(me|ma)?|totaal|totale|totalt|gesamt|i alt", re.IGNORECASE
@@ -40,84 +45,164 @@ def read(
     encoding: str | None = None,
     separator: str | None = None,
     decimal: Literal[".", ","] | None = None,
-    missing_values: Sequence[str | float] | str | float | None = None,
+    missing_values: Sequence[Gap] | Gap | None = None,
+    text_columns: Sequence[str] | str | None = None,
     relabel: Mapping[Any, Any] | None = None,
     footer: int = 0,
     sheet: str | int | None = None,
     value_labels: bool = True,
+    catalogue: str | os.PathLike[str] | None = None,
     origin: str | datetime.date | None = None,
     unit: Literal["hours", "days", "weeks", "months", "years"] | None = None,
     dayfirst: bool | None = None,
     date_format: str | None = None,
+    first_year: int | None = None,
     **options: Any,
 ) -> Histories | Visits:
     """Read histories or visits from a file, a Parquet folder, or a pandas, polars or Arrow table.
 
-    Files may be text, Parquet or Arrow; with the `files` extra also Excel, Stata, SAS or SPSS.
+    Files may be text, Parquet or Arrow; with the `files` extra Excel, Stata, SAS, SPSS or R.
     Messages number a file's rows from 1, after the header. Ids keep their leading zeros.
 
     Parameters
     ----------
-    layout : {"episodes", "wide", "events", "dates", "visits", "survey", "cohort"}
+    layout : {"episodes", "wide", "events", "dates", "visits", "survey", "cohort", ...}
         Whether `options` are those of `Histories`, its `from_wide`, `from_events` or `from_dates`,
-        `Visits`, `Survey` or `PrevalentCohort`.
+        `Visits`, `Survey` or `PrevalentCohort`. "msdata" and "lexis" are the tables of R's mstate
+        and Epi, which are also known by their columns. They take the options of `Histories`, with
+        `status` for the first, and `duration`, `scales` and `time` for the second.
     encoding, separator, decimal : str, optional
         For text. They are detected where the file leaves no doubt.
     missing_values : list, optional
-        Further spellings of a gap, such as -9 or "unknown", in any column but the id.
+        Further spellings of a gap, such as -9, "unknown" or "1900-01-01", in any column but the id.
+    text_columns : list, optional
+        Columns to keep as text, such as codes that look like numbers.
     relabel : dict, optional
         Labels to replace among states and text covariates, as in {"Ill": "ill"}. A usual spelling
         of a gap that is listed here, as in {"NA": "NA"}, is read as a label.
     footer : int
         How many lines of totals or notes end a text file or sheet.
     sheet : str or int, optional
-        A workbook's sheet, by name or from 1. By default the one that has the needed columns.
+        A workbook's sheet or a data frame of R, by name or from 1. By default the one that has
+        the needed columns.
     value_labels : bool
-        Whether the labels of Stata and SPSS replace their codes.
+        Whether value labels replace their codes. Options may name a state or a gap by either.
+    catalogue : path, optional
+        The .sas7bcat file with the value labels of a SAS file.
     origin, unit : optional
         For dates in place of times: when time is 0, as a date, a column of dates, or "entry" for
-        each subject's first date; and "hours", "days", "weeks", "months" or "years".
+        each subject's first date; and "hours", "days", "weeks", "months" or "years". Durations need
+        only the unit.
     dayfirst, date_format : optional
         For dates that can be read in two ways, or only with a format such as "%Y%m%d"; or
         "excel", "sas" or "stata" for their counts of days.
+    first_year : int, optional
+        The first of the hundred years in which two-digit years lie.
     """
     check_choice("layout", layout, LAYOUTS)
-    chosen, calendar = LAYOUTS[layout], Calendar(origin, unit, dayfirst, date_format)
-    check_options(chosen, layout, options)
+    check_options(LAYOUTS[layout], layout, options)
     if not isinstance(relabel, Mapping | None):
         raise ValueError("relabel= maps labels to new ones, as in {'Ill': 'ill'}.")
-    gaps = [*(text for text in MISSING if text not in (relabel or {}))]
+    gaps = tuple(as_list(missing_values))
+    calendar = Calendar(origin, unit, dayfirst, date_format, first_year, gaps)
+    usual_gaps = [text for text in MISSING if text not in (relabel or {})]
     dialect = Dialect(
-        encoding,
-        "\t" if separator in ("\\t", "tab") else separator,
-        decimal,
-        (*gaps, *(text for text in as_list(missing_values) if _is_word(text))),
-        footer,
-        sheet,
-        value_labels,
-        needed=chosen.columns(options),
-        ids=chosen.id_columns(options),
-        numeric=chosen.numeric_columns(options),
+        encoding=encoding,
+        separator="\t" if separator in ("\\t", "tab") else separator,
+        decimal=decimal,
+        missing_values=(*usual_gaps, *filter(_is_word, gaps)),
+        missing_codes=gaps,
+        text=as_list(text_columns),
+        footer=footer,
+        sheet=sheet,
+        value_labels=value_labels,
+        catalogue=None if catalogue is None else _path(catalogue),
     )
     if is_table(path):
-        frame = as_frame(path)
-    else:  # Unlike Path's method, this leaves a name such as ~data.csv as it is.
-        frame = read_table(Path(os.path.expanduser(path)), dialect)
-    if not is_table(path) and len(frame) > 1 and _TOTAL.fullmatch(str(frame.iat[-1, 0])):
-        _refuse_totals(frame.iloc[:, 0], path)
-    frame, options = prepared(frame, chosen, options, calendar, missing_values, relabel)
+        table = Coded(as_frame(path))
+    else:
+        table = read_coded(_path(path), _for_layout(dialect, layout, options, calendar))
+        if len(table.frame) > 1 and _TOTAL.fullmatch(str(table.frame.iat[-1, 0])):
+            _refuse_totals(table.frame.iloc[:, 0], path)
+    name = _evident_layout(table.frame, options) if layout == "episodes" else layout
+    dialect = _for_layout(dialect, name, options, calendar)
     try:
-        data = chosen.build(frame, **options)
-    except HistoryError as error:
-        if not is_table(path) and set(error.faults["row"]) == {frame.index[-1]}:
-            error.args = (
-                f"{error}\nIf the last row holds totals or notes, footer=1 leaves it out.",
-            )
+        return _built(table, LAYOUTS[name], options, dialect, calendar, relabel or {})
+    except ValueError as error:
+        hints = list(calendar.placeholders.values())
+        rows = set(error.faults["row"]) if isinstance(error, HistoryError) else set()
+        if rows and not is_table(path) and rows == {table.frame.index[-1]}:
+            hints.append("If the last row holds totals or notes, footer=1 leaves it out.")
+        if hints:
+            error.args = ("\n".join([str(error), *hints]),)
         raise
-    exempt = chosen.id_columns(options) if "states" not in options else chosen.columns(options)
-    notes = near_twin_notes(frame, [name for name in frame if name not in exempt])
+
+
+def _path(name: Source) -> Path:
+    """Unlike Path's own method, this leaves a name such as ~data.csv as it is."""
+    return Path(os.path.expanduser(name))
+
+
+def _for_layout(
+    dialect: Dialect, name: str, options: dict[str, Any], calendar: Calendar
+) -> Dialect:
+    """With the part that each column plays."""
+    layout = LAYOUTS[name]
+    takes_dates = calendar.origin is not None or name == "dates"
+    origins = [calendar.origin] if isinstance(calendar.origin, str) else []
+    return replace(
+        dialect,
+        needed=layout.columns(options),
+        ids=layout.id_columns(options),
+        numeric=layout.numeric_columns(options),
+        timed=[*layout.time_columns(options), *origins],
+        takes_dates=takes_dates,
+        has_unit=calendar.unit is not None,
+        dates_as_written=takes_dates and calendar.needs_text,
+    )
+
+
+def _evident_layout(frame: pd.DataFrame, options: dict[str, Any]) -> str:
+    """The tables of mstate and Epi are known by their columns, and are wrong as episodes."""
+    names = {folded(name): name for name in frame}
+    lexis = {"lex.id", "lex.cst", "lex.xst", "lex.dur"} <= set(names)
+    if lexis and not {"start", "stop"} & {*options, *names}:
+        return "lexis"
+    origin, target, start = (
+        names.get(folded(own), own)
+        for own in LAYOUTS["msdata"].named(options, "from_state", "to_state", "start")
+    )
+    if start not in frame or options.get("censored") is not None or frame.columns.has_duplicates:
+        return "episodes"
+    unnamed = "start" not in {*options, *names} and {"status", "trans"} <= set(names)
+    return "msdata" if unnamed or is_msdata(frame, origin, target, start) else "episodes"
+
+
+def _built(
+    table: Coded,
+    layout: Layout,
+    options: dict[str, Any],
+    dialect: Dialect,
+    calendar: Calendar,
+    relabel: Mapping[Any, Any],
+) -> Histories | Visits:
+    wanted = [*layout.columns(options), calendar.origin, *dialect.text]
+    if layout is LAYOUTS["lexis"]:
+        wanted += [options.get("time"), *as_list(options.get("scales"))]
+    table = preparing.respelled(table, wanted)
+    if layout is LAYOUTS["lexis"] and table.scales:
+        options = {"scales": table.scales} | options
+    notes: list[str] = []
+    frame, options = preparing.with_labels(table, layout, options, dialect, relabel, notes)
+    warn(notes, DataWarning)  # Before any error, which they may explain.
+    frame, options = preparing.with_times(frame, layout, options, calendar)
+    warn(calendar.notes, DataWarning)
+    data = layout.build(frame, **options)
+    exempt = layout.id_columns(options) if "states" not in options else layout.columns(options)
+    notes = preparing.placeholder_notes(calendar, options)
+    notes += near_twin_notes(frame, [name for name in frame if name not in exempt])
     if isinstance(data, Histories) and not {"states", "transitions", "absorbing"} & set(options):
-        notes += gap_notes(data.absorbing) if chosen.states else []
+        notes += gap_notes(data.absorbing) if layout.states else []
     warn(notes, DataWarning)
     return data
 
@@ -139,37 +224,3 @@ def check_options(layout: Layout, name: str, options: Mapping[str, Any]) -> None
             raise TypeError(f"layout={name!r} has no option {option!r}.{suggestion(option, known)}")
     if absent := [n for n, own in known.items() if own.default is own.empty and n not in options]:
         raise TypeError(f"layout={name!r} needs {listed(absent)}.")
-
-
-def prepared(
-    frame: pd.DataFrame,
-    layout: Layout,
-    options: dict[str, Any],
-    calendar: Calendar,
-    missing_values: Any,
-    relabel: Mapping[Any, Any] | None,
-) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """With its columns under the names that are wanted, its labels mended, and times for dates."""
-    frame = frame.rename(columns=respellings(frame, [*layout.columns(options), calendar.origin]))
-    require_columns(frame, [])
-    others = [name for name in frame if name not in layout.id_columns(options)]
-    if gaps := as_list(missing_values):
-        frame = relabelled(frame, others, dict.fromkeys(gaps))
-    if relabel:
-        states = layout.named(options, *layout.states)
-        names = [name for name in others if name in states or frame[name].dtype.kind == "O"]
-        frame = relabelled(frame, names, relabel)
-    end = options.get("exit")
-    if end is not None and end not in frame and holds_dates(pd.Series([end], dtype=object)):
-        frame, options = frame.assign(**{"exit_date": end}), options | {"exit": "exit_date"}
-    names = layout.time_columns(options)
-    if not all(name in frame for name in (*names, *layout.id_columns(options))):
-        return frame, options  # The layout's own check says which, and how to name it.
-    if layout is not LAYOUTS["dates"]:
-        return calendar.as_times(frame, layout.named(options, "id")[0], names), options
-    if calendar.origin is not None or calendar.unit not in (None, "years"):
-        raise ValueError(
-            "layout='dates' counts years from entry. For another origin or unit, use layout='wide'."
-        )
-    dated = [frame[name] for name in names if holds_dates(frame[name]) or calendar.date_format]
-    return frame.assign(**{own.name: own for own in calendar.parsed(dated)}), options
