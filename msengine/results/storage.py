@@ -24,6 +24,7 @@ from msengine.results.values import VALUES, Numbers, array_in, is_plain
 FORMAT, VERSION = "msengine", 1
 _CONTENTS, _NUMBERS = "contents.json", "numbers.bin"
 _MOST_TEXT = 2**29
+_NESTED = (list, dict)
 _COPYING = ("table", "keys", "index")  # These values copy the arrays in them.
 Class = TypeVar("Class", bound=type)
 
@@ -137,7 +138,7 @@ class _Reader:
     def decode(self, value: Any, copying: bool = False) -> Any:
         if isinstance(value, list):
             self._reached[-1] += len(value)
-            return [self.decode(item, copying) for item in value]
+            return [self.decode(own, copying) if type(own) in _NESTED else own for own in value]
         if not isinstance(value, dict):
             return value
         ((tag, parts),) = value.items()
