@@ -262,7 +262,8 @@ class RateModel(Model, Predictor):
         for (_, group, label), logs, rate in zip(each, blocks, rates, strict=True):
             columns = {"estimate": rate.estimate}
             if logs.columns:
-                columns["se"] = rate.columns.get("se", rate.estimate * logs.columns["se"])
+                with np.errstate(invalid="ignore"):
+                    columns["se"] = rate.columns.get("se", rate.estimate * logs.columns["se"])
                 columns |= {limit: np.exp(logs.columns[limit]) for limit in ("lower", "upper")}
             values = {name: column[:, 0] for name, column in columns.items()}
             tables.append(pd.DataFrame(group.labels | {"profile": profiles} | label | values))
