@@ -54,7 +54,12 @@ def aalen_johansen(
         """The area is (t - s) p(t), less the sum of (u - s) dp(u)."""
         return (elapsed[:, None, None] * x[:, own] - x[:, own + own.size]).swapaxes(0, 1)
 
-    return replace(estimand, readout=by_parts, linear=False, ceiling=elapsed, start=None)
+    # A jump at t adds no area by t. Its two terms would cancel only up to rounding, and logit
+    # limits around such a remainder span the whole range.
+    before = np.searchsorted(step_times, grid.exact, side="left")
+    return replace(
+        estimand, report=before, readout=by_parts, linear=False, ceiling=elapsed, start=None
+    )
 
 
 def _lay_out(
