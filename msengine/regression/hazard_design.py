@@ -48,10 +48,21 @@ def clocks_in(formula: str, h: Histories) -> list[str]:
     return [name for name in CLOCKS if name in words and name not in h._covariates]
 
 
-def any_readings(formula: str, coding: Coding, h: Histories) -> dict[str, Any]:
-    """A value for each of the formula's clocks that its coding accepts."""
+def _typical_reading(clock: str, h: Histories, origin: int) -> float:
+    """Within what the clock reads in a state, since far outside it a hazard ratio overflows."""
+    rows = h._episodes
+    if not (there := at_risk_in(h, [origin])).any():
+        return h._clock.typical
+    entered = rows.entered[there]
+    stop = rows.stop[there]
+    seen = {ENTRY_TIME: entered, CURRENT_TIME: stop, TIME_IN_STATE: stop - entered}[clock]
+    return float(np.clip(h._clock.typical, seen.min(), seen.max()))
+
+
+def any_readings(formula: str, coding: Coding, h: Histories, origin: int) -> dict[str, Any]:
+    """A value for each of the formula's clocks that its coding accepts, for stays in `origin`."""
     readings = {
-        name: coding.levels[name][0] if name in coding.levels else h._clock.typical
+        name: coding.levels[name][0] if name in coding.levels else _typical_reading(name, h, origin)
         for name in clocks_in(formula, h)
     }
     if not readings or coding.example is None:

@@ -200,7 +200,7 @@ def _coverage(component: Component, stack: Stack) -> Coverage:
 
 def _clocks(component: Component, part: Part) -> dict[str, Any]:
     spec = component.spec
-    return any_readings(spec.formulas[part.pair], part.columns.coding, spec.h)
+    return any_readings(spec.formulas[part.pair], part.columns.coding, spec.h, part.pair[0])
 
 
 def _free_directions(component: Component, stack: Stack, solution: Solution) -> Floats:
