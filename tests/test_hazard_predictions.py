@@ -97,6 +97,7 @@ def test_a_reset_clock_ends_with_the_longest_stay(kept):
     with pytest.warns(ms.EstimationWarning, match="probability of 'I' may be overstated"):
         model.predict(ANYONE, times=8, from_state="H")
     model.predict(ANYONE, times=8, from_state="H", extend=True)
+    assert "may be overstated" in repr(model.predict(ANYONE, from_state="H"))
 
 
 def test_a_reset_clock_is_not_cut_short_by_the_calendar_or_by_rounding():
@@ -113,6 +114,17 @@ def test_short_stays_in_long_follow_up():
     wanted = ms.time_in_state(h, times=5.5, from_state="home", variance=None)
     close(column(found, to="ward"), column(wanted, to="ward"), rtol=0.02)
     assert np.isfinite(column(model.predict(ANYONE, times=1, from_state="ward"))).all()
+
+
+def test_a_recurrent_event_restarts_a_reset_clock():
+    """Half die a unit after their last event, and the others have one more."""
+    rows = "1,H,D,0,1 | 2,H,D,0,1 | 3,H,H,0,1 | 3,H,D,1,2 | 4,H,H,0,1 | 4,H,H,1,2 | 4,H,,2,2.5"
+    h = histories(rows, transitions=["H->H", "H->D"])
+    model = ms.cox(h, "1", clock="reset")
+    close(column(model.predict(ANYONE, times=[1, 2], step="product"), to="H"), [1 / 2, 1 / 4])
+    with pytest.raises(ValueError, match="need 'H->H'"):
+        ms.cox(h, {"H->D": "1"}, clock="reset").predict(ANYONE, times=2)
+    close(column(ms.cox(h, {"H->D": "1"}).predict(ANYONE, times=2, step="product"), to="H"), 1 / 4)
 
 
 GAP = "0,H,D,40,41,0 | 1,H,D,50,56,1 | 2,H,,50,58,0 | 3,H,D,51,60,0 | 4,H,,52,62,1 | 5,H,D,53,64,1"

@@ -60,7 +60,6 @@ class _Transition:
         self._event = rows.target == pair[1]
         self._by_entry = np.argsort(self._at_risk.sets.entry, kind="stable")
         self._copies = rows.weight[self._event] if h._frequencies else np.ones(self._event.sum())
-        self._h = h
         self.effects, self.solved = self.sweep()
 
     def sweep(self, draw: tuple[Draws, int] | None = None) -> tuple[Floats, Bools]:
@@ -77,11 +76,11 @@ class _Transition:
         )
         return effects @ self._basis.to_coefficients.T, solved
 
-    def hazard(self, draw: tuple[Draws, int] | None = None) -> "_Hazard":
+    def hazard(self, h: Histories, draw: tuple[Draws, int] | None = None) -> "_Hazard":
         firsts = np.flatnonzero(np.diff(self._at_risk.event_time, prepend=-1))
         shape = self.pair, self.coding, self._kept, self._basis, self.times, self.horizon
         if draw is None:
-            coverage = coverage_of(self._h, self.group.rows, [self.pair[0]])
+            coverage = coverage_of(h, self.group.rows, [self.pair[0]])
             return _Hazard(*shape, self.effects, firsts, self._copies, coverage._asdict())
         return _Hazard(*shape, self.by_time(self.sweep(draw)[0]), None, None, None)
 
@@ -213,7 +212,8 @@ class AdditiveModel(Result, HazardModel):
         self._fits = fits
 
     def _fit_of(self, group: int, draw: tuple[Draws, int] | None) -> list[_Hazard]:
-        return [fit.hazard(draw) for fit in self._fits if fit.group is self._analysis.groups[group]]
+        own = [fit for fit in self._fits if fit.group is self._analysis.groups[group]]
+        return [fit.hazard(self._analysis.h, draw) for fit in own]
 
     def _hazards(self, group: int, fit: list[_Hazard], newdata: NewData) -> JumpHazards:
         return _AdditiveHazards(self._study.graph, fit, newdata)

@@ -263,7 +263,7 @@ class Predictor(ABC):
         origins = transient_states(graph, "from_state", from_state)
         tasks = []
         for (g, group), mark, origin in product(enumerate(self._study.groups), marks, origins):
-            needed = self._needed(factors, origin)
+            needed = self._needed(hazards[g], factors, origin)
             grid = self._grid(hazards[g], needed, mark, group.end)
             can_enter = any(b == origin != a for a, b in graph.transitions)
             opening = mark.s if can_enter else min(mark.s, group.begin)
@@ -296,14 +296,23 @@ class Predictor(ABC):
             )
         return self._answer("Mean time" if areas else "Probability", rows, hazards, tasks, extend)
 
-    def _needed(self, factors: dict[Pair, float], origin: int) -> dict[Pair, float]:
-        """The transitions that predictions from a state depend on, with their factors."""
+    def _needed(
+        self, hazards: Hazards, factors: dict[Pair, float], origin: int
+    ) -> dict[Pair, float]:
+        """The transitions that predictions from a state depend on, with their factors.
+
+        One that leads back into its own state counts only where it restarts a clock.
+        """
         graph = self._study.graph
-        needed = {
-            (a, b): factor
-            for (a, b), factor in factors.items()
-            if factor and a != b and graph.reaches[origin, a]
+        active = [
+            (a, b) for (a, b), factor in factors.items() if factor and graph.reaches[origin, a]
+        ]
+        timed = {
+            a
+            for a, b in active
+            if a != b and (a, b) in self._pairs and hazards.depends_on_entry((a, b))
         }
+        needed = {(a, b): factors[a, b] for a, b in active if a != b or a in timed}
         if absent := [graph.name(pair) for pair in needed if pair not in self._pairs]:
             raise ValueError(
                 f"Predictions from {shown(graph.states[origin])} need {listed(absent)}. Model it, "
@@ -321,8 +330,9 @@ class Predictor(ABC):
 
     def _late(self, task: _Task) -> Bools:
         """Which estimates, (profiles, times), lie past their end by more than rounding."""
-        slack = self._study.tolerance * np.maximum(np.abs(task.ends), self._study.typical)
-        return np.asarray(task.grid.exact > (task.ends + slack)[:, None])
+        times = task.grid.exact
+        slack = self._study.tolerance * np.maximum(np.abs(times), self._study.typical)
+        return np.asarray(times - slack > task.ends[:, None])
 
     def _curves_for(self, task: _Task, hazards: Hazards, late: Bools, *, infer: bool) -> Curves:
         grid = task.grid
@@ -388,7 +398,9 @@ class Predictor(ABC):
                     "curve. Give times= for others."
                 )
         for group, own in zip(study.groups, hazards, strict=True):
-            notes += map(group.about, own.problems if extend else own.problems + own.extrapolations)
+            notes += map(group.about, own.problems)
+            if not extend:
+                (notes if tasks[0].asked else remarks).extend(map(group.about, own.extrapolations))
             remarks += own.remarks
         if settings.bootstrap:
 
@@ -405,9 +417,9 @@ class Predictor(ABC):
             notes += self._error_notes()
         warn(notes)
         if infer:
-            remarks.insert(
-                0, f"Standard errors: delta method; {100 * settings.confidence_level:g}% limits."
-            )
+            method = "infinitesimal jackknife" if hazards[0].units_per_error else "delta method"
+            level = 100 * settings.confidence_level
+            remarks.insert(0, f"Standard errors: {method}; {level:g}% limits.")
         elif settings.bootstrap:
             remarks = settings.describe() + remarks
         settings = settings if infer or settings.bootstrap else replace(settings, variance=None)

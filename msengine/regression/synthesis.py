@@ -51,6 +51,10 @@ class Hazards(ABC):
         """When the transition was under observation, if more is known than its group's end."""
         return None
 
+    def depends_on_entry(self, pair: Pair) -> bool:
+        """Whether it matters to the hazard that a transition into the same state starts a stay."""
+        return False
+
     def all_followed(self, pairs: Iterable[Pair]) -> dict[Pair, Followed]:
         return {pair: own for pair in pairs if (own := self.followed(pair)) is not None}
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from msengine.data.graph import Graph, Pair
 from msengine.data.new_data import NewData
-from msengine.data.scales import ENTRY_TIME
+from msengine.data.scales import ENTRY_TIME, TIME_IN_STATE
 from msengine.data.wording import listed, shown
 from msengine.regression.coverage import Followed
 from msengine.regression.cox.fitted import FittedCox
@@ -110,6 +110,10 @@ class CoxHazards(JumpHazards):
 
     def markov(self, pairs: Iterable[Pair]) -> bool:
         return not any(self._fitted[pair].reset or self._fitted[pair].clocks for pair in pairs)
+
+    def depends_on_entry(self, pair: Pair) -> bool:
+        own = self._fitted[pair]
+        return own.reset or ENTRY_TIME in own.clocks or TIME_IN_STATE in own.clocks
 
     def _baseline(
         self, pair: Pair, profile: int, low: float, high: float

@@ -128,12 +128,17 @@ class RenewalSums:
             return 0.0
         length = int(self._spacing.point(longest))
         entries = self._points - length
+        stretch = np.ones(self._points)
+        if not question.exponential:  # A product step keeps 1 - a, and not exp(-a), of the mass.
+            leaving = np.sum([own.factors[DURATION] for own in exits if own.stay.reset], axis=0)
+            leaving = np.clip(leaving, 1e-300, 1 - 1e-16)
+            stretch = -np.log1p(-leaving) / leaving
         hazard = np.zeros(entries)  # over the longest stay, by the point of entry
         for own in exits:
             by_time = np.where(np.arange(self._points) > self._start, own.factors[TIME], 0.0)
             by_duration = np.append(0.0, own.factors[DURATION, 1 : length + 1])
-            if own.stay.reset and not question.exponential:
-                by_duration = -np.log(np.maximum(1 - by_duration, 1e-300))
+            if own.stay.reset:
+                by_duration *= stretch[: length + 1]
             hazard += own.factors[ENTRY, :entries] * np.correlate(by_time, by_duration)
         overrun = np.maximum(horizon - longest - self._spacing.step * np.arange(entries), 0.0)
         would_leave = np.exp(-hazard) * -np.expm1(-hazard * overrun / longest)
