@@ -216,3 +216,13 @@ def test_replicates_do_not_repeat_the_check(monkeypatch):
     bootstrap = ms.Bootstrap(20, seed=1)
     assert named(ms.direct_regression, trial(1000, by_group), bootstrap=bootstrap) == ["g"]
     assert len(calls) == 1
+
+
+def test_a_censoring_model_cannot_outlast_the_follow_up_of_a_level():
+    frame = trial(2000, lambda f, luck: np.where(f["g"] == 1, np.minimum(40 * luck, 3), 10 * luck))
+    frame["to"] = frame["to"].mask(frame["to"].notna() & (frame["id"] % 2 == 0), "other")
+    h = ms.Histories(frame)
+    options = {"transition": "alive->dead", "censoring_formula": "g + x"}
+    ms.direct_regression(h, "g", times=2.5, **options)
+    with pytest.warns(ms.EstimationWarning, match="level of 'g' is followed only to 3, .* time 6"):
+        ms.direct_regression(h, "g", times=[2.5, 6], **options)

@@ -9,9 +9,10 @@ import numpy as np
 
 from msengine.data.design import INTERCEPT, Design
 from msengine.data.sorting import sums_by
-from msengine.data.wording import listed
+from msengine.data.wording import listed, shown
 from msengine.inference.batches import Runner
 from msengine.inference.bootstrap import Draws
+from msengine.regression.basis import distinct_rows
 from msengine.regression.cox.likelihood import Block, Sweep, centred_columns
 from msengine.regression.cox.maximising import maximise
 from msengine.regression.equations import Equations, Snapshot
@@ -25,8 +26,12 @@ from msengine.regression.solver import ESTIMATE_TOLERANCE, replicate_tolerance
 from msengine_kernels.binomial import score_terms
 from msengine_kernels.coefficient_path import DIVERGED, ONE_RESPONSE, SOLVED
 from msengine_kernels.cohort import advance
-from msengine_kernels.compiling import Bools, Floats, Positions
+from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 from msengine_kernels.lanes import LANES
+
+# A level whose follow-up has ended gets a warning if its weights fall short by more than both.
+_LOST_SHARE = 0.1
+_LOST_SUBJECTS = 10
 
 
 class CoxCensoredProblem(LandmarkProblem):
@@ -39,6 +44,7 @@ class CoxCensoredProblem(LandmarkProblem):
         self.censoring_terms = [name for name in names if name != INTERCEPT]
         z = censoring[self.s].of(self.subjects)[:, [name != INTERCEPT for name in names]]
         self._censoring_design = z
+        self._censoring_coding = censoring[self.s].coding
         # A subject with an event at u is not at risk of censoring at u.
         stop = np.where(outcome.settled, np.nextafter(outcome.end, -np.inf), outcome.end)
         at_risk = AtRisk.of(np.full(stop.size, -np.inf), stop, ~outcome.settled, outcome.stratum)
@@ -204,4 +210,39 @@ class CoxCensoredProblem(LandmarkProblem):
                 f"censoring weights of the Cox model reach {largest:.3g}, so late estimates rest "
                 "on few subjects."
             )
+        if solved.any():
+            notes += self._unrepresented_levels(int(np.flatnonzero(solved)[-1]))
         return notes
+
+    def _unrepresented_levels(self, position: int) -> list[str]:
+        """The Cox model has one baseline, and so runs on past the end of a level's follow-up."""
+        time = self.grid.exact[position]
+        outcome = self.outcome
+        weight = self.subjects.weight
+        still_open = (outcome.end > time) | (~outcome.settled & ~outcome.censored)
+        unspoken_for = weight * (1 - self.weights_at(time)[1])
+        copies = weight if self.terms.units.frequency is not None else np.ones(weight.size)
+        notes = []
+        for term, level in self._censoring_levels():
+            share = sums_by(level, unspoken_for) / sums_by(level, weight)
+            lost = sums_by(level, still_open) == 0
+            lost &= (share > _LOST_SHARE) & (share * sums_by(level, copies) > _LOST_SUBJECTS)
+            if lost.any():
+                notes.append(
+                    f"a level of {term!r} is followed only to "
+                    f"{shown(outcome.end[lost[level]].max())}, so no weights can speak for it at "
+                    f"time {shown(self.grid.times[position])}, and estimates there are biased. "
+                    "Ask for earlier times."
+                )
+        return notes
+
+    def _censoring_levels(self) -> Iterator[tuple[str, Codes]]:
+        """Each term of the censoring model that is made of indicators, and each subject's level."""
+        coding = self._censoring_coding
+        for term, places in coding.terms.items():
+            if not places or coding.names[places[0]] == INTERCEPT:
+                continue
+            columns = [self.censoring_terms.index(coding.names[place]) for place in places]
+            indicators = self._censoring_design[:, columns]
+            if ((indicators == 0) | (indicators == 1)).all():
+                yield term, distinct_rows(indicators, np.zeros(len(indicators), dtype=np.int32))
