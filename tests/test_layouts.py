@@ -57,8 +57,13 @@ def test_parts_on_disk_agree_on_what_initial_names(tmp_path):
 
 def test_a_state_may_share_its_name_with_a_covariate():
     wide = pd.DataFrame({"id": [1, 2], "diagnosis": ["AML", "ALL"], "t": [5, 3]})
-    h = ms.Histories.from_wide(wide, initial="diagnosis", events={"dead": "t"})
-    assert h.states == ("diagnosis", "dead")
+    options = {"initial": "diagnosis", "events": {"dead": "t"}}
+    with pytest.warns(ms.DataWarning, match="read as one state.*'ALL' and 'AML'"):
+        assert ms.Histories.from_wide(wide, **options).states == ("diagnosis", "dead")
+    for states in (["diagnosis", "dead"], ["AML", "ALL", "dead"]):
+        assert stays(ms.Histories.from_wide(wide, states=states, **options))[0][1] == states[0]
+    for flags in ([0, 1], ["yes", "no"]):
+        assert not ms.Histories.from_wide(wide.assign(diagnosis=flags), **options).notes
 
 
 def test_an_event_that_is_censored_early():

@@ -69,7 +69,7 @@ def test_two_digit_years(times):
     text = "id,born,entry,died\n1,01/01/50,01/01/01,\n2,01/01/72,01/01/01,\n3,01/01/08,01/01/01,\n"
     options = WIDE | {"exit": "2021-01-01", "origin": "born", "unit": "years"}
     options["date_format"] = "%d/%m/%y"
-    with pytest.warns(ms.DataWarning, match="'born' has 2 two-digit years.*1908 to 1950"):
+    with pytest.warns(ms.DataWarning, match="'born' has 2 two-digit years.*1950-01-01"):
         assert np.round(times(text, **options)).tolist() == [[51, 71], [29, 49], [93, 113]]
     assert np.round(times(text, first_year=1905, **options))[:, 0].tolist() == [51, 29, 93]
     options = {"date_format": "%d/%m/%y", **DAYS}
@@ -97,6 +97,8 @@ def test_the_last_of_dates_is_no_date(times, never):
 def test_one_origin_for_all(times):
     options = {"origin": "1900-01-01", "missing_values": "1900-01-01", "unit": "days"}
     assert times(stay("1900-01-02", "1900-01-03"), **options) == [[1, 2]]
+    options = {"origin": "01012001", "exit": "31012001", "date_format": "%d%m%Y", "unit": "days"}
+    assert times("id,entry,died\n1,02012001,\n", **WIDE, **options) == [[1, 30]]
     options = {"origin": "01/01/60", "date_format": "%d/%m/%y", "unit": "years"}
     with pytest.warns(ms.DataWarning, match="1960"):
         assert times(stay("01/01/80", "01/01/00"), **options) == [[20, 40]]

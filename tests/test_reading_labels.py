@@ -87,6 +87,14 @@ def test_a_state_without_a_label_leaves_codes_in_both_columns(tmp_path):
         assert ms.read(path, censored=0).states == (1, 2, 3)
 
 
+def test_a_column_of_starting_states_with_labels(tmp_path):
+    wide = pd.DataFrame({"id": [1, 2], "FIRST": [1, 2], "t2": [1, None], "t3": [4, 5]})
+    path = stata(tmp_path, wide, FIRST=STATES)
+    for well, ill, dead in (STATES, STATES.values()):
+        h = ms.read(path, layout="wide", initial="first", events={ill: "t2", dead: "t3"})
+        assert h.to_frame()["from"].tolist() == [well, ill, ill]
+
+
 def test_visits_take_codes_too(tmp_path):
     frame = pd.DataFrame({"id": [1, 1], "time": [1, 2], "state": [2, 3]})
     options = {"layout": "visits", "exact": 3, "initial_state": 1, "sets": {"alive": [1, 2]}}

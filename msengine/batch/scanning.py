@@ -81,13 +81,13 @@ def scan(
     for file in files:
         file.unlink()
     whole, merged = merge_times(np.full(times.size, times[0]), times, clock.tolerance)
-    warn([*notes, *merged], DataWarning)
     initial = options.get("initial")
     if len({initial in part.graph.states for part in parts}) > 1 and initial in covariates:
         raise ValueError(
             f"initial={initial!r} is taken for a column in some parts and for a state in others. "
             "List all states in states=."
         )
+    warn([*notes, *merged], DataWarning)
     graph = _joined([part.graph for part in parts])
     return PartitionedHistories(folder, parts, graph, whole, covariates, weighted, notes + merged)
 

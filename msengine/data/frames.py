@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+_SPACING = re.compile(r"[\s_]+")
+
 
 def is_table(value: Any) -> bool:
     lazy = type(value).__name__ == "LazyFrame"
@@ -111,7 +113,7 @@ def _decimals_as_numbers(column: Any) -> Any:
 
 def folded(name: Any) -> str:
     """Without what differs between exports: letter case, and spaces for underscores."""
-    return re.sub(r"[\s_]+", "_", str(name).strip().casefold())
+    return _SPACING.sub("_", str(name).strip().casefold())
 
 
 def respellings(columns: Iterable[Any], wanted: Iterable[Any]) -> dict[Any, str]:

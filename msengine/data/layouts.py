@@ -47,7 +47,12 @@ def _check_state(option: str, label: Any, blank: Collection[str] = ("",)) -> Non
 
 
 def _starting_states(
-    frame: pd.DataFrame, initial: Hashable, known: Iterable[Any], used: list[Any], faults: Faults
+    frame: pd.DataFrame,
+    initial: Hashable,
+    known: Iterable[Any],
+    used: list[Any],
+    faults: Faults,
+    notes: list[str],
 ) -> tuple[Positions, list[Hashable]]:
     """Each row's state at entry, as a position among the labels that are returned.
 
@@ -65,6 +70,12 @@ def _starting_states(
                 "Give the state that the subject starts in.",
             )
             return codes, labels
+        words = {label.strip().lower() for label in labels if isinstance(label, str)}
+        if words - {*_ANSWERS, initial.lower()} or all(state.isdecimal() for state in states):
+            notes.append(
+                f"initial={initial!r} is read as one state, though a column has that name. List "
+                f"all states in states=, with {initial!r} or with the column's {listed(labels, 3)}."
+            )
     return np.zeros(len(frame), dtype=np.int64), [plain_label(initial)]
 
 
@@ -97,7 +108,7 @@ def episodes_from_wide(
     declared: Declared,
     early_censoring: str,
 ) -> tuple[pd.DataFrame, list[str]]:
-    """The episodes, and notes on events that are censored early."""
+    """The episodes, and notes on what is in doubt."""
     columns = [as_list(named) for named in events.values()] if isinstance(events, Mapping) else []
     if not columns or any(len(named) not in (1, 2) or None in named for named in columns):
         raise ValueError(
@@ -122,8 +133,9 @@ def episodes_from_wide(
     )
     begin = _times(frame, "entry", entry, faults)
     names = [name for _, name in used]
+    notes: list[str] = []
     starts_in, starting = _starting_states(
-        frame, initial, [*events, *declared.named], names, faults
+        frame, initial, [*events, *declared.named], names, faults, notes
     )
     reached = [plain_label(label) for label in events]
     by_column = starting != [plain_label(initial)]
@@ -174,7 +186,6 @@ def episodes_from_wide(
         start=clock[rows, stay],
         stop=clock[rows, stay + 1],
     )
-    notes = []
     if early_censoring != "ignore" and (watched := ~happened & (times < end[:, None])).any():
         possible = early.possible_transitions(stays, states, declared)
         censored_at = np.where(watched, times, np.nan)
@@ -220,12 +231,13 @@ def episodes_from_events(
     blank = {"", *(str(plain_label(label)) for label in as_list(censored))}
     names = [name for _, name in used]
     starting: list[Hashable] = []
+    notes: list[str] = []
     if initial is not None:
         _check_state("initial", initial, blank)
         known = [
             label for label in (*found, *declared.named) if str(plain_label(label)) not in blank
         ]
-        starts_in, starting = _starting_states(frame, initial, known, names, faults)
+        starts_in, starting = _starting_states(frame, initial, known, names, faults, notes)
         faults.raise_any()
         for label in starting:
             _check_state("initial", label, blank)
@@ -283,9 +295,10 @@ def episodes_from_events(
         rows,
     )
     faults.raise_any()
-    notes = [f"Left out {counted(int(unseen.sum()), 'state')} entered after censoring."]
+    if unseen.any():
+        notes.append(f"Left out {counted(int(unseen.sum()), 'state')} entered after censoring.")
     states = [by_text[text] for text in texts]
     origin, reached = (pd.Categorical.from_codes(c[opens], states) for c in (code, target))
     built = [frame[id].array.take(rows[opens]), origin, reached, at[opens], stop[opens]]
     episodes = _assemble(frame, rows[opens], names, built)
-    return episodes, notes if unseen.any() else []
+    return episodes, notes

@@ -49,9 +49,9 @@ def _moved(column: pd.Series, wrong: pd.Series, notes: list[str]) -> pd.Series:
     if not wrong.any():
         return column
     moved = column.mask(wrong, column - _CENTURY)
-    years = moved[wrong].dt.year
+    row = wrong.to_numpy().argmax()
     notes.append(
-        f"{column.name!r} has {counted(int(wrong.sum()), 'two-digit year')} that would be too late "
-        f"in the next century, read as {years.min()} to {years.max()}. {_ADVICE}"
+        f"{column.name!r} has {counted(int(wrong.sum()), 'two-digit year')} that would be too "
+        f"late, read as a century earlier (first: {moved.iloc[row].date()}). {_ADVICE}"
     )
     return moved

@@ -111,6 +111,14 @@ class Calendar:
             return False
         return _compact_width(self.date_format) is None
 
+    def is_date(self, value: Any) -> bool:
+        """Whether an option's value is one date, and not a number or the name of a column."""
+        if _pieces(value) is not None:
+            return True
+        if not isinstance(value, str) or self.date_format is None:
+            return False
+        return _all_fit(pd.Series([value]), self.date_format, range(10000))
+
     def parsed(self, columns: list[pd.Series], origins: Collection[Any] = ()) -> list[pd.Series]:
         """As datetimes. One date that can be read one way only settles the order for all.
 
@@ -280,7 +288,7 @@ class Calendar:
                 f"unit= ({', '.join(UNITS)})."
             )
         own_column = isinstance(self.origin, str) and self.origin in frame
-        if not own_column and self.origin != FIRST_DATE and _pieces(self.origin) is None:
+        if not own_column and self.origin != FIRST_DATE and not self.is_date(self.origin):
             raise ValueError(
                 f"origin={self.origin!r} is not a date such as '2000-01-01', a column, or "
                 f"{FIRST_DATE!r}.{suggestion(self.origin, frame.columns)}"

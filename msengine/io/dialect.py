@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -83,4 +84,8 @@ class Dialect:
         return str(sheet)
 
     def names_needed(self, row: Collection[object]) -> int:
-        return len({folded(cell) for cell in row} & set(map(folded, self.needed)))
+        return len(self._folded_needs.intersection(map(folded, row)))
+
+    @cached_property
+    def _folded_needs(self) -> set[str]:
+        return set(map(folded, self.needed))

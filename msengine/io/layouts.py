@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from msengine.data.graph import as_list
@@ -18,7 +19,7 @@ class Layout:
     states: tuple[str, ...] = ()
     gap_is_censoring: bool = False  # in the last of the columns of states
 
-    @property
+    @cached_property
     def parameters(self) -> dict[str, inspect.Parameter]:
         """The options, with those that are passed on to `Histories`."""
         own = dict(list(inspect.signature(self.build).parameters.items())[1:])

@@ -1,10 +1,11 @@
 """From a table as its file holds it to the one that a layout takes."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pandas as pd
 
+from msengine.data.coding import factorized
 from msengine.data.frames import respellings
 from msengine.data.graph import as_list
 from msengine.data.wording import require_columns
@@ -47,6 +48,10 @@ def with_labels(
         for name in others:
             frame[name] = plain.without_gaps(frame[name], dialect.missing_codes)
         frame = value_labels.without_labelled_gaps(frame, labels, dialect.missing_codes)
+    initial = options.get("initial")
+    starts = labels.get(initial, {}) if isinstance(initial, str) else {}
+    if _holds_states(starts, options) and not _holds_states(starts.values(), options):
+        del labels[initial]  # The options name the states by their codes.
     state_labels = [labels.get(name, {}) for name in states]
     all_labels = {code: label for own in state_labels for code, label in own.items()}
     if dialect.value_labels:
@@ -74,6 +79,23 @@ def with_labels(
     return frame, options
 
 
+def _holds_states(values: Iterable[Any], options: Options) -> bool:
+    events = map(plain.text_of, as_list(options.get("events")))
+    named = {*events, *value_labels.states_named_in(options | {"initial": None})}
+    return not named.isdisjoint(map(plain.text_of, values))
+
+
+def with_initial_as_spelled(table: Coded, options: Options) -> Options:
+    """A column of starting states is found in any letter case. A state keeps its spelling."""
+    if not isinstance(initial := options.get("initial"), str) or _holds_states([initial], options):
+        return options
+    for name in respellings(table.frame, [initial]):
+        values = [*factorized(table.frame[name])[1], *table.labels.get(name, {}).values()]
+        if _holds_states(values, options):
+            return options | {"initial": name}
+    return options
+
+
 def _by_label_too(relabel: Mapping[Any, Any], labels: value_labels.Labels) -> dict[Any, Any]:
     """A state that is relabelled by its code or by its value label, under both."""
     changes = {plain.text_of(old): new for old, new in relabel.items()}
@@ -89,7 +111,7 @@ def with_times(
 ) -> tuple[pd.DataFrame, Options]:
     """With times in place of dates and durations, or with datetimes for the layout "dates"."""
     end = options.get("exit")
-    if end is not None and end not in frame and holds_dates(pd.Series([end], dtype=object)):
+    if end is not None and end not in frame and calendar.is_date(end):
         frame = frame.assign(exit_date=end)
         options = options | {"exit": "exit_date"}
     names = layout.time_columns(options)

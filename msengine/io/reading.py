@@ -192,6 +192,7 @@ def _built(
     table = preparing.respelled(table, wanted)
     if layout is LAYOUTS["lexis"] and table.scales:
         options = {"scales": table.scales} | options
+    options = preparing.with_initial_as_spelled(table, options)
     notes: list[str] = []
     frame, options = preparing.with_labels(table, layout, options, dialect, relabel, notes)
     warn(notes, DataWarning)  # Before any error, which they may explain.
