@@ -151,6 +151,19 @@ def test_lives_enter_their_first_state_when_predictions_do():
     assert_frame_equal(*lives)
 
 
+def test_histories_go_on_as_often_as_their_frequencies_say():
+    rates = {"a->b": 0.3, "b->d": 0.5}
+    rows = "1,a,,0,1,3 | 2,b,,0,1,1 | 3,b,,0,1,0"
+    counted = histories(rows, "n", weights="n", weight_kind="frequency", transitions=list(rates))
+    repeated = histories("1,a,,0,1 | 2,a,,0,1 | 3,a,,0,1 | 4,b,,0,1", transitions=list(rates))
+    shares = partial(ms.simulate_counts, rates, n=400, times=2, marginal=True, seed=1)
+    assert_frame_equal(shares(counted).to_frame(), shares(repeated).to_frame())
+    lives = ms.simulate(rates, counted, horizon=2, seed=1).to_frame()
+    assert lives.groupby("id")["profile"].first().tolist() == [1, 1, 1, 2]
+    with pytest.warns(ms.EstimationWarning, match="sampling weight"):
+        shares(histories(rows, "n", weights="n", transitions=list(rates)))
+
+
 @pytest.mark.parametrize("interval", ["normal", "percentile"])
 def test_rates_use_the_bootstrap(interval, tmp_path):
     model = ms.poisson(registry(), "1", bootstrap=ms.Bootstrap(20, seed=1, interval=interval))

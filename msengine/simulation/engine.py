@@ -57,7 +57,10 @@ class Engine:
         horizon: float,
         censoring: Any,
         seed: int,
+        *,
+        pooled: bool = True,
     ) -> None:
+        """If the lives are `pooled`, a subject with a frequency starts that many times."""
         self.graph, self.sources = _graph_and_sources(rates)
         given = (
             extra_scales
@@ -80,7 +83,7 @@ class Engine:
                 "Histories bring their own state and time. Leave out s, from_state and entered."
             )
         self.starts = (
-            self._onward(newdata)
+            self._onward(newdata, repeat=pooled)
             if isinstance(newdata, Histories)
             else self._fresh(newdata, s, from_state, entered)
         )
@@ -157,10 +160,10 @@ class Engine:
         ]
         return min(s, min((study.groups[0].begin for study in own or studies), default=0.0))
 
-    def _onward(self, h: Histories) -> Starts:
+    def _onward(self, h: Histories, *, repeat: bool) -> Starts:
         """From where each subject was last seen. Those who were absorbed have no future."""
         rows = h._episodes
-        going = rows.last & ~np.isin(rows.state_after, list(h._graph.absorbing))
+        going = rows.last & (rows.weight > 0) & ~np.isin(rows.state_after, list(h._graph.absorbing))
         code = {own: self.graph.state(h.states[own]) for own in np.unique(rows.state_after[going])}
         going &= ~np.isin(
             rows.state_after, [own for own, new in code.items() if new in self.graph.absorbing]
@@ -169,6 +172,13 @@ class Engine:
             raise ValueError(
                 "Everyone in these histories is absorbed, so there is nothing to simulate."
             )
+        if repeat and h._frequencies:
+            if (count := int(rows.weight[going].sum())) > scales.MOST_ROWS // 2:
+                raise ValueError(
+                    f"The frequencies add up to {count:,} starting lives, and the limit is "
+                    f"{scales.MOST_ROWS // 2:,}. Divide them by a common factor."
+                )
+            going = np.repeat(np.flatnonzero(going), rows.weight[going].astype(np.int64))
         last = rows[going]
         readings = {
             name: scales.reading(h, last, name) + (last.stop - last.start) for name in h._scales

@@ -12,6 +12,7 @@ from msengine.data.histories import Histories
 from msengine.data.scales import MOST_ROWS
 from msengine.data.times import as_numbers
 from msengine.data.wording import check_count, gigabytes, shown
+from msengine.exceptions import warn
 from msengine.inference.batches import Client, Runner
 from msengine.inference.bootstrap import checked_seed
 from msengine.inference.intervals import add_limits
@@ -86,7 +87,8 @@ def simulate(
         such a model, or a function from a DataFrame of covariates, scales and clocks to rates.
     newdata : DataFrame or Histories, optional
         Starting covariates and readings of the scales, one row per profile. Histories are
-        continued from where each subject was last seen, if not absorbed.
+        continued from where each subject was last seen, if not absorbed, and as often as
+        its frequency says.
     n : int
         The lives in all, dealt to the profiles in turn; by default one each. The column
         `profile` says which.
@@ -129,7 +131,8 @@ def simulate(
     stays, profiles = Stays(*columns[:5]), engine.starts.profiles
     table = pd.DataFrame(index=pd.RangeIndex(stays.life.size))
     if newdata is not None:
-        labels = profiles.index if profiles.index.is_unique else range(len(profiles))
+        has_labels = profiles.index.is_unique or isinstance(newdata, Histories)
+        labels = profiles.index if has_labels else range(len(profiles))
         table = (
             profiles.assign(profile=labels).take(stays.life % len(profiles)).reset_index(drop=True)
         )
@@ -166,7 +169,9 @@ def simulate_counts(
     settings = Settings("simulation", None, confidence_level, Runner(threads, progress, client))
     seed = checked_seed(seed)
     newdata = as_frame(newdata)
-    engine = Engine(rates, newdata, s, from_state, entered, scales, grid[-1], None, seed)
+    engine = Engine(
+        rates, newdata, s, from_state, entered, scales, grid[-1], None, seed, pooled=marginal
+    )
     n, states, profiles = _checked_size(n, engine), len(engine.graph.states), engine.starts.profiles
     if grid[0] < engine.starts.time.max():
         raise ValueError(
@@ -205,7 +210,16 @@ def simulate_counts(
         * (1 - estimate)
         / total.reshape(len(labels), states, -1).sum(axis=1).repeat(states, axis=0)
     )
-    notes, variance = [f"Seed {seed}."], error**2
+    notes = [f"Seed {seed}."]
+    variance = error**2
+    if (
+        marginal
+        and isinstance(newdata, Histories)
+        and newdata._weights
+        and not newdata._frequencies
+    ):
+        notes.append("Marginal shares count every subject alike, whatever its sampling weight.")
+        warn(notes[-1:])
     if check_count("parameter_draws", parameter_draws, 0):
         owners = {source.owner: source for source in engine.sources if source.owner is not None}
         if not owners or parameter_draws < 2:
