@@ -274,3 +274,17 @@ def test_a_model_of_a_misread_formula_opens_but_does_not_predict(formula, old, n
     assert_array_equal(estimates(loaded), estimates(model))
     with pytest.raises(ValueError, match="Fit it again"):
         hazard(loaded, age=[60])
+
+
+@pytest.mark.parametrize("formula", [*LEARNING, "place"])
+def test_nothing_is_learned_from_a_subject_of_weight_0(formula):
+    weighted = design_of(formula, TEN.assign(w=1.0 * (TEN["place"] != "e")), weights="w")
+    rest = TEN[TEN["place"] != "e"]
+    assert_allclose(weighted.coding.apply(rest), design_of(formula, rest).matrix, atol=1e-12)
+
+
+def test_titles_and_notes_count_frequencies():
+    frame = TEN.assign(n=3, age=TEN["age"].mask(TEN["id"] == 2))
+    h = ms.Histories(frame, weights="n", weight_kind="frequency")
+    with pytest.warns(ms.DataWarning, match="Left out 3 subjects"):
+        assert "27 subjects" in repr(ms.cox(h, "age", missing="drop"))

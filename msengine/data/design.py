@@ -80,8 +80,8 @@ def _cases_of(
     rows = h._episodes
     table = h._covariates[variables].take(rows.row)
     known = table.notna().all(axis=1).to_numpy()
-    if h._frequencies:
-        known = known & (rows.weight > 0)
+    if h._weights is not None:  # A subject of weight 0 has no effect, on levels and knots either.
+        known = known & rows.of_subjects(rows.weight > 0)
     changes = rows.first.copy()
     for name, column in table.items():
         if column.dtype.kind in "mM":

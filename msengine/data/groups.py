@@ -61,7 +61,7 @@ def complete(
     if not lacking.any():
         return h
     dropped = rows.of_subjects(lacking)
-    subjects = counted((dropped & rows.first).sum(), "subject")
+    subjects = counted(h._units.headcount(rows.subject[dropped & rows.first]), "subject")
     notes.append(f"Left out {subjects} with a missing value in {listed(columns)}.")
     return h._keep(~dropped)
 

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from msengine.data.episodes import Episodes
 from msengine.data.groups import By, by_columns, complete, independent_columns, split
 from msengine.data.histories import Histories, require_histories
@@ -66,7 +68,8 @@ class Analysis:
 
     @property
     def subjects(self) -> int:
-        return self.h.n_subjects
+        """With each counted as often as its frequency says."""
+        return self.h._units.headcount(np.arange(self.h.n_subjects, dtype=np.int32))
 
     @property
     def provenance(self) -> dict[str, Any]:
