@@ -45,6 +45,9 @@ class RateHazards(Hazards):
     def markov(self, pairs: Iterable[Pair]) -> bool:
         return False
 
+    def depends_on_entry(self, pair: Pair) -> bool:
+        return bool({TIME_IN_STATE, ENTRY_TIME} & set(self._fits[self._fit_of[pair]].scales))
+
     def followed(self, pair: Pair) -> Followed:
         """Bands of the time in a state say nothing past the longest stay."""
         stays = self._fits[self._fit_of[pair]].followed_range(TIME_IN_STATE)
@@ -153,23 +156,6 @@ class RateHazards(Hazards):
         exits = {state: exits[state] for state in sorted(exits) if exits[state]}
         return Process(question.states, question.origin, opening, exits, parameters)
 
-    def _with_recurrences(self, question: Question) -> Question:
-        """An event that leads back to its own state matters if it restarts a clock in use."""
-        factors = dict(question.factors)
-        for origin, target in question.factors:
-            loop = (origin, origin)
-            scales = self._fits[self._fit_of[origin, target]].scales
-            if loop not in self.graph.transitions or not {TIME_IN_STATE, ENTRY_TIME} & set(scales):
-                continue
-            if loop in self._fit_of:
-                factors.setdefault(loop, 1.0)
-            else:
-                self.problems.append(
-                    f"{self.graph.name(loop)} restarts the time in its state, but is not modelled, "
-                    "so these predictions suppose that it never happens."
-                )
-        return question._replace(factors=factors)
-
     def linearised(self, question: Question, profile: int, *, gradient: bool) -> Linearised:
         """The profile's prediction, and if asked its gradient in the parameters of all fits."""
         parameters = self._parameters[-1].stop if gradient else 0
@@ -192,7 +178,6 @@ class RateHazards(Hazards):
         return self._newdata.once((fit, "known"), lambda _: fit.can_predict(self._newdata))
 
     def occupy(self, question: Question, infer: bool) -> tuple[Floats, Floats]:
-        question = self._with_recurrences(question)
         covariance = self._covariance() if infer else None
         out = np.full((2, self.profiles, question.states, question.times.size), np.nan)
         used = sorted({self._fit_of[pair] for pair in question.factors})
