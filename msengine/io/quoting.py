@@ -29,7 +29,7 @@ def is_misread(table: Any, separator: str) -> bool:
     for column in table.columns:
         if not pa.types.is_string(column.type) or not _may_hold(column, 32):
             continue
-        if pc.any(pc.match_substring_regex(column, '^ +"')).as_py():
+        if _may_hold_quotes(column) and pc.any(pc.match_substring_regex(column, '^ +"')).as_py():
             return True
         if _may_hold(column, 13):
             broken = column.filter(pc.match_substring_regex(column, r"[\r\n]"))
@@ -43,6 +43,11 @@ def _may_hold(column: Any, highest: int) -> bool:
     """Whether the text has a byte up to this one. This is many times faster than a search."""
     buffers = (chunk.buffers()[2] for chunk in column.chunks)
     return any(np.frombuffer(own, np.uint8).min(initial=255) <= highest for own in buffers if own)
+
+
+def _may_hold_quotes(column: Any) -> bool:
+    buffers = (chunk.buffers()[2] for chunk in column.chunks)
+    return any((np.frombuffer(own, np.uint8) == ord('"')).any() for own in buffers if own)
 
 
 def with_stray_quotes_as_text(body: bytes, separator: str, columns: int, notes: list[str]) -> bytes:

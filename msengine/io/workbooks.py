@@ -13,7 +13,6 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from msengine.data.graph import plain_label
 from msengine.data.wording import optional_module
 from msengine.exceptions import DataWarning, warn
 from msengine.io import cells, codes, header, sheet_errors
@@ -125,7 +124,7 @@ def _far_cell(xml: bytes, most_cells: int) -> str | None:
 def _as_text(cell: Any) -> str:
     if isinstance(cell, datetime.date) and not isinstance(cell, datetime.datetime):
         return f"{cell} 00:00:00"  # A column may mix dates with and without a time of day.
-    return str(plain_label(cell))
+    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
 
 
 def _text_cells(column: tuple[Any, ...], name: str, dialect: Dialect, notes: list[str]) -> Any:
