@@ -16,7 +16,7 @@ from bench import panel_cases
 from bench import workloads as w
 from bench.measure import Line, run_python, timed
 from msengine.inference.batches import usable_cores
-from msengine_kernels.lanes import LANES
+from msengine_kernels.simd.lanes import LANES
 
 
 @njit(nogil=True, error_model="numpy")

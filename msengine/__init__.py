@@ -4,8 +4,16 @@ from msengine.batch.scanning import scan
 from msengine.data.histories import Histories
 from msengine.data.partitioned import PartitionedHistories
 from msengine.data.visits import PrevalentCohort, Survey, Visits
+from msengine.direct.binomial import DirectFit, direct_regression
+from msengine.direct.fit import RegressionFit
+from msengine.direct.pseudo import pseudo_regression
 from msengine.exceptions import DataWarning, EstimationWarning, HistoryError, MsengineWarning
-from msengine.inference.bootstrap import Bootstrap
+from msengine.hazards.additive import AdditiveModel, additive
+from msengine.hazards.cox.fitting import cox
+from msengine.hazards.cox.model import CoxModel
+from msengine.hazards.cox.smoothing import PSpline
+from msengine.hazards.rates.fitting import parametric, poisson
+from msengine.hazards.rates.model import RateModel
 from msengine.inference.contrasts import contrast
 from msengine.io.reading import read
 from msengine.markov.fitting import panel
@@ -27,20 +35,12 @@ from msengine.nonparametric.probabilities import (
 from msengine.nonparametric.pseudo_values import PseudoValues, pseudo_values
 from msengine.nonparametric.rates import occurrence_exposure
 from msengine.nonparametric.tabulation import person_time, state_counts
-from msengine.regression.additive import AdditiveModel, additive
-from msengine.regression.cox.fitting import cox
-from msengine.regression.cox.model import CoxModel
-from msengine.regression.cox.smoothing import PSpline
-from msengine.regression.direct import DirectFit, direct_regression
-from msengine.regression.fit import RegressionFit
-from msengine.regression.pseudo import pseudo_regression
-from msengine.regression.rates.fitting import parametric, poisson
-from msengine.regression.rates.model import RateModel
-from msengine.results.diagrams import box_diagram, lexis_diagram
+from msengine.plotting.diagrams import box_diagram, lexis_diagram
 from msengine.results.result import Result, Tests
-from msengine.results.storage import load
+from msengine.results.uncertainty import Bootstrap
 from msengine.simulation.designs import simulate_azarang, simulate_registry
 from msengine.simulation.lives import simulate, simulate_counts
+from msengine.storage.archive import load
 
 __version__ = "0.3.0"
 

@@ -11,7 +11,7 @@ import pytest
 
 import msengine as ms
 from helpers import close, column, histories, quietly
-from msengine.data.design import Coding
+from msengine.formulas.coding import Coding
 from msengine.inference import resampling
 from msengine.inference.batches import Runner, stop_if_abandoned
 from real_data import colon, prothr

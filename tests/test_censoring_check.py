@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 import msengine as ms
 from helpers import close, column, quietly
-from msengine.regression import censoring_check
-from msengine.regression.follow_up import FollowUp
-from msengine.regression.outcome import slices_of
+from msengine.direct import censoring_check
+from msengine.direct.follow_up import FollowUp
+from msengine.direct.outcome import slices_of
 from naive import censoring as naive
 
 REGRESSIONS = [ms.direct_regression, ms.pseudo_regression]

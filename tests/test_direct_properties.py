@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import msengine as ms
 from helpers import GRAPHS, ILLNESS_DEATH, close, cohorts, column, draws_of, random_cohort
-from msengine.regression import expansions, outcome, path
+from msengine.direct import expansions, outcome, path
 from naive import binomial as naive
 
 pytestmark = pytest.mark.filterwarnings("ignore::msengine.MsengineWarning")

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import msengine as ms
-from msengine.data.design import build_design
+from msengine.formulas.design import build_design
 
 TEN = pd.DataFrame(
     {

@@ -13,19 +13,25 @@ from scipy import special, stats
 
 from helpers import close
 from msengine.data.sorting import stable_order
+from msengine.direct.expansions import monomials
+from msengine.direct.solver import LINKS, probabilities
 from msengine.inference.bootstrap import stream_key
-from msengine.regression.expansions import monomials
-from msengine.regression.solver import LINKS, probabilities
 from msengine.simulation.engine import simulate_stays
-from msengine_kernels import lane_math
-from msengine_kernels.deviations import add_deviations, largest_deviations
-from msengine_kernels.draws import Streams, draw_counts, draw_signs, multiplied_sums, open_streams
-from msengine_kernels.exponentials import Rates
-from msengine_kernels.lanes import LANES, add_to, load, spread, store
-from msengine_kernels.links import Model, taylor_terms
-from msengine_kernels.poisson_counts import BLOCK, poisson_counts
-from msengine_kernels.singles import narrow, plus_product, widen
-from msengine_kernels.streams import binomial as draw_binomial
+from msengine_kernels.constant_rate_lives import Rates
+from msengine_kernels.direct.links import Model, taylor_terms
+from msengine_kernels.resampling.deviations import add_deviations, largest_deviations
+from msengine_kernels.resampling.draws import (
+    Streams,
+    draw_counts,
+    draw_signs,
+    multiplied_sums,
+    open_streams,
+)
+from msengine_kernels.resampling.poisson_counts import BLOCK, poisson_counts
+from msengine_kernels.resampling.streams import binomial as draw_binomial
+from msengine_kernels.simd import lane_math
+from msengine_kernels.simd.float32_lanes import narrow, plus_product, widen
+from msengine_kernels.simd.lanes import LANES, add_to, load, spread, store
 from naive import binomial, streams
 
 KEY = np.uint64(12345)

@@ -19,7 +19,7 @@ from msengine.inference import quotas
 from msengine.inference.batches import Runner, usable_cores
 from msengine.inference.checkpoints import keeping_batches, resumed
 from msengine.io import bounded
-from msengine.results import storage
+from msengine.storage import archive as storage
 from test_cli import run
 from test_outputs import PLAN
 from test_plans import planned

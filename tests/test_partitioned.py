@@ -13,7 +13,7 @@ import msengine as ms
 from helpers import close, cohorts, quietly
 from msengine.data.units import Units
 from msengine.inference.bootstrap import draw, draw_in_parts
-from msengine_kernels.draws import add_to_cells
+from msengine_kernels.resampling.draws import add_to_cells
 
 ESTIMATORS = [ms.transition_probabilities, ms.state_occupation, ms.nelson_aalen]
 

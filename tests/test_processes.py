@@ -20,8 +20,8 @@ from threadpoolctl import threadpool_info
 import msengine as ms
 import msengine_kernels
 from helpers import ILLNESS_DEATH, close, random_cohort
-from msengine.data.design import build_design
 from msengine.exceptions import collecting_warnings
+from msengine.formulas.design import build_design
 from msengine.inference.blas import one_blas_thread
 from msengine_kernels.caching import digest_of_sources
 

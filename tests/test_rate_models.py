@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import msengine as ms
 from helpers import GRAPHS, close, cohorts, column, draws_of, histories, variance
-from msengine.regression.rates import poisson
+from msengine.hazards.rates import poisson
 from naive import rates as naive
 
 

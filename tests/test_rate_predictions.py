@@ -13,8 +13,8 @@ from scipy.linalg import expm
 import msengine as ms
 from helpers import close, column
 from msengine.data.new_data import NewData
-from msengine.regression.rates import backward, forward, panels
-from msengine.regression.synthesis import Question
+from msengine.hazards.profiles import Question
+from msengine.hazards.rates import backward, forward, panels
 from naive import rates as naive
 
 ANYONE = pd.DataFrame(index=[0])

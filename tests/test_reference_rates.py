@@ -8,7 +8,7 @@ import pytest
 
 import msengine as ms
 from helpers import close, column
-from msengine.regression.rates.curves import natural_spline
+from msengine.hazards.rates.curves import natural_spline
 from real_data import dmlate, expected
 
 QUARTERS, FORMULA = {"duration": np.arange(0, 20.1, 0.25)}, "I(period - 2000) + female"

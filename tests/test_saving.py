@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal
 import msengine as ms
 from helpers import close, quietly
 from msengine.formulas.sandbox import check_expression, check_formula
-from msengine.results import storage
+from msengine.storage import archive as storage
 from saved_examples import BOOT, MAKE, PROFILES, answers, numbers, registry
 
 KEPT = Path(__file__).parent / "saved"
@@ -97,7 +97,7 @@ def test_what_needs_the_data_says_so(name, use):
 def test_replicates_that_are_too_large_are_left_out_with_a_warning(tmp_path, monkeypatch):
     model = ms.cox(registry(), "age", bootstrap=BOOT)
     with monkeypatch.context() as patch:
-        patch.setattr("msengine.regression.hazard_model.MOST_BYTES", 100)
+        patch.setattr("msengine.hazards.prediction.MOST_BYTES", 100)
         with pytest.warns(ms.EstimationWarning, match="too large to save"):
             loaded = reloaded(model, tmp_path)
     with pytest.warns(ms.EstimationWarning, match="without limits"):

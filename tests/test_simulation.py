@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import msengine as ms
 from helpers import close, column, histories
+from msengine.hazards.rates import curves
 from msengine.inference.bootstrap import exponential_draws
-from msengine.regression.rates import curves
 from naive import rates as naive
 from naive import streams
 

@@ -8,6 +8,13 @@ from typing import Any
 import pandas as pd
 
 from msengine.data.histories import Histories
+from msengine.direct.binomial import direct_regression
+from msengine.direct.pseudo import pseudo_regression
+from msengine.hazards.additive import additive
+from msengine.hazards.cox.fitting import cox
+from msengine.hazards.cox.model import CoxModel
+from msengine.hazards.rates.fitting import parametric, poisson
+from msengine.hazards.rates.model import RateModel
 from msengine.inference.contrasts import contrast
 from msengine.markov.fitting import panel
 from msengine.nonparametric.gap_times import gap_times
@@ -23,13 +30,6 @@ from msengine.nonparametric.probabilities import (
 from msengine.nonparametric.pseudo_values import pseudo_values
 from msengine.nonparametric.rates import occurrence_exposure
 from msengine.nonparametric.tabulation import person_time, state_counts
-from msengine.regression.additive import additive
-from msengine.regression.cox.fitting import cox
-from msengine.regression.cox.model import CoxModel
-from msengine.regression.direct import direct_regression
-from msengine.regression.pseudo import pseudo_regression
-from msengine.regression.rates.fitting import parametric, poisson
-from msengine.regression.rates.model import RateModel
 from msengine.results.result import Report, Result
 from msengine.simulation.lives import simulate_counts
 

@@ -15,7 +15,7 @@ from msengine.batch.subgroups import Data
 from msengine.exceptions import collecting_warnings
 from msengine.inference.blas import one_blas_thread
 from msengine.results.result import Report
-from msengine.results.storage import dump, stored
+from msengine.storage.archive import dump, stored
 
 Bytes = NDArray[np.uint8]
 
@@ -46,7 +46,7 @@ def _called(step: Step, on: Any, arguments: dict[str, Any], running: dict[str, A
 
 
 def _picture(result: Any) -> Bytes | None:
-    from msengine.results.figures import save_plot
+    from msengine.plotting.figures import save_plot
 
     stream = io.BytesIO()
     try:

@@ -14,12 +14,12 @@ import pandas as pd
 from msengine.data.times import parse_times
 from msengine.data.wording import listed, suggestion
 from msengine.formulas.sandbox import check_expression, check_formula
-from msengine.inference.bootstrap import Bootstrap
+from msengine.hazards.cox.smoothing import PSpline
 from msengine.inference.settings import check_resamples
 from msengine.io.dialect import Dialect
 from msengine.io.tables import read_table
 from msengine.markov.life_table import LifeTable
-from msengine.regression.cox.smoothing import PSpline
+from msengine.results.uncertainty import Bootstrap
 
 RUN_OPTIONS = ("threads", "progress", "client")  # They change no result, so a plan has none.
 _MAY_BE_NONE = ("variance", "id", "period", "scales", "earlier")

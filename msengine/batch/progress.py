@@ -10,7 +10,7 @@ from typing import Any
 from msengine.batch.jobs import Outcome
 from msengine.io.atomic import atomic
 from msengine.io.parquet import files_under
-from msengine.results.storage import dump, restore
+from msengine.storage.archive import dump, restore
 
 
 def digest_of_files(path: Path) -> str:

@@ -63,14 +63,14 @@ def _image(png: bytes, text: str) -> str:
 
 
 def _drawn(draw: Any, text: str) -> str:
-    from msengine.results.figures import save_plot
+    from msengine.plotting.figures import save_plot
 
     save_plot(draw, stream := io.BytesIO(), dpi=120)
     return _image(stream.getvalue(), text)
 
 
 def _data(data: Data, warnings: list[str]) -> Iterator[str]:
-    from msengine.results.diagrams import box_diagram
+    from msengine.plotting.diagrams import box_diagram
 
     yield "<h2 id=data>Data</h2>"
     lines = data._heading()[:3] if isinstance(data, Histories) else repr(data).splitlines()
@@ -107,7 +107,7 @@ def _shown(shown: Shown, heading: bool) -> Iterator[str]:
 
 
 def _overview(section: Section) -> Iterator[str]:
-    from msengine.results.comparisons import across_groups, comparable
+    from msengine.plotting.comparisons import across_groups, comparable
 
     for step in section.analysis.steps:
         tables = [

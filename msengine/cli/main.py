@@ -24,11 +24,11 @@ from msengine.cli.options import (
 from msengine.cli.reading import reads_histories
 from msengine.cli.study import run_study
 from msengine.data.wording import counted
+from msengine.direct.solver import LINKS
 from msengine.inference.batches import Runner
 from msengine.io.dialect import Dialect
 from msengine.io.tables import read_table
 from msengine.nonparametric.methods import METHODS
-from msengine.regression.solver import LINKS
 
 Reader = Callable[..., ms.Histories]
 SOME_FAILED = 3

@@ -164,7 +164,7 @@ def without_a_screen() -> None:
 
 
 def save_plot(draw: Callable[[], Any], path: Path) -> None:
-    from msengine.results.figures import save_plot
+    from msengine.plotting.figures import save_plot
 
     without_a_screen()
     save_plot(draw, path)

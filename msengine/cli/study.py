@@ -14,7 +14,7 @@ _CENSORED = dict(zip(CENSORING, ("15% censored", "46% censored"), strict=True))
 
 
 def _bias_and_spread(table: pd.DataFrame) -> Any:
-    from msengine.results.figures import COLOURS, finish, panels
+    from msengine.plotting.figures import COLOURS, finish, panels
 
     axes = panels(None, 4)
     cells = [(column, censoring) for column in ("bias", "sd") for censoring in CENSORING]
@@ -40,7 +40,7 @@ def _bias_and_spread(table: pd.DataFrame) -> Any:
 
 
 def _mean_paths(table: pd.DataFrame) -> Any:
-    from msengine.results.figures import COLOURS, finish, panels
+    from msengine.plotting.figures import COLOURS, finish, panels
 
     axes = panels(None, 4)
     for panel, ((quantity, x), rows) in zip(axes, table.groupby(["quantity", "x"]), strict=True):

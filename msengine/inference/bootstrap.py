@@ -1,59 +1,18 @@
-"""The bootstrap's settings, and the draws that follow from them."""
+"""The draws that follow from a bootstrap's seed."""
 
-import secrets
 from collections.abc import Callable, Iterator
-from dataclasses import KW_ONLY, dataclass
 from functools import lru_cache, partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from msengine.data.units import Units
-from msengine.data.wording import check_choice, check_count
-from msengine.results.storage import stored
-from msengine_kernels.draws import Streams, draw_counts, draw_signs, open_streams
-from msengine_kernels.lanes import LANES
-from msengine_kernels.poisson_counts import BLOCK
-from msengine_kernels.scale_curves import uniforms
-
-
-@stored("bootstrap", "n_resamples", "seed", "kind", "interval")
-@dataclass(frozen=True)
-class Bootstrap:
-    """How to bootstrap. Every estimator takes one as `bootstrap=`.
-
-    Parameters
-    ----------
-    n_resamples : int
-        The number of replicates.
-    seed : int, optional
-        One seed gives one result, for any thread count and row order. Without it a seed is drawn
-        and kept in this attribute.
-    kind : {"resample", "multiplier"}
-        Draw subjects, or clusters, with replacement and redo the whole estimate; or add up their
-        influence values with random signs, which needs no refit.
-    interval : {"normal", "percentile"}
-        Pointwise limits as estimate ± z se, or as quantiles of the replicates.
-    """
-
-    n_resamples: int = 1000
-    _: KW_ONLY
-    seed: int | None = None
-    kind: Literal["resample", "multiplier"] = "resample"
-    interval: Literal["normal", "percentile"] = "normal"
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "n_resamples", check_count("n_resamples", self.n_resamples, 2))
-        object.__setattr__(self, "seed", checked_seed(self.seed))
-        check_choice("kind", self.kind, ("resample", "multiplier"))
-        check_choice("interval", self.interval, ("normal", "percentile"))
-
-    _check = __post_init__
-
-
-def checked_seed(seed: int | None) -> int:
-    return secrets.randbits(32) if seed is None else check_count("seed", seed, 0)
+from msengine.results.uncertainty import Bootstrap
+from msengine_kernels.hazards.scale_curves import uniforms
+from msengine_kernels.resampling.draws import Streams, draw_counts, draw_signs, open_streams
+from msengine_kernels.resampling.poisson_counts import BLOCK
+from msengine_kernels.simd.lanes import LANES
 
 
 @lru_cache(maxsize=256)

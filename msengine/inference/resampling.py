@@ -11,15 +11,16 @@ from numpy.typing import NDArray
 
 from msengine.data.units import Units
 from msengine.data.wording import gigabytes, span
-from msengine.inference.bootstrap import Bootstrap, Draws, draw
+from msengine.inference.bootstrap import Draws, draw
 from msengine.inference.checkpoints import resumed
 from msengine.inference.intervals import normal_quantile, plain_limits, set_errors
 from msengine.inference.settings import Settings
 from msengine.results.curves import Curves
+from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.compiling import Floats
-from msengine_kernels.deviations import add_deviations, largest_deviations
-from msengine_kernels.flow_replicates import WIDE
-from msengine_kernels.lanes import LANES
+from msengine_kernels.product_integral.replicates import WIDE
+from msengine_kernels.resampling.deviations import add_deviations, largest_deviations
+from msengine_kernels.simd.lanes import LANES
 
 # Both give one array (replicates, curves, times) for each block of curves.
 Refit = Callable[[Draws], list[Floats]]

@@ -8,26 +8,14 @@ import numpy as np
 
 from msengine.data.wording import check_count, check_number, listed
 from msengine.inference.batches import Runner
-from msengine.inference.bootstrap import Bootstrap
-from msengine.results.storage import stored
+from msengine.results.uncertainty import Bootstrap, Uncertainty
+from msengine.storage.archive import stored
 from msengine_kernels.compiling import Floats, Positions
 
 Missing = Literal["error", "drop"]
 InferenceTimes = int | Sequence[float] | Floats | Literal["all"] | None
 
 MOST_RESAMPLES = 10**7
-_VARIANCES = {
-    "jackknife": "infinitesimal jackknife",
-    "greenwood": "Greenwood",
-    "aalen": "Aalen",
-    "poisson": "Poisson",
-    "fixed_weights": "sandwich, censoring weights taken as known",
-    "asymptotic": "sandwich with the expected Jacobian, allowing for estimated weights",
-    "sandwich": "sandwich",
-    "simulation": "Monte Carlo",
-    "model": "inverse information",
-    "robust": "robust sandwich",
-}
 
 
 def check_resamples(bootstrap: Bootstrap) -> None:
@@ -40,10 +28,9 @@ def check_resamples(bootstrap: Bootstrap) -> None:
 
 @stored("settings", "variance", "bootstrap", "confidence_level")
 @dataclass(frozen=True)
-class Settings:
-    variance: str | None
-    bootstrap: Bootstrap | None
-    confidence_level: float
+class Settings(Uncertainty):
+    """The uncertainty that a call asks for, and the threads or cluster that compute it."""
+
     runner: Runner = Runner()  # noqa: RUF009
 
     def __post_init__(self) -> None:
@@ -62,31 +49,6 @@ class Settings:
     def fitter(self) -> Runner:
         """For groups and transitions. With a bootstrap, only its replicates go to a cluster."""
         return replace(self.runner, client=None) if self.bootstrap else self.runner
-
-    @property
-    def analytic(self) -> bool:
-        return self.variance is not None and self.bootstrap is None
-
-    @property
-    def wanted(self) -> bool:
-        return self.variance is not None or self.bootstrap is not None
-
-    @property
-    def columns(self) -> list[str]:
-        if self.bootstrap is not None:
-            return ["se", "lower", "upper", "band_lower", "band_upper"]
-        return ["se", "lower", "upper"] if self.wanted else []
-
-    def describe(self) -> list[str]:
-        level, boot = f"{100 * self.confidence_level:g}%", self.bootstrap
-        if boot is not None:
-            return [
-                f"Bootstrap: {boot.n_resamples:,} replicates ({boot.kind}, seed {boot.seed}); "
-                f"{level} {boot.interval} limits and simultaneous bands."
-            ]
-        if self.variance is None:
-            return []
-        return [f"Standard errors: {_VARIANCES[self.variance]}; {level} limits."]
 
 
 def inference_positions(times: Floats, cost: int, choice: Any) -> Positions:

@@ -7,9 +7,9 @@ import numpy as np
 
 from msengine.data.wording import gigabytes
 from msengine.markov.intensities import Intensities
-from msengine_kernels.chains import Steps, log_linear, sweep_chains, table_slopes
 from msengine_kernels.compiling import Bools, Floats, Positions
-from msengine_kernels.lanes import LANES
+from msengine_kernels.panel_likelihood import Steps, log_linear, sweep_chains, table_slopes
+from msengine_kernels.simd.lanes import LANES
 
 CONTINUED = -1
 _STEPS_PER_BATCH = 2**14  # Its rates and scores stay in the cache.

@@ -3,22 +3,23 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-from msengine.data.design import build_design, formula_variables
 from msengine.data.graph import Transition, as_list
 from msengine.data.groups import By
 from msengine.data.visits import Visits
 from msengine.data.wording import check_choice
 from msengine.exceptions import DataWarning, warn
+from msengine.fitting.options import per_transition, shared_terms
+from msengine.formulas.design import build_design
+from msengine.formulas.variables import formula_variables
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
-from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import Missing, Settings
 from msengine.markov.intensities import LogLinear, markov_graph, tabled_pairs
 from msengine.markov.life_table import LifeTable
 from msengine.markov.likelihood import Likelihood
 from msengine.markov.model import PanelModel
 from msengine.markov.observations import observe
-from msengine.regression.hazard_design import per_transition, shared_terms
+from msengine.results.uncertainty import Bootstrap
 
 Breaks = Sequence[float] | Mapping[Transition, Sequence[float]] | None
 

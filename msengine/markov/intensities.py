@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msengine.data.design import INTERCEPT, Coding
 from msengine.data.graph import Graph, Pair, as_transitions, graph_of
 from msengine.data.times import as_numbers
 from msengine.data.wording import listed, shown, suggestion
+from msengine.fitting.options import per_transition
+from msengine.formulas.coding import Coding
+from msengine.formulas.terms import INTERCEPT
 from msengine.markov.life_table import LifeTable
-from msengine.regression.hazard_design import per_transition
-from msengine.results.storage import require, stored
+from msengine.storage.archive import require, stored
 from msengine_kernels.compiling import Floats, Positions
 
 MORTALITY_RATIO = "log_mortality_ratio"

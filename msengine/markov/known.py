@@ -10,6 +10,7 @@ from msengine.data.graph import Transition
 from msengine.data.scales import CURRENT_TIME
 from msengine.data.visits import numbers
 from msengine.data.wording import check_choice, check_number, listed
+from msengine.fitting.options import per_transition
 from msengine.inference.batches import Runner
 from msengine.inference.settings import Settings
 from msengine.markov.intensities import Intensities, markov_graph
@@ -17,7 +18,6 @@ from msengine.markov.life_table import LifeTable
 from msengine.markov.piecewise import Piecewise
 from msengine.markov.population import Population
 from msengine.markov.process import Parameters
-from msengine.regression.hazard_design import per_transition
 from msengine_kernels.compiling import Floats
 
 _PERIOD = "period"

@@ -9,7 +9,7 @@ from msengine.data.frames import as_frame
 from msengine.data.graph import Graph, Pair, Transition, as_list
 from msengine.data.visits import numbers
 from msengine.data.wording import listed, require_columns, shown
-from msengine.results.storage import stored
+from msengine.storage.archive import stored
 from msengine_kernels.compiling import Floats
 
 

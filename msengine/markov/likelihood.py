@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.episodes import Episodes
+from msengine.fitting.newton import independent_columns, solve_scaled, square_root
 from msengine.inference.batches import Runner, stop_if_abandoned
 from msengine.markov.chains import CONTINUED, Intervals, pack, runs
 from msengine.markov.intensities import LogLinear
 from msengine.markov.observations import Observations
-from msengine.regression.newton import independent_columns, solve_scaled, square_root
 from msengine_kernels.compiling import Bools, Floats, Positions
-from msengine_kernels.lane_math import EXP_LIMIT
+from msengine_kernels.simd.lane_math import EXP_LIMIT
 
 _MOST_STEPS, _MOST_HESSIANS = 500, 25
 _LONGEST_STEP, _FORWARD, _CENTRAL = 2.0, 2e-7, 1e-4  # as changes in any log rate

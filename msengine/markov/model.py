@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from msengine.data.design import INTERCEPT
 from msengine.data.times import as_numbers
 from msengine.data.wording import listed
+from msengine.fitting.newton import square_root
+from msengine.formulas.terms import INTERCEPT
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Runner
 from msengine.inference.bootstrap import Draws
@@ -21,9 +22,8 @@ from msengine.markov.likelihood import Likelihood, Maximum, maximise
 from msengine.markov.observations import Observations
 from msengine.markov.population import Population
 from msengine.markov.process import Parameters, ends_of
-from msengine.regression.newton import square_root
 from msengine.results.model import MODEL_FIELDS, Coefficient, Model
-from msengine.results.storage import stored, unsaved
+from msengine.storage.archive import stored, unsaved
 from msengine_kernels.compiling import Floats
 
 if TYPE_CHECKING:
@@ -191,7 +191,7 @@ class PanelModel(Model, Population):
 
     def plot(self, ax: Any = None) -> "Axes":
         """Draw the hazard ratios, with a panel for each transition."""
-        from msengine.results.table_plots import forest
+        from msengine.plotting.tables import forest
 
         table = self.to_frame()
         if (table["term"] == INTERCEPT).all():

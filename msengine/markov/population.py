@@ -13,10 +13,10 @@ from msengine.data.times import as_numbers
 from msengine.data.visits import numbers
 from msengine.data.wording import check_number, listed, require_columns, shown
 from msengine.exceptions import warn
+from msengine.fitting.newton import solve_scaled
 from msengine.markov.births import BirthRates, Births
 from msengine.markov.process import Life, Process, Quantity, Times, later_times, timeless
 from msengine.markov.sampling import simulate_births
-from msengine.regression.newton import solve_scaled
 from msengine.results.curves import Curves
 from msengine.results.result import Result
 from msengine_kernels.compiling import Floats

@@ -12,15 +12,15 @@ from msengine.data.times import as_numbers
 from msengine.data.visits import numbers
 from msengine.data.wording import check_number, listed, shown
 from msengine.exceptions import warn
+from msengine.fitting.options import require_new_data
 from msengine.inference.intervals import add_limits
 from msengine.inference.resampling import summarise
 from msengine.inference.settings import Settings
 from msengine.markov.chains import Intervals, pack
 from msengine.markov.intensities import Intensities
-from msengine.regression.hazard_design import require_new_data
 from msengine.results.curves import Curves, long_table
 from msengine.results.result import Result
-from msengine.results.storage import stored
+from msengine.storage.archive import stored
 from msengine_kernels.compiling import Bools, Floats
 
 Times = float | Sequence[float] | Floats

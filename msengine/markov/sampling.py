@@ -10,10 +10,10 @@ from msengine.data.episodes import MOST_STAYS, NO_STATE, Episodes
 from msengine.data.histories import Histories, require_histories
 from msengine.data.visits import PrevalentCohort, Survey, numbers
 from msengine.data.wording import check_count, check_number, require_columns, shown
-from msengine.inference.bootstrap import checked_seed
 from msengine.markov.births import Births
 from msengine.markov.chains import runs
 from msengine.markov.intensities import Intensities
+from msengine.results.uncertainty import checked_seed
 from msengine_kernels.compiling import Floats, Positions
 
 _ALIVE = "any living state"

@@ -13,7 +13,7 @@ from msengine.data.wording import counted, shown
 from msengine.nonparametric.estimand import Estimand, slots_readout, steps_until
 from msengine.nonparametric.moves import Moves
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
-from msengine_kernels.flows import NOWHERE
+from msengine_kernels.product_integral.estimate import NOWHERE
 
 
 def starters(rows: Episodes, s: float) -> Bools:

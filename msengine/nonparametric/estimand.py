@@ -13,12 +13,12 @@ from msengine.data.units import Units
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import Draws
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
-from msengine_kernels.flow_covariance import markov_variances
-from msengine_kernels.flow_influence import influences
-from msengine_kernels.flow_jackknife import jackknife_variances
-from msengine_kernels.flow_replicates import integrate_replicates
-from msengine_kernels.flows import Flows, Increments, integrate
-from msengine_kernels.lanes import LANES
+from msengine_kernels.product_integral.covariance import markov_variances
+from msengine_kernels.product_integral.estimate import Flows, Increments, integrate
+from msengine_kernels.product_integral.influence import influences
+from msengine_kernels.product_integral.jackknife import jackknife_variances
+from msengine_kernels.product_integral.replicates import integrate_replicates
+from msengine_kernels.simd.lanes import LANES
 
 # From masses (reports, slots, k) to values (curves, times, k). Its derivatives are taken by a
 # complex step, so it must be arithmetic that holds for complex numbers.

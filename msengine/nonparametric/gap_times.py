@@ -16,15 +16,15 @@ from msengine.data.times import Grid, Times, as_numbers
 from msengine.data.wording import check_count, counted, shown
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
-from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import InferenceTimes, Missing, Settings
 from msengine.nonparametric.estimand import Estimand
 from msengine.nonparametric.estimation import Task, estimate_all
 from msengine.nonparametric.km_weighted import short_follow_up
 from msengine.nonparametric.moves import Moves
 from msengine.results.result import Result
+from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.compiling import Floats
-from msengine_kernels.flows import NOWHERE
+from msengine_kernels.product_integral.estimate import NOWHERE
 
 _MOST_CELLS = 10**7
 

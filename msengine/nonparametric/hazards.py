@@ -16,7 +16,6 @@ from msengine.data.times import Grid, Times, asked_grid
 from msengine.data.wording import check_number, shown, span
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
-from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.empty_spells import empty_spells, noting_held_values, spell_note
 from msengine.nonparametric.estimand import Estimand, slots_readout, steps_until
@@ -25,8 +24,9 @@ from msengine.nonparametric.moves import Moves
 from msengine.nonparametric.pooling import analysis_of, over
 from msengine.nonparametric.probabilities import Variance
 from msengine.results.result import Result
+from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.compiling import Floats
-from msengine_kernels.flows import NOWHERE
+from msengine_kernels.product_integral.estimate import NOWHERE
 
 _SMOOTH_POINTS = 101
 _MOST_SMOOTH_POINTS = 1000

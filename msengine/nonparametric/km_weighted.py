@@ -14,7 +14,7 @@ from msengine.data.times import Grid
 from msengine.nonparametric.estimand import Estimand
 from msengine.nonparametric.moves import Moves
 from msengine.nonparametric.pepe import progression
-from msengine_kernels.flows import NOWHERE
+from msengine_kernels.product_integral.estimate import NOWHERE
 
 _UNASSIGNED = 0.01  # The mass that may lie beyond follow-up without a warning.
 

@@ -17,16 +17,17 @@ from msengine.data.units import Units
 from msengine.data.wording import check_choice, listed
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
-from msengine.inference.bootstrap import Bootstrap, Draws
+from msengine.inference.bootstrap import Draws
 from msengine.inference.resampling import resample, tail_share
 from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.logrank import RiskTable, event_size, whitening
 from msengine.nonparametric.methods import changes_state
 from msengine.results.curves import Curves
 from msengine.results.result import Tests
+from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.compiling import Floats
-from msengine_kernels.draws import multiplied_sums
-from msengine_kernels.lanes import LANES
+from msengine_kernels.resampling.draws import multiplied_sums
+from msengine_kernels.simd.lanes import LANES
 
 _LANDMARKS = 19
 _LEAST_VARIANCE = 3  # of a score, in events, for it to be near normal

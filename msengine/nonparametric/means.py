@@ -13,7 +13,6 @@ from msengine.data.times import Grid, Times
 from msengine.data.wording import check_choice
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
-from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.aalen_johansen import aalen_johansen
 from msengine.nonparametric.estimand import Estimand
@@ -21,6 +20,7 @@ from msengine.nonparametric.estimation import estimate_all
 from msengine.nonparametric.methods import METHODS, conditional_tasks, marginal_tasks
 from msengine.nonparametric.probabilities import States
 from msengine.results.result import Result
+from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.compiling import Floats
 
 

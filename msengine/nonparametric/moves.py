@@ -9,13 +9,13 @@ import pandas as pd
 from msengine.data.episodes import Episodes
 from msengine.data.sorting import stable_order
 from msengine_kernels.compiling import Codes, Floats
-from msengine_kernels.flows import NOWHERE, Flows, group_moves
+from msengine_kernels.product_integral.estimate import NOWHERE, Flows, group_moves
 
 BEFORE_ALL = -np.inf
 
 
 class Moves:
-    """Collects moves in any order. See `msengine_kernels.flows` for what they mean."""
+    """Collects moves in any order. See `msengine_kernels.product_integral.estimate` for what they mean."""
 
     def __init__(self, initial: Any, risk_sets: int) -> None:
         self._initial, self._risk_sets = np.asarray(initial, dtype=np.float64), risk_sets

@@ -9,7 +9,7 @@ from msengine.data.graph import Graph
 from msengine.data.times import Grid
 from msengine.nonparametric.estimand import Estimand, steps_until
 from msengine.nonparametric.moves import Moves
-from msengine_kernels.flows import NOWHERE
+from msengine_kernels.product_integral.estimate import NOWHERE
 
 
 def progression(graph: Graph) -> list[int] | None:

@@ -31,9 +31,9 @@ from msengine.inference.settings import Settings
 from msengine.nonparametric.estimand import Estimand, steps_until
 from msengine.nonparametric.moves import Moves
 from msengine_kernels.compiling import Floats
-from msengine_kernels.draws import add_to_cells
-from msengine_kernels.flows import NOWHERE
-from msengine_kernels.lanes import LANES
+from msengine_kernels.product_integral.estimate import NOWHERE
+from msengine_kernels.resampling.draws import add_to_cells
+from msengine_kernels.simd.lanes import LANES
 
 Make = Callable[[Episodes, Grid], Estimand]
 MOST_CELLS = 3 * 10**7

@@ -14,7 +14,6 @@ from msengine.data.times import Grid, Times
 from msengine.data.wording import check_choice
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
-from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.settings import InferenceTimes, Missing, Settings
 from msengine.nonparametric.aalen_johansen import aalen_johansen, starters
 from msengine.nonparametric.estimand import Estimand
@@ -29,6 +28,7 @@ from msengine.nonparametric.methods import (
 from msengine.nonparametric.pepe import pepe
 from msengine.nonparametric.pooling import analysis_of
 from msengine.results.result import Result
+from msengine.results.uncertainty import Bootstrap
 
 Method = Literal["aalen_johansen", "landmark", "pepe", "km_weighted", "km_complement"]
 Variance = Literal["jackknife", "greenwood", "aalen"] | None

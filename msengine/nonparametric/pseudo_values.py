@@ -24,9 +24,9 @@ from msengine.nonparametric.estimand import Estimand
 from msengine.nonparametric.estimation import point_estimates
 from msengine.nonparametric.methods import nobody, transient_states, transition_times
 from msengine.results.result import Report
-from msengine.results.storage import stored
+from msengine.storage.archive import stored
 from msengine_kernels.compiling import Bools, Floats
-from msengine_kernels.lanes import LANES
+from msengine_kernels.simd.lanes import LANES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -164,7 +164,7 @@ class PseudoValues(Report):
 
     def plot(self, ax: Any = None) -> "Axes":
         """Draw the distribution of the values at up to five times, with a panel for each state."""
-        from msengine.results.table_plots import distributions
+        from msengine.plotting.tables import distributions
 
         return distributions(self._table, "Pseudo-value", ax)
 

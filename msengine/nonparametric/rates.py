@@ -15,7 +15,6 @@ from msengine.data.times import Grid, as_numbers
 from msengine.data.wording import shown
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
-from msengine.inference.bootstrap import Bootstrap
 from msengine.inference.intervals import add_limits, poisson_limits
 from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.estimand import Estimand
@@ -23,6 +22,7 @@ from msengine.nonparametric.estimation import Task, estimate_all
 from msengine.nonparametric.hazards import stays
 from msengine.nonparametric.moves import Moves
 from msengine.results.result import Result
+from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.compiling import Floats
 
 _MOST_BANDS = 1000

@@ -1,1 +1,1 @@
-"""Result tables, summaries and plots."""
+"""Results and fitted models as users hold them: tables, notes and saved records."""

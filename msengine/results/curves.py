@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.wording import gigabytes
-from msengine.results.storage import stored
+from msengine.storage.archive import stored
 from msengine_kernels.compiling import Floats, Positions
 
 INFERRED = ("se", "lower", "upper", "band_lower", "band_upper", "p_value")

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from msengine.data.design import Coding
 from msengine.data.graph import Graph, as_list
 from msengine.data.times import Grid
 from msengine.data.wording import as_html, check_choice, listed
-from msengine.inference.settings import Settings
+from msengine.formulas.coding import Coding
 from msengine.results.curves import Curves, long_table
-from msengine.results.storage import save, stored
+from msengine.results.uncertainty import Uncertainty
+from msengine.storage.archive import save, stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,7 +75,7 @@ class Result(Report):
         notes: Iterable[str],
         blocks: list[Curves],
         *,
-        settings: Settings,
+        settings: Uncertainty,
         quantity: str,
         independent: Iterable[str] = (),
         stacked: bool = False,
@@ -157,7 +157,7 @@ class Result(Report):
         `ax` is one Axes for everything, or one for each panel; by default a figure is made, with
         a panel for each term or starting state. Returns the first Axes.
         """
-        from msengine.results.plots import draw
+        from msengine.plotting.curves import draw
 
         check_choice("kind", kind, ("curves", "stacked", None))
         if kind == "stacked" and any("term" in b.labels[0] for b in self._blocks):
@@ -206,7 +206,7 @@ class Tests(Report):
 
     def plot(self, ax: Any = None) -> "Axes":
         """Draw the details. Returns the first Axes."""
-        from msengine.results.table_plots import bars, forest
+        from msengine.plotting.tables import bars, forest
 
         if isinstance(self._details, Result):
             return self._details.plot(ax)

@@ -7,10 +7,11 @@ import pandas as pd
 
 from msengine.data.histories import Histories
 from msengine.data.wording import check_count, check_number
-from msengine.inference.bootstrap import checked_seed, stream_key
+from msengine.inference.bootstrap import stream_key
+from msengine.results.uncertainty import checked_seed
 from msengine.simulation.engine import simulate_stays
 from msengine_kernels.compiling import Floats
-from msengine_kernels.exponentials import Rates
+from msengine_kernels.constant_rate_lives import Rates
 
 STATES = ("healthy", "ill", "dead")
 TRANSITIONS = ("healthy->ill", "healthy->dead", "ill->dead")

@@ -15,14 +15,14 @@ from msengine.data.histories import Histories
 from msengine.data.new_data import NewData
 from msengine.data.scales import CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
 from msengine.data.wording import check_number, listed, shown
+from msengine.hazards.cox.model import CoxModel
+from msengine.hazards.rates.design import Moment, numeric_scale
+from msengine.hazards.rates.model import RateModel
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import exponential_draws, stream_key, uniform_draws
-from msengine.regression.cox.model import CoxModel
-from msengine.regression.rates.design import Moment, numeric_scale
-from msengine.regression.rates.model import RateModel
 from msengine.simulation.sources import Constant, Source, source_of
 from msengine_kernels.compiling import Codes, Floats
-from msengine_kernels.exponentials import Rates, Stays, simulate_lives
+from msengine_kernels.constant_rate_lives import Rates, Stays, simulate_lives
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,17 +13,17 @@ from msengine.data.scales import MOST_ROWS
 from msengine.data.times import as_numbers
 from msengine.data.wording import check_count, gigabytes, shown
 from msengine.exceptions import warn
+from msengine.fitting.options import require_new_data
 from msengine.inference.batches import Client, Runner
-from msengine.inference.bootstrap import checked_seed
 from msengine.inference.intervals import add_limits
 from msengine.inference.settings import Settings
 from msengine.nonparametric.tabulation import counts_at
-from msengine.regression.hazard_design import require_new_data
 from msengine.results.curves import Curves
 from msengine.results.result import Result
+from msengine.results.uncertainty import checked_seed
 from msengine.simulation.engine import Engine
 from msengine_kernels.compiling import Floats
-from msengine_kernels.exponentials import Stays
+from msengine_kernels.constant_rate_lives import Stays
 
 Scales = str | Sequence[str] | Mapping[str, Hashable | None] | None
 _BATCH = 2**16

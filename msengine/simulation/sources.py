@@ -11,14 +11,14 @@ from msengine.data.graph import Pair
 from msengine.data.new_data import NewData
 from msengine.data.scales import CLOCKS, CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
 from msengine.data.wording import check_number, listed, shown
+from msengine.fitting.newton import square_root
+from msengine.hazards.context import Study
+from msengine.hazards.cox.hazards import CoxHazards
+from msengine.hazards.cox.model import CoxModel
+from msengine.hazards.rates.design import Moment
+from msengine.hazards.rates.model import RateModel
 from msengine.inference.bootstrap import exponential_draws
 from msengine.markov.piecewise import Piecewise
-from msengine.regression.cox.hazards import CoxHazards
-from msengine.regression.cox.model import CoxModel
-from msengine.regression.newton import square_root
-from msengine.regression.rates.design import Moment
-from msengine.regression.rates.model import RateModel
-from msengine.regression.study import Study
 from msengine_kernels.compiling import Floats, Positions
 
 _CELLS = 200  # of the grid on which a function is evaluated

@@ -10,11 +10,11 @@ from multiprocessing import get_context
 import numpy as np
 import pandas as pd
 
+from msengine.direct.binomial import direct_regression
+from msengine.direct.solver import LINKS, probabilities
 from msengine.exceptions import EstimationWarning
 from msengine.inference.batches import Runner, usable_cores
-from msengine.inference.bootstrap import Bootstrap
-from msengine.regression.direct import direct_regression
-from msengine.regression.solver import LINKS, probabilities
+from msengine.results.uncertainty import Bootstrap
 from msengine.simulation.designs import AZARANG, STATES, simulate_azarang
 from msengine.simulation.truth import true_probabilities
 from msengine_kernels.compiling import Floats

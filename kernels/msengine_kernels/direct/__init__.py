@@ -1,0 +1,1 @@
+"""Binomial solves, the path of their coefficients over time, and its replicates."""

@@ -1,0 +1,280 @@
+"""A weighted binomial regression, by Newton's method with safeguards."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from msengine_kernels.compiling import ZERO, Floats, helper, inlined, kernel
+from msengine_kernels.direct.links import (
+    CAUCHIT,
+    CLOGLOG,
+    IDENTITY,
+    LOG,
+    LOGIT,
+    PROBIT,
+    Model,
+    terms,
+)
+from msengine_kernels.simd.lanes import LANES, Lanes, add_to, item, load, spread, store, total
+
+SCORE_ONLY, EXACT, EXPECTED = ZERO, ZERO + 1, ZERO + 2
+_BLOCK = 16  # chunks, which stay in the first-level cache
+_MOST_PASSES = 80
+_LONGEST_STEP = 3.0
+_FIRST_SWING = 8.0
+_SMALLEST_PIVOT = 1e-11
+_SHORT_SWING = 0.05  # A change in every linear predictor too small to alter the curvature.
+
+
+class Cells(NamedTuple):
+    """Rows of a design with uncorrelated columns of unit size, in chunks of LANES."""
+
+    x: Floats  # (chunks, p, LANES)
+    offset: Floats  # (chunks, LANES), or empty
+    reach: Floats  # (p,) the largest |x| of each column
+    level: Floats  # (p,) the coefficients that come closest to a linear predictor of 1
+
+
+class Newton(NamedTuple):
+    """What a solve is given, and what it leaves behind."""
+
+    tolerance: float
+    null: Floats  # (p, p) projects on the directions that the data say nothing about
+    factor: Floats  # (p, p) the Cholesky factor of the last Jacobian
+    step: Floats  # (p,) the last step
+
+
+@inlined
+def linear_predictor(cells: Cells, chunk: int, beta: Floats) -> Lanes:
+    eta = load(cells.offset, chunk) if cells.offset.size else spread(0.0)
+    for j in range(beta.size):
+        eta += load(cells.x, (chunk, j)) * item(beta, j)
+    return eta
+
+
+@helper
+def _block_terms(model: Model, expected: bool, block: Floats, count: int) -> float:
+    """From eta, zeros and ones in block[:count] to the score and curvature terms, and the loss."""
+    loss = spread(0.0)
+    if model.link == LOGIT and not model.likelihood:  # Without branches, chunks overlap in time.
+        for b in range(count):
+            loss += _chunk_terms(Model(LOGIT, False), expected, block, b)
+    else:
+        for b in range(count):
+            loss += _chunk_terms(model, expected, block, b)
+    return total(loss)
+
+
+@inlined
+def _chunk_terms(model: Model, expected: bool, block: Floats, b: int) -> Lanes:
+    eta, zeros, ones = load(block, (b, 0)), load(block, (b, 1)), load(block, (b, 2))
+    loss, pull, exact, on_average = terms(eta, ones, zeros, model)
+    store(block, (b, 0), pull)
+    store(block, (b, 1), on_average if expected else exact)
+    return loss
+
+
+@kernel
+def evaluate(
+    cells: Cells,
+    weights: Floats,
+    model: Model,
+    beta: Floats,
+    mode: int,
+    score: Floats,
+    jacobian: Floats,
+) -> float:
+    """Return the loss, and write the score and, unless mode is SCORE_ONLY, minus its derivative.
+
+    weights : (2, chunks, LANES), of responses 0 and of responses 1.
+    """
+    x, p = cells.x, beta.size
+    sums, block = np.zeros((p * (p + 3) // 2, LANES)), np.empty((_BLOCK, 3, LANES))
+    loss = 0.0
+    for first in range(0, x.shape[0], _BLOCK):
+        count, weight = min(_BLOCK, x.shape[0] - first), spread(0.0)
+        for b in range(count):
+            zeros, ones = load(weights, (0, first + b)), load(weights, (1, first + b))
+            store(block, (b, 1), zeros)
+            store(block, (b, 2), ones)
+            weight += zeros + ones
+        if total(weight) == 0.0:
+            continue
+        for b in range(count):
+            store(block, (b, 0), linear_predictor(cells, first + b, beta))
+        loss += _block_terms(model, mode == EXPECTED, block, count)
+        at = p
+        for j in range(p):
+            summed = load(sums, j)
+            if mode == SCORE_ONLY:
+                for b in range(count):
+                    summed += load(x, (first + b, j)) * load(block, (b, 0))
+                store(sums, j, summed)
+                continue
+            square = load(sums, at + j)
+            for b in range(count):
+                column = load(x, (first + b, j))
+                scaled = column * load(block, (b, 1))
+                store(block, (b, 2), scaled)
+                summed, square = summed + column * load(block, (b, 0)), square + column * scaled
+            store(sums, j, summed)
+            store(sums, at + j, square)
+            for k in range(0, j, 2):  # Two entries at a time share their loads.
+                left, right = spread(0.0), spread(0.0)
+                for b in range(count):
+                    left += load(x, (first + b, k)) * load(block, (b, 2))
+                    right += load(x, (first + b, k + 1)) * load(block, (b, 2))
+                add_to(sums, at + k, left)
+                if k + 1 < j:
+                    add_to(sums, at + k + 1, right)
+            at += j + 1
+    at = p
+    for j in range(p):
+        score[j] = total(load(sums, j))
+        for k in range((j + 1) * (mode != SCORE_ONLY)):
+            jacobian[j, k] = jacobian[k, j] = total(load(sums, at))
+            at += 1
+    return loss
+
+
+@kernel
+def score_terms(cells: Cells, model: Model, beta: Floats, out: Floats) -> None:
+    """Write each cell's score term for a response of 0 and of 1 to out (2, chunks, LANES)."""
+    for chunk in range(cells.x.shape[0]):
+        eta = linear_predictor(cells, chunk, beta)
+        for response in range(2):
+            store(
+                out, (response, chunk), terms(eta, spread(response), spread(1 - response), model)[1]
+            )
+
+
+@helper
+def factorise(matrix: Floats, null: Floats, smallest: float) -> bool:
+    """Cholesky in place, with the null directions filled in. False unless positive definite."""
+    size = 0.0
+    for j in range(matrix.shape[0]):
+        size = max(size, matrix[j, j])
+    for j in range(matrix.shape[0]):
+        for k in range(j + 1):
+            entry = matrix[j, k] + size * null[j, k]
+            for i in range(k):
+                entry -= matrix[j, i] * matrix[k, i]
+            if k == j and not entry > smallest * size:
+                return False
+            matrix[k, j] = 0.0
+            matrix[j, k] = math.sqrt(entry) if k == j else entry / matrix[k, k]
+    return True
+
+
+@helper
+def has_full_rank(cells: Cells, weights: Floats, newton: Newton) -> bool:
+    """Whether the cells determine all directions outside `newton.null`. Spoils the factor."""
+    beta, score = np.zeros(newton.step.size), np.empty(newton.step.size)
+    evaluate(cells, weights, Model(IDENTITY, False), beta, EXACT, score, newton.factor)
+    return factorise(newton.factor, newton.null, _SMALLEST_PIVOT)
+
+
+@helper
+def back_solve(factor: Floats, vector: Floats) -> None:
+    for j in range(vector.size):
+        for k in range(j):
+            vector[j] -= factor[j, k] * vector[k]
+        vector[j] /= factor[j, j]
+    for j in range(vector.size - 1, -1, -1):
+        for k in range(j + 1, vector.size):
+            vector[j] -= factor[k, j] * vector[k]
+        vector[j] /= factor[j, j]
+
+
+@helper
+def _start_at_the_mean(cells: Cells, weights: Floats, link: int, beta: Floats) -> None:
+    zeros, ones, shift = spread(0.0), spread(0.0), spread(0.0)
+    for chunk in range(cells.x.shape[0]):
+        zeros, ones = zeros + load(weights, (0, chunk)), ones + load(weights, (1, chunk))
+        if cells.offset.size:
+            shift += load(cells.offset, chunk) * (
+                load(weights, (0, chunk)) + load(weights, (1, chunk))
+            )
+    eta = mean = min(max(total(ones) / total(ones + zeros), 1e-9), 1 - 1e-9)
+    if link in (LOGIT, PROBIT):
+        eta = math.log(mean / (1 - mean))
+        if link == PROBIT:  # Near enough to the normal quantile.
+            eta = math.copysign(math.sqrt(2.0 * abs(eta) + 2.56) - 1.6, eta)
+    elif link == CLOGLOG:
+        eta = math.log(-math.log(1 - mean))
+    elif link == CAUCHIT:
+        eta = math.tan(math.pi * (mean - 0.5))
+    elif link == LOG:
+        eta = math.log(mean)
+    for j in range(beta.size):
+        beta[j] = (eta - total(shift) / total(ones + zeros)) * cells.level[j]
+
+
+@helper
+def _descend(
+    cells: Cells, weights: Floats, model: Model, newton: Newton, beta: Floats, mode: int
+) -> bool:
+    tolerance, null, factor, step = newton
+    score = np.empty(beta.size)
+    best, previous, swing, drift = np.inf, 0.0, np.inf, np.inf
+    for attempt in range(_MOST_PASSES):
+        loss = evaluate(cells, weights, model, beta, mode, score, factor)
+        # Differences in the loss drown in rounding before short steps stop helping.
+        if not (loss < 1e200 and (loss <= best or swing < _SHORT_SWING)):
+            if attempt == 0:
+                return False
+            for j in range(beta.size):
+                step[j] /= 2
+                beta[j] -= step[j]
+            mode, swing, previous = EXACT, swing / 2, 0.0
+            continue
+        if mode != SCORE_ONLY:
+            drift = 0.0
+            while not factorise(factor, null, _SMALLEST_PIVOT):
+                if mode == EXPECTED:
+                    return False
+                mode = EXPECTED  # Least squares is not convex.
+                evaluate(cells, weights, model, beta, mode, score, factor)
+        back_solve(factor, score)
+        size, swing, distance = 0.0, 0.0, 0.0
+        for j in range(beta.size):
+            size, distance = size + score[j] ** 2, distance + beta[j] ** 2
+            swing += abs(score[j]) * cells.reach[j]
+        size, longest = math.sqrt(size), _LONGEST_STEP
+        if model.link == CAUCHIT:  # Its tails are so heavy that solutions can lie far out.
+            longest *= max(1.0, math.sqrt(distance) / 6)
+        # Outlying rows move gently at first, lest a step leap to another local minimum.
+        share = min(1.0, longest / size, _FIRST_SWING * 1.3**attempt / swing)
+        swing *= share
+        for j in range(beta.size):
+            step[j] = score[j] * share
+            beta[j] += step[j]
+        drift += swing
+        # What a step leaves undone is at most its size times the change in curvature.
+        contracting = size <= max(0.1 * previous, 1e-7) and swing < _SHORT_SWING
+        if mode != EXPECTED and contracting and size * drift <= tolerance:
+            return True
+        slowing = mode == SCORE_ONLY and size > 0.1 * previous
+        mode = EXACT if mode == EXPECTED or slowing or drift > _SHORT_SWING else SCORE_ONLY
+        best, previous = loss, size
+    return False
+
+
+@kernel
+def solve(
+    cells: Cells, weights: Floats, model: Model, newton: Newton, beta: Floats, primed: bool
+) -> bool:
+    """Solve in place from beta, and from the mean response if that fails or beta is missing.
+
+    If `primed`, the factor in `newton` is near enough to take the first step.
+    """
+    warm = SCORE_ONLY if primed else EXACT
+    if not math.isnan(beta[0]) and _descend(cells, weights, model, newton, beta, warm):
+        return True
+    _start_at_the_mean(cells, weights, model.link, beta)
+    if _descend(cells, weights, model, newton, beta, EXPECTED):
+        return True
+    for j in range(beta.size):
+        beta[j] = np.nan
+    return False

@@ -1,0 +1,1 @@
+"""Fits of hazard models, and their Markov and semi-Markov predictions."""

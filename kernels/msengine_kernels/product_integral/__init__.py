@@ -1,0 +1,1 @@
+"""The product integral behind every nonparametric estimator, its errors and its replicates."""

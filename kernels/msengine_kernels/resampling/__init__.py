@@ -1,0 +1,1 @@
+"""Random streams, bootstrap draws, and summaries of replicates."""

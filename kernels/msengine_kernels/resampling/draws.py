@@ -1,0 +1,112 @@
+"""Bootstrap draws: one byte per unit and replicate, with the replicates side by side."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msengine_kernels.compiling import Codes, Floats, Positions, inlined, kernel
+from msengine_kernels.resampling.poisson_counts import BITS, BLOCK, poisson_counts
+from msengine_kernels.resampling.streams import binomial, open_stream, random_bits, uniform
+from msengine_kernels.simd.lanes import add_to, item, load
+
+_PER_WORD = 64 // BITS
+
+
+class Streams(NamedTuple):
+    """Where some replicates have got to."""
+
+    state: NDArray[np.uint64]
+    remaining: Positions  # draws
+
+
+@kernel
+def open_streams(key: np.uint64, first: int, n: int, out: Streams) -> None:
+    """Stream k is replicate first + k, of n units. `first` is a multiple of LANES."""
+    for k in range(out.state.size):
+        out.state[k], out.remaining[k] = open_stream(key, first + k), n
+
+
+@inlined
+def _top_up(state: np.uint64, wanted: int, lane: int, out: NDArray[np.int8]) -> np.uint64:
+    """Count so many draws among a whole block, several from each word."""
+    for done in range(0, wanted, _PER_WORD):
+        state, bits = random_bits(state)
+        for part in range(_PER_WORD):
+            row = (bits >> np.uint64(BITS * part)) & np.uint64(BLOCK - 1)
+            out[row, np.uint64(lane)] += done + part < wanted
+    return state
+
+
+@inlined
+def _draw_block(streams: Streams, left: int, totals: Positions, out: NDArray[np.int8]) -> None:
+    """The counts of the first BLOCK of the units that are left, given Poisson counts."""
+    states, remaining = streams
+    for lane in range(states.size):
+        state, wanted = binomial(states[lane], remaining[lane], BLOCK / left)
+        remaining[lane] -= wanted
+        if totals[lane] > wanted:  # About one block in forty.
+            out[:, lane], totals[lane] = 0, 0
+        states[lane] = _top_up(state, wanted - totals[lane], lane, out)
+
+
+@inlined
+def _draw_last(streams: Streams, out: NDArray[np.int8]) -> None:
+    out[:] = 0
+    for lane in range(streams.state.size):
+        state = streams.state[lane]
+        for _ in range(streams.remaining[lane]):
+            state, position = uniform(state)
+            out[np.uint32(np.int32(position * out.shape[0])), lane] += 1
+
+
+@kernel
+def draw_counts(streams: Streams, n: int, out: NDArray[np.int8]) -> None:
+    """Write how often each of the next units comes up, when n units are left to share the draws.
+
+    out : (units, streams), for all n or for whole blocks that leave at least one more.
+    Binomials share the draws among blocks of units, so no draw misses the cache. Poisson counts,
+    which are multinomial given their total, stand for nine tenths of a block's draws, and the rest
+    are added singly. The counts are exactly multinomial.
+    """
+    totals = np.empty_like(streams.remaining)
+    for start in range(0, out.shape[0], BLOCK):
+        if n - start < 2 * BLOCK:
+            _draw_last(streams, out[start:])
+            return
+        poisson_counts(streams.state, out[start : start + BLOCK], totals)
+        _draw_block(streams, n - start, totals, out[start : start + BLOCK])
+
+
+@kernel
+def draw_signs(streams: Streams, n: int, out: NDArray[np.int8]) -> None:
+    """As `draw_counts`, but independent signs, -1 or +1."""
+    states, words = streams.state, np.empty_like(streams.state)
+    for unit in range(out.shape[0]):
+        bit = np.uint64(unit % 64)
+        if bit == 0:
+            for k in range(states.size):
+                states[k], words[k] = random_bits(states[k])
+        for k in range(states.size):
+            out[unit, k] = 2 * np.int8((words[k] >> bit) & np.uint64(1)) - 1
+
+
+@kernel
+def multiplied_sums(values: Floats, multipliers: NDArray[Any], out: Floats) -> None:
+    """Add values.T @ multipliers to out: values (n, p), multipliers (n, LANES), out (p, LANES)."""
+    n = values.shape[0]
+    for i in range(0, n - 1, 2):  # Two rows at a time halve the stores.
+        first, second = load(multipliers, i), load(multipliers, i + 1)
+        for j in range(values.shape[1]):
+            add_to(out, j, first * values[i, j] + second * values[i + 1, j])
+    for j in range(values.shape[1] * (n % 2)):
+        add_to(out, j, load(multipliers, n - 1) * values[n - 1, j])
+
+
+@kernel
+def add_to_cells(
+    cell: Codes, unit: Codes, weight: Floats, draws: NDArray[np.int8], out: Floats
+) -> None:
+    """Add each member's weight times its unit's draws to out[cell], (cells, LANES)."""
+    for i in range(cell.size):
+        add_to(out, item(cell, i), load(draws, item(unit, i)) * item(weight, i))

@@ -1,0 +1,1 @@
+"""Direct binomial and pseudo-value regression of state probabilities."""

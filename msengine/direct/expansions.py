@@ -1,0 +1,83 @@
+"""What a moment expansion costs, and so whether and at what order to use one."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from msengine_kernels.compiling import Floats
+from msengine_kernels.direct.expansion import Monomials
+
+_ORDERS = range(1, 7)
+_MOST_MONOMIALS = 60_000
+
+
+@lru_cache(maxsize=16)
+def monomials(columns: int, order: int) -> Monomials:
+    """In depth-first order, which the kernels rely on."""
+    rows = [(0, 0, 0, 0.0)]
+
+    def extend(parent: int, degree: int, least: int, repeats: int, ways: float) -> None:
+        for column in range(least, columns):
+            run = repeats + 1 if column == least else 1
+            rows.append((parent, column, degree, ways / run))
+            if degree <= order:
+                extend(len(rows) - 1, degree + 1, column, run, ways * degree / run)
+
+    extend(0, 1, 0, 0, 1.0)
+    parents, variables, degrees = np.array([row[:3] for row in rows], dtype=np.int32).T.copy()
+    return Monomials(order, parents, variables, degrees, np.array([row[3] for row in rows]))
+
+
+class Planner:
+    """Weighs expansions against plain passes, and learns from how far each one got.
+
+    Costs are rough nanoseconds. They depend on the data alone, never on a clock, so that every
+    run takes the same route.
+    """
+
+    def __init__(self, cells: int, columns: int, strata: int) -> None:
+        self._cells, self._columns = cells, columns
+        self._pass = cells * (4 + 0.1 * columns**2)
+        self._sizes = {order: math.comb(columns + order + 1, columns) for order in _ORDERS}
+        self._sizes = {
+            order: size
+            for order, size in self._sizes.items()
+            if size <= _MOST_MONOMIALS and size * strata <= 100 * _MOST_MONOMIALS
+        }
+        self._luck = 0.5  # How far expansions have reached, against what was expected.
+        self._pace = math.inf  # How far the solution moves from one time to the next.
+        self._heading = np.zeros(columns)  # Its last direction.
+        self._lead = 0.0  # The share of its radius by which an expansion is set ahead.
+
+    def _radius(self, order: int) -> float:
+        return (1e-7 * 2**order / self._columns ** (order / 2)) ** (1 / (order + 1))
+
+    def choose(self, times: int, updates_per_time: float) -> int:
+        """The cheapest order for the times that are left, or 0 for plain passes."""
+        costs = {0: 2.5 * self._pass}
+        for order, size in self._sizes.items():
+            reach = min(
+                max(self._luck * self._radius(order) * (1 + self._lead) / self._pace, 1), times
+            )
+            anchor = self._cells * (15 + 0.3 * self._columns**2 + 0.3 * size + order**2)
+            each = 12 * size + updates_per_time * (600 + 4 * size)
+            costs[order] = (anchor + 2.5 * self._pass + 1e5) / reach + each
+        return min(costs, key=costs.__getitem__)
+
+    def lead(self, order: int) -> Floats:
+        """On a straight path, an expansion about a point ahead serves on both sides of it."""
+        return self._heading * self._lead * self._luck * self._radius(order)
+
+    def learn(self, moved: Floats, times: int, order: int, exhausted: bool) -> None:
+        distance = float(np.linalg.norm(moved))
+        if not 0 < distance < math.inf:
+            self._pace, self._lead = 1e-12 if distance == 0 else math.inf, 0.0
+            return
+        pace = distance / times
+        self._pace = pace if math.isinf(self._pace) else math.sqrt(self._pace * pace)
+        if exhausted:
+            radius = np.linalg.norm(moved - self.lead(order))
+            self._luck = math.sqrt(self._luck * max(radius / self._radius(order), 1e-3))
+        self._lead = 0.75 if exhausted and moved @ self._heading > 0.7 * distance else 0.0
+        self._heading = moved / distance

@@ -1,0 +1,74 @@
+"""The outcome of a Newton fit, and the linear algebra that all such fits share."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from msengine.storage.archive import stored
+from msengine_kernels.compiling import Bools, Floats
+
+
+@stored("solution")
+@dataclass(frozen=True, eq=False)
+class Solution:
+    beta: Floats
+    loglik: float  # without the penalty
+    score: Floats
+    information: Floats
+    penalty: Floats
+    free: Bools  # the coefficients that were solved for; the others are 0
+    null: Floats  # (p, k) directions that the data do not determine, scaled by the columns' reach
+    infinite: Floats  # the sign in which each coefficient runs off, or 0
+    converged: bool
+    log_frailty: Floats | None = None
+    extras: dict[str, float] = field(default_factory=dict)
+
+    @cached_property
+    def known(self) -> Bools:
+        return (
+            self.free
+            & self.converged
+            & (self.infinite == 0)
+            & ~(np.abs(self.null) > 1e-6).any(axis=1)
+        )
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """Zero for the coefficients that are not free or have no finite estimate."""
+        used = np.ix_(*[self.free & self.converged] * 2)
+        out = np.zeros_like(self.information)
+        out[used] = solve_scaled((self.information + self.penalty)[used], np.eye(used[0].size))
+        out[self.infinite != 0] = out[:, self.infinite != 0] = 0.0
+        return out
+
+
+def solve_scaled(matrix: Floats, right: Floats) -> Floats:
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    scale = np.where(scale > 0, scale, 1.0)
+    try:
+        return (np.linalg.solve(matrix / np.outer(scale, scale), (right.T / scale).T).T / scale).T
+    except np.linalg.LinAlgError:
+        return np.full(right.shape, np.nan)
+
+
+def square_root(covariance: Floats) -> Floats:
+    """A matrix whose product with its transpose is the covariance."""
+    scale = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+
+
+def independent_columns(
+    information: Floats, scale: Floats, wanted: Bools, reach: Floats
+) -> tuple[Bools, Floats]:
+    """The wanted columns that add to the rank, and a null direction for each of the others."""
+    free, nulls = np.zeros(wanted.size, dtype=bool), []
+    for j in np.flatnonzero(wanted):
+        direction = np.eye(wanted.size)[j]
+        direction[free] = -solve_scaled(information[np.ix_(free, free)], information[free, j])
+        if direction @ information @ direction > 1e-10 * scale[j]:
+            free[j] = True
+        else:
+            nulls.append(direction * reach / np.abs(direction * reach).max())
+    return free, np.array(nulls).reshape(len(nulls), wanted.size).T

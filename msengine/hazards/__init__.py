@@ -1,0 +1,1 @@
+"""Cox, additive and rate models, and the predictions that they share."""

@@ -1,0 +1,133 @@
+"""How the jumps of a Breslow baseline respond to the weight of each unit.
+
+With the coefficients held fixed, a row of weight w and weighted risk r changes the jump at time t
+by (w dN(t) - r Y(t) jump(t)) / S(t), where S is the size of the risk set. So its influence on the
+sum of g(t) jump(t) is w g / S at its event, less r times the rise of the running sum of
+g jump / S while it is at risk. That is three terms for a row, whatever the number of jumps.
+"""
+
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from msengine.data.units import Units
+from msengine.hazards.cox.likelihood import Sweep
+from msengine.storage.archive import require
+from msengine_kernels.compiling import Floats, Positions
+
+
+class BaselineInfluence(NamedTuple):
+    """A model saves this as a dict of its fields.
+
+    The terms are a sparse matrix (units, 2 times), stored by columns. Column 2t multiplies g(t),
+    and column 2t + 1 the running sum up to t.
+    """
+
+    units: int
+    first_term: Positions  # (2 times + 1,)
+    term_unit: Positions
+    term_value: Floats
+    jump_per_risk: Floats  # (times,) jump / S
+    cross: Floats  # (times, all coefficients) the covariance of each jump's influence with theirs
+
+    def check(self, times: int, coefficients: int) -> None:
+        """SciPy takes the indices on trust."""
+        first, unit = self.first_term, self.term_unit
+        require(
+            first.shape == (2 * times + 1,)
+            and first.dtype.kind == unit.dtype.kind == "i"
+            and unit.shape == self.term_value.shape == (first[-1],)
+            and first[0] == 0
+            and (first[1:] >= first[:-1]).all()
+            and ((unit >= 0) & (unit < self.units)).all()
+            and self.jump_per_risk.shape == (times,)
+            and self.cross.shape == (times, coefficients),
+            "a baseline and its influence values",
+        )
+
+    def of(self, times: slice, gradient: Floats) -> Floats:
+        """(units, k), from the gradient (times, k) in the jumps of one whole stratum."""
+        from scipy.sparse import csc_array
+
+        first = self.first_term[2 * times.start : 2 * times.stop + 1]
+        own = slice(first[0], first[-1])
+        terms = csc_array(
+            (self.term_value[own], self.term_unit[own], first - first[0]),
+            shape=(self.units, first.size - 1),
+        )
+        factors = np.empty((2 * len(gradient), gradient.shape[1]))
+        factors[::2] = gradient
+        np.cumsum(gradient * self.jump_per_risk[times, None], axis=0, out=factors[1::2])
+        return np.asarray(terms @ factors)
+
+
+def baseline_influences(
+    sweeps: list[Sweep], on_coefficients: list[Floats], units: Units
+) -> tuple[list[BaselineInfluence], Floats]:
+    """For each sweep's baseline; and the covariance of all coefficients.
+
+    `on_coefficients` holds the influence (units, coefficients) on each set that was fitted
+    together. The sets are correlated, since a unit is at risk of several transitions.
+    """
+    scale = np.ones(units.count)
+    if units.frequency is not None:
+        scale /= np.sqrt(np.maximum(units.frequency, 1))
+        on_coefficients = [influence * scale[:, None] for influence in on_coefficients]
+    covariance = np.block([[a.T @ b for b in on_coefficients] for a in on_coefficients])
+
+    # Units are numbered anew in the order of time, so that a saved number points to no id.
+    present = pd.unique(np.concatenate([sweep.block.unit for sweep in sweeps]))
+    number = np.zeros(units.count, dtype=np.int32)
+    number[present] = np.arange(present.size)
+
+    found = []
+    for sweep in sweeps:
+        at_risk = sweep.block.at_risk
+        size = sweep.size[: at_risk.times.size]
+        jump_per_risk = sweep.block.events[: size.size] / size**2
+        terms = _terms(sweep, scale)
+        cross = [
+            _by_jump(terms.T @ influence, jump_per_risk, at_risk.sets.first_time)
+            for influence in on_coefficients
+        ]
+        found.append(
+            BaselineInfluence(
+                units=present.size,
+                first_term=terms.indptr,
+                term_unit=number[terms.indices],
+                term_value=terms.data,
+                jump_per_risk=jump_per_risk,
+                cross=np.hstack(cross),
+            )
+        )
+    return found, covariance
+
+
+def _terms(sweep: Sweep, scale: Floats) -> Any:
+    """The sparse matrix, in which the terms of one unit at one time are added up."""
+    from scipy.sparse import csc_array
+
+    block = sweep.block
+    sets = block.at_risk.sets
+    event_time = block.at_risk.event_time
+    risk = sweep.risk[: block.unit.size]
+    unit = np.concatenate([block.unit[sets.events], block.unit, block.unit[sets.late]])
+    column = np.concatenate([2 * event_time, 2 * sets.exit - 1, 2 * sets.entry[sets.late] - 1])
+    value = np.concatenate(
+        [block.weight[sets.events] / sweep.size[event_time], -risk, risk[sets.late]]
+    )
+    shape = (scale.size, 2 * block.at_risk.times.size)
+    terms = csc_array((value * scale[unit], (unit, column)), shape=shape)
+    terms.eliminate_zeros()  # Those of a row that was split cancel.
+    return terms
+
+
+def _by_jump(by_column: Floats, jump_per_risk: Floats, first_time: Positions) -> Floats:
+    """From sums for the columns of the terms to sums for the jumps."""
+    out = by_column[::2].copy()
+    for begin, end in pairwise(first_time):
+        later = np.cumsum(by_column[1::2][begin:end][::-1], axis=0)[::-1]
+        out[begin:end] += jump_per_risk[begin:end, None] * later
+    return out

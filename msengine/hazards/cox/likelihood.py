@@ -1,0 +1,170 @@
+"""The partial likelihood of the rows that share a baseline hazard, and its derivatives."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from msengine.data.sorting import sums_by
+from msengine.fitting.risk_sets import NONE, AtRisk, padded, weighted_gram
+from msengine_kernels.compiling import Codes, Floats, Positions
+from msengine_kernels.hazards.partial_likelihood import (
+    HAZARD,
+    SQUARE,
+    TIED_HAZARD,
+    TIED_SQUARE,
+    TWICE_TIED,
+    linear_predictors,
+    tie_terms,
+)
+from msengine_kernels.simd.lanes import LANES
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Rows with one baseline in each stratum. Arrays follow the order of `at_risk`."""
+
+    at_risk: AtRisk
+    columns: Positions  # among the coefficients that are fitted together
+    x: Floats  # (columns, rows), less `centre`
+    centre: Floats
+    weight: Floats
+    copies: Floats  # how many tied subjects each row stands for
+    unit: Codes  # (rows,) unpadded, as is `family`
+    efron: bool
+    family: Codes | None = None  # who shares a frailty
+
+    @cached_property
+    def reach(self) -> Floats:
+        return np.maximum(self.x.max(axis=1, initial=0), -self.x.min(axis=1, initial=0))
+
+    @cached_property
+    def event_weight(self) -> Floats:
+        out, events = np.zeros_like(self.weight), self.at_risk.sets.events
+        out[events] = self.weight[events]
+        return out
+
+    @cached_property
+    def events(self) -> Floats:
+        """The weight of the events at each time."""
+        return self.at_risk.in_events(self.weight, self.at_risk.ones)[0]
+
+    @cached_property
+    def steps(self) -> Floats:
+        """Efron's number of steps at each time; empty if that is always one."""
+        counts = self.at_risk.in_events(self.copies, self.at_risk.ones)[0] if self.efron else NONE
+        return counts if (counts > 1.5).any() else NONE
+
+
+def centred_columns(rows: Floats) -> tuple[Floats, Floats]:
+    """From (rows, p) to padded columns about a central value, and that value."""
+    sample = rows[:: len(rows) // 1000 + 1]
+    centre = np.median(sample, axis=0) if len(rows) else np.zeros(rows.shape[1])
+    x = np.zeros((rows.shape[1], padded(len(rows))))
+    for first in range(0, len(rows), 4096):  # In pieces that stay in the cache.
+        piece = rows[first : first + 4096]
+        np.subtract(piece.T, centre[:, None], out=x[:, first : first + len(piece)])
+    return x, centre
+
+
+class Sweep:
+    """A block at given coefficients and log frailties."""
+
+    def __init__(self, block: Block, beta: Floats, log_frailty: Floats | None = None) -> None:
+        self.block, at_risk = block, block.at_risk
+        eta, self.risk = np.zeros_like(block.weight), np.empty_like(block.weight)
+        if log_frailty is not None and block.family is not None:
+            eta[: block.family.size] = log_frailty[block.family]
+        x = block.x.reshape(len(block.x), eta.size // LANES, LANES)
+        linear_predictors(
+            x, beta[block.columns], eta.reshape(-1, LANES), self.risk.reshape(-1, LANES)
+        )
+        self.risk *= block.weight
+        self._tied = block.steps.size > 0
+        self.size = at_risk.in_risk_sets(self.risk, at_risk.ones)[0]
+        failing = at_risk.in_events(self.risk, at_risk.ones)[0] if self._tied else NONE
+        self._terms = np.zeros((5, self.size.size))
+        logs = tie_terms(self.size, failing, block.events, block.steps, self._terms)
+        self.loglik = float(np.einsum("i,i", block.event_weight, eta) - logs)
+        if max(eta.max(initial=0), -eta.min(initial=0)) > 300:  # Beyond the kernel's exp.
+            self.loglik = -np.inf
+
+    def expected(self, factor: Floats | None = None) -> Floats:
+        """Each row's weighted expected events, with the hazard multiplied by `factor`."""
+        hazard, spared = self._terms[HAZARD], self._terms[TIED_HAZARD] if self._tied else NONE
+        if factor is not None:
+            hazard, spared = hazard * factor, spared * factor[: spared.size]
+        out = self.block.at_risk.accumulated(hazard, spared)
+        out *= self.risk
+        return out
+
+    def _sums(self, x: Floats) -> tuple[Floats, Floats | None]:
+        at_risk = self.block.at_risk
+        return at_risk.in_risk_sets(self.risk, x), at_risk.in_events(
+            self.risk, x
+        ) if self._tied else None
+
+    def derivatives(self, factor: Floats | None = None) -> tuple[Floats, Floats, Floats]:
+        """The score, the information, and a scale for its diagonal. Times count by `factor`."""
+        block, expected, terms = self.block, self.expected(factor), self._terms
+        scale = 1.0 if factor is None else factor
+        observed = block.event_weight
+        if factor is not None:
+            observed, events = observed.copy(), block.at_risk.sets.events
+            observed[events] *= factor[block.at_risk.event_time]
+        whole = weighted_gram(block.x, expected)
+        score = np.einsum("ji,i->j", block.x, np.subtract(observed, expected, out=expected))
+        sums, failing = self._sums(block.x)
+        if failing is None:
+            return (
+                score,
+                whole
+                - weighted_gram(sums, terms[SQUARE] if factor is None else terms[SQUARE] * factor),
+                whole.diagonal(),
+            )
+        # Efron's sum of squared means, completed to two squares.
+        ratio = terms[TIED_SQUARE] / np.where(terms[SQUARE] > 0, terms[SQUARE], 1)
+        means = weighted_gram(sums - ratio * failing, terms[SQUARE] * scale)
+        means += weighted_gram(failing, (terms[TWICE_TIED] - ratio * terms[TIED_SQUARE]) * scale)
+        return score, whole - means, whole.diagonal()
+
+    def curvature(self, x: Floats, factor: Floats | None = None) -> Floats:
+        """Minus the second derivative in the rows' linear predictors, times each row of x."""
+        (sums, failing), terms, out = self._sums(x), self._terms, x * self.expected(factor)
+        for j, row in enumerate(out):
+            passed, spared = terms[SQUARE] * sums[j], NONE
+            if failing is not None:
+                passed -= terms[TIED_SQUARE] * failing[j]
+                spared = terms[TIED_SQUARE] * sums[j] - terms[TWICE_TIED] * failing[j]
+            if factor is not None:
+                passed, spared = passed * factor, spared * factor[: spared.size]
+            row -= self.risk * self.block.at_risk.accumulated(passed, spared)
+        return out
+
+    def schoenfeld(self) -> Floats:
+        """(columns, events): each event's covariates less their mean in the risk set."""
+        block, (sums, failing) = self.block, self._sums(self.block.x)
+        means = sums * self._terms[HAZARD] - (
+            0 if failing is None else failing * self._terms[TIED_HAZARD]
+        )
+        means /= np.where(block.events > 0, block.events, 1)
+        return block.x[:, block.at_risk.sets.events] - means[:, block.at_risk.event_time]
+
+    def unit_scores(self, units: int, factor: Floats | None = None) -> Floats:
+        """(units, columns): the weighted score residuals. Times count by `factor`."""
+        block, events = self.block, self.block.at_risk.sets.events
+        residuals = -self.curvature(block.x, factor)
+        scale = 1.0 if factor is None else factor[block.at_risk.event_time]
+        residuals[:, events] += block.weight[events] * scale * self.schoenfeld()
+        sums = [sums_by(block.unit, row[: block.unit.size], units) for row in residuals]
+        return np.array(sums).reshape(-1, units).T
+
+    def breslow(self) -> tuple[Floats, Floats, Floats]:
+        """At each time: the baseline's jump, its standard deviation, and the columns' means."""
+        block, count = self.block, self.block.at_risk.times.size
+        size = np.where(block.events > 0, self.size, np.inf)[:count]
+        squares = block.at_risk.in_events(
+            block.weight**2 / np.maximum(block.copies, 1), block.at_risk.ones
+        )
+        means = block.at_risk.in_risk_sets(self.risk, block.x)[:, :count] / size
+        return block.events[:count] / size, np.sqrt(squares[0, :count]) / size, means.T

@@ -1,0 +1,180 @@
+"""Plots of curves over time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from msengine.plotting.figures import COLOURS, curve_name, finish, panels
+from msengine.plotting.tables import _plain_log_scale
+from msengine_kernels.compiling import Floats, Positions
+
+_DASHES = ("-", "--", ":", "-.")
+_MOST_POINTS = 3000
+
+
+class Drawable(Protocol):
+    """What a plot needs of `results.curves.Curves`, which describes each of these."""
+
+    labels: list[dict[str, Any]]
+    times: Floats
+    estimate: Floats
+    floor: float
+    ceiling: float | Floats
+    null: float | None
+    columns: dict[str, Floats]
+    start: tuple[float, Floats] | None
+    inferred_at: Positions | None
+
+
+@dataclass(frozen=True)
+class _Line:
+    label: dict[str, Any]
+    block: Drawable
+    curve: int
+
+    def points(self, column: str) -> tuple[Floats, Floats]:
+        block = self.block
+        values = (block.estimate if column == "estimate" else block.columns[column])[self.curve]
+        at = np.arange(values.size)
+        if column != "estimate" and block.inferred_at is not None:
+            at = block.inferred_at
+        if at.size > _MOST_POINTS:
+            grid = np.linspace(block.times[at[0]], block.times[at[-1]], _MOST_POINTS)
+            at = np.unique(at[np.searchsorted(block.times[at], grid, side="right") - 1])
+        if block.start is None:
+            return block.times[at], values[at]
+        time, first = block.start[0], block.start[1][self.curve]
+        return np.append(time, block.times[at]), np.append(first, values[at])
+
+    @property
+    def step(self) -> Any:
+        return None if self.block.start is None else "post"
+
+
+def _grouped(lines: list[_Line], keys: list[str]) -> dict[str, list[_Line]]:
+    groups: dict[str, list[_Line]] = {}
+    for line in lines:
+        groups.setdefault(curve_name(line.label, keys), []).append(line)
+    return groups
+
+
+def draw(
+    blocks: Sequence[Drawable],
+    axis_labels: tuple[str, str],
+    ax: Any,
+    kind: str | None,
+    prefer_stacked: bool,
+) -> Axes:
+    lines = [_Line(label, b, curve) for b in blocks for curve, label in enumerate(b.labels)]
+    keys = list(lines[0].label)
+    varying = [key for key in keys if len({line.label[key] for line in lines}) > 1]
+    single, besides_state = isinstance(ax, Axes), [key for key in varying if key != "to"]
+    stacked = kind == "stacked" or (
+        kind is None and prefer_stacked and not (single and besides_state)
+    )
+    if stacked:
+        across = besides_state
+    elif single:
+        across = []
+    elif "term" in varying:
+        across = ["term"]
+    elif set(varying) - {"from", "to"} or "term" in keys:
+        across = [key for key in keys if key in ("from", "to")]
+    else:
+        across = ["from"] if {"from", "to"} <= set(varying) else []
+    within = [key for key in varying if key not in across]
+    titled = across or [key for key in keys if key in ("from", "to", "term") and key not in varying]
+    if not stacked:
+        lines = [line for line in lines if not _never_moves(line)] or lines
+    names = list(_grouped(lines, within))
+    groups = _grouped(lines, titled)
+    axes = panels(ax, len(groups))
+    for panel, (title, members) in zip(axes, groups.items(), strict=True):
+        order = [names.index(curve_name(line.label, within)) for line in members]
+        handles = (_stack if stacked else _curves)(panel, members, order)
+        finish(panel, title, *axis_labels)
+        panel.margins(x=0)
+        if within and (panel is axes[0] or across == ["from"]):
+            named = [names[place] for place in order]
+            panel.legend(
+                handles, named, frameon=stacked, framealpha=0.9, edgecolor="none", fontsize="small"
+            )
+    return axes[0]
+
+
+def _never_moves(line: _Line) -> bool:
+    """A state that cannot be reached only clutters the axis."""
+    return line.block.floor == 0 and not np.nan_to_num(line.block.estimate[line.curve]).any()
+
+
+def _stack(ax: Axes, lines: list[_Line], order: list[int]) -> list[Any]:
+    handles, below = [], np.zeros(1)
+    for line, place in zip(lines, order, strict=True):
+        times, values = line.points("estimate")
+        colour = COLOURS[place % len(COLOURS)]
+        handles.append(
+            ax.fill_between(
+                times, below, below + values, step=line.step, color=colour, lw=0, alpha=0.85
+            )
+        )
+        below = below + values
+    ax.margins(y=0)
+    return handles
+
+
+def _curves(ax: Axes, lines: list[_Line], order: list[int]) -> list[Any]:
+    handles = []
+    for line, place in zip(lines, order, strict=True):
+        colour = COLOURS[place % len(COLOURS)]
+        for low, high, alpha in (("band_lower", "band_upper", 0.13), ("lower", "upper", 0.22)):
+            if low in line.block.columns:
+                (times, lower), (_, upper) = line.points(low), line.points(high)
+                if times.size == 1:
+                    ax.vlines(times, lower, upper, color=colour, alpha=3 * alpha)
+                ax.fill_between(
+                    times, lower, upper, step=line.step, color=colour, alpha=alpha, lw=0
+                )
+        times, values = line.points("estimate")
+        handles += ax.plot(
+            times,
+            values,
+            color=colour,
+            linewidth=1.4,
+            linestyle=_DASHES[place // len(COLOURS) % len(_DASHES)],
+            drawstyle="steps-post" if line.step else "default",
+            marker="o" if line.step is None and times.size <= 12 else "",
+            markersize=3.5,
+            clip_on=line.block.null is not None,
+        )
+    if (null := lines[0].block.null) == 1 and lines[0].block.floor == 0:
+        _plain_log_scale(ax, "y")
+        ax.axhline(null, color="0.45", linewidth=0.7, zorder=0)
+    elif null is not None:
+        _zoom_past_wild_ends(ax, lines)
+        bottom, top = ax.get_ylim()
+        if 2 * bottom - top < null < 2 * top - bottom:
+            ax.axhline(null, color="0.45", linewidth=0.7, zorder=0)
+    elif lines[0].block.floor == 0:
+        ax.set_ylim(bottom=0)
+    return handles
+
+
+def _zoom_past_wild_ends(ax: Axes, lines: list[_Line]) -> None:
+    """Effects at the first few events can be so large that the rest would look flat."""
+    wanted = ("estimate", "band_lower", "band_upper", "lower", "upper")
+    values = np.concatenate(
+        [
+            ln.points(c)[1]
+            for ln in lines
+            for c in wanted
+            if c == "estimate" or c in ln.block.columns
+        ]
+    )
+    if (values := values[np.isfinite(values)]).size > 500:
+        low, high = np.quantile(values, [0.005, 0.995])
+        bottom, top = ax.get_ylim()
+        if high > low:
+            ax.set_ylim(max(bottom, low - (high - low) / 2), min(top, high + (high - low) / 2))

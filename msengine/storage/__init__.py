@@ -1,0 +1,1 @@
+"""The saved format: its schema, its upgrades and its archive."""
