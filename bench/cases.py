@@ -11,12 +11,13 @@ import msengine as ms
 from bench import baselines
 from bench import workloads as w
 from bench.measure import Line, gap, growth, in_turns, peak_memory, ratio, run_r, skipped, timed
+from msengine.data.histories import sample_of
 from msengine.inference.bootstrap import draw
 
 
 def _our_counts(h, replicates):
     """So that the baseline can repeat our replicates."""
-    return draw(ms.Bootstrap(seed=1), h._units, 0).values.T[:replicates]
+    return draw(ms.Bootstrap(seed=1), sample_of(h).units, 0).values.T[:replicates]
 
 
 def _threads(name, work, repeats):

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import msengine as ms
+from msengine.data.histories import sample_of
 from msengine.inference.bootstrap import draw
 
 ILLNESS_DEATH = [("H", "I"), ("H", "D"), ("I", "D")]
@@ -76,9 +77,9 @@ def matches(result, wanted, atol=1e-8, **columns):
 
 def draws_of(bootstrap, h):
     """(replicates, units): the counts or multipliers of each replicate."""
-    firsts = range(0, bootstrap.n_resamples, draw(bootstrap, h._units, 0).values.shape[1])
+    firsts = range(0, bootstrap.n_resamples, draw(bootstrap, sample_of(h).units, 0).values.shape[1])
     return (
-        np.hstack([draw(bootstrap, h._units, first).values for first in firsts])
+        np.hstack([draw(bootstrap, sample_of(h).units, first).values for first in firsts])
         .T[: bootstrap.n_resamples]
         .astype(float)
     )

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import msengine as ms
 from helpers import GRAPHS, ILLNESS_DEATH, close, cohorts, column, draws_of, random_cohort, variance
+from msengine.data.histories import sample_of
 from naive import curves as naive
 
 pytestmark = pytest.mark.filterwarnings("ignore::msengine.MsengineWarning")
@@ -66,7 +67,7 @@ def test_occupation_and_what_follows_from_it(cohort, s, unit):
 
     agrees(ms.state_occupation(h, **options), definition("probability"), frame, unit)
     agrees(ms.time_in_state(h, marginal=True, **options), definition("area"), frame, unit)
-    pairs = tuple(zip(*h._graph.transitions, strict=True))
+    pairs = tuple(zip(*sample_of(h).graph.transitions, strict=True))
     agrees(
         ms.mean_events(h, transitions=graph, **options),
         lambda w: definition("counts")(w)[pairs],

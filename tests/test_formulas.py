@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import msengine as ms
+from msengine.data.histories import sample_of
 from msengine.formulas.design import build_design
 
 TEN = pd.DataFrame(
@@ -47,7 +48,7 @@ LEARNING = [
 
 
 def design_of(formula, frame=TEN, **options):
-    return build_design(ms.Histories(frame, **options), formula)
+    return build_design(sample_of(ms.Histories(frame, **options)), formula)
 
 
 def estimates(result):

@@ -2,46 +2,70 @@
 
 import ast
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
-# A package may import from its own line, and from the lines below.
+# A package may import from itself, and from those before it.
 LAYERS = [
-    {"cli"},
-    {"batch"},
-    {"simulation"},
-    {"markov", "regression"},
-    {"nonparametric"},
-    {"inference", "results"},
-    {"io"},
-    {"data", "formulas"},
-    {"exceptions"},
+    "exceptions",
+    "data",
+    "io",
+    "formulas",
+    "storage",
+    "plotting",
+    "results",
+    "inference",
+    "fitting",
+    "nonparametric",
+    "hazards",
+    "direct",
+    "markov",
+    "simulation",
+    "batch",
+    "cli",
 ]
-DEPTH = {package: depth for depth, layer in enumerate(LAYERS) for package in layer}
+
+
+def imported_by(path):
+    """Every name that a file imports, inside functions and for type checks too, and where."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = "." * node.level + f"{node.module}." if hasattr(node, "module") else ""
+            for alias in node.names:
+                yield (prefix + alias.name).split("."), f"{path.name}:{node.lineno}"
 
 
 def imported(folder):
-    """Every module that is imported, inside functions too, and where."""
-    for path in folder.rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = "." * node.level + f"{node.module}." if hasattr(node, "module") else ""
-                for alias in node.names:
-                    yield (prefix + alias.name).split("."), f"{path.name}:{node.lineno}"
+    return [found for path in folder.rglob("*.py") for found in imported_by(path)]
 
 
 @pytest.mark.parametrize(
     "package", [path.parent.name for path in sorted(ROOT.glob("msengine/*/__init__.py"))]
 )
 def test_no_package_imports_from_above(package):
-    allowed = {name for name, depth in DEPTH.items() if depth >= DEPTH[package]}
+    allowed = set(LAYERS[: LAYERS.index(package) + 1])
     if package == "cli":
         allowed.add("")  # the public interface
     for name, place in imported(ROOT / "msengine" / package):
         assert name[0], f"{place} has a relative import"
         assert name[0] != "msengine" or "".join(name[1:2]) in allowed, f"{place} imports {name}"
+
+
+def test_no_files_import_each_other():
+    files = {
+        ".".join(path.relative_to(root).with_suffix("").parts): path
+        for root, package in ((ROOT, "msengine"), (ROOT / "kernels", "msengine_kernels"))
+        for path in (root / package).rglob("*.py")
+    }
+    needs = {
+        module: {".".join(name[:end]) for name, _ in imported_by(path) for end in (-1, None)}
+        & set(files)
+        for module, path in files.items()
+    }
+    assert len(list(TopologicalSorter(needs).static_order())) == len(files) > 200
 
 
 def test_kernels_stand_on_numba_and_numpy_alone():

@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_info
 import msengine as ms
 import msengine_kernels
 from helpers import ILLNESS_DEATH, close, random_cohort
+from msengine.data.histories import sample_of
 from msengine.exceptions import collecting_warnings
 from msengine.formulas.design import build_design
 from msengine.inference.blas import one_blas_thread
@@ -113,12 +114,12 @@ def test_threads_that_share_histories_get_the_serial_results(serial, stagger):
 def test_threads_can_read_formulas_while_garbage_is_collected():
     h = ms.simulate_registry(50, seed=1)
 
-    ages, long_sum = build_design(h, "age").matrix[:, 1], " + ".join(["bmi"] * 40)
+    ages, long_sum = build_design(sample_of(h), "age").matrix[:, 1], " + ".join(["bmi"] * 40)
 
     def shift(k, depth=0):
         if depth < k % 5:  # The fault needs threads at different depths of their stacks.
             return shift(k, depth + 1)
-        return ages[0] - build_design(h, f"I(age - {k}) + I({long_sum})").matrix[0, 1]
+        return ages[0] - build_design(sample_of(h), f"I(age - {k}) + I({long_sum})").matrix[0, 1]
 
     thresholds = gc.get_threshold()
     gc.callbacks.append(lambda *_: time.sleep(1e-5))  # Other threads run in the midst of a parse.

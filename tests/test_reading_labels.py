@@ -17,6 +17,7 @@ import msengine as ms
 from msengine.batch.plan import read_plan
 from msengine.batch.subgroups import load_data
 from msengine.cli.main import main
+from msengine.data.histories import sample_of
 from msengine.io.dialect import Dialect
 from msengine.io.tables import read_table
 
@@ -254,7 +255,7 @@ def test_lexis():
     for source, options in sources:
         h = ms.read(source, **{"layout": "lexis"} | options)
         assert stays(h) == ILLNESS_DEATH
-        assert h._scales == {"period": None, "age": None, "years_ill": "ill"}
+        assert sample_of(h).scales == {"period": None, "age": None, "years_ill": "ill"}
         pieces = h.split({"age": [53]}).to_frame()
         np.testing.assert_allclose(pieces["years_ill"][:3], [np.nan, 0, 1], atol=1e-12)
     assert stays(ms.read(FILES / "lexis.csv")) == ILLNESS_DEATH

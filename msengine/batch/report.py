@@ -15,7 +15,7 @@ from msengine.batch.outputs import GroupReport, Section, Shown, with_labels
 from msengine.batch.plan import Plan
 from msengine.batch.record import Record
 from msengine.batch.subgroups import Data
-from msengine.data.histories import Histories
+from msengine.data.histories import Histories, heading_of, readable_summary
 from msengine.data.wording import counted
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -73,11 +73,11 @@ def _data(data: Data, warnings: list[str]) -> Iterator[str]:
     from msengine.plotting.diagrams import box_diagram
 
     yield "<h2 id=data>Data</h2>"
-    lines = data._heading()[:3] if isinstance(data, Histories) else repr(data).splitlines()
+    lines = heading_of(data)[:3] if isinstance(data, Histories) else repr(data).splitlines()
     yield f"<p>{'<br>'.join(map(escape, lines))}</p>"
     yield from (_tag("p", note, "warning") for note in warnings)
     if isinstance(data, Histories):
-        yield "<div class=pair>" + _table(data._readable_summary())
+        yield "<div class=pair>" + _table(readable_summary(data))
         if len(data.states) <= 10:
             yield _drawn(lambda: box_diagram(data), "The states and transitions")
         yield "</div>"

@@ -15,7 +15,14 @@ from msengine.data.clock import Clock, merge_times
 from msengine.data.coding import refuse_near_twins
 from msengine.data.frames import from_arrow, respellings
 from msengine.data.graph import Graph, natural_order
-from msengine.data.partitioned import Part, PartitionedHistories, Scratch, write_part
+from msengine.data.histories import sample_of
+from msengine.data.partitioned import (
+    Part,
+    PartitionedHistories,
+    PartitionedSample,
+    Scratch,
+    write_part,
+)
 from msengine.data.wording import check_choice, check_count, gigabytes, require_columns
 from msengine.exceptions import DataWarning, collecting_warnings, warn
 from msengine.inference.batches import Client, Runner
@@ -89,7 +96,8 @@ def scan(
         )
     warn([*notes, *merged], DataWarning)
     graph = _joined([part.graph for part in parts])
-    return PartitionedHistories(folder, parts, graph, whole, covariates, weighted, notes + merged)
+    sample = PartitionedSample.of_parts(folder, parts, graph, whole, covariates, weighted=weighted)
+    return PartitionedHistories(sample, notes + merged)
 
 
 def _batches(data: Any, columns: list[str] | None = None) -> Iterator[Any]:
@@ -143,7 +151,9 @@ def _check_part(options: dict[str, Any], file: Path) -> tuple[Part, Clock, pd.Da
         frame = with_named_index(from_arrow(pa.ipc.open_stream(stream).read_all()))
     with collecting_warnings() as notes:
         h = read(frame.set_index(_ROW).rename_axis(None), **options)
-    return write_part(h, file.with_suffix(".arrow")), h._clock, h._covariates[:0].copy(), notes
+    sample = sample_of(h)
+    part = write_part(sample, file.with_suffix(".arrow"))
+    return part, sample.clock, sample.covariates[:0].copy(), notes
 
 
 def _joined(graphs: list[Graph]) -> Graph:

@@ -9,6 +9,7 @@ from msengine.batch.scanning import scan
 from msengine.data.groups import by_columns, complete, members
 from msengine.data.histories import Histories
 from msengine.data.partitioned import PartitionedHistories
+from msengine.data.selecting import first_part, of_subjects, sample_in
 from msengine.data.visits import Visits
 from msengine.inference.batches import Client
 from msengine.io.reading import read
@@ -43,24 +44,24 @@ class Subgroup(NamedTuple):
     def of(self, data: Data) -> Data:
         if self.subjects is None or isinstance(data, PartitionedHistories):
             return data
-        return data._of_subjects(self.subjects)
+        return of_subjects(data, self.subjects)
 
     def sample(self, data: Data) -> Data:
         """A few of its subjects, to try an analysis on."""
         if isinstance(data, PartitionedHistories):
-            data = data._part(0, {name: name for name in data._covariates})
+            data = first_part(data)
         subjects = np.arange(data.n_subjects) if self.subjects is None else self.subjects
-        return data._of_subjects(subjects[:: -(-subjects.size // _TRIAL_SUBJECTS)])
+        return of_subjects(data, subjects[:: -(-subjects.size // _TRIAL_SUBJECTS)])
 
 
 def subgroups(data: Data, columns: list[str], missing: str, notes: list[str]) -> list[Subgroup]:
     if not columns or isinstance(data, PartitionedHistories):
         return [Subgroup({}, None)]
-    whole = (data._as_histories() if isinstance(data, Visits) else data)._spelled(columns)
-    h = complete(whole, by_columns(whole._covariates, columns), missing, notes)
-    rows = h._episodes
-    number = np.arange(h.n_subjects) if h is whole else whole._ids.get_indexer(h._ids)
+    whole = sample_in(data).spelled(columns)
+    sample = complete(whole, by_columns(whole.covariates, columns), missing, notes)
+    rows = sample.episodes
+    number = np.arange(sample.n_subjects) if sample is whole else whole.ids.get_indexer(sample.ids)
     return [
         Subgroup(labels, number[rows.subject[own[rows.first[own]]]])
-        for labels, own in members(h, columns, rows)
+        for labels, own in members(sample, columns, rows)
     ]

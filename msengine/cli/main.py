@@ -23,6 +23,7 @@ from msengine.cli.options import (
 )
 from msengine.cli.reading import reads_histories
 from msengine.cli.study import run_study
+from msengine.data.histories import heading_of, sample_of
 from msengine.data.wording import counted
 from msengine.direct.solver import LINKS
 from msengine.inference.batches import Runner
@@ -100,7 +101,7 @@ def check(read: Reader, out: Path | None) -> None:
     except ms.HistoryError as error:
         write_table(error.faults, out)
         raise
-    click.echo("\n".join(histories._heading()[:3]), err=True)
+    click.echo("\n".join(heading_of(histories)[:3]), err=True)
     write_table(histories.summary(), out)
 
 
@@ -199,8 +200,9 @@ def cox(read: Reader, formula: tuple[str, ...], **options: Any) -> ms.Result | m
     if len(common) > 1:
         raise click.UsageError("Give one common --formula, and others as 'from->to: terms'.")
     h, chosen = read(), list(options.pop("chosen", ())) or None
+    graph = sample_of(h).graph
     formulas: dict[Any, str] = {
-        h._graph.name(pair): common[0] for pair in h._graph.direct(chosen) if common
+        graph.name(pair): common[0] for pair in graph.direct(chosen) if common
     }
     model = ms.cox(h, formulas | own, transitions=chosen, **options)
     if profiles is None:

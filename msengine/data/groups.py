@@ -9,7 +9,7 @@ import pandas as pd
 
 from msengine.data.episodes import Episodes
 from msengine.data.graph import as_list
-from msengine.data.histories import Histories
+from msengine.data.sample import Sample
 from msengine.data.wording import check_choice, counted, listed, require_columns, shown
 from msengine_kernels.compiling import Bools, Codes, Positions
 
@@ -40,35 +40,39 @@ def about(labels: Mapping[str, Hashable], note: str) -> str:
 
 
 def complete(
-    h: Histories, columns: Sequence[str], missing: str, notes: list[str], used: Bools | None = None
-) -> Histories:
+    sample: Sample,
+    columns: Sequence[str],
+    missing: str,
+    notes: list[str],
+    used: Bools | None = None,
+) -> Sample:
     """The subjects with a value in these columns, in all their rows or in those that are `used`."""
     check_choice("missing", missing, ("error", "drop"))
-    rows, lacking = h._episodes, np.zeros(len(h._episodes), dtype=bool)
+    rows, lacking = sample.episodes, np.zeros(len(sample.episodes), dtype=bool)
     for name in columns:
-        absent = h._covariates[name].isna().to_numpy()[rows.row]
+        absent = sample.covariates[name].isna().to_numpy()[rows.row]
         absent = absent if used is None else absent & used
         if absent.any() and missing == "error":
             first = np.argmax(absent)
             raise ValueError(
                 f"{name!r} is missing in {counted(absent.sum(), 'row')} (first: subject "
-                f"{shown(h._ids[rows.subject[first]])}, row "
-                f"{shown(h._covariates.index[rows.row[first]])}), with "
+                f"{shown(sample.ids[rows.subject[first]])}, row "
+                f"{shown(sample.covariates.index[rows.row[first]])}), with "
                 f"{counted((rows.target[absent] >= 0).sum(), 'event')}. Fill it in, or leave out "
                 "incomplete subjects with missing='drop'."
             )
         lacking |= absent
     if not lacking.any():
-        return h
+        return sample
     dropped = rows.of_subjects(lacking)
-    subjects = counted(h._units.headcount(rows.subject[dropped & rows.first]), "subject")
+    subjects = counted(sample.units.headcount(rows.subject[dropped & rows.first]), "subject")
     notes.append(f"Left out {subjects} with a missing value in {listed(columns)}.")
-    return h._keep(~dropped)
+    return sample.keeping(~dropped)
 
 
-def named_columns(h: Histories, option: str, value: Any) -> list[str]:
+def named_columns(sample: Sample, option: str, value: Any) -> list[str]:
     columns = list(dict.fromkeys(as_list(value)))
-    require_columns(h._covariates, [(option, name) for name in columns])
+    require_columns(sample.covariates, [(option, name) for name in columns])
     return columns
 
 
@@ -81,12 +85,12 @@ def by_columns(covariates: pd.DataFrame, by: By) -> list[str]:
 
 
 def combinations(
-    h: Histories, columns: list[str], rows: Episodes
+    sample: Sample, columns: list[str], rows: Episodes
 ) -> tuple[Codes, list[dict[str, Any]]]:
     """For each row the number of its combination of values, and the combinations in order."""
     codes = np.zeros(len(rows), dtype=np.int64)
     for name in columns:
-        level, levels = pd.factorize(h._covariates[name], sort=True)
+        level, levels = pd.factorize(sample.covariates[name], sort=True)
         codes = pd.factorize(codes * len(levels) + level[rows.row], sort=True)[0]
     count = int(codes.max(initial=0)) + 1
     if count > MOST_GROUPS:
@@ -98,36 +102,41 @@ def combinations(
         return codes.astype(np.int32), [{}]
     example = np.empty(count, dtype=np.int64)
     example[codes] = rows.row
-    return codes.astype(np.int32), h._covariates[columns].take(example).to_dict("records")
+    return codes.astype(np.int32), sample.covariates[columns].take(example).to_dict("records")
 
 
-def split(h: Histories, columns: list[str]) -> list[Group]:
+def split(sample: Sample, columns: list[str]) -> list[Group]:
     """The groups that have members, in the order of their values."""
-    rows = h._episodes[h._episodes.weight > 0]
+    rows = sample.episodes[sample.episodes.weight > 0]
     if not columns:
         return [Group({}, rows)]
-    return [Group(labels, rows[own]) for labels, own in members(h, columns, rows)]
+    return [Group(labels, rows[own]) for labels, own in members(sample, columns, rows)]
 
 
 def members(
-    h: Histories, columns: list[str], rows: Episodes
+    sample: Sample, columns: list[str], rows: Episodes
 ) -> list[tuple[dict[str, Any], Positions]]:
     """Each group's labels, and its places among the rows."""
-    codes, labels = combinations(h, columns, rows)
+    codes, labels = combinations(sample, columns, rows)
     if (changes := ~rows.first & (codes != np.roll(codes, 1))).any():
         first = np.argmax(changes)
         raise ValueError(
-            f"Subject {shown(h._ids[rows.subject[first]])} changes its {listed(columns)} at time "
-            f"{shown(rows.start[first])}. Group by values that are fixed for a subject."
+            f"Subject {shown(sample.ids[rows.subject[first]])} changes its {listed(columns)} at "
+            f"time {shown(rows.start[first])}. Group by values that are fixed for a subject."
         )
     order = np.argsort(codes.astype(np.int16), kind="stable")
     return list(zip(labels, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True))
 
 
-def independent_columns(h: Histories, groups: list[Group]) -> list[str]:
+def independent_columns(sample: Sample, groups: list[Group]) -> list[str]:
     """The `by` columns, unless a cluster has members in two groups."""
-    if h._cluster is not None:
-        seen = sum(np.unique(h._units.of_subject[group.rows.subject]).size for group in groups)
-        if seen > np.unique(h._units.of_subject[h._episodes.subject[h._episodes.weight > 0]]).size:
+    if sample.cluster_column is not None:
+        seen = sum(np.unique(sample.units.of_subject[group.rows.subject]).size for group in groups)
+        if (
+            seen
+            > np.unique(
+                sample.units.of_subject[sample.episodes.subject[sample.episodes.weight > 0]]
+            ).size
+        ):
             return []
     return list(groups[0].labels)

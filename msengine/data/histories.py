@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -11,7 +10,7 @@ import pandas as pd
 
 from msengine.data import checks, layouts, repairs
 from msengine.data import scales as time_scales
-from msengine.data.clock import Clock, merge_times
+from msengine.data.clock import merge_times
 from msengine.data.coding import (
     Declared,
     build_graph,
@@ -24,9 +23,9 @@ from msengine.data.conditions import rows_meeting
 from msengine.data.early_censoring import CHOICES as EARLY_CENSORING
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.faults import Faults
-from msengine.data.frames import as_frame, respellings, words_in
-from msengine.data.graph import Graph, Transition, as_list
-from msengine.data.units import Units
+from msengine.data.frames import as_frame
+from msengine.data.graph import Transition, as_list
+from msengine.data.sample import TIME_TOLERANCE, Sample, numbered
 from msengine.data.wording import (
     as_html,
     check_choice,
@@ -38,9 +37,6 @@ from msengine.data.wording import (
     shown,
 )
 from msengine.exceptions import DataWarning, warn
-from msengine_kernels.compiling import Codes, Positions
-
-_TOLERANCE = 1e-12
 
 
 class Histories:
@@ -98,7 +94,7 @@ class Histories:
         shift: float = 0.5,
         event_at_entry: Literal["error", "count", "exclude"] = "error",
         gaps: Literal["error", "allow"] = "error",
-        time_tolerance: float = _TOLERANCE,
+        time_tolerance: float = TIME_TOLERANCE,
     ) -> None:
         check_choice("weight_kind", weight_kind, ("sampling", "frequency"))
         check_choice("zero_length", zero_length, repairs.ZERO_LENGTH)
@@ -137,7 +133,7 @@ class Histories:
             faults.add("missing cluster", clusters < 0, lambda _: f"has no {cluster!r}", advice)
         rows = checks.without_faulty_subjects(rows, faults)
 
-        self._clock, notes = merge_times(rows.start, rows.stop, time_tolerance)
+        clock, notes = merge_times(rows.start, rows.stop, time_tolerance)
         faults.add(
             "stop before start",
             rows.stop < rows.start,
@@ -162,7 +158,7 @@ class Histories:
             )
             rows = repairs.repair_zero_length(rows, graph, zero_length, shift, empty, faults, notes)
             if len(rows):
-                self._clock = merge_times(rows.start, rows.stop, time_tolerance)[0]
+                clock = merge_times(rows.start, rows.stop, time_tolerance)[0]
                 repairs.check_opened(rows, shift, faults)
             if not declared.transitions:
                 pairs = {*graph.transitions, *observed_pairs(rows, len(labels))}
@@ -170,29 +166,23 @@ class Histories:
         checks.check_transitions(rows, graph, faults, declared=bool(declared.transitions))
         faults.raise_any()
 
-        self._graph, rows = order_states(graph, rows, declared)
-        self._covariates = frame.drop(columns=list(layout.values())).copy()
-        self._weights, self._frequencies, self._cluster = weights, frequencies, cluster
-        self._notes, self._scales = tuple(notes), dict[str, Hashable | None]()
-        self._hold(rows, ids, clusters)
-        warn(notes, DataWarning)
-
-    def _hold(self, rows: Episodes, ids: pd.Index, clusters: Codes | None) -> None:
-        """Keep these rows, with their subjects and clusters numbered from 0."""
-        if not (rows.weight > 0).any():
-            raise ValueError("No subject with a positive weight is left to analyse.")
-        first = rows.first
-        self._ids, self._clusters = ids.take(rows.subject[first]), clusters
-        self._episodes = replace(rows, subject=np.cumsum(first, dtype=np.int32) - np.int32(1))
-        unit = np.arange(len(self._ids), dtype=np.int32)
-        if clusters is not None:
-            unit = np.unique(clusters[rows.row[first]], return_inverse=True)[1].astype(np.int32)
-        self._units = Units(
-            unit,
-            int(unit.max()) + 1,
-            rows.weight[first] if self._frequencies else None,
-            simple=clusters is None and (self._weights is None or self._frequencies),
+        graph, rows = order_states(graph, rows, declared)
+        rows, ids, units = numbered(
+            rows, ids, clusters, weighted=weights is not None, frequencies=frequencies
         )
+        self._sample = Sample(
+            graph=graph,
+            episodes=rows,
+            covariates=frame.drop(columns=list(layout.values())).copy(),
+            ids=ids,
+            units=units,
+            weight_column=weights,
+            cluster_column=cluster,
+            clusters=clusters,
+            checked_clock=clock,
+        )
+        self._notes = tuple(notes)
+        warn(notes, DataWarning)
 
     @classmethod
     def from_wide(
@@ -240,7 +230,8 @@ class Histories:
             followed = set(episodes["from"].unique())
             options["absorbing"] = [s for s in list(events)[:-1] if s not in followed]
             options["absorbing"] += declared.absorbing
-        return cls(episodes, **options)._with_notes(notes)
+        h = cls(episodes, **options)
+        return derived(h, h._sample, notes)
 
     @classmethod
     def from_events(
@@ -282,13 +273,8 @@ class Histories:
         episodes, notes = layouts.episodes_from_events(
             frame, id, time, state, initial, entry, exit, censored, stays, declared, gaps
         )
-        return cls(episodes, **options)._with_notes(notes)
-
-    def _with_notes(self, notes: list[str]) -> "Histories":
-        """Add the notes of a layout, before anyone else holds these histories."""
-        self._notes += tuple(notes)
-        warn(notes, DataWarning)
-        return self
+        h = cls(episodes, **options)
+        return derived(h, h._sample, notes)
 
     @classmethod
     def from_dates(
@@ -317,68 +303,6 @@ class Histories:
             h = h.add_scale(name, at_entry=name)
         return h
 
-    @classmethod
-    def _of_sound_rows(
-        cls,
-        rows: Episodes,
-        subjects: int,
-        graph: Graph,
-        table: pd.DataFrame,
-        scales: dict[str, Hashable | None],
-    ) -> "Histories":
-        """From sorted, unweighted rows of subjects 0, 1, ... that need no checks."""
-        h = cls.__new__(cls)
-        h._graph, h._episodes, h._covariates, h._scales, h._notes = graph, rows, table, scales, ()
-        h._weights, h._frequencies, h._cluster, h._clusters = None, False, None, None
-        h._ids = pd.RangeIndex(1, subjects + 1)
-        h._units = Units(np.arange(subjects, dtype=np.int32), subjects, None, simple=True)
-        return h
-
-    @cached_property
-    def _clock(self) -> Clock:
-        """Only simulated histories come here: the others get theirs as they are checked."""
-        rows = self._episodes
-        return replace(merge_times(rows.start, rows.stop, 0.0)[0], tolerance=_TOLERANCE)
-
-    def _rebuilt(
-        self,
-        rows: Episodes,
-        table: pd.DataFrame,
-        *,
-        scales: dict[str, Hashable | None] | None = None,
-        states: tuple[list[Hashable], list[Hashable]] | None = None,
-        notes: Iterable[str] = (),
-    ) -> "Histories":
-        """With other rows, one for each of the table. `states`: all and the absorbing labels."""
-        new = copy.copy(self)
-        clusters = None if self._clusters is None else self._clusters[rows.row]
-        if rows is not self._episodes:
-            rows = replace(rows, start=rows.start.copy(), stop=rows.stop.copy())
-            new._clock = merge_times(rows.start, rows.stop, self._clock.tolerance)[0]
-        if states is not None:
-            labels, pairs = states[0], observed_pairs(rows, len(states[0]))
-            used = sorted(
-                {*range(len(self.states)), *np.unique(rows.origin), *(b for _, b in pairs)}
-            )
-            code = np.append(np.cumsum(np.isin(range(len(labels)), used)) - 1, NO_STATE).astype(
-                np.int32
-            )
-            rows = replace(rows, origin=code[rows.origin], target=code[rows.target])
-            labels = [labels[k] for k in used]
-            pairs = sorted({*observed_pairs(rows, len(labels)), *self._graph.transitions})
-            graph = Graph(
-                tuple(labels),
-                tuple(pairs),
-                frozenset(k for k, s in enumerate(labels) if s in states[1]),
-            )
-            new._graph, rows = order_states(graph, rows, Declared([], [], []))
-        new._covariates = table
-        new._scales = scales or self._scales
-        new._notes = (*self._notes, *notes)
-        new._hold(rows.renumbered(), self._ids, clusters)
-        warn(notes, DataWarning)
-        return new
-
     def add_scale(
         self, name: str, *, at_entry: str | float | None = None, since: Hashable | None = None
     ) -> "Histories":
@@ -386,11 +310,13 @@ class Histories:
 
         The column `name` holds the reading at each row's start, and is missing before that state.
         """
-        return time_scales.add_scale(self._spelled(at_entry), name, at_entry, since)
+        return derived(
+            self, time_scales.add_scale(self._sample.spelled(at_entry), name, at_entry, since)
+        )
 
     def on_scale(self, name: str) -> "Histories":
         """With this scale as the time of every estimator, for as long as it runs."""
-        return time_scales.on_scale(self, name)
+        return derived(self, time_scales.on_scale(self._sample, name))
 
     def cut(
         self,
@@ -407,36 +333,39 @@ class Histories:
         gives the other states new names after it: True for 'dead(state)', or a dict of names.
         """
         precursors = None if from_state is None else as_list(from_state)
-        return time_scales.cut(self._spelled(at), at, state, on, precursors, split_later)
+        sample, notes = time_scales.cut(
+            self._sample.spelled(at), at, state, on, precursors, split_later
+        )
+        return derived(self, sample, notes)
 
     def split(self, breaks: Iterable[float] | Mapping[str, Iterable[float]]) -> "Histories":
         """With rows cut at these times, or at readings of scales, as in {"age": [50, 60]}."""
-        return time_scales.split(self, breaks)
+        return derived(self, time_scales.split(self._sample, breaks))
 
     @property
     def scales(self) -> tuple[str, ...]:
         """The names of the added time scales."""
-        return tuple(self._scales)
+        return tuple(self._sample.scales)
 
     @property
     def states(self) -> tuple[Hashable, ...]:
         """The labels, in the order of results."""
-        return self._graph.states
+        return self._sample.graph.states
 
     @property
     def transitions(self) -> tuple[tuple[Hashable, Hashable], ...]:
         """The (from, to) pairs of the graph."""
-        return tuple((self.states[a], self.states[b]) for a, b in self._graph.transitions)
+        return tuple((self.states[a], self.states[b]) for a, b in self._sample.graph.transitions)
 
     @property
     def absorbing(self) -> tuple[Hashable, ...]:
         """The states that are never left."""
-        return tuple(self.states[state] for state in sorted(self._graph.absorbing))
+        return tuple(self.states[state] for state in sorted(self._sample.graph.absorbing))
 
     @property
     def n_subjects(self) -> int:
         """After any exclusions, and without weights."""
-        return len(self._ids)
+        return len(self._sample.ids)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -445,49 +374,25 @@ class Histories:
 
     def to_frame(self) -> pd.DataFrame:
         """The episodes as analysed: id, from, to, start, stop and the covariates."""
-        rows, column = self._episodes, self._graph.column
-        values = (self._ids.take(rows.subject), column(rows.origin), column(rows.target))
+        rows, column = self._sample.episodes, self._sample.graph.column
+        values = (self._sample.ids.take(rows.subject), column(rows.origin), column(rows.target))
         core = dict(zip(layouts.EPISODE_COLUMNS, (*values, rows.start, rows.stop), strict=True))
-        covariates = self._covariates.take(rows.row).reset_index(drop=True)
+        covariates = self._sample.covariates.take(rows.row).reset_index(drop=True)
         covariates.columns = [f"{name}_" if name in core else name for name in covariates]
         return pd.concat([pd.DataFrame(core), covariates], axis=1)
 
     def subset(self, condition: str) -> "Histories":
         """The subjects whose first row meets a condition such as "age > 60", on the same graph."""
-        at_entry = self._spelled(condition).to_frame()[self._episodes.first]
-        return self._keep(rows_meeting(at_entry, condition)[self._episodes.subject])
-
-    def _spelled(self, *mentions: Any) -> "Histories":
-        """With covariates renamed as options and formulas spell them, if only the case differs."""
-        words = [word for word in words_in(mentions) if word not in (*time_scales.CLOCKS, "state")]
-        fixed = [self._weights, self._cluster, *self._scales]
-        if not (names := respellings(self._covariates, [*words, *fixed])):
-            return self
-        renamed = copy.copy(self)
-        renamed._covariates = self._covariates.rename(columns=names)
-        return renamed
-
-    def _keep(self, rows: Any) -> "Histories":
-        kept = copy.copy(self)
-        kept._hold(self._episodes[rows], self._ids, self._clusters)
-        return kept
-
-    def _of_subjects(self, subjects: Positions) -> "Histories":
-        """As `_keep`, but without the covariates of all the others."""
-        chosen = np.zeros(self.n_subjects, dtype=bool)
-        chosen[subjects] = True
-        rows, kept = self._episodes[chosen[self._episodes.subject]], copy.copy(self)
-        kept._covariates = self._covariates.take(rows.row)
-        clusters = None if self._clusters is None else self._clusters[rows.row]
-        kept._hold(rows.renumbered(), self._ids, clusters)
-        return kept
+        rows = self._sample.episodes
+        at_entry = histories_of(self._sample.spelled(condition)).to_frame()[rows.first]
+        return derived(self, self._sample.keeping(rows_meeting(at_entry, condition)[rows.subject]))
 
     def summary(self) -> pd.DataFrame:
         """Events, person-time in `from`, and their ratio for each transition, without weights.
 
         A row with `to` missing counts the censorings in each transient state.
         """
-        rows, graph, width = self._episodes, self._graph, len(self.states) + 1
+        rows, graph, width = self._sample.episodes, self._sample.graph, len(self.states) + 1
         exposure = np.bincount(rows.origin, rows.stop - rows.start, minlength=width)
         moved = rows.target != NO_STATE
         events = np.bincount((rows.origin * width + rows.target)[moved], minlength=width**2)
@@ -500,32 +405,52 @@ class Histories:
         table["rate"] = table["events"] / table["person_time"]
         return table
 
-    def _heading(self) -> list[str]:
-        rows = self._episodes
-        return [
-            f"Histories of {counted(self.n_subjects, 'subject')} in {counted(len(rows), 'row')}, "
-            f"from time {rows.start.min():.6g} to {rows.stop.max():.6g}",
-            f"States: {listed(self.states)}. Absorbing: {listed(self.absorbing) or 'none'}.",
-            f"Covariates: {listed(self._covariates.columns) or 'none'}.",
-            *self._notes,
-        ]
-
-    def _readable_summary(self) -> pd.DataFrame:
-        table = self.summary()
-        table["to"] = table["to"].astype(object).where(table["to"].notna(), "(censored)")
-        return table
-
     def __repr__(self) -> str:
-        table = self._readable_summary().to_string(index=False, float_format="{:.6g}".format)
-        return "\n".join([*self._heading(), table])
+        table = readable_summary(self).to_string(index=False, float_format="{:.6g}".format)
+        return "\n".join([*heading_of(self), table])
 
     def _repr_html_(self) -> str:
-        return as_html(self._heading(), self._readable_summary())
+        return as_html(heading_of(self), readable_summary(self))
 
 
-def require_histories(data: Any, *mentions: Any) -> Histories:
-    """With their covariates spelled as in the options and formulas that mention them."""
-    if hasattr(data, "_parts"):
+def heading_of(h: Histories) -> list[str]:
+    """The lines above the summary in a printout: the size, the states, the covariates, notes."""
+    rows = h._sample.episodes
+    return [
+        f"Histories of {counted(h.n_subjects, 'subject')} in {counted(len(rows), 'row')}, "
+        f"from time {rows.start.min():.6g} to {rows.stop.max():.6g}",
+        f"States: {listed(h.states)}. Absorbing: {listed(h.absorbing) or 'none'}.",
+        f"Covariates: {listed(h._sample.covariates.columns) or 'none'}.",
+        *h._notes,
+    ]
+
+
+def readable_summary(h: Histories) -> pd.DataFrame:
+    table = h.summary()
+    table["to"] = table["to"].astype(object).where(table["to"].notna(), "(censored)")
+    return table
+
+
+def histories_of(sample: Sample) -> Histories:
+    """Histories around a sample that needs no checks."""
+    h = Histories.__new__(Histories)
+    h._sample = sample
+    h._notes = ()
+    return h
+
+
+def derived(h: Histories, sample: Sample, notes: Iterable[str] = ()) -> Histories:
+    """Histories of a sample that was made from `h`. They keep its notes, and warn of new ones."""
+    new = copy.copy(h)
+    new._sample = sample
+    new._notes = (*h._notes, *notes)
+    warn(new._notes[len(h._notes) :], DataWarning)
+    return new
+
+
+def sample_of(data: Any, *mentions: Any) -> Sample:
+    """The sample behind histories, with covariates spelled as these options mention them."""
+    if not isinstance(data, Histories) and hasattr(data, "_sample"):
         raise TypeError(
             "This needs the histories in memory, from ms.read. Those of ms.scan serve "
             "transition_probabilities, state_occupation and nelson_aalen."
@@ -535,7 +460,7 @@ def require_histories(data: Any, *mentions: Any) -> Histories:
             f"Expected Histories, not {type(data).__name__}. Use ms.Histories(frame) or "
             "ms.read(path)."
         )
-    return data._spelled(*mentions)
+    return data._sample.spelled(*mentions)
 
 
 def _declared(options: dict[str, Any]) -> Declared:

@@ -5,7 +5,7 @@ import secrets
 import tempfile
 import weakref
 from collections.abc import Hashable
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +16,8 @@ from msengine.data import leftovers
 from msengine.data.clock import Clock
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.graph import Graph
-from msengine.data.histories import Histories
+from msengine.data.histories import Histories, sample_of
+from msengine.data.sample import Sample
 from msengine.data.units import Units
 from msengine.data.wording import counted, listed
 
@@ -30,13 +31,13 @@ class Part(NamedTuple):
     rows: int
 
 
-def write_part(h: Histories, file: Path) -> Part:
-    rows = h._episodes
+def write_part(sample: Sample, file: Path) -> Part:
+    rows = sample.episodes
     own = {_OWN + field.name: getattr(rows, field.name) for field in fields(rows)}
-    table = h._covariates.take(rows.row)
-    own |= {f"{_OWN}row": table.index, f"{_OWN}id": h._ids.take(rows.subject)}
+    table = sample.covariates.take(rows.row)
+    own |= {f"{_OWN}row": table.index, f"{_OWN}id": sample.ids.take(rows.subject)}
     table.reset_index(drop=True).assign(**own).to_feather(file, compression="uncompressed")
-    return Part(file, h._graph, h.n_subjects, len(rows))
+    return Part(file, sample.graph, sample.n_subjects, len(rows))
 
 
 class Scratch:
@@ -50,52 +51,77 @@ class Scratch:
         self.path.mkdir(mode=0o700)
 
 
-class PartitionedHistories:
-    """Histories that are too large for memory. `ms.scan` makes them; users do not."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PartitionedSample(Sample):
+    """Its episodes, ids and covariates have no rows. Those are read one part at a time."""
 
-    def __init__(
-        self,
+    scratch: Scratch
+    parts: list[Part]
+
+    @classmethod
+    def of_parts(
+        cls,
         scratch: Scratch,
         parts: list[Part],
         graph: Graph,
         clock: Clock,
         covariates: pd.DataFrame,
+        *,
         weighted: bool,
-        notes: list[str],
-    ) -> None:
-        self._scratch, self._parts, self._graph, self._clock = scratch, parts, graph, clock
-        self._covariates, self._notes = covariates, tuple(notes)  # without rows
-        self._units = Units(np.zeros(1, dtype=np.int32), 1, None, simple=not weighted)
+    ) -> "PartitionedSample":
+        codes = np.empty(0, dtype=np.int32)
+        times = np.empty(0)
+        return cls(
+            graph=graph,
+            episodes=Episodes(codes, codes, codes, times, times, times, np.arange(0)),
+            covariates=covariates,
+            ids=pd.Index([]),
+            units=Units(np.zeros(1, dtype=np.int32), 1, None, simple=not weighted),
+            checked_clock=clock,
+            scratch=scratch,
+            parts=parts,
+        )
 
-    def _part(self, number: int, columns: dict[str, str]) -> Histories:
+    @property
+    def n_subjects(self) -> int:
+        return sum(part.subjects for part in self.parts)
+
+    def part(self, number: int, columns: dict[str, str]) -> Sample:
         """With these covariates under new names, on the graph and the clock of the whole."""
-        part, names = self._parts[number], [field.name for field in fields(Episodes)]
+        part, names = self.parts[number], [field.name for field in fields(Episodes)]
         table = pd.read_feather(part.file, [*columns, *(_OWN + name for name in [*names, "id"])])
         rows = Episodes(*(table[_OWN + name].to_numpy() for name in names))
-        code = np.array([*map(self._graph.state, part.graph.states), NO_STATE], dtype=np.int32)
+        code = np.array([*map(self.graph.state, part.graph.states), NO_STATE], dtype=np.int32)
         covariates = table[list(columns)].rename(columns=columns).set_axis(rows.row)
         rows = replace(
             rows.renumbered(),
             origin=code[rows.origin],
             target=code[rows.target],
-            start=self._clock.snap(rows.start),
-            stop=self._clock.snap(rows.stop),
+            start=self.clock.snap(rows.start),
+            stop=self.clock.snap(rows.stop),
         )
-        h = Histories._of_sound_rows(rows, part.subjects, self._graph, covariates, {})
-        h._ids = pd.Index(table[f"{_OWN}id"][rows.first])
-        return h
+        ids = pd.Index(table[f"{_OWN}id"][rows.first])
+        return Sample.of_sound_rows(self.graph, rows, covariates, ids)
+
+
+class PartitionedHistories:
+    """Histories that are too large for memory. `ms.scan` makes them; users do not."""
+
+    def __init__(self, sample: PartitionedSample, notes: list[str]) -> None:
+        self._sample = sample
+        self._notes = tuple(notes)
 
     @property
     def n_subjects(self) -> int:
-        return sum(part.subjects for part in self._parts)
+        return self._sample.n_subjects
 
     @property
     def states(self) -> tuple[Hashable, ...]:
-        return self._graph.states
+        return self._sample.graph.states
 
     @property
     def transitions(self) -> tuple[tuple[Hashable, Hashable], ...]:
-        return tuple((self.states[a], self.states[b]) for a, b in self._graph.transitions)
+        return tuple((self.states[a], self.states[b]) for a, b in self._sample.graph.transitions)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -103,9 +129,14 @@ class PartitionedHistories:
         return self._notes
 
     def __repr__(self) -> str:
-        rows = counted(sum(part.rows for part in self._parts), "row")
+        rows = counted(sum(part.rows for part in self._sample.parts), "row")
         return (
             f"Histories of {counted(self.n_subjects, 'subject')} in {rows}, on disk in "
-            f"{counted(len(self._parts), 'part')}\nStates: {listed(self.states)}.\n"
-            f"Covariates: {listed(self._covariates.columns) or 'none'}."
+            f"{counted(len(self._sample.parts), 'part')}\nStates: {listed(self.states)}.\n"
+            f"Covariates: {listed(self._sample.covariates.columns) or 'none'}."
         )
+
+
+def sample_or_parts(h: Histories | PartitionedHistories) -> Sample:
+    """For the estimators that can also work on a `PartitionedSample`."""
+    return h._sample if isinstance(h, PartitionedHistories) else sample_of(h)

@@ -6,33 +6,32 @@ from entry to a state is missing until then.
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from msengine.data.coding import Declared, observed_pairs, order_states
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.faults import Faults
+from msengine.data.graph import Graph
+from msengine.data.sample import CLOCKS, CURRENT_TIME, TIME_IN_STATE, Sample
 from msengine.data.times import as_numbers
 from msengine.data.wording import check_number, gigabytes, listed, require_columns, suggestion
 from msengine_kernels.compiling import Bools, Floats, Positions
 
-if TYPE_CHECKING:
-    from msengine.data.histories import Histories
-
-ENTRY_TIME, TIME_IN_STATE, CURRENT_TIME = CLOCKS = ("entry_time", "time_in_state", "current_time")
 _SECONDS = 365.25 * 86400  # in a year
 PLACEHOLDER_YEAR = 2900  # Dates from then on, such as 2999-12-31 and 9999-12-31, stand for none.
 MOST_ROWS = 2 * 10**8
 _PIECES_PER_CHUNK = 2**15
 
 
-def reading(h: "Histories", rows: Episodes, name: str) -> Floats:
+def reading(sample: Sample, rows: Episodes, name: str) -> Floats:
     """At the start of each row. `rows` must hold whole stays."""
-    if name in h._scales:
-        return h._covariates[name].to_numpy(dtype=np.float64).take(rows.row)
+    if name in sample.scales:
+        return sample.covariates[name].to_numpy(dtype=np.float64).take(rows.row)
     if name not in CLOCKS[1:]:
-        known = [*h._scales, *CLOCKS[1:]]
+        known = [*sample.scales, *CLOCKS[1:]]
         raise ValueError(
             f"There is no time scale {name!r}, only {listed(known)}.{suggestion(name, known)} "
             "add_scale() makes one."
@@ -54,9 +53,11 @@ class Cuts(NamedTuple):
     slack: float
 
     @classmethod
-    def of(cls, h: "Histories", readings: Floats, breaks: Floats) -> "Cuts":
-        size = max(np.nanmax(np.abs(readings), initial=0), np.abs(h._clock.times[[0, -1]]).max())
-        return cls(readings, breaks, max(h._clock.tolerance, 1e-15) * float(size))
+    def of(cls, sample: Sample, readings: Floats, breaks: Floats) -> "Cuts":
+        size = max(
+            np.nanmax(np.abs(readings), initial=0), np.abs(sample.clock.times[[0, -1]]).max()
+        )
+        return cls(readings, breaks, max(sample.clock.tolerance, 1e-15) * float(size))
 
     def inside(self, row: Positions, begin: Floats, end: Floats) -> tuple[Positions, Positions]:
         """The first break within each piece, and how many there are."""
@@ -109,11 +110,11 @@ def chunks(lengths: Floats, cuts: list[Cuts]) -> Iterator[slice]:
     return map(slice, edges[:-1].tolist(), edges[1:].tolist())
 
 
-def _with_pieces(h: "Histories", pieces: Pieces) -> tuple[Episodes, pd.DataFrame]:
-    whole = h._episodes[pieces.row]
-    stop = np.where(pieces.last, whole.stop, h._clock.snap(whole.start + pieces.end))
-    table = h._covariates.take(whole.row)
-    table = table.assign(**{name: table[name].to_numpy() + pieces.begin for name in h._scales})
+def _with_pieces(sample: Sample, pieces: Pieces) -> tuple[Episodes, pd.DataFrame]:
+    whole = sample.episodes[pieces.row]
+    stop = np.where(pieces.last, whole.stop, sample.clock.snap(whole.start + pieces.end))
+    table = sample.covariates.take(whole.row)
+    table = table.assign(**{name: table[name].to_numpy() + pieces.begin for name in sample.scales})
     target = np.where(pieces.last, whole.target, NO_STATE)
     return replace(
         whole,
@@ -123,82 +124,83 @@ def _with_pieces(h: "Histories", pieces: Pieces) -> tuple[Episodes, pd.DataFrame
     ), table
 
 
-def split(h: "Histories", breaks: Any) -> "Histories":
-    rows = h._episodes
+def split(sample: Sample, breaks: Any) -> Sample:
+    rows = sample.episodes
     cuts = [
-        Cuts.of(h, reading(h, rows, name), at) for name, at in as_breaks("breaks", breaks).items()
+        Cuts.of(sample, reading(sample, rows, name), at)
+        for name, at in as_breaks("breaks", breaks).items()
     ]
     if (count := int(piece_counts(rows.stop - rows.start, cuts).sum())) > MOST_ROWS:
         raise ValueError(
             f"That is {count:,} rows, over {gigabytes(100 * count)}. ms.poisson and ms.person_time "
             "split without holding them."
         )
-    return h._rebuilt(*_with_pieces(h, pieces_of(rows.stop - rows.start, cuts)))
+    return sample.with_rows(*_with_pieces(sample, pieces_of(rows.stop - rows.start, cuts)))
 
 
-def _per_subject(h: "Histories", option: str, value: Any, *, required: bool) -> Floats:
+def _per_subject(sample: Sample, option: str, value: Any, *, required: bool) -> Floats:
     """A number, or a column's value in each subject's first row, for every row."""
-    rows = h._episodes
+    rows = sample.episodes
     if not isinstance(value, str):
         return np.full(len(rows), check_number(option, value))
-    require_columns(h._covariates, [(option, value)])
-    column = h._covariates[value].take(rows.row[rows.first])
-    faults = Faults(pd.Series(h._ids, index=column.index))
+    require_columns(sample.covariates, [(option, value)])
+    column = sample.covariates[value].take(rows.row[rows.first])
+    faults = Faults(pd.Series(sample.ids, index=column.index))
     values = faults.numbers(in_years(column), required=required)
     faults.raise_any()
     return values[rows.subject]
 
 
-def add_scale(h: "Histories", name: str, at_entry: Any, since: Hashable | None) -> "Histories":
-    rows = h._episodes
+def add_scale(sample: Sample, name: str, at_entry: Any, since: Hashable | None) -> Sample:
+    rows = sample.episodes
     if (at_entry is None) == (since is None):
         raise ValueError("Give either at_entry=, a column or number, or since=, a state.")
     if (
         not isinstance(name, str)
         or name in CLOCKS
-        or name in h._scales
-        or (name in h._covariates and name != at_entry)
+        or name in sample.scales
+        or (name in sample.covariates and name != at_entry)
     ):
         raise ValueError(f"The name {name!r} is taken. Choose another for the scale.")
     if since is None:
-        readings = _per_subject(h, "at_entry", at_entry, required=True)
+        readings = _per_subject(sample, "at_entry", at_entry, required=True)
         readings += rows.start - rows.start[rows.run_start(rows.first)]
     else:
-        state, entered = h._graph.state(since), np.full(h.n_subjects, np.inf)
+        state, entered = sample.graph.state(since), np.full(sample.n_subjects, np.inf)
         np.minimum.at(entered, rows.subject[rows.origin == state], rows.start[rows.origin == state])
-        readings, since = rows.start - entered[rows.subject], h.states[state]
+        readings, since = rows.start - entered[rows.subject], sample.states[state]
         readings[readings < 0] = np.nan
-    table = h._covariates.take(rows.row).assign(**{name: readings})
-    return h._rebuilt(rows, table, scales=h._scales | {name: since})
+    table = sample.covariates.take(rows.row).assign(**{name: readings})
+    return sample.with_rows(rows, table).changed(scales=sample.scales | {name: since})
 
 
-def on_scale(h: "Histories", name: str) -> "Histories":
-    rows = h._episodes
-    start = reading(h, rows, name) if name != TIME_IN_STATE else np.full(len(rows), np.nan)
+def on_scale(sample: Sample, name: str) -> Sample:
+    rows = sample.episodes
+    start = reading(sample, rows, name) if name != TIME_IN_STATE else np.full(len(rows), np.nan)
     if not (running := np.isfinite(start)).any():
         raise ValueError(
             f"Histories cannot run on {name!r}: it starts anew in each stay, or for nobody."
         )
     stop = np.where(rows.continued, np.roll(start, -1), start + (rows.stop - rows.start))
     rows = replace(rows, start=start, stop=stop)[running]
-    return h._rebuilt(rows, h._covariates.take(rows.row))
+    return sample.with_rows(rows, sample.covariates.take(rows.row))
 
 
 def cut(
-    h: "Histories", at: str, state: Hashable, on: str, from_state: Any, split_later: Any
-) -> "Histories":
-    graph, rows = h._graph, h._episodes
+    sample: Sample, at: str, state: Hashable, on: str, from_state: Any, split_later: Any
+) -> tuple[Sample, list[str]]:
+    graph, rows = sample.graph, sample.episodes
     if str(state) in map(str, graph.states):
         raise ValueError(f"The state {state!r} exists already. Give the new state another name.")
-    when = _per_subject(h, "at", at, required=False)
-    cuts = Cuts.of(h, reading(h, rows, on) - when, np.zeros(1))
+    when = _per_subject(sample, "at", at, required=False)
+    cuts = Cuts.of(sample, reading(sample, rows, on) - when, np.zeros(1))
     cuts = cuts._replace(
-        slack=max(cuts.slack, h._clock.tolerance * np.nanmax(np.abs(when), initial=0))
+        slack=max(cuts.slack, sample.clock.tolerance * np.nanmax(np.abs(when), initial=0))
     )
     pieces = pieces_of(rows.stop - rows.start, [cuts])
     after = (cuts.band(pieces.row, pieces.begin) > 0) & np.isfinite(cuts.readings[pieces.row])
     ends_at = np.abs(cuts.readings[pieces.row] + pieces.end) <= cuts.slack
-    rows, table = _with_pieces(h, pieces)
+    rows, table = _with_pieces(sample, pieces)
     precursors = graph.transient if from_state is None else [graph.state(s) for s in from_state]
     names = split_later if isinstance(split_later, Mapping) else {}
     names = {graph.state(old): new for old, new in names.items()}
@@ -227,9 +229,25 @@ def cut(
             "transition, which is counted instead."
         )
     absorbing = [labels[code] for code in {*graph.absorbing, *recode[list(graph.absorbing)]}]
-    return h._rebuilt(
-        replace(rows, origin=origin, target=target), table, states=(labels, absorbing), notes=notes
+    graph, rows = _with_states(
+        graph, replace(rows, origin=origin, target=target), labels, absorbing
     )
+    return sample.changed(graph=graph).with_rows(rows, table), notes
+
+
+def _with_states(
+    graph: Graph, rows: Episodes, labels: list[Hashable], absorbing: list[Hashable]
+) -> tuple[Graph, Episodes]:
+    """The graph with those of the new labels that the rows use, and the rows in its codes."""
+    entered = [target for _, target in observed_pairs(rows, len(labels))]
+    used = sorted({*range(len(graph.states)), *np.unique(rows.origin), *entered})
+    codes = np.cumsum(np.isin(range(len(labels)), used)) - 1
+    code = np.append(codes, NO_STATE).astype(np.int32)
+    rows = replace(rows, origin=code[rows.origin], target=code[rows.target])
+    labels = [labels[k] for k in used]
+    pairs = sorted({*observed_pairs(rows, len(labels)), *graph.transitions})
+    final = frozenset(k for k, label in enumerate(labels) if label in absorbing)
+    return order_states(Graph(tuple(labels), tuple(pairs), final), rows, Declared([], [], []))
 
 
 def in_years(column: pd.Series) -> pd.Series:

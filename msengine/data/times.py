@@ -1,6 +1,6 @@
 """The landmarks and report times that a user asks for."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +11,21 @@ from msengine.data.wording import shown, span
 from msengine_kernels.compiling import Floats, Positions
 
 Times = float | Sequence[float] | Floats | None
+MOST_LANDMARKS = 10_000
+MOST_TIMES = 10**8  # over all landmarks
+_MOST_WRITTEN = 10**7
+
+
+def _check_how_many(what: str, count: int, most: int) -> None:
+    if count > most:
+        raise ValueError(f"That is {count:,} {what}, and the limit is {most:,}. Give fewer.")
 
 
 def as_numbers(option: str, value: Any) -> Floats:
+    # A range takes no memory until it is made an array.
+    if isinstance(value, Sized) and getattr(value, "ndim", None) != 0:
+        most = MOST_LANDMARKS if option == "s" else MOST_TIMES
+        _check_how_many(f"values of {option}", len(value), most)
     values = np.atleast_1d(np.asarray(value))
     if values.dtype.kind not in "iuf" or values.ndim != 1 or not values.size:
         raise ValueError(f"{option} must be a number or a list of numbers, not {value!r}.")
@@ -31,11 +43,15 @@ def parse_times(text: str) -> list[float]:
                 numbers.append(float(part))
                 continue
             first, last, count = part.split(":")
-            if int(count) > 10**7 or not np.isfinite(float(last) - float(first)):
+            if len(numbers) + int(count) > _MOST_WRITTEN or not np.isfinite(
+                float(last) - float(first)
+            ):
                 raise ValueError(count)
             numbers += np.linspace(float(first), float(last), int(count)).round(12).tolist()
     except ValueError:
-        raise ValueError(f"{text!r} is not like 1,5,10 or first:last:count.") from None
+        raise ValueError(
+            f"{text!r} is not like 1,5,10 or first:last:count, with up to {_MOST_WRITTEN:,} in all."
+        ) from None
     return numbers
 
 
@@ -75,11 +91,13 @@ class Landmark:
 
 def landmarks(s: Any, times: Times, clock: Clock) -> list[Landmark]:
     """Each landmark with the times from it on. A time before every landmark is a mistake."""
+    as_numbers("s", s)
     labels = list(dict.fromkeys(np.atleast_1d(s).tolist()))
     exact = clock.snap(as_numbers("s", labels))
     if times is None:
         return [Landmark(label, float(at), None) for label, at in zip(labels, exact, strict=True)]
     asked = as_numbers("times", times)
+    _check_how_many("times over all landmarks", len(labels) * asked.size, MOST_TIMES)
     found, used = [], np.zeros(asked.size, dtype=bool)
     for label, at in zip(labels, exact, strict=True):
         later = (asked >= label) | (clock.snap(asked) >= at) if asked.min() < label else slice(None)

@@ -11,7 +11,7 @@ from msengine.data.coding import factorized
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.frames import as_frame
 from msengine.data.graph import Graph, as_list, plain_label
-from msengine.data.histories import Histories
+from msengine.data.sample import Sample
 from msengine.data.wording import counted, listed, require_columns, require_names, shown, suggestion
 from msengine_kernels.compiling import Bools, Floats, Positions
 
@@ -130,7 +130,7 @@ class Visits:
         kept._labels = [self._labels[code] for code in used]
         return kept
 
-    def _as_histories(self) -> Histories:
+    def _as_sample(self) -> Sample:
         """With a row for each visit, to carry the subjects and their covariates into groups."""
         n, nowhere = self._time.size, np.full(self._time.size, NO_STATE, np.int32)
         subject = self._subject.astype(np.int32)
@@ -138,9 +138,7 @@ class Visits:
             subject, nowhere + 1, nowhere, self._time, self._time, np.ones(n), np.arange(n)
         )
         graph = Graph(tuple(self._labels), (), frozenset())
-        h = Histories._of_sound_rows(rows, self.n_subjects, graph, self._covariates, {})
-        h._ids = self._ids
-        return h
+        return Sample.of_sound_rows(graph, rows, self._covariates, self._ids)
 
     @property
     def n_subjects(self) -> int:

@@ -10,7 +10,8 @@ import pandas as pd
 from msengine.data.episodes import Episodes
 from msengine.data.graph import Pair, Transition
 from msengine.data.groups import By, Group, combinations, named_columns
-from msengine.data.histories import Histories, require_histories
+from msengine.data.histories import Histories, sample_of
+from msengine.data.sample import Sample
 from msengine.data.times import Landmark, Times, landmarks
 from msengine.data.wording import check_choice, check_number, listed, shown
 from msengine.direct.censoring_check import dependent_terms, direct_advice
@@ -39,12 +40,12 @@ class DirectFit(RegressionFit):
 
     def weights(self, time: float) -> pd.DataFrame:
         """Each subject's response at a time, missing once censored, and its censoring weight."""
-        exact, tables = float(self._h._clock.snap(check_number("time", time))), []
+        exact, tables = float(self._sample.clock.snap(check_number("time", time))), []
         for fit in self._fits:
             if isinstance(problem := fit.problem, LandmarkProblem) and time >= fit.label["s"]:
                 order = np.argsort(problem.subjects.subject)
                 response, weight = (values[order] for values in problem.weights_at(exact))
-                ids = self._h._ids[problem.subjects.subject[order]]
+                ids = self._sample.ids[problem.subjects.subject[order]]
                 columns = {"time": time, "id": ids, "response": response, "weight": weight}
                 tables.append(pd.DataFrame(fit.label | columns))
         if not tables:
@@ -136,14 +137,14 @@ def direct_regression(
     >>> fit.to_frame()["term"].unique().tolist()
     ['Intercept', 'age', 'sex']
     """
-    h = require_histories(h, formula, censoring_strata, censoring_formula)
+    sample = sample_of(h, formula, censoring_strata, censoring_formula)
     check_choice("link", link, LINKS)
     check_choice("equation", equation, ("least_squares", "likelihood"))
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
     analysis = LandmarkAnalysis(
-        h, by, missing, settings, ("jackknife", "asymptotic", "fixed_weights", None)
+        sample, by, missing, settings, ("jackknife", "asymptotic", "fixed_weights", None)
     )
-    graph, marks = h._graph, landmarks(s, times, h._clock)
+    graph, marks = sample.graph, landmarks(s, times, sample.clock)
     pairs = graph.pairs(transition)
     for origin, target in pairs:
         if origin in graph.absorbing or not graph.reaches[origin, target]:
@@ -158,30 +159,32 @@ def direct_regression(
     def in_sample(rows: Episodes, s: float) -> Bools:
         return rows.at(s) & is_origin.take(rows.origin)
 
-    strata_columns = named_columns(h, "censoring_strata", censoring_strata)
+    strata_columns = named_columns(sample, "censoring_strata", censoring_strata)
     analysis.require_at(strata_columns, starts, in_sample)
     if censoring_formula is not None:
-        analysis.require_at(formula_variables(censoring_formula, h._covariates), starts, in_sample)
-    analysis.require_at(formula_variables(formula, h._covariates), starts, in_sample)
+        analysis.require_at(
+            formula_variables(censoring_formula, sample.covariates), starts, in_sample
+        )
+    analysis.require_at(formula_variables(formula, sample.covariates), starts, in_sample)
     model = Model(LINKS[link], equation == "likelihood")
     exact = variance not in ("asymptotic", "fixed_weights") or bootstrap is not None
-    designs = designs_at(analysis.h, formula, starts, in_sample)
+    designs = designs_at(analysis.sample, formula, starts, in_sample)
     terms = Terms.of(analysis, designs, constant or None, model, exact=exact)
 
     make: Callable[..., LandmarkProblem] = LandmarkProblem
     if censoring_formula is not None:
-        censoring = designs_at(analysis.h, censoring_formula, starts, in_sample)
+        censoring = designs_at(analysis.sample, censoring_formula, starts, in_sample)
         make = partial(CoxCensoredProblem, censoring=censoring)
-    strata = {s: _censoring_strata(analysis.h, strata_columns, s, in_sample) for s in starts}
+    strata = {s: _censoring_strata(analysis.sample, strata_columns, s, in_sample) for s in starts}
 
     def prepare(task: tuple[Group, Landmark, Pair]) -> tuple[Fitted, list[range]]:
         group, mark, pair = task
         label = {"s": mark.label, **graph.labels(pair)}
-        sample = group.rows.landmark(mark.s, pair[0])
-        if not len(sample):
+        landmark_rows = group.rows.landmark(mark.s, pair[0])
+        if not len(landmark_rows):
             return Fitted(group.labels | label, mark.grid(np.empty(0), mark.s), None), []
-        outcome = outcome_of(graph, sample, pair[1], strata[mark.s])
-        grid = mark.asked or mark.grid(outcome.jumps(), sample.stop.max())
+        outcome = outcome_of(graph, landmark_rows, pair[1], strata[mark.s])
+        grid = mark.asked or mark.grid(outcome.jumps(), landmark_rows.stop.max())
         check_size(len(terms.names) * grid.times.size)
         subjects = terms.units.headcount(outcome.at_s.subject)
         at = inference_positions(grid.times, subjects * (10 if bootstrap else 1), inference_times)
@@ -211,11 +214,11 @@ def direct_regression(
     return DirectFit(analysis, title, terms, fits)
 
 
-def _censoring_strata(h: Histories, columns: list[str], s: float, in_sample: InSample) -> Codes:
+def _censoring_strata(sample: Sample, columns: list[str], s: float, in_sample: InSample) -> Codes:
     """A code for each row of the covariates, which holds for the rows in a sample at s."""
     if not columns:
-        return np.broadcast_to(np.int32(0), len(h._covariates))
-    strata = np.zeros(len(h._covariates), dtype=np.int32)
-    rows = h._episodes[in_sample(h._episodes, s) & (h._episodes.weight > 0)]
-    strata[rows.row] = combinations(read_at(h, columns, s), columns, rows)[0]
+        return np.broadcast_to(np.int32(0), len(sample.covariates))
+    strata = np.zeros(len(sample.covariates), dtype=np.int32)
+    rows = sample.episodes[in_sample(sample.episodes, s) & (sample.episodes.weight > 0)]
+    strata[rows.row] = combinations(read_at(sample, columns, s), columns, rows)[0]
     return strata

@@ -11,7 +11,7 @@ import pandas as pd
 from msengine.data.frames import as_frame
 from msengine.data.graph import as_list
 from msengine.data.groups import RESULT_COLUMNS
-from msengine.data.histories import Histories
+from msengine.data.sample import Sample
 from msengine.data.wording import counted, gigabytes, listed, require_columns
 from msengine.direct.effect_tests import effect_tests
 from msengine.direct.inference import Fitted, bootstrap_coefficients
@@ -21,6 +21,7 @@ from msengine.exceptions import warn
 from msengine.fitting.options import require_new_data
 from msengine.inference.analysis import Analysis
 from msengine.inference.resampling import MOST_BYTES
+from msengine.inference.settings import Settings
 from msengine.results.curves import Curves
 from msengine.results.result import RESULT_FIELDS, Result, Tests
 from msengine.results.uncertainty import Bootstrap
@@ -33,7 +34,8 @@ FIT_FIELDS = (*RESULT_FIELDS, "_coding", "_constant", "_fits", "_predicts")
 class RegressionFit(Result):
     """Coefficients over time. Estimators make it; users do not."""
 
-    _h: Histories = unsaved()
+    _sample: Sample = unsaved()
+    _settings: Settings
 
     def __init__(
         self,
@@ -47,7 +49,7 @@ class RegressionFit(Result):
         super().__init__(
             *analysis.describe(title), blocks, quantity="Coefficient", **analysis.provenance
         )
-        self._h, self._coding, self._fits = analysis.h, terms.coding, fits
+        self._sample, self._coding, self._fits = analysis.sample, terms.coding, fits
         self._constant = [terms.names[column] for column in terms.columns[terms.varying :]]
         self._predicts = predicts
 
@@ -125,7 +127,9 @@ class RegressionFit(Result):
         labels = [dict(zip(values, chosen, strict=True)) for chosen in product(*choices)]
         notes: list[str] = []
         bounded = self._predicts == "Probability"
-        blocks = standardised(self._h, self._fits, labels, self._settings, notes, bounded=bounded)
+        blocks = standardised(
+            self._sample, self._fits, labels, self._settings, notes, bounded=bounded
+        )
         return self._derived("Standardised curves", blocks, notes)
 
     def test_effects(self, bootstrap: Bootstrap | None = None) -> Tests:

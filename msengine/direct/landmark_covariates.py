@@ -1,6 +1,5 @@
 """Covariates as at a landmark. A time scale has moved on since the start of its row."""
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import product
@@ -11,7 +10,7 @@ import pandas as pd
 from msengine.data.clock import merge_times
 from msengine.data.episodes import Episodes
 from msengine.data.groups import By, Group, by_columns, split
-from msengine.data.histories import Histories, require_histories
+from msengine.data.sample import Sample
 from msengine.data.wording import listed, shown
 from msengine.formulas.design import Design, build_design
 from msengine.formulas.variables import formula_variables
@@ -23,34 +22,33 @@ from msengine_kernels.compiling import Bools, Floats
 InSample = Callable[[Episodes, float], Bools]
 
 
-def read_at(h: Histories, columns: Sequence[str], s: float) -> Histories:
+def read_at(sample: Sample, columns: Sequence[str], s: float) -> Sample:
     """The same subjects, with those of the columns that are scales fixed at their readings at s."""
-    scales = [name for name in h._scales if name in columns]
+    scales = [name for name in sample.scales if name in columns]
     if not scales:
-        return h
-    fixed = copy.copy(h)
-    fixed._covariates = h._covariates.copy(deep=False)
-    fixed._scales = {name: since for name, since in h._scales.items() if name not in scales}
+        return sample
+    covariates = sample.covariates.copy(deep=False)
     for name in scales:
-        readings = np.full(len(h._covariates), np.nan)
-        readings[h._episodes.row] = _readings(h, name, s)[h._episodes.subject]
-        fixed._covariates[name] = readings
-    return fixed
+        readings = np.full(len(sample.covariates), np.nan)
+        readings[sample.episodes.row] = _readings(sample, name, s)[sample.episodes.subject]
+        covariates[name] = readings
+    running = {name: since for name, since in sample.scales.items() if name not in scales}
+    return sample.changed(covariates=covariates, scales=running)
 
 
-def _readings(h: Histories, scale: str, s: float) -> Floats:
+def _readings(sample: Sample, scale: str, s: float) -> Floats:
     """Each subject's reading at s, which is missing if the scale has yet to start."""
-    rows = h._episodes
-    at_start = h._covariates[scale].to_numpy(dtype=np.float64).take(rows.row)
+    rows = sample.episodes
+    at_start = sample.covariates[scale].to_numpy(dtype=np.float64).take(rows.row)
     running = np.isfinite(at_start)
     # The first row with a reading is the one that no splitting can change.
     earliest = running & (rows.first | ~np.roll(running, 1))
-    if h._scales[scale] is not None:
+    if sample.scales[scale] is not None:
         earliest &= rows.start <= s
     values = at_start[earliest] - rows.start[earliest] + s
     if values.size:  # Rounding must not turn one reading into several, or a constant into a term.
-        merge_times(values.copy(), values, h._clock.tolerance, h._clock.typical)
-    readings = np.full(h.n_subjects, np.nan)
+        merge_times(values.copy(), values, sample.clock.tolerance, sample.clock.typical)
+    readings = np.full(sample.n_subjects, np.nan)
     readings[rows.subject[earliest]] = values
     return readings
 
@@ -60,17 +58,17 @@ class LandmarkAnalysis(Analysis):
 
     def __init__(
         self,
-        h: Histories,
+        sample: Sample,
         by: By,
         missing: str,
         settings: Settings,
         variances: Sequence[str | None],
     ) -> None:
-        h = require_histories(h, by)
-        self._grouping = by_columns(h._covariates, by)
-        self.grouping_scales = [name for name in self._grouping if name in h._scales]
-        fixed = [name for name in self._grouping if name not in h._scales]
-        super().__init__(h, fixed, missing, settings, variances)
+        sample = sample.spelled(by)
+        self._grouping = by_columns(sample.covariates, by)
+        self.grouping_scales = [name for name in self._grouping if name in sample.scales]
+        fixed = [name for name in self._grouping if name not in sample.scales]
+        super().__init__(sample, fixed, missing, settings, variances)
 
     def require_at(
         self, columns: Sequence[str], marks: Sequence[float], in_sample: InSample
@@ -96,30 +94,28 @@ class LandmarkAnalysis(Analysis):
         return [(group, number) for number, groups in enumerate(each) for group in groups]
 
     def _split_at(self, s: float) -> list[Group]:
-        fixed = read_at(self.h, self._grouping, s)
-        rows = fixed._episodes
-        running = fixed._covariates[self.grouping_scales].notna().all(axis=1).to_numpy()[rows.row]
+        fixed = read_at(self.sample, self._grouping, s)
+        rows = fixed.episodes
+        running = fixed.covariates[self.grouping_scales].notna().all(axis=1).to_numpy()[rows.row]
         if not (running & (rows.weight > 0)).any():
             return []
-        fixed._episodes = rows[running]  # Subjects keep the numbers by which they get their draws.
-        return split(fixed, self._grouping)
+        # Subjects keep the numbers by which they get their draws.
+        return split(fixed.changed(episodes=rows[running]), self._grouping)
 
 
 def designs_at(
-    h: Histories, formula: str, marks: Sequence[float], in_sample: InSample
+    sample: Sample, formula: str, marks: Sequence[float], in_sample: InSample
 ) -> dict[float, Design]:
     """The design at each landmark. They share one coding, learned from the readings at all."""
-    rows = h._episodes
-    variables = formula_variables(formula, h._covariates)
+    rows = sample.episodes
+    variables = formula_variables(formula, sample.covariates)
     used = [in_sample(rows, s) & (rows.weight > 0) for s in marks]
-    if not any(name in h._scales for name in variables):
-        return dict.fromkeys(marks, build_design(h, formula, np.logical_or.reduce(used)))
-    tables = [read_at(h, variables, s)._covariates[variables] for s in marks]
-    offsets = len(h._covariates) * np.arange(len(marks))
-    stacked = copy.copy(h)
-    stacked._scales = {}
-    stacked._covariates = pd.concat(tables)
-    stacked._episodes = Episodes.joined([replace(rows, row=rows.row + first) for first in offsets])
+    if not any(name in sample.scales for name in variables):
+        return dict.fromkeys(marks, build_design(sample, formula, np.logical_or.reduce(used)))
+    tables = [read_at(sample, variables, s).covariates[variables] for s in marks]
+    offsets = len(sample.covariates) * np.arange(len(marks))
+    episodes = Episodes.joined([replace(rows, row=rows.row + first) for first in offsets])
+    stacked = sample.changed(episodes=episodes, covariates=pd.concat(tables), scales={})
     design = build_design(stacked, formula, np.concatenate(used))
     versions = np.split(design.version, offsets[1:])
     return {s: replace(design, version=own) for s, own in zip(marks, versions, strict=True)}

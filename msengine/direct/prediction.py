@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from msengine.data.histories import Histories
+from msengine.data.sample import Sample
 from msengine.direct.inference import Fitted, Solved, blank_curves, pieces
 from msengine.direct.landmark_covariates import read_at
 from msengine.direct.problem import Problem
@@ -92,14 +92,14 @@ class _Standardiser:
     """The sample of one problem, under each setting of some covariates."""
 
     def __init__(
-        self, h: Histories, fit: Fitted, problem: Problem, settings: list[dict[str, Any]]
+        self, sample: Sample, fit: Fitted, problem: Problem, settings: list[dict[str, Any]]
     ) -> None:
         self._fit, self._problem, self._link = fit, problem, problem.terms.model.link
         coding = problem.terms.coding
-        covariates = read_at(h, coding.variables, problem.s)._covariates
-        sample = covariates[coding.variables].take(problem.subjects.row)
+        covariates = read_at(sample, coding.variables, problem.s).covariates
+        table = covariates[coding.variables].take(problem.subjects.row)
         self._designs = [
-            coding.apply(sample.assign(**setting)).take(problem.terms.columns, axis=1)
+            coding.apply(table.assign(**setting)).take(problem.terms.columns, axis=1)
             for setting in settings
         ]
         self._share = problem.subjects.weight / problem.subjects.weight.sum()
@@ -155,7 +155,7 @@ class _Standardiser:
 
 
 def standardised(
-    h: Histories,
+    sample: Sample,
     fits: list[Fitted],
     values: list[dict[str, Any]],
     settings: Settings,
@@ -169,9 +169,13 @@ def standardised(
         if problem is None:
             blocks.append(blank_curves(labels, fit.grid, settings))
             continue
-        sample = _Standardiser(h, fit, problem, values)
+        standardiser = _Standardiser(sample, fit, problem, values)
         curves = Curves(
-            labels, fit.grid.times[problem.at], sample.estimate(), 0.0, 1.0 if bounded else np.inf
+            labels,
+            fit.grid.times[problem.at],
+            standardiser.estimate(),
+            0.0,
+            1.0 if bounded else np.inf,
         )
         curves.shown = fit.grid.shown if problem.at.size == fit.grid.times.size else None
         if settings.analytic:
@@ -179,19 +183,19 @@ def standardised(
             parts = pieces(problem)
             for piece, found in zip(
                 parts,
-                settings.runner.spread(sample.covariances, parts, "Standard errors"),
+                settings.runner.spread(standardiser.covariances, parts, "Standard errors"),
                 strict=True,
             ):
                 covariances[problem.solved[piece]] = found
             _limit_by_loadings(curves, _square_root(covariances).swapaxes(0, 1), settings)
         blocks.append(curves)
-        made.append((curves, sample))
+        made.append((curves, standardiser))
     if settings.bootstrap and made:
         notes += resample(
             [curves for curves, _ in made],
-            h._units,
+            sample.units,
             settings,
-            lambda draws: [sample.replicates(draws) for _, sample in made],
+            lambda draws: [standardiser.replicates(draws) for _, standardiser in made],
             keep=True,
         )
     return blocks

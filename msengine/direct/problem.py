@@ -70,7 +70,9 @@ class Terms:
                 "The intercept must be free to vary over time. Keep it out of constant=."
             )
         columns = varying + [column for column in kept if column in fixed]
-        return cls(design.coding, designs, columns, len(varying), model, exact, analysis.h._units)
+        return cls(
+            design.coding, designs, columns, len(varying), model, exact, analysis.sample.units
+        )
 
     @property
     def names(self) -> list[str]:

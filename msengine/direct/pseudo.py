@@ -9,7 +9,7 @@ import numpy as np
 from msengine.data.episodes import Episodes
 from msengine.data.graph import Transition, as_transitions
 from msengine.data.groups import By, Group
-from msengine.data.histories import Histories, require_histories
+from msengine.data.histories import Histories, sample_of
 from msengine.data.sorting import stable_order
 from msengine.data.times import Grid, as_numbers
 from msengine.data.wording import check_choice, span
@@ -32,8 +32,8 @@ from msengine.nonparametric.aalen_johansen import starters
 from msengine.nonparametric.methods import transient_states, transition_times
 from msengine.nonparametric.pseudo_values import (
     Kind,
+    PseudoSample,
     Quantity,
-    Sample,
     check_options,
     samples,
     starting_time,
@@ -53,16 +53,20 @@ class _PseudoProblem(Problem):
         label: dict[str, Any],
         s: float,
         grid: Grid,
-        sample: Sample,
+        pseudo_sample: PseudoSample,
         values: Floats,
         settling: Bools,
     ) -> None:
-        super().__init__(terms, group, label, s, grid, np.arange(grid.times.size), sample.at_s)
+        super().__init__(
+            terms, group, label, s, grid, np.arange(grid.times.size), pseudo_sample.at_s
+        )
         self._settling = settling
-        self._sample, count = sample, len(sample.at_s)
+        self._pseudo_sample, count = pseudo_sample, len(pseudo_sample.at_s)
         self._cells = lay_out(self.rows, np.arange(count, dtype=np.int32), -(-count // LANES))
-        self.equations = self._equations(values, sample.at_s.weight)
-        self.nulls = self._solve(values, sample.at_s.weight, self.at, self.beta, ESTIMATE_TOLERANCE)
+        self.equations = self._equations(values, pseudo_sample.at_s.weight)
+        self.nulls = self._solve(
+            values, pseudo_sample.at_s.weight, self.at, self.beta, ESTIMATE_TOLERANCE
+        )
 
     def _equations(self, values: Floats, weight: Floats) -> Equations:
         def sweep(positions: Positions) -> Iterator[Snapshot | None]:
@@ -87,7 +91,7 @@ class _PseudoProblem(Problem):
         self, values: Floats, weight: Floats, positions: Positions, beta: Floats, tolerance: float
     ) -> Nulls:
         """Times in a state are solved for as shares of the longest, which the solver expects."""
-        longest = float(np.max(self._sample.estimand.ceiling)) or 1.0
+        longest = float(np.max(self._pseudo_sample.estimand.ceiling)) or 1.0
         linear = self.terms.model.link == IDENTITY
         shift, stretch = (0.0, longest) if linear else (np.log(longest) * self._cells.level, 1.0)
         shares = (beta - shift) / stretch
@@ -96,7 +100,7 @@ class _PseudoProblem(Problem):
         return list(enumerate(nulls))
 
     def _refit(self, factors: Floats, positions: Positions, beta: Floats) -> Nulls:
-        values = self._sample.infinitesimal(factors)[:, 0]
+        values = self._pseudo_sample.infinitesimal(factors)[:, 0]
         return self._solve(
             values,
             self.subjects.weight * factors,
@@ -106,12 +110,12 @@ class _PseudoProblem(Problem):
         )
 
     def follow_up(self) -> FollowUp | None:
-        if not self._sample.known.any():
+        if not self._pseudo_sample.known.any():
             return None
-        rows = self._sample.rows
+        rows = self._pseudo_sample.rows
         transitions = transition_times(rows)
         # Censoring changes a pseudo-value only if a transition comes after it.
-        last_time = self.grid.exact[self._sample.known][-1]
+        last_time = self.grid.exact[self._pseudo_sample.known][-1]
         last_transition = transitions.max(where=transitions <= last_time, initial=self.s)
         settles = self._settling.take(rows.state_after)
         later = (rows.stop > self.s) | (rows.start == self.s)
@@ -129,7 +133,7 @@ class _PseudoProblem(Problem):
         )
 
     def failures(self) -> list[str]:
-        failed = self._sample.known & np.isnan(self.beta[:, 0])
+        failed = self._pseudo_sample.known & np.isnan(self.beta[:, 0])
         if not failed.any():
             return []
         return [
@@ -179,7 +183,7 @@ def pseudo_regression(
 
     Other options are as for `pseudo_values` and `transition_probabilities`.
     """
-    h = require_histories(h, formula)
+    sample = sample_of(h, formula)
     check_options(quantity, kind, s)
     timed = quantity == "time_in_state"
     link = link or ("identity" if timed else "logit")
@@ -187,8 +191,8 @@ def pseudo_regression(
     check_choice("variance", variance, ("auto", "robust", "sandwich", None))
     variance = None if variance is None else "sandwich"
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    analysis = LandmarkAnalysis(h, by, missing, settings, ("sandwich", None))
-    graph, origin = h._graph, None
+    analysis = LandmarkAnalysis(sample, by, missing, settings, ("sandwich", None))
+    graph, origin = sample.graph, None
     if (state is None) == (transition is None) or len(as_transitions(transition)) > 1:
         raise ValueError(f"Give one state=, or one transition= such as {graph.example()!r}.")
     if transition is not None:
@@ -199,12 +203,14 @@ def pseudo_regression(
     def in_sample(rows: Episodes, s: float) -> Bools:
         return starters(rows, s) & (origin is None or rows.origin == origin)
 
-    variables = formula_variables(formula, h._covariates)
+    variables = formula_variables(formula, sample.covariates)
     begin = None
-    while begin != (first := starting_time(analysis.h, s)):  # The first to enter may be left out.
+    while begin != (
+        first := starting_time(analysis.sample, s)
+    ):  # The first to enter may be left out.
         begin = first
         analysis.require_at(variables, [begin], in_sample)
-    designs = designs_at(analysis.h, formula, [first], in_sample)
+    designs = designs_at(analysis.sample, formula, [first], in_sample)
     analysis.groups = [group for group, _ in analysis.groups_at([first])]
     terms = Terms.of(analysis, designs, constant or None, Model(LINKS[link], False), exact=False)
     if INTERCEPT not in terms.names:
@@ -212,14 +218,16 @@ def pseudo_regression(
             "Pseudo-value regression has an intercept for each time. Keep it in the formula."
         )
     fits = []
-    for group, start_label, grid, sample in samples(
+    for group, start_label, grid, pseudo_sample in samples(
         analysis, s, as_numbers("times", times), origin, [target], quantity
     ):
         label, problem = start_label | {"to": graph.states[target]}, None
-        if sample is not None:
-            values = sample.values(kind, settings.runner)[:, 0]
+        if pseudo_sample is not None:
+            values = pseudo_sample.values(kind, settings.runner)[:, 0]
             settling = settling_states(graph, target)
-            problem = _PseudoProblem(terms, group, label, first, grid, sample, values, settling)
+            problem = _PseudoProblem(
+                terms, group, label, first, grid, pseudo_sample, values, settling
+            )
         fits.append(Fitted(group.labels | label, grid, problem))
     if dependent := dependent_terms(fits, settings.runner):
         analysis.problems.append(pseudo_advice(terms.coding, dependent))

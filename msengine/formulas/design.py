@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.episodes import Episodes
-from msengine.data.histories import Histories
+from msengine.data.sample import Sample
 from msengine.data.wording import shown
 from msengine.formulas.coding import Coding
 from msengine.formulas.factors import Cases, Memory
@@ -29,26 +29,26 @@ class Design:
 
 
 def build_design(
-    h: Histories, formula: str, used: Bools | None = None, memory: Memory | None = None
+    sample: Sample, formula: str, used: Bools | None = None, memory: Memory | None = None
 ) -> Design:
     """Code the rows that have all their covariates. Those that are `used` must come out finite.
 
     What `memory` holds is taken as it is, and the rest is learned from these rows.
     """
-    rows = h._episodes
-    version = np.zeros(len(h._covariates), dtype=np.int64)
+    rows = sample.episodes
+    version = np.zeros(len(sample.covariates), dtype=np.int64)
     if isinstance(formula, str) and formula == "1":
         version[rows.row] = rows.subject
-        return Design(_constant_coding(), np.ones((h.n_subjects, 1)), version)
-    cases, place, needed = _cases_of(h, formula_variables(formula, h._covariates), used)
+        return Design(_constant_coding(), np.ones((sample.n_subjects, 1)), version)
+    cases, place, needed = _cases_of(sample, formula_variables(formula, sample.covariates), used)
     coding, matrix = Coding.learn(formula, cases, memory.copy() if memory else Memory())
     if not np.isfinite(matrix).all():
         if (wrong := ~np.isfinite(matrix)[place] & needed[:, None]).any():
             row, column = np.argwhere(wrong)[0]
-            subject = h._ids[rows.subject[row]]
+            subject = sample.ids[rows.subject[row]]
             raise ValueError(
                 f"The term {coding.names[column]!r} is {matrix[place[row], column]} for subject "
-                f"{shown(subject)} (row {shown(h._covariates.index[rows.row[row]])}). "
+                f"{shown(subject)} (row {shown(sample.covariates.index[rows.row[row]])}). "
                 "Correct the value, or change the term."
             )
         matrix[~np.isfinite(matrix).all(axis=1)] = matrix[place[np.argmax(needed)]]
@@ -57,10 +57,10 @@ def build_design(
 
 
 def learn_factors(
-    memory: Memory, factors: list[Factor], samples: list[Histories], used: Bools | None = None
+    memory: Memory, factors: list[Factor], samples: list[Sample], used: Bools | None = None
 ) -> None:
     """Learn factors ahead of their designs, from one sample or from several together."""
-    variables = variables_of(factors, samples[0]._covariates.columns)
+    variables = variables_of(factors, samples[0].covariates.columns)
     parts = [_cases_of(sample, variables, used)[0] for sample in samples]
     frequencies = [part.frequency for part in parts if part.frequency is not None]
     together = Cases(
@@ -72,13 +72,15 @@ def learn_factors(
 
 
 def _cases_of(
-    h: Histories, variables: list[str], used: Bools | None
+    sample: Sample, variables: list[str], used: Bools | None
 ) -> tuple[Cases, Positions, Bools]:
     """The distinct runs of covariates, the run of each row, and which rows must be coded."""
-    rows = h._episodes
-    table = h._covariates[variables].take(rows.row)
+    rows = sample.episodes
+    table = sample.covariates[variables].take(rows.row)
     known = table.notna().all(axis=1).to_numpy()
-    if h._weights is not None:  # A subject of weight 0 has no effect, on levels and knots either.
+    if (
+        sample.weight_column is not None
+    ):  # A subject of weight 0 has no effect, on levels and knots either.
         known = known & rows.of_subjects(rows.weight > 0)
     changes = rows.first.copy()
     for name, column in table.items():
@@ -94,7 +96,7 @@ def _cases_of(
     needed = known if used is None else known & used
     in_use = np.zeros(first_rows.size, dtype=bool)
     in_use[place[needed]] = True
-    frequency = rows.weight[first_rows] if h._frequencies else None
+    frequency = rows.weight[first_rows] if sample.has_frequencies else None
     return Cases(table.take(first_rows), frequency, in_use), place, needed
 
 

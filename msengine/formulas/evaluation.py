@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.parsing import one_parser
-from msengine.data.scales import CURRENT_TIME, TIME_IN_STATE
+from msengine.data.sample import CURRENT_TIME, TIME_IN_STATE
 from msengine.data.wording import shown
 from msengine.formulas import operators
 from msengine.formulas.functions import Categorised, namespace

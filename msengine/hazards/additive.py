@@ -8,8 +8,9 @@ import numpy as np
 
 from msengine.data.graph import Graph, Pair, Transition, Transitions
 from msengine.data.groups import By, Group
-from msengine.data.histories import Histories, require_histories
+from msengine.data.histories import Histories, sample_of
 from msengine.data.new_data import NewData
+from msengine.data.sample import Sample
 from msengine.data.times import Grid, Times, asked_grid
 from msengine.data.wording import counted, listed, shown, span
 from msengine.fitting.basis import Basis, collinearity_notes
@@ -39,7 +40,7 @@ from msengine_kernels.simd.lanes import LANES
 class _Transition:
     def __init__(
         self,
-        h: Histories,
+        sample: Sample,
         group: Group,
         pair: Pair,
         design: Design,
@@ -54,10 +55,12 @@ class _Transition:
         self.grid = asked or Grid.at_jumps(self.times, self.end)
         self._basis = Basis.of((design.of(rows) if len(rows) else design.matrix)[:, kept])
         self._x = self._basis.rows(design.of(rows)[:, kept])
-        self._weight, self._unit = rows.weight, h._units.of_subject[rows.subject]
+        self._weight, self._unit = rows.weight, sample.units.of_subject[rows.subject]
         self._event = rows.target == pair[1]
         self._by_entry = np.argsort(self._at_risk.sets.entry, kind="stable")
-        self._copies = rows.weight[self._event] if h._frequencies else np.ones(self._event.sum())
+        self._copies = (
+            rows.weight[self._event] if sample.has_frequencies else np.ones(self._event.sum())
+        )
         self.effects, self.solved = self.sweep()
 
     def sweep(self, draw: tuple[Draws, int] | None = None) -> tuple[Floats, Bools]:
@@ -74,11 +77,11 @@ class _Transition:
         )
         return effects @ self._basis.to_coefficients.T, solved
 
-    def hazard(self, h: Histories, draw: tuple[Draws, int] | None = None) -> "_Hazard":
+    def hazard(self, sample: Sample, draw: tuple[Draws, int] | None = None) -> "_Hazard":
         firsts = np.flatnonzero(np.diff(self._at_risk.event_time, prepend=-1))
         shape = self.pair, self.coding, self._kept, self._basis, self.times, self.horizon
         if draw is None:
-            coverage = coverage_of(h, self.group.rows, [self.pair[0]])
+            coverage = coverage_of(sample, self.group.rows, [self.pair[0]])
             return _Hazard(*shape, self.effects, firsts, self._copies, coverage._asdict())
         return _Hazard(*shape, self.by_time(self.sweep(draw)[0]), None, None, None)
 
@@ -211,7 +214,7 @@ class AdditiveModel(Result, HazardModel):
 
     def _fit_of(self, group: int, draw: tuple[Draws, int] | None) -> list[_Hazard]:
         own = [fit for fit in self._fits if fit.group is self._analysis.groups[group]]
-        return [fit.hazard(self._analysis.h, draw) for fit in own]
+        return [fit.hazard(self._analysis.sample, draw) for fit in own]
 
     def _hazards(self, group: int, fit: list[_Hazard], newdata: NewData) -> JumpHazards:
         return _AdditiveHazards(self._study.graph, fit, newdata)
@@ -240,21 +243,21 @@ def additive(
     Tied events share one risk set. The variance adds up the squared contributions of the events;
     with sampling weights or clusters, use the bootstrap. Other options are as for `cox`.
     """
-    h = require_histories(h, formula)
+    sample = sample_of(h, formula)
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    if settings.analytic and not h._units.simple:
+    if settings.analytic and not sample.units.simple:
         raise ValueError(
             "With sampling weights or clusters, pass bootstrap=ms.Bootstrap() or variance=None."
         )
-    analysis, graph = Analysis(h, by, missing, settings, ("aalen", None)), h._graph
+    analysis, graph = Analysis(sample, by, missing, settings, ("aalen", None)), sample.graph
     formulas = formulas_of(graph, formula, transitions)
-    if clocks := [name for own in formulas.values() for name in clocks_in(own, h)]:
+    if clocks := [name for own in formulas.values() for name in clocks_in(own, sample)]:
         raise ValueError(f"The additive model does not take {clocks[0]!r}. ms.cox does.")
     require_covariates(analysis, formulas)
-    designs, kept, asked = {}, {}, asked_grid(times, h._clock)
+    designs, kept, asked = {}, {}, asked_grid(times, sample.clock)
     for own in dict.fromkeys(formulas.values()):
         users = [pair for pair in formulas if formulas[pair] == own]
-        designs[own] = design_with_entry(analysis.h, own, [origin for origin, _ in users])
+        designs[own] = design_with_entry(analysis.sample, own, [origin for origin, _ in users])
         kept[own] = (basis := Basis.of(designs[own].matrix)).kept
         analysis.problems += [
             f"On {listed(map(graph.name, users))}: {note}"
@@ -263,10 +266,10 @@ def additive(
 
     def fit_one(task: tuple[Group, Pair]) -> _Transition:
         return _Transition(
-            analysis.h, *task, designs[formulas[task[1]]], kept[formulas[task[1]]], asked
+            analysis.sample, *task, designs[formulas[task[1]]], kept[formulas[task[1]]], asked
         )
 
-    rows = analysis.h._episodes
+    rows = analysis.sample.episodes
     for (origin, target), own in formulas.items():
         events = int(((rows.origin == origin) & (rows.target == target)).sum())
         times_shown = asked.times.size * len(analysis.groups) if asked else 0
@@ -303,5 +306,5 @@ def additive(
         ]
 
     if bootstrap:
-        analysis.problems += resample(blocks, analysis.h._units, settings, replicates)
+        analysis.problems += resample(blocks, analysis.sample.units, settings, replicates)
     return AdditiveModel(analysis, fits, blocks)

@@ -1,7 +1,6 @@
 """Each transition's formula in a hazard model, with the clocks that it may use as covariates."""
 
 import contextlib
-import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,8 +10,7 @@ import pandas as pd
 
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.graph import Pair
-from msengine.data.histories import Histories
-from msengine.data.scales import CLOCKS, CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
+from msengine.data.sample import CLOCKS, CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE, Sample
 from msengine.data.times import as_numbers
 from msengine.data.wording import check_choice, gigabytes, listed
 from msengine.formulas.coding import Coding
@@ -27,28 +25,30 @@ from msengine_kernels.compiling import Bools, Floats
 _MOST_PIECES = 2 * 10**7
 
 
-def clocks_in(formula: str, h: Histories) -> list[str]:
+def clocks_in(formula: str, sample: Sample) -> list[str]:
     """The clocks that a formula names. A column of the same name takes precedence."""
-    words = parse(formula, h._covariates.columns).words
-    return [name for name in CLOCKS if name in words and name not in h._covariates]
+    words = parse(formula, sample.covariates.columns).words
+    return [name for name in CLOCKS if name in words and name not in sample.covariates]
 
 
-def _typical_reading(clock: str, h: Histories, origin: int) -> float:
+def _typical_reading(clock: str, sample: Sample, origin: int) -> float:
     """Within what the clock reads in a state, since far outside it a hazard ratio overflows."""
-    rows = h._episodes
-    if not (there := at_risk_in(h, [origin])).any():
-        return h._clock.typical
+    rows = sample.episodes
+    if not (there := at_risk_in(sample, [origin])).any():
+        return sample.clock.typical
     entered = rows.entered[there]
     stop = rows.stop[there]
     seen = {ENTRY_TIME: entered, CURRENT_TIME: stop, TIME_IN_STATE: stop - entered}[clock]
-    return float(np.clip(h._clock.typical, seen.min(), seen.max()))
+    return float(np.clip(sample.clock.typical, seen.min(), seen.max()))
 
 
-def any_readings(formula: str, coding: Coding, h: Histories, origin: int) -> dict[str, Any]:
+def any_readings(formula: str, coding: Coding, sample: Sample, origin: int) -> dict[str, Any]:
     """A value for each of the formula's clocks that its coding accepts, for stays in `origin`."""
     readings = {
-        name: coding.levels[name][0] if name in coding.levels else _typical_reading(name, h, origin)
-        for name in clocks_in(formula, h)
+        name: coding.levels[name][0]
+        if name in coding.levels
+        else _typical_reading(name, sample, origin)
+        for name in clocks_in(formula, sample)
     }
     if not readings or coding.example is None:
         return readings
@@ -60,9 +60,9 @@ def any_readings(formula: str, coding: Coding, h: Histories, origin: int) -> dic
 
 def require_covariates(analysis: Analysis, formulas: dict[Pair, str]) -> None:
     """Only the rows at risk of a transition need its covariates."""
-    known = analysis.h._covariates.iloc[:0]
+    known = analysis.sample.covariates.iloc[:0]
     for formula in dict.fromkeys(formulas.values()):
-        clocks = clocks_in(formula, analysis.h)
+        clocks = clocks_in(formula, analysis.sample)
         origins = [pair[0] for pair, own in formulas.items() if own == formula]
         variables = formula_variables(formula, known.assign(**dict.fromkeys(clocks, 0.0)))
         analysis.require(
@@ -72,7 +72,7 @@ def require_covariates(analysis: Analysis, formulas: dict[Pair, str]) -> None:
         analysis.remarks += [
             f"The time scale {name!r} is read at the start of each row, so split() sets its steps."
             for name in variables
-            if name in analysis.h._scales
+            if name in analysis.sample.scales
         ]
 
 
@@ -86,7 +86,7 @@ class Steps:
     earliest: float = 0.0  # The start of follow-up, if that is before time 0.
 
     @classmethod
-    def of(cls, given: Any, h: Histories) -> "Steps":
+    def of(cls, given: Any, sample: Sample) -> "Steps":
         if given is not None and not isinstance(given, Mapping):
             raise ValueError(
                 "time_steps= maps a clock to its breaks, as in {'time_in_state': [1, 5]}."
@@ -96,8 +96,8 @@ class Steps:
         breaks = {
             name: np.unique(as_numbers("time_steps", at)) for name, at in (given or {}).items()
         }
-        digits = 11 - int(np.log10(np.abs(h._clock.times).max() or 1.0))
-        return cls(breaks, digits, min(float(h._clock.times[0]), 0.0))
+        digits = 11 - int(np.log10(np.abs(sample.clock.times).max() or 1.0))
+        return cls(breaks, digits, min(float(sample.clock.times[0]), 0.0))
 
     def value(self, name: str, time: Floats) -> Floats:
         """What the formula sees: the last break that is reached.
@@ -113,44 +113,42 @@ class Steps:
         return np.append(before, breaks)[reached]
 
 
-def with_entry_times(h: Histories) -> Histories:
+def with_entry_times(sample: Sample) -> Sample:
     """With the column `entry_time`, unless there is one."""
-    if ENTRY_TIME in h._covariates:
-        return h
-    entered = np.zeros(len(h._covariates))
-    entered[h._episodes.row] = h._episodes.entered
-    h = copy.copy(h)
-    h._covariates = h._covariates.assign(**{ENTRY_TIME: entered})
-    return h
+    if ENTRY_TIME in sample.covariates:
+        return sample
+    entered = np.zeros(len(sample.covariates))
+    entered[sample.episodes.row] = sample.episodes.entered
+    return sample.changed(covariates=sample.covariates.assign(**{ENTRY_TIME: entered}))
 
 
-def at_risk_in(h: Histories, origins: list[int]) -> Bools:
-    return np.isin(h._episodes.origin, origins) & (h._episodes.weight > 0)
+def at_risk_in(sample: Sample, origins: list[int]) -> Bools:
+    return np.isin(sample.episodes.origin, origins) & (sample.episodes.weight > 0)
 
 
 def design_with_entry(
-    h: Histories, formula: str, origins: list[int], memory: Memory | None = None
+    sample: Sample, formula: str, origins: list[int], memory: Memory | None = None
 ) -> Design:
     """For a formula whose covariates are fixed within a row."""
-    if clocks_in(formula, h):
-        h = with_entry_times(h)
-    return build_design(h, formula, at_risk_in(h, origins), memory)
+    if clocks_in(formula, sample):
+        sample = with_entry_times(sample)
+    return build_design(sample, formula, at_risk_in(sample, origins), memory)
 
 
 def cut_for_clocks(
-    h: Histories,
+    sample: Sample,
     formula: str,
     rows: Episodes,
     entered: Floats,
     reset: bool,
     times: Floats,
     steps: Steps,
-) -> tuple[Episodes, Histories]:
+) -> tuple[Episodes, Sample]:
     """Cut rows, which are on the model's clock, wherever a moving covariate changes.
 
-    `times` are the event times. Returns the pieces, and them as histories to build a design of.
+    `times` are the event times. Returns the pieces, and them as a sample to build a design of.
     """
-    clocks, none = clocks_in(formula, h), np.zeros(len(rows))
+    clocks, none = clocks_in(formula, sample), np.zeros(len(rows))
     # A clock reads the model's own time plus its lead.
     lead = {TIME_IN_STATE: none if reset else -entered, CURRENT_TIME: entered if reset else none}
     first, last = (np.searchsorted(times, ends, side="right") for ends in (rows.start, rows.stop))
@@ -190,11 +188,9 @@ def cut_for_clocks(
     values = {name: steps.value(name, at + lead[name][row]) for name in moving} | {
         ENTRY_TIME: entered[row]
     }
-    table = h._covariates.iloc[:0].assign(**dict.fromkeys(clocks, 0.0))
-    table = h._covariates[
+    table = sample.covariates.iloc[:0].assign(**dict.fromkeys(clocks, 0.0))
+    table = sample.covariates[
         [name for name in formula_variables(formula, table) if name not in clocks]
     ]
-    cut = copy.copy(h)
-    cut._covariates = table.take(pieces.row).assign(**{name: values[name] for name in clocks})
-    cut._episodes = pieces.renumbered()
-    return pieces, cut
+    table = table.take(pieces.row).assign(**{name: values[name] for name in clocks})
+    return pieces, sample.changed(episodes=pieces.renumbered(), covariates=table)

@@ -40,7 +40,7 @@ class Study:
             FollowUp(group.labels, float(group.rows.start.min()), float(group.rows.stop.max()))
             for group in analysis.groups
         ]
-        graph, clock = analysis.h._graph, analysis.h._clock
+        graph, clock = analysis.sample.graph, analysis.sample.clock
         independent = analysis.provenance["independent"]
         return cls(graph, groups, analysis.settings, independent, clock.tolerance, clock.typical)
 

@@ -8,7 +8,7 @@ import numpy as np
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.graph import Pair
 from msengine.data.groups import combinations, described
-from msengine.data.histories import Histories
+from msengine.data.sample import Sample
 from msengine.data.wording import shown
 from msengine.storage.archive import require
 from msengine_kernels.compiling import Bools, Floats, Positions
@@ -33,7 +33,7 @@ class Coverage(NamedTuple):
 
 
 def coverage_of(
-    h: Histories,
+    sample: Sample,
     rows: Episodes,
     origins: list[int],
     *,
@@ -42,7 +42,7 @@ def coverage_of(
 ) -> Coverage:
     """For the baseline that is shared by transitions out of `origins`, in a group's rows."""
     strata = strata or [{}]
-    stratum = _stratum_of(h, rows, strata)
+    stratum = _stratum_of(sample, rows, strata)
     # The extra place at the end takes the rows that are in no stratum.
     begin = np.full(len(strata) + 1, np.inf)
     end = np.full(len(strata) + 1, -np.inf)
@@ -64,7 +64,7 @@ def coverage_of(
     gaps = [np.empty((0, 2))]
     if late.any():
         # Durations inherit the rounding of the times that they are differences of.
-        slack = h._clock.tolerance * np.abs(h._clock.times[[0, -1]]).max() if reset else 0.0
+        slack = sample.clock.tolerance * np.abs(sample.clock.times[[0, -1]]).max() if reset else 0.0
         order = np.flatnonzero(at_risk)
         order = order[np.argsort(stratum[order].astype(np.int16), kind="stable")]
         for own in np.split(order, np.flatnonzero(np.diff(stratum[order])) + 1):
@@ -75,13 +75,13 @@ def coverage_of(
     )
 
 
-def _stratum_of(h: Histories, rows: Episodes, strata: list[dict[str, Any]]) -> Positions:
+def _stratum_of(sample: Sample, rows: Episodes, strata: list[dict[str, Any]]) -> Positions:
     """Each row's place among the strata, or -1. A row in another state may lack their columns."""
     columns = list(strata[0])
     if not columns:
         return np.zeros(len(rows), dtype=np.int64)
-    complete = h._covariates[columns].notna().all(axis=1).to_numpy()[rows.row]
-    codes, labels = combinations(h, columns, rows[complete])
+    complete = sample.covariates[columns].notna().all(axis=1).to_numpy()[rows.row]
+    codes, labels = combinations(sample, columns, rows[complete])
     places = {tuple(label.values()): place for place, label in enumerate(strata)}
     stratum = np.full(len(rows), -1)
     stratum[complete] = np.array([places.get(tuple(own.values()), -1) for own in labels])[codes]

@@ -169,7 +169,7 @@ class Predictor(ABC):
             return [self._replicate(nudged, lane) for lane in range(nudged.lanes)]
 
         firsts = range(0, bootstrap.n_resamples, LANES)
-        batches = each_batch(batch, self._analysis.h._units, settings, firsts)
+        batches = each_batch(batch, self._analysis.sample.units, settings, firsts)
         return [fits for some in batches for fits in some]
 
     def _at(self, fits: list[Any], newdata: NewData) -> list[Hazards]:
@@ -367,7 +367,7 @@ class Predictor(ABC):
         extend: bool,
     ) -> Result:
         study, settings, caveats = self._study, self._study.settings, self._caveats
-        units = self._analysis.h._units if "_analysis" in vars(self) else OWN_DRAWS
+        units = self._analysis.sample.units if "_analysis" in vars(self) else OWN_DRAWS
         if (
             size := 64 * sum(len(task.labels) * task.grid.times.size for task in tasks)
         ) > 2 * MOST_BYTES:

@@ -7,7 +7,7 @@ import numpy as np
 
 from msengine.data.episodes import Episodes
 from msengine.data.groups import By, by_columns, complete, independent_columns, split
-from msengine.data.histories import Histories, require_histories
+from msengine.data.sample import Sample
 from msengine.data.units import Units
 from msengine.data.wording import check_choice, counted
 from msengine.exceptions import DataWarning, warn
@@ -33,18 +33,18 @@ class Analysis:
 
     def __init__(
         self,
-        h: Histories,
+        sample: Sample,
         by: By,
         missing: str,
         settings: Settings,
         variances: Sequence[str | None] = ("jackknife", None),
     ) -> None:
-        h = require_histories(h, by)
-        check_variance(settings, variances, h._units)
-        self.h, self.settings, self._missing = h, settings, missing
+        sample = sample.spelled(by)
+        check_variance(settings, variances, sample.units)
+        self.sample, self.settings, self._missing = sample, settings, missing
         self.remarks: list[str] = []  # for the summary
         self.problems: list[str] = []  # for the summary and a warning
-        self._by = by_columns(h._covariates, by)
+        self._by = by_columns(sample.covariates, by)
         self.require(self._by)
 
     def require(
@@ -52,11 +52,11 @@ class Analysis:
     ) -> None:
         """Keep the subjects who have these columns in all their rows, or in those that are used."""
         notes: list[str] = []
-        rows = self.h._episodes
+        rows = self.sample.episodes
         needed = (rows.weight > 0) & (used(rows) if used else True)
-        kept = complete(self.h, columns, self._missing, notes, needed)
-        if kept is not self.h or not hasattr(self, "groups"):
-            self.h, self.groups = kept, split(kept, self._by)
+        kept = complete(self.sample, columns, self._missing, notes, needed)
+        if kept is not self.sample or not hasattr(self, "groups"):
+            self.sample, self.groups = kept, split(kept, self._by)
         warn(notes, DataWarning)
         self.remarks += notes
 
@@ -69,11 +69,14 @@ class Analysis:
     @property
     def subjects(self) -> int:
         """With each counted as often as its frequency says."""
-        return self.h._units.headcount(np.arange(self.h.n_subjects, dtype=np.int32))
+        return self.sample.units.headcount(np.arange(self.sample.n_subjects, dtype=np.int32))
 
     @property
     def provenance(self) -> dict[str, Any]:
-        return {"settings": self.settings, "independent": independent_columns(self.h, self.groups)}
+        return {
+            "settings": self.settings,
+            "independent": independent_columns(self.sample, self.groups),
+        }
 
     def result(
         self, title: str, quantity: str, blocks: list[Curves], *, stacked: bool = False

@@ -10,7 +10,7 @@ from msengine.data.clock import merge_times
 from msengine.data.coding import factorized, sorted_codes
 from msengine.data.faults import Faults
 from msengine.data.frames import folded
-from msengine.data.histories import Histories
+from msengine.data.histories import Histories, derived, sample_of
 from msengine.data.layouts import event_rows
 from msengine.data.wording import listed, require_columns, shown
 from msengine.io.labels import text_of
@@ -81,7 +81,8 @@ def from_msdata(
             f"Left out {listed(lost)}, which differ between the transitions of a stay, as those of "
             "expand.covs do. Models here give each transition its own coefficients."
         )
-    return Histories(episodes, **layout, **options)._with_notes(notes)
+    h = Histories(episodes, **layout, **options)
+    return derived(h, sample_of(h), notes)
 
 
 def _require_states(states: pd.DataFrame, faults: Faults) -> None:
@@ -191,8 +192,9 @@ def _out_of_step(readings: Floats, clock: Floats, first: Bools) -> Bools:
 
 def _with_scales(h: Histories, names: list[str], given_starts: Floats) -> Histories:
     """A scale with gaps counts from entry to the one state in which it starts."""
-    rows = h._episodes
-    table = h._covariates.take(rows.row)
+    sample = sample_of(h)
+    rows = sample.episodes
+    table = sample.covariates.take(rows.row)
     moved = rows.start - given_starts[rows.row]  # by a repair
     scales: dict[str, Hashable | None] = {}
     notes = []
@@ -209,4 +211,4 @@ def _with_scales(h: Histories, names: list[str], given_starts: Floats) -> Histor
                 f"The scale {name!r} starts in several states, so it is only a covariate here: "
                 "its reading at the start of each row."
             )
-    return h._rebuilt(rows, table, scales=scales, notes=notes)
+    return derived(h, sample.with_rows(rows, table).changed(scales=scales), notes)

@@ -75,18 +75,20 @@ def panel(
     formulas = per_transition(graph, pairs, formula, "1")
     if not isinstance(formula, Mapping):
         formulas |= dict.fromkeys(tabled, "1")
-    found, h, notes = observe(sources, graph)
-    h = h._spelled(formula, life_table and life_table._by)
+    found, sample, notes = observe(sources, graph)
+    sample = sample.spelled(formula, life_table and life_table._by)
     warn(notes, DataWarning)
     check_choice("variance", variance, ("auto", "model", "robust", None))
     variance = "model" if variance == "auto" else variance
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    analysis = Analysis(h, by, missing, settings, ("model", "robust", None))
+    analysis = Analysis(sample, by, missing, settings, ("model", "robust", None))
     distinct = list(dict.fromkeys(formulas.values()))
-    variables = [name for own in distinct for name in formula_variables(own, h._covariates)]
-    variables += [name for name in as_list(life_table and life_table._by) if name in h._covariates]
+    variables = [name for own in distinct for name in formula_variables(own, sample.covariates)]
+    variables += [
+        name for name in as_list(life_table and life_table._by) if name in sample.covariates
+    ]
     analysis.require(variables := list(dict.fromkeys(variables)))
-    designs = {own: build_design(analysis.h, own) for own in distinct}
+    designs = {own: build_design(analysis.sample, own) for own in distinct}
     codings = {own: d.coding for own, d in designs.items()}
     sharing = shared_terms(graph, shared, pairs)
     model = LogLinear(
@@ -101,6 +103,6 @@ def panel(
     for group in analysis.groups:
         rows = group.rows
         columns = [design.of(rows) for design in designs.values()]
-        features = model.with_stratum(columns, h._covariates[variables].take(rows.row))
+        features = model.with_stratum(columns, sample.covariates[variables].take(rows.row))
         likelihoods.append(Likelihood(found, rows, features, model, settings.runner))
     return PanelModel(analysis, found, model, likelihoods, sources[0]._birth or "birth")

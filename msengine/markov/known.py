@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.graph import Transition
-from msengine.data.scales import CURRENT_TIME
+from msengine.data.sample import CURRENT_TIME
 from msengine.data.visits import numbers
 from msengine.data.wording import check_choice, check_number, listed
 from msengine.fitting.options import per_transition

@@ -68,7 +68,7 @@ class PanelModel(Model, Population):
             self._curves.append(coefficient_curves(best.theta, best.known))
             covariance = best.inverse
             if settings.analytic and settings.variance == "robust":
-                covariance = analysis.h._units.covariance(self._influence(k))
+                covariance = analysis.sample.units.covariance(self._influence(k))
             if settings.analytic:
                 add_errors(self._curves[-1], covariance.diagonal(), settings)
             unknown = best.unidentified | (not best.converged)
@@ -93,7 +93,8 @@ class PanelModel(Model, Population):
     def _influence(self, group: int) -> Floats:
         best = self._maxima[group]
         return (
-            self._likelihoods[group].scores(best.theta, self._analysis.h.n_subjects) @ best.inverse
+            self._likelihoods[group].scores(best.theta, self._analysis.sample.n_subjects)
+            @ best.inverse
         )
 
     def _bootstrap(self) -> list[Floats]:
@@ -117,7 +118,7 @@ class PanelModel(Model, Population):
 
         blocks = self._curves + raw
         analysis.problems += resample(
-            blocks, analysis.h._units, analysis.settings, refit, linearised, keep=True
+            blocks, analysis.sample.units, analysis.settings, refit, linearised, keep=True
         )
         return [np.asarray(block.replicates)[..., 0] for block in raw]
 

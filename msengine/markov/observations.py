@@ -7,7 +7,7 @@ import pandas as pd
 
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.graph import Graph
-from msengine.data.histories import Histories
+from msengine.data.sample import Sample
 from msengine.data.visits import Visits, numbers
 from msengine.data.wording import counted, shown
 from msengine.exceptions import HistoryError
@@ -151,8 +151,8 @@ def _joined(parts: list[Observations]) -> list[np.ndarray]:
     ]
 
 
-def observe(sources: list[Visits], graph: Graph) -> tuple[Observations, Histories, list[str]]:
-    """The intervals; the same as Histories, to carry subjects and covariates; and notes."""
+def observe(sources: list[Visits], graph: Graph) -> tuple[Observations, Sample, list[str]]:
+    """The intervals; the same as a sample, to carry subjects and covariates; and notes."""
     parts = [_observe(source, graph) for source in sources]
     found = Observations(*_joined(parts))
     if not found.stop.size:
@@ -175,6 +175,4 @@ def observe(sources: list[Visits], graph: Graph) -> tuple[Observations, Historie
         subject, nowhere + 1, nowhere, found.start, found.stop, np.ones(n), np.arange(n)
     )
     table = pd.concat(tables) if len(tables) > 1 else tables[0]
-    h = Histories._of_sound_rows(rows, int(used.sum()), graph, table, {})
-    h._ids = ids[used]
-    return found, h, notes
+    return found, Sample.of_sound_rows(graph, rows, table, ids[used]), notes

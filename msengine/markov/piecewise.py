@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from msengine.data.scales import CURRENT_TIME
+from msengine.data.sample import CURRENT_TIME
 from msengine.data.times import as_numbers
 
 

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.episodes import MOST_STAYS, NO_STATE, Episodes
-from msengine.data.histories import Histories, require_histories
+from msengine.data.histories import Histories, histories_of, sample_of
+from msengine.data.sample import Sample
 from msengine.data.visits import PrevalentCohort, Survey, numbers
 from msengine.data.wording import check_count, check_number, require_columns, shown
 from msengine.markov.births import Births
@@ -65,22 +66,22 @@ def simulate_births(
     rows = Episodes(who, left, entered, *times, np.ones(who.size), np.arange(who.size))
     table = (pd.DataFrame(index=[0]) if profiles is None else profiles).take(who % len(features))
     table = table.reset_index(drop=True).assign(**{birth_column: born[who]})
-    return Histories._of_sound_rows(rows, n, graph, table, {})
+    return histories_of(Sample.of_sound_rows(graph, rows, table, pd.RangeIndex(1, n + 1)))
 
 
 def _sampled(
     population: Histories, date: float, state: Any, n: int | None, birth: str, seed: int | None
 ) -> tuple[Positions, Floats]:
     """The episode that each sampled subject is in at the date, and the subject's age then."""
-    require_histories(population)
-    require_columns(population._covariates, [("birth", birth)])
-    rows = population._episodes
+    sample = sample_of(population)
+    require_columns(sample.covariates, [("birth", birth)])
+    rows = sample.episodes
     if (rows.start[rows.first] != 0).any() or np.ptp(rows.origin[rows.first]):
         raise ValueError("A population is followed from age 0, with everyone born in one state.")
-    age = check_number("date", date) - numbers(population._covariates, birth)[rows.row]
+    age = check_number("date", date) - numbers(sample.covariates, birth)[rows.row]
     there = (rows.start < age) & (age <= rows.stop)
     found = np.flatnonzero(
-        there if state is None else there & (rows.origin == population._graph.state(state))
+        there if state is None else there & (rows.origin == sample.graph.state(state))
     )
     if (n := found.size if n is None else check_count("n", n, 1)) > found.size or not n:
         raise ValueError(
@@ -92,9 +93,10 @@ def _sampled(
 
 
 def _frame(population: Histories, at: Positions, time: Floats, state: Any) -> pd.DataFrame:
-    rows = population._episodes
-    table = population._covariates.take(rows.row[at]).reset_index(drop=True)
-    seen = pd.DataFrame({"id": population._ids[rows.subject[at]], "time": time, "state": state})
+    sample = sample_of(population)
+    rows = sample.episodes
+    table = sample.covariates.take(rows.row[at]).reset_index(drop=True)
+    seen = pd.DataFrame({"id": sample.ids[rows.subject[at]], "time": time, "state": state})
     return seen.join(table.drop(columns=list(seen), errors="ignore"))
 
 
@@ -108,7 +110,7 @@ def sample_survey(
 ) -> Survey:
     """The age and state of n random people alive at the date, or of all."""
     at, age = _sampled(population, date, None, n, birth, seed)
-    graph, rows = population._graph, population._episodes
+    graph, rows = sample_of(population).graph, sample_of(population).episodes
     frame = _frame(population, at, age, graph.column(rows.origin[at]))
     return Survey(frame, initial_state=graph.states[rows.origin[0]], birth=birth)
 
@@ -129,7 +131,7 @@ def sample_cohort(
     is seen exactly, and those who survive are known to be alive at the end.
     """
     at, age = _sampled(population, date, state, n, birth, seed)
-    graph, rows = population._graph, population._episodes
+    graph, rows = sample_of(population).graph, sample_of(population).episodes
     first, last = (np.flatnonzero(ends)[rows.subject[at]] for ends in (rows.first, rows.last))
     every = (
         np.inf if visit_every is None else check_number("visit_every", visit_every, positive=True)

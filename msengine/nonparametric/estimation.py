@@ -45,7 +45,7 @@ def estimate_all(
     """Estimate the tasks. `extend` is None where the estimator has no such option."""
     check_choice("extend", extend, (True, False, None))
     check_size(sum(len(task.labels) * task.grid.times.size for task in tasks))
-    settings, units = analysis.settings, analysis.h._units
+    settings, units = analysis.settings, analysis.sample.units
     settings = settings if infer else replace(settings, variance=None)
 
     def work(task: Task) -> tuple[Curves, Any, list[str]]:
@@ -59,7 +59,9 @@ def estimate_all(
         curves, notes = point_estimates(estimand, labels, extend)
         part, at = curves, None
         if settings.wanted and not estimand.on_path:
-            subjects = analysis.h.n_subjects if units.frequency is None else units.frequency.sum()
+            subjects = (
+                analysis.sample.n_subjects if units.frequency is None else units.frequency.sum()
+            )
             at = inference_positions(grid.times, max(int(subjects), _LEAST_COST), inference_times)
             part = curves.at(at)
             if at.size < grid.times.size:

@@ -11,7 +11,7 @@ from msengine.data.clock import merge_times
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.graph import Graph
 from msengine.data.groups import By
-from msengine.data.histories import Histories
+from msengine.data.histories import Histories, sample_of
 from msengine.data.times import Grid, Times, as_numbers
 from msengine.data.wording import check_count, counted, shown
 from msengine.inference.analysis import Analysis
@@ -62,9 +62,10 @@ def gap_times(
 
     Other options are as for `transition_probabilities`.
     """
+    sample = sample_of(h)
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    analysis = Analysis(h, by, missing, settings)
-    graph, gap = h._graph, check_count("gap", gap, 1)
+    analysis = Analysis(sample, by, missing, settings)
+    graph, gap = sample.graph, check_count("gap", gap, 1)
     if gap > _most_transitions(graph, gap):
         raise ValueError(
             f"No path through these states has {counted(gap, 'transition')}, so there is no gap "
@@ -83,7 +84,9 @@ def gap_times(
         {f"gap_{k + 1}": x for k, x in enumerate(xs) if x < np.inf} | {"term": f"gap_{gap}"}
         for xs in product(*(limit.tolist() for limit in limits))
     ]
-    slack = h._clock.tolerance * np.abs(h._clock.times[[0, -1]]).max()  # Gaps are differences.
+    slack = (
+        sample.clock.tolerance * np.abs(sample.clock.times[[0, -1]]).max()
+    )  # Gaps are differences.
     tasks = []
     for group in analysis.groups:
         rows = group.rows[group.rows.stop > group.rows.start]
@@ -91,8 +94,9 @@ def gap_times(
             broken := ~rows.last & (~rows.continued | (np.roll(rows.weight, -1) != rows.weight))
         ).any():
             raise ValueError(
-                f"Subject {shown(analysis.h._ids[rows.subject[broken][0]])} has a gap in follow-up "
-                "or a changing weight, which gap times cannot allow for. ms.mean_events can."
+                f"Subject {shown(analysis.sample.ids[rows.subject[broken][0]])} has a gap in "
+                "follow-up or a changing weight, which gap times cannot allow for. "
+                "ms.mean_events can."
             )
         ends, total, gaps = _gaps(rows, gap)
         if times is None:

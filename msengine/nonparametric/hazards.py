@@ -10,8 +10,8 @@ from msengine.data.episodes import Episodes
 from msengine.data.frequencies import repeated_quantiles
 from msengine.data.graph import Graph, Pair, Transitions
 from msengine.data.groups import By, Group
-from msengine.data.histories import Histories
-from msengine.data.partitioned import PartitionedHistories
+from msengine.data.histories import Histories, sample_of
+from msengine.data.partitioned import PartitionedHistories, sample_or_parts
 from msengine.data.times import Grid, Times, asked_grid
 from msengine.data.wording import check_number, shown, span
 from msengine.inference.analysis import Analysis
@@ -60,9 +60,10 @@ def nelson_aalen(
 
     Other options are as for `transition_probabilities`.
     """
+    sample = sample_or_parts(h)
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    analysis = analysis_of(h, by, missing, settings, PATH_VARIANCES)
-    graph, asked, tasks = h._graph, asked_grid(times, h._clock), []
+    analysis = analysis_of(sample, by, missing, settings, PATH_VARIANCES)
+    graph, asked, tasks = sample.graph, asked_grid(times, sample.clock), []
     for group, pair, rows in stays(analysis, graph.direct(transitions)):
         begin, end = float(group.rows.start.min()), float(group.rows.stop.max())
         grid = asked or Grid.at_jumps(rows.stop[rows.target == pair[1]], end)
@@ -125,23 +126,24 @@ def smoothed_hazards(
     `times` are by default 101 points up to the transition's 99th percentile of exit times. Other
     options are as for `transition_probabilities`.
     """
+    sample = sample_of(h)
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    analysis = Analysis(h, by, missing, settings)
-    graph, asked, tasks = h._graph, asked_grid(times, h._clock), []
+    analysis = Analysis(sample, by, missing, settings)
+    graph, asked, tasks = sample.graph, asked_grid(times, sample.clock), []
     if asked is not None and asked.times.size > _MOST_SMOOTH_POINTS:
         raise ValueError(f"A smooth curve takes at most {_MOST_SMOOTH_POINTS:,} times. Give fewer.")
-    pairs, everyone = graph.direct(transitions), analysis.h._episodes
+    pairs, everyone = graph.direct(transitions), analysis.sample.episodes
     everyone = everyone[(everyone.weight > 0) & (everyone.stop > everyone.start)]
     # Groups share their bandwidth and times, so that they can be compared.
     widths, grids = {}, {}
-    units = analysis.h._units
+    units = analysis.sample.units
     for pair in pairs:
         rows = everyone[everyone.origin == pair[0]]
         rows = rows if len(rows) else everyone
         begin = rows.start.min()
         exits = rows[~rows.continued | (rows.target >= 0)]
         end = float(repeated_quantiles(exits.stop, units.frequencies_of(exits.subject), 0.99))
-        grids[pair] = asked or Grid.of(np.linspace(begin, end, _SMOOTH_POINTS), h._clock)
+        grids[pair] = asked or Grid.of(np.linspace(begin, end, _SMOOTH_POINTS), sample.clock)
         if bandwidth is None:
             events = rows[rows.target == pair[1]]
             frequencies = units.frequencies_of(events.subject)

@@ -9,7 +9,7 @@ import pandas as pd
 from msengine.data.episodes import Episodes
 from msengine.data.graph import Transitions
 from msengine.data.groups import By, by_columns, combinations, named_columns
-from msengine.data.histories import Histories, require_histories
+from msengine.data.histories import Histories, sample_of
 from msengine.data.sorting import count_up_to, sums_by
 from msengine.data.units import Units
 from msengine.data.wording import check_choice, gigabytes, listed
@@ -115,36 +115,39 @@ def logrank(
     """
     from scipy.special import chdtrc
 
-    h = require_histories(h, by, strata)
+    sample = sample_of(h, by, strata)
     check_choice("ties", ties, ("hypergeometric", "breslow"))
-    analysis = Analysis(h, None, missing, Settings(None, None, 0.95, Runner()))
-    columns, within = by_columns(h._covariates, by), named_columns(h, "strata", strata)
+    analysis = Analysis(sample, None, missing, Settings(None, None, 0.95, Runner()))
+    columns, within = by_columns(sample.covariates, by), named_columns(sample, "strata", strata)
     analysis.require(columns + within)
-    h, rows = analysis.h, analysis.groups[0].rows
-    (group, labels), stratum = combinations(h, columns, rows), combinations(h, within, rows)[0]
+    sample, rows = analysis.sample, analysis.groups[0].rows
+    (group, labels), stratum = (
+        combinations(sample, columns, rows),
+        combinations(sample, within, rows)[0],
+    )
     if (count := len(labels)) < 2:
         raise ValueError(f"by={by!r} gives one group, and a comparison needs two or more.")
     tests, details = [], []
-    size = event_size(rows, h._units)
-    for pair in h._graph.direct(transitions):
+    size = event_size(rows, sample.units)
+    for pair in sample.graph.direct(transitions):
         observed, expected, covariance = np.zeros(count), np.zeros(count), np.zeros((count, count))
         residuals, own = np.zeros((1, count)), np.flatnonzero(rows.origin == pair[0])
         own = own[np.argsort(stratum[own], kind="stable")]
         for part in np.split(own, np.flatnonzero(np.diff(stratum[own])) + 1):
             table = RiskTable.of(rows[part], pair[1], group[part], count)
             observed, expected = observed + table.observed, expected + table.expected
-            if h._units.simple:
+            if sample.units.simple:
                 covariance += table.covariance(tie_factor=ties == "hypergeometric")
             else:
-                residuals = residuals + table.residuals(h._units)
+                residuals = residuals + table.residuals(sample.units)
         covariance += residuals.T @ residuals
         scores = (observed - expected) @ whitening(covariance, size)
         statistic = scores @ scores if scores.size else np.nan
         if not scores.size:
             analysis.problems.append(
-                f"{h._graph.name(pair)} has no events at which groups can be compared."
+                f"{sample.graph.name(pair)} has no events at which groups can be compared."
             )
-        ends = h._graph.labels(pair)
+        ends = sample.graph.labels(pair)
         tests.append(
             ends
             | {"statistic": statistic, "df": scores.size, "p_value": chdtrc(scores.size, statistic)}
@@ -153,7 +156,7 @@ def logrank(
             details.append(
                 label | ends | dict(zip(("observed", "expected", "variance"), values, strict=True))
             )
-    if not h._units.simple:
+    if not sample.units.simple:
         analysis.remarks.append("Variances are robust, for the sampling weights or clusters.")
     heading = analysis.describe(f"Log-rank tests of {listed(columns)}")
     return Tests(*heading, pd.DataFrame(tests), pd.DataFrame(details))

@@ -11,7 +11,7 @@ from msengine.data.episodes import Episodes
 from msengine.data.frequencies import repeated_quantiles
 from msengine.data.graph import Pair, Transitions
 from msengine.data.groups import By
-from msengine.data.histories import Histories
+from msengine.data.histories import Histories, sample_of
 from msengine.data.times import as_numbers
 from msengine.data.units import Units
 from msengine.data.wording import check_choice, listed
@@ -53,11 +53,12 @@ def markov_test(
     maximum of its square root. The p-value comes from `bootstrap`, by default 1,000 multiplier
     replicates. `details()` has the standardised score of each state at each landmark.
     """
+    sample = sample_of(h)
     check_choice("statistic", statistic, ("mean", "max"))
     bootstrap = Bootstrap(seed=0, kind="multiplier") if bootstrap is None else bootstrap
     settings = Settings(None, bootstrap, 0.95, Runner(threads, progress, client))
-    analysis = Analysis(h, by, missing, replace(settings, bootstrap=None))
-    graph = h._graph
+    analysis = Analysis(sample, by, missing, replace(settings, bootstrap=None))
+    graph = sample.graph
     sources = {
         pair: np.flatnonzero(graph.reaches[:, pair[0]]) for pair in graph.direct(transitions)
     }
@@ -70,14 +71,14 @@ def markov_test(
     tests, blocks = [], []
     for group in analysis.groups:
         if s is None:
-            marks = _default_landmarks(group.rows, analysis.h._units)
+            marks = _default_landmarks(group.rows, analysis.sample.units)
         else:
             marks = np.unique(as_numbers("s", s))
         for pair, states in sources.items():
             if states.size < 2:
                 continue
             scan = _Scan(
-                group.rows, pair, states, h._clock.snap(marks), analysis.h._units, settings
+                group.rows, pair, states, sample.clock.snap(marks), analysis.sample.units, settings
             )
             if not scan.landmarks:
                 note = f"{graph.name(pair)} has too few events to compare states at any landmark."

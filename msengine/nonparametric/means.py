@@ -8,7 +8,7 @@ import numpy as np
 from msengine.data.episodes import Episodes
 from msengine.data.graph import Transitions
 from msengine.data.groups import By
-from msengine.data.histories import Histories
+from msengine.data.histories import Histories, sample_of
 from msengine.data.times import Grid, Times
 from msengine.data.wording import check_choice
 from msengine.inference.analysis import Analysis
@@ -47,10 +47,11 @@ def time_in_state(
     With `marginal`, the mean is over all who are observed at s, whatever their state. Other
     options are as for `transition_probabilities`.
     """
+    sample = sample_of(h)
     check_choice("method", method, ("aalen_johansen", "landmark"))
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    analysis = Analysis(h, by, missing, settings)
-    graph = h._graph
+    analysis = Analysis(sample, by, missing, settings)
+    graph = sample.graph
 
     def build(rows: Episodes, begin: float, grid: Grid) -> Estimand:
         if method == "landmark":
@@ -91,9 +92,10 @@ def mean_events(
     `transitions` are by default those that can recur, or all if none can. Other options are as
     for `state_occupation`.
     """
+    sample = sample_of(h)
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    analysis = Analysis(h, by, missing, settings)
-    graph = h._graph
+    analysis = Analysis(sample, by, missing, settings)
+    graph = sample.graph
     pairs = graph.direct(transitions)
     if transitions is None:
         pairs = [(a, b) for a, b in pairs if graph.reaches[b, a]] or pairs

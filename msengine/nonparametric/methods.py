@@ -39,7 +39,7 @@ METHODS = {
 
 
 def check_fit(method: str, analysis: Analysis, fallback: str = "landmark") -> None:
-    graph = analysis.h._graph
+    graph = analysis.sample.graph
     order, arrows = progression(graph), listed(map(graph.name, graph.transitions)) or "none"
     instead = f"method={fallback!r} fits any data."
     if method == "pepe" and order is None:
@@ -84,10 +84,10 @@ def conditional_tasks(
     analysis: Analysis, method: str, s: Any, times: Times, from_state: Any, *, areas: bool = False
 ) -> list[Task]:
     """One task for each group, landmark and starting state."""
-    graph = analysis.h._graph
+    graph = analysis.sample.graph
     check_fit(method, analysis)
     origins = transient_states(graph, "from_state", from_state)
-    marks = landmarks(s, times, analysis.h._clock)
+    marks = landmarks(s, times, analysis.sample.clock)
     cells = {
         (number, mark, origin): _conditional_task(graph, group, mark, origin, method, areas)
         for number, group in enumerate(analysis.groups)
@@ -177,7 +177,7 @@ def marginal_tasks(
     jumps: Callable[[Episodes], Floats] = transition_times,
 ) -> list[Task]:
     """One task for each group, from the states seen at s or else at the group's first entry."""
-    clock, tasks = analysis.h._clock, []
+    clock, tasks = analysis.sample.clock, []
     if s is not None:
         check_number("s", s)
         labels = [{"s": s, **label} for label in labels]
@@ -193,7 +193,7 @@ def marginal_tasks(
         opening = starters(rows, mark.s)
         if not opening.any():
             task = replace(task, build=f"Nobody is under observation at s = {shown(s)}.")
-        elif s is None and (earliest := _few_enter_first(group, opening, analysis.h._units)):
+        elif s is None and (earliest := _few_enter_first(group, opening, analysis.sample.units)):
             analysis.problems.append(
                 group.about(
                     f"Subjects enter in several states, and the starting distribution rests on the "

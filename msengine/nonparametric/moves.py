@@ -15,7 +15,7 @@ BEFORE_ALL = -np.inf
 
 
 class Moves:
-    """Collects moves in any order. See `msengine_kernels.product_integral.estimate` for what they mean."""
+    """Collects moves in any order. The kernel `product_integral.estimate` says what they mean."""
 
     def __init__(self, initial: Any, risk_sets: int) -> None:
         self._initial, self._risk_sets = np.asarray(initial, dtype=np.float64), risk_sets

@@ -19,7 +19,8 @@ from msengine.data.episodes import Episodes
 from msengine.data.frames import respellings
 from msengine.data.graph import as_list
 from msengine.data.groups import MOST_GROUPS, By, Group, by_columns, complete, split
-from msengine.data.partitioned import PartitionedHistories, Scratch
+from msengine.data.partitioned import PartitionedSample, Scratch
+from msengine.data.sample import Sample
 from msengine.data.times import Grid
 from msengine.data.units import Units
 from msengine.data.wording import counted, gigabytes, listed, shown
@@ -57,9 +58,12 @@ def over(group: Group, make: Make) -> Callable[[Grid], Estimand]:
     )
 
 
-def analysis_of(h: Any, by: By, missing: str, settings: Settings, variances: Any) -> Analysis:
-    kind = PooledAnalysis if isinstance(h, PartitionedHistories) else Analysis
-    return kind(h, by, missing, settings, variances)
+def analysis_of(
+    sample: Sample, by: By, missing: str, settings: Settings, variances: Any
+) -> Analysis:
+    if isinstance(sample, PartitionedSample):
+        return PooledAnalysis(sample, by, missing, settings, variances)
+    return Analysis(sample, by, missing, settings, variances)
 
 
 def _merged(so_far: pd.DataFrame | None, more: pd.DataFrame, column: str, how: str) -> pd.DataFrame:
@@ -69,20 +73,25 @@ def _merged(so_far: pd.DataFrame | None, more: pd.DataFrame, column: str, how: s
 
 class PooledAnalysis(Analysis):
     def __init__(
-        self, h: Any, by: By, missing: str, settings: Settings, variances: Sequence[str | None]
+        self,
+        sample: PartitionedSample,
+        by: By,
+        missing: str,
+        settings: Settings,
+        variances: Sequence[str | None],
     ) -> None:
-        check_variance(settings, variances, h._units)
-        self.h, self.settings, self.remarks, self.problems = h, settings, [], []
-        self._scratch = Scratch(h._scratch.path)
-        spelled = respellings(h._covariates, as_list(by))
-        self._by = by_columns(h._covariates.rename(columns=spelled), by)
+        check_variance(settings, variances, sample.units)
+        self.sample, self.settings, self.remarks, self.problems = sample, settings, [], []
+        self._scratch = Scratch(sample.scratch.path)
+        spelled = respellings(sample.covariates, as_list(by))
+        self._by = by_columns(sample.covariates.rename(columns=spelled), by)
         stored = {new: old for old, new in spelled.items()}
         columns = {stored.get(name, name): name for name in self._by}
-        work = partial(_split_part, h, columns, missing, self._scratch.path)
+        work = partial(_split_part, sample, columns, missing, self._scratch.path)
         found: dict[tuple[Any, ...], list[Any]] = {}
         self._sizes = []
         for part, (subjects, groups) in enumerate(
-            settings.runner.spread(work, range(len(h._parts)), "Groups")
+            settings.runner.spread(work, range(len(sample.parts)), "Groups")
         ):
             self._sizes.append(subjects)
             for labels, exits, entries, file in groups:
@@ -97,7 +106,7 @@ class PooledAnalysis(Analysis):
             PooledGroup(own[0], _outline(own[1]), own[2], own[3])
             for _, own in sorted(found.items())
         ]
-        if dropped := h.n_subjects - self.subjects:
+        if dropped := sample.n_subjects - self.subjects:
             self.remarks.append(
                 f"Left out {counted(dropped, 'subject')} with a missing value in "
                 f"{listed(self._by)}."
@@ -144,11 +153,11 @@ def _check_size(groups: int, cells: int) -> None:
 
 
 def _split_part(
-    h: Any, columns: dict[str, str], missing: str, folder: Path, part: int
+    sample: PartitionedSample, columns: dict[str, str], missing: str, folder: Path, part: int
 ) -> tuple[int, list[Any]]:
-    own, names = h._part(part, columns), list(columns.values())
-    usable = own._episodes.weight > 0
-    if missing == "drop" and own._covariates[names].isna().any(axis=1).all():
+    own, names = sample.part(part, columns), list(columns.values())
+    usable = own.episodes.weight > 0
+    if missing == "drop" and own.covariates[names].isna().any(axis=1).all():
         return 0, []
     own, groups = complete(own, names, missing, [], usable), []
     for number, group in enumerate(split(own, names)):

@@ -8,8 +8,8 @@ import numpy as np
 
 from msengine.data.episodes import Episodes
 from msengine.data.groups import By
-from msengine.data.histories import Histories
-from msengine.data.partitioned import PartitionedHistories
+from msengine.data.histories import Histories, sample_of
+from msengine.data.partitioned import PartitionedHistories, sample_or_parts
 from msengine.data.times import Grid, Times
 from msengine.data.wording import check_choice
 from msengine.inference.analysis import Analysis
@@ -88,13 +88,14 @@ def transition_probabilities(
     >>> ms.transition_probabilities(h, s=1, times=[5, 10], by="sex").to_frame().shape
     (24, 9)
     """
+    sample = sample_or_parts(h)
     check_choice("method", method, METHODS)
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
     if variance in ("greenwood", "aalen") and method not in ("aalen_johansen", "landmark"):
         raise ValueError(f"method={method!r} has no {variance} variance. Use variance='jackknife'.")
     if isinstance(h, PartitionedHistories) and method != "aalen_johansen":
         raise ValueError(f"method={method!r} needs the histories in memory. Use ms.read.")
-    analysis = analysis_of(h, by, missing, settings, PATH_VARIANCES)
+    analysis = analysis_of(sample, by, missing, settings, PATH_VARIANCES)
     tasks = conditional_tasks(analysis, method, s, times, from_state)
     blocks = estimate_all(analysis, tasks, extend=extend, inference_times=inference_times)
     return analysis.result(f"Transition probabilities ({METHODS[method]})", "Probability", blocks)
@@ -123,12 +124,13 @@ def state_occupation(
     time. Its sampling is part of the variance unless `initial_distribution="fixed"`. The state is
     in the column `to`. Other options are as for `transition_probabilities`.
     """
+    sample = sample_or_parts(h)
     check_choice("initial_distribution", initial_distribution, ("estimated", "fixed"))
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
     if isinstance(h, PartitionedHistories) and initial_distribution == "fixed":
         raise ValueError("initial_distribution='fixed' needs the histories in memory. Use ms.read.")
-    analysis = analysis_of(h, by, missing, settings, PATH_VARIANCES)
-    graph = h._graph
+    analysis = analysis_of(sample, by, missing, settings, PATH_VARIANCES)
+    graph = sample.graph
 
     def build(rows: Episodes, begin: float, grid: Grid) -> Estimand:
         return aalen_johansen(
@@ -162,12 +164,13 @@ def prevalence(
     By default for every transient state. `method="pepe"` needs a progressive graph with everyone
     in one state at `s`. Other options are as for `state_occupation`.
     """
+    sample = sample_of(h)
     check_choice("method", method, ("aalen_johansen", "pepe"))
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
     variances = PATH_VARIANCES if method == "aalen_johansen" else ("jackknife", None)
-    analysis = Analysis(h, by, missing, settings, variances)
+    analysis = Analysis(sample, by, missing, settings, variances)
     check_fit(method, analysis, fallback="aalen_johansen")
-    graph = h._graph
+    graph = sample.graph
     states = transient_states(graph, "state", state)
     labels = [{"to": graph.states[code]} for code in states]
 
@@ -179,8 +182,8 @@ def prevalence(
         if method == "aalen_johansen":
             occupation = aalen_johansen(graph, rows, begin, None, grid)
         elif origins.size == 1:
-            sample = rows.landmark(begin, origins[0])
-            occupation = replace(pepe(graph, sample, begin, origins[0], grid), begin=begin)
+            landmark_rows = rows.landmark(begin, origins[0])
+            occupation = replace(pepe(graph, landmark_rows, begin, origins[0], grid), begin=begin)
         else:
             raise ValueError(
                 "method='pepe' needs everyone to start in one state. "

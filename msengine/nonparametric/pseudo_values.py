@@ -10,7 +10,8 @@ import pandas as pd
 from msengine.data.episodes import Episodes
 from msengine.data.graph import as_list
 from msengine.data.groups import By, Group
-from msengine.data.histories import Histories
+from msengine.data.histories import Histories, sample_of
+from msengine.data.sample import Sample
 from msengine.data.times import Grid, Times, landmarks
 from msengine.data.wording import check_choice, check_number, counted, gigabytes, shown
 from msengine.exceptions import DataWarning, warn
@@ -36,7 +37,7 @@ Kind = Literal["infinitesimal", "leave_one_out"]
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class PseudoSample:
     """The subjects of a group who are observed at s, and the estimate that they share."""
 
     at_s: Episodes
@@ -88,11 +89,11 @@ def check_options(quantity: str, kind: str, s: float | None) -> None:
         check_number("s", s)
 
 
-def starting_time(h: Histories, s: float | None) -> float:
+def starting_time(sample: Sample, s: float | None) -> float:
     """The time s as it stands in the data, or else the first entry of anybody who counts."""
     if s is not None:
-        return float(h._clock.snap(s))
-    rows = h._episodes
+        return float(sample.clock.snap(s))
+    rows = sample.episodes
     return float(rows.start.min(where=rows.weight > 0, initial=np.inf))
 
 
@@ -103,11 +104,11 @@ def samples(
     origin: int | None,
     states: list[int],
     quantity: str,
-) -> list[tuple[Group, dict[str, Any], Grid, Sample | None]]:
+) -> list[tuple[Group, dict[str, Any], Grid, PseudoSample | None]]:
     """For each group its label, its times, and its sample if anybody is in it."""
-    h, graph, size = analysis.h, analysis.h._graph, 0
-    found: list[tuple[Group, dict[str, Any], Grid, Sample | None]] = []
-    (mark,) = landmarks(starting_time(h, s) if s is None else s, times, h._clock)
+    sample, graph, size = analysis.sample, analysis.sample.graph, 0
+    found: list[tuple[Group, dict[str, Any], Grid, PseudoSample | None]] = []
+    (mark,) = landmarks(starting_time(sample, s) if s is None else s, times, sample.clock)
     label: dict[str, Any] = {} if s is None and origin is None else {"s": mark.label}
     label |= {} if origin is None else {"from": graph.states[origin]}
     for group in analysis.groups:
@@ -115,7 +116,7 @@ def samples(
         opening = (
             starters(rows, mark.s) if origin is None else rows.at(mark.s) & (rows.origin == origin)
         )
-        if late := h._units.headcount(rows.subject[rows.first & (rows.start > mark.s)]):
+        if late := sample.units.headcount(rows.subject[rows.first & (rows.start > mark.s)]):
             note = group.about(
                 f"Left out {counted(late, 'subject')} who enter after {shown(mark.label)}: "
                 "pseudo-values do not hold under delayed entry. A later s takes in more."
@@ -146,7 +147,9 @@ def samples(
         curves, notes = point_estimates(estimand, estimand.labels, None)
         analysis.problems += map(group.about, notes)
         known = np.isfinite(curves.estimate[0])
-        found.append((group, label, grid, Sample(at_s, rows, estimand, known, h._frequencies)))
+        found.append(
+            (group, label, grid, PseudoSample(at_s, rows, estimand, known, sample.has_frequencies))
+        )
     return found
 
 
@@ -201,16 +204,17 @@ def pseudo_values(
     by : str or list, optional
         Compute within these groups, as is needed where censoring depends on them.
     """
+    sample = sample_of(h)
     check_options(quantity, kind, s)
     analysis = Analysis(
-        h, by, missing, Settings(None, None, 0.95, Runner(threads, progress, client))
+        sample, by, missing, Settings(None, None, 0.95, Runner(threads, progress, client))
     )
-    graph, tables = h._graph, []
+    graph, tables = sample.graph, []
     states = [graph.state(label) for label in as_list(state)] or list(range(len(graph.states)))
     origin = None if from_state is None else transient_states(graph, "from_state", [from_state])[0]
-    for group, label, grid, sample in samples(analysis, s, times, origin, states, quantity):
-        if sample is not None:
-            values = sample.values(kind, analysis.settings.runner)
+    for group, label, grid, pseudo_sample in samples(analysis, s, times, origin, states, quantity):
+        if pseudo_sample is not None:
+            values = pseudo_sample.values(kind, analysis.settings.runner)
             values = values if grid.shown is None else values[:, :, grid.shown]
             subjects, _, count = values.shape
             columns = {
@@ -221,7 +225,7 @@ def pseudo_values(
                 ),
                 "estimate": values.ravel(),
             }
-            ids = analysis.h._ids[sample.at_s.subject].repeat(values[0].size)
+            ids = analysis.sample.ids[pseudo_sample.at_s.subject].repeat(values[0].size)
             tables.append(pd.DataFrame(group.labels | {"id": ids} | label | columns))
     if not tables:
         raise ValueError(" ".join(analysis.problems))

@@ -9,7 +9,7 @@ import numpy as np
 from msengine.data.episodes import Episodes
 from msengine.data.graph import Transitions
 from msengine.data.groups import By
-from msengine.data.histories import Histories
+from msengine.data.histories import Histories, sample_of
 from msengine.data.sorting import sums_by
 from msengine.data.times import Grid, as_numbers
 from msengine.data.wording import shown
@@ -48,15 +48,16 @@ def occurrence_exposure(
     end; the table also has `band_start`, `events` and `person_time`. `variance="poisson"` gives
     exact limits. Other options are as for `transition_probabilities`.
     """
+    sample = sample_of(h)
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    analysis = Analysis(h, by, missing, settings, ("jackknife", "poisson", None))
-    graph, everyone = h._graph, analysis.h._episodes
+    analysis = Analysis(sample, by, missing, settings, ("jackknife", "poisson", None))
+    graph, everyone = sample.graph, analysis.sample.episodes
     everyone = everyone[everyone.weight > 0]
     begin, end = everyone.start.min(), everyone.stop.max()
     inner = np.empty(0) if breaks is None or not np.size(breaks) else as_numbers("breaks", breaks)
     if (np.diff(inner) <= 0).any() or inner.size > _MOST_BANDS:
         raise ValueError(f"breaks must rise, and number at most {_MOST_BANDS:,}.")
-    exact = h._clock.snap(inner)
+    exact = sample.clock.snap(inner)
     within = (exact > begin) & (exact < end)
     if (outside := (exact < begin) | (exact > end)).any():
         analysis.remarks.append(

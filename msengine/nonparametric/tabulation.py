@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.groups import By
-from msengine.data.histories import Histories
-from msengine.data.scales import CURRENT_TIME, Cuts, as_breaks, chunks, pieces_of, reading
+from msengine.data.histories import Histories, sample_of
+from msengine.data.sample import CURRENT_TIME
+from msengine.data.scales import Cuts, as_breaks, chunks, pieces_of, reading
 from msengine.data.sorting import sums_by
 from msengine.data.times import Grid, as_numbers
 from msengine.inference.analysis import Analysis
@@ -30,8 +31,9 @@ def person_time(
     start of the band: -inf before the first break, and missing before the scale starts to run.
     An event at a break belongs to the band that ends there. Case weights count.
     """
-    analysis = Analysis(h, by, missing, Settings(None, None, 0.95, Runner()))
-    graph, bands, tables = h._graph, as_breaks("breaks", breaks), []
+    sample = sample_of(h)
+    analysis = Analysis(sample, by, missing, Settings(None, None, 0.95, Runner()))
+    graph, bands, tables = sample.graph, as_breaks("breaks", breaks), []
     shape = (len(graph.states), len(graph.states) + 1, *(at.size + 2 for at in bands.values()))
     if (size := int(np.prod(shape, dtype=float))) > _MOST_CELLS:
         raise ValueError(
@@ -39,7 +41,7 @@ def person_time(
         )
     for group in analysis.groups:
         rows, (events, exposure) = group.rows, np.zeros((2, size))
-        cuts = [Cuts.of(h, reading(h, rows, name), at) for name, at in bands.items()]
+        cuts = [Cuts.of(sample, reading(sample, rows, name), at) for name, at in bands.items()]
         lengths = rows.stop - rows.start
         for chunk in chunks(lengths, cuts):
             row, begin, end, last = pieces_of(lengths, cuts, chunk)
@@ -99,12 +101,13 @@ def state_counts(
     The absorbed stay counted, and the censored count up to their last moment. `estimate` is the
     share of those counted and `count` their number. Under censoring, use `state_occupation`.
     """
-    analysis = Analysis(h, by, missing, Settings(None, None, 0.95, Runner()))
+    sample = sample_of(h)
+    analysis = Analysis(sample, by, missing, Settings(None, None, 0.95, Runner()))
     distinct, order = np.unique(as_numbers("times", times), return_inverse=True)
-    graph, blocks = h._graph, []
+    graph, blocks = sample.graph, []
     for group in analysis.groups:
         rows = group.rows
-        cuts = Cuts.of(h, reading(h, rows, scale), distinct)
+        cuts = Cuts.of(sample, reading(sample, rows, scale), distinct)
         grid, begin = Grid(distinct, distinct + cuts.slack, order), cuts.readings
         end, ends = begin + (rows.stop - rows.start), ~rows.continued
         after = np.where(
@@ -116,7 +119,7 @@ def state_counts(
             np.concatenate([end, after + 0 * end[ends]]),
         )
         counts = counts_at(grid.exact, len(graph.states), *stays)
-        if h._weights is not None:
+        if sample.weight_column is not None:
             weight = np.concatenate([rows.weight, rows.weight[ends]])
             weighted = counts_at(grid.exact, len(graph.states), *stays, weight)
             counts = np.where(counts > 0, weighted, 0.0)  # Weights do not cancel exactly.

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from msengine.data.graph import Graph
-from msengine.data.histories import Histories, require_histories
+from msengine.data.histories import Histories, sample_of
 from msengine.data.scales import reading
 from msengine.data.wording import check_count, check_number
 
@@ -40,11 +40,11 @@ def box_diagram(
     """
     from msengine.plotting.figures import COLOURS, panels, plain
 
-    require_histories(h)
+    sample = sample_of(h)
     check_number("per", per, positive=True)
-    graph, table, (panel,) = h._graph, h.summary(), panels(ax, 1)
+    graph, table, (panel,) = sample.graph, h.summary(), panels(ax, 1)
     places = _places(graph) | {graph.state(state): at for state, at in (positions or {}).items()}
-    rows, boxes = h._episodes, {}
+    rows, boxes = sample.episodes, {}
     for state, label in enumerate(graph.states):
         exposure = (rows.stop - rows.start)[rows.origin == state].sum()
         text = plain(label) + (
@@ -98,15 +98,15 @@ def lexis_diagram(h: Histories, x: str, y: str, ax: Any = None, *, subjects: int
 
     from msengine.plotting.figures import COLOURS, finish, panels, plain
 
-    require_histories(h)
+    sample = sample_of(h)
     count = check_count("subjects", subjects, 1)
-    chosen = np.arange(h.n_subjects)
-    if count < h.n_subjects:
-        chosen = np.linspace(0, h.n_subjects - 1, count).astype(int)
-    rows, (panel,) = h._episodes[np.isin(h._episodes.subject, chosen)], panels(ax, 1)
-    begin = np.column_stack([reading(h, rows, name) for name in (x, y)])
+    chosen = np.arange(sample.n_subjects)
+    if count < sample.n_subjects:
+        chosen = np.linspace(0, sample.n_subjects - 1, count).astype(int)
+    rows, (panel,) = sample.episodes[np.isin(sample.episodes.subject, chosen)], panels(ax, 1)
+    begin = np.column_stack([reading(sample, rows, name) for name in (x, y)])
     end = begin + (rows.stop - rows.start)[:, None]
-    for state in range(len(h.states)):
+    for state in range(len(sample.states)):
         colour, own = COLOURS[state % len(COLOURS)], rows.origin == state
         panel.add_collection(
             LineCollection(
@@ -115,10 +115,10 @@ def lexis_diagram(h: Histories, x: str, y: str, ax: Any = None, *, subjects: int
         )
         panel.plot(*end[rows.target == state].T, "o", markersize=3, color=colour)
     panel.autoscale()
-    finish(panel, f"{np.unique(chosen).size:,} of {h.n_subjects:,} subjects", x, y)
+    finish(panel, f"{np.unique(chosen).size:,} of {sample.n_subjects:,} subjects", x, y)
     panel.legend(
-        panel.lines[-len(h.states) :],
-        map(plain, h.states),
+        panel.lines[-len(sample.states) :],
+        map(plain, sample.states),
         frameon=False,
         fontsize="small",
         loc="upper left",

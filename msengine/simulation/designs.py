@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.histories import Histories
+from msengine.data.scales import MOST_ROWS
 from msengine.data.wording import check_count, check_number
 from msengine.inference.bootstrap import stream_key
 from msengine.results.uncertainty import checked_seed
@@ -63,12 +64,18 @@ def _histories(
     return Histories(frame, transitions=TRANSITIONS, time_tolerance=0)
 
 
+def _checked_size(n: int) -> int:
+    if check_count("n", n, 1) > MOST_ROWS // 2:
+        raise ValueError(f"That is {n:,} subjects, and the limit is {MOST_ROWS // 2:,}.")
+    return int(n)
+
+
 def simulate_registry(n: int = 100_000, *, seed: int | None = None) -> Histories:
     """Simulate a non-Markov illness-death registry, in years, with age, bmi, sex and smoker.
 
     Censoring is uniform on (0, 25). The manual gives the rates.
     """
-    n, seed = check_count("n", n, 1), checked_seed(seed)
+    n, seed = _checked_size(n), checked_seed(seed)
     generator = np.random.default_rng(seed)
     covariates = pd.DataFrame(
         {
@@ -87,7 +94,7 @@ def simulate_azarang(n: int = 500, *, censoring: float = 11, seed: int | None = 
     The covariate is `x`, 0 or 1. Censoring is uniform on (0, `censoring`): 64 censors 15% of the
     subjects, and 11 censors 46%.
     """
-    n, seed = check_count("n", n, 1), checked_seed(seed)
+    n, seed = _checked_size(n), checked_seed(seed)
     check_number("censoring", censoring, positive=True)
     generator = np.random.default_rng(seed)
     covariates = pd.DataFrame({"x": generator.binomial(1, 0.5, n)})

@@ -11,9 +11,9 @@ import pandas as pd
 from msengine.data import scales
 from msengine.data.episodes import MOST_STAYS, NO_STATE
 from msengine.data.graph import Graph, as_list, as_transitions, graph_of
-from msengine.data.histories import Histories
+from msengine.data.histories import Histories, sample_of
 from msengine.data.new_data import NewData
-from msengine.data.scales import CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
+from msengine.data.sample import CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE, Sample
 from msengine.data.wording import check_number, listed, shown
 from msengine.hazards.cox.model import CoxModel
 from msengine.hazards.rates.design import Moment, numeric_scale
@@ -70,7 +70,9 @@ class Engine:
         self.scales: dict[str, Hashable | None] = {
             name: since for source in self.sources for name, since in source.scales.items()
         }
-        self.scales |= (newdata._scales if isinstance(newdata, Histories) else {}) | dict(given)
+        self.scales |= (sample_of(newdata).scales if isinstance(newdata, Histories) else {}) | dict(
+            given
+        )
         self._since = {
             name: self.graph.state(since)
             for name, since in self.scales.items()
@@ -83,7 +85,7 @@ class Engine:
                 "Histories bring their own state and time. Leave out s, from_state and entered."
             )
         self.starts = (
-            self._onward(newdata, repeat=pooled)
+            self._onward(sample_of(newdata), repeat=pooled)
             if isinstance(newdata, Histories)
             else self._fresh(newdata, s, from_state, entered)
         )
@@ -160,11 +162,15 @@ class Engine:
         ]
         return min(s, min((study.groups[0].begin for study in own or studies), default=0.0))
 
-    def _onward(self, h: Histories, *, repeat: bool) -> Starts:
+    def _onward(self, sample: Sample, *, repeat: bool) -> Starts:
         """From where each subject was last seen. Those who were absorbed have no future."""
-        rows = h._episodes
-        going = rows.last & (rows.weight > 0) & ~np.isin(rows.state_after, list(h._graph.absorbing))
-        code = {own: self.graph.state(h.states[own]) for own in np.unique(rows.state_after[going])}
+        rows = sample.episodes
+        going = (
+            rows.last & (rows.weight > 0) & ~np.isin(rows.state_after, list(sample.graph.absorbing))
+        )
+        code = {
+            own: self.graph.state(sample.states[own]) for own in np.unique(rows.state_after[going])
+        }
         going &= ~np.isin(
             rows.state_after, [own for own, new in code.items() if new in self.graph.absorbing]
         )
@@ -172,7 +178,7 @@ class Engine:
             raise ValueError(
                 "Everyone in these histories is absorbed, so there is nothing to simulate."
             )
-        if repeat and h._frequencies:
+        if repeat and sample.has_frequencies:
             if (count := int(rows.weight[going].sum())) > scales.MOST_ROWS // 2:
                 raise ValueError(
                     f"The frequencies add up to {count:,} starting lives, and the limit is "
@@ -181,10 +187,13 @@ class Engine:
             going = np.repeat(np.flatnonzero(going), rows.weight[going].astype(np.int64))
         last = rows[going]
         readings = {
-            name: scales.reading(h, last, name) + (last.stop - last.start) for name in h._scales
+            name: scales.reading(sample, last, name) + (last.stop - last.start)
+            for name in sample.scales
         }
-        profiles = h._covariates.take(last.row).assign(**readings).set_axis(h._ids[last.subject])
-        state = np.array([code.get(own, 0) for own in range(len(h.states))], dtype=np.int32)[
+        profiles = (
+            sample.covariates.take(last.row).assign(**readings).set_axis(sample.ids[last.subject])
+        )
+        state = np.array([code.get(own, 0) for own in range(len(sample.states))], dtype=np.int32)[
             last.state_after
         ]
         arrays = state, last.stop, np.where(last.target == NO_STATE, rows.entered[going], last.stop)

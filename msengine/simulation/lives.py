@@ -8,7 +8,8 @@ import pandas as pd
 
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.frames import as_frame
-from msengine.data.histories import Histories
+from msengine.data.histories import Histories, histories_of, sample_of
+from msengine.data.sample import Sample
 from msengine.data.scales import MOST_ROWS
 from msengine.data.times import as_numbers
 from msengine.data.wording import check_count, gigabytes, shown
@@ -16,7 +17,7 @@ from msengine.exceptions import warn
 from msengine.fitting.options import require_new_data
 from msengine.inference.batches import Client, Runner
 from msengine.inference.intervals import add_limits
-from msengine.inference.settings import Settings
+from msengine.inference.settings import MOST_RESAMPLES, Settings
 from msengine.nonparametric.tabulation import counts_at
 from msengine.results.curves import Curves
 from msengine.results.result import Result
@@ -138,7 +139,8 @@ def simulate(
         )
     table = table.assign(**dict(zip(engine.scales, columns[5:], strict=True)))
     rows = Episodes(*stays, np.broadcast_to(1.0, stays.life.size), numbers)
-    return Histories._of_sound_rows(rows, n, engine.graph, table, engine.scales)
+    ids = pd.RangeIndex(1, n + 1)
+    return histories_of(Sample.of_sound_rows(engine.graph, rows, table, ids, engine.scales))
 
 
 def simulate_counts(
@@ -166,6 +168,8 @@ def simulate_counts(
     limits also carry the uncertainty of fitted models: their parameters are drawn so many times.
     """
     grid, order = np.unique(as_numbers("times", times), return_inverse=True)
+    if check_count("parameter_draws", parameter_draws, 0) > MOST_RESAMPLES:
+        raise ValueError(f"parameter_draws is at most {MOST_RESAMPLES:,}, not {parameter_draws:,}.")
     settings = Settings("simulation", None, confidence_level, Runner(threads, progress, client))
     seed = checked_seed(seed)
     newdata = as_frame(newdata)
@@ -212,15 +216,10 @@ def simulate_counts(
     )
     notes = [f"Seed {seed}."]
     variance = error**2
-    if (
-        marginal
-        and isinstance(newdata, Histories)
-        and newdata._weights
-        and not newdata._frequencies
-    ):
+    if marginal and isinstance(newdata, Histories) and sample_of(newdata).has_sampling_weights:
         notes.append("Marginal shares count every subject alike, whatever its sampling weight.")
         warn(notes[-1:])
-    if check_count("parameter_draws", parameter_draws, 0):
+    if parameter_draws:
         owners = {source.owner: source for source in engine.sources if source.owner is not None}
         if not owners or parameter_draws < 2:
             raise ValueError(

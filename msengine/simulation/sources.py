@@ -9,7 +9,7 @@ import pandas as pd
 
 from msengine.data.graph import Pair
 from msengine.data.new_data import NewData
-from msengine.data.scales import CLOCKS, CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
+from msengine.data.sample import CLOCKS, CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
 from msengine.data.wording import check_number, listed, shown
 from msengine.fitting.newton import square_root
 from msengine.hazards.context import Study

@@ -21,7 +21,7 @@ Row = dict[str, Any]
 
 
 def label_of(component: Component, part: Part) -> Row:
-    return component.group.labels | component.spec.h._graph.labels(part.pair)
+    return component.group.labels | component.spec.sample.graph.labels(part.pair)
 
 
 def _form(matrix: Floats, vector: Floats) -> float:
@@ -89,7 +89,7 @@ def smoothing_rows(component: Component) -> Iterator[Row]:
             usable = (
                 full.known[smooth.columns].all()
                 and line.converged
-                and component.spec.h._units.simple
+                and component.spec.sample.units.simple
             )
             test = chi_square(
                 2 * (full.loglik - line.loglik) if usable else np.nan,
@@ -135,7 +135,7 @@ def proportionality_rows(component: Component, transform: str, *, robust: bool) 
     """The score test for adding x g(t), for each column and for all of a transition's together."""
     p, full, sweeps = component.size, component.solution, component.sweeps()
     score, cross, square = np.zeros(p), np.zeros((p, p)), np.zeros((p, p))
-    units = component.spec.h._units
+    units = component.spec.sample.units
     plain, timed = np.zeros((2, units.count * robust, p))
     for stack, sweep in zip(component.stacks, sweeps, strict=True):
         g, at = _transformed_times(stack, transform), stack.block.columns
@@ -167,11 +167,11 @@ def proportionality_rows(component: Component, transform: str, *, robust: bool) 
 
 
 def residual_tables(component: Component, kind: str) -> Iterator[pd.DataFrame]:
-    h, known = component.spec.h, component.solution.known
+    sample, known = component.spec.sample, component.solution.known
     for stack, sweep in zip(component.stacks, component.sweeps(), strict=True):
         block, count = stack.block, stack.subject.size
         for number, part in enumerate(stack.parts):
-            group, ends = component.group.labels, h._graph.labels(part.pair)
+            group, ends = component.group.labels, sample.graph.labels(part.pair)
             if kind == "martingale":
                 values = (
                     (block.event_weight - sweep.expected())
@@ -179,11 +179,11 @@ def residual_tables(component: Component, kind: str) -> Iterator[pd.DataFrame]:
                 )[:count]
                 rows = component.group.rows
                 subjects = np.unique(rows.subject[rows.origin == part.pair[0]])
-                sums = np.bincount(stack.subject, values * (stack.part == number), h.n_subjects)[
-                    subjects
-                ]
+                sums = np.bincount(
+                    stack.subject, values * (stack.part == number), sample.n_subjects
+                )[subjects]
                 sums = sums if component.solution.converged else sums * np.nan
-                yield pd.DataFrame(group | {"id": h._ids[subjects]} | ends | {"residual": sums})
+                yield pd.DataFrame(group | {"id": sample.ids[subjects]} | ends | {"residual": sums})
                 continue
             events = block.at_risk.sets.events
             own, values = stack.part[events] == number, sweep.schoenfeld()
@@ -198,5 +198,5 @@ def residual_tables(component: Component, kind: str) -> Iterator[pd.DataFrame]:
                         "residual": residuals,
                     }
                     yield pd.DataFrame(
-                        group | {"id": h._ids[stack.subject[events[own]]]} | ends | columns
+                        group | {"id": sample.ids[stack.subject[events[own]]]} | ends | columns
                     )

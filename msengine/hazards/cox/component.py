@@ -9,7 +9,7 @@ import numpy as np
 
 from msengine.data.graph import Pair
 from msengine.data.groups import Group
-from msengine.data.histories import Histories
+from msengine.data.sample import Sample
 from msengine.data.wording import listed
 from msengine.fitting.basis import Basis
 from msengine.fitting.newton import Solution
@@ -25,12 +25,12 @@ from msengine_kernels.resampling.draws import multiplied_sums
 from msengine_kernels.simd.lanes import LANES
 
 
-def _with_relative_weights(h: Histories, group: Group) -> Group:
+def _with_relative_weights(sample: Sample, group: Group) -> Group:
     """Sampling weights are scaled to a mean of 1 over the subjects, as they enter the study.
 
     Otherwise their unit would pass for information, against a penalty or in a likelihood.
     """
-    if h._weights is None or h._frequencies:
+    if sample.weight_column is None or sample.has_frequencies:
         return group
     rows = group.rows
     return replace(group, rows=replace(rows, weight=rows.weight / rows.weight[rows.first].mean()))
@@ -41,7 +41,7 @@ class Component:
         self, spec: Specification, group: Group, baselines: list[list[Pair]], family: Codes | None
     ) -> None:
         self.spec, self.group = spec, group
-        weighted = _with_relative_weights(spec.h, group)
+        weighted = _with_relative_weights(spec.sample, group)
         members = [parts_of(spec, weighted, pairs) for pairs in baselines]
         self.parts = [part for each in members for part, *_ in each]
         self.size, self.smooths = number_coefficients(spec, self.parts)
@@ -99,7 +99,7 @@ class Component:
     def notes(self) -> list[str]:
         solution, notes = self.solution, []
         for part in self.parts:
-            name, origins = self.spec.h._graph.name(part.pair), part.columns.origins
+            name, origins = self.spec.sample.graph.name(part.pair), part.columns.origins
             if not part.events and not solution.known[part.coefficients].all():
                 notes.append(f"{name} has no events; its effects cannot be estimated.")
                 continue
@@ -144,7 +144,7 @@ class Component:
     @cached_property
     def influence(self) -> Floats:
         """(units, coefficients)"""
-        scores = np.zeros((self.spec.h._units.count, self.size))
+        scores = np.zeros((self.spec.sample.units.count, self.size))
         for sweep in self.sweeps():
             scores[:, sweep.block.columns] += sweep.unit_scores(len(scores))
         return scores @ self.solution.covariance
@@ -152,7 +152,7 @@ class Component:
     def covariance(self, variance: str | None) -> Floats:
         if variance != "robust":
             return self.solution.covariance
-        return self.spec.h._units.covariance(self.influence)
+        return self.spec.sample.units.covariance(self.influence)
 
     def refit(self, draws: Draws, lane: int) -> tuple[list[Block], Solution]:
         """With the weights of one replicate, and the smoothing held as it was chosen."""

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.graph import Pair
-from msengine.data.scales import ENTRY_TIME
+from msengine.data.sample import ENTRY_TIME
 from msengine.fitting.newton import Solution
 from msengine.hazards.clocks import Steps, any_readings
 from msengine.hazards.coverage import Coverage, coverage_of
@@ -137,7 +137,7 @@ class FittedCox:
             influences, joint_covariance = baseline_influences(
                 [sweep for component, *_ in fits for sweep in component.sweeps()],
                 [component.influence for component, *_ in fits],
-                spec.h._units,
+                spec.sample.units,
             )
         hazards: dict[Pair, Hazard] = {}
         offset = 0
@@ -190,7 +190,7 @@ def _baseline(
 
 def _coverage(component: Component, stack: Stack) -> Coverage:
     return coverage_of(
-        component.spec.h,
+        component.spec.sample,
         component.group.rows,
         [part.pair[0] for part in stack.parts],
         reset=component.spec.reset[stack.parts[0].pair],
@@ -200,7 +200,7 @@ def _coverage(component: Component, stack: Stack) -> Coverage:
 
 def _clocks(component: Component, part: Part) -> dict[str, Any]:
     spec = component.spec
-    return any_readings(spec.formulas[part.pair], part.columns.coding, spec.h, part.pair[0])
+    return any_readings(spec.formulas[part.pair], part.columns.coding, spec.sample, part.pair[0])
 
 
 def _free_directions(component: Component, stack: Stack, solution: Solution) -> Floats:

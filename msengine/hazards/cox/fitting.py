@@ -9,7 +9,8 @@ import numpy as np
 from msengine.data.coding import sorted_codes
 from msengine.data.graph import Transition, Transitions
 from msengine.data.groups import By, named_columns
-from msengine.data.histories import Histories, require_histories
+from msengine.data.histories import Histories, sample_of
+from msengine.data.sample import Sample
 from msengine.data.wording import check_choice, check_number
 from msengine.fitting.options import formulas_of, per_transition, shared_terms, transition_sets
 from msengine.hazards.clocks import Steps, require_covariates
@@ -86,18 +87,21 @@ def cox(
     >>> model.to_frame().shape
     (6, 8)
     """
-    h = require_histories(h, formula, strata, frailty)
+    sample = sample_of(h, formula, strata, frailty)
     check_choice("ties", ties, ("efron", "breslow"))
     check_choice("variance", variance, ("auto", "model", "robust", None))
     if variance == "auto":
-        variance = "model" if h._units.simple or frailty else "robust"
+        variance = "model" if sample.units.simple or frailty else "robust"
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    analysis, graph = Analysis(h, by, missing, settings, ("model", "robust", None)), h._graph
+    analysis, graph = (
+        Analysis(sample, by, missing, settings, ("model", "robust", None)),
+        sample.graph,
+    )
     formulas = formulas_of(graph, formula, transitions)
     pairs = list(formulas)
     clocks = per_transition(graph, pairs, clock, "forward")
     within = {
-        pair: named_columns(h, "strata", own)
+        pair: named_columns(sample, "strata", own)
         for pair, own in per_transition(graph, pairs, strata, None).items()
     }
     require_covariates(analysis, formulas)
@@ -111,23 +115,23 @@ def cox(
         raise ValueError("splines= maps terms to splines, as in {'age': ms.PSpline(df=4)}.")
     family, families = None, None
     if frailty is not None or frailty_variance is not None:
-        _check_frailty(h, frailty, frailty_variance, settings)
-        analysis.require(named_columns(h, "frailty", frailty))
-        codes, families = sorted_codes(h._covariates[frailty])
-        present = np.unique(codes[analysis.h._episodes.row])
+        _check_frailty(sample, frailty, frailty_variance, settings)
+        analysis.require(named_columns(sample, "frailty", frailty))
+        codes, families = sorted_codes(sample.covariates[frailty])
+        present = np.unique(codes[analysis.sample.episodes.row])
         family = np.searchsorted(present, codes).clip(max=present.size - 1).astype(np.int32)
         families = families[present]
     joined = transition_sets(graph, "proportional", proportional, pairs)
     alone = [[pair] for pair in pairs if not any(pair in each for each in joined)]
     spec = Specification(
-        analysis.h,
+        analysis.sample,
         formulas,
         {pair: own == "reset" for pair, own in clocks.items()},
         within,
         joined + alone,
         shared_terms(graph, shared, pairs),
         dict(splines or {}),
-        Steps.of(time_steps, h),
+        Steps.of(time_steps, sample),
         ties == "efron",
         frailty,
         frailty_variance,
@@ -147,14 +151,18 @@ def cox(
     return CoxModel(analysis, spec, fit, families)
 
 
-def _check_frailty(h: Histories, frailty: Any, variance: float | None, settings: Settings) -> None:
+def _check_frailty(
+    sample: Sample, frailty: Any, variance: float | None, settings: Settings
+) -> None:
     if not isinstance(frailty, str):
         raise ValueError("frailty= names the one column whose groups share a frailty.")
     if variance is not None:
         check_number("frailty_variance", variance, positive=True)
-    if h._weights is not None or settings.variance == "robust":
+    if sample.weight_column is not None or settings.variance == "robust":
         raise ValueError("A frailty model takes no case weights and no robust variance.")
-    if settings.bootstrap and (settings.bootstrap.kind != "resample" or h._cluster != frailty):
+    if settings.bootstrap and (
+        settings.bootstrap.kind != "resample" or sample.cluster_column != frailty
+    ):
         raise ValueError(
             f"To bootstrap a frailty model, resample its clusters: pass cluster={frailty!r} to "
             "Histories."

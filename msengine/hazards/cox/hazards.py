@@ -7,7 +7,7 @@ import pandas as pd
 
 from msengine.data.graph import Graph, Pair
 from msengine.data.new_data import NewData
-from msengine.data.scales import ENTRY_TIME, TIME_IN_STATE
+from msengine.data.sample import ENTRY_TIME, TIME_IN_STATE
 from msengine.data.wording import listed, shown
 from msengine.hazards.coverage import Followed
 from msengine.hazards.cox.fitted import FittedCox

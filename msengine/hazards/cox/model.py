@@ -11,7 +11,7 @@ import pandas as pd
 from msengine.data.frames import as_frame
 from msengine.data.graph import Pair, Transitions, as_list
 from msengine.data.new_data import NewData
-from msengine.data.scales import ENTRY_TIME
+from msengine.data.sample import ENTRY_TIME
 from msengine.data.wording import check_choice, check_number, listed
 from msengine.exceptions import warn
 from msengine.hazards.clocks import clocks_in
@@ -85,7 +85,7 @@ class CoxModel(Model, HazardModel):
         if settings.bootstrap and sized:
             analysis.problems += resample(
                 [self._curves[k] for k in sized],
-                spec.h._units,
+                spec.sample.units,
                 settings,
                 lambda draws: [self._components[k].replicates(draws) for k in sized],
                 lambda draws: [self._components[k].linearised(draws) for k in sized],
@@ -168,7 +168,7 @@ class CoxModel(Model, HazardModel):
 
     @property
     def _likelihood_holds(self) -> bool:
-        return self._spec.h._units.simple or self._spec.frailty is not None
+        return self._spec.sample.units.simple or self._spec.frailty is not None
 
     def _nested(
         self, title: str, components: list[Component], terms: list[str] | None, pairs: list[Any]
@@ -218,9 +218,9 @@ class CoxModel(Model, HazardModel):
 
         Under a reset clock this tests the semi-Markov assumption. `details()` has the effects.
         """
-        spec, graph = self._spec, self._spec.h._graph
+        spec, graph = self._spec, self._spec.sample.graph
         pairs = [pair for pair in self._pairs if any(b == pair[0] for _, b in graph.transitions)]
-        if not pairs or not clocks_in(ENTRY_TIME, spec.h):
+        if not pairs or not clocks_in(ENTRY_TIME, spec.sample):
             raise ValueError(
                 "The test needs a transition out of a state that can be entered, and no column "
                 "'entry_time'."
@@ -250,7 +250,7 @@ class CoxModel(Model, HazardModel):
             lambda component: checks.proportionality_rows(component, transform, robust=robust)
         )
         notes = []
-        if not (self._spec.h._units.simple or robust):
+        if not (self._spec.sample.units.simple or robust):
             notes = ["With a frailty, these tests take no account of sampling weights or clusters."]
         warn(notes)
         return Tests(f"Tests of proportional hazards (g = {transform})", notes, table, table)
@@ -282,14 +282,14 @@ class CoxModel(Model, HazardModel):
         """The posterior mean frailty of each cluster on each transition."""
         if self._families is None:
             raise ValueError("The model has no frailty. Pass frailty='column'.")
-        h, name, tables = self._spec.h, self._spec.frailty, []
+        sample, name, tables = self._spec.sample, self._spec.frailty, []
         for component, part in self._parts():
             logs, group = component.solution.log_frailty, component.group
-            present = self._families.isin(h._covariates[name].take(group.rows.row))
+            present = self._families.isin(sample.covariates[name].take(group.rows.row))
             estimate: Any = np.nan
             if logs is not None and component.solution.converged:
                 estimate = np.exp(logs[present])
-            labels = group.labels | {name: self._families[present]} | h._graph.labels(part.pair)
+            labels = group.labels | {name: self._families[present]} | sample.graph.labels(part.pair)
             tables.append(pd.DataFrame(labels | {"estimate": estimate}))
         return pd.concat(tables, ignore_index=True)
 
@@ -357,7 +357,7 @@ class CoxModel(Model, HazardModel):
     @cached_property
     def _covariates(self) -> dict[str, Covariate]:
         names = {name for _, part in self._parts() for name in part.columns.coding.variables}
-        return covariates_of(self._spec.h, names)
+        return covariates_of(self._spec.sample, names)
 
     @cached_property
     def _beta_replicates(self) -> list[dict[Pair, Floats | None]]:

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.frequencies import repeated_quantiles
-from msengine.data.histories import Histories
-from msengine.data.scales import ENTRY_TIME
+from msengine.data.sample import ENTRY_TIME, Sample
 from msengine.data.times import as_numbers
 from msengine.hazards.cox.fitted import Hazard
 from msengine.inference.intervals import add_limits
@@ -26,20 +25,20 @@ class Covariate(NamedTuple):
     high: float | None = None
 
 
-def covariates_of(h: Histories, names: set[str]) -> dict[str, Covariate]:
-    rows = h._episodes
+def covariates_of(sample: Sample, names: set[str]) -> dict[str, Covariate]:
+    rows = sample.episodes
     used = rows.weight > 0
     found = {}
-    for name in sorted(names & {*h._covariates, ENTRY_TIME}):
-        if name in h._covariates:
-            column = h._covariates[name].take(rows.row)
+    for name in sorted(names & {*sample.covariates, ENTRY_TIME}):
+        if name in sample.covariates:
+            column = sample.covariates[name].take(rows.row)
         else:
             column = pd.Series(rows.entered)
         present = used & column.notna().to_numpy()
         column = column[present]
         if column.dtype.kind in "iufb":
             values = column.to_numpy(dtype=float)
-            frequencies = rows.weight[present] if h._frequencies else None
+            frequencies = rows.weight[present] if sample.has_frequencies else None
             median = float(repeated_quantiles(values, frequencies, 0.5, lower=True))
             found[name] = Covariate(median, values.min(), values.max())
         else:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msengine.data.scales import CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
+from msengine.data.sample import CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
 from msengine.data.sorting import sums_by
 from msengine.hazards.cox.lattices import LARGEST_PREDICTOR, Spacing, offsets
 from msengine.hazards.cox.linearisation import Gradient

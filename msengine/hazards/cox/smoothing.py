@@ -8,6 +8,7 @@ import numpy as np
 
 from msengine.data.wording import check_choice, check_count, check_number
 from msengine.fitting.newton import Solution, solve_scaled
+from msengine.formulas.limits import MOST_COLUMNS
 from msengine.hazards.cox.likelihood import Block
 from msengine.hazards.cox.maximising import maximise
 from msengine.storage.archive import stored
@@ -38,7 +39,8 @@ class PSpline:
     intervals: int = 10
 
     def __post_init__(self) -> None:
-        check_count("intervals", self.intervals, 3)
+        if check_count("intervals", self.intervals, 3) > MOST_COLUMNS:
+            raise ValueError(f"intervals is at most {MOST_COLUMNS}, not {self.intervals:,}.")
         if isinstance(self.smoothing, str):
             check_choice("smoothing", self.smoothing, ("aic", "mixed"))
         elif self.smoothing is not None:

@@ -12,8 +12,7 @@ from msengine.data.clock import merge_times
 from msengine.data.episodes import Episodes
 from msengine.data.graph import Pair
 from msengine.data.groups import Group
-from msengine.data.histories import Histories
-from msengine.data.scales import ENTRY_TIME
+from msengine.data.sample import ENTRY_TIME, Sample
 from msengine.formulas.design import Design, build_design, learn_factors
 from msengine.formulas.factors import Memory, needs_other_rows
 from msengine.formulas.terms import Factor, parse
@@ -43,7 +42,7 @@ class RowsAtRisk(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    h: Histories
+    sample: Sample
     formulas: dict[Pair, str]
     reset: dict[Pair, bool]
     strata: dict[Pair, list[str]]
@@ -63,17 +62,17 @@ class Specification:
         return bool(self.moving_clocks(self.formulas[pair]))
 
     def moving_clocks(self, formula: str) -> set[str]:
-        return set(clocks_in(formula, self.h)) - {ENTRY_TIME}
+        return set(clocks_in(formula, self.sample)) - {ENTRY_TIME}
 
     def at_risk(self, group: Group, pairs: list[Pair]) -> list[RowsAtRisk]:
         """For the transitions of one baseline."""
-        h = self.h
-        clocked = [_on_clock(h, group.rows, pair[0], self.reset[pair]) for pair in pairs]
+        sample = self.sample
+        clocked = [_on_clock(sample, group.rows, pair[0], self.reset[pair]) for pair in pairs]
         rows = [own for own, _ in clocked]
         if len(pairs) > 1 and self.reset[pairs[0]]:
             starts = np.concatenate([own.start for own in rows])
             stops = np.concatenate([own.stop for own in rows])
-            clock = merge_times(starts, stops, h._clock.tolerance, h._clock.typical)[0]
+            clock = merge_times(starts, stops, sample.clock.tolerance, sample.clock.typical)[0]
             rows = [replace(r, start=clock.snap(r.start), stop=clock.snap(r.stop)) for r in rows]
         baseline = list(zip(pairs, rows, strict=True))
         return [
@@ -81,12 +80,12 @@ class Specification:
             for (pair, own), (_, entered) in zip(baseline, clocked, strict=True)
         ]
 
-    def pieces(self, at_risk: RowsAtRisk) -> tuple[Episodes, Histories]:
+    def pieces(self, at_risk: RowsAtRisk) -> tuple[Episodes, Sample]:
         """The rows cut at the event times of their baseline, as `cut_for_clocks` gives them."""
         pair = at_risk.pair
         events = [rows.stop[rows.target == target] for (_, target), rows in at_risk.baseline]
         return cut_for_clocks(
-            self.h,
+            self.sample,
             self.formulas[pair],
             at_risk.rows,
             at_risk.entered,
@@ -123,12 +122,12 @@ class _Learner:
                 self._learn(memories[formula], self._factors(formula), [formula])
             else:
                 origins = self._origins([formula])
-                designs[formula] = design_with_entry(spec.h, formula, origins, shared)
+                designs[formula] = design_with_entry(spec.sample, formula, origins, shared)
         learned = replace(spec, designs=designs, memories=memories)
         return replace(learned, ranges=self._ranges(learned))
 
     def _factors(self, formula: str) -> list[Factor]:
-        return parse(formula, self._spec.h._covariates.columns).factors
+        return parse(formula, self._spec.sample.covariates.columns).factors
 
     def _origins(self, formulas: list[str]) -> list[int]:
         return [pair[0] for pair, formula in self._spec.formulas.items() if formula in formulas]
@@ -137,7 +136,7 @@ class _Learner:
         """A shared coefficient needs one meaning, though its formulas are known on other rows."""
         if not self._spec.shared:
             return
-        columns = self._spec.h._covariates.columns
+        columns = self._spec.sample.covariates.columns
         terms = [_as_named(term, columns) for term, _ in self._spec.shared]
         users: dict[str, list[str]] = {}
         factors = {}
@@ -149,11 +148,11 @@ class _Learner:
         yield from ((factors[name], own) for name, own in users.items() if len(own) > 1)
 
     def _learn(self, memory: Memory, factors: list[Factor], formulas: list[str]) -> None:
-        h = self._spec.h
+        sample = self._spec.sample
         clocks = self._spec.moving_clocks(formulas[0])
         if fixed := [factor for factor in factors if not factor.words & clocks]:
-            used = at_risk_in(h, self._origins(formulas))
-            learn_factors(memory, fixed, [with_entry_times(h)], used)
+            used = at_risk_in(sample, self._origins(formulas))
+            learn_factors(memory, fixed, [with_entry_times(sample)], used)
         moving = [
             factor
             for factor in factors
@@ -164,7 +163,7 @@ class _Learner:
         if moving and (samples := list(self._readings(formulas))):
             learn_factors(memory, moving, samples)
 
-    def _readings(self, formulas: list[str]) -> Iterator[Histories]:
+    def _readings(self, formulas: list[str]) -> Iterator[Sample]:
         """The pieces of every group and transition with one of these formulas."""
         spec = self._spec
         for pairs in spec.baselines:
@@ -228,12 +227,12 @@ def _mentions(term: str, factor: Factor) -> bool:
     return re.search(rf"(^|:)`?{re.escape(factor.name)}`?($|[:\[])", term) is not None
 
 
-def _on_clock(h: Histories, rows: Episodes, origin: int, reset: bool) -> tuple[Episodes, Floats]:
+def _on_clock(sample: Sample, rows: Episodes, origin: int, reset: bool) -> tuple[Episodes, Floats]:
     """The rows in a state, and when each stay began."""
     own = np.flatnonzero((rows.origin == origin) & (rows.stop > rows.start))
     entered, rows = rows.entered.take(own), rows[own]
     if reset and own.size:
         rows = replace(rows, start=rows.start - entered, stop=rows.stop - entered)
         # Durations inherit the rounding of the times that they are differences of.
-        merge_times(rows.start, rows.stop, h._clock.tolerance, h._clock.typical)
+        merge_times(rows.start, rows.stop, sample.clock.tolerance, sample.clock.typical)
     return rows, entered

@@ -100,16 +100,16 @@ def parts_of(
         pair, rows = at_risk.pair, at_risk.rows
         formula = spec.formulas[pair]
         failed = rows.target == pair[1]
-        events = int(rows.weight[failed].sum() if spec.h._frequencies else failed.sum())
+        events = int(rows.weight[failed].sum() if spec.sample.has_frequencies else failed.sum())
         design: Floats | Design
         if spec.moves(pair):
             if not len(rows):
-                name = spec.h._graph.name(pair)
+                name = spec.sample.graph.name(pair)
                 raise ValueError(group.about(f"Nobody is at risk of {name}. Leave it out."))
             rows, cut = spec.pieces(at_risk)
             moving = build_design(cut, formula, memory=spec.memories[formula])
             coding = moving.coding
-            design = moving.of(cut._episodes)
+            design = moving.of(cut.episodes)
         else:
             design = spec.designs[formula]
             coding = design.coding
@@ -130,7 +130,8 @@ def number_coefficients(spec: Specification, parts: list[Part]) -> tuple[int, li
             if pairs is None or part.pair in pairs:
                 if pairs and not part.columns.of_term(term):
                     raise ValueError(
-                        f"{term!r} is shared with {spec.h._graph.name(part.pair)}, whose formula "
+                        f"{term!r} is shared with {spec.sample.graph.name(part.pair)}, whose "
+                        "formula "
                         "lacks it."
                     )
                 owner |= dict.fromkeys(part.columns.of_term(term), index)
@@ -150,13 +151,13 @@ def number_coefficients(spec: Specification, parts: list[Part]) -> tuple[int, li
 def stack(
     spec: Specification, members: list[tuple[Part, Episodes, Floats | Design]], family: Codes | None
 ) -> Stack:
-    h, parts = spec.h, [part for part, *_ in members]
+    sample, parts = spec.sample, [part for part, *_ in members]
     rows = members[0][1]
     if len(members) > 1:
         rows = Episodes.joined([own for _, own, _ in members])
     part = np.repeat(np.arange(len(parts), dtype=np.int32), [len(own) for _, own, _ in members])
     event = rows.target == np.array([each.pair[1] for each in parts], dtype=np.int32).take(part)
-    stratum, strata = combinations(h, spec.strata[parts[0].pair], rows)
+    stratum, strata = combinations(sample, spec.strata[parts[0].pair], rows)
     at_risk = AtRisk.of(rows.start, rows.stop, event, stratum)
     order, columns = at_risk.order, np.unique(np.concatenate([each.coefficients for each in parts]))
 
@@ -180,14 +181,14 @@ def stack(
             )
             begin += len(member[1])
     subject = rows.subject.take(order)
-    weight = at_risk.ones[0] if h._weights is None else at_risk.arrange(rows.weight)
+    weight = at_risk.ones[0] if sample.weight_column is None else at_risk.arrange(rows.weight)
     block = Block(
         at_risk,
         columns,
         *centred_columns(matrix),
         weight,
-        weight if h._frequencies else at_risk.ones[0],
-        subject if h._cluster is None else h._units.of_subject.take(subject),
+        weight if sample.has_frequencies else at_risk.ones[0],
+        subject if sample.cluster_column is None else sample.units.of_subject.take(subject),
         spec.efron,
         None if family is None else family.take(rows.row.take(order)),
     )
@@ -212,7 +213,7 @@ def connected_baselines(spec: Specification) -> list[list[list[Pair]]]:
 def check_baselines(spec: Specification) -> None:
     for pairs in spec.baselines:
         if len({(spec.reset[pair], tuple(spec.strata[pair])) for pair in pairs}) > 1:
-            names = listed(map(spec.h._graph.name, pairs))
+            names = listed(map(spec.sample.graph.name, pairs))
             raise ValueError(
                 f"{names} have proportional baselines, so they need one clock and the same strata."
             )

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.episodes import Episodes
-from msengine.data.histories import Histories
 from msengine.data.new_data import NewData
-from msengine.data.scales import CLOCKS, ENTRY_TIME, reading
+from msengine.data.sample import CLOCKS, ENTRY_TIME, Sample
+from msengine.data.scales import reading
 from msengine.data.wording import shown
 from msengine.formulas.coding import Coding
 from msengine.formulas.variables import formula_variables
@@ -22,14 +22,14 @@ from msengine_kernels.compiling import Bools, Floats
 STATE = "state"
 
 
-def supplied(h: Histories) -> list[str]:
+def supplied(sample: Sample) -> list[str]:
     """The variables that a rate model's formula may use without their being plain covariates."""
-    return [*h._scales, *(name for name in (*CLOCKS, STATE) if name not in h._covariates)]
+    return [*sample.scales, *(name for name in (*CLOCKS, STATE) if name not in sample.covariates)]
 
 
-def variables_of(h: Histories, formula: str) -> list[str]:
+def variables_of(sample: Sample, formula: str) -> list[str]:
     return formula_variables(
-        formula, h._covariates.iloc[:0].assign(**dict.fromkeys(supplied(h), 0.0))
+        formula, sample.covariates.iloc[:0].assign(**dict.fromkeys(supplied(sample), 0.0))
     )
 
 
@@ -124,29 +124,30 @@ class RateDesign:
         return x
 
 
-def readings_of(h: Histories, rows: Episodes, name: str) -> Floats:
+def readings_of(sample: Sample, rows: Episodes, name: str) -> Floats:
     """At the start of any rows of the histories; missing before a scale starts to run."""
-    whole = h._episodes
-    by_row = np.empty(len(h._covariates))
-    by_row[whole.row] = whole.entered if name == ENTRY_TIME else reading(h, whole, name)
+    whole = sample.episodes
+    by_row = np.empty(len(sample.covariates))
+    by_row[whole.row] = whole.entered if name == ENTRY_TIME else reading(sample, whole, name)
     return by_row[rows.row]
 
 
-def covariate_table(h: Histories, rows: Episodes, design: RateDesign) -> tuple[pd.DataFrame, Any]:
+def covariate_table(sample: Sample, rows: Episodes, design: RateDesign) -> tuple[pd.DataFrame, Any]:
     """The rows' covariates and states, as `RateDesign.evaluate` takes them."""
-    covariates = [name for name in design.coding.variables if name not in supplied(h)]
-    states = pd.Categorical.from_codes(rows.origin, h.states) if design.uses_state else None
-    return h._covariates[covariates].take(rows.row), states
+    covariates = [name for name in design.coding.variables if name not in supplied(sample)]
+    states = pd.Categorical.from_codes(rows.origin, sample.states) if design.uses_state else None
+    return sample.covariates[covariates].take(rows.row), states
 
 
-def require_finite(h: Histories, rows: Episodes, design: RateDesign, x: Floats) -> None:
+def require_finite(sample: Sample, rows: Episodes, design: RateDesign, x: Floats) -> None:
     if np.isfinite(x).all():
         return
     first = np.argmax(~np.isfinite(x).all(axis=1))
     raise ValueError(
         f"The formula {design.coding.formula!r} is not finite for subject "
-        f"{shown(h._ids[rows.subject[first]])} (row {shown(h._covariates.index[rows.row[first]])})."
-        " Correct the value, or change the term. Scales are read at the start of each piece."
+        f"{shown(sample.ids[rows.subject[first]])} "
+        f"(row {shown(sample.covariates.index[rows.row[first]])}). Correct the value, or change "
+        "the term. Scales are read at the start of each piece."
     )
 
 

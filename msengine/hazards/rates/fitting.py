@@ -9,8 +9,9 @@ import numpy as np
 
 from msengine.data.graph import Graph, Pair, Transition, Transitions
 from msengine.data.groups import By, Group
-from msengine.data.histories import Histories, require_histories
-from msengine.data.scales import CURRENT_TIME, ENTRY_TIME, as_breaks
+from msengine.data.histories import Histories, sample_of
+from msengine.data.sample import CURRENT_TIME, ENTRY_TIME, Sample
+from msengine.data.scales import as_breaks
 from msengine.data.wording import check_choice, listed
 from msengine.fitting.options import formulas_of, per_transition, transition_sets
 from msengine.hazards.rates.design import STATE, variables_of
@@ -30,10 +31,12 @@ Variance = Literal["auto", "model", "robust"] | None
 Family = Literal["weibull", "gompertz", "gompertz_makeham"]
 
 
-def _analysis(h: Histories, by: By, missing: str, variance: str | None, *options: Any) -> Analysis:
+def _analysis(
+    sample: Sample, by: By, missing: str, variance: str | None, *options: Any
+) -> Analysis:
     check_choice("variance", variance, ("auto", "model", "robust", None))
-    variance = ("model" if h._units.simple else "robust") if variance == "auto" else variance
-    return Analysis(h, by, missing, Settings(variance, *options), ("model", "robust", None))
+    variance = ("model" if sample.units.simple else "robust") if variance == "auto" else variance
+    return Analysis(sample, by, missing, Settings(variance, *options), ("model", "robust", None))
 
 
 def _by_transition(graph: Graph, pairs: list[Pair], value: Any) -> dict[Pair, Any]:
@@ -52,31 +55,31 @@ def _fit(
     split: dict[str, Floats],
     fit_one: Callable[[Group, list[Pair], Learned], RateFit],
 ) -> RateModel:
-    h, pairs = analysis.h, list(formulas)
-    sets = transition_sets(h._graph, "pooled", pooled, pairs)
+    sample, pairs = analysis.sample, list(formulas)
+    sets = transition_sets(sample.graph, "pooled", pooled, pairs)
     for each in sets:
         if len({formulas[pair] for pair in each}) > 1 or len({origin for origin, _ in each}) < len(
             each
         ):
             raise ValueError(
-                f"To pool {listed(map(h._graph.name, each))}, they need one formula and different "
-                "starting states."
+                f"To pool {listed(map(sample.graph.name, each))}, they need one formula and "
+                "different starting states."
             )
     for (origin, _), formula in formulas.items():
-        analysis.require(covariates_of(h, formula), partial(_in_state, origin))
+        analysis.require(covariates_of(sample, formula), partial(_in_state, origin))
     sets += [[pair] for pair in pairs if not any(pair in each for each in sets)]
-    learned = _learn_each(analysis.h, formulas, sets, split)
+    learned = _learn_each(analysis.sample, formulas, sets, split)
     fits = analysis.settings.fitter.spread(
         lambda task: fit_one(*task, learned[task[1][0]]),
         list(product(analysis.groups, sets)),
         "Rate models",
-        [analysis.h, *analysis.groups],
+        [analysis.sample, *analysis.groups],
     )
     return RateModel(analysis, title, pairs, list(fits))
 
 
 def _learn_each(
-    h: Histories, formulas: dict[Pair, str], sets: list[list[Pair]], split: dict[str, Floats]
+    sample: Sample, formulas: dict[Pair, str], sets: list[list[Pair]], split: dict[str, Floats]
 ) -> dict[Pair, Learned]:
     """By the first transition of each set. Only the levels of `state` are a set's own."""
     made: dict[tuple[str, tuple[int, ...]], Learned] = {}
@@ -84,10 +87,10 @@ def _learn_each(
     for pairs in sets:
         formula = formulas[pairs[0]]
         states = sorted(origin for origin, _ in pairs)
-        key = (formula, tuple(states) if STATE in variables_of(h, formula) else ())
+        key = (formula, tuple(states) if STATE in variables_of(sample, formula) else ())
         if key not in made:
             origins = [origin for (origin, _), own in formulas.items() if own == formula]
-            made[key] = learn(h, formula, origins, states, split)
+            made[key] = learn(sample, formula, origins, states, split)
         learned[pairs[0]] = made[key]
     return learned
 
@@ -138,12 +141,20 @@ def poisson(
 
     Other options are as for `cox`.
     """
-    h = require_histories(h, formula)
+    sample = sample_of(h, formula)
     analysis = _analysis(
-        h, by, missing, variance, bootstrap, confidence_level, Runner(threads, progress, client)
+        sample,
+        by,
+        missing,
+        variance,
+        bootstrap,
+        confidence_level,
+        Runner(threads, progress, client),
     )
-    formulas = formulas_of(h._graph, formula, transitions)
-    bands, smooth = (_by_transition(h._graph, list(formulas), value) for value in (breaks, splines))
+    formulas = formulas_of(sample.graph, formula, transitions)
+    bands, smooth = (
+        _by_transition(sample.graph, list(formulas), value) for value in (breaks, splines)
+    )
     if not all(isinstance(own, Mapping | None) for own in smooth.values()):
         raise ValueError("splines= maps scales to knots or their number, as in {'age': 5}.")
 
@@ -153,7 +164,7 @@ def poisson(
         shapes = (as_breaks("breaks", bands[pairs[0]]), dict(smooth[pairs[0]] or {}), pieces)
         if any(ENTRY_TIME in shape for shape in shapes):
             raise ValueError(f"{ENTRY_TIME!r} does not advance. Use it in the formula.")
-        return PoissonFit(analysis.h, group, pairs, learned, *shapes)
+        return PoissonFit(analysis.sample, group, pairs, learned, *shapes)
 
     return _fit(analysis, "Poisson rate models", formulas, pooled, pieces, fit_one)
 
@@ -180,18 +191,24 @@ def parametric(
     exp(x'b + slope t), and "gompertz_makeham" adds exp(log_constant). `scale` may be a scale of
     the histories, or "time_in_state". Other options are as for `cox`.
     """
-    h = require_histories(h, formula)
+    sample = sample_of(h, formula)
     analysis = _analysis(
-        h, by, missing, variance, bootstrap, confidence_level, Runner(threads, progress, client)
+        sample,
+        by,
+        missing,
+        variance,
+        bootstrap,
+        confidence_level,
+        Runner(threads, progress, client),
     )
-    formulas = formulas_of(h._graph, formula, transitions)
-    families = per_transition(h._graph, list(formulas), family, "weibull")
-    scales = per_transition(h._graph, list(formulas), scale, CURRENT_TIME)
+    formulas = formulas_of(sample.graph, formula, transitions)
+    families = per_transition(sample.graph, list(formulas), family, "weibull")
+    scales = per_transition(sample.graph, list(formulas), scale, CURRENT_TIME)
     for own in families.values():
         check_choice("family", own, FAMILIES)
 
     def fit_one(group: Group, pairs: list[Pair], learned: Learned) -> RateFit:
         (pair,) = pairs
-        return ParametricFit(analysis.h, group, pairs, learned, families[pair], scales[pair])
+        return ParametricFit(analysis.sample, group, pairs, learned, families[pair], scales[pair])
 
     return _fit(analysis, "parametric rate models", formulas, None, {}, fit_one)

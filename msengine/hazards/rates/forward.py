@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from msengine.hazards.rates import panels
-from msengine.hazards.rates.panels import AT_END, AT_START, ORDER, WEIGHTS, Integrand, Sample
+from msengine.hazards.rates.panels import AT_END, AT_START, ORDER, WEIGHTS, Integrand, Readings
 from msengine.hazards.rates.process import Exit, Linearised, Process, Runs, corners, integrand_of
 from msengine.inference.batches import stop_if_abandoned
 from msengine_kernels.compiling import Floats
@@ -80,7 +80,7 @@ class _Chain:
         return steps, p, np.einsum("pnts,ps->pnt", inside, p[:-1])
 
     def gradient(
-        self, nodes: Sample, steps: Floats, inside: Floats, parameters: int, *, areas: bool
+        self, nodes: Readings, steps: Floats, inside: Floats, parameters: int, *, areas: bool
     ) -> Floats:
         """At the end of each panel: (panels, states, parameters)."""
         count, size = steps.shape[:2]

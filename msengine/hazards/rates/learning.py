@@ -1,6 +1,5 @@
 """Learning a rate model's formula once, from all follow-up, however its rows are cut."""
 
-import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.episodes import NO_STATE, Episodes
-from msengine.data.histories import Histories
-from msengine.data.scales import ENTRY_TIME, Cuts
+from msengine.data.sample import ENTRY_TIME, Sample
+from msengine.data.scales import Cuts
 from msengine.data.wording import shown
 from msengine.formulas.design import Design, build_design, learn_factors
 from msengine.formulas.factors import Memory, needs_other_rows
@@ -27,46 +26,48 @@ class Learned(NamedTuple):
     coded: Design | None  # of every row, if the formula has covariates alone
 
 
-def covariates_of(h: Histories, formula: str) -> list[str]:
-    return [name for name in variables_of(h, formula) if name not in supplied(h)]
+def covariates_of(sample: Sample, formula: str) -> list[str]:
+    return [name for name in variables_of(sample, formula) if name not in supplied(sample)]
 
 
-def _joined(h: Histories, rows: Episodes, columns: list[str], joins: Bools) -> tuple[Bools, Bools]:
+def _joined(
+    sample: Sample, rows: Episodes, columns: list[str], joins: Bools
+) -> tuple[Bools, Bools]:
     """The first and last row of each run. A row `joins` the next if their columns agree too."""
     at = np.flatnonzero(joins & rows.continued)
     for name in columns:
-        values = pd.factorize(h._covariates[name].take(rows.row[np.append(at, at + 1)]))[0]
+        values = pd.factorize(sample.covariates[name].take(rows.row[np.append(at, at + 1)]))[0]
         at = at[values[: at.size] == values[at.size :]]
     last = np.ones(len(rows), dtype=bool)
     last[at] = False
     return np.roll(last, 1), last
 
 
-def unsplit(h: Histories, rows: Episodes, formula: str) -> Episodes:
+def unsplit(sample: Sample, rows: Episodes, formula: str) -> Episodes:
     """Join the rows of a stay between which neither the weight nor a covariate changes."""
     joins = (rows.target == NO_STATE) & (rows.weight == np.roll(rows.weight, -1))
     joins &= rows.origin == np.roll(rows.origin, -1)
-    first, last = _joined(h, rows, covariates_of(h, formula), joins)
+    first, last = _joined(sample, rows, covariates_of(sample, formula), joins)
     if last.all():
         return rows
     return replace(rows[first], stop=rows.stop[last], target=rows.target[last])
 
 
 def _spells(
-    h: Histories, rows: Episodes, covariates: list[str], readings: dict[str, Floats]
+    sample: Sample, rows: Episodes, covariates: list[str], readings: dict[str, Floats]
 ) -> tuple[Bools, Bools]:
     """Runs of rows through which the covariates stay the same and no scale starts anew."""
     joins = np.ones(len(rows), dtype=bool)
     for name, at in readings.items():
         reached = at if name == ENTRY_TIME else at + (rows.stop - rows.start)
         following = np.roll(at, -1)
-        runs_on = np.abs(reached - following) <= 1000 * Cuts.of(h, at, np.empty(0)).slack
+        runs_on = np.abs(reached - following) <= 1000 * Cuts.of(sample, at, np.empty(0)).slack
         joins &= runs_on | (np.isnan(at) & np.isnan(following))
-    return _joined(h, rows, covariates, joins)
+    return _joined(sample, rows, covariates, joins)
 
 
 def _steps(
-    h: Histories, categories: list[str | None], split: dict[str, Floats]
+    sample: Sample, categories: list[str | None], split: dict[str, Floats]
 ) -> dict[str, Floats]:
     """The breaks of the scales that are categories as they stand."""
     steps = {}
@@ -77,30 +78,27 @@ def _steps(
                     f"C({name}) needs bands, as {shown(name)} advances with time. Give them, as in "
                     f"split={{{name!r}: [1, 2, 5]}}, or use breaks=."
                 )
-            lowest = np.nan_to_num(readings_of(h, h._episodes, name)).min()
+            lowest = np.nan_to_num(readings_of(sample, sample.episodes, name)).min()
             below = [min(lowest, 0.0)] if lowest < split[name][0] else []
             steps[name] = np.unique(np.append(below, split[name]))
     return steps
 
 
-def _shares(h: Histories, spells: Episodes, *, has_levels: bool) -> Floats:
+def _shares(sample: Sample, spells: Episodes, *, has_levels: bool) -> Floats:
     """How far along each spell its scales are read."""
     if not has_levels:
         return np.array([0.0, 1.0])
     # A level may be passed between the ends, and one that begins just at the end is never held.
-    count = spells.weight.sum() if h._frequencies else len(spells)
+    count = spells.weight.sum() if sample.has_frequencies else len(spells)
     readings = int(np.clip(_READINGS_FOR_LEVELS // count, 2, _MOST_READINGS_OF_A_SPELL))
     return np.linspace(0, 1 - 1e-9, readings)
 
 
-def _view(h: Histories, rows: Episodes, table: pd.DataFrame) -> Histories:
-    view = copy.copy(h)
-    view._covariates = table
-    view._episodes = rows
-    return view
+def _view(sample: Sample, rows: Episodes, table: pd.DataFrame) -> Sample:
+    return sample.changed(episodes=rows, covariates=table)
 
 
-def _built(view: Histories, formula: str, used: Bools, memory: Memory | None = None) -> Design:
+def _built(view: Sample, formula: str, used: Bools, memory: Memory | None = None) -> Design:
     design = build_design(view, formula, used, memory)
     if INTERCEPT not in design.coding.names:
         raise ValueError("A rate model needs its intercept. Keep it in the formula.")
@@ -108,50 +106,50 @@ def _built(view: Histories, formula: str, used: Bools, memory: Memory | None = N
 
 
 def learn(
-    h: Histories, formula: str, origins: list[int], states: list[int], split: dict[str, Floats]
+    sample: Sample, formula: str, origins: list[int], states: list[int], split: dict[str, Floats]
 ) -> Learned:
     """The formula is used in the states `origins`, and `states` are the levels of `state`.
 
     Scales are read along each spell, from its start to its end.
     """
-    rows = h._episodes[h._episodes.weight > 0]
+    rows = sample.episodes[sample.episodes.weight > 0]
     at_risk = np.isin(rows.origin, origins)
-    covariates = covariates_of(h, formula)
-    extra = [name for name in variables_of(h, formula) if name not in covariates]
+    covariates = covariates_of(sample, formula)
+    extra = [name for name in variables_of(sample, formula) if name not in covariates]
     if not extra:
-        design = _built(_view(h, rows, h._covariates), formula, at_risk)
+        design = _built(_view(sample, rows, sample.covariates), formula, at_risk)
         return Learned(RateDesign(design.coding, [], {}, uses_state=False), design)
 
     scales = [name for name in extra if name != STATE]
-    readings = {name: readings_of(h, rows, name) for name in scales}
-    first, last = _spells(h, rows, covariates, readings)
+    readings = {name: readings_of(sample, rows, name) for name in scales}
+    first, last = _spells(sample, rows, covariates, readings)
     for at in readings.values():
         if at_risk.any() and np.isfinite(at[at_risk]).all():  # Then it is never read as 0.
             first = first & np.isfinite(at)
             last = last & np.isfinite(at)
     spells = replace(rows[first], stop=rows.stop[last])
     categories = categorised(formula, covariates + extra, scales)
-    shares = _shares(h, spells, has_levels=bool(categories)) if scales else np.zeros(1)
+    shares = _shares(sample, spells, has_levels=bool(categories)) if scales else np.zeros(1)
     levels = states if STATE in extra else states[:1]
     spell, level, share = (
         each.ravel() for each in np.meshgrid(np.arange(len(spells)), levels, shares, indexing="ij")
     )
     elapsed = (spells.stop - spells.start)[spell] * share
-    steps = _steps(h, categories, split)
+    steps = _steps(sample, categories, split)
     values = {}
     for name, at in readings.items():
         reached = at[first][spell] + (0.0 if name == ENTRY_TIME else elapsed)
         values[name] = RateDesign.stepped(steps.get(name), np.nan_to_num(reached))
-    table = h._covariates[covariates].take(spells.row[spell]).assign(**values)
+    table = sample.covariates[covariates].take(spells.row[spell]).assign(**values)
     if STATE in extra:
-        table[STATE] = pd.Categorical.from_codes(level, h.states)
+        table[STATE] = pd.Categorical.from_codes(level, sample.states)
     used = at_risk[first][spell] & (share == 0)
     # Factors of covariates alone learn what they would in a formula without scales.
     memory = Memory()
     factors = parse(formula, covariates + extra).factors
     if plain := [own for own in factors if own.words.isdisjoint(extra) and needs_other_rows(own)]:
-        learn_factors(memory, plain, [_view(h, rows, h._covariates)], at_risk)
-    coding = _built(_view(h, spells[spell].renumbered(), table), formula, used, memory).coding
+        learn_factors(memory, plain, [_view(sample, rows, sample.covariates)], at_risk)
+    coding = _built(_view(sample, spells[spell].renumbered(), table), formula, used, memory).coding
     typical = {name: float(np.round(np.median(at))) for name, at in values.items()}
     curved = not is_linear(coding, scales)
     return Learned(RateDesign(coding, scales, typical, STATE in extra, curved, steps), None)

@@ -11,8 +11,8 @@ import numpy as np
 from msengine.data.episodes import Episodes
 from msengine.data.graph import Pair
 from msengine.data.groups import Group
-from msengine.data.histories import Histories
 from msengine.data.new_data import NewData
+from msengine.data.sample import Sample
 from msengine.fitting.newton import Solution, independent_columns, solve_scaled
 from msengine.hazards.rates.design import (
     Moment,
@@ -43,20 +43,20 @@ class RateFit(ABC):
     scales: list[str]  # all that the rate depends on
 
     def __init__(
-        self, h: Histories, group: Group, rows: Episodes, pairs: list[Pair], design: RateDesign
+        self, sample: Sample, group: Group, rows: Episodes, pairs: list[Pair], design: RateDesign
     ) -> None:
-        self.h = h
+        self.sample = sample
         self.group = group
         self.pairs = pairs
         self.design = design
-        self.graph = h._graph
-        self.since = h._scales
+        self.graph = sample.graph
+        self.since = sample.scales
         origins = [origin for origin, _ in pairs]
-        if h._weights is not None and not h._frequencies:
+        if sample.weight_column is not None and not sample.has_frequencies:
             # Otherwise the unit of sampling weights would pass for information.
             rows = replace(rows, weight=rows.weight / rows.weight[rows.first].mean())
         self.rows = rows[np.isin(rows.origin, origins) & (rows.stop > rows.start)]
-        self.name = "+".join(map(h._graph.name, pairs))
+        self.name = "+".join(map(sample.graph.name, pairs))
         if not len(self.rows):
             raise ValueError(
                 group.about(f"Nobody is at risk of {self.name}. Leave it out with transitions=.")
@@ -67,15 +67,15 @@ class RateFit(ABC):
         self.has_events = bool(self.event.any())
         self.events = float(self.rows.weight @ self.event)
         self.exposure = float(self.rows.weight @ (self.rows.stop - self.rows.start))
-        self.unit = h._units.of_subject[self.rows.subject]
+        self.unit = sample.units.of_subject[self.rows.subject]
 
     def _coded(self, learned: Learned) -> Floats:
         """The formula's columns at the start of the rows."""
         if learned.coded is not None:
             return learned.coded.of(self.rows)
-        readings = {name: readings_of(self.h, self.rows, name) for name in self.design.scales}
-        x = self.design.evaluate(*covariate_table(self.h, self.rows, self.design), readings)
-        require_finite(self.h, self.rows, self.design, x)
+        readings = {name: readings_of(self.sample, self.rows, name) for name in self.design.scales}
+        x = self.design.evaluate(*covariate_table(self.sample, self.rows, self.design), readings)
+        require_finite(self.sample, self.rows, self.design, x)
         return x
 
     @abstractmethod
@@ -201,13 +201,15 @@ class RateFit(ABC):
         """Of each unit on the parameters, (units, parameters)."""
         scores = self.row_scores(self.solution.beta) * self.rows.weight
         return (
-            np.column_stack([np.bincount(self.unit, row, self.h._units.count) for row in scores])
+            np.column_stack(
+                [np.bincount(self.unit, row, self.sample.units.count) for row in scores]
+            )
             @ self.solution.covariance
         )
 
     @cached_property
     def _sandwich(self) -> Floats:
-        return self.h._units.covariance(self.influence())
+        return self.sample.units.covariance(self.influence())
 
     def covariance(self, variance: str | None) -> Floats:
         return self._sandwich if variance == "robust" else self.solution.covariance

@@ -82,7 +82,7 @@ class RateModel(Model, Predictor):
         if settings.bootstrap:
             blocks = list(self._curves.values())
             analysis.problems += resample(
-                blocks, analysis.h._units, settings, replicates, keep=True
+                blocks, analysis.sample.units, settings, replicates, keep=True
             )
         Model.__init__(self, *analysis.describe(title.capitalize()))
 
@@ -164,7 +164,7 @@ class RateModel(Model, Predictor):
         if (variance := self._study.settings.variance) is not None:
             return variance == "robust"
         if "_analysis" in vars(self):
-            return not self._analysis.h._units.simple
+            return not self._analysis.sample.units.simple
         return self._sandwiches is not None
 
     @cached_property
@@ -175,7 +175,7 @@ class RateModel(Model, Predictor):
         """
         if not self._is_robust:
             return None
-        units = self._analysis.h._units
+        units = self._analysis.sample.units
         return [units.covariance(np.hstack([fit.influence() for fit in own])) for own in self._fits]
 
     def _joint_covariance(self, group: int) -> Floats:
@@ -188,7 +188,7 @@ class RateModel(Model, Predictor):
 
     def test(self, terms: str | Sequence[str], *, transitions: Transitions = None) -> Tests:
         """Wald and likelihood-ratio tests of terms. A scale's name covers its curve."""
-        rows, named, simple = [], as_list(terms), self._analysis.h._units.simple
+        rows, named, simple = [], as_list(terms), self._analysis.sample.units.simple
         if unknown := [
             term
             for term in named
@@ -274,7 +274,7 @@ class RateModel(Model, Predictor):
         self, fits: list[RateFit], moments: list[Moment], blocks: list[Curves]
     ) -> list[str]:
         """The blocks are the log rates of each fit at its moment, and then the rates."""
-        units = self._analysis.h._units if "_analysis" in vars(self) else OWN_DRAWS
+        units = self._analysis.sample.units if "_analysis" in vars(self) else OWN_DRAWS
         if units is OWN_DRAWS and self._refitted is None:
             return ["The saved model has no replicates, so its rates have no limits."]
 

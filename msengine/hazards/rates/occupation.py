@@ -6,7 +6,7 @@ import numpy as np
 
 from msengine.data.graph import Pair
 from msengine.data.new_data import NewData
-from msengine.data.scales import CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
+from msengine.data.sample import CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
 from msengine.data.wording import listed, shown
 from msengine.hazards.coverage import Coverage, Followed
 from msengine.hazards.profiles import Hazards, Question

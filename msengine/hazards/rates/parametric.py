@@ -6,7 +6,7 @@ import numpy as np
 
 from msengine.data.graph import Pair
 from msengine.data.groups import Group
-from msengine.data.histories import Histories
+from msengine.data.sample import Sample
 from msengine.data.wording import listed
 from msengine.hazards.rates.design import Moment, central_values, linear_predictor, readings_of
 from msengine.hazards.rates.learning import Learned
@@ -49,14 +49,14 @@ class ParametricFit(RateFit):
 
     def __init__(
         self,
-        h: Histories,
+        sample: Sample,
         group: Group,
         pairs: list[Pair],
         learned: Learned,
         family: str,
         scale: str,
     ) -> None:
-        super().__init__(h, group, group.rows, pairs, learned.design)
+        super().__init__(sample, group, group.rows, pairs, learned.design)
         if self.design.scales:
             raise ValueError(
                 "A parametric rate runs on one scale, given as scale=. Take "
@@ -65,7 +65,7 @@ class ParametricFit(RateFit):
         x = self._coded(learned)
         self.scale, self.scales, self._weibull = scale, [scale], family == "weibull"
         self.names, self._p = self.design.coding.names + FAMILIES[family], x.shape[1]
-        self._begin = readings_of(h, self.rows, scale)
+        self._begin = readings_of(sample, self.rows, scale)
         self._end = self._begin + (self.rows.stop - self.rows.start)
         if not (self._begin >= (0 if self._weibull else -np.inf)).all():
             raise ValueError(

@@ -9,16 +9,8 @@ import numpy as np
 from msengine.data.frequencies import repeated_quantiles
 from msengine.data.graph import Pair
 from msengine.data.groups import Group
-from msengine.data.histories import Histories
-from msengine.data.scales import (
-    CURRENT_TIME,
-    ENTRY_TIME,
-    TIME_IN_STATE,
-    Cuts,
-    chunks,
-    piece_counts,
-    pieces_of,
-)
+from msengine.data.sample import CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE, Sample
+from msengine.data.scales import Cuts, chunks, piece_counts, pieces_of
 from msengine.data.sorting import sums_by
 from msengine.data.times import as_numbers
 from msengine.data.wording import gigabytes
@@ -57,7 +49,7 @@ class _Records(NamedTuple):
 class PoissonFit(RateFit):
     def __init__(
         self,
-        h: Histories,
+        sample: Sample,
         group: Group,
         pairs: list[Pair],
         learned: Learned,
@@ -69,16 +61,18 @@ class PoissonFit(RateFit):
         moving = [name for name in design.scales if name != ENTRY_TIME]
         rows = group.rows
         if moving or splines:  # Scales are read where pieces start, so only `split` may cut them.
-            rows = unsplit(h, rows, design.coding.formula)
+            rows = unsplit(sample, rows, design.coding.formula)
             split = split or {
                 CURRENT_TIME: np.linspace(rows.start.min(), rows.stop.max(), _DEFAULT_PIECES + 1)
             }
-        super().__init__(h, group, rows, pairs, design)
+        super().__init__(sample, group, rows, pairs, design)
         self._lengths = self.rows.stop - self.rows.start
         self.scales = list(dict.fromkeys([*design.scales, *breaks, *splines]))
-        self._readings = {name: readings_of(h, self.rows, name) for name in {*self.scales, *split}}
+        self._readings = {
+            name: readings_of(sample, self.rows, name) for name in {*self.scales, *split}
+        }
         cuts = [
-            (name, Cuts.of(h, self._readings[name], at))
+            (name, Cuts.of(sample, self._readings[name], at))
             for name, at in (*split.items(), *breaks.items())
         ]
         self._cuts = [cut for _, cut in cuts]
@@ -96,7 +90,7 @@ class PoissonFit(RateFit):
         self._changes = self._change_per_time(moving) if moving and not design.curved else {}
         self._marks = {
             name: Cuts.of(
-                h,
+                sample,
                 self._readings[name],
                 np.unique(np.concatenate([at, *(cut.breaks for own, cut in cuts if own == name)])),
             )
@@ -106,7 +100,9 @@ class PoissonFit(RateFit):
         self.records, self._log_exposure, reach = 0, 0.0, np.zeros(len(self.names))
         for records in self._all_records():
             self.records += (
-                int(self.rows.weight[records.row].sum()) if h._frequencies else records.row.size
+                int(self.rows.weight[records.row].sum())
+                if sample.has_frequencies
+                else records.row.size
             )
             weight = self.rows.weight[records.row[records.event]]
             self._log_exposure += float(weight @ np.log(records.exposure[records.event]))
@@ -130,7 +126,7 @@ class PoissonFit(RateFit):
     def _range(self, name: str) -> Floats:
         """Over the whole group, as the end of follow-up is; a stay's clock is its state's own."""
         rows = self.rows if name == TIME_IN_STATE else self.group.rows
-        begin = readings_of(self.h, rows, name)
+        begin = readings_of(self.sample, rows, name)
         end = begin + (rows.stop - rows.start)
         return np.array([np.nan_to_num(begin).min(), np.nan_to_num(end).max()])
 
@@ -156,7 +152,7 @@ class PoissonFit(RateFit):
 
     def _change_per_time(self, moving: list[str]) -> dict[int, Floats]:
         """For each row, of the columns that change."""
-        slopes = self.design.linear(*covariate_table(self.h, self.rows, self.design)).slopes
+        slopes = self.design.linear(*covariate_table(self.sample, self.rows, self.design)).slopes
         change = np.zeros_like(slopes[moving[0]])
         for name in moving:
             change += np.where(np.isfinite(self._readings[name])[:, None], slopes[name], 0.0)
@@ -169,7 +165,7 @@ class PoissonFit(RateFit):
             readings = self._readings[name]
             seen = np.nan_to_num(readings + self._lengths)[self.event]
             shares = np.arange(max(count, 0))
-            frequencies = self.rows.weight[self.event] if self.h._frequencies else None
+            frequencies = self.rows.weight[self.event] if self.sample.has_frequencies else None
             from_zero = (
                 np.nanmin(np.abs(readings), initial=np.inf) == 0 and not (readings < 0).any()
             )
@@ -211,8 +207,8 @@ class PoissonFit(RateFit):
             nearest = np.append(marks, np.inf)[np.searchsorted(marks, reached - slack)]
             readings[name] = np.where(np.abs(nearest - reached) <= slack, nearest, reached)
         rows = self.rows[row]
-        x = self.design.evaluate(*covariate_table(self.h, rows, self.design), readings)
-        require_finite(self.h, rows, self.design, x)
+        x = self.design.evaluate(*covariate_table(self.sample, rows, self.design), readings)
+        require_finite(self.sample, rows, self.design, x)
         return x
 
     def _all_records(self) -> Iterator[_Records]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msengine.data.scales import ENTRY_TIME
+from msengine.data.sample import ENTRY_TIME
 from msengine.hazards.rates import curves
 from msengine.hazards.rates.design import Moment
 from msengine.hazards.rates.likelihood import RateFit
