@@ -10,6 +10,7 @@ import pytest
 from pyarrow import parquet
 
 import msengine as ms
+from msengine.io import delimited
 
 WIDE = {"layout": "wide", "initial": "alive", "events": {"dead": "died"}, "entry": "entry"}
 DAYS = {"origin": "entry", "unit": "days"}
@@ -92,6 +93,26 @@ def test_the_last_of_dates_is_no_date(times, never):
         times(stay("2001-01-01", never), **DAYS)
     text = f"id,entry,died,left\n1,2001-01-01,2001-01-05,{never}\n"
     assert times(text, exit="left", **WIDE, **DAYS) == [[0, 4]]
+
+
+@pytest.mark.parametrize("zone", ["", "Z"])
+@pytest.mark.parametrize("far", ["1600-01-01", "1677-01-01", "2262-12-31", "2600-01-01"])
+def test_one_time_past_the_range_of_nanoseconds(times, monkeypatch, far, zone):
+    monkeypatch.setattr(delimited, "_ARROW_WRAPS_TIMES", True)
+    monkeypatch.setattr(delimited, "_BLOCK", 256)
+    days = ["2001-01-02"] * 20 + [far]
+    text = "id,from,to,start,stop\n" + "".join(
+        f"{number},a,b,1500-01-01,{day} 12:00:00.000{zone}\n" for number, day in enumerate(days)
+    )
+    since = [(datetime.date.fromisoformat(day) - datetime.date(1500, 1, 1)).days for day in days]
+    assert times(text, **DAYS) == [[0, whole + 0.5] for whole in since]
+
+
+def test_times_within_the_range_keep_their_nanoseconds(tmp_path, monkeypatch):
+    monkeypatch.setattr(delimited, "_ARROW_WRAPS_TIMES", True)
+    moment = "2001-01-01 00:00:00.123456789"
+    (tmp_path / "export").write_text(f"id,from,to,start,stop,seen\n1,a,b,0,1,{moment}\n")
+    assert ms.read(tmp_path / "export").to_frame()["seen"].tolist() == [pd.Timestamp(moment)]
 
 
 def test_one_origin_for_all(times):

@@ -1,7 +1,7 @@
 """Tables from other libraries as pandas frames, and column names however they are spelled."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from decimal import Decimal
 from typing import Any
 
@@ -93,7 +93,19 @@ def from_arrow(table: Any) -> pd.DataFrame:
         else:
             continue
         table = table.set_column(place, field.name, column)
-    return table.to_pandas(date_as_object=False, split_blocks=True)
+    return table.to_pandas(date_as_object=False, split_blocks=True, types_mapper=_text_types())
+
+
+def _text_types() -> Callable[[Any], Any] | None:
+    """Pandas 3 has a type for text, which Arrow chooses by itself only from version 19."""
+    import pyarrow as pa
+
+    if int(pa.__version__.split(".")[0]) >= 19:
+        return None
+    text = pd.Series([""]).dtype
+    if not isinstance(text, pd.StringDtype):
+        return None
+    return {pa.string(): text, pa.large_string(): text}.get
 
 
 def _is_text(kind: Any) -> bool:

@@ -17,6 +17,9 @@ from msengine.io.header import column_names, find_header, first_lines, row_name_
 _SAMPLE = 1 << 18  # bytes, whose text shows which columns could be codes
 _BLOCK = 1 << 20
 _LARGEST_BLOCK = 2**31 - 1
+# Arrow holds times with fractions of a second as nanoseconds, which span the years 1677 to 2262.
+# From version 23 it leaves a column with other years as text. Before, it read 9999 as 1816.
+_ARROW_WRAPS_TIMES = int(pa.__version__.split(".")[0]) < 23
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,8 @@ class _Rows:
             return "error"
 
         try:
-            return self._table(self.body, as_text, only, skip_blank)
+            table = self._table(self.body, as_text, only, skip_blank)
+            return self._with_far_times_as_text(table) if _ARROW_WRAPS_TIMES else table
         except pa.ArrowInvalid as error:
             reason = str(error)
         if faulty:
@@ -52,6 +56,22 @@ class _Rows:
             "every row one field for each column. footer=1 leaves out a last line of totals or "
             "notes."
         )
+
+    def _with_far_times_as_text(self, table: Any) -> Any:
+        """Only the text shows whether a time in nanoseconds has wrapped around."""
+        names = [
+            field.name
+            for field in table.schema
+            if pa.types.is_timestamp(field.type) and field.type.unit == "ns"
+        ]
+        if not names:
+            return table
+        text = self.parsed(as_text=names, only=names)
+        for name in names:
+            extremes = pc.min_max(text[name]).as_py()  # Each time begins with its year.
+            if extremes["min"] < "1678" or extremes["max"] >= "2262":
+                table = table.set_column(table.column_names.index(name), name, text[name])
+        return table
 
     def sample(self, names: list[str]) -> Any:
         """The first rows of these columns, as text."""
