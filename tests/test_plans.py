@@ -14,6 +14,9 @@ from pandas.testing import assert_frame_equal
 
 import msengine as ms
 from msengine.batch import catalogue
+from msengine.batch.faults import PlanError
+from msengine.batch.plan import read_plan
+from msengine.batch.subgroups import load_data
 from msengine.inference import resampling
 from saved_examples import visits
 from test_cli import run
@@ -278,3 +281,36 @@ def test_labels_stay_text(tmp_path):
     assert "'@<b>$ill^$" in set(text["to"])
     assert set(table(tmp_path, "curves")["region"]) == set(labels)
     assert len(list(out.glob("plots/curves/*.png"))) == 4
+
+
+def with_condition(condition):
+    return f'{PLAN}[[prepare]]\nfunction = "subset"\ncondition = {json.dumps(condition)}\n'
+
+
+@pytest.mark.parametrize(
+    "name", ["mother's age", 'height (")', "in\\out", "ends in \\", "'a' #\"b\"", "' + open(1) + '"]
+)
+def test_a_condition_in_a_plan_takes_any_name_in_backquotes(tmp_path, name):
+    text = with_condition(f"`{name}` > 60 and region == 'north' and `{name}` < 70")
+    file = planned(tmp_path, text, n=50, change=lambda frame: frame.assign(**{name: frame["age"]}))
+    everyone = pd.read_parquet(tmp_path / "registry.parquet")
+    wanted = everyone[everyone["age"].between(60, 70) & (everyone["region"] == "north")]
+    assert set(load_data(read_plan(file), None).to_frame()["id"]) == set(wanted["id"]) != set()
+
+
+@pytest.mark.parametrize(
+    "condition",
+    [
+        "`a'` + age.to_csv() + `'`",
+        '`a"` + age.to_csv() + `"`',
+        "`a\\` + age.to_csv() + `b`",
+        "'`' + age.to_csv() + '`'",
+        "'\\'`' + age.to_csv() + '`'",
+        "`a'`.to_csv()",
+        "`a'`(1)",
+        "`age > 1",
+    ],
+)
+def test_quotes_in_a_name_hide_nothing_from_the_check_of_a_condition(tmp_path, condition):
+    with pytest.raises(PlanError, match=r"not allowed|not a valid"):
+        read_plan(planned(tmp_path, with_condition(condition), n=50))

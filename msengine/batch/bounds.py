@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from msengine.batch import catalogue
-from msengine.batch.plan import Analysis, PlanError
+from msengine.batch.faults import PlanError
+from msengine.batch.steps import PlannedAnalysis
 from msengine.io.bounded import MOST_DEPTH
 
 MOST_PLAN_BYTES = 2**24
@@ -18,7 +19,7 @@ _LONG_KEY = re.compile(rf"(?:^|[\[{{,])[ \t]*+(?:{_KEY}[ \t]*+\.[ \t]*+){{{MOST_
 
 
 def check_plan_file(file: Path) -> None:
-    """Refuse a plan that is too large or too deeply nested. `read_plan` finds all other faults."""
+    """Refuse a plan that is too large or too deeply nested."""
     with file.open("rb") as stream:
         raw = stream.read(MOST_PLAN_BYTES + 1)
     if len(raw) > MOST_PLAN_BYTES:
@@ -48,7 +49,7 @@ def _is_too_deep(text: str) -> bool:
     return bool(level)
 
 
-def check_calls(analysis: Analysis) -> None:
+def check_calls(analysis: PlannedAnalysis) -> None:
     """Lists of landmarks, states and transitions multiply, from one step to the next too."""
     calls: dict[str | None, int] = {None: 1}
     for step in analysis.steps:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from msengine.batch.plan import Analysis, Step
+from msengine.batch.steps import PlannedAnalysis, Step
 from msengine.batch.subgroups import Data
 from msengine.exceptions import collecting_warnings
 from msengine.inference.blas import one_blas_thread
@@ -70,7 +70,7 @@ def _output(step: Step, result: Any, warned: list[str], save: bool) -> Output:
 
 
 def run_job(
-    analysis: Analysis, data: Data, running: dict[str, Any], *, trial: bool = False
+    analysis: PlannedAnalysis, data: Data, running: dict[str, Any], *, trial: bool = False
 ) -> Outcome:
     """A trial takes few replicates and lives, and keeps nothing but its error."""
     outcome, results = Outcome(), dict[str | None, list[Any]]({None: [data]})

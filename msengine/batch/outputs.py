@@ -10,8 +10,8 @@ import pandas as pd
 
 from msengine.batch.folder import file_stem, output_file
 from msengine.batch.jobs import Output
-from msengine.batch.plan import Analysis
 from msengine.batch.progress import Progress
+from msengine.batch.steps import PlannedAnalysis
 from msengine.io.writing import write_csv, write_parquet
 
 _SHOWN_ROWS, _SHOWN_TIMES = 60, 5
@@ -36,7 +36,7 @@ class GroupReport:
 
 @dataclass
 class Section:
-    analysis: Analysis
+    analysis: PlannedAnalysis
     groups: list[GroupReport]
 
 
@@ -66,7 +66,10 @@ def _file_name(number: int, labels: dict[str, Any], repeat: int) -> str:
 
 
 def write_outputs(
-    out: Path, analysis: Analysis, groups: list[tuple[dict[str, Any], int]], progress: Progress
+    out: Path,
+    analysis: PlannedAnalysis,
+    groups: list[tuple[dict[str, Any], int]],
+    progress: Progress,
 ) -> Section:
     section = Section(analysis, [])
     for number, (labels, subjects) in enumerate(groups):

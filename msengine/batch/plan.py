@@ -5,16 +5,18 @@ import re
 import tomllib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import product
 from pathlib import Path
 from typing import Any
 
 from msengine.batch import catalogue
+from msengine.batch.bounds import check_plan_file
 from msengine.batch.catalogue import Function
+from msengine.batch.faults import PlanError
 from msengine.batch.options import Converter, accepts, parameters_of, path_from
 from msengine.batch.scanning import scan
+from msengine.batch.steps import PlannedAnalysis, Step
 from msengine.data.graph import as_list
-from msengine.data.wording import counted, listed, suggestion
+from msengine.data.wording import listed, suggestion
 from msengine.io.layouts import LAYOUTS, VISIT_LAYOUTS
 from msengine.io.reading import read
 
@@ -22,49 +24,6 @@ VERSION = 1
 NAME = re.compile(r"\w[\w-]{0,59}")
 _SETTINGS = {"version": int, "title": str, "seed": int, "out": str}
 _SECTIONS = ("input", "prepare", "analysis")
-
-
-class PlanError(ValueError):
-    def __init__(self, file: Path, faults: list[str]) -> None:
-        heading = f"{file} has {counted(len(faults), 'fault')}, so nothing was run."
-        super().__init__("\n".join([heading, *(f"  {fault}" for fault in faults)]))
-
-
-@dataclass(frozen=True, eq=False)
-class Step:
-    name: str
-    function: Function
-    arguments: dict[str, Any]
-    source: str | None = None  # the step whose outcome it acts on; None for the data
-
-    def calls(self) -> list[dict[str, Any]]:
-        """One for each landmark or transition, where the function takes one at a time."""
-        several = {
-            name: value
-            for name, value in self.arguments.items()
-            if isinstance(value, list) and catalogue.takes_one(self.function, name)
-        }
-        return [
-            self.arguments | dict(zip(several, one, strict=True))
-            for one in product(*several.values())
-        ]
-
-
-@dataclass(frozen=True, eq=False)
-class Analysis:
-    steps: list[Step]  # the estimator, then what follows from its result
-    groups: list[str]  # the columns whose groups run apart
-    save: bool
-    written: dict[str, Any]  # as it stands in the plan
-    files: list[Path]  # that it reads, besides the input
-
-    @property
-    def name(self) -> str:
-        return self.steps[0].name
-
-    @property
-    def resamples(self) -> bool:
-        return any("bootstrap" in step.arguments for step in self.steps)
 
 
 @dataclass(eq=False)
@@ -79,7 +38,7 @@ class Plan:
     partitioned: bool = False
     reading: dict[str, Any] = field(default_factory=dict)
     preparations: list[Step] = field(default_factory=list)
-    analyses: list[Analysis] = field(default_factory=list)
+    analyses: list[PlannedAnalysis] = field(default_factory=list)
 
     @property
     def digest(self) -> str:
@@ -99,6 +58,7 @@ def _parsed(file: Path) -> tuple[str, dict[str, Any]]:
 
 
 def read_plan(file: Path) -> Plan:
+    check_plan_file(file)
     text, written = _parsed(file)
     if accepts(int, version := written.get("version", VERSION)) and version > VERSION:
         raise PlanError(
@@ -253,7 +213,9 @@ class _Reader:
         files = list(converter.files)
         if "catalogue" in self._plan.reading:  # Saved work is void once its labels change.
             files.append(self._plan.reading["catalogue"])
-        self._plan.analyses.append(Analysis(list(steps.values()), apart, save, written, files))
+        self._plan.analyses.append(
+            PlannedAnalysis(list(steps.values()), apart, save, written, files)
+        )
 
     def _apart(self, steps: list[Step], groups: list[str]) -> list[str]:
         """The columns of `by` too, unless their groups are compared or are read in one pass."""

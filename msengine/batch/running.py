@@ -8,12 +8,14 @@ from typing import Any
 
 from msengine.batch import record as records
 from msengine.batch.bounds import check_calls
+from msengine.batch.faults import PlanError
 from msengine.batch.folder import forget_permissions, only_run_in, remove_outputs
 from msengine.batch.jobs import Outcome, run_job
 from msengine.batch.outputs import write_outputs
-from msengine.batch.plan import Analysis, Plan, PlanError
+from msengine.batch.plan import Plan
 from msengine.batch.progress import Progress, digest, digest_of_files, forget_all_but
 from msengine.batch.report import write_report
+from msengine.batch.steps import PlannedAnalysis
 from msengine.batch.subgroups import Subgroup, load_data, subgroups
 from msengine.data.groups import described
 from msengine.data.wording import counted
@@ -27,7 +29,7 @@ _MOST_TRIALS = 50
 
 @dataclass(frozen=True)
 class _Work:
-    analysis: Analysis
+    analysis: PlannedAnalysis
     groups: list[Subgroup]
     progress: Progress
     left: list[int]
@@ -56,7 +58,7 @@ class Run:
         runs = counted(sum(len(work.groups) for work in self._work), "job")
         say(f"The plan is sound: {runs} on {counted(self._data.n_subjects, 'subject')}.")
 
-    def _checked(self, analysis: Analysis) -> _Work:
+    def _checked(self, analysis: PlannedAnalysis) -> _Work:
         check_calls(analysis)
         key = (*analysis.groups, analysis.steps[0].arguments.get("missing", "error"))
         if key not in self._groups:
@@ -75,7 +77,7 @@ class Run:
             self._try(analysis, groups)
         return _Work(analysis, groups, progress, left)
 
-    def _try(self, analysis: Analysis, groups: list[Subgroup]) -> None:
+    def _try(self, analysis: PlannedAnalysis, groups: list[Subgroup]) -> None:
         """The fault is the plan's if it shows on a sample of each group, and on one whole group."""
         running = {"threads": self._runner.threads, "progress": False}
         by_size = sorted(groups, key=lambda group: -group.size(self._data))

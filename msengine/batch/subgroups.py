@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msengine.batch.plan import Plan, PlanError
+from msengine.batch.faults import PlanError
+from msengine.batch.plan import Plan
 from msengine.batch.scanning import scan
 from msengine.data.groups import by_columns, complete, members
 from msengine.data.histories import Histories

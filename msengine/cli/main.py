@@ -223,11 +223,9 @@ def run(
     plan: Path, out: Path | None, only_check: bool, threads: int | None, scheduler: str | None
 ) -> None:
     """Carry out PLAN, a TOML file, or resume it: tables, plots, a report and a record."""
-    from msengine.batch.bounds import check_plan_file
     from msengine.batch.plan import read_plan
     from msengine.batch.running import Run
 
-    check_plan_file(plan)
     planned = read_plan(plan)
     planned.out = out or planned.out
     without_a_screen()

@@ -64,6 +64,11 @@ def rows_meeting(table: pd.DataFrame, condition: str) -> Bools:
     return met.to_numpy(dtype=bool, na_value=False)
 
 
+def without_backquotes(condition: str) -> str:
+    """With a plain name wherever `rows_meeting` finds a column in backquotes."""
+    return _TOKEN.sub(lambda token: token[0] if token["quoted"] is None else " column ", condition)
+
+
 def _longest_column(dotted: str, names: dict[str, Any]) -> str | None:
     """The column that a name such as ph.ecog.isna begins with."""
     while dotted and dotted not in names:

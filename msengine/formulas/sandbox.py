@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+from msengine.data.conditions import without_backquotes
 from msengine.data.parsing import one_parser
 from msengine.data.wording import listed
 from msengine.formulas.limits import MOST_COLUMNS
@@ -73,8 +74,7 @@ def _most_terms(tokens: list[Factor | str]) -> float:
 
 def check_expression(code: str) -> None:
     """Columns, constants, operators, and the functions that are listed here."""
-    strings_or_names = r"""'[^'\\`]*'|"[^"\\`]*"|`[^`'"\\]*`"""
-    plain = re.sub(strings_or_names, lambda m: "column" if m[0][0] == "`" else m[0], code)
+    plain = without_backquotes(code)
     try:
         with one_parser:
             tree = ast.parse(plain.strip(), mode="eval")
