@@ -14,7 +14,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import msengine as ms
+from msengine.batch.faults import PlanError
+from msengine.batch.plan import read_plan
 from msengine.batch.record import earlier_record
+from msengine.data import times
 from msengine.inference import quotas
 from msengine.inference.batches import Runner, usable_cores
 from msengine.inference.checkpoints import keeping_batches, resumed
@@ -52,6 +55,60 @@ def test_too_many_resamples_are_refused(h, estimate):
 def test_the_bands_of_many_curves_count_towards_the_limit(h):
     with pytest.raises(ValueError, match=r"10,000,000 replicates of 60 estimates need 4\.8 GB"):
         ms.transition_probabilities(h, s=np.arange(10) / 9, times=2, bootstrap=ms.Bootstrap(10**7))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"s": range(10_001)}, "10,001 values of s, and the limit is 10,000"),
+        ({"s": range(10**12)}, "1,000,000,000,000 values of s"),
+        ({"times": range(10**8 + 1)}, "100,000,001 values of times, and the limit is 100,000,000"),
+        ({"s": range(10_000), "times": range(10_001)}, "100,010,000 times over all landmarks"),
+    ],
+)
+def test_too_many_landmarks_or_times_are_refused(h, options, message):
+    with within_megabytes(20), pytest.raises(ValueError, match=message):
+        ms.transition_probabilities(h, **options)
+
+
+def test_landmarks_and_times_may_reach_their_limits(h, monkeypatch):
+    monkeypatch.setattr(times, "MOST_LANDMARKS", 2)
+    monkeypatch.setattr(times, "MOST_TIMES", 6)
+    table = ms.transition_probabilities(h, s=[2, 3], times=[4, 5, 6]).to_frame()
+    assert len(table[["s", "time"]].drop_duplicates()) == 6
+
+
+@pytest.mark.parametrize("text", ["0:1:10000001", "5,0:1:10000000", "0:1:" + "9" * 30, "0:inf:3"])
+def test_a_written_range_is_counted_before_it_is_listed(text):
+    with within_megabytes(1), pytest.raises(ValueError, match="up to 10,000,000 in all"):
+        times.parse_times(text)
+
+
+def test_written_ranges_share_one_limit(monkeypatch):
+    monkeypatch.setattr(times, "_MOST_WRITTEN", 5)
+    assert times.parse_times("0:1:3,2:3:2") == [0, 0.5, 1, 2, 3]
+    with pytest.raises(ValueError, match="up to 5 in all"):
+        times.parse_times("0:1:3,2:3:3")
+
+
+@pytest.mark.parametrize("simulate", [ms.simulate_registry, ms.simulate_azarang])
+def test_too_many_simulated_subjects_are_refused(simulate):
+    message = "100,000,001 subjects, and the limit is 100,000,000"
+    with within_megabytes(1), pytest.raises(ValueError, match=message):
+        simulate(10**8 + 1, seed=1)
+
+
+def test_a_penalised_spline_has_a_limited_number_of_intervals():
+    assert ms.PSpline(intervals=500).intervals == 500
+    with pytest.raises(ValueError, match="intervals is at most 500, not 501"):
+        ms.PSpline(intervals=501)
+
+
+def test_too_many_parameter_draws_are_refused(h):
+    model = ms.poisson(h, "age")
+    profile = pd.DataFrame({"age": [60]})
+    with within_megabytes(1), pytest.raises(ValueError, match="at most 10,000,000, not 10,000,001"):
+        ms.simulate_counts(model, profile, n=10, times=[1], parameter_draws=10**7 + 1, seed=1)
 
 
 def test_states_are_counted_over_both_columns_and_those_declared():
@@ -213,6 +270,12 @@ TOO_MUCH = {
 def test_a_plan_past_the_limits_is_refused(tmp_path, case):
     lines, message = TOO_MUCH[case]
     assert message in run("run", planned(tmp_path, PLAN + lines, n=50), "--check", code=1).stderr
+
+
+def test_a_plan_is_measured_wherever_it_is_read(tmp_path):
+    (tmp_path / "plan.toml").write_text("a." * 200 + "a = 1")
+    with pytest.raises(PlanError, match="nested over 100"):
+        read_plan(tmp_path / "plan.toml")
 
 
 V1 = "rw - cgroup cgroup rw,cpu,cpuacct"
