@@ -96,7 +96,9 @@ def test_the_reference_is_up_to_date():
     assert read(ROOT / "docs/reference.md") == reference, "Run python docs/make_reference.py."
 
 
-@pytest.mark.parametrize("function", [ms.transition_probabilities, ms.direct_regression, ms.cox])
+@pytest.mark.parametrize(
+    "function", [ms.read, ms.scan, ms.transition_probabilities, ms.direct_regression, ms.cox]
+)
 def test_docstring_examples(function):
     (test,) = doctest.DocTestFinder().find(function, globs={"ms": ms})
     outcome = doctest.DocTestRunner().run(test)

@@ -66,7 +66,7 @@ def follow_ups(kind: type) -> dict[str, Function]:
         for name, method in inspect.getmembers(kind, inspect.isfunction)
         if not name.startswith("_") and name not in ("to_frame", "select")
     }
-    found = {name: own for name, own in found.items() if _is_table(outcome_of(own))}
+    found = {name: method for name, method in found.items() if _is_table(outcome_of(method))}
     found |= _by_name(contrast) if issubclass(kind, Result) else {}
     return found | (_by_name(simulate_counts) if kind in (CoxModel, RateModel) else {})
 

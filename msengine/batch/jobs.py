@@ -22,7 +22,7 @@ Bytes = NDArray[np.uint8]
 
 @stored("plan_output")
 class Output(NamedTuple):
-    """Of one call."""
+    """What one call of a step gave: its table, messages, plot and saved model."""
 
     step: str
     title: str
@@ -42,7 +42,8 @@ class Outcome:
 
 def _called(step: Step, on: Any, arguments: dict[str, Any], running: dict[str, Any]) -> Any:
     known = inspect.signature(step.function).parameters
-    return step.function(on, **arguments, **{n: own for n, own in running.items() if n in known})
+    run_options = {name: value for name, value in running.items() if name in known}
+    return step.function(on, **arguments, **run_options)
 
 
 def _picture(result: Any) -> Bytes | None:
@@ -73,7 +74,8 @@ def run_job(
     analysis: PlannedAnalysis, data: Data, running: dict[str, Any], *, trial: bool = False
 ) -> Outcome:
     """A trial takes few replicates and lives, and keeps nothing but its error."""
-    outcome, results = Outcome(), dict[str | None, list[Any]]({None: [data]})
+    outcome = Outcome()
+    results: dict[str | None, list[Any]] = {None: [data]}
     for step in analysis.steps:
         results[step.name] = []
         try:

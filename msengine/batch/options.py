@@ -26,7 +26,8 @@ _MAY_BE_NONE = ("variance", "id", "period", "scales", "earlier")
 
 
 def accepts(kind: Any, value: Any) -> bool:
-    origin, parts = typing.get_origin(kind), typing.get_args(kind)
+    origin = typing.get_origin(kind)
+    parts = typing.get_args(kind)
     if kind is Any:
         return True
     if origin in (types.UnionType, typing.Union):
@@ -34,9 +35,9 @@ def accepts(kind: Any, value: Any) -> bool:
     if origin is Literal:
         return any(type(value) is type(part) and value == part for part in parts)
     if origin is collections.abc.Mapping:
-        return isinstance(value, dict) and all(accepts(parts[1], own) for own in value.values())
+        return isinstance(value, dict) and all(accepts(parts[1], item) for item in value.values())
     if origin in (collections.abc.Sequence, collections.abc.Iterable):
-        return isinstance(value, list) and all(accepts(parts[0], own) for own in value)
+        return isinstance(value, list) and all(accepts(parts[0], item) for item in value)
     if origin is tuple:
         return (
             isinstance(value, list) and len(value) == len(parts) and all(map(accepts, parts, value))
@@ -84,7 +85,9 @@ class Converter:
     """Paths count from the plan's folder. Each file that is read is noted, for the record."""
 
     def __init__(self, folder: Path, seed: int) -> None:
-        self.folder, self.seed, self.files = folder, seed, list[Path]()
+        self.folder = folder
+        self.seed = seed
+        self.files: list[Path] = []
 
     def arguments(
         self, given: Mapping[str, Any], known: Mapping[str, inspect.Parameter]
@@ -92,8 +95,8 @@ class Converter:
         """The arguments, and every fault among them."""
         faults = [
             f"{name} is needed."
-            for name, own in known.items()
-            if own.default is own.empty and name not in given
+            for name, parameter in known.items()
+            if parameter.default is parameter.empty and name not in given
         ]
         found = {"seed": self.seed} if "seed" in known else dict[str, Any]()
         for name, value in given.items():
@@ -145,9 +148,9 @@ class Converter:
             and accepts(kind, {"": PSpline()})
             and not accepts(kind, {"": 1})
         ):
-            return {term: self._built(name, PSpline, own) for term, own in value.items()}
+            return {term: self._built(name, PSpline, options) for term, options in value.items()}
         elif name == "life_table" and isinstance(value, dict):
-            rest = {key: own for key, own in value.items() if key != "path"}
+            rest = {key: item for key, item in value.items() if key != "path"}
             return self._built(name, LifeTable, rest, self._table("path", value.get("path")))
         elif name == "newdata" or (name == "at" and accepts(kind, pd.DataFrame())):
             return self._table(name, value)
@@ -159,7 +162,7 @@ class Converter:
 def _with_none(value: Any) -> Any:
     """TOML has no such value."""
     if isinstance(value, dict):
-        return {key: _with_none(own) for key, own in value.items()}
+        return {key: _with_none(item) for key, item in value.items()}
     if isinstance(value, list):
         return list(map(_with_none, value))
     return None if value == "none" else value

@@ -14,7 +14,8 @@ from msengine.batch.progress import Progress
 from msengine.batch.steps import PlannedAnalysis
 from msengine.io.writing import write_csv, write_parquet
 
-_SHOWN_ROWS, _SHOWN_TIMES = 60, 5
+_SHOWN_ROWS = 60
+_SHOWN_TIMES = 5
 
 
 @dataclass
@@ -60,9 +61,8 @@ def _write_bytes(out: Path, file: Path, content: Any) -> Path | None:
 def _file_name(number: int, labels: dict[str, Any], repeat: int) -> str:
     """The number keeps apart labels that differ only in what a file name cannot hold."""
     words = re.sub(r"[^A-Za-z0-9]+", "-", " ".join(f"{k} {v}" for k, v in labels.items()))
-    return "-".join(
-        filter(None, [f"{number + 1:03}", words[:60].strip("-"), "x" * repeat and str(repeat + 1)])
-    )
+    parts = [f"{number + 1:03}", words[:60].strip("-"), str(repeat + 1) if repeat else ""]
+    return "-".join(filter(None, parts))
 
 
 def write_outputs(
@@ -76,9 +76,8 @@ def write_outputs(
         outcome = progress.outcome(number)
         section.groups.append(report := GroupReport(labels, subjects, outcome.error))
         for output in outcome.outputs:
-            name = _file_name(
-                number, labels, sum(own.output.step == output.step for own in report.shown)
-            )
+            earlier_steps = [shown.output.step for shown in report.shown]
+            name = _file_name(number, labels, repeat=earlier_steps.count(output.step))
             stem = file_stem(output.step)
             picture = _write_bytes(out, out / "plots" / stem / f"{name}.png", output.picture)
             _write_bytes(out, out / "models" / stem / f"{name}.msengine", output.model)
@@ -95,10 +94,10 @@ def write_outputs(
     names = [step.name for step in analysis.steps]
     for step in names:
         samples = [
-            with_labels(own.output.table, group.labels)
+            with_labels(shown.output.table, group.labels)
             for group in section.groups
-            for own in group.shown
-            if own.output.step == step
+            for shown in group.shown
+            if shown.output.step == step
         ]
         if samples:
             like = pd.concat(samples)

@@ -53,7 +53,7 @@ def _parsed(file: Path) -> tuple[str, dict[str, Any]]:
     except UnicodeDecodeError:
         raise PlanError(file, ["It is not UTF-8 text. Save it in that encoding."]) from None
     except (ValueError, RecursionError) as error:
-        advice = " Write a Windows path in single quotes." * (b"\\" in raw)
+        advice = " Write a Windows path in single quotes." if b"\\" in raw else ""
         raise PlanError(file, [f"It is not TOML: {error}.{advice}"]) from None
 
 
@@ -64,7 +64,9 @@ def read_plan(file: Path) -> Plan:
         raise PlanError(
             file, [f"It has version {version}, and this release reads up to {VERSION}."]
         )
-    known, settings, faults = [*_SETTINGS, *_SECTIONS], dict[str, Any](), []
+    known = [*_SETTINGS, *_SECTIONS]
+    settings: dict[str, Any] = {}
+    faults = []
     for name, value in written.items():
         if name not in known:
             faults.append(f"There is no setting {name!r}.{suggestion(name, known)}")
@@ -79,7 +81,14 @@ def read_plan(file: Path) -> Plan:
         out = path_from(file.parent, "out", settings["out"]) if "out" in settings else out
     except ValueError as error:
         faults.append(str(error))
-    plan = Plan(file, text, settings.get("title", file.stem), settings.get("seed", 1), out, written)
+    plan = Plan(
+        file=file,
+        text=text,
+        title=settings.get("title", file.stem),
+        seed=settings.get("seed", 1),
+        out=out,
+        written=written,
+    )
     reader = _Reader(plan, faults)
     reader.input(written.get("input"))
     for number, table in enumerate(reader.tables("prepare", written), 1):
@@ -95,7 +104,9 @@ def read_plan(file: Path) -> Plan:
 
 class _Reader:
     def __init__(self, plan: Plan, faults: list[str]) -> None:
-        self._plan, self._faults, self._names = plan, faults, set[str]()
+        self._plan = plan
+        self._faults = faults
+        self._names: set[str] = set()
         self._estimators = catalogue.ON_HISTORIES
 
     def _converter(self) -> Converter:
@@ -118,7 +129,8 @@ class _Reader:
         if not isinstance(table, dict) or not isinstance(table.get("path"), str):
             self._faults.append("There is no [input] with a path.")
             return
-        plan, table = self._plan, dict(table)
+        plan = self._plan
+        table = dict(table)
         path = table.pop("path")
         plan.partitioned = self._flag("input", table, "partitioned")
         layout = str(table.get("layout", "episodes"))
@@ -158,9 +170,12 @@ class _Reader:
                 f"{listed(functions, 30) or 'none'}.{suggestion(name, functions)}"
             )
             return None
-        function, known = functions[name], parameters_of(functions[name])
+        function = functions[name]
+        known = parameters_of(function)
         repeats = functions is not catalogue.PREPARATIONS  # They give one data set.
-        repeatable = [own for own in known if repeats and catalogue.takes_one(function, own)]
+        repeatable = [
+            option for option in known if repeats and catalogue.takes_one(function, option)
+        ]
         for option in repeatable:
             kind = known[option].annotation
             known[option] = known[option].replace(annotation=kind | Sequence[kind])  # type: ignore[valid-type]
@@ -188,8 +203,11 @@ class _Reader:
         return f"{prefix}{name}"
 
     def analysis(self, table: dict[str, Any]) -> None:
-        written, converter, later = dict(table), self._converter(), self.tables("then", table)
-        name, groups = self._name(table), table.pop("groups", [])
+        written = dict(table)
+        converter = self._converter()
+        follow_ups = self.tables("then", table)
+        name = self._name(table)
+        groups = table.pop("groups", [])
         save = self._flag(name, table, "save")
         table.pop("then", None)
         if not accepts(str | Sequence[str], groups):
@@ -198,23 +216,25 @@ class _Reader:
         if (first := self._step(name, table, self._estimators, converter)) is None:
             return
         steps = {name: first}
-        for own in later:
-            label = self._name(own, f"{name}.")
-            source = f"{name}.{own.pop('of')}" if "of" in own else name
+        for follow_up in follow_ups:
+            label = self._name(follow_up, f"{name}.")
+            source = f"{name}.{follow_up.pop('of')}" if "of" in follow_up else name
             if source not in steps:
                 self._faults.append(
                     f"{label}: of must name an earlier step, and there is no {source}."
                 )
                 continue
             functions = catalogue.follow_ups(catalogue.outcome_of(steps[source].function))
-            if step := self._step(label, own, functions, converter):
+            if step := self._step(label, follow_up, functions, converter):
                 steps[label] = replace(step, source=source)
         apart = self._apart(list(steps.values()), as_list(groups))
         files = list(converter.files)
         if "catalogue" in self._plan.reading:  # Saved work is void once its labels change.
             files.append(self._plan.reading["catalogue"])
         self._plan.analyses.append(
-            PlannedAnalysis(list(steps.values()), apart, save, written, files)
+            PlannedAnalysis(
+                steps=list(steps.values()), groups=apart, save=save, written=written, files=files
+            )
         )
 
     def _apart(self, steps: list[Step], groups: list[str]) -> list[str]:

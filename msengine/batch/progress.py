@@ -17,7 +17,10 @@ def digest_of_files(path: Path) -> str:
     """A file's SHA-256; for a folder, that of its files' names and digests."""
     if path.is_dir():
         return digest(
-            [(own.relative_to(path).as_posix(), digest_of_files(own)) for own in files_under(path)]
+            [
+                (file.relative_to(path).as_posix(), digest_of_files(file))
+                for file in files_under(path)
+            ]
         )
     with path.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
@@ -59,7 +62,7 @@ class Progress:
 
 
 def forget_all_but(out: Path, kept: Iterable[Progress]) -> None:
-    folders = {own.folder for own in kept}
+    folders = {progress.folder for progress in kept}
     for folder in out.glob("progress/" + "[0-9a-f]" * 32):
         if folder not in folders:
             shutil.rmtree(folder)

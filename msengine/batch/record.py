@@ -11,7 +11,8 @@ from msengine.batch.plan import Plan
 from msengine.io.atomic import atomic
 from msengine.io.bounded import parse_json
 
-FORMAT, VERSION = "msengine run", 1
+FORMAT = "msengine run"
+VERSION = 1
 _PACKAGES = ("msengine", "numpy", "scipy", "pandas", "numba", "pyarrow", "formulaic")
 _MOST_BYTES = 2**27
 _MOST_VALUES = 2**22

@@ -40,9 +40,10 @@ def _table(table: pd.DataFrame) -> str:
         (k for k, name in enumerate(table) if name in ("time", "estimate", "events", "statistic")),
         0,
     )
-    numeric = [k >= first and own.kind in "iuf" for k, own in enumerate(table.dtypes)]
+    numeric = [k >= first and dtype.kind in "iuf" for k, dtype in enumerate(table.dtypes)]
     head = "".join(
-        _tag("th", name, "number" * own) for name, own in zip(table, numeric, strict=True)
+        _tag("th", name, "number" if is_number else "")
+        for name, is_number in zip(table, numeric, strict=True)
     )
 
     def cell(value: Any, name: Any, is_number: bool) -> str:
@@ -88,7 +89,13 @@ def _group_name(group: GroupReport) -> str:
 
 
 def _warned(group: GroupReport) -> bool:
-    return any(own.output.warnings for own in group.shown)
+    return any(shown.output.warnings for shown in group.shown)
+
+
+def _badge(group: GroupReport) -> str:
+    if group.error:
+        return _tag("span", "failed", "failed")
+    return _tag("span", "warnings", "warned") if _warned(group) else ""
 
 
 def _shown(shown: Shown, heading: bool) -> Iterator[str]:
@@ -99,9 +106,9 @@ def _shown(shown: Shown, heading: bool) -> Iterator[str]:
     if shown.picture is not None:
         yield _image(shown.picture.read_bytes(), output.title)
     yield _table(output.table)
-    part = f"{len(output.table):,} of {counted(shown.rows, 'row')}. " * (
-        len(output.table) < shown.rows
-    )
+    part = ""
+    if len(output.table) < shown.rows:
+        part = f"{len(output.table):,} of {counted(shown.rows, 'row')}. "
     file = f"tables/{file_stem(output.step)}.csv"
     yield _tag("p", f"{part}{' '.join(output.notes)} In full: {file}", "note")
 
@@ -111,10 +118,10 @@ def _overview(section: Section) -> Iterator[str]:
 
     for step in section.analysis.steps:
         tables = [
-            with_labels(own.output.table, {"": _group_name(group)})
+            with_labels(shown.output.table, {"": _group_name(group)})
             for group in section.groups
-            for own in group.shown
-            if own.output.step == step.name
+            for shown in group.shown
+            if shown.output.step == step.name
         ]
         if len(tables) > 1 and (found := comparable(pd.concat(tables, ignore_index=True))):
             rows, caption = found
@@ -124,7 +131,8 @@ def _overview(section: Section) -> Iterator[str]:
 
 
 def _section(number: int, section: Section) -> Iterator[str]:
-    analysis, grouped = section.analysis, bool(section.groups[0].labels)
+    analysis = section.analysis
+    grouped = bool(section.groups[0].labels)
     yield f"<h2 id=analysis-{number}>{escape(analysis.name)}</h2>"
     titles = [group.shown[0].output.title for group in section.groups if group.shown]
     if grouped:
@@ -137,31 +145,28 @@ def _section(number: int, section: Section) -> Iterator[str]:
         yield from _overview(section)
     for group in section.groups:
         if grouped:
-            state = (
-                _tag("span", "failed", "failed")
-                if group.error
-                else _tag("span", "warnings", "warned") * _warned(group)
-            )
+            state = _badge(group)
             size = _tag("span", counted(group.subjects, "subject"), "note")
-            opened = " open" * (bool(group.error) or len(section.groups) <= 2)
+            opened = " open" if group.error or len(section.groups) <= 2 else ""
             yield f"<details{opened}><summary>{escape(_group_name(group))} {size} {state}</summary>"
         if group.error:
             yield _tag("p", group.error, "error")
         for shown in group.shown:
             yield from _shown(shown, heading=not grouped or len(group.shown) > 1)
-        yield "</details>" * grouped
+        if grouped:
+            yield "</details>"
 
 
 def _contents(sections: list[Section]) -> str:
     rows = []
     for number, section in enumerate(sections):
-        failed = sum(bool(group.error) for group in section.groups)
-        counts = (len(section.groups), sum(map(_warned, section.groups)))
+        failed = sum(1 for group in section.groups if group.error)
+        warned = sum(1 for group in section.groups if _warned(group))
         rows.append(
             f"<tr><td><a href=#analysis-{number}>{escape(section.analysis.name)}</a></td>"
             + _tag("td", section.analysis.steps[0].function.__name__)
-            + "".join(_tag("td", count, "number") for count in counts)
-            + f"<td class=number>{_tag('span', failed, 'failed' * bool(failed))}</td></tr>"
+            + "".join(_tag("td", count, "number") for count in (len(section.groups), warned))
+            + f"<td class=number>{_tag('span', failed, 'failed' if failed else '')}</td></tr>"
         )
     head = "<th>Analysis</th><th>Function</th>"
     head += "".join(_tag("th", name, "number") for name in ("Groups", "With warnings", "Failed"))
@@ -176,7 +181,7 @@ def _record(record: Record) -> Iterator[str]:
         "Input": record["input"]["path"],
         "Its SHA-256": record["input"]["sha256"],
         "Seed": record["seed"],
-        "Versions": ", ".join(f"{name} {own}" for name, own in record["versions"].items()),
+        "Versions": ", ".join(f"{name} {version}" for name, version in record["versions"].items()),
     }
     yield "<h2 id=record>Record</h2><dl>"
     yield from (_tag("dt", name) + _tag("dd", value) for name, value in facts.items())

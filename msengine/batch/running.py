@@ -39,13 +39,16 @@ class Run:
     """A plan and its data that have passed their checks. Nothing is written until `finish`."""
 
     def __init__(self, plan: Plan, runner: Runner, say: Callable[[str], None]) -> None:
-        self._plan, self._runner, self._say = plan, runner, say
+        self._plan = plan
+        self._runner = runner
+        self._say = say
         self._record = records.new_record(plan, digest_of_files(plan.input))
         say(f"Reading {plan.input}.")
         with collecting_warnings() as self._notes:
             self._data = load_data(plan, runner.client)
         self._groups: dict[Any, list[Subgroup]] = {}
-        self._work, faults = list[_Work](), []
+        self._work: list[_Work] = []
+        faults = []
         for analysis in plan.analyses:
             try:
                 self._work.append(self._checked(analysis))
@@ -66,7 +69,8 @@ class Run:
                 self._groups[key] = subgroups(self._data, analysis.groups, key[-1], self._notes)
             except ValueError as error:
                 raise ValueError(f"{analysis.name}: {error}") from None
-        groups, written = self._groups[key], self._plan.written
+        groups = self._groups[key]
+        written = self._plan.written
         causes = [self._record[name] for name in ("versions", "seed", "input")]
         causes += [written["input"], written.get("prepare"), analysis.written]
         progress = Progress(
@@ -89,7 +93,8 @@ class Run:
 
     def finish(self) -> int:
         """Returns how many jobs failed."""
-        out, record = self._plan.out, self._record
+        out = self._plan.out
+        record = self._record
         with only_run_in(out, self._say):
             self._clear(out)
             records.write_record(out, record)
@@ -117,7 +122,7 @@ class Run:
         return [(group.labels, group.size(self._data)) for group in work.groups]
 
     def _clear(self, out: Path) -> None:
-        """Of all that no longer belongs to this plan and input."""
+        """Remove all that no longer belongs to this plan and input."""
         for draft in out.rglob(f".*{UNFINISHED}"):
             draft.unlink()
         if (earlier := records.earlier_record(out)) is not None:
@@ -130,15 +135,17 @@ class Run:
         forget_all_but(out, (work.progress for work in self._work))
 
     def _run(self, work: _Work) -> None:
-        name, total = work.analysis.name, len(work.groups)
+        name = work.analysis.name
+        total = len(work.groups)
         if done := total - len(work.left):
             self._say(f"{name}: {done} of {total} already done.")
         began = time.perf_counter()
         for number, outcome in zip(work.left, self._outcomes(work), strict=True):
             work.progress.keep(number, outcome)
-            labels, seconds = work.groups[number].labels, time.perf_counter() - began
+            labels = work.groups[number].labels
+            seconds = time.perf_counter() - began
             where = f", {described(labels)}" if labels else ""
-            warned = ", with warnings" * any(output.warnings for output in outcome.outputs)
+            warned = ", with warnings" if any(output.warnings for output in outcome.outputs) else ""
             ending = (
                 f"FAILED. {outcome.error}" if outcome.error else f"done in {seconds:.1f} s{warned}."
             )
@@ -147,7 +154,10 @@ class Run:
 
     def _outcomes(self, work: _Work) -> Iterator[Outcome]:
         """A cluster takes the replicates if there are any, and otherwise whole groups."""
-        runner, data, analysis, groups = self._runner, self._data, work.analysis, work.groups
+        runner = self._runner
+        data = self._data
+        analysis = work.analysis
+        groups = work.groups
         if runner.client is not None and not analysis.resamples and len(work.left) > 1:
             yield from runner.spread(
                 lambda number: run_job(analysis, groups[number].of(data), {"threads": 1}),

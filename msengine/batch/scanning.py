@@ -58,6 +58,23 @@ def scan(
         About how many rows are in memory at a time.
     **options
         As for `read`, without clusters or frequency weights.
+
+    Returns
+    -------
+    PartitionedHistories
+        The checked histories. Their copy on disk is removed when they are no longer in use.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import msengine as ms
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     ms.simulate_registry(1000, seed=1).to_frame().to_parquet(f"{folder}/registry.parquet")
+    ...     h = ms.scan(folder, part_rows=500)
+    >>> h.n_subjects
+    1000
+    >>> ms.state_occupation(h, times=[5]).to_frame()["estimate"].round(2).tolist()
+    [0.48, 0.2, 0.32]
     """
     layouts = ("episodes", "wide", "events", "msdata")
     check_choice("layout", options.get("layout", "episodes"), layouts)
@@ -70,16 +87,22 @@ def scan(
         )
     if not (source := Path(os.path.expanduser(path))).exists():
         raise FileNotFoundError(f"There is no file {source}.")
-    folder, runner = Scratch(scratch), Runner(1, progress, client)
+    folder = Scratch(scratch)
+    runner = Runner(1, progress, client)
     with naming_the_file(source):
         files = _sort_into_parts(
             source, options.get("id", "id"), check_count("part_rows", part_rows, 1), folder.path
         )
-    parts, times, notes = [], np.empty(0), []
-    for part, clock, columns, said in runner.spread(partial(_check_part, options), files, "Checks"):
+    parts = []
+    times = np.empty(0)
+    notes = []
+    for part, clock, columns, warned in runner.spread(
+        partial(_check_part, options), files, "Checks"
+    ):
         parts.append(part)
-        times, covariates = np.union1d(times, clock.times), columns
-        notes += [f"In part {len(parts)} of {len(files)}: {note}" for note in said]
+        times = np.union1d(times, clock.times)
+        covariates = columns
+        notes += [f"In part {len(parts)} of {len(files)}: {note}" for note in warned]
         if times.size > MOST_CELLS:
             raise ValueError(
                 f"There are over {MOST_CELLS:,} distinct times, whose counts would take "
@@ -119,7 +142,8 @@ def _sort_into_parts(source: Path, id: str | None, part_rows: int, folder: Path)
     if not (rows := data.count_rows()):
         raise ValueError("The table has no rows.")
     parts = min(-(-rows // part_rows), _MOST_PARTS)
-    stride, sample = max(rows // (parts * _SAMPLE_PER_PART), 1), []
+    stride = max(rows // (parts * _SAMPLE_PER_PART), 1)
+    sample = []
     for batch in _batches(data, [column or "id"]):
         sample += batch.column(0).take(np.arange(0, len(batch), stride)).drop_null().to_pylist()
     sample.sort()
@@ -132,7 +156,7 @@ def _sort_into_parts(source: Path, id: str | None, part_rows: int, folder: Path)
             place = (
                 np.append(np.searchsorted(bounds, np.array(ids.tolist())), 0)[codes]
                 if bounds.size
-                else codes * 0
+                else np.zeros_like(codes)
             )
             table = pa.table(batch).append_column(_ROW, [np.arange(len(batch)) + done + 1])
             done += len(batch)

@@ -28,7 +28,8 @@ def load_data(plan: Plan, client: Client) -> Data:
         try:
             data = step.function(data, **step.arguments)
         except Exception as error:  # A condition can fail in any way that pandas can.
-            condition, fault = step.arguments.get("condition"), str(error)
+            condition = step.arguments.get("condition")
+            fault = str(error)
             if condition is not None and repr(condition) not in fault:
                 fault = f"The condition {condition!r} cannot be applied: {fault}"
             raise PlanError(plan.file, [f"{step.name}: {fault}"]) from None
@@ -63,6 +64,6 @@ def subgroups(data: Data, columns: list[str], missing: str, notes: list[str]) ->
     rows = sample.episodes
     number = np.arange(sample.n_subjects) if sample is whole else whole.ids.get_indexer(sample.ids)
     return [
-        Subgroup(labels, number[rows.subject[own[rows.first[own]]]])
-        for labels, own in members(sample, columns, rows)
+        Subgroup(labels, number[rows.subject[positions[rows.first[positions]]]])
+        for labels, positions in members(sample, columns, rows)
     ]

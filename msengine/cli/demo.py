@@ -23,7 +23,8 @@ def _beside_truth(result: ms.Result, truth: Floats, times: Floats, path: Path) -
 
     def draw() -> Any:
         first = result.plot()
-        axes, stacked = first.figure.axes, result._stacked
+        axes = first.figure.axes
+        stacked = result._stacked
         heights = np.cumsum(truth, axis=0)[:-1] if stacked else truth
         for number, values in enumerate(heights):
             (line,) = axes[number % len(axes)].plot(times, values, **TRUTH_STYLE)
@@ -52,7 +53,8 @@ def run_demo(out: Path, n: int, seed: int) -> None:
     profiles, shares = registry_population()
 
     say("Transition probabilities and state occupation, with 1,000 resamples.")
-    times, boot = np.arange(1, 101) * 15 / 100, ms.Bootstrap(1000, seed=seed)
+    times = np.arange(1, 101) * 15 / 100
+    boot = ms.Bootstrap(1000, seed=seed)
     truth = np.tensordot(shares, true_probabilities(REGISTRY, profiles, 0, 0, times), 1).T
     result = ms.transition_probabilities(h, times=times, from_state="healthy", bootstrap=boot)
     _beside_truth(result, truth, times, out / "probabilities")
@@ -61,7 +63,8 @@ def run_demo(out: Path, n: int, seed: int) -> None:
     )
 
     say("Covariate effects on healthy->dead, with 200 refits.")
-    times, formula = np.arange(2, 31) / 2, " + ".join(profiles.columns)
+    times = np.arange(2, 31) / 2
+    formula = " + ".join(profiles.columns)
     boot = ms.Bootstrap(200, seed=seed)
     fit = ms.direct_regression(h, formula, transition="healthy->dead", times=times, bootstrap=boot)
     design = np.column_stack([np.ones(len(profiles)), profiles])

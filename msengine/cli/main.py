@@ -192,19 +192,20 @@ def cox(read: Reader, formula: tuple[str, ...], **options: Any) -> ms.Result | m
         raise click.UsageError(
             "--times and one --s go with --predict, and --inference-times with neither."
         )
-    own = {
+    by_transition = {
         name.strip(): text
         for name, _, text in (each.partition(":") for each in formula if "->" in each)
     }
     common = [each for each in formula if "->" not in each]
     if len(common) > 1:
         raise click.UsageError("Give one common --formula, and others as 'from->to: terms'.")
-    h, chosen = read(), list(options.pop("chosen", ())) or None
+    h = read()
+    chosen = list(options.pop("chosen", ())) or None
     graph = sample_of(h).graph
     formulas: dict[Any, str] = {
         graph.name(pair): common[0] for pair in graph.direct(chosen) if common
     }
-    model = ms.cox(h, formulas | own, transitions=chosen, **options)
+    model = ms.cox(h, formulas | by_transition, transitions=chosen, **options)
     if profiles is None:
         return model
     newdata = read_table(profiles, Dialect())

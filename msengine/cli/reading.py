@@ -115,7 +115,9 @@ def _read(file: Path, given: dict[str, Any], reader: Any = ms.read, **extra: Any
         if not all("=" in pair for pair in given["relabel"]):
             raise click.UsageError("--relabel takes OLD=NEW.")
         given["relabel"] = dict(pair.split("=", 1) for pair in given["relabel"])
-    return reader(file, **{_RENAMED.get(name, name): own for name, own in given.items()}, **extra)
+    return reader(
+        file, **{_RENAMED.get(name, name): value for name, value in given.items()}, **extra
+    )
 
 
 def reads_histories(command: Command) -> Command:

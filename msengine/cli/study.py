@@ -44,7 +44,8 @@ def _mean_paths(table: pd.DataFrame) -> Any:
 
     axes = panels(None, 4)
     for panel, ((quantity, x), rows) in zip(axes, table.groupby(["quantity", "x"]), strict=True):
-        colour, times = COLOURS[0], rows["time"]
+        colour = COLOURS[0]
+        times = rows["time"]
         panel.fill_between(
             times,
             rows["lower"],

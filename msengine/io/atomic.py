@@ -22,7 +22,7 @@ def atomic(path: Path, *, permissions_of: Path | None = None) -> Iterator[Binary
     draft = path.absolute().with_name(f".{secrets.token_hex(6)}{UNFINISHED}")
     leftovers.claim(draft)
     try:
-        model = next((own for own in (path, permissions_of) if own and own.is_file()), None)
+        model = next((file for file in (path, permissions_of) if file and file.is_file()), None)
         # Whoever opened the draft before its permissions were narrowed could go on reading it.
         opener = partial(os.open, mode=0o600 if model else 0o666)
         with open(draft, "xb", opener=opener) as stream:

@@ -148,7 +148,9 @@ class Numerals:
             return
         both = {mark: _with_mark(plain, mark) for mark in ".,"}
         self._text[name] = column
-        self._readings[name] = {mark: own for mark, own in both.items() if own is not None}
+        self._readings[name] = {
+            mark: numbers for mark, numbers in both.items() if numbers is not None
+        }
         if len(self._readings[name]) == 1:
             self._marks |= set(self._readings[name])
 

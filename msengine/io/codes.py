@@ -26,8 +26,8 @@ def quoted_columns(lines: list[str], separator: str, names: list[str]) -> set[st
     rows = [row for line in lines if len(row := field.findall(line.rstrip("\r\n"))) == len(names)]
     found = set()
     for name, fields in zip(names, zip(*rows, strict=True), strict=False):
-        numerals = [own for own in fields if re.search(r"\d", own)]
-        if numerals and all(own[0] == '"' and separator not in own for own in numerals):
+        numerals = [cell for cell in fields if re.search(r"\d", cell)]
+        if numerals and all(cell[0] == '"' and separator not in cell for cell in numerals):
             found.add(name)
     return found
 

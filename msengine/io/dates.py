@@ -124,17 +124,17 @@ class Calendar:
 
         `origins` names the columns, such as births, that are no part of follow-up.
         """
-        coded = [None if own.dtype.kind == "M" else pd.factorize(own) for own in columns]
+        coded = [None if column.dtype.kind == "M" else pd.factorize(column) for column in columns]
         texts = [text for each in coded if each is not None for text in each[1]]
         dayfirst = self._day_comes_first(texts)
         dates = []
         short = []
         for column, each in zip(columns, coded, strict=True):
-            own = self._local(column) if each is None else self._of_text(column, each, dayfirst)
-            dates.append(own if own.name == _FIXED else self._without_placeholders(own))
+            moments = self._local(column) if each is None else self._of_text(column, each, dayfirst)
+            dates.append(moments if moments.name == _FIXED else self._without_placeholders(moments))
             short.append(self._lacks_century(len(column), each))
         is_origin = [column.name in origins for column in columns]
-        if any(own.any() for own in short) and not all(is_origin):
+        if any(lacking.any() for lacking in short) and not all(is_origin):
             return in_their_centuries(dates, short, is_origin, self.notes)
         return dates
 
@@ -187,7 +187,8 @@ class Calendar:
         for text in texts:
             parts = _pieces(text) if isinstance(text, str) else None
             if parts and (parts[0] + parts[1]).isdigit() and len(parts[0]) < 3 < len(parts[2]):
-                first, second = int(parts[0]), int(parts[1])
+                first = int(parts[0])
+                second = int(parts[1])
                 if first != second:
                     examples.setdefault(first > 12 if max(first, second) > 12 else None, text)
         if True in examples and False in examples:
@@ -225,7 +226,9 @@ class Calendar:
             raise ValueError("it has no day, month and year")
         year, month, day = _in_order(parts[0], parts[1], parts[2], dayfirst)
         hour, minute, second, noon, zone = parts[3:]
-        hours = int(hour or 0) if noon is None else int(hour) % 12 + 12 * (noon == "PM")
+        hours = int(hour or 0)
+        if noon is not None:
+            hours = hours % 12 + (12 if noon == "PM" else 0)
         moment = datetime.datetime(year, month, day, hours, int(minute or 0))
         return _naive(moment + datetime.timedelta(seconds=float(second or 0) - _offset(zone)))
 
@@ -247,15 +250,17 @@ class Calendar:
 
     def _note_compact_dates(self, columns: list[pd.Series]) -> None:
         """Few numbers are dates, so these are if all are, or if five distinct ones in a column."""
-        columns = [own for own in columns if own.dtype.kind in "iuf" and own.notna().any()]
+        columns = [
+            column for column in columns if column.dtype.kind in "iuf" and column.notna().any()
+        ]
         for date_format in _COMPACT:
-            fit = [own for own in columns if _all_fit(own, date_format, range(1850, 2101))]
-            counts = [own.nunique() for own in fit]
+            fit = [column for column in columns if _all_fit(column, date_format, range(1850, 2101))]
+            counts = [column.nunique() for column in fit]
             if max(counts, default=0) >= 5 or (len(fit) == len(columns) and sum(counts) > 1):
+                names = listed(column.name for column in fit)
                 self.notes.append(
-                    f"The times in {listed(own.name for own in fit)} look like dates, but are read "
-                    f"as numbers. If they are dates, give date_format={date_format!r}, origin= and "
-                    "unit=."
+                    f"The times in {names} look like dates, but are read as numbers. If they are "
+                    f"dates, give date_format={date_format!r}, origin= and unit=."
                 )
                 return
 
@@ -287,14 +292,14 @@ class Calendar:
                 f"(a date, a column of dates, or {FIRST_DATE!r} for each subject's first date) and "
                 f"unit= ({', '.join(UNITS)})."
             )
-        own_column = isinstance(self.origin, str) and self.origin in frame
-        if not own_column and self.origin != FIRST_DATE and not self.is_date(self.origin):
+        origin_is_column = isinstance(self.origin, str) and self.origin in frame
+        if not origin_is_column and self.origin != FIRST_DATE and not self.is_date(self.origin):
             raise ValueError(
                 f"origin={self.origin!r} is not a date such as '2000-01-01', a column, or "
                 f"{FIRST_DATE!r}.{suggestion(self.origin, frame.columns)}"
             )
         columns = [frame[name] for name in names]
-        if own_column:
+        if origin_is_column:
             *dates, zero = self.parsed([*columns, frame[self.origin]], {self.origin} - set(names))
             if zero.isna().any():
                 raise ValueError(
@@ -310,29 +315,33 @@ class Calendar:
             *dates, zero = self.parsed([*columns, self._fixed_origin(frame.index)], {_FIXED})
         seconds = UNITS[self.unit]
         return frame.assign(
-            **{own.name: (own - zero).dt.total_seconds() / seconds for own in dates}
+            **{column.name: (column - zero).dt.total_seconds() / seconds for column in dates}
         )
 
 
 def _in_order(first: str, second: str, third: str, dayfirst: bool) -> tuple[int, int, int]:
     if len(first) == 4 and first.isdigit():
-        year, month, day = first, second, third
-    elif len(third) != 4:
+        return _as_numbers(year=first, month=second, day=third)
+    if len(third) != 4:
         raise ValueError("its year has no century")
-    elif second.isalpha() or (dayfirst and first.isdigit()):
-        year, month, day = third, second, first
-    else:
-        year, month, day = third, first, second
+    if second.isalpha() or (dayfirst and first.isdigit()):
+        return _as_numbers(day=first, month=second, year=third)
+    return _as_numbers(month=first, day=second, year=third)
+
+
+def _as_numbers(*, year: str, month: str, day: str) -> tuple[int, int, int]:
     if month.isalpha() and month[:3] not in _MONTHS:
         raise ValueError(f"{month.title()!r} is not a month in English")
     return int(year), int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1, int(day)
 
 
 def _offset(zone: str | None) -> int:
+    """How many seconds a time zone is ahead of UTC."""
     if zone is None or zone.isalpha():
         return 0
     digits = zone[1:].replace(":", "")
-    return int(f"{zone[0]}1") * (3600 * int(digits[:2]) + 60 * int(digits[2:] or 0))
+    seconds = 3600 * int(digits[:2]) + 60 * int(digits[2:] or 0)
+    return -seconds if zone[0] == "-" else seconds
 
 
 def _naive(moment: datetime.date) -> np.datetime64:

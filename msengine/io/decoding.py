@@ -18,7 +18,9 @@ def _marked_encoding(raw: bytes) -> str | None:
     for mark, name in _MARKS.items():
         if raw.startswith(mark):
             return name
-    even, odd = raw[:200:2], raw[1:200:2]  # A header is mostly ASCII, so half its bytes are 0.
+    # A header is mostly ASCII, so in UTF-16 half its bytes are 0.
+    even = raw[:200:2]
+    odd = raw[1:200:2]
     for zeros, others, name in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if 2 * zeros.count(0) > len(zeros) and not others.count(0):
             return name

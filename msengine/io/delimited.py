@@ -110,13 +110,14 @@ def _end_of_rows(raw: bytes, footer: int) -> int:
     while footer and end > 0:
         begin = raw.rfind(b"\n", 0, end - 1) + 1
         begin = raw.rfind(b"\r", begin, end - 1) + 1 or begin
-        footer -= bool(raw[begin:end].strip(b' \t\r\n,;|"'))
+        if raw[begin:end].strip(b' \t\r\n,;|"'):
+            footer -= 1
         end = begin
     return end
 
 
 def read_delimited(raw: bytes, dialect: Dialect, path: Path) -> pd.DataFrame:
-    """From UTF-8 text. The rows are numbered from 1, after the header."""
+    """The table in some UTF-8 text. Its rows are numbered from 1, after the header."""
     lines = first_lines(raw)
     header = find_header(lines, dialect)
     names = column_names(header.names, dialect, path)
@@ -183,7 +184,9 @@ def _codes_among(
     columns: dict[str, Any], rows: _Rows, quoted: set[str], notes: list[str]
 ) -> dict[str, Any]:
     dialect = rows.dialect
-    numeric = [name for name, own in columns.items() if own.type in (pa.int64(), pa.float64())]
+    numeric = [
+        name for name, column in columns.items() if column.type in (pa.int64(), pa.float64())
+    ]
     among_bare = any(columns[name].null_count < len(columns[name]) for name in {*numeric} - quoted)
     free = [name for name in numeric if not (dialect.is_id(name) or dialect.is_numeric(name))]
     if not free:

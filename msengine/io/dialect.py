@@ -68,7 +68,9 @@ class Dialect:
         """Among a file's sheets or data frames: `sheet`, or the one with the needed columns."""
         sheet = self.sheet
         if sheet is None:
-            named = {own: max(map(self.names_needed, top_rows(own)), default=-1) for own in names}
+            named = {
+                name: max(map(self.names_needed, top_rows(name)), default=-1) for name in names
+            }
             best = [name for name in names if named[name] == max(named.values())]
             if len(best) != 1:
                 raise ValueError(

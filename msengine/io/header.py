@@ -65,7 +65,7 @@ def header_line(rows: list[list[str]], dialect: Dialect) -> int:
 
 def _header_under(separator: str, lines: list[str], dialect: Dialect) -> Header:
     rows = [_fields(line, separator) for line in lines]
-    widths = Counter(len(row) for row in rows if sum(bool(own.strip()) for own in row) > 1)
+    widths = Counter(len(row) for row in rows if sum(1 for cell in row if cell.strip()) > 1)
     width, agreeing = max(widths.items(), key=lambda entry: entry[::-1], default=(0, 0))
     line = header_line(rows, dialect)
     names = rows[line]
@@ -119,7 +119,7 @@ def column_names(written: list[str], dialect: Dialect, path: Path) -> list[str]:
         raise ValueError(
             f"{path} has no header with several columns. If it is a table, give separator=."
         )
-    unwrapped = [" ".join(filter(None, map(str.strip, own.splitlines()))) for own in written]
+    unwrapped = [" ".join(filter(None, map(str.strip, name.splitlines()))) for name in written]
     names = [name or f"unnamed_{place}" for place, name in enumerate(unwrapped)]
     names[0] = names[0].removeprefix("#").strip() or names[0]
     if twice := [name for name, count in Counter(names).items() if count > 1]:

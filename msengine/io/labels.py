@@ -121,11 +121,13 @@ def aligned_states(columns: list[pd.Series], gaps: Collection[str]) -> list[pd.S
         return columns
     entered = [label for label in target.unique() if isinstance(label, str)]
     blank = [label for label in entered if label.strip() in gaps]
-    blank = [label for label in blank if not any(own.isin([label]).any() for own in origins)]
+    blank = [label for label in blank if not any(origin.isin([label]).any() for origin in origins)]
     target = without_gaps(target, blank)
     if origins and origins[0].dtype.kind in "iuf":
         left = set(origins[0].unique())
-        numerals = {own: text_of(as_number(own)) for own in entered if as_number(own) in left}
+        numerals = {
+            label: text_of(as_number(label)) for label in entered if as_number(label) in left
+        }
         if any(old != new for old, new in numerals.items()):
             target = target.astype(object).replace(numerals)
     return [*origins, target]

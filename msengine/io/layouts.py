@@ -22,11 +22,11 @@ class Layout:
     @cached_property
     def parameters(self) -> dict[str, inspect.Parameter]:
         """The options, with those that are passed on to `Histories`."""
-        own = dict(list(inspect.signature(self.build).parameters.items())[1:])
-        if own.pop("options", None) is None:
-            return own
+        declared = dict(list(inspect.signature(self.build).parameters.items())[1:])
+        if declared.pop("options", None) is None:
+            return declared
         shared = list(inspect.signature(Histories).parameters.items())[6:]
-        return dict(shared) | own
+        return dict(shared) | declared
 
     def named(self, options: Mapping[str, Any], *names: str) -> list[Any]:
         """The values of these options, with their defaults."""
@@ -37,7 +37,7 @@ class Layout:
         found = []
         for value in self.named(options, *self.times):
             found += (
-                [as_list(own)[0] for own in value.values() if own]
+                [as_list(columns)[0] for columns in value.values() if columns]
                 if isinstance(value, Mapping)
                 else [value]
             )
@@ -46,7 +46,7 @@ class Layout:
     def numeric_columns(self, options: Mapping[str, Any]) -> list[str]:
         events = options.get("events")
         statuses = (
-            [n for own in events.values() for n in as_list(own)[1:]]
+            [n for columns in events.values() for n in as_list(columns)[1:]]
             if isinstance(events, Mapping)
             else []
         )

@@ -9,7 +9,8 @@ import pandas as pd
 from msengine_kernels.compiling import Floats
 
 _DAY = 86400.0
-_FIRST, _LAST = np.datetime64("0001-01-01", "us"), np.datetime64("9999-12-31T23:59:59", "us")
+_FIRST = np.datetime64("0001-01-01", "us")
+_LAST = np.datetime64("9999-12-31T23:59:59", "us")
 # The days that began just after a leap second, which Stata's %tC counts.
 _AFTER_LEAPS = np.array(
     [f"{year}-01-01" for year in (*range(1973, 1981), 1988, 1990, 1991, 1996, 1999, 2006, 2009)]
@@ -68,7 +69,9 @@ def meaning_of(package: str, display: str | None) -> Meaning | None:
     name = display or ""
     if package != "Stata":
         name = re.sub(r"\d*\.?\d*$", "", name.strip().upper())
-    return next((own for key, own in _FORMATS[package].items() if re.fullmatch(key, name)), None)
+    return next(
+        (meaning for key, meaning in _FORMATS[package].items() if re.fullmatch(key, name)), None
+    )
 
 
 def as_dates(column: pd.Series, meaning: Meaning, *, clip: bool) -> pd.Series:

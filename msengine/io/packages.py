@@ -39,7 +39,7 @@ def read_package_file(source: Path, package: str, dialect: Dialect, path: Path) 
         if meaning is not None and column.dtype.kind in "iuf" and not dialect.is_id(name):
             column = _dated(column, meaning, dialect)
         frame[name] = column
-    return Coded(frame, {name: _stripped(own) for name, own in labels.items()})
+    return Coded(frame, {name: _stripped(by_code) for name, by_code in labels.items()})
 
 
 def _parsed(
@@ -73,8 +73,9 @@ def _catalogue_labels(catalogue: Path, formats: dict[str, Any], dialect: Dialect
     failure = f"{catalogue} cannot be read as a SAS catalogue"
     found = _parsed("read_sas7bcat", catalogue, dialect, failure)[1].value_labels
     by_format = {_format_name(name): labels for name, labels in found.items()}
-    used = {name: _format_name(own or "") for name, own in formats.items()}
-    if not (labels := {name: by_format[own] for name, own in used.items() if own in by_format}):
+    used = {name: _format_name(written or "") for name, written in formats.items()}
+    labels = {name: by_format[used[name]] for name in used if used[name] in by_format}
+    if not labels:
         raise ValueError(f"No column uses a format of {catalogue}. Is it the right catalogue?")
     return labels
 
@@ -85,7 +86,9 @@ def _format_name(written: str) -> str:
 
 
 def _stripped(labels: dict[Any, str]) -> dict[Any, str]:
-    return {code.strip() if isinstance(code, str) else code: own for code, own in labels.items()}
+    return {
+        code.strip() if isinstance(code, str) else code: label for code, label in labels.items()
+    }
 
 
 def _dated(column: pd.Series, meaning: package_dates.Meaning, dialect: Dialect) -> pd.Series:

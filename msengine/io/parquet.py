@@ -72,7 +72,7 @@ def with_named_index(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _memory() -> float:
-    """Of the machine, in bytes. Windows does not tell, but fails cleanly when it runs out."""
+    """The machine's memory in bytes. Windows does not tell, but fails cleanly when it runs out."""
     try:
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError, OSError):
@@ -84,8 +84,8 @@ def _check_size(data: Any, path: Path) -> None:
     import pyarrow as pa
 
     row = sum(
-        own.bit_width / 8 if pa.types.is_primitive(own) and own != pa.null() else 4
-        for own in data.schema.types
+        kind.bit_width / 8 if pa.types.is_primitive(kind) and kind != pa.null() else 4
+        for kind in data.schema.types
     )
     if (least := row * data.count_rows()) > _memory() > 0:
         raise ValueError(

@@ -24,7 +24,7 @@ def respelled(table: Coded, wanted: list[Any]) -> Coded:
     names = respellings(table.frame, wanted)
     frame = table.frame.rename(columns=names)
     require_columns(frame, [])
-    labels = {names.get(name, name): own for name, own in table.labels.items()}
+    labels = {names.get(name, name): by_code for name, by_code in table.labels.items()}
     return Coded(frame, labels, table.scales and [names.get(name, name) for name in table.scales])
 
 
@@ -41,7 +41,7 @@ def with_labels(
     require_columns(frame, [("text_columns", name) for name in dialect.text])
     others = [name for name in frame if name not in layout.id_columns(options)]
     states = [name for name in layout.named(options, *layout.states) if name in others]
-    labels = {name: own for name, own in table.labels.items() if name in others}
+    labels = {name: by_code for name, by_code in table.labels.items() if name in others}
     for name in states:
         frame[name] = plain.decoded(frame[name])
     if dialect.missing_codes:
@@ -53,11 +53,11 @@ def with_labels(
     if _holds_states(starts, options) and not _holds_states(starts.values(), options):
         del labels[initial]  # The options name the states by their codes.
     state_labels = [labels.get(name, {}) for name in states]
-    all_labels = {code: label for own in state_labels for code, label in own.items()}
+    all_labels = {code: label for by_code in state_labels for code, label in by_code.items()}
     if dialect.value_labels:
-        for name, own in labels.items():
+        for name, by_code in labels.items():
             if name not in states and not dialect.is_numeric(name):
-                frame[name] = value_labels.labelled(frame[name], own, notes)
+                frame[name] = value_labels.labelled(frame[name], by_code, notes)
         if all_labels:
             columns = [frame[name] for name in states]
             censored = options.get("censored")
@@ -130,14 +130,15 @@ def with_times(
     dated = [frame[name] for name in names if holds_dates(frame[name]) or calendar.date_format]
     follow_up = [options["entry"], options["exit"], *_event_columns(options)]
     origins = [name for name in names if name not in follow_up]
-    return frame.assign(**{own.name: own for own in calendar.parsed(dated, origins)}), options
+    dates = {column.name: column for column in calendar.parsed(dated, origins)}
+    return frame.assign(**dates), options
 
 
 def _event_columns(options: Options) -> dict[str, bool]:
     """The columns with the times of events, and whether each has a status beside it."""
     events = options.get("events", options.get("onsets"))
     named = map(as_list, events.values()) if isinstance(events, Mapping) else ()
-    return {own[0]: len(own) > 1 for own in named if own}
+    return {columns[0]: len(columns) > 1 for columns in named if columns}
 
 
 def placeholder_notes(calendar: Calendar, options: Options) -> list[str]:

@@ -42,12 +42,14 @@ def is_misread(table: Any, separator: str) -> bool:
 def _may_hold(column: Any, highest: int) -> bool:
     """Whether the text has a byte up to this one. This is many times faster than a search."""
     buffers = (chunk.buffers()[2] for chunk in column.chunks)
-    return any(np.frombuffer(own, np.uint8).min(initial=255) <= highest for own in buffers if own)
+    return any(
+        np.frombuffer(data, np.uint8).min(initial=255) <= highest for data in buffers if data
+    )
 
 
 def _may_hold_quotes(column: Any) -> bool:
     buffers = (chunk.buffers()[2] for chunk in column.chunks)
-    return any((np.frombuffer(own, np.uint8) == ord('"')).any() for own in buffers if own)
+    return any((np.frombuffer(data, np.uint8) == ord('"')).any() for data in buffers if data)
 
 
 def with_stray_quotes_as_text(body: bytes, separator: str, columns: int, notes: list[str]) -> bytes:
@@ -93,4 +95,6 @@ def _spans_rows(body: bytes, begin: int, end: int, mark: bytes, columns: int) ->
     first = body.rfind(b"\n", 0, begin) + 1
     first = body.rfind(b"\r", first, begin) + 1 or first
     lines = body[first : _line_end(body, end)].splitlines()
-    return all(re.sub(_QUOTED, b"", own).count(mark) == columns - 1 for own in lines if own.strip())
+    return all(
+        re.sub(_QUOTED, b"", line).count(mark) == columns - 1 for line in lines if line.strip()
+    )

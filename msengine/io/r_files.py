@@ -23,7 +23,9 @@ from msengine.io.unpacking import most_bytes
 from msengine.io.value_labels import Coded
 
 OPENING = rb"(RD[XBA][23]\r?\n)?([XB]\n(\0{3}[\x02\x03]|[\x02\x03]\0{3})|A\r?\n[23]\r?\n)"
-_LATIN_1, _UTF_8 = 1 << 2, 1 << 3  # the marks of a string's encoding
+# The marks of a string's encoding.
+_LATIN_1 = 1 << 2
+_UTF_8 = 1 << 3
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 7 * 86400}
 _DAMAGE = (AssertionError, AttributeError, LookupError, TypeError, ValueError, OverflowError)
 
@@ -34,7 +36,10 @@ def read_r_file(raw: bytes, dialect: Dialect, path: Path) -> Coded:
     if not (frames := reader.frames_in(parsed.object)):
         raise ValueError(f"{path} holds no data frame. Save one with saveRDS(as.data.frame(x)).")
     name = dialect.chosen_table(
-        list(frames), lambda own: [reader.attribute(frames[own], "names")], "data frame", path
+        list(frames),
+        lambda candidate: [reader.attribute(frames[candidate], "names")],
+        "data frame",
+        path,
     )
     return reader.table(frames[name])
 
@@ -131,8 +136,8 @@ class _Reader:
         members = dict(_pairs(root))
         if root.info.type.name == "VEC":
             names = self.attribute(root, "names") or [""] * len(root.value)
-            members = {names[k] or str(k + 1): own for k, own in enumerate(root.value)}
-        return {name: own for name, own in members.items() if self._is_frame(own)}
+            members = {names[k] or str(k + 1): member for k, member in enumerate(root.value)}
+        return {name: member for name, member in members.items() if self._is_frame(member)}
 
     def _is_frame(self, node: Any) -> bool:
         return node.info.type.name == "VEC" and "data.frame" in self.attribute(node, "class")
@@ -141,13 +146,13 @@ class _Reader:
         columns: list[pd.Series] = []
         labels = {}
         left_out = []
-        for name, own in zip(self.attribute(node, "names"), node.value, strict=False):
-            if own.info.type.name not in ("LGL", "INT", "REAL", "STR"):
+        for name, vector in zip(self.attribute(node, "names"), node.value, strict=False):
+            if vector.info.type.name not in ("LGL", "INT", "REAL", "STR"):
                 left_out.append(name)
                 continue
-            column = self._column(own, name)
-            columns += self._parts_of_matrix(column, own)
-            if (coded := dict(_pairs(own.attributes)).get("labels")) is not None:  # from haven
+            column = self._column(vector, name)
+            columns += self._parts_of_matrix(column, vector)
+            if (coded := dict(_pairs(vector.attributes)).get("labels")) is not None:  # from haven
                 names = self.attribute(coded, "names")
                 labels[name] = dict(zip(self._values(coded), names, strict=False))
         if left_out:

@@ -17,7 +17,8 @@ from msengine.io.labels import text_of
 from msengine_kernels.compiling import Bools, Floats, Positions
 
 _ROUNDING = 1e-9  # of a Lexis table's times, which are differences of calendar years
-_START, _STOP = "lex.start", "lex.stop"
+_START = "lex.start"
+_STOP = "lex.stop"
 
 
 def from_msdata(
@@ -66,10 +67,10 @@ def from_msdata(
 
     chosen = np.unique(stay, return_index=True)[1]
     chosen[stay[moved]] = np.flatnonzero(moved)
-    own = [name for name in frame if folded(name) in ("trans", "time") or name == status]
-    others = [name for name in frame if name not in (*own, *layout.values())]
+    bookkeeping = [name for name in frame if folded(name) in ("trans", "time") or name == status]
+    others = [name for name in frame if name not in (*bookkeeping, *layout.values())]
     varying = [name for name in others if _differs(frame[name], chosen[stay])]
-    episodes = frame.drop(columns=[*own, *varying]).take(chosen)
+    episodes = frame.drop(columns=[*bookkeeping, *varying]).take(chosen)
     episodes[to_state] = episodes[to_state].where(moved[chosen])
     if options.get("transitions") is None:
         pairs = frame.take(examples)
@@ -132,7 +133,7 @@ def from_lexis(
         for name in dict.fromkeys([*names, *named])
     }
     faults.raise_any()
-    complete = [name for name, own in readings.items() if not np.isnan(own).any()]
+    complete = [name for name, values in readings.items() if not np.isnan(values).any()]
     if not complete:
         raise ValueError("Name the columns of the Lexis table's time scales with scales=.")
     subject = sorted_codes(frame[id])[0]

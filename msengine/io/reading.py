@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from inspect import Parameter
 from pathlib import Path
 from typing import Any, Literal, overload
 
@@ -98,6 +99,31 @@ def read(
         "excel", "sas" or "stata" for their counts of days.
     first_year : int, optional
         The first of the hundred years in which two-digit years lie.
+
+    Returns
+    -------
+    Histories or Visits
+        The checked data: `Visits`, `Survey` or `PrevalentCohort` in the layouts "visits", "survey"
+        and "cohort", and `Histories` in the others. Further columns become covariates.
+
+    Examples
+    --------
+    A table with dates, and its own name for a column. The path of a file would do as well.
+
+    >>> import pandas as pd
+    >>> import msengine as ms
+    >>> stays = pd.DataFrame(
+    ...     {
+    ...         "patient": [1, 1, 2],
+    ...         "from": ["well", "ill", "well"],
+    ...         "to": ["ill", "dead", "dead"],
+    ...         "start": ["2020-01-01", "2020-01-11", "2020-03-01"],
+    ...         "stop": ["2020-01-11", "2020-01-31", "2020-03-06"],
+    ...     }
+    ... )
+    >>> h = ms.read(stays, id="patient", origin="entry", unit="days")
+    >>> h.to_frame()["stop"].tolist()
+    [10.0, 30.0, 5.0]
     """
     check_choice("layout", layout, LAYOUTS)
     check_options(LAYOUTS[layout], layout, options)
@@ -169,8 +195,8 @@ def _evident_layout(frame: pd.DataFrame, options: dict[str, Any]) -> str:
     if lexis and not {"start", "stop"} & {*options, *names}:
         return "lexis"
     origin, target, start = (
-        names.get(folded(own), own)
-        for own in LAYOUTS["msdata"].named(options, "from_state", "to_state", "start")
+        names.get(folded(column), column)
+        for column in LAYOUTS["msdata"].named(options, "from_state", "to_state", "start")
     )
     if start not in frame or options.get("censored") is not None or frame.columns.has_duplicates:
         return "episodes"
@@ -223,5 +249,6 @@ def check_options(layout: Layout, name: str, options: Mapping[str, Any]) -> None
     for option in options:
         if option not in known:
             raise TypeError(f"layout={name!r} has no option {option!r}.{suggestion(option, known)}")
-    if absent := [n for n, own in known.items() if own.default is own.empty and n not in options]:
+    required = [option for option in known if known[option].default is Parameter.empty]
+    if absent := [option for option in required if option not in options]:
         raise TypeError(f"layout={name!r} needs {listed(absent)}.")

@@ -25,7 +25,10 @@ _XLS_RECORD = re.compile(
     rb"|\x06\x00..(?P<formula>.{3}\x00..\x02\x00.)\x00{3}\xff\xff",
     re.DOTALL,
 )
-_XLSB_ROW, _XLSB_ERROR, _XLSB_FORMULA_ERROR, _XLSB_SHEET = 0, 3, 11, 156
+_XLSB_ROW = 0
+_XLSB_ERROR = 3
+_XLSB_FORMULA_ERROR = 11
+_XLSB_SHEET = 156
 
 
 def _local(name: str) -> str:
@@ -64,10 +67,10 @@ def _sheet_part(archive: zipfile.ZipFile, place: int) -> str:
         (length,) = struct.unpack_from("<I", sheets[place], 8)
         link = sheets[place][12 : 12 + 2 * length].decode("utf-16-le")
     else:
-        elements = [own for own in ElementTree.XML(content).iter() if _local(own.tag) == "sheet"]
+        elements = [node for node in ElementTree.XML(content).iter() if _local(node.tag) == "sheet"]
         link = _attributes(elements[place])["id"]
     links = ElementTree.XML(archive.read(parts[f"xl/_rels/{book}.rels"]))
-    target = {own.get("Id"): own.get("Target", "") for own in links}[link]
+    target = {relation.get("Id"): relation.get("Target", "") for relation in links}[link]
     found = posixpath.normpath(posixpath.join("/xl", target))[1:].lower()
     return parts.get(found) or parts[target.lower()]
 
@@ -85,7 +88,7 @@ def _in_xlsx(xml: bytes) -> Errors:
         for cell in element:
             letters = cell.get("r", "").rstrip("0123456789")
             column = column_number(letters) if letters else column + 1
-            inside = {_local(own.tag): own.text for own in cell}
+            inside = {_local(child.tag): child.text for child in cell}
             is_text = "is" in inside or (cell.get("t") == "str" and "v" in inside)  # maybe ""
             if cell.get("t") == "e":
                 found[row, column] = inside.get("v") or "#VALUE!"
@@ -146,7 +149,7 @@ def _in_xlsb(content: bytes) -> Errors:
 def _in_ods(xml: bytes, place: int) -> Errors:
     if b'value-type="error"' not in xml:
         return {}
-    sheets = [own for own in ElementTree.XML(xml).iter() if _local(own.tag) == "table"]
+    sheets = [node for node in ElementTree.XML(xml).iter() if _local(node.tag) == "table"]
     found = {}
     row = 0
     for element in sheets[place].iter():
@@ -154,7 +157,7 @@ def _in_ods(xml: bytes, place: int) -> Errors:
             continue
         column = 0
         for cell in element:
-            if any(_local(key) == "value-type" and own == "error" for key, own in cell.items()):
+            if any(_local(key) == "value-type" and value == "error" for key, value in cell.items()):
                 text = "".join(cell.itertext()).strip()
                 found[row, column] = text if text.startswith("#") else "#VALUE!"
             column += int(_attributes(cell).get("number-columns-repeated", 1))

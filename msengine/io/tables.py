@@ -113,5 +113,9 @@ def _numbered(table: Coded) -> Coded:
         return name.strip() if isinstance(name, str) else name
 
     frame = table.frame.rename(columns=stripped).set_axis(pd.RangeIndex(1, len(table.frame) + 1))
-    labels = {stripped(name): own for name, own in table.labels.items() if own and name in frame}
+    labels = {
+        stripped(name): by_code
+        for name, by_code in table.labels.items()
+        if by_code and name in frame
+    }
     return replace(table, frame=frame, labels=labels)

@@ -29,8 +29,8 @@ def without_labelled_gaps(
 ) -> pd.DataFrame:
     texts = set(map(text_of, gaps))
     frame = frame.copy(deep=False)
-    for name, own in labels.items():
-        if codes := [code for code, label in own.items() if label in texts]:
+    for name, by_code in labels.items():
+        if codes := [code for code, label in by_code.items() if label in texts]:
             frame[name] = frame[name].mask(frame[name].isin(codes))
     return frame
 
@@ -56,16 +56,16 @@ def labelled_states(
     """The columns of states, such that a code is the same state in all of them."""
     blank = set(map(text_of, as_list(censored)))
     codes = [set(column.dropna().unique()) for column in columns]
-    shared = {code: label for own in labels for code, label in own.items()}
-    agree = all(shared[code] == label for own in labels for code, label in own.items())
+    shared = {code: label for by_code in labels for code, label in by_code.items()}
+    agree = all(shared[code] == label for by_code in labels for code, label in by_code.items())
     if agree and len(columns) == 2 and not all(labels):
         # With a code that leads to itself, the unlabelled column has a coding of its own.
         agree = not (columns[0].astype(object) == columns[1].astype(object)).any()
-    unlabelled_blanks = {c: text_of(c) for own in codes for c in own if text_of(c) in blank}
-    complete = [unlabelled_blanks | (shared if agree else own) for own in labels]
+    unlabelled_blanks = {c: text_of(c) for used in codes for c in used if text_of(c) in blank}
+    complete = [unlabelled_blanks | (shared if agree else by_code) for by_code in labels]
     named = [
-        labelled(column, own, notes) if agree or given else column
-        for column, own, given in zip(columns, complete, labels, strict=True)
+        labelled(column, by_code, notes) if agree or given else column
+        for column, by_code, given in zip(columns, complete, labels, strict=True)
     ]
     in_part = any(new is old for new, old in zip(named, columns, strict=True))
     return columns if agree and in_part and set.intersection(*codes) else named
@@ -81,7 +81,7 @@ def with_states_as_held(
     by_code = {text_of(code): label for code, label in labels.items()}
     by_label = {label: plain_label(code) for code, label in labels.items()}
     renamed = {text_of(old): new for old, new in relabel.items()}
-    held = {text_of(value) for own in columns for value in own.unique()} if labels else set()
+    held = {text_of(value) for column in columns for value in column.unique()} if labels else set()
     by_name = bool(held & set(by_label))
 
     def called(state: Any) -> Any:
@@ -103,7 +103,9 @@ def with_states_as_held(
         elif name == "onsets" and isinstance(value, Mapping):
             found[name] = {called(state): column for state, column in value.items()}
         elif name == "sets" and isinstance(value, Mapping):
-            found[name] = {called(k): [*map(called, as_list(own))] for k, own in value.items()}
+            found[name] = {
+                called(k): [*map(called, as_list(members))] for k, members in value.items()
+            }
     return found
 
 

@@ -32,24 +32,25 @@ def read_workbook(raw: bytes, dialect: Dialect, path: Path) -> pd.DataFrame:
     body = rows[line + 1 :]
     footer = dialect.footer
     while footer and body:
-        footer -= any(str(cell).strip() for cell in body.pop())
+        if any(str(cell).strip() for cell in body.pop()):
+            footer -= 1
     if not body:
         raise ValueError(f"{path} has a header and no rows.")
     notes: list[str] = []
     columns = dict(zip(names, zip(*body, strict=True), strict=True))
-    text = {name: _text_cells(own, name, dialect, notes) for name, own in columns.items()}
-    free = {name: own for name, own in text.items() if not dialect.stays_text(name)}
+    text = {name: _text_cells(values, name, dialect, notes) for name, values in columns.items()}
+    free = {name: column for name, column in text.items() if not dialect.stays_text(name)}
     numbers = cells.Numerals(free, dialect.decimal, points_are_usual=True).as_numbers()
-    kinds = {name: set(map(type, own)) - {str} for name, own in columns.items()}
-    has_numbers = any(own & {int, float} for own in kinds.values())
-    for name, own in numbers.items():
+    kinds = {name: set(map(type, values)) - {str} for name, values in columns.items()}
+    has_numbers = any(types & {int, float} for types in kinds.values())
+    for name, column in numbers.items():
         if not dialect.is_numeric(name):
             numbers[name] = codes.settled(
-                name, text[name], own, notes, quoted=not kinds[name], among_bare=has_numbers
+                name, text[name], column, notes, quoted=not kinds[name], among_bare=has_numbers
             )
     typed = {
-        name: _joined(own, kinds[name], text[name], numbers.get(name), name, dialect)
-        for name, own in columns.items()
+        name: _joined(values, kinds[name], text[name], numbers.get(name), name, dialect)
+        for name, values in columns.items()
     }
     warn(notes, DataWarning)
     return cells.as_numbered_frame(typed)
@@ -160,7 +161,7 @@ def _joined(
     if no_text and kinds <= {datetime.date, datetime.datetime}:
         return pa.chunked_array([pa.array(pd.Series(values, dtype=object).to_numpy("M8[us]"))])
     if no_text and kinds <= {datetime.time, datetime.timedelta} and dialect.is_numeric(name):
-        return pa.chunked_array([[_as_duration(own) for own in values]], pa.duration("us"))
+        return pa.chunked_array([[_as_duration(value) for value in values]], pa.duration("us"))
     written = pa.chunked_array([[None if v is None else _as_text(v) for v in values]], pa.string())
     text = pc.coalesce(text, written)
     if cells.all_match(text, "True|TRUE|true|False|FALSE|false"):

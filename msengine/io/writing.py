@@ -32,7 +32,9 @@ def _guarded(table: pd.DataFrame) -> pd.DataFrame:
     table = table.copy(deep=False)
     for name in _text_columns(table):
         changes = {
-            own: as_text(own) for own in table[name].dropna().unique() if as_text(own) is not own
+            value: as_text(value)
+            for value in table[name].dropna().unique()
+            if as_text(value) is not value
         }
         if changes:
             table[name] = table[name].astype(object).replace(changes)
