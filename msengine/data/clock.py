@@ -1,7 +1,7 @@
 """Times that differ only by rounding are one time."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -30,6 +30,11 @@ class Clock:
         slack = self._slack(times)
         nearest = self.times[np.searchsorted(self.times[:-1], times - slack)]
         return np.where(np.abs(nearest - times) <= slack, nearest, times)
+
+    def latest_of_ties(self) -> Self:
+        """Without the times that lie within rounding of the next."""
+        apart = np.diff(self.times) > self._slack(self.times[1:])
+        return replace(self, times=self.times[np.append(apart, True)])
 
 
 def merge_times(

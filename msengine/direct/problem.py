@@ -206,7 +206,12 @@ class Problem(ABC):
     def influence(self) -> Influence:
         positions = self.at[self.solved]
         nulls = [self.null_at(position) for position in positions]
-        return Influence(self.equations, positions, self.beta[positions], nulls, self.terms.exact)
+        beta = self._as_solved(self.beta[positions])
+        return Influence(self.equations, positions, beta, nulls, self.terms.exact)
+
+    def _as_solved(self, beta: Floats) -> Floats:
+        """The coefficients on the scale of `equations`."""
+        return beta
 
     def squares(self, scores: Floats) -> Floats:
         """The covariance of the sum of the units' rows."""

@@ -63,6 +63,11 @@ class _PseudoProblem(Problem):
         self._settling = settling
         self._pseudo_sample, count = pseudo_sample, len(pseudo_sample.at_s)
         self._cells = lay_out(self.rows, np.arange(count, dtype=np.int32), -(-count // LANES))
+        # Times in a state are solved for as shares of the longest, which the solver expects.
+        self._longest = float(np.max(pseudo_sample.estimand.ceiling)) or 1.0
+        linear = terms.model.link == IDENTITY
+        self._shift = 0.0 if linear else np.log(self._longest) * self._cells.level
+        self._stretch = self._longest if linear else 1.0
         self.equations = self._equations(values, pseudo_sample.at_s.weight)
         self.nulls = self._solve(
             values, pseudo_sample.at_s.weight, self.at, self.beta, ESTIMATE_TOLERANCE
@@ -71,7 +76,7 @@ class _PseudoProblem(Problem):
     def _equations(self, values: Floats, weight: Floats) -> Equations:
         def sweep(positions: Positions) -> Iterator[Snapshot | None]:
             weights = np.zeros((2, len(self._cells.x), LANES))
-            for response in values.T[positions]:
+            for response in values.T[positions] / self._longest:
                 weights.reshape(2, -1)[:, : weight.size] = (
                     weight * (1 - response),
                     weight * response,
@@ -84,20 +89,19 @@ class _PseudoProblem(Problem):
     def _scores(self, weights: Floats, beta: Floats) -> Floats:
         terms = np.empty_like(weights)
         score_terms(self._cells, self.terms.model, beta, terms)
-        pull = (terms * weights).sum(axis=0).ravel()[: self.unit.size]
+        pull = (terms * weights).sum(axis=0).ravel()[: self.unit.size] * self._stretch
         return np.column_stack([np.bincount(self.unit, pull * column) for column in self.rows.T])
 
     def _solve(
         self, values: Floats, weight: Floats, positions: Positions, beta: Floats, tolerance: float
     ) -> Nulls:
-        """Times in a state are solved for as shares of the longest, which the solver expects."""
-        longest = float(np.max(self._pseudo_sample.estimand.ceiling)) or 1.0
-        linear = self.terms.model.link == IDENTITY
-        shift, stretch = (0.0, longest) if linear else (np.log(longest) * self._cells.level, 1.0)
-        shares = (beta - shift) / stretch
-        nulls = self._equations(values / longest, weight).solve(positions, shares, tolerance)
-        beta[:] = shares * stretch + shift
+        shares = self._as_solved(beta)
+        nulls = self._equations(values, weight).solve(positions, shares, tolerance)
+        beta[:] = shares * self._stretch + self._shift
         return list(enumerate(nulls))
+
+    def _as_solved(self, beta: Floats) -> Floats:
+        return np.asarray((beta - self._shift) / self._stretch)
 
     def _refit(self, factors: Floats, positions: Positions, beta: Floats) -> Nulls:
         values = self._pseudo_sample.infinitesimal(factors)[:, 0]

@@ -145,7 +145,9 @@ class Predictor(ABC):
     def _clock(self) -> Clock:
         ends = [[group.begin, group.end] for group in self._study.groups]
         times = np.unique(np.concatenate([*ends, *self._jumps()]))
-        return Clock(times, self._study.tolerance, self._study.typical)
+        # Durations on a reset clock round otherwise than the times that they equal. The latest
+        # of such times stands for them all, so that it reaches the jumps of every transition.
+        return Clock(times, self._study.tolerance, self._study.typical).latest_of_ties()
 
     def _replicate(self, draws: Draws, lane: int) -> list[Any]:
         stop_if_abandoned()

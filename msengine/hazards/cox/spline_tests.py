@@ -83,8 +83,9 @@ def leading_contrasts(solution: Solution, smooths: list[Smooth], tested: Bools) 
 def _shrinkage(solution: Solution, smooth: Smooth) -> Floats:
     """(penalties that could have been chosen, components), the least shrunk component first."""
     at = np.ix_(*[smooth.columns[solution.free[smooth.columns]]] * 2)
-    removed = np.linalg.eigvals(solution.covariance[at] @ solution.penalty[at]).real
-    kept = np.sort(1 - removed)[: penalised_count(solution, smooth)][::-1]
+    # One less what the penalty removes is the same, but has no digits left under a large penalty.
+    kept = np.linalg.eigvals((solution.covariance @ solution.information)[at]).real
+    kept = np.sort(kept)[: penalised_count(solution, smooth)][::-1]
     s = np.clip(kept, 1e-15, 1 - 1e-15)
     if not smooth.by_criterion:
         return s[None]
