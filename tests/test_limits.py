@@ -22,7 +22,7 @@ from msengine.inference import quotas
 from msengine.inference.batches import Runner, usable_cores
 from msengine.inference.checkpoints import keeping_batches, resumed
 from msengine.io import bounded
-from msengine.storage import archive as storage
+from msengine.storage.objects import Allowance
 from test_cli import run
 from test_outputs import PLAN
 from test_plans import planned
@@ -201,7 +201,7 @@ def test_many_labels_with_few_numbers_are_well_within_the_allowance(tmp_path, h)
     with zipfile.ZipFile(file) as archive:
         text = archive.read("contents.json")
     size = file.stat().st_size
-    allowed, fixed = storage._Allowance.of(size), storage._Allowance.of(0)
+    allowed, fixed = Allowance.of(size), Allowance.of(0)
     assert len(text) < (allowed.text - fixed.text) / 2
     assert bounded.json_extent(text).values < (allowed.values - fixed.values) / 2
 

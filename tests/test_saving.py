@@ -1,5 +1,6 @@
 import json
 import zipfile
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,9 @@ from pandas.testing import assert_frame_equal
 import msengine as ms
 from helpers import close, quietly
 from msengine.formulas.sandbox import check_expression, check_formula
-from msengine.storage import archive as storage
+from msengine.storage import classes, schema
+from msengine.storage.schema.kinds import renamed, taken_apart
+from msengine.storage.upgrading import with_upgrades
 from saved_examples import BOOT, MAKE, PROFILES, answers, numbers, registry
 
 KEPT = Path(__file__).parent / "saved"
@@ -33,7 +36,7 @@ def test_a_loaded_result_gives_the_same_answers(tmp_path, name):
         assert (b"P00" in archive.read("contents.json")) == (name == "pseudo_values")
 
 
-@pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
+@pytest.mark.parametrize("version", range(1, schema.VERSION + 1))
 def test_the_files_of_every_version_open_and_predict(version):
     files = sorted((KEPT / str(version)).glob("*.msengine"))
     assert len(files) >= 15
@@ -52,10 +55,10 @@ def test_the_files_of_every_version_open_and_predict(version):
 
 def test_the_kept_files_hold_every_kind_of_object():
     seen = set()
-    for file in (KEPT / str(storage.VERSION)).glob("*.msengine"):
+    for file in (KEPT / str(schema.VERSION)).glob("*.msengine"):
         with zipfile.ZipFile(file) as archive:
             seen |= {own["type"] for own in json.loads(archive.read("contents.json"))["objects"]}
-    assert seen == {tag for tag in storage._BY_TAG if not tag.startswith("plan_")}
+    assert seen == {tag for tag in schema.KINDS if not tag.startswith("plan_")}
 
 
 @pytest.mark.parametrize("name", ["cox", "poisson"])
@@ -111,7 +114,7 @@ def test_replicates_that_are_too_large_are_left_out_with_a_warning(tmp_path, mon
     [
         ("cox", '"version": 1', '"version": 99', "version 99.*Upgrade"),
         ("cox", '"formula": "age + np.log(bmi)"', '"formula": "I(open(1))"', "not allowed"),
-        ("cox", '"type": "graph"', '"type": "os.system"', "damaged"),
+        ("cox", '"type": "graph"', '"type": "os.system"', "intact.*unknown type"),
         ("cox", '"float64"', '"object"', "damaged"),
         ("cox", '{"tuple": [1, 2]}', '{"tuple": [1, 7]}', "states that it lacks"),
         ("poisson", '"names": ["ns(years)[1]", ', '"names": [', "pieces do not fit"),
@@ -185,3 +188,84 @@ def test_sizes_past_the_limits_are_refused_with_the_size():
         ms.transition_probabilities(h, times=np.linspace(1, 2, 10**6), by="a")
     with pytest.raises(ValueError, match="301 states"):
         ms.simulate({(k, k + 1): 1.0 for k in range(300)}, n=1, horizon=1)
+
+
+def rewritten(folder, name, change):
+    """A copy of a kept file, after `change` has edited its list of objects."""
+    with zipfile.ZipFile(KEPT / "1" / f"{name}.msengine") as kept:
+        contents = json.loads(kept.read("contents.json"))
+        block = kept.read("numbers.bin")
+    change(contents["objects"])
+    with zipfile.ZipFile(folder / "changed", "w") as archive:
+        archive.writestr("contents.json", json.dumps(contents))
+        archive.writestr("numbers.bin", block)
+    return folder / "changed"
+
+
+@pytest.mark.parametrize("name", ["occupation", "cox", "poisson", "panel"])
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda objects: objects[-1]["fields"].pop("title"), "lacks the field 'title'"),
+        (lambda objects: objects[-1]["fields"].update(colour=1), "unknown field 'colour'"),
+        (lambda objects: objects[-1].update(type="future"), "unknown type 'future'"),
+        (lambda objects: objects[-1]["fields"].update(title={"ink": []}), "unknown type 'ink'"),
+    ],
+)
+def test_a_file_that_does_not_fit_is_not_called_damaged(tmp_path, name, change, message):
+    with pytest.raises(
+        ValueError, match=f"intact, but does not fit.*{message}.*wrote it"
+    ) as caught:
+        ms.load(rewritten(tmp_path, name, change))
+    assert "damaged" not in str(caught.value).replace(str(tmp_path), "")
+
+
+def test_a_field_with_a_default_may_be_absent(tmp_path):
+    def forget(objects):
+        for entry in objects:
+            entry["fields"].pop("loadings", None)
+
+    found = ms.load(rewritten(tmp_path, "occupation", forget))
+    assert_frame_equal(found.to_frame(), ms.load(KEPT / "1" / "occupation.msengine").to_frame())
+
+
+def test_a_class_can_gain_a_field_and_rename_another(monkeypatch):
+    monkeypatch.setattr(classes, "BY_TAG", {})
+    monkeypatch.setattr(classes, "BY_TYPE", {})
+
+    @classes.stored("follow_up", attributes={"end": "last_exit"})
+    @dataclass
+    class Changed:
+        labels: dict
+        begin: float
+        last_exit: float
+        colour: str = "red"
+
+    binding = classes.BY_TAG["follow_up"]
+    fields = {"labels": {}, "begin": 0.0, "end": 9.0}
+    assert binding.build(fields) == Changed({}, 0.0, 9.0, "red")
+    assert binding.fields_of(binding.build(fields)) == fields
+
+
+def test_an_upgrade_can_rename_fields_and_add_objects_and_leaves_its_input_alone():
+    def nested(fields, objects):
+        inner, rest = taken_apart(fields, "x")
+        return rest | {"inner": objects.add("inner", inner)}
+
+    entries = [
+        {"type": "a", "fields": {"x": 1, "y": 2}},
+        {"type": "b", "fields": {"old": {"tuple": [{"object": 0}, 3]}}},
+    ]
+    before = json.dumps(entries)
+    assert with_upgrades(entries, {"a": nested, "b": renamed(old="new")}) == [
+        {"type": "inner", "fields": {"x": 1}},
+        {"type": "a", "fields": {"y": 2, "inner": {"object": 0}}},
+        {"type": "b", "fields": {"new": {"tuple": [{"object": 1}, 3]}}},
+    ]
+    assert json.dumps(entries) == before
+
+
+def test_every_type_of_the_schema_has_a_class():
+    import msengine.batch.jobs  # noqa: F401
+
+    assert set(classes.BY_TAG) == set(schema.KINDS)

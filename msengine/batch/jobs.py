@@ -15,7 +15,8 @@ from msengine.batch.subgroups import Data
 from msengine.exceptions import collecting_warnings
 from msengine.inference.blas import one_blas_thread
 from msengine.results.result import Report
-from msengine.storage.archive import dump, stored
+from msengine.storage.archive import dump
+from msengine.storage.classes import stored
 
 Bytes = NDArray[np.uint8]
 

@@ -16,7 +16,7 @@ from msengine.data.times import Landmark, Times, landmarks
 from msengine.data.wording import check_choice, check_number, listed, shown
 from msengine.direct.censoring_check import dependent_terms, direct_advice
 from msengine.direct.cox_censoring import CoxCensoredProblem
-from msengine.direct.fit import FIT_FIELDS, RegressionFit
+from msengine.direct.fit import RegressionFit
 from msengine.direct.inference import Fitted, infer
 from msengine.direct.landmark_covariates import InSample, LandmarkAnalysis, designs_at, read_at
 from msengine.direct.landmark_problem import LandmarkProblem
@@ -29,12 +29,12 @@ from msengine.inference.settings import InferenceTimes, Missing, Settings, infer
 from msengine.nonparametric.methods import nobody
 from msengine.results.curves import check_size
 from msengine.results.uncertainty import Bootstrap
-from msengine.storage.archive import stored
+from msengine.storage.classes import stored
 from msengine_kernels.compiling import Bools, Codes
 from msengine_kernels.direct.links import Model
 
 
-@stored("direct_fit", *FIT_FIELDS)
+@stored("direct_fit", private=True)
 class DirectFit(RegressionFit):
     """Coefficient paths. `direct_regression` makes them; users do not."""
 

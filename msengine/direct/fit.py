@@ -23,14 +23,12 @@ from msengine.inference.analysis import Analysis
 from msengine.inference.resampling import MOST_BYTES
 from msengine.inference.settings import Settings
 from msengine.results.curves import Curves
-from msengine.results.result import RESULT_FIELDS, Result, Tests
+from msengine.results.result import Result, Tests
 from msengine.results.uncertainty import Bootstrap
-from msengine.storage.archive import stored, unsaved
-
-FIT_FIELDS = (*RESULT_FIELDS, "_coding", "_constant", "_fits", "_predicts")
+from msengine.storage.classes import stored, unsaved
 
 
-@stored("regression_fit", *FIT_FIELDS)
+@stored("regression_fit", private=True)
 class RegressionFit(Result):
     """Coefficients over time. Estimators make it; users do not."""
 

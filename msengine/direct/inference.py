@@ -14,7 +14,7 @@ from msengine.inference.intervals import add_limits
 from msengine.inference.resampling import resample
 from msengine.inference.settings import Settings, thinning_note
 from msengine.results.curves import Curves
-from msengine.storage.archive import stored, unsaved
+from msengine.storage.classes import stored, unsaved
 from msengine_kernels.compiling import Floats, Positions
 
 _WORK_PER_TASK = 5 * 10**6  # subjects times passes
@@ -32,7 +32,7 @@ class Solved(NamedTuple):
     at: Positions
 
 
-@stored("fitted_path", "label", "grid", "solved", "curves", "covariances")
+@stored("fitted_path")
 class Fitted:
     """One group and outcome. There is no problem if nobody is in its sample."""
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from msengine.data.wording import listed
 from msengine.inference.blas import one_blas_thread
-from msengine.storage.archive import stored
+from msengine.storage.classes import stored
 from msengine_kernels.compiling import Bools, Codes, Floats
 from msengine_kernels.direct.binomial import Cells
 from msengine_kernels.simd.lanes import LANES

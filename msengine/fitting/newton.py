@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from msengine.storage.archive import stored
+from msengine.storage.classes import stored
 from msengine_kernels.compiling import Bools, Floats
 
 

@@ -20,7 +20,7 @@ from msengine.formulas.coding import Coding
 from msengine.formulas.design import Design
 from msengine.hazards.clocks import clocks_in, design_with_entry, require_covariates
 from msengine.hazards.coverage import Coverage, Followed, coverage_of
-from msengine.hazards.prediction import PREDICTOR_FIELDS, HazardModel
+from msengine.hazards.prediction import HazardModel
 from msengine.hazards.profiles import Increments, JumpHazards
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner, stop_if_abandoned
@@ -29,9 +29,9 @@ from msengine.inference.intervals import add_limits
 from msengine.inference.resampling import resample
 from msengine.inference.settings import Missing, Settings
 from msengine.results.curves import Curves, check_size
-from msengine.results.result import RESULT_FIELDS, Result
+from msengine.results.result import Result
 from msengine.results.uncertainty import Bootstrap
-from msengine.storage.archive import stored
+from msengine.storage.classes import stored
 from msengine_kernels.compiling import Bools, Floats, Positions
 from msengine_kernels.hazards.additive import event_effects
 from msengine_kernels.simd.lanes import LANES
@@ -136,7 +136,7 @@ class _Transition:
         return notes
 
 
-@stored("additive_hazard", added={"follow_up": None})
+@stored("additive_hazard")
 class _Hazard(NamedTuple):
     """One transition without its data. A replicate has its effects by time, and no errors."""
 
@@ -201,7 +201,7 @@ class _AdditiveHazards(JumpHazards):
         return Increments(fit.times[kept], size[kept], noise[kept], *no_coefficients, number)
 
 
-@stored("additive_model", *RESULT_FIELDS, *PREDICTOR_FIELDS)
+@stored("additive_model", private=True)
 class AdditiveModel(Result, HazardModel):
     """Cumulative coefficients of additive hazard models. `ms.additive` makes it; users do not."""
 

@@ -19,7 +19,7 @@ from msengine.formulas.factors import Memory
 from msengine.formulas.terms import parse
 from msengine.formulas.variables import formula_variables
 from msengine.inference.analysis import Analysis
-from msengine.storage.archive import stored
+from msengine.storage.classes import stored
 from msengine_kernels.compiling import Bools, Floats
 
 _MOST_PIECES = 2 * 10**7
@@ -76,7 +76,7 @@ def require_covariates(analysis: Analysis, formulas: dict[Pair, str]) -> None:
         ]
 
 
-@stored("steps", added={"earliest": 0.0})
+@stored("steps")
 @dataclass(frozen=True, eq=False)
 class Steps:
     """The breaks of the clocks that enter a formula as step functions."""

@@ -8,7 +8,7 @@ from msengine.data.graph import Graph
 from msengine.data.groups import about
 from msengine.inference.analysis import Analysis
 from msengine.inference.settings import Settings
-from msengine.storage.archive import stored
+from msengine.storage.classes import stored
 
 
 @stored("follow_up")

@@ -10,7 +10,7 @@ from msengine.data.graph import Pair
 from msengine.data.groups import combinations, described
 from msengine.data.sample import Sample
 from msengine.data.wording import shown
-from msengine.storage.archive import require
+from msengine.storage.classes import require
 from msengine_kernels.compiling import Bools, Floats, Positions
 
 # A prediction that starts this share of its span before anybody is observed gets a warning.

@@ -38,7 +38,7 @@ from msengine.nonparametric.methods import transient_states
 from msengine.nonparametric.probabilities import States
 from msengine.results.curves import Curves
 from msengine.results.result import Result
-from msengine.storage.archive import unsaved
+from msengine.storage.classes import unsaved
 from msengine_kernels.compiling import Bools, Floats
 from msengine_kernels.simd.lanes import LANES
 
@@ -104,9 +104,6 @@ def _past_the_end(task: _Task, late: Bools, rows: pd.Index) -> str:
         f"Estimates of rows {listed(rows[some])} are missing past the end of follow-up in their "
         f"own strata ({listed(np.unique(task.ends[some]))}), which concerns {times}. {_EXTEND}"
     )
-
-
-PREDICTOR_FIELDS = ("_study", "_pairs", "_name", "_fitted", "_refitted", "_caveats")
 
 
 class Predictor(ABC):

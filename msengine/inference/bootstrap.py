@@ -10,7 +10,13 @@ from numpy.typing import NDArray
 from msengine.data.units import Units
 from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.hazards.scale_curves import uniforms
-from msengine_kernels.resampling.draws import Streams, draw_counts, draw_signs, open_streams
+from msengine_kernels.resampling.draws import (
+    Streams,
+    draw_counts,
+    draw_signs,
+    multiplied_sums,
+    open_streams,
+)
 from msengine_kernels.resampling.poisson_counts import BLOCK
 from msengine_kernels.simd.lanes import LANES
 
@@ -42,6 +48,15 @@ class Draws(NamedTuple):
 
     def factors(self, units: Any, lane: Any = slice(None)) -> NDArray[np.float64]:
         return self.values[units, lane] * self.scale + self.base
+
+
+def multiplied(influence: NDArray[np.float64], draws: Draws) -> NDArray[np.float64]:
+    """(replicates, k): the sums of influence values (units, k) times the multipliers."""
+    if len(influence) != len(draws.values):
+        raise ValueError(f"{len(influence):,} influence values do not fit the draws.")
+    sums = np.zeros((influence.shape[1], LANES))
+    multiplied_sums(np.ascontiguousarray(influence), draws.values, sums)
+    return sums.T[: draws.lanes]
 
 
 def _filler(

@@ -1,7 +1,8 @@
 """Differences and ratios between the curves of a result."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any, Literal
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -10,9 +11,75 @@ from msengine.data.wording import check_choice, listed, span
 from msengine.exceptions import warn
 from msengine.inference.intervals import add_limits
 from msengine.inference.resampling import summarise
+from msengine.inference.settings import inference_positions
+from msengine.results.covariances import Term, are_linked, errors_of_sums
 from msengine.results.curves import Curves
-from msengine.results.result import Result
+from msengine.results.result import Result, contents_of
 from msengine_kernels.compiling import Floats, Positions
+
+
+class _Curve(NamedTuple):
+    block: Curves
+    number: int
+
+    @property
+    def label(self) -> dict[str, Any]:
+        return self.block.labels[self.number]
+
+
+class _Side(NamedTuple):
+    """One of the two curves of a comparison, at its times."""
+
+    block: Curves
+    number: int
+    times: Positions  # among the block's times with inference
+
+    @property
+    def estimate(self) -> Floats:
+        return self.block.estimate[self.number, self.block.inferred[self.times]]
+
+    @property
+    def se(self) -> Floats:
+        return self.block.columns["se"][self.number, self.block.inferred[self.times]]
+
+
+@dataclass(frozen=True, eq=False)
+class _Comparison:
+    curve: _Side
+    base: _Side
+    is_ratio: bool
+    result: Curves
+
+    @classmethod
+    def of(cls, curve: _Curve, base: _Curve, *, is_ratio: bool) -> "_Comparison":
+        block = curve.block
+        times, here, there = _common_times(block, base.block)
+        top = _Side(block, curve.number, here)
+        bottom = _Side(base.block, base.number, there)
+        estimate = _combined(top.estimate, bottom.estimate, is_ratio)
+        floor = 0.0 if is_ratio and block.floor == 0 else -np.inf
+        result = Curves([curve.label], times, estimate[None], floor, null=1.0 if is_ratio else 0.0)
+        if times.size == block.times.size and block.shown is not None:
+            result.shown = block.shown
+        if block.start and base.block.start and block.inferred_at is None:
+            result.start = (times[0], estimate[:1])
+        return cls(top, bottom, is_ratio, result)
+
+    def slopes(self) -> tuple[Floats, Floats]:
+        """The derivatives of the contrast in the curve, and in its reference."""
+        ones = np.ones(self.result.times.size)
+        if not self.is_ratio:
+            return ones, -ones
+        slope = _combined(ones, self.base.estimate, is_ratio=True)
+        return slope, -self.result.estimate[0] * slope
+
+    def replicates(self, count: int) -> Floats:
+        curve, base = self.curve, self.base
+        if curve.block.replicates is None or base.block.replicates is None:
+            return np.full((count, *self.result.estimate.shape), np.nan)
+        top = curve.block.replicates[:, curve.number, curve.times]
+        bottom = base.block.replicates[:, base.number, base.times]
+        return _combined(top, bottom, self.is_ratio)[:, None]
 
 
 def contrast(
@@ -26,85 +93,122 @@ def contrast(
     Parameters
     ----------
     result : Result
-        Estimated with `by`, or standardised or predicted at several covariate values. If it was
-        bootstrapped, the contrast has bands, from the same replicates.
+        Estimated with `by`, or standardised or predicted at several covariate values. Errors allow
+        for what the curves share. If it was bootstrapped, the contrast has bands, from the same
+        replicates.
     reference : dict
-        The reference group, as in {"rx": "Obs"}.
+        The reference group, as in {"rx": "Obs"} or {"profile": 0}.
     kind : {"difference", "ratio"}
         Each curve minus, or over, that of the reference.
+
+    Returns
+    -------
+    Result
+        The columns of `result`, for each curve but the reference's, and a `p_value` for no
+        difference.
+
+    Examples
+    --------
+    >>> model = ms.cox(ms.simulate_registry(1000, seed=1), "sex")
+    >>> risks = model.predict(pd.DataFrame({"sex": [0, 1]}), times=[5], from_state="healthy")
+    >>> ms.contrast(risks, reference={"profile": 0}).to_frame().shape
+    (3, 10)
     """
     check_choice("kind", kind, ("difference", "ratio"))
     if not isinstance(result, Result) or not isinstance(reference, Mapping) or not reference:
         raise TypeError("Call it as ms.contrast(result, reference={'column': value}).")
     result.select(**reference)  # Checks the labels.
-    settings, notes = result._settings, []
+    contents = contents_of(result)
+    settings = contents.settings
     if settings.bootstrap:
-        result._require_replicates()
-
-    def rest(label: dict[str, Any]) -> tuple[Any, ...]:
-        return tuple(value for name, value in label.items() if name not in reference)
-
-    curves = [(block, c, label) for block in result._blocks for c, label in enumerate(block.labels)]
-    is_base = [
-        all(label[name] == value for name, value in reference.items()) for *_, label in curves
-    ]
-    bases = {
-        rest(label): (b, c) for (b, c, label), base in zip(curves, is_base, strict=True) if base
-    }
-    blocks, spreads = [], []
-    for (block, curve, label), base in zip(curves, is_base, strict=True):
-        if base:
-            continue
-        if rest(label) not in bases:
-            notes.append(f"There is no reference curve for {label}, so it is left out.")
-            continue
-        other, base_curve = bases[rest(label)]
-        paired = block is other and block.loadings is not None
-        if settings.analytic and not paired and not set(reference) <= set(result._independent):
-            raise ValueError(
-                f"Curves that differ in {listed(reference)} share subjects or clusters, so their "
-                "contrast needs replicates. Estimate them with bootstrap=ms.Bootstrap()."
-            )
-        compared, spread = _compare(block, curve, other, base_curve, kind, paired)
-        blocks.append(compared)
-        spreads.append(spread)
-    if not blocks:
-        raise ValueError(f"There is no other group to compare with {dict(reference)}.")
-    if settings.bootstrap:
-        size = settings.bootstrap.n_resamples
-        spreads = [
-            np.full((size, *b.estimate.shape), np.nan) if s is None else s
-            for b, s in zip(blocks, spreads, strict=True)
-        ]
-        notes += summarise(blocks, spreads, settings.bootstrap, settings.confidence_level)
+        contents.require_replicates()
+    pairs, notes = _paired(contents.blocks, reference)
+    if settings.analytic:
+        _require_covariances(pairs, reference, contents.independent)
+    comparisons = [_Comparison.of(*pair, is_ratio=kind == "ratio") for pair in pairs]
+    blocks = [comparison.result for comparison in comparisons]
+    if bootstrap := settings.bootstrap:
+        replicates = [comparison.replicates(bootstrap.n_resamples) for comparison in comparisons]
+        notes += summarise(blocks, replicates, bootstrap, settings.confidence_level)
     elif settings.analytic:
-        for block, se in zip(blocks, spreads, strict=True):
-            add_limits(block, se, settings.confidence_level)
+        _add_errors(comparisons, settings.confidence_level)
     lost = np.concatenate([block.times[np.isnan(block.estimate[0])] for block in blocks])
     if lost.size:
         notes.append(
             f"Contrasts are missing at {span(lost)}: a curve is missing, or a divisor is 0."
         )
     warn(notes)
-    title = f"{kind.capitalize()} against {described(reference)}: {result._title}"
+    if any(block.inferred_at is not None for block in blocks):
+        notes.append("Errors are given at evenly spread times. Predict with times= for others.")
     return Result(
-        title,
+        f"{kind.capitalize()} against {described(reference)}: {contents.title}",
         [*settings.describe(), *notes],
         blocks,
         settings=settings,
         quantity=kind.capitalize(),
-        axis=result._axis,
+        axis=contents.axis,
     )
+
+
+def _paired(
+    blocks: list[Curves], reference: Mapping[str, Hashable]
+) -> tuple[list[tuple[_Curve, _Curve]], list[str]]:
+    """Each curve with the reference's curve that has the same other labels; and notes."""
+
+    def is_base(curve: _Curve) -> bool:
+        return all(curve.label[name] == value for name, value in reference.items())
+
+    def other_labels(curve: _Curve) -> tuple[Any, ...]:
+        return tuple(value for name, value in curve.label.items() if name not in reference)
+
+    curves = [_Curve(block, number) for block in blocks for number in range(len(block.labels))]
+    bases = {other_labels(curve): curve for curve in curves if is_base(curve)}
+    pairs = []
+    notes = []
+    for curve in curves:
+        if is_base(curve):
+            continue
+        if other_labels(curve) in bases:
+            pairs.append((curve, bases[other_labels(curve)]))
+        else:
+            notes.append(f"There is no reference curve for {curve.label}, so it is left out.")
+    if not pairs:
+        raise ValueError(f"There is no other group to compare with {dict(reference)}.")
+    return pairs, notes
+
+
+def _require_covariances(
+    pairs: list[tuple[_Curve, _Curve]],
+    reference: Mapping[str, Hashable],
+    independent: Sequence[str],
+) -> None:
+    for curve, base in pairs:
+        apart = any(curve.label.get(name) != base.label.get(name) for name in independent)
+        missing = any(np.isnan(block.estimate[number]).all() for block, number in (curve, base))
+        if not (apart or missing or are_linked(curve.block, base.block)):
+            raise ValueError(
+                f"Curves that differ in {listed(reference)} share subjects or clusters, and this "
+                "result does not hold their covariance, so their contrast needs replicates. "
+                "Estimate them with bootstrap=ms.Bootstrap(); or, if they are saved predictions, "
+                "predict again from the model."
+            )
+
+
+def _combined(top: Floats, bottom: Floats, is_ratio: bool) -> Floats:
+    return top / np.where(bottom == 0, np.nan, bottom) if is_ratio else top - bottom
 
 
 def _common_times(first: Curves, second: Curves) -> tuple[Floats, Positions, Positions]:
     """The times to compare at, and where each block keeps its inference for them."""
-    own, other = first.times[first.inferred], second.times[second.inferred]
-    if np.array_equal(own, other):
-        times = own
+    first_times = first.times[first.inferred]
+    second_times = second.times[second.inferred]
+    if np.array_equal(first_times, second_times):
+        times = first_times
     elif all(block.start and block.inferred_at is None for block in (first, second)):
-        times = np.union1d(own, other)  # Step curves hold between their jumps.
-        times = times[(times >= max(own[0], other[0])) & (times <= min(own[-1], other[-1]))]
+        times = np.union1d(first_times, second_times)  # Step curves hold between their jumps.
+        begin = max(first_times[0], second_times[0])
+        end = min(first_times[-1], second_times[-1])
+        times = times[(times >= begin) & (times <= end)]
     else:
         times = np.empty(0)
     if not times.size:
@@ -113,40 +217,47 @@ def _common_times(first: Curves, second: Curves) -> tuple[Floats, Positions, Pos
         )
     return (
         times,
-        np.searchsorted(own, times, "right") - 1,
-        np.searchsorted(other, times, "right") - 1,
+        np.searchsorted(first_times, times, "right") - 1,
+        np.searchsorted(second_times, times, "right") - 1,
     )
 
 
-def _compare(
-    block: Curves, curve: int, other: Curves, base: int, kind: str, paired: bool
-) -> tuple[Curves, Any]:
-    """The contrast, and its replicates or standard errors."""
-    times, here, there = _common_times(block, other)
-    top = block.estimate[curve, block.inferred[here]]
-    bottom = other.estimate[base, other.inferred[there]]
+def _add_errors(comparisons: list[_Comparison], confidence_level: float) -> None:
+    linked: dict[tuple[Curves, Curves], list[_Comparison]] = {}
+    for comparison in comparisons:
+        curve, base = comparison.curve, comparison.base
+        if are_linked(curve.block, base.block):
+            linked.setdefault((curve.block, base.block), []).append(comparison)
+            continue
+        slope, base_slope = comparison.slopes()
+        se = np.hypot(slope * curve.se, base_slope * base.se)
+        add_limits(comparison.result, se[None], confidence_level)
+    for alike in linked.values():
+        _add_linked_errors(alike, confidence_level)
 
-    def combine(a: Floats, b: Floats) -> Floats:
-        return a - b if kind == "difference" else a / np.where(b == 0, np.nan, b)
 
-    ratio, estimate = kind == "ratio", combine(top, bottom)
-    floor = 0.0 if ratio and block.floor == 0 else -np.inf
-    compared = Curves([block.labels[curve]], times, estimate[None], floor, null=float(ratio))
-    if times.size == block.times.size and block.shown is not None:
-        compared.shown = block.shown
-    if block.start and other.start and block.inferred_at is None:
-        compared.start = (times[0], estimate[:1])
-    if block.replicates is not None and other.replicates is not None:
-        return compared, combine(
-            block.replicates[:, curve, here], other.replicates[:, base, there]
-        )[:, None]
-    if "se" not in block.columns or "band_lower" in block.columns:
-        return compared, None
-    slope = combine(np.ones_like(top), bottom) if ratio else np.ones_like(top)
-    base_slope = estimate * slope if ratio else slope
-    if paired and block.loadings is not None:
-        own = slope[:, None] * block.loadings[curve] - base_slope[:, None] * block.loadings[base]
-        return compared, np.linalg.norm(own, axis=1)[None]
-    se = block.columns["se"][curve, block.inferred[here]]
-    base_se = other.columns["se"][base, other.inferred[there]]
-    return compared, np.hypot(slope * se, base_slope * base_se)[None]
+def _add_linked_errors(comparisons: list[_Comparison], confidence_level: float) -> None:
+    """For comparisons between the same two blocks, which have the same times."""
+    first = comparisons[0]
+    times = np.arange(first.result.times.size)
+    if first.curve.block.start and first.curve.block.roots is not None:
+        # At every jump, the work would grow with the square of the number of events.
+        times = inference_positions(first.result.times, first.curve.block.sources, None)
+
+    def term(sides: list[_Side], slopes: list[Floats]) -> Term:
+        return Term(
+            block=sides[0].block,
+            curves=np.repeat([side.number for side in sides], times.size),
+            times=np.concatenate([side.times[times] for side in sides]),
+            weights=np.concatenate([slope[times] for slope in slopes]),
+        )
+
+    slopes = [comparison.slopes() for comparison in comparisons]
+    errors = errors_of_sums(
+        term([comparison.curve for comparison in comparisons], [slope for slope, _ in slopes]),
+        term([comparison.base for comparison in comparisons], [slope for _, slope in slopes]),
+    )
+    for comparison, se in zip(comparisons, errors.reshape(-1, 1, times.size), strict=True):
+        part = comparison.result.at(times)
+        add_limits(part, se, confidence_level)
+        comparison.result.adopt(part, times)

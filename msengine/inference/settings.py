@@ -9,7 +9,7 @@ import numpy as np
 from msengine.data.wording import check_count, check_number, listed
 from msengine.inference.batches import Runner
 from msengine.results.uncertainty import Bootstrap, Uncertainty
-from msengine.storage.archive import stored
+from msengine.storage.classes import stored
 from msengine_kernels.compiling import Floats, Positions
 
 Missing = Literal["error", "drop"]
@@ -26,7 +26,7 @@ def check_resamples(bootstrap: Bootstrap) -> None:
         )
 
 
-@stored("settings", "variance", "bootstrap", "confidence_level")
+@stored("settings")
 @dataclass(frozen=True)
 class Settings(Uncertainty):
     """The uncertainty that a call asks for, and the threads or cluster that compute it."""

@@ -13,7 +13,7 @@ from msengine.fitting.options import per_transition
 from msengine.formulas.coding import Coding
 from msengine.formulas.terms import INTERCEPT
 from msengine.markov.life_table import LifeTable
-from msengine.storage.archive import require, stored
+from msengine.storage.classes import require, stored
 from msengine_kernels.compiling import Floats, Positions
 
 MORTALITY_RATIO = "log_mortality_ratio"
@@ -82,9 +82,7 @@ def _bands(graph: Graph, option: str, value: Any, tabled: list[Pair]) -> dict[Pa
     return cuts
 
 
-@stored(
-    "log_linear", "graph", "life_table", "tabled", "breaks", "periods", "codings", "_bands", "index"
-)
+@stored("log_linear", attributes={"bands": "_bands"})
 class LogLinear(Intensities):
     """The columns of each formula, then an indicator for each band but the first."""
 

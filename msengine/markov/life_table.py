@@ -9,11 +9,11 @@ from msengine.data.frames import as_frame
 from msengine.data.graph import Graph, Pair, Transition, as_list
 from msengine.data.visits import numbers
 from msengine.data.wording import listed, require_columns, shown
-from msengine.storage.archive import stored
+from msengine.storage.classes import stored
 from msengine_kernels.compiling import Floats
 
 
-@stored("life_table", "_by", "_transition", "_ages", "_periods", "_strata", "_rates")
+@stored("life_table", private=True)
 class LifeTable:
     """The known rate of one transition, such as "healthy->dead".
 

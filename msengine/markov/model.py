@@ -22,8 +22,8 @@ from msengine.markov.likelihood import Likelihood, Maximum, maximise
 from msengine.markov.observations import Observations
 from msengine.markov.population import Population
 from msengine.markov.process import Parameters, ends_of
-from msengine.results.model import MODEL_FIELDS, Coefficient, Model
-from msengine.storage.archive import stored, unsaved
+from msengine.results.model import Coefficient, Model
+from msengine.storage.classes import stored, unsaved
 from msengine_kernels.compiling import Floats
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def _problems(best: Maximum, names: list[str]) -> list[str]:
     return [text.format(listed(np.array(names)[at], 30)) for at, text in reasons if at.any()]
 
 
-@stored("panel_model", *MODEL_FIELDS, "_model", "_sets", "_settings", "_birth")
+@stored("panel_model", private=True)
 class PanelModel(Model, Population):
     """Intensities fitted to visits. `ms.panel` makes it; users do not.
 

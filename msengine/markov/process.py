@@ -20,7 +20,7 @@ from msengine.markov.chains import Intervals, pack
 from msengine.markov.intensities import Intensities
 from msengine.results.curves import Curves, long_table
 from msengine.results.result import Result
-from msengine.storage.archive import stored
+from msengine.storage.classes import stored
 from msengine_kernels.compiling import Bools, Floats
 
 Times = float | Sequence[float] | Floats

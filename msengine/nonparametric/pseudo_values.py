@@ -25,7 +25,7 @@ from msengine.nonparametric.estimand import Estimand
 from msengine.nonparametric.estimation import point_estimates
 from msengine.nonparametric.methods import nobody, transient_states, transition_times
 from msengine.results.result import Report
-from msengine.storage.archive import stored
+from msengine.storage.classes import stored
 from msengine_kernels.compiling import Bools, Floats
 from msengine_kernels.simd.lanes import LANES
 
@@ -153,7 +153,7 @@ def samples(
     return found
 
 
-@stored("pseudo_values", "_title", "_notes", "_table")
+@stored("pseudo_values", private=True)
 class PseudoValues(Report):
     """Pseudo-values by subject, state and time. Estimators make it; users do not."""
 

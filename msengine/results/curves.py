@@ -1,5 +1,6 @@
 """The arrays behind a result."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -7,11 +8,36 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.wording import gigabytes
-from msengine.storage.archive import stored
+from msengine.storage.classes import stored
 from msengine_kernels.compiling import Floats, Positions
 
 INFERRED = ("se", "lower", "upper", "band_lower", "band_upper", "p_value")
 MOST_ESTIMATES = 2 * 10**8
+
+
+class Roots(ABC):
+    """Computes on demand what `Curves.loadings` would hold, where that could be too large."""
+
+    @property
+    @abstractmethod
+    def sources(self) -> int: ...
+
+    @abstractmethod
+    def at(self, curves: Positions, times: Positions) -> Floats:
+        """As `Curves.root`."""
+
+
+@dataclass(frozen=True, eq=False)
+class _SelectedRoots(Roots):
+    whole: Roots
+    curves: Positions
+
+    @property
+    def sources(self) -> int:
+        return self.whole.sources
+
+    def at(self, curves: Positions, times: Positions) -> Floats:
+        return self.whole.at(self.curves[curves], times)
 
 
 @stored("curves")
@@ -31,7 +57,24 @@ class Curves:
     inferred_at: Positions | None = None  # the times that have inference, if not all do
     replicates: Floats | None = None  # (resamples, curves, times with inference)
     usable: Positions | None = None  # (curves, times with inference): replicates that succeeded
-    loadings: Floats | None = None  # (curves, times with inference, k): covariances are L L'
+    # (curves, times with inference, sources). At one time, the curves' covariance is L L'.
+    loadings: Floats | None = None
+    roots: Roots | None = None  # in place of the loadings, until the curves are saved
+    source: int | None = None  # Blocks of a result with the same number share their sources.
+
+    @property
+    def sources(self) -> int:
+        """The number of independent sources of error, or 0 if no covariances are known."""
+        if self.roots is not None:
+            return self.roots.sources
+        return 0 if self.loadings is None else self.loadings.shape[2]
+
+    def root(self, curves: Positions, times: Positions) -> Floats:
+        """(sources, outputs): the loadings of curves[k] at times[k], among those with inference."""
+        if self.roots is not None:
+            return self.roots.at(curves, times)
+        assert self.loadings is not None
+        return self.loadings[curves, times].T
 
     def only(self, curves: list[int]) -> "Curves":
         return replace(
@@ -43,6 +86,7 @@ class Curves:
             replicates=None if self.replicates is None else self.replicates[:, curves],
             usable=None if self.usable is None else self.usable[curves],
             loadings=None if self.loadings is None else self.loadings[curves],
+            roots=None if self.roots is None else _SelectedRoots(self.roots, np.array(curves)),
         )
 
     def at(self, positions: Positions) -> "Curves":
@@ -57,7 +101,11 @@ class Curves:
             self.columns[name] = np.full(self.estimate.shape, np.nan)
             self.columns[name][:, positions] = values
         self.inferred_at = positions if positions.size < self.times.size else None
-        self.replicates, self.usable, self.loadings = part.replicates, part.usable, part.loadings
+        self.replicates = part.replicates
+        self.usable = part.usable
+        self.loadings = part.loadings
+        self.roots = part.roots
+        self.source = part.source
 
     @property
     def inferred(self) -> Positions:

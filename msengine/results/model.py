@@ -10,7 +10,6 @@ from msengine.results.curves import Curves
 from msengine.results.result import Report
 from msengine_kernels.compiling import Floats
 
-MODEL_FIELDS = ("_title", "_notes", "_table", "_replicates", "_summary")
 _COLUMNS = ("se", "lower", "upper", "p_value")
 
 

@@ -1,9 +1,10 @@
 """The result that every estimator returns."""
 
+import copy
 import os
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,34 +13,33 @@ from msengine.data.graph import Graph, as_list
 from msengine.data.times import Grid
 from msengine.data.wording import as_html, check_choice, listed
 from msengine.formulas.coding import Coding
+from msengine.results.covariances import with_loadings
 from msengine.results.curves import Curves, long_table
 from msengine.results.uncertainty import Uncertainty
-from msengine.storage.archive import save, stored
+from msengine.storage.archive import save
+from msengine.storage.classes import stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PREVIEW_ROWS = 40
-RESULT_FIELDS = (
-    *("_title", "_notes", "_blocks", "_settings", "_quantity"),
-    *("_independent", "_stacked", "_axis"),
+_NO_COVARIANCES = (
+    "The covariances between these curves were too many to save, so ms.contrast needs them "
+    "predicted again from the model."
 )
 
 # The parts of saved results that are defined below this layer.
-stored("graph", "states", "transitions", "absorbing")(Graph)
-stored("grid", "times", "exact", "shown", "jumps")(Grid)
-stored(
-    "coding",
-    *("formula", "names", "terms", "variables", "levels", "text", "learned", "categories", "order"),
-    added={"order": {}},
-)(Coding)
+stored("graph")(Graph)
+stored("grid")(Grid)
+stored("coding")(Coding)
 
 
 class Report:
     """A table under a heading."""
 
     def __init__(self, title: str, notes: Iterable[str]) -> None:
-        self._title, self._notes = title, tuple(dict.fromkeys(notes))
+        self._title = title
+        self._notes = tuple(dict.fromkeys(notes))
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -65,7 +65,7 @@ class Report:
         return as_html(*self._preview())
 
 
-@stored("result", *RESULT_FIELDS)
+@stored("result", private=True)
 class Result(Report):
     """Estimates over time, with their uncertainty. Estimators make it; users do not."""
 
@@ -82,17 +82,40 @@ class Result(Report):
         axis: tuple[str, str] = ("time", "Time"),  # its column, and its label in plots
     ) -> None:
         super().__init__(title, notes)
-        self._blocks, self._settings, self._quantity = blocks, settings, quantity
+        self._blocks = blocks
+        self._settings = settings
+        self._quantity = quantity
         self._independent = tuple(independent)  # columns whose groups share no subject or cluster
-        self._stacked, self._axis = stacked, axis
+        self._stacked = stacked
+        self._axis = axis
+
+    def _to_save(self) -> Any:
+        saved = copy.copy(self)
+        if (blocks := with_loadings(self._blocks)) is None:
+            saved._notes = (*self._notes, _NO_COVARIANCES)
+        else:
+            saved._blocks = blocks
+        return saved
 
     def to_frame(self) -> pd.DataFrame:
-        """A long table: the `by` columns, then those that apply of s, from, to, term, time,
-        estimate, se, lower, upper, band_lower, band_upper and p_value."""
+        """A long table, with one row for each curve and time.
+
+        Returns
+        -------
+        DataFrame
+            The `by` columns, then those that apply of profile, s, from, to, term, time, estimate,
+            se, lower, upper, band_lower, band_upper and p_value.
+        """
         return long_table(self._blocks, self._axis[0])
 
     def select(self, **labels: Any) -> "Result":
-        """Some of the curves, as in select(to_state="dead", sex=["F", "M"])."""
+        """Some of the curves, as in select(to_state="dead", sex=["F", "M"]).
+
+        Returns
+        -------
+        Result
+            With the same columns.
+        """
         names = {"from_state": "from", "to_state": "to"}
         wanted = {names.get(name, name): as_list(value) for name, value in labels.items()}
         everything = [label for block in self._blocks for label in block.labels]
@@ -122,9 +145,12 @@ class Result(Report):
 
     def _by_row(self, arrays: list[Any]) -> tuple[np.ndarray, np.ndarray]:
         """Lay arrays (..., curves, times with inference) out along the rows of the table."""
-        rows, parts, offset = [], [], 0
+        rows = []
+        parts = []
+        offset = 0
         for block, array in zip(self._blocks, arrays, strict=True):
-            curves, order = len(block.labels), block.order
+            curves = len(block.labels)
+            order = block.order
             if array is not None:
                 present = np.flatnonzero(np.isin(order, block.inferred))
                 rows.append((offset + order.size * np.arange(curves)[:, None] + present).ravel())
@@ -134,28 +160,39 @@ class Result(Report):
         return np.concatenate(rows), np.concatenate(parts, axis=-1)
 
     def usable_replicates(self) -> pd.Series:
-        """How many bootstrap replicates succeeded, indexed like the rows of `to_frame()`."""
-        if all(block.usable is None for block in self._blocks):
-            raise ValueError("This result has no replicates. Pass bootstrap=ms.Bootstrap().")
+        """How many bootstrap replicates succeeded.
+
+        Returns
+        -------
+        Series
+            Indexed like the rows of `to_frame()`.
+        """
+        contents_of(self).require_bootstrap()
         rows, counts = self._by_row([block.usable for block in self._blocks])
         return pd.Series(counts, index=rows, name="usable_replicates")
 
     def replicates(self) -> pd.DataFrame:
-        """One row per bootstrap replicate, and one column per row of `to_frame()`."""
-        self._require_replicates()
+        """The bootstrap's estimates.
+
+        Returns
+        -------
+        DataFrame
+            One row per replicate, and one column per row of `to_frame()`.
+        """
+        contents_of(self).require_replicates()
         rows, values = self._by_row([block.replicates for block in self._blocks])
         return pd.DataFrame(values, columns=rows)
-
-    def _require_replicates(self) -> None:
-        self.usable_replicates()
-        if any(b.usable is not None and b.replicates is None for b in self._blocks):
-            raise ValueError("The replicates were too many to keep. Ask for fewer times.")
 
     def plot(self, ax: Any = None, *, kind: Literal["curves", "stacked"] | None = None) -> "Axes":
         """Draw curves with their limits and bands, or stacked probabilities.
 
         `ax` is one Axes for everything, or one for each panel; by default a figure is made, with
-        a panel for each term or starting state. Returns the first Axes.
+        a panel for each term or starting state.
+
+        Returns
+        -------
+        Axes
+            The first panel.
         """
         from msengine.plotting.curves import draw
 
@@ -182,7 +219,36 @@ class Result(Report):
         )
 
 
-@stored("tests", "_title", "_notes", "_table", "_details")
+class Contents(NamedTuple):
+    """What a result holds, for the functions that make other results from it."""
+
+    title: str
+    blocks: list[Curves]
+    settings: Uncertainty
+    independent: tuple[str, ...]
+    axis: tuple[str, str]
+
+    def require_bootstrap(self) -> None:
+        if all(block.usable is None for block in self.blocks):
+            raise ValueError("This result has no replicates. Pass bootstrap=ms.Bootstrap().")
+
+    def require_replicates(self) -> None:
+        self.require_bootstrap()
+        if any(block.usable is not None and block.replicates is None for block in self.blocks):
+            raise ValueError("The replicates were too many to keep. Ask for fewer times.")
+
+
+def contents_of(result: Result) -> Contents:
+    return Contents(
+        result._title, result._blocks, result._settings, result._independent, result._axis
+    )
+
+
+def title_of(report: Report) -> str:
+    return report._title
+
+
+@stored("tests", private=True)
 class Tests(Report):
     """The outcomes of hypothesis tests. Estimators make it; users do not."""
 
@@ -192,20 +258,39 @@ class Tests(Report):
         self, title: str, notes: Iterable[str], table: pd.DataFrame, details: Result | pd.DataFrame
     ) -> None:
         super().__init__(title, notes)
-        self._table, self._details = table, details
+        self._table = table
+        self._details = details
 
     def to_frame(self) -> pd.DataFrame:
-        """One row per test, ending in its statistic and p_value."""
+        """One row per test.
+
+        Returns
+        -------
+        DataFrame
+            The columns that say what is tested, then statistic, df where it applies, and p_value.
+        """
         return self._table.copy()
 
     def details(self) -> pd.DataFrame:
-        """What the tests are computed from, as `plot` shows it."""
+        """What the tests are computed from, as `plot` shows it.
+
+        Returns
+        -------
+        DataFrame
+            The columns that say what is tested, then curves over time, estimates or statistics.
+        """
         return (
             self._details.to_frame() if isinstance(self._details, Result) else self._details.copy()
         )
 
     def plot(self, ax: Any = None) -> "Axes":
-        """Draw the details. Returns the first Axes."""
+        """Draw the details.
+
+        Returns
+        -------
+        Axes
+            The first panel.
+        """
         from msengine.plotting.tables import bars, forest
 
         if isinstance(self._details, Result):

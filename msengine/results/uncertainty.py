@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
 from msengine.data.wording import check_choice, check_count
-from msengine.storage.archive import stored
+from msengine.storage.classes import stored
 
 _VARIANCES = {
     "jackknife": "infinitesimal jackknife",
@@ -21,7 +21,7 @@ _VARIANCES = {
 }
 
 
-@stored("bootstrap", "n_resamples", "seed", "kind", "interval")
+@stored("bootstrap")
 @dataclass(frozen=True)
 class Bootstrap:
     """How to bootstrap. Every estimator takes one as `bootstrap=`.

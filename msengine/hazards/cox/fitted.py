@@ -17,14 +17,14 @@ from msengine.hazards.cox.likelihood import Block, Sweep
 from msengine.hazards.cox.maximising import reach_of
 from msengine.hazards.cox.smoothing import choice_covariance
 from msengine.hazards.cox.stacking import Columns, Part, Stack
-from msengine.storage.archive import require, stored
+from msengine.storage.classes import require, stored
 from msengine_kernels.compiling import Bools, Floats, Positions
 
 Fit = tuple[Component, list[Block], Solution]
 _NEGLIGIBLE = 1e-6  # of a linear predictor, along a direction that the data do not determine
 
 
-@stored("cox_baseline", added={"follow_up": None, "jackknife": None})
+@stored("cox_baseline")
 @dataclass(frozen=True, eq=False)
 class Baseline:
     """Breslow's, in each stratum, at the centre of the columns. A replicate has only the jumps."""
@@ -53,7 +53,7 @@ class Baseline:
         return slice(int(self.first_time[stratum]), int(self.first_time[stratum + 1]))
 
 
-@stored("cox_hazard", added={"absorbed": None})
+@stored("cox_hazard")
 @dataclass(frozen=True, eq=False)
 class Hazard:
     """One transition. Vectors run over the coefficients that were fitted together."""
@@ -101,7 +101,7 @@ class Hazard:
         return np.asarray(self.settled & ~departs.any(axis=1) | (not self.baseline.times.size))
 
 
-@stored("cox_fit", added={"joint_covariance": None})
+@stored("cox_fit")
 @dataclass(frozen=True, eq=False)
 class FittedCox:
     """One group."""

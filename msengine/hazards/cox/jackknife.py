@@ -14,7 +14,7 @@ import pandas as pd
 
 from msengine.data.units import Units
 from msengine.hazards.cox.likelihood import Sweep
-from msengine.storage.archive import require
+from msengine.storage.classes import require
 from msengine_kernels.compiling import Floats, Positions
 
 

@@ -28,16 +28,16 @@ from msengine.hazards.cox.ratios import (
 )
 from msengine.hazards.cox.specification import Specification
 from msengine.hazards.cox.stacking import Part
-from msengine.hazards.prediction import PREDICTOR_FIELDS, HazardModel
+from msengine.hazards.prediction import HazardModel
 from msengine.inference.analysis import Analysis
 from msengine.inference.bootstrap import Draws
 from msengine.inference.coefficients import add_errors, coefficient_curves
 from msengine.inference.intervals import chi_square
 from msengine.inference.resampling import resample
 from msengine.results.curves import Curves
-from msengine.results.model import MODEL_FIELDS, Coefficient, Model
+from msengine.results.model import Coefficient, Model
 from msengine.results.result import Result, Tests
-from msengine.storage.archive import stored, unsaved
+from msengine.storage.classes import stored, unsaved
 from msengine_kernels.compiling import Floats
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ _OLD_ROBUST_ERRORS = (
 )
 
 
-@stored("cox_model", *MODEL_FIELDS, *PREDICTOR_FIELDS, "_covariates", "_beta_replicates")
+@stored("cox_model", private=True)
 class CoxModel(Model, HazardModel):
     """Cox models for the transitions of a process. `ms.cox` makes it; users do not.
 

@@ -14,7 +14,7 @@ from msengine.inference.intervals import add_limits
 from msengine.inference.resampling import summarise
 from msengine.inference.settings import Settings
 from msengine.results.curves import Curves
-from msengine.storage.archive import stored
+from msengine.storage.classes import stored
 from msengine_kernels.compiling import Floats
 
 

@@ -11,13 +11,13 @@ from msengine.fitting.newton import Solution, solve_scaled
 from msengine.formulas.limits import MOST_COLUMNS
 from msengine.hazards.cox.likelihood import Block
 from msengine.hazards.cox.maximising import maximise
-from msengine.storage.archive import stored
+from msengine.storage.classes import stored
 from msengine_kernels.compiling import Bools, Floats, Positions
 
 _LOG_RANGE = (-12.0, 14.0)  # of the smoothing, about the scale of the information
 
 
-@stored("pspline", "smoothing", "df", "intervals")
+@stored("pspline")
 @dataclass(frozen=True)
 class PSpline:
     """Cubic B-splines on equal intervals, with a penalty on second differences.

@@ -17,7 +17,7 @@ from msengine.formulas.terms import INTERCEPT
 from msengine.hazards.cox.likelihood import Block, centred_columns
 from msengine.hazards.cox.smoothing import PSpline, Smooth, spline_basis
 from msengine.hazards.cox.specification import Specification
-from msengine.storage.archive import stored
+from msengine.storage.classes import stored
 from msengine_kernels.compiling import Codes, Floats, Positions
 
 BASELINE_RATIO = "log_baseline_ratio"

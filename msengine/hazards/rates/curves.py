@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from msengine.data.wording import shown
-from msengine.storage.archive import require, stored
+from msengine.storage.classes import require, stored
 from msengine_kernels.compiling import Floats
 from msengine_kernels.hazards.scale_curves import Ceilings, Cubics, cubic_columns
 
-stored("cubics", "first", "lower", "origin", "coefficients")(Cubics)
+stored("cubics")(Cubics)
 
 
 @stored("scale_term")

@@ -16,7 +16,7 @@ from msengine.data.wording import shown
 from msengine.formulas.coding import Coding
 from msengine.formulas.variables import formula_variables
 from msengine.hazards.rates.terms import learned_numbers, takes_roots, written_numbers
-from msengine.storage.archive import require, stored
+from msengine.storage.classes import require, stored
 from msengine_kernels.compiling import Bools, Floats
 
 STATE = "state"
@@ -40,7 +40,7 @@ class Linear(NamedTuple):
     slopes: dict[str, Floats]
 
 
-@stored("rate_design", added={"curved": False, "steps": {}})
+@stored("rate_design")
 @dataclass(frozen=True, eq=False)
 class RateDesign:
     coding: Coding

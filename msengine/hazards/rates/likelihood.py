@@ -25,13 +25,8 @@ from msengine.hazards.rates.design import (
 from msengine.hazards.rates.learning import Learned
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import Draws
-from msengine.storage.archive import unsaved
+from msengine.storage.classes import unsaved
 from msengine_kernels.compiling import Bools, Floats
-
-RATE_FIELDS = (
-    *("graph", "since", "pairs", "name", "names", "design", "_centre", "scales"),
-    *("has_events", "solution", "reach", "_sandwich"),
-)
 
 
 class RateFit(ABC):

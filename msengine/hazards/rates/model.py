@@ -17,7 +17,7 @@ from msengine.exceptions import warn
 from msengine.fitting.newton import solve_scaled, square_root
 from msengine.fitting.options import require_new_data
 from msengine.hazards.context import FollowUp
-from msengine.hazards.prediction import PREDICTOR_FIELDS, Predictor
+from msengine.hazards.prediction import Predictor
 from msengine.hazards.rates.design import Moment, scale_readings
 from msengine.hazards.rates.likelihood import RateFit
 from msengine.hazards.rates.occupation import RateHazards
@@ -28,9 +28,9 @@ from msengine.inference.coefficients import add_errors, coefficient_curves
 from msengine.inference.intervals import chi_square
 from msengine.inference.resampling import OWN_DRAWS, resample
 from msengine.results.curves import Curves
-from msengine.results.model import MODEL_FIELDS, Coefficient, Model
+from msengine.results.model import Coefficient, Model
 from msengine.results.result import Result, Tests
-from msengine.storage.archive import require, stored
+from msengine.storage.classes import require, stored
 from msengine_kernels.compiling import Floats
 
 if TYPE_CHECKING:
@@ -44,14 +44,7 @@ def _slopes(function: Any, theta: Floats) -> Floats:
     )
 
 
-@stored(
-    "rate_model",
-    *MODEL_FIELDS,
-    *PREDICTOR_FIELDS,
-    "_fits",
-    "_sandwiches",
-    added={"_sandwiches": None},
-)
+@stored("rate_model", private=True)
 class RateModel(Model, Predictor):
     """Rates of the transitions. `ms.poisson` and `ms.parametric` make it; users do not.
 

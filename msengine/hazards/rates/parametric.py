@@ -10,9 +10,9 @@ from msengine.data.sample import Sample
 from msengine.data.wording import listed
 from msengine.hazards.rates.design import Moment, central_values, linear_predictor, readings_of
 from msengine.hazards.rates.learning import Learned
-from msengine.hazards.rates.likelihood import RATE_FIELDS, RateFit
+from msengine.hazards.rates.likelihood import RateFit
 from msengine.inference.bootstrap import exponential_draws
-from msengine.storage.archive import stored
+from msengine.storage.classes import stored
 from msengine_kernels.compiling import Floats
 
 FAMILIES = {
@@ -40,7 +40,10 @@ def _growth(z: Any) -> tuple[Any, Any, Any]:
     )
 
 
-@stored("parametric_rate", *RATE_FIELDS, "scale", "_weibull", "_p", "_unit")
+@stored(
+    "parametric_rate",
+    attributes={name: f"_{name}" for name in ("centre", "sandwich", "weibull", "p", "unit")},
+)
 class ParametricFit(RateFit):
     """The rate is exp(x'b) g(t) + c: g = k t^(k - 1) for Weibull, and exp(slope t) otherwise.
 

@@ -26,10 +26,10 @@ from msengine.hazards.rates.design import (
     require_finite,
 )
 from msengine.hazards.rates.learning import Learned, unsplit
-from msengine.hazards.rates.likelihood import RATE_FIELDS, RateFit
+from msengine.hazards.rates.likelihood import RateFit
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.resampling import MOST_BYTES
-from msengine.storage.archive import require, stored
+from msengine.storage.classes import require, stored
 from msengine_kernels.compiling import Bools, Floats, Positions
 from msengine_kernels.hazards.partial_likelihood import linear_predictors
 from msengine_kernels.simd.lanes import LANES
@@ -45,7 +45,9 @@ class _Records(NamedTuple):
     event: Positions  # the records that end in one
 
 
-@stored("poisson_rate", *RATE_FIELDS, "terms", "_ranges", added={"_ranges": {}})
+@stored(
+    "poisson_rate", attributes={"centre": "_centre", "sandwich": "_sandwich", "ranges": "_ranges"}
+)
 class PoissonFit(RateFit):
     def __init__(
         self,

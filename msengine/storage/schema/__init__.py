@@ -1,0 +1,24 @@
+"""The saved format, apart from the classes that are built from it. docs/saving.md describes it.
+
+Each module lists the types of one family in `KINDS`. To add a field, give it a default there. For
+any other change raise `VERSION`, and add a function to `UPGRADES` under the version it reads.
+"""
+
+from msengine.storage.schema import additive, common, cox, direct, markov, plans, rates
+from msengine.storage.schema.kinds import Kind, Upgrade
+
+FORMAT = "msengine"
+VERSION = 2
+
+_FAMILIES = (common, cox, additive, rates, direct, markov, plans)
+
+KINDS: dict[str, Kind] = {tag: kind for family in _FAMILIES for tag, kind in family.KINDS.items()}
+
+
+def upgrades_from(version: int) -> dict[str, Upgrade]:
+    """By type, the functions that lead from this version to the next."""
+    return {
+        tag: upgrade
+        for family in _FAMILIES
+        for tag, upgrade in family.UPGRADES.get(version, {}).items()
+    }

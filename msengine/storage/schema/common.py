@@ -1,0 +1,40 @@
+"""The saved types that results and all models share."""
+
+from msengine.storage.schema.kinds import Upgrade, kind
+
+CURVE_FIELDS = "title notes blocks settings quantity independent stacked axis"
+COEFFICIENT_FIELDS = "title notes table replicates summary"
+
+KINDS = {
+    "bootstrap": kind("n_resamples seed kind interval"),
+    "settings": kind("variance bootstrap confidence_level"),
+    "graph": kind("states transitions absorbing"),
+    "grid": kind("times exact shown jumps"),
+    "coding": kind("formula names terms variables levels text learned categories", order={}),
+    "curves": kind(
+        "labels times estimate floor ceiling",
+        null=None,
+        columns={},
+        shown=None,
+        start=None,
+        inferred_at=None,
+        replicates=None,
+        usable=None,
+        loadings=None,
+        source=None,
+    ),
+    "result": kind(CURVE_FIELDS),
+    "tests": kind("title notes table details"),
+    "pseudo_values": kind("title notes table"),
+    "basis": kind("centre mix to_coefficients kept null scale"),
+    "solution": kind(
+        "beta loglik score information penalty free null infinite converged",
+        log_frailty=None,
+        extras={},
+    ),
+    "steps": kind("breaks digits", earliest=0.0),
+    "follow_up": kind("labels begin end"),
+    "study": kind("graph groups settings independent tolerance typical"),
+}
+
+UPGRADES: dict[int, dict[str, Upgrade]] = {}

@@ -1,0 +1,25 @@
+"""The saved types of Cox models."""
+
+from msengine.storage.schema.common import COEFFICIENT_FIELDS
+from msengine.storage.schema.kinds import Upgrade, kind
+
+KINDS = {
+    "pspline": kind("smoothing df intervals"),
+    "cox_columns": kind("coding splines ratio"),
+    "cox_baseline": kind(
+        "number columns centre strata first_time times jump noise means",
+        follow_up=None,
+        jackknife=None,
+    ),
+    "cox_hazard": kind(
+        "baseline reset strata clocks columns coefficients offset beta known free settled",
+        absorbed=None,
+    ),
+    "cox_fit": kind("hazards steps size covariance sandwich choice", joint_covariance=None),
+    "covariate": kind("typical low high"),
+    "cox_model": kind(
+        f"{COEFFICIENT_FIELDS} study pairs name fitted refitted caveats covariates beta_replicates"
+    ),
+}
+
+UPGRADES: dict[int, dict[str, Upgrade]] = {}
