@@ -5,10 +5,12 @@ import html
 import importlib
 import math
 from collections.abc import Collection, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+
+Value = TypeVar("Value")
 
 
 def shown(value: Any) -> str:
@@ -113,3 +115,14 @@ def require_columns(frame: pd.DataFrame, wanted: Iterable[tuple[str, Any]]) -> N
     ]
     if absent:
         raise ValueError("\n".join([*absent, f"The columns are {listed(frame.columns, 30)}."]))
+
+
+def either(
+    name: str, value: Value | None, old_name: str, old_value: Value | None, default: Value
+) -> Value:
+    """The value of an option that is also known by an older name."""
+    if value is not None and old_value is not None:
+        raise ValueError(f"{old_name}= is the older name of {name}=. Give only {name}=.")
+    if value is not None:
+        return value
+    return default if old_value is None else old_value
