@@ -8,7 +8,7 @@ import pytest
 
 import msengine as ms
 from helpers import ILLNESS_DEATH, close, column, histories, quietly, random_cohort
-from test_weights import ESTIMATORS, PROFILES, direct, pseudo
+from weighted_estimators import ESTIMATORS, PROFILES, direct, pseudo
 
 # Nobody is at risk on (41, 50].
 LATE = "1,A,D,39,41 | 2,A,,39,40 | 3,A,D,50,56 | 4,A,D,50,58 | 5,A,,51,60 | 6,A,D,52,62"

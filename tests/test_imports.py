@@ -71,3 +71,14 @@ def test_no_files_import_each_other():
 def test_kernels_stand_on_numba_and_numpy_alone():
     roots = {name[0] for name, _ in imported(ROOT / "kernels")} - sys.stdlib_module_names
     assert roots == {"llvmlite", "msengine_kernels", "numba", "numpy"}
+
+
+def test_no_test_file_imports_another():
+    for name, place in imported(ROOT / "tests"):
+        assert not any(part.startswith("test_") for part in name[:-1] or name), place
+
+
+def test_test_files_have_distinct_names():
+    """Without packages, pytest imports each by its name alone."""
+    names = [path.name for path in ROOT.glob("tests/**/test_*.py")]
+    assert len(names) == len(set(names))

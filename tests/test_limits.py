@@ -14,6 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import msengine as ms
+from commands import SMALL_PLAN, planned, run
 from msengine.batch.faults import PlanError
 from msengine.batch.plan import read_plan
 from msengine.batch.record import earlier_record
@@ -23,9 +24,6 @@ from msengine.inference.batches import Runner, usable_cores
 from msengine.inference.checkpoints import keeping_batches, resumed
 from msengine.io import bounded
 from msengine.storage.objects import Allowance
-from test_cli import run
-from test_outputs import PLAN
-from test_plans import planned
 
 
 @pytest.fixture(scope="module")
@@ -269,7 +267,9 @@ TOO_MUCH = {
 @pytest.mark.parametrize("case", TOO_MUCH)
 def test_a_plan_past_the_limits_is_refused(tmp_path, case):
     lines, message = TOO_MUCH[case]
-    assert message in run("run", planned(tmp_path, PLAN + lines, n=50), "--check", code=1).stderr
+    assert (
+        message in run("run", planned(tmp_path, SMALL_PLAN + lines, n=50), "--check", code=1).stderr
+    )
 
 
 def test_a_plan_is_measured_wherever_it_is_read(tmp_path):

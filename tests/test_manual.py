@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 import msengine as ms
+from commands import run
 from real_data import colon_wide
-from test_cli import run
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -2,7 +2,6 @@
 
 import gc
 import json
-import multiprocessing
 import os
 import shutil
 import subprocess
@@ -19,6 +18,7 @@ from threadpoolctl import threadpool_info
 
 import msengine as ms
 import msengine_kernels
+from forks import PATIENCE, in_a_fork
 from helpers import ILLNESS_DEATH, close, random_cohort
 from msengine.data.histories import sample_of
 from msengine.exceptions import collecting_warnings
@@ -26,7 +26,6 @@ from msengine.formulas.design import build_design
 from msengine.inference.blas import one_blas_thread
 from msengine_kernels.caching import digest_of_sources
 
-PATIENCE = 300  # Seconds, after which a deadlock fails the test.
 TIMES, BOOTSTRAP = [2, 4], ms.Bootstrap(64, seed=1)
 CALLS = [
     lambda h: ms.transition_probabilities(h, s=[0, 1], times=TIMES, bootstrap=BOOTSTRAP, threads=2),
@@ -62,21 +61,6 @@ def assert_same(found, wanted):
 
 def blas_threads():
     return [own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"]
-
-
-def in_a_fork(function):
-    """What it returns in a forked child, which inherits all that it refers to."""
-    context = multiprocessing.get_context("fork")
-    ours, theirs = context.Pipe()
-    child = context.Process(target=lambda: theirs.send(function()))
-    child.start()
-    theirs.close()
-    try:
-        assert ours.poll(PATIENCE), "The child hangs."
-        return ours.recv()
-    finally:
-        child.kill()
-        child.join()
 
 
 @pytest.fixture(scope="module")

@@ -15,7 +15,7 @@ from msengine.storage.schema.kinds import renamed, taken_apart
 from msengine.storage.upgrading import with_upgrades
 from saved_examples import BOOT, MAKE, PROFILES, answers, numbers, registry
 
-KEPT = Path(__file__).parent / "saved"
+KEPT = Path(__file__).parents[1] / "saved"
 
 
 def reloaded(result, folder):

@@ -8,12 +8,11 @@ from distributed import Client, LocalCluster
 from pandas.testing import assert_frame_equal
 
 import msengine as ms
+from commands import planned, run, tables_in
 from helpers import quietly
 from msengine.inference import cluster
 from msengine.inference.batches import Runner
 from saved_examples import ILLNESS_DEATH, PROFILES, registry, visits
-from test_cli import run
-from test_plans import planned, tables_in
 
 pytestmark = pytest.mark.xdist_group("cluster")
 BOOT = ms.Bootstrap(40, seed=1)

@@ -16,24 +16,14 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 import msengine as ms
+from commands import SMALL_PLAN, planned, run
 from msengine.batch.folder import file_stem, only_run_in
 from msengine.batch.record import write_record
 from msengine.cli.main import main
 from msengine.io.atomic import atomic
 from msengine.io.writing import as_text, write_csv
-from test_cli import run
-from test_plans import planned
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions, links and locks")
-PLAN = """
-[input]
-path = "registry.parquet"
-[[analysis]]
-name = "curves"
-function = "nelson_aalen"
-times = [5]
-save = true
-"""
 
 
 @pytest.fixture(scope="module")
@@ -167,7 +157,7 @@ def test_a_plot_is_whole_or_the_old_one(tmp_path, monkeypatch, ending, start):
 
 @posix
 def test_a_run_keeps_the_permissions_of_its_outputs_across_an_interruption(tmp_path, monkeypatch):
-    plan, out = planned(tmp_path, PLAN, n=100), tmp_path / "plan-results"
+    plan, out = planned(tmp_path, SMALL_PLAN, n=100), tmp_path / "plan-results"
     run("run", plan)
     paths = [path for path in out.rglob("*") if "progress" not in path.relative_to(out).parts]
     for path in paths:
@@ -210,13 +200,14 @@ def test_only_the_names_of_devices_are_changed():
 
 
 def test_a_step_named_as_a_device_is_written_and_removed(tmp_path):
-    plan, out = planned(tmp_path, PLAN.replace("curves", "aux"), n=100), tmp_path / "plan-results"
+    plan = planned(tmp_path, SMALL_PLAN.replace("curves", "aux"), n=100)
+    out = tmp_path / "plan-results"
     run("run", plan)
     assert sorted(path.name for path in out.rglob("aux*")) == [
         *("aux+", "aux+", "aux+.csv", "aux+.parquet")
     ]
     assert "tables/aux+.csv" in (out / "report.html").read_text(encoding="utf-8")
-    plan.write_text(PLAN)
+    plan.write_text(SMALL_PLAN)
     run("run", plan)
     assert not list(out.rglob("aux*"))
 

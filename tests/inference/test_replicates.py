@@ -7,13 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import msengine as ms
+from direct_definition import Definition, awkward_registry, build, equations, links
 from helpers import ILLNESS_DEATH, close, cohorts, column, draws_of, random_cohort
 from msengine.direct import landmark_problem
 from msengine.direct.replicate_expansion import ReplicateExpansion, _polynomial
 from msengine.inference import resampling
 from msengine_kernels.direct.score_roots import Polynomials, find_roots
 from msengine_kernels.product_integral.replicates import WIDE
-from test_direct_properties import Definition, awkward_registry, build, equations, links
 
 pytestmark = pytest.mark.filterwarnings("ignore::msengine.MsengineWarning")
 

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 import msengine as ms
+from hazard_rows import rows_for
 from helpers import GRAPHS, ILLNESS_DEATH, close, column, random_cohort, variance
 from naive import hazards as naive
-from test_hazard_properties import rows_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::msengine.MsengineWarning")
 

@@ -21,7 +21,7 @@ from msengine.data.histories import sample_of
 from msengine.io.dialect import Dialect
 from msengine.io.tables import read_table
 
-FILES = Path(__file__).parent / "files"
+FILES = Path(__file__).parents[1] / "files"
 DAYS = {"origin": "entry", "unit": "days"}
 STATES = {1: "well", 2: "ill", 3: "dead"}
 STAYS = [["well", "ill", 0, 10], ["ill", "dead", 10, 31], ["well", None, 0, 5]]

@@ -2,18 +2,11 @@ import io
 
 import pandas as pd
 import pytest
-from click.testing import CliRunner
 
 import msengine as ms
+from commands import run
 from helpers import close, matches
-from msengine.cli.main import main
 from real_data import colon, colon_wide, expected, mgus2, prothr
-
-
-def run(*arguments, code=0):
-    result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
-    assert result.exit_code == code, result.stderr
-    return result
 
 
 def table(*arguments):

@@ -11,9 +11,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import msengine as ms
+from forks import PATIENCE, in_a_fork
 from msengine.data import leftovers
 from msengine.data.partitioned import Scratch
-from test_processes import PATIENCE, in_a_fork
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 

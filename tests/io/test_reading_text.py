@@ -22,7 +22,7 @@ from msengine.io import sheet_errors, unpacking
 from msengine.io.delimited import read_delimited
 from msengine.io.dialect import Dialect
 
-FILES = Path(__file__).parent / "files"
+FILES = Path(__file__).parents[1] / "files"
 HEADER = ["id", "from", "to", "start", "stop"]
 
 

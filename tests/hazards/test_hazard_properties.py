@@ -8,25 +8,13 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
 import msengine as ms
+from hazard_rows import rows_for
 from helpers import GRAPHS, ILLNESS_DEATH, close, cohorts, column, draws_of, random_cohort, variance
 from naive import hazards as naive
 
 pytestmark = pytest.mark.filterwarnings("ignore::msengine.MsengineWarning")
 
 clocks, ties = st.sampled_from(["forward", "reset"]), st.sampled_from(["efron", "breslow"])
-
-
-def rows_for(frame, pair, clock="forward", strata=False):
-    same_stay = (
-        (frame["id"] == frame["id"].shift())
-        & frame["to"].shift().isna()
-        & (frame["from"] == frame["from"].shift())
-    )
-    entered = frame["start"].where(~same_stay).ffill()
-    rows = frame.assign(entered=entered, event=frame["to"] == pair[1], stratum=frame["g"] * strata)
-    if clock == "reset":
-        rows = rows.assign(start=rows["start"] - entered, stop=rows["stop"] - entered)
-    return rows[rows["from"] == pair[0]]
 
 
 @given(cohorts(sizes=(25, 50)), clocks, ties, st.booleans(), st.sampled_from(["id", "family"]))

@@ -7,58 +7,18 @@ import sys
 import time
 from html.parser import HTMLParser
 
-import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
 import msengine as ms
+from commands import PLAN, planned, run, tables_in
 from msengine.batch import catalogue
 from msengine.batch.faults import PlanError
 from msengine.batch.plan import read_plan
 from msengine.batch.subgroups import load_data
 from msengine.inference import resampling
 from saved_examples import visits
-from test_cli import run
-
-PLAN = """
-seed = 7
-[input]
-path = "registry.parquet"
-
-[[analysis]]
-name = "curves"
-function = "transition_probabilities"
-by = "region"
-s = [0, 2]
-times = "4:8:3"
-bootstrap = 48
-
-[[analysis]]
-name = "hazards"
-function = "cox"
-formula = "age + sex"
-by = "region"
-save = true
-[[analysis.then]]
-function = "predict"
-newdata = [{age = 60, sex = 1}]
-times = [5]
-"""
-
-
-def planned(folder, text=PLAN, n=900, regions=("north", "south"), change=lambda frame: frame):
-    frame = ms.simulate_registry(n, seed=1).to_frame()
-    frame["region"] = np.array(regions)[frame["id"] % len(regions)]
-    change(frame).to_parquet(folder / "registry.parquet")
-    (folder / "plan.toml").write_text(text, encoding="utf-8")
-    return folder / "plan.toml"
-
-
-def tables_in(out):
-    found = {file.name: file.read_bytes() for file in (out / "tables").iterdir()}
-    assert found
-    return found
 
 
 def table(folder, name):
