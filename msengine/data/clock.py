@@ -21,6 +21,11 @@ class Clock:
     tolerance: float
     typical: float
 
+    @property
+    def largest(self) -> float:
+        """The size of the numbers whose rounding a difference of two times may inherit."""
+        return float(np.abs(self.times[[0, -1]]).max(initial=self.typical))
+
     def _slack(self, times: Floats) -> Floats:
         return self.tolerance * np.maximum(np.abs(times), self.typical)
 

@@ -112,7 +112,10 @@ class Sample:
         changes: dict[str, Any] = {"covariates": table}
         if not keep_clock and rows is not self.episodes:
             rows = replace(rows, start=rows.start.copy(), stop=rows.stop.copy())
-            changes["checked_clock"] = merge_times(rows.start, rows.stop, self.clock.tolerance)[0]
+            # Times on another scale keep the rounding of those that they were made from.
+            changes["checked_clock"] = merge_times(
+                rows.start, rows.stop, self.clock.tolerance, self.clock.typical
+            )[0]
         return self.changed(**changes)._holding(rows.renumbered(), clusters)
 
     def _holding(self, rows: Episodes, clusters: Codes | None) -> Self:

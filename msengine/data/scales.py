@@ -54,9 +54,7 @@ class Cuts(NamedTuple):
 
     @classmethod
     def of(cls, sample: Sample, readings: Floats, breaks: Floats) -> "Cuts":
-        size = max(
-            np.nanmax(np.abs(readings), initial=0), np.abs(sample.clock.times[[0, -1]]).max()
-        )
+        size = np.nanmax(np.abs(readings), initial=sample.clock.largest)
         return cls(readings, breaks, max(sample.clock.tolerance, 1e-15) * float(size))
 
     def inside(self, row: Positions, begin: Floats, end: Floats) -> tuple[Positions, Positions]:

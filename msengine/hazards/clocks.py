@@ -96,20 +96,24 @@ class Steps:
         breaks = {
             name: np.unique(as_numbers("time_steps", at)) for name, at in (given or {}).items()
         }
-        digits = 11 - int(np.log10(np.abs(sample.clock.times).max() or 1.0))
+        digits = 11 - int(np.log10(sample.clock.largest or 1.0))
         return cls(breaks, digits, min(float(sample.clock.times[0]), 0.0))
+
+    @property
+    def slack(self) -> float:
+        """A reading so far short of a break has reached it."""
+        return 0.5 * 10.0**-self.digits
 
     def value(self, name: str, time: Floats) -> Floats:
         """What the formula sees: the last break that is reached.
 
         Before the first that is 0, or the start of follow-up if the first break is 0 or less.
         """
-        time = np.round(time, self.digits)
         if name not in self.breaks:
-            return time
+            return np.round(time, self.digits)
         breaks = self.breaks[name]
         before = self.earliest if name == CURRENT_TIME and (breaks <= 0).any() else 0.0
-        reached = np.searchsorted(np.round(breaks, self.digits), time, side="right")
+        reached = np.searchsorted(breaks - self.slack, time, side="right")
         return np.append(before, breaks)[reached]
 
 
@@ -154,9 +158,8 @@ def cut_for_clocks(
     first, last = (np.searchsorted(times, ends, side="right") for ends in (rows.start, rows.stop))
     moving = [name for name in clocks if name in lead]
     if all(name in steps.breaks for name in moving):
-        slack = 0.5 * 10.0**-steps.digits
         inner = [
-            np.searchsorted(times, at - lead[name] - slack)
+            np.searchsorted(times, at - lead[name] - steps.slack)
             for name in moving
             for at in steps.breaks[name]
         ]

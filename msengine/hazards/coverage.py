@@ -64,7 +64,7 @@ def coverage_of(
     gaps = [np.empty((0, 2))]
     if late.any():
         # Durations inherit the rounding of the times that they are differences of.
-        slack = sample.clock.tolerance * np.abs(sample.clock.times[[0, -1]]).max() if reset else 0.0
+        slack = sample.clock.tolerance * sample.clock.largest if reset else 0.0
         order = np.flatnonzero(at_risk)
         order = order[np.argsort(stratum[order].astype(np.int16), kind="stable")]
         for own in np.split(order, np.flatnonzero(np.diff(stratum[order])) + 1):

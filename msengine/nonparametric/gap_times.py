@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from msengine.data.clock import merge_times
+from msengine.data.clock import Clock, merge_times
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.graph import Graph
 from msengine.data.groups import By
@@ -84,9 +84,7 @@ def gap_times(
         {f"gap_{k + 1}": x for k, x in enumerate(xs) if x < np.inf} | {"term": f"gap_{gap}"}
         for xs in product(*(limit.tolist() for limit in limits))
     ]
-    slack = (
-        sample.clock.tolerance * np.abs(sample.clock.times[[0, -1]]).max()
-    )  # Gaps are differences.
+    slack = sample.clock.tolerance * sample.clock.largest  # Gaps are differences.
     tasks = []
     for group in analysis.groups:
         rows = group.rows[group.rows.stop > group.rows.start]
@@ -98,7 +96,7 @@ def gap_times(
                 "follow-up or a changing weight, which gap times cannot allow for. "
                 "ms.mean_events can."
             )
-        ends, total, gaps = _gaps(rows, gap)
+        ends, total, gaps = _gaps(rows, gap, sample.clock)
         if times is None:
             seen = np.unique(gaps[np.isfinite(gaps[:, -1]), -1])
             grid = Grid.at_jumps(seen[np.diff(seen, prepend=-np.inf) > slack], total.max())
@@ -123,22 +121,24 @@ def _most_transitions(graph: Graph, enough: int) -> int:
     return enough
 
 
-def _gaps(rows: Episodes, count: int) -> tuple[Episodes, Floats, Floats]:
+def _gaps(rows: Episodes, count: int, clock: Clock) -> tuple[Episodes, Floats, Floats]:
     """Per subject: the row that ends the last gap or follow-up, the time to it, and the gaps."""
     event = rows.target != NO_STATE
     so_far = np.cumsum(event)
     number = so_far - (so_far - event)[rows.run_start(rows.first)]
     entry, counted_event = rows.start[rows.first], event & (number <= count)
-    clock = np.full((entry.size, count + 1), np.nan)
-    clock[:, 0] = entry
-    clock[np.cumsum(rows.first)[counted_event] - 1, number[counted_event]] = rows.stop[
+    moments = np.full((entry.size, count + 1), np.nan)
+    moments[:, 0] = entry
+    moments[np.cumsum(rows.first)[counted_event] - 1, number[counted_event]] = rows.stop[
         counted_event
     ]
     ends = rows.through(event & (number == count))
     ends = ends[ends.last]
     total = ends.stop - entry
-    merge_times(np.zeros(total.size), total, 1e-12 if np.ptp(entry) else 0.0)
-    return ends, total, np.diff(clock, axis=1)
+    merge_times(
+        np.zeros(total.size), total, clock.tolerance if np.ptp(entry) else 0.0, clock.typical
+    )
+    return ends, total, np.diff(moments, axis=1)
 
 
 def _distribution(

@@ -107,7 +107,8 @@ def smoothing_rows(component: Component) -> Iterator[Row]:
             )
 
 
-def _transformed_times(stack: Stack, transform: str) -> Floats:
+def _transformed_times(stack: Stack, transform: str, first: float) -> Floats:
+    """Time itself is counted from `first`, since a far origin would cost the test its digits."""
     at_risk, out = stack.block.at_risk, np.zeros_like(stack.block.events)
     times = at_risk.times
     distinct, place = np.unique(times, return_inverse=True)
@@ -119,14 +120,15 @@ def _transformed_times(stack: Stack, transform: str) -> Floats:
         size = np.cumsum(entry - exit)[:-1]
         survival = np.cumprod(1 - np.bincount(place, stack.block.events[: times.size]) / size)
         values = 1 - np.append(1.0, survival)[place]
-    elif transform == "log" and (times <= 0).any():
-        raise ValueError("transform='log' needs positive event times. Use 'km' or 'rank'.")
+    elif transform == "identity":
+        values = times - first
+    elif transform == "log":
+        if (times <= 0).any():
+            raise ValueError("transform='log' needs positive event times. Use 'km' or 'rank'.")
+        values = np.log(times)
     else:
         events = np.bincount(place, stack.block.events[: times.size])
-        ranks = (np.cumsum(events) - events / 2)[place]
-        values = (
-            ranks if transform == "rank" else times if transform == "identity" else np.log(times)
-        )
+        values = (np.cumsum(events) - events / 2)[place]
     out[: times.size] = values
     return out
 
@@ -137,8 +139,10 @@ def proportionality_rows(component: Component, transform: str, *, robust: bool) 
     score, cross, square = np.zeros(p), np.zeros((p, p)), np.zeros((p, p))
     units = component.spec.sample.units
     plain, timed = np.zeros((2, units.count * robust, p))
+    first = min(stack.block.at_risk.times.min(initial=np.inf) for stack in component.stacks)
     for stack, sweep in zip(component.stacks, sweeps, strict=True):
-        g, at = _transformed_times(stack, transform), stack.block.columns
+        g = _transformed_times(stack, transform, first)
+        at = stack.block.columns
         own = sweep.derivatives(g)
         score[at] += own[0]
         cross[np.ix_(at, at)] += own[1]
