@@ -13,7 +13,15 @@ from msengine.data.graph import Pair
 from msengine.data.groups import Group
 from msengine.data.new_data import NewData
 from msengine.data.sample import Sample
-from msengine.fitting.newton import Solution, independent_columns, solve_scaled
+from msengine.fitting.newton import Solution
+from msengine.fitting.newton_method import (
+    Derivatives,
+    Evaluation,
+    NewtonRules,
+    Objective,
+    newton_maximum,
+    unsolved,
+)
 from msengine.hazards.rates.design import (
     Moment,
     RateDesign,
@@ -23,7 +31,6 @@ from msengine.hazards.rates.design import (
     scale_readings,
 )
 from msengine.hazards.rates.learning import Learned
-from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import Draws
 from msengine.storage.classes import unsaved
 from msengine_kernels.compiling import Bools, Floats
@@ -156,40 +163,13 @@ class RateFit(ABC):
 
     def solve(self, wanted: Bools, weight: Floats, start: Floats | None = None) -> Solution:
         """By Newton's method, over the wanted parameters. The others stay at `start`, or at 0."""
-        theta, p = np.where(wanted, self._start, 0.0) if start is None else start, wanted.size
-        best, step, unit = -np.inf, np.zeros(p), weight.mean()
-        free, null, infinite, converged = wanted & False, np.empty((p, 0)), np.zeros(p), False
-        loglik, score, information = 0.0, np.zeros(p), np.zeros((p, p))
-        for attempt in range(200 * bool(weight @ self.event > 0)):
-            stop_if_abandoned()
-            with np.errstate(all="ignore"):
-                loglik, score, information = self.derivatives(theta, weight)
-            if attempt == 0:
-                free, null = independent_columns(
-                    *self._rank_matrix(theta, information), wanted, self.reach
-                )
-            elif not (loglik >= best or (np.isfinite(loglik) and np.abs(step) @ self.reach < 1e-3)):
-                step = step / 2
-                theta = theta - step
-                continue
-            step = np.zeros(p)
-            step[free] = _ascent(information[np.ix_(free, free)], score[free])
-            swings = np.abs(step) * self.reach
-            if not np.isfinite(step).all():
-                break
-            if swings.sum() < 1e-9 or (
-                step @ score < 1e-10 * unit and (swings.max() > 0.05 or step @ score < 1e-18 * unit)
-            ):
-                infinite, converged = np.sign(step) * (swings > 0.01), True
-                theta = theta + step * (infinite == 0)
-                break
-            step /= max(1.0, swings.sum() / 30)
-            best, theta = loglik, theta + step
-        return Solution(
-            theta, loglik, score, information, np.zeros((p, p)), free, null, infinite, converged
-        )
+        start = np.where(wanted, self._start, 0.0) if start is None else start
+        penalty = np.zeros((wanted.size, wanted.size))
+        if not weight @ self.event > 0:
+            return unsolved(start, penalty)
+        return newton_maximum(_WeightedLikelihood(self, weight), start, wanted, penalty)
 
-    def _rank_matrix(self, theta: Floats, information: Floats) -> tuple[Floats, Floats]:
+    def rank_matrix(self, theta: Floats, information: Floats) -> tuple[Floats, Floats]:
         return information, information.diagonal()
 
     def influence(self) -> Floats:
@@ -228,12 +208,39 @@ class RateFit(ABC):
         ]
 
 
-def _ascent(information: Floats, score: Floats) -> Floats:
-    """Newton's step, with any curvature of the wrong sign turned round."""
-    if not np.isfinite(information).all():
-        return score * np.nan
-    scale = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300))
-    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
-    if values.min(initial=1) > 0:
-        return solve_scaled(information, score)
-    return vectors @ (vectors.T @ (score / scale) / np.maximum(np.abs(values), 1e-8)) / scale
+class _LikelihoodAt(Evaluation):
+    def __init__(self, likelihood: RateFit, theta: Floats, weight: Floats) -> None:
+        self._likelihood = likelihood
+        self._theta = theta
+        with np.errstate(all="ignore"):
+            self.loglik, score, information = likelihood.derivatives(theta, weight)
+        self._derivatives = Derivatives(score, information)
+
+    def derivatives(self) -> Derivatives:
+        return self._derivatives
+
+    def rank_matrix(self) -> tuple[Floats, Floats]:
+        return self._likelihood.rank_matrix(self._theta, self._derivatives.information)
+
+
+class _WeightedLikelihood(Objective):
+    rules = NewtonRules(
+        most_steps=200,
+        trusted_swing=1e-3,
+        settled_swing=1e-9,
+        settled_gain=1e-18,
+        level_gain=1e-10,
+        concave=False,
+    )
+
+    def __init__(self, likelihood: RateFit, weight: Floats) -> None:
+        self._likelihood = likelihood
+        self._weight = weight
+        self.reach = likelihood.reach
+        self.mean_weight = float(weight.mean())
+
+    def at(self, beta: Floats) -> Evaluation:
+        return _LikelihoodAt(self._likelihood, beta, self._weight)
+
+    def longest_swing(self, beta: Floats) -> float:
+        return 30.0

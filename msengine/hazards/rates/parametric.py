@@ -162,7 +162,7 @@ class ParametricFit(RateFit):
             information[: theta.size, : theta.size],
         )
 
-    def _rank_matrix(self, theta: Floats, information: Floats) -> tuple[Floats, Floats]:
+    def rank_matrix(self, theta: Floats, information: Floats) -> tuple[Floats, Floats]:
         matrix = np.eye(theta.size)
         matrix[: self._p, : self._p] = self._x @ self._x.T
         return matrix, matrix.diagonal()
