@@ -8,7 +8,7 @@ The type of a gradient is the model's own. For most it is an array (parameters, 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -46,6 +46,10 @@ class Linearisation(ABC, Generic[Gradient]):
     @abstractmethod
     def shifts(self, draws: Draws) -> Floats:
         """(replicates, parameters): the sums of the units' influence times their multipliers."""
+
+    def shifts_by_batch(self, batches: Sequence[Draws]) -> Iterator[Floats]:
+        """The `shifts` of each batch. A fit whose batches can share a pass overrides this."""
+        return map(self.shifts, batches)
 
 
 class Gradients(ABC, Generic[Gradient]):
@@ -139,10 +143,13 @@ def infer(
     settings: Settings,
     units: Units,
     refit: Refit | None = None,
+    *,
+    keep: bool = False,
 ) -> list[str]:
     """Fill in the errors, limits and bands that the settings ask for, and return notes.
 
     A resampling bootstrap calls `refit` for the predictions under each replicate's weights.
+    With `keep`, the curves hold their replicates even if those are large.
     """
     if settings.analytic:
         for prediction in predictions:
@@ -153,15 +160,16 @@ def infer(
     def linearised(batches: list[Draws]) -> list[Floats]:
         fits = {prediction.source: prediction.linearisation for prediction in predictions}
         changes: list[list[Floats]] = [[] for _ in predictions]
-        for draws in batches:
+        streams = {source: fit.shifts_by_batch(batches) for source, fit in fits.items()}
+        for _ in batches:
             stop_if_abandoned()
-            shifts = {source: fit.shifts(draws) for source, fit in fits.items()}
+            shifts = {source: next(stream) for source, stream in streams.items()}
             for prediction, found in zip(predictions, changes, strict=True):
                 found.append(prediction.gradients.along(shifts[prediction.source]))
         return [np.concatenate(found) for found in changes]
 
     blocks = [prediction.curves for prediction in predictions]
-    return resample(blocks, units, settings, refit, linearised)
+    return resample(blocks, units, settings, refit, linearised, keep=keep)
 
 
 def _add_analytic_errors(prediction: Prediction[Gradient], confidence_level: float) -> None:
