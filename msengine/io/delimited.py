@@ -11,15 +11,19 @@ from pyarrow import csv as arrow_csv
 
 from msengine.exceptions import DataWarning, warn
 from msengine.io import cells, codes, quoting
+from msengine.io.blocks import rows_surely_fit
 from msengine.io.dialect import Dialect
 from msengine.io.header import column_names, find_header, first_lines, row_name_notes
 
 _SAMPLE = 1 << 18  # bytes, whose text shows which columns could be codes
 _BLOCK = 1 << 20
 _LARGEST_BLOCK = 2**31 - 1
+_ARROW_VERSION = int(pa.__version__.split(".")[0])
 # Arrow holds times with fractions of a second as nanoseconds, which span the years 1677 to 2262.
 # From version 23 it leaves a column with other years as text. Before, it read 9999 as 1816.
-_ARROW_WRAPS_TIMES = int(pa.__version__.split(".")[0]) < 23
+_ARROW_WRAPS_TIMES = _ARROW_VERSION < 23
+# A row that outgrows its block could also leave Arrow's threads waiting for ever.
+_ARROW_MAY_HANG = _ARROW_VERSION < 23
 
 
 @dataclass(frozen=True)
@@ -83,10 +87,16 @@ class _Rows:
     def _table(
         self, body: Any, as_text: list[str], only: list[str] | None, on_fault: Any, block: int = 0
     ) -> Any:
+        size = block or _BLOCK
+        threads = not _ARROW_MAY_HANG or rows_surely_fit(
+            body, size, self.separator, has_quotes=self.has_quotes
+        )
         try:
             return arrow_csv.read_csv(
                 pa.BufferReader(body),
-                arrow_csv.ReadOptions(column_names=self.names, block_size=block or _BLOCK),
+                arrow_csv.ReadOptions(
+                    column_names=self.names, block_size=size, use_threads=threads
+                ),
                 arrow_csv.ParseOptions(
                     delimiter=self.separator,
                     newlines_in_values=self.has_quotes,

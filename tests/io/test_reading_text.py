@@ -18,7 +18,8 @@ from hypothesis import strategies as st
 from pyarrow import parquet
 
 import msengine as ms
-from msengine.io import sheet_errors, unpacking
+from msengine.io import delimited, sheet_errors, unpacking
+from msengine.io.blocks import rows_surely_fit
 from msengine.io.delimited import read_delimited
 from msengine.io.dialect import Dialect
 
@@ -146,6 +147,32 @@ def test_very_long_fields(read, quote, place):
     notes = ["a", "b", "c"]
     notes[place] = "x" * 2_500_000
     assert read(table(note=[quote + own + quote for own in notes]))["note"].tolist() == notes
+
+
+@pytest.mark.parametrize("row", [b"1,a\n", b'"1","a"\r\n', b'1,"a\n""b"""\n'])
+def test_ordinary_rows_fit_their_blocks(row):
+    assert rows_surely_fit(pa.py_buffer(row * 100), 64, ",", has_quotes=b'"' in row)
+
+
+@pytest.mark.parametrize(
+    "long", [b"x" * 200, b'"' + b"x\n" * 100 + b'"', b'"' + b'"",\n' * 50 + b'"']
+)
+def test_old_arrow_reads_long_rows_without_threads(monkeypatch, long):
+    read_csv = delimited.arrow_csv.read_csv
+    threaded = []
+
+    def watched(source, options, *others):
+        if options.block_size == 64:
+            threaded.append(options.use_threads)
+        return read_csv(source, options, *others)
+
+    monkeypatch.setattr(delimited.arrow_csv, "read_csv", watched)
+    monkeypatch.setattr(delimited, "_ARROW_MAY_HANG", True)
+    monkeypatch.setattr(delimited, "_BLOCK", 64)
+    text = b"id,note\n1,a\n2," + long + b"\n3,b\n"
+    assert delimited.read_delimited(text, Dialect(), "export")["id"].tolist() == [1, 2, 3]
+    assert threaded
+    assert not any(threaded)
 
 
 def test_row_names_that_skip_numbers(read):
