@@ -3,15 +3,15 @@
 A step takes the row vector p to p M, where M is exp(dA) or I + dA. If v is the derivative of the
 result in the size of one jump, and c is what a unit of mass in each state is worth to an output
 after that step, then v c is the output's derivative. One pass forward gives every v, and one pass
-backward, by c <- M c, gives the derivatives of LANES outputs. The twin is `markov_path` in
-tests/naive/hazards.py, by differences.
+backward, by c <- M c, gives the derivatives of LANES outputs. Another pass forward gives the
+derivatives of all outputs in LANES directions.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from msengine_kernels.compiling import Codes, Floats, Positions, helper, kernel
+from msengine_kernels.compiling import ZERO, Codes, Floats, Positions, helper, kernel
 from msengine_kernels.hazards.markov_prediction import carry, series_length
 from msengine_kernels.simd.lanes import LANES, add_to, if_less, load, spread, store
 
@@ -22,7 +22,7 @@ class Path(NamedTuple):
     time: Floats  # (steps + 1,) ending in infinity
     first_jump: Positions  # (steps + 1,)
     ends: Codes  # (jumps, 2) the states that are left and entered
-    size: Floats  # (jumps,) not negative
+    size: Floats  # (jumps,)
     exponential: bool
 
 
@@ -30,13 +30,20 @@ class Path(NamedTuple):
 def _series_of(path: Path, step: int) -> tuple[int, int]:
     summed = 0.0
     for jump in range(path.first_jump[step], path.first_jump[step + 1]):
-        summed += path.size[jump]
+        summed += abs(path.size[jump])
     return series_length(2 * summed, path.exponential)
 
 
 @kernel
 def responses(path: Path, origin: int, out: Floats) -> None:
-    """Write to out (jumps, states) how the probabilities after each jump respond to its size."""
+    """Write to out (jumps, states) how the probabilities after each jump respond to its size.
+
+    v[j] = p dM / d size[j], where p is the row vector of probabilities before the jump's step,
+    starting from `origin`, and M is that step's matrix.
+
+    Source: docs/methods.md, "Errors of predictions".
+    Twin: `markov_path` in tests/naive/hazards.py, by differences.
+    """
     states = out.shape[1]
     most = 0
     for step in range(path.time.size - 1):
@@ -91,6 +98,12 @@ def jump_gradients(
 
     An output is the probability, or with `areas` its integral, at the time until (1, LANES), of
     the state that is 1 in its column of wanted (states, LANES). `response` is from `responses`.
+
+    out[j] = v[j] c, where c <- M c + (what the output gains from each state until the next step),
+    backwards from c = 0.
+
+    Source: docs/methods.md, "Errors of predictions".
+    Twin: `markov_path` in tests/naive/hazards.py, by differences.
     """
     states = wanted.shape[0]
     worth = np.zeros((states, LANES))
@@ -112,3 +125,51 @@ def jump_gradients(
                 slope += load(worth, state) * response[jump, state]
             store(out, jump, slope)
         _carry_back(path, step, worth, work)
+
+
+@kernel
+def tangents(
+    path: Path, response: Floats, shifts: Floats, times: Floats, areas: bool, out: Floats
+) -> None:
+    """Write the probabilities' derivatives in LANES directions to out (times, states, LANES).
+
+    A direction is a column of shifts (jumps, LANES). Its derivative d starts at 0, and each step
+    takes it to d M + Σ shifts[j] v[j], over the step's jumps j. With `areas`, out gets the integral
+    of d up to each of the ascending `times`. `response` is from `responses`.
+
+    Source: docs/methods.md, "Errors of predictions".
+    Twin: `markov_path` in tests/naive/hazards.py, by differences.
+    """
+    states = out.shape[1]
+    most = 0
+    for step in range(path.time.size - 1):
+        most = max(most, path.first_jump[step + 1] - path.first_jump[step])
+    tangent = np.zeros((1, states, LANES))
+    area = np.zeros((states, LANES))
+    work = np.empty((2, 1, states, LANES))
+    pairs = np.empty((most, 2), np.int32)
+    sizes = np.empty((most, LANES))
+    now = min(path.time[0], times[0])
+    step = 0
+    for report in range(times.size):
+        while True:
+            until = min(path.time[step], times[report])
+            for state in range(states):
+                add_to(area, state, load(tangent, (0, state)) * (until - now))
+            now = until
+            if step == path.time.size - 1 or path.time[step] > times[report]:
+                break
+            first = path.first_jump[step]
+            count = path.first_jump[step + 1] - first
+            for k in range(count):
+                pairs[k, 0] = path.ends[first + k, 0]
+                pairs[k, 1] = path.ends[first + k, 1]
+                store(sizes, k, spread(path.size[first + k]))
+            pieces, terms = _series_of(path, step)
+            carry(tangent, ZERO + 1, ZERO, pairs, sizes, count, terms, pieces, work)
+            for jump in range(first, first + count):
+                for state in range(states):
+                    add_to(tangent, (0, state), load(shifts, jump) * response[jump, state])
+            step += 1
+        for state in range(states):
+            store(out, (report, state), load(area, state) if areas else load(tangent, (0, state)))
