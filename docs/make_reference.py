@@ -14,9 +14,9 @@ Generated from the signatures and docstrings by `python docs/make_reference.py`.
 # Each section holds the names of these subpackages.
 SECTIONS = {
     "Data": ("data", "io", "batch"),
-    "Results and uncertainty": ("results", "inference"),
+    "Results and uncertainty": ("results", "inference", "storage", "plotting"),
     "Nonparametric estimators": ("nonparametric",),
-    "Regression": ("regression",),
+    "Regression": ("hazards", "direct"),
     "Panel data and cross-sections": ("markov",),
     "Simulation": ("simulation",),
     "Errors and warnings": ("exceptions",),

@@ -14,7 +14,7 @@ from msengine.batch.steps import PlannedAnalysis, Step
 from msengine.batch.subgroups import Data
 from msengine.exceptions import collecting_warnings
 from msengine.inference.blas import one_blas_thread
-from msengine.results.result import Report
+from msengine.results.result import Report, title_of
 from msengine.storage.archive import dump
 from msengine.storage.classes import stored
 
@@ -67,7 +67,7 @@ def _output(step: Step, result: Any, warned: list[str], save: bool) -> Output:
     model = np.frombuffer(stream.getvalue(), dtype=np.uint8) if save else None
     notes = [note for note in result.notes if note not in warned]
     return Output(
-        step.name, result._title, result.to_frame(), notes, warned, _picture(result), model
+        step.name, title_of(result), result.to_frame(), notes, warned, _picture(result), model
     )
 
 

@@ -1,6 +1,8 @@
 """Aalen's additive hazards model for each transition."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 from typing import Any, Literal, NamedTuple
 
@@ -12,6 +14,7 @@ from msengine.data.histories import Histories, sample_of
 from msengine.data.new_data import NewData
 from msengine.data.sample import Sample
 from msengine.data.times import Grid, Times, asked_grid
+from msengine.data.units import Units
 from msengine.data.wording import counted, listed, shown, span
 from msengine.fitting.basis import Basis, collinearity_notes
 from msengine.fitting.options import formulas_of
@@ -19,17 +22,21 @@ from msengine.fitting.risk_sets import AtRisk
 from msengine.formulas.coding import Coding
 from msengine.formulas.design import Design
 from msengine.hazards.clocks import clocks_in, design_with_entry, require_covariates
+from msengine.hazards.context import FitContext, HazardRecord
 from msengine.hazards.coverage import Coverage, Followed, coverage_of
-from msengine.hazards.prediction import HazardModel
-from msengine.hazards.profiles import Increments, JumpHazards
+from msengine.hazards.jump_gradients import ProfileHazard
+from msengine.hazards.jumps import Increments, JumpHazards
+from msengine.hazards.model import HazardModel
+from msengine.hazards.prediction import Predictor
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner, stop_if_abandoned
 from msengine.inference.bootstrap import Draws
 from msengine.inference.intervals import add_limits
+from msengine.inference.linearisation import Linearisation
 from msengine.inference.resampling import resample
 from msengine.inference.settings import Missing, Settings
 from msengine.results.curves import Curves, check_size
-from msengine.results.result import Result
+from msengine.results.fitted import CurveModel, CurveRecord
 from msengine.results.uncertainty import Bootstrap
 from msengine.storage.classes import stored
 from msengine_kernels.compiling import Bools, Floats, Positions
@@ -156,6 +163,74 @@ class _Hazard(NamedTuple):
             Coverage(**self.follow_up).check(strata=1)
 
 
+def _places(fits: list[_Hazard]) -> list[slice]:
+    """Of each transition's parameters, which are the jumps (times, kept terms) in C order."""
+    ends = np.cumsum([fit.times.size * fit.effects.shape[1] for fit in fits]).tolist()
+    return list(map(slice, [0, *ends], ends))
+
+
+@dataclass(frozen=True, eq=False)
+class _ProfileJumps(ProfileHazard):
+    time: Floats
+    size: Floats
+    x: Floats
+    parameters: slice
+
+    def add_gradient(self, slopes: Floats, gradient: Floats) -> None:
+        by_term = slopes[:, None, :] * self.x[:, None]
+        gradient[self.parameters] += by_term.reshape(-1, slopes.shape[1])
+
+    def along(self, shifts: Floats) -> Floats:
+        return (
+            shifts[:, self.parameters].reshape(len(shifts), self.time.size, self.x.size) @ self.x
+        ).T
+
+
+@dataclass(frozen=True, eq=False)
+class _AdditiveLinearisation(Linearisation[Floats]):
+    fits: list[_Hazard]
+    transitions: list[_Transition] | None = None
+
+    @property
+    def sources(self) -> int:
+        return sum(len(fit.effects) for fit in self.fits)
+
+    def root(self, gradient: Floats) -> Floats:
+        roots = []
+        for fit, place in zip(self.fits, _places(self.fits), strict=True):
+            assert fit.firsts is not None
+            assert fit.copies is not None
+            in_jumps = gradient[place].reshape(
+                fit.times.size, fit.effects.shape[1], gradient.shape[1]
+            )
+            by_event = in_jumps.repeat(np.diff(fit.firsts, append=len(fit.effects)), axis=0)
+            roots.append(
+                np.einsum("ej,ejk->ek", fit.effects, by_event) / np.sqrt(fit.copies)[:, None]
+            )
+        return np.vstack(roots)
+
+    def influence(self, gradient: Floats) -> Floats:
+        raise NotImplementedError
+
+    def shifts(self, draws: Draws) -> Floats:
+        assert self.transitions is not None
+        nudged = draws._replace(base=1.0, scale=2.0**-17)
+        return (
+            np.array(
+                [
+                    np.concatenate(
+                        [
+                            each.by_time(each.sweep((nudged, lane))[0] - each.effects).ravel()
+                            for each in self.transitions
+                        ]
+                    )
+                    for lane in range(draws.lanes)
+                ]
+            )
+            / nudged.scale
+        )
+
+
 class _AdditiveHazards(JumpHazards):
     covariance = np.zeros((0, 0))
 
@@ -164,6 +239,18 @@ class _AdditiveHazards(JumpHazards):
         self._fits = {
             fit.pair: (fit, newdata.once(fit.coding, fit.coding.apply)[:, fit.kept]) for fit in fits
         }
+        self._places = dict(zip(self._fits, _places(fits), strict=True))
+        self.parameters = _places(fits)[-1].stop
+
+    def of_profile(self, pair: Pair, profile: int, low: float, high: float) -> ProfileHazard:
+        fit, x = self._fits[pair]
+        size = fit.effects @ x[profile]
+        if fit.firsts is not None and fit.firsts.size:
+            size = np.add.reduceat(size, fit.firsts)
+        first, last = np.searchsorted(fit.times, [low, high], side="right").tolist()
+        start = self._places[pair].start
+        parameters = slice(start + first * x.shape[1], start + last * x.shape[1])
+        return _ProfileJumps(fit.times[first:last], size[first:last], x[profile], parameters)
 
     def times(self, pair: Pair) -> Floats:
         return self._fits[pair][0].times
@@ -201,26 +288,66 @@ class _AdditiveHazards(JumpHazards):
         return Increments(fit.times[kept], size[kept], noise[kept], *no_coefficients, number)
 
 
-@stored("additive_model", private=True)
-class AdditiveModel(Result, HazardModel):
+class AdditivePredictor(Predictor[list[_Hazard]]):
+    def hazards(self, group: int, fit: list[_Hazard], newdata: NewData) -> JumpHazards:
+        return _AdditiveHazards(self.context.graph, fit, newdata)
+
+    def linearisation(self, group: int) -> _AdditiveLinearisation:
+        return _AdditiveLinearisation(self.record.fits[group])
+
+    def parameters(self) -> int:
+        return sum(_places(fits)[-1].stop for fits in self.record.fits)
+
+    def jump_times(self) -> list[Floats]:
+        return [fit.times for fits in self.record.fits for fit in fits]
+
+
+@dataclass(frozen=True, eq=False)
+class AdditiveData:
+    analysis: Analysis
+    transitions: list[_Transition]
+
+    @property
+    def units(self) -> Units:
+        return self.analysis.sample.units
+
+    def _in_group(self, group: int) -> list[_Transition]:
+        return [each for each in self.transitions if each.group is self.analysis.groups[group]]
+
+    @cached_property
+    def hazards(self) -> HazardRecord[list[_Hazard]]:
+        return HazardRecord(
+            context=FitContext.of(self.analysis),
+            pairs=list(dict.fromkeys(each.pair for each in self.transitions)),
+            name="additive hazard models",
+            fits=[
+                [each.hazard(self.analysis.sample) for each in self._in_group(group)]
+                for group in range(len(self.analysis.groups))
+            ],
+        )
+
+    def refit(self, group: int, draws: Draws, lane: int) -> list[_Hazard]:
+        return [each.hazard(self.analysis.sample, (draws, lane)) for each in self._in_group(group)]
+
+    def linearisation(self, group: int) -> _AdditiveLinearisation:
+        return _AdditiveLinearisation(self.hazards.fits[group], self._in_group(group))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AdditiveRecord(CurveRecord):
+    hazards: HazardRecord[list[_Hazard]] | None = None  # Until it is saved, the handle makes them.
+
+
+@stored("additive_model", record=AdditiveRecord)
+class AdditiveModel(CurveModel[AdditiveRecord, AdditiveData], HazardModel):
     """Cumulative coefficients of additive hazard models. `ms.additive` makes it; users do not."""
 
-    def __init__(self, analysis: Analysis, fits: list[_Transition], blocks: list[Curves]) -> None:
-        pairs = list(dict.fromkeys(fit.pair for fit in fits))
-        HazardModel.__init__(self, analysis, pairs, "additive hazard models")
-        heading, quantity = analysis.describe("Additive hazard models"), "Cumulative coefficient"
-        Result.__init__(self, *heading, blocks, quantity=quantity, **analysis.provenance)
-        self._fits = fits
+    @cached_property
+    def _predictor(self) -> AdditivePredictor:
+        return AdditivePredictor(self._record.hazards or self._data.hazards, self._handle)
 
-    def _fit_of(self, group: int, draw: tuple[Draws, int] | None) -> list[_Hazard]:
-        own = [fit for fit in self._fits if fit.group is self._analysis.groups[group]]
-        return [fit.hazard(self._analysis.sample, draw) for fit in own]
-
-    def _hazards(self, group: int, fit: list[_Hazard], newdata: NewData) -> JumpHazards:
-        return _AdditiveHazards(self._study.graph, fit, newdata)
-
-    def _jumps(self) -> list[Floats]:
-        return [own.times for fit in self._fitted for own in fit for _ in own.effects.T]
+    def _to_save(self) -> AdditiveRecord:
+        return replace(self._record, hazards=self._predictor.record_to_save())
 
 
 def additive(
@@ -307,4 +434,14 @@ def additive(
 
     if bootstrap:
         analysis.problems += resample(blocks, analysis.sample.units, settings, replicates)
-    return AdditiveModel(analysis, fits, blocks)
+    title, notes = analysis.describe("Additive hazard models")
+    context = FitContext.of(analysis)
+    record = AdditiveRecord(
+        title=title,
+        notes=notes,
+        blocks=blocks,
+        settings=settings,
+        quantity="Cumulative coefficient",
+        independent=context.independent,
+    )
+    return AdditiveModel(record, AdditiveData(analysis, fits))

@@ -8,7 +8,7 @@ The type of a gradient is the model's own. For most it is an array (parameters, 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -20,11 +20,13 @@ from msengine.inference.bootstrap import Draws, multiplied
 from msengine.inference.intervals import add_limits
 from msengine.inference.resampling import Refit, resample
 from msengine.inference.settings import Settings
-from msengine.results.covariances import chunks
+from msengine.results.covariances import chunks, variances
 from msengine.results.curves import Curves, Roots
 from msengine_kernels.compiling import Floats, Positions
 
 Gradient = TypeVar("Gradient")
+# Of a block of curves: (curves, times), or a function that gives them at some of the times.
+Variances = Floats | Callable[[Positions], Floats]
 
 
 class Linearisation(ABC, Generic[Gradient]):
@@ -34,6 +36,11 @@ class Linearisation(ABC, Generic[Gradient]):
     @abstractmethod
     def sources(self) -> int:
         """The number of independent sources of error, which are the rows of a root."""
+
+    @property
+    def subtracted(self) -> int:
+        """How many of the last sources take away from a covariance, where the others add to it."""
+        return 0
 
     @abstractmethod
     def root(self, gradient: Gradient) -> Floats:
@@ -91,6 +98,31 @@ class ParameterLinearisation(Linearisation[Floats]):
 
 
 @dataclass(frozen=True, eq=False)
+class Replayed(Linearisation[Gradient]):
+    """Of a loaded model, whose multiplier replicates were saved."""
+
+    without_data: Linearisation[Gradient]
+    saved_shifts: Floats  # (resamples, parameters)
+
+    @property
+    def sources(self) -> int:
+        return self.without_data.sources
+
+    @property
+    def subtracted(self) -> int:
+        return self.without_data.subtracted
+
+    def root(self, gradient: Gradient) -> Floats:
+        return self.without_data.root(gradient)
+
+    def influence(self, gradient: Gradient) -> Floats:
+        return self.without_data.influence(gradient)
+
+    def shifts(self, draws: Draws) -> Floats:
+        return self.saved_shifts[draws.first : draws.first + draws.lanes]
+
+
+@dataclass(frozen=True, eq=False)
 class KnownGradients(Gradients[Floats]):
     """Those that were computed along with the estimates."""
 
@@ -115,7 +147,7 @@ class Prediction(Generic[Gradient]):
     gradients: Gradients[Gradient]
     linearisation: Linearisation[Gradient]
     source: int  # the number of the fit, which is that of its group
-    variance: Floats | None = None  # (curves, times), where a kernel gave it with the estimates
+    variance: Variances | None = None  # where the model has a quicker way than by the gradients
     inferred: Positions | None = None  # the times that get analytic errors, if not all
 
 
@@ -128,6 +160,10 @@ class _PredictionRoots(Roots, Generic[Gradient]):
     @property
     def sources(self) -> int:
         return self.linearisation.sources
+
+    @property
+    def subtracted(self) -> int:
+        return self.linearisation.subtracted
 
     def at(self, curves: Positions, times: Positions) -> Floats:
         root = np.empty((self.sources, curves.size))
@@ -177,14 +213,16 @@ def _add_analytic_errors(prediction: Prediction[Gradient], confidence_level: flo
     times = np.arange(curves.times.size) if prediction.inferred is None else prediction.inferred
     roots = _PredictionRoots(prediction.gradients, prediction.linearisation, times)
     part = curves if prediction.inferred is None else curves.at(times)
-    if prediction.variance is not None:
+    if callable(prediction.variance):
+        variance = prediction.variance(times)
+    elif prediction.variance is not None:
         variance = prediction.variance[:, times]
     else:
         variance = np.full(part.estimate.shape, np.nan)
         known_curves, known_times = np.nonzero(~np.isnan(part.estimate))
         for chunk in chunks(known_curves.size, roots.sources):
             root = roots.at(known_curves[chunk], known_times[chunk])
-            variance[known_curves[chunk], known_times[chunk]] = np.einsum("sk,sk->k", root, root)
+            variance[known_curves[chunk], known_times[chunk]] = variances(root, roots.subtracted)
     add_limits(part, np.sqrt(np.maximum(variance, 0)), confidence_level)
     if part is not curves:
         curves.adopt(part, times)

@@ -22,6 +22,13 @@ def chunks(outputs: int, values_each: int) -> Iterator[slice]:
         yield slice(first, first + size)
 
 
+def variances(root: Floats, subtracted: int) -> Floats:
+    """From a root (sources, outputs), so many of whose last sources count negatively."""
+    added, taken = np.split(root, [len(root) - subtracted])
+    squares = np.einsum("sk,sk->k", added, added) - np.einsum("sk,sk->k", taken, taken)
+    return np.maximum(squares, 0)
+
+
 def are_linked(first: Curves, second: Curves) -> bool:
     """Whether the covariances between the curves of these blocks are known."""
     if not (first.sources and second.sources):
@@ -54,7 +61,7 @@ def errors_of_sums(term: Term, base: Term) -> Floats:
             base_root = kept[:, place.ravel()[chunk]]
         root = term.block.root(term.curves[chunk], term.times[chunk]) * term.weights[chunk]
         root += base_root * base.weights[chunk]
-        errors[chunk] = np.sqrt(np.einsum("sk,sk->k", root, root))
+        errors[chunk] = np.sqrt(variances(root, term.block.subtracted))
     return errors
 
 
@@ -81,7 +88,7 @@ def with_loadings(blocks: list[Curves]) -> list[Curves] | None:
 
 
 def _joint_loadings(blocks: list[Curves]) -> list[Floats]:
-    """At each time, the triangular factor of the root has its covariances in the fewest numbers."""
+    """For linked blocks with the same times. Only the covariances at one time are kept."""
     counts = [len(block.labels) for block in blocks]
     times = np.arange(blocks[0].inferred.size)
     sources = blocks[0].sources
@@ -95,6 +102,16 @@ def _joint_loadings(blocks: list[Curves]) -> list[Floats]:
         ]
         by_time = np.hstack(roots).reshape(sources, -1, some.size).transpose(2, 0, 1)
         unknown = ~np.isfinite(by_time).all(axis=1, keepdims=True)
-        factor = np.linalg.qr(np.where(unknown, 0.0, by_time), mode="r")
+        factor = _smallest_root(np.where(unknown, 0.0, by_time), blocks[0].subtracted)
         loadings[:, some] = np.where(unknown, np.nan, factor).transpose(2, 0, 1)
     return np.split(loadings, np.cumsum(counts)[:-1])
+
+
+def _smallest_root(roots: Floats, subtracted: int) -> Floats:
+    """From (times, sources, curves), roots with at most a source a curve, none subtracted."""
+    rank = min(roots.shape[1:])
+    added, taken = np.split(roots, [roots.shape[1] - subtracted], axis=1)
+    if not subtracted:
+        return np.asarray(np.linalg.qr(added, mode="r"))
+    values, vectors = np.linalg.eigh(added.mT @ added - taken.mT @ taken)
+    return (vectors * np.sqrt(np.maximum(values, 0))[:, None, :]).mT[:, -rank:]

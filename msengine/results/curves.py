@@ -22,6 +22,11 @@ class Roots(ABC):
     @abstractmethod
     def sources(self) -> int: ...
 
+    @property
+    def subtracted(self) -> int:
+        """How many of the last sources take away from a covariance."""
+        return 0
+
     @abstractmethod
     def at(self, curves: Positions, times: Positions) -> Floats:
         """As `Curves.root`."""
@@ -35,6 +40,10 @@ class _SelectedRoots(Roots):
     @property
     def sources(self) -> int:
         return self.whole.sources
+
+    @property
+    def subtracted(self) -> int:
+        return self.whole.subtracted
 
     def at(self, curves: Positions, times: Positions) -> Floats:
         return self.whole.at(self.curves[curves], times)
@@ -68,6 +77,10 @@ class Curves:
         if self.roots is not None:
             return self.roots.sources
         return 0 if self.loadings is None else self.loadings.shape[2]
+
+    @property
+    def subtracted(self) -> int:
+        return 0 if self.roots is None else self.roots.subtracted
 
     def root(self, curves: Positions, times: Positions) -> Floats:
         """(sources, outputs): the loadings of curves[k] at times[k], among those with inference."""

@@ -16,6 +16,7 @@ from msengine.data.new_data import NewData
 from msengine.data.sample import CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE, Sample
 from msengine.data.wording import check_number, listed, shown
 from msengine.hazards.cox.model import CoxModel
+from msengine.hazards.model import predictor_of
 from msengine.hazards.rates.design import Moment, numeric_scale
 from msengine.hazards.rates.model import RateModel
 from msengine.inference.batches import stop_if_abandoned
@@ -38,7 +39,9 @@ class Starts:
 
 def _graph_and_sources(rates: Any) -> tuple[Graph, list[Source]]:
     if isinstance(rates, RateModel | CoxModel):
-        rates = {tuple(rates._study.graph.labels(pair).values()): rates for pair in rates._pairs}
+        record = predictor_of(rates).record
+        graph = record.context.graph
+        rates = {tuple(graph.labels(pair).values()): rates for pair in record.pairs}
     if not isinstance(rates, Mapping) or not rates:
         raise TypeError("rates must be a fitted model, or a dict such as {'well->dead': 0.1}.")
     ends = [as_transitions([key])[0] for key in rates]
@@ -150,15 +153,15 @@ class Engine:
     def _default_entry(self, state: int, s: float) -> float:
         """As in `predict`: at s, or at the start of follow-up if the state cannot be entered."""
         label = self.graph.states[state]
-        studies = [source.study for source in self.sources if source.study is not None]
+        studies = [source.context for source in self.sources if source.context is not None]
         for graph in (self.graph, *(study.graph for study in studies)):
             if any(a != b and str(graph.states[b]) == str(label) for a, b in graph.transitions):
                 return s
         # Where the rates come from several studies, the ones that leave the state decide.
         own = [
-            source.study
+            source.context
             for (origin, _), source in zip(self.graph.transitions, self.sources, strict=True)
-            if origin == state and source.study is not None
+            if origin == state and source.context is not None
         ]
         return min(s, min((study.groups[0].begin for study in own or studies), default=0.0))
 

@@ -12,9 +12,10 @@ from msengine.data.new_data import NewData
 from msengine.data.sample import CLOCKS, CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
 from msengine.data.wording import check_number, listed, shown
 from msengine.fitting.newton import square_root
-from msengine.hazards.context import Study
+from msengine.hazards.context import FitContext
 from msengine.hazards.cox.hazards import CoxHazards
 from msengine.hazards.cox.model import CoxModel
+from msengine.hazards.model import predictor_of
 from msengine.hazards.rates.design import Moment
 from msengine.hazards.rates.model import RateModel
 from msengine.inference.bootstrap import exponential_draws
@@ -33,7 +34,7 @@ class Source(ABC):
     def __init__(self, name: str) -> None:
         self.name = name
         self.scales: dict[str, Hashable | None] = {}
-        self.study: Study | None = None  # of a fitted model
+        self.context: FitContext | None = None  # of a fitted model
 
     def check(self, profiles: pd.DataFrame) -> None:  # noqa: B027
         """That the rate is known for these starting rows."""
@@ -146,7 +147,7 @@ class Function(Source):
 class FittedRate(Source):
     def __init__(self, name: str, model: RateModel, pair: Pair) -> None:
         super().__init__(name)
-        self.study = model._study
+        self.context = predictor_of(model).context
         self._model = model
         fits = model._fits[0]
         self._fit = fit = next(fit for fit in fits if pair in fit.pairs)
@@ -187,8 +188,12 @@ class CoxRate(Source):
 
     def __init__(self, name: str, model: CoxModel, pair: Pair) -> None:
         super().__init__(name)
-        self.study = model._study
-        self._graph, self._fit, self._pair = model._study.graph, model._fitted[0], pair
+        self.context = predictor_of(model).context
+        self._graph, self._fit, self._pair = (
+            predictor_of(model).context.graph,
+            predictor_of(model).record.fits[0],
+            pair,
+        )
         self.owner, self._own = self._fit, self._fit.hazards[pair]
         self._clock = TIME_IN_STATE if self._own.reset else CURRENT_TIME
 
@@ -247,11 +252,11 @@ class CoxRate(Source):
 def source_of(ends: tuple[Hashable, Hashable], rate: Any) -> Source:
     name = f"{ends[0]}->{ends[1]}"
     if isinstance(rate, RateModel | CoxModel):
-        if len(rate._study.groups) > 1:
+        if len(predictor_of(rate).context.groups) > 1:
             raise ValueError(
                 "A model fitted with by= has several rates. Fit it to h.subset(...) instead."
             )
-        (pair,) = rate._chosen([ends])
+        (pair,) = predictor_of(rate).chosen([ends])
         if isinstance(rate, CoxModel):
             return CoxRate(name, rate, pair)
         return FittedRate(name, rate, pair)

@@ -12,7 +12,8 @@ from pandas.testing import assert_frame_equal
 
 import msengine as ms
 from hazard_rows import rows_for
-from helpers import GRAPHS, ILLNESS_DEATH, close, column, random_cohort, variance
+from helpers import GRAPHS, ILLNESS_DEATH, close, column, draws_of, random_cohort, variance
+from msengine.results.covariances import variances
 from naive import hazards as naive
 
 pytestmark = pytest.mark.filterwarnings("ignore::msengine.MsengineWarning")
@@ -76,16 +77,18 @@ class StackedFit:
     s=st.sampled_from([0, 1]),
 )
 def test_robust_errors_of_predictions_are_the_jackknife(seed, graph, clock, ties, joint, step, s):
+    """And so are those of their contrasts, and their multiplier replicates."""
     frame = random_cohort(seed, 70, graph, late=True, weights="changing", mixed_start=True)
     frame["family"] %= 6
     h = ms.Histories(frame, transitions=graph, weights="w", cluster="family")
     links = {"shared": {"x": DEATHS}, "proportional": DEATHS} if joint else {}
-    model = ms.cox(h, "x", clock=clock, ties=ties, strata="g", **links)
+    links |= {"clock": clock, "ties": ties, "strata": "g"}
+    model = ms.cox(h, "x", **links)
     assume(np.abs(column(model)).max() < 1.5)
     stacked = StackedFit(frame, graph, clock, ties == "efron", joint)
 
-    def definition(factors):
-        jumps = stacked.increments(factors, x=0.4, g=1)
+    def definition(factors, x=0.4, g=1):
+        jumps = stacked.increments(factors, x, g)
 
         def increment(pair, time, entered):
             size = jumps[pair].get(time - entered if clock == "reset" else time, 0)
@@ -100,19 +103,46 @@ def test_robust_errors_of_predictions_are_the_jackknife(seed, graph, clock, ties
     influence = np.array([(definition(1 + e) - definition(1 - e)) / 2e-5 for e in nudges])
     options = {"s": s, "entered": 0, "from_state": "H", "step": step, "scale": {"H->D": 0.5}}
     options |= {"times": [1, 2, 2.5, 3, 4, 5, 5.5, 6], "extend": True}
-    tables = [
-        *(
-            method(PEOPLE, **options)
-            .to_frame()
-            .query("time == 5.5")
-            .sort_values("to", key=by_state)
-            for method in (model.predict, model.time_in_state)
-        ),
-        model.cumulative_hazards(PEOPLE, times=3, transitions=graph, extend=True).to_frame(),
-    ]
-    found = pd.concat(tables).query("profile == 0")
+
+    def predictions(model):
+        return [
+            model.predict(PEOPLE, **options),
+            model.time_in_state(PEOPLE, **options),
+            model.cumulative_hazards(PEOPLE, times=3, transitions=graph, extend=True),
+        ]
+
+    def as_defined(results):
+        """The rows that `definition` gives, with any replicates in further columns."""
+        *curves, hazards = (
+            result.to_frame().join(result.replicates().T)
+            if "band_lower" in result.to_frame()
+            else result.to_frame()
+            for result in results
+        )
+        curves = [table.query("time == 5.5").sort_values("to", key=by_state) for table in curves]
+        return pd.concat([*curves, hazards]).query("profile == 0")
+
+    found = as_defined(predictions(model))
     close(found["estimate"], definition(1), 1e-8)
     close(found["se"], np.linalg.norm(influence, axis=0), 1e-8, rtol=1e-5)
+
+    other = np.array([(definition(1 + e, -1, 0) - definition(1 - e, -1, 0)) / 2e-5 for e in nudges])
+    found = as_defined(ms.contrast(each, reference={"profile": 1}) for each in predictions(model))
+    close(found["se"], np.linalg.norm(influence - other, axis=0), 1e-8, rtol=1e-5)
+
+    bootstrap = ms.Bootstrap(18, seed=seed, kind="multiplier")
+    found = as_defined(predictions(ms.cox(h, "x", bootstrap=bootstrap, **links)))
+    changes = found[list(range(18))].to_numpy().T - definition(1)
+    close(changes, draws_of(bootstrap, h) @ influence, 1e-7, rtol=1e-5)
+
+    linearisation = model._handle.linearisation(0)
+    gradient = np.random.default_rng(seed).normal(size=(linearisation.fit.parameters, 3))
+    by_unit = linearisation.influence(gradient)
+    close(
+        variances(linearisation.root(gradient), linearisation.subtracted),
+        (by_unit**2).sum(axis=0),
+        rtol=1e-8,
+    )
 
 
 def by_state(states):

@@ -13,7 +13,7 @@ from scipy.linalg import expm
 import msengine as ms
 from helpers import close, column
 from msengine.data.new_data import NewData
-from msengine.hazards.profiles import Question
+from msengine.hazards.profiles import PredictionRequest
 from msengine.hazards.rates import backward, forward, panels
 from naive import rates as naive
 
@@ -39,14 +39,16 @@ def constant_rates():
     return ms.poisson(hospital(), "1")
 
 
-def question_of(model, times, *, areas=False, s=0.0, entered=0.0):
-    graph = model._study.graph
+def request_of(model, times, *, areas=False, s=0.0, entered=0.0):
+    graph = model._predictor.context.graph
     factors = dict.fromkeys(graph.transitions, 1.0)
-    return Question(factors, len(graph.states), 0, s, entered, np.array(times), True, areas)
+    return PredictionRequest(
+        factors, len(graph.states), 0, s, entered, np.array(times), True, areas
+    )
 
 
 def hazards_of(model, thetas, profile=ANYONE):
-    return model._hazards(0, thetas, NewData(profile))
+    return model._predictor.hazards(0, thetas, NewData(profile))
 
 
 @settings(max_examples=10)
@@ -59,7 +61,7 @@ def test_both_integrators_give_the_matrix_exponential(log_rates, time, areas):
     generator -= np.diag(generator.sum(axis=1))
     both = expm(np.block([[generator, np.eye(3)], [np.zeros((3, 6))]]) * time)[0]
     hazards = hazards_of(model, [np.array([log_rate]) for log_rate in log_rates])
-    process = hazards._process(question_of(model, [time]), 0, 4)
+    process = hazards._process(request_of(model, [time]), 0, 4)
     ahead = forward.solve_forward(process, np.array([time]), areas=areas)
     back = backward.solve_backward(process, np.array([time]), areas=areas)
     close(ahead.value[0], both[3:] if areas else both[:3], 1e-11)
@@ -109,7 +111,7 @@ def test_short_weibull_stays_in_a_cycle_agree_with_the_laplace_transform():
         (_, admitted), (staying, discharged) = transformed("home", z), transformed("ward", z)
         return admitted * staying / (1 - admitted * discharged)
 
-    found = hazards_of(model, thetas).linearised(question_of(model, [0.05, 9]), 0, gradient=False)
+    found = hazards_of(model, thetas).linearised(request_of(model, [0.05, 9]), 0, gradient=False)
     close(found.value[:, 1], [naive.from_laplace(on_the_ward, t) for t in (0.05, 9)], 1e-9)
     close(found.value.sum(axis=1), 1, 1e-9)
 
@@ -171,14 +173,14 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_gradients_are_the_slopes_of_the_values(name, areas):
     model = MODELS[name](registry())
-    question = question_of(model, [1.0, 3.0, 8.0], areas=areas, s=1.0, entered=0.5)
-    thetas = model._fitted[0]
+    request = request_of(model, [1.0, 3.0, 8.0], areas=areas, s=1.0, entered=0.5)
+    thetas = model._predictor.record.fits[0]
     generator = np.random.default_rng(1)
     changes = [generator.normal(size=fit.reach.size) / fit.reach for fit in model._fits[0]]
 
     def moved(step):
         own = [theta + step * change for theta, change in zip(thetas, changes, strict=True)]
-        return hazards_of(model, own, PERSON).linearised(question, 0, gradient=step == 0)
+        return hazards_of(model, own, PERSON).linearised(request, 0, gradient=step == 0)
 
     slopes = (moved(1e-5).value - moved(-1e-5).value) / 2e-5
     close(moved(0).gradient @ np.concatenate(changes), slopes, 1e-7)

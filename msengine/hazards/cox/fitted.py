@@ -1,7 +1,8 @@
 """A fitted Cox model without its data: all that predictions need, and all that is saved."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -101,6 +102,14 @@ class Hazard:
         return np.asarray(self.settled & ~departs.any(axis=1) | (not self.baseline.times.size))
 
 
+class PlacedBaseline(NamedTuple):
+    """A baseline, with its places among the parameters of the fit."""
+
+    baseline: Baseline
+    jumps: slice
+    coefficients: Positions  # of its columns
+
+
 @stored("cox_fit")
 @dataclass(frozen=True, eq=False)
 class FittedCox:
@@ -114,6 +123,34 @@ class FittedCox:
     choice: Floats | None  # what the choice of penalties adds to a variance without that allowance
     # The robust covariance with its blocks between transitions that were fitted apart.
     joint_covariance: Floats | None = None
+
+    @cached_property
+    def baselines(self) -> list[PlacedBaseline]:
+        """Each once. Their jumps follow the coefficients among the parameters."""
+        placed = []
+        first = self.size
+        for hazard in {hazard.baseline.number: hazard for hazard in self.hazards.values()}.values():
+            baseline = hazard.baseline
+            jumps = slice(first, first + baseline.times.size)
+            placed.append(PlacedBaseline(baseline, jumps, hazard.offset + baseline.columns))
+            first = jumps.stop
+        return placed
+
+    @property
+    def parameters(self) -> int:
+        return self.baselines[-1].jumps.stop
+
+    @cached_property
+    def robust_units(self) -> int:
+        """How many units the robust errors of the baselines are a sum over; 0 if model-based."""
+        influences = [placed.baseline.influence for placed in self.baselines]
+        return max((each.units for each in influences if each is not None), default=0)
+
+    def jump_parameters(self, pair: Pair, times: slice) -> slice:
+        """The places among the parameters of some jumps of a transition's baseline."""
+        number = self.hazards[pair].baseline.number
+        first = next(each.jumps.start for each in self.baselines if each.baseline.number == number)
+        return slice(first + times.start, first + times.stop)
 
     def _check(self) -> None:
         for matrix in (self.covariance, self.sandwich, self.choice, self.joint_covariance):

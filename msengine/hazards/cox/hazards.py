@@ -1,6 +1,7 @@
 """A Cox model's hazards at some profiles."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,27 +12,33 @@ from msengine.data.sample import ENTRY_TIME, TIME_IN_STATE
 from msengine.data.wording import listed, shown
 from msengine.hazards.coverage import Followed
 from msengine.hazards.cox.fitted import FittedCox
-from msengine.hazards.cox.lattices import LEAST_STEPS, Spacing, lattices
-from msengine.hazards.cox.linearisation import baseline_errors, in_batches, variances
-from msengine.hazards.cox.markov_gradients import LARGEST_PREDICTOR, markov_gradients
-from msengine.hazards.cox.semi_markov import RenewalSums
-from msengine.hazards.cox.stays import Gradients, Stay
-from msengine.hazards.profiles import Increments, JumpHazards, Question
+from msengine.hazards.cox.lattices import LEAST_STEPS, Spacing
+from msengine.hazards.cox.linearisation import CoxLinearisation
+from msengine.hazards.cox.semi_markov import LatticeSums, SemiMarkovGradients, Served
+from msengine.hazards.cox.stays import ProportionalHazard, Stay
+from msengine.hazards.jumps import Increments, JumpHazards
+from msengine.hazards.profiles import Estimates, PredictionRequest, Wanted
+from msengine.inference.batches import stop_if_abandoned
+from msengine.results.covariances import chunks, variances
 from msengine_kernels.compiling import Bools, Floats, Positions
+from msengine_kernels.simd.lanes import LANES
 
+LARGEST_PREDICTOR = 300.0
 _MOST_STRANDED = 0.05  # of a state's mass, in stays that are longer than any in the data
 
 
 class CoxHazards(JumpHazards):
-    def __init__(self, graph: Graph, fitted: FittedCox, newdata: NewData) -> None:
+    def __init__(self, graph: Graph, fit: FittedCox, newdata: NewData) -> None:
         super().__init__(graph, len(newdata.frame))
-        self._fitted, self._steps, self._newdata = fitted.hazards, fitted.steps, newdata
-        self._fit = fitted
-        self._robust = fitted.joint_covariance is not None
-        influences = [own.baseline.influence for own in fitted.hazards.values()]
-        self.units_per_error = max((own.units for own in influences if own is not None), default=0)
-        unknown = np.zeros((fitted.size, fitted.size))
-        self.covariance = unknown if fitted.covariance is None else fitted.covariance
+        self._fit = fit
+        self._fitted = fit.hazards
+        self._steps = fit.steps
+        self._newdata = newdata
+        self._linearisation = CoxLinearisation(fit)
+        self.parameters = fit.parameters
+        self.units_per_error = fit.robust_units
+        unknown = np.zeros((fit.size, fit.size))
+        self.covariance = unknown if fit.covariance is None else fit.covariance
         self._rows: dict[Pair, tuple[Floats, Positions, Bools]] = {}
 
     def _profiles(self, pair: Pair) -> tuple[Floats, Positions, Bools]:
@@ -115,13 +122,19 @@ class CoxHazards(JumpHazards):
         own = self._fitted[pair]
         return own.reset or ENTRY_TIME in own.clocks or TIME_IN_STATE in own.clocks
 
+    def _window(self, pair: Pair, profile: int, low: float, high: float) -> slice:
+        """The baseline's jumps in (low, high], in the profile's stratum."""
+        baseline = self._fitted[pair].baseline
+        stratum = baseline.times_of(self.strata(pair)[profile])
+        first, last = np.searchsorted(baseline.times[stratum], [low, high], side="right").tolist()
+        return slice(stratum.start + first, stratum.start + last)
+
     def _baseline(
         self, pair: Pair, profile: int, low: float, high: float
     ) -> tuple[Floats, Floats, Floats, Floats]:
         """The times in (low, high], the jumps, their noise, and the means of all coefficients."""
-        own, stratum = self._fitted[pair].baseline, self.strata(pair)[profile]
-        begin, end = own.first_time[stratum : stratum + 2]
-        kept = slice(*(begin + np.searchsorted(own.times[begin:end], [low, high], side="right")))
+        own = self._fitted[pair].baseline
+        kept = self._window(pair, profile, low, high)
         times = own.times[kept]
         noise, mean = np.zeros(times.size), np.zeros((times.size, len(self.covariance)))
         if own.noise is not None and own.means is not None:
@@ -155,65 +168,88 @@ class CoxHazards(JumpHazards):
         sizes = jump[:, None] * ratio, noise[:, None] * ratio
         return Increments(time, *sizes, mean, design, own.baseline.number)
 
-    def cumulative(self, pair: Pair, times: Floats, infer: bool) -> tuple[Floats, Floats]:
-        estimate, variance = super().cumulative(pair, times, infer and not self._robust)
-        if infer and self._robust:
-            known = np.flatnonzero(self.known(pair))
-            strata = self.strata(pair)[known]
-            for stratum in np.unique(strata).tolist():
-                profiles = known[strata == stratum]
-                variance[profiles] = self._cumulative_variances(pair, stratum, profiles, times)
-        return estimate, variance
+    def of_profile(self, pair: Pair, profile: int, low: float, high: float) -> ProportionalHazard:
+        hazard = self._fitted[pair]
+        x = self._fixed_design(pair, np.array([profile]))
+        ratio = float(np.exp(min(x[0] @ hazard.beta, LARGEST_PREDICTOR)))
+        times = self._window(pair, profile, low, high)
+        return ProportionalHazard(
+            time=hazard.baseline.times[times],
+            size=hazard.baseline.jump[times] * ratio,
+            ratio=ratio,
+            x=self._among_all(pair, x)[0],
+            parameters=self._fit.jump_parameters(pair, times),
+        )
 
-    def _cumulative_variances(
-        self, pair: Pair, stratum: int, profiles: Positions, times: Floats
-    ) -> Floats:
-        """The profiles are multiples of one baseline, so they share the passes over the units."""
-        own = self._fitted[pair]
-        jumps = own.baseline.times_of(stratum)
-        x = self._fixed_design(pair, profiles)
-        ratios = np.exp(np.minimum(x @ own.beta, LARGEST_PREDICTOR))
-        out = np.empty((profiles.size, times.size))
-        for batch in in_batches(times.size):
-            counted = (own.baseline.times[jumps, None] <= times[batch]).astype(np.float64)
-            total = own.baseline.jump[jumps] @ counted
-            errors = baseline_errors(
-                self._fit, {(own.baseline.number, stratum): counted}, total.size
-            )
-            out[:, batch] = [
-                errors.with_coefficients(np.outer(row, total)) for row in self._among_all(pair, x)
-            ]
-        return out * ratios[:, None] ** 2
+    def cumulative(self, pair: Pair, times: Floats, wanted: Wanted) -> Estimates:
+        estimates = super().cumulative(pair, times, wanted)
+        if wanted is not Wanted.ERRORS or estimates.variance is not None:
+            return estimates
+        return estimates._replace(variance=partial(self._robust_cumulative_variances, pair, times))
 
-    def occupy(self, question: Question, infer: bool) -> tuple[Floats, Floats]:
-        markov = self.markov(question.factors)
-        if markov and not (infer and self._robust):
-            return super().occupy(question, infer)
-        shape = (self.profiles, question.states, question.times.size)
-        estimate, variance = np.full((2, *shape), np.nan)
-        if markov:
-            estimate[:] = super().occupy(question, infer=False)[0].reshape(shape)
-        ends = self.last_times(question)
-        for profile in [each for own, _ in self.in_lanes(question.factors) for each in own]:
-            stays = [self._stay(pair, profile) for pair in question.factors]
-            if markov:
-                variance[profile] = self._variances(markov_gradients(stays, question), question)
-                continue
-            for spacing, served in lattices(stays, question):
-                part = question._replace(times=question.times[served])
-                sums = RenewalSums(stays, part, spacing)
-                estimate[profile][:, served] = sums.estimates()
-                if infer:
-                    variance[profile][:, served] = self._variances(sums.gradients(), part)
-                self._note_rounding(spacing)
-                self._note_stranded(sums, part, ends[profile])
-        return estimate.reshape(-1, shape[2]), variance.reshape(-1, shape[2])
+    def _robust_cumulative_variances(self, pair: Pair, times: Floats, chosen: Positions) -> Floats:
+        """The profiles of a stratum are multiples of one baseline, and share passes over units."""
+        hazard = self._fitted[pair]
+        linearisation = self._linearisation
+        variance = np.full((self.profiles, chosen.size), np.nan)
+        known = np.flatnonzero(self.known(pair))
+        for stratum in np.unique(self.strata(pair)[known]).tolist():
+            profiles = known[self.strata(pair)[known] == stratum]
+            x = self._fixed_design(pair, profiles)
+            ratios = np.exp(np.minimum(x @ hazard.beta, LARGEST_PREDICTOR))
+            per_unit_of_hazard = self._among_all(pair, x) @ linearisation.loadings
+            jumps = hazard.baseline.times_of(stratum)
+            for chunk in chunks(chosen.size, linearisation.sources):
+                stop_if_abandoned()
+                counted = hazard.baseline.times[jumps, None] <= times[chosen[chunk]]
+                gradient = np.zeros((self.parameters, counted.shape[1]))
+                gradient[self._fit.jump_parameters(pair, jumps)] = counted
+                root = linearisation.root(gradient)
+                total = hazard.baseline.jump[jumps] @ counted
+                at_centre = variances(root, linearisation.subtracted)
+                cross = per_unit_of_hazard @ root[linearisation.coefficient_rows]
+                squares = (per_unit_of_hazard**2).sum(axis=1, keepdims=True)
+                added = 2 * total * cross + total**2 * squares
+                variance[profiles, chunk] = ratios[:, None] ** 2 * (at_centre + added)
+        return variance
 
-    def _variances(self, gradients: Gradients, question: Question) -> Floats:
-        out = np.zeros((question.states, question.times.size))
-        for outputs, gradient in gradients:
-            out[outputs.states, outputs.times] = variances(self._fit, gradient)
-        return out
+    def occupy(self, request: PredictionRequest, wanted: Wanted) -> Estimates:
+        if self.markov(request.factors):
+            return super().occupy(request, wanted)
+        known = self.known_for_all(request.factors)
+        gradients = SemiMarkovGradients(self._stay, self.parameters, known, request)
+        values: Floats = np.full((self.profiles, request.states, request.times.size), np.nan)
+        variance = values.copy() if wanted is Wanted.ERRORS else None
+        ends = self.last_times(request)
+        for profile in np.flatnonzero(known).tolist():
+            stop_if_abandoned()
+            for served in gradients.prepare(profile):
+                values[profile][:, served.times] = served.sums.estimates()
+                if variance is not None:
+                    variance[profile][:, served.times] = self._variances(served, request)
+                self._note_rounding(served.spacing)
+                part = request._replace(times=request.times[served.times])
+                self._note_stranded(served.sums, part, ends[profile])
+        values = values.reshape(-1, request.times.size)
+        if wanted is Wanted.NOTHING:
+            return Estimates(values)
+        return Estimates(
+            values, gradients, None if variance is None else variance.reshape(values.shape)
+        )
+
+    def _variances(self, served: Served, request: PredictionRequest) -> Floats:
+        """(states, times), while the sums are at hand. States out of reach are exactly 0."""
+        reached = np.unique([request.origin, *(target for _, target in request.factors)])
+        times, places = np.divmod(np.arange(reached.size * served.times.size), reached.size)
+        variance = np.zeros((request.states, served.times.size))
+        for first in range(0, times.size, LANES):
+            batch = slice(first, first + LANES)
+            states = reached[places[batch]]
+            gradient = np.zeros((self.parameters, states.size))
+            served.sums.add_gradient(states, times[batch], gradient)
+            root = self._linearisation.root(gradient)
+            variance[states, times[batch]] = variances(root, self._linearisation.subtracted)
+        return variance
 
     def _note_rounding(self, spacing: Spacing) -> None:
         if not spacing.exact:
@@ -228,14 +264,14 @@ class CoxHazards(JumpHazards):
             for state in spacing.too_coarse
         ]
 
-    def _note_stranded(self, sums: RenewalSums, question: Question, end: float) -> None:
-        if not (reported := int(np.searchsorted(question.times, end, side="right"))):
+    def _note_stranded(self, sums: LatticeSums, request: PredictionRequest, end: float) -> None:
+        if not (reported := int(np.searchsorted(request.times, end, side="right"))):
             return
         self.extrapolations += [
             f"The probability of {shown(self.graph.states[state])} may be overstated by over "
             f"{_MOST_STRANDED:.0%}: some stays there outlast all that were seen, and their hazard "
             "is then taken as 0."
-            for state in range(question.states)
+            for state in range(request.states)
             if sums.stranded(state, reported - 1) > _MOST_STRANDED
         ]
 
@@ -264,7 +300,7 @@ class CoxHazards(JumpHazards):
         return Stay(
             pair=pair,
             reset=own.reset,
-            baseline=(own.baseline.number, stratum),
+            parameters=self._fit.jump_parameters(pair, jumps),
             time=own.baseline.times[jumps],
             jump=own.baseline.jump[jumps],
             x=self._among_all(pair, x)[0],

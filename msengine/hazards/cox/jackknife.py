@@ -18,15 +18,58 @@ from msengine.storage.classes import require
 from msengine_kernels.compiling import Floats, Positions
 
 
-class BaselineInfluence(NamedTuple):
-    """A model saves this as a dict of its fields.
+class JumpTerms(NamedTuple):
+    """The terms of one baseline.
 
-    The terms are a sparse matrix (units, 2 times), stored by columns. Column 2t multiplies g(t),
-    and column 2t + 1 the running sum up to t.
+    They are a sparse matrix (units, 2 times), stored by columns. Column 2t multiplies g(t), and
+    column 2t + 1 the running sum up to t.
     """
 
+    matrix: Any
+    jump_per_risk: Floats  # (times,) jump / S
+
+    def of(self, times: slice, gradient: Floats) -> Floats:
+        """(units, k), from the gradient (times, k) in the jumps of one whole stratum."""
+        from scipy.sparse import csc_array
+
+        first = self.matrix.indptr[2 * times.start : 2 * times.stop + 1]
+        terms = slice(first[0], first[-1])
+        of_stratum = csc_array(
+            (self.matrix.data[terms], self.matrix.indices[terms], first - first[0]),
+            shape=(self.matrix.shape[0], first.size - 1),
+        )
+        factors = np.empty((2 * len(gradient), gradient.shape[1]))
+        factors[::2] = gradient
+        np.cumsum(gradient * self.jump_per_risk[times, None], axis=0, out=factors[1::2])
+        return np.asarray(of_stratum @ factors)
+
+    def sums(self, values: Floats, first_time: Positions) -> Floats:
+        """(times, k): the sums of the units' influence on each jump times values (units, k)."""
+        by_column = self.matrix.T @ values
+        sums = by_column[::2].copy()
+        for begin, end in pairwise(first_time):
+            later = np.cumsum(by_column[1::2][begin:end][::-1], axis=0)[::-1]
+            sums[begin:end] += self.jump_per_risk[begin:end, None] * later
+        return sums
+
+
+class UnitResponses(NamedTuple):
+    """Each unit's influence on the fit of one group."""
+
+    coefficients: Floats  # (units, all coefficients)
+    baselines: list[JumpTerms]
+
+    @classmethod
+    def of(cls, sweeps: list[Sweep], on_coefficients: list[Floats]) -> "UnitResponses":
+        influence = np.hstack(on_coefficients)
+        return cls(influence, [_terms(sweep, np.ones(len(influence))) for sweep in sweeps])
+
+
+class BaselineInfluence(NamedTuple):
+    """What the robust variance needs of one baseline. A model saves it as a dict of its fields."""
+
     units: int
-    first_term: Positions  # (2 times + 1,)
+    first_term: Positions  # (2 times + 1,) and the next two: the matrix of `JumpTerms`
     term_unit: Positions
     term_value: Floats
     jump_per_risk: Floats  # (times,) jump / S
@@ -48,19 +91,14 @@ class BaselineInfluence(NamedTuple):
         )
 
     def of(self, times: slice, gradient: Floats) -> Floats:
-        """(units, k), from the gradient (times, k) in the jumps of one whole stratum."""
+        """As `JumpTerms.of`."""
         from scipy.sparse import csc_array
 
-        first = self.first_term[2 * times.start : 2 * times.stop + 1]
-        own = slice(first[0], first[-1])
-        terms = csc_array(
-            (self.term_value[own], self.term_unit[own], first - first[0]),
-            shape=(self.units, first.size - 1),
+        matrix = csc_array(
+            (self.term_value, self.term_unit, self.first_term),
+            shape=(self.units, self.first_term.size - 1),
         )
-        factors = np.empty((2 * len(gradient), gradient.shape[1]))
-        factors[::2] = gradient
-        np.cumsum(gradient * self.jump_per_risk[times, None], axis=0, out=factors[1::2])
-        return np.asarray(terms @ factors)
+        return JumpTerms(matrix, self.jump_per_risk).of(times, gradient)
 
 
 def baseline_influences(
@@ -82,31 +120,25 @@ def baseline_influences(
     number = np.zeros(units.count, dtype=np.int32)
     number[present] = np.arange(present.size)
 
-    found = []
+    influences = []
     for sweep in sweeps:
-        at_risk = sweep.block.at_risk
-        size = sweep.size[: at_risk.times.size]
-        jump_per_risk = sweep.block.events[: size.size] / size**2
         terms = _terms(sweep, scale)
-        cross = [
-            _by_jump(terms.T @ influence, jump_per_risk, at_risk.sets.first_time)
-            for influence in on_coefficients
-        ]
-        found.append(
+        first_time = sweep.block.at_risk.sets.first_time
+        influences.append(
             BaselineInfluence(
                 units=present.size,
-                first_term=terms.indptr,
-                term_unit=number[terms.indices],
-                term_value=terms.data,
-                jump_per_risk=jump_per_risk,
-                cross=np.hstack(cross),
+                first_term=terms.matrix.indptr,
+                term_unit=number[terms.matrix.indices],
+                term_value=terms.matrix.data,
+                jump_per_risk=terms.jump_per_risk,
+                cross=np.hstack([terms.sums(values, first_time) for values in on_coefficients]),
             )
         )
-    return found, covariance
+    return influences, covariance
 
 
-def _terms(sweep: Sweep, scale: Floats) -> Any:
-    """The sparse matrix, in which the terms of one unit at one time are added up."""
+def _terms(sweep: Sweep, scale: Floats) -> JumpTerms:
+    """Those of one unit at one time are added up, and multiplied by the unit's scale."""
     from scipy.sparse import csc_array
 
     block = sweep.block
@@ -121,13 +153,5 @@ def _terms(sweep: Sweep, scale: Floats) -> Any:
     shape = (scale.size, 2 * block.at_risk.times.size)
     terms = csc_array((value * scale[unit], (unit, column)), shape=shape)
     terms.eliminate_zeros()  # Those of a row that was split cancel.
-    return terms
-
-
-def _by_jump(by_column: Floats, jump_per_risk: Floats, first_time: Positions) -> Floats:
-    """From sums for the columns of the terms to sums for the jumps."""
-    out = by_column[::2].copy()
-    for begin, end in pairwise(first_time):
-        later = np.cumsum(by_column[1::2][begin:end][::-1], axis=0)[::-1]
-        out[begin:end] += jump_per_risk[begin:end, None] * later
-    return out
+    size = sweep.size[: block.at_risk.times.size]
+    return JumpTerms(terms, block.events[: size.size] / size**2)

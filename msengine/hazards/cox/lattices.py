@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msengine.hazards.cox.stays import Stay
-from msengine.hazards.profiles import Question
+from msengine.hazards.profiles import PredictionRequest
 from msengine_kernels.compiling import Floats, Positions
 
 LEAST_STEPS = 2000  # up to a report time, where times are rounded
@@ -33,22 +33,22 @@ class Spacing(NamedTuple):
         return np.asarray(np.floor(np.asarray(elapsed) / self.step + nudge).astype(np.int64))
 
 
-def offsets(stay: Stay, question: Question) -> tuple[Floats, int]:
+def offsets(stay: Stay, request: PredictionRequest) -> tuple[Floats, int]:
     """The jump times from the lattice's first point on, and the first jump that counts."""
     if stay.reset:
         return stay.time, 0
-    return stay.time - question.entered, int(np.searchsorted(stay.time, question.s, side="right"))
+    return stay.time - request.entered, int(np.searchsorted(stay.time, request.s, side="right"))
 
 
-def lattices(stays: list[Stay], question: Question) -> Iterator[tuple[Spacing, Positions]]:
+def lattices(stays: list[Stay], request: PredictionRequest) -> Iterator[tuple[Spacing, Positions]]:
     """Each lattice, with the report times that it serves.
 
     Early times share an exact one. For the others, the span up to the last jump is halved or
     doubled until it just covers the time, and that is cut into equal steps.
     """
-    horizons = question.times - question.entered
+    horizons = request.times - request.entered
     jumps = np.unique(
-        np.concatenate([at[first:] for at, first in (offsets(stay, question) for stay in stays)])
+        np.concatenate([at[first:] for at, first in (offsets(stay, request) for stay in stays)])
     )
     # If a time has an exact lattice, so has every earlier one.
     exact = bisect_left(horizons, True, key=lambda horizon: _exact_step(jumps, horizon) is None)
@@ -64,7 +64,7 @@ def lattices(stays: list[Stay], question: Question) -> Iterator[tuple[Spacing, P
         span = jumps[-1] * 2.0**count
         for halvings in range(_MOST_HALVINGS + 1):
             step = span / (2 * LEAST_STEPS * 2**halvings)
-            too_coarse = _short_stays(stays, question, span, step)
+            too_coarse = _short_stays(stays, request, span, step)
             if not too_coarse:
                 break
         yield Spacing(step, exact=False, too_coarse=too_coarse), served
@@ -88,24 +88,26 @@ def _exact_step(jumps: Floats, horizon: float) -> float | None:
     return None
 
 
-def _short_stays(stays: list[Stay], question: Question, span: float, step: float) -> list[int]:
+def _short_stays(
+    stays: list[Stay], request: PredictionRequest, span: float, step: float
+) -> list[int]:
     """The states whose stays the lattice draws out too much, as none lasts less than a step.
 
     With a hazard h for a step, a stay gains the share h / 2 of its length on a forward clock. On
     a reset clock only those shorter than half a step gain, which makes h² / 2. A product step
     adds up the jumps at a point where it should multiply them, which costs h / 2 in any stay.
     """
-    forward, reset = np.zeros((2, question.states))
+    forward, reset = np.zeros((2, request.states))
     for stay in stays:
-        at, first = offsets(stay, question)
+        at, first = offsets(stay, request)
         last = np.searchsorted(at, step if stay.reset else span, side="right")
-        hazard = stay.ratio(question, LARGEST_PREDICTOR) * stay.jump[first:last].sum()
+        hazard = stay.ratio(request, LARGEST_PREDICTOR) * stay.jump[first:last].sum()
         if stay.reset:
             reset[stay.pair[0]] += hazard
         else:
             forward[stay.pair[0]] += hazard * step / span
-    entered = np.isin(np.arange(question.states), [stay.pair[1] for stay in stays])
+    entered = np.isin(np.arange(request.states), [stay.pair[1] for stay in stays])
     bias = (forward + reset) / 2
-    if question.exponential:
+    if request.exponential:
         bias = np.where(entered, (forward + reset**2) / 2, 0.0)
     return np.flatnonzero(bias > _TOLERATED_BIAS).tolist()

@@ -1,86 +1,139 @@
-"""From the gradient of a prediction to its variance, model-based or by the jackknife."""
+"""How a Cox model's coefficients and baseline jumps respond to the data.
+
+The parameters are all coefficients, and then the jumps of each baseline. A jump is estimated at
+the fitted coefficients, so it follows them by -jump x (the columns' means in the risk set). What
+is left of its error is independent noise in the model-based variance, and a sum over the units in
+the robust one.
+"""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from msengine.fitting.newton import square_root
 from msengine.hazards.cox.fitted import FittedCox
-from msengine.inference.batches import stop_if_abandoned
+from msengine.hazards.cox.jackknife import UnitResponses
+from msengine.inference.bootstrap import Draws, multiplied
+from msengine.inference.linearisation import Linearisation
 from msengine_kernels.compiling import Floats
-from msengine_kernels.simd.lanes import LANES
 
-# The number of a baseline, and of one of its strata.
-BaselineKey = tuple[int, int]
+_NEGLIGIBLE_VARIANCE = 1e-13  # of a combination of standardised coefficients
 
 
-class Gradient(NamedTuple):
-    """The derivatives of k outputs in the parameters of a fit."""
+class _UsedStratum(NamedTuple):
+    """One stratum of a baseline, in whose jumps a gradient is not 0."""
 
-    coefficients: Floats  # (all coefficients, k) with the jumps held fixed
-    jumps: dict[BaselineKey, Floats]  # (times of the stratum, k)
-
-    def of_baseline(self, key: BaselineKey, times: int) -> Floats:
-        """The array to add to. Transitions with proportional baselines add to the same one."""
-        if key not in self.jumps:
-            self.jumps[key] = np.zeros((times, self.coefficients.shape[1]))
-        return self.jumps[key]
+    baseline: int  # among those of `FittedCox.baselines`
+    times: slice  # among the baseline's
+    gradient: Floats
 
 
-class BaselineErrors(NamedTuple):
-    """What the baselines bring to the errors of k outputs."""
+@dataclass(frozen=True, eq=False)
+class CoxLinearisation(Linearisation[Floats]):
+    """The rows of a root are the baselines' own errors, and then those of the coefficients.
 
-    variance: Floats  # (k,) with the coefficients held fixed
-    cross: Floats  # (all coefficients, k) the covariance of that part with the coefficients
-    through_jumps: Floats  # (all coefficients, k) the derivatives, as the jumps follow them
-    covariance: Floats  # of the coefficients
+    In the robust variance the two are correlated. With c the part of the baselines' error that the
+    coefficients' error explains, the variance is |baselines|² + |coefficients + c|² - |c|². That
+    needs the covariances alone, where a plain sum of squares would need every unit's influence
+    on the coefficients, which a saved model should not hold.
+    """
 
-    def with_coefficients(self, gradient: Floats) -> Floats:
-        """The whole variances, given the gradient in the coefficients at fixed jumps."""
-        slope = gradient + self.through_jumps
-        return np.asarray(
-            self.variance + (slope * (2 * self.cross + self.covariance @ slope)).sum(axis=0)
-        )
+    fit: FittedCox
+    responses: UnitResponses | None = None  # These need the data.
 
+    @property
+    def _baseline_sources(self) -> int:
+        return self.fit.robust_units or self.fit.parameters - self.fit.size
 
-def baseline_errors(
-    fit: FittedCox, jumps: dict[BaselineKey, Floats], outputs: int
-) -> BaselineErrors:
-    hazards = {hazard.baseline.number: hazard for hazard in fit.hazards.values()}
-    variance = np.zeros(outputs)
-    cross, through_jumps = np.zeros((2, fit.size, outputs))
-    influence = None
-    for (number, stratum), gradient in jumps.items():
-        baseline = hazards[number].baseline
-        assert baseline.means is not None
-        assert baseline.noise is not None
-        times = baseline.times_of(stratum)
-        in_logs = gradient * baseline.jump[times, None]
-        through_jumps[hazards[number].offset + baseline.columns] -= (
-            baseline.means[times].T @ in_logs
-        )
-        if (jackknife := baseline.influence) is None:
-            variance += baseline.noise[times] ** 2 @ gradient**2
-            continue
-        cross += jackknife.cross[times].T @ gradient
-        if influence is None:
-            influence = jackknife.of(times, gradient)
-        else:
-            influence += jackknife.of(times, gradient)
-    if influence is not None:
-        variance = np.einsum("uk,uk->k", influence, influence)
-    covariance = fit.covariance if fit.joint_covariance is None else fit.joint_covariance
-    assert covariance is not None
-    return BaselineErrors(variance, cross, through_jumps, covariance)
+    @property
+    def subtracted(self) -> int:
+        return self.fit.size if self.fit.robust_units else 0
 
+    @property
+    def sources(self) -> int:
+        return self._baseline_sources + self.fit.size + self.subtracted
 
-def variances(fit: FittedCox, gradient: Gradient) -> Floats:
-    errors = baseline_errors(fit, gradient.jumps, gradient.coefficients.shape[1])
-    return errors.with_coefficients(gradient.coefficients)
+    @property
+    def coefficient_rows(self) -> slice:
+        return slice(self._baseline_sources, self._baseline_sources + self.fit.size)
 
+    @cached_property
+    def loadings(self) -> Floats:
+        """(coefficients, coefficients), whose product with its transpose is their covariance."""
+        fit = self.fit
+        covariance = fit.covariance if fit.joint_covariance is None else fit.joint_covariance
+        assert covariance is not None
+        return square_root(covariance)
 
-def in_batches(outputs: int) -> Iterator[slice]:
-    """Outputs are taken a few at a time, since each has a value for every unit and every jump."""
-    for first in range(0, outputs, LANES):
-        stop_if_abandoned()
-        yield slice(first, first + LANES)
+    @cached_property
+    def _whitening(self) -> Floats:
+        """The inverse of the loadings, as far as they have one."""
+        scale = np.linalg.norm(self.loadings, axis=1)
+        scale[scale == 0] = 1.0
+        cutoff = np.sqrt(_NEGLIGIBLE_VARIANCE)
+        return np.linalg.pinv(self.loadings / scale[:, None], rcond=cutoff) / scale
+
+    def _used_strata(self, gradient: Floats) -> Iterator[_UsedStratum]:
+        for number, placed in enumerate(self.fit.baselines):
+            in_jumps = gradient[placed.jumps]
+            used = np.flatnonzero(in_jumps.any(axis=1))
+            for stratum in np.unique(
+                np.searchsorted(placed.baseline.first_time, used, "right") - 1
+            ):
+                times = placed.baseline.times_of(stratum)
+                yield _UsedStratum(number, times, in_jumps[times])
+
+    def _total_slopes(self, gradient: Floats, strata: list[_UsedStratum]) -> Floats:
+        """The gradient in the coefficients, as the jumps follow them."""
+        slopes = gradient[: self.fit.size].copy()
+        for number, times, in_jumps in strata:
+            baseline, _, coefficients = self.fit.baselines[number]
+            assert baseline.means is not None
+            slopes[coefficients] -= baseline.means[times].T @ (
+                in_jumps * baseline.jump[times, None]
+            )
+        return slopes
+
+    def root(self, gradient: Floats) -> Floats:
+        strata = list(self._used_strata(gradient))
+        root = np.zeros((self.sources, gradient.shape[1]))
+        root[self.coefficient_rows] = self.loadings.T @ self._total_slopes(gradient, strata)
+        cross = np.zeros((self.fit.size, gradient.shape[1]))
+        for number, times, in_jumps in strata:
+            baseline, jumps, _ = self.fit.baselines[number]
+            if (jackknife := baseline.influence) is not None:
+                root[: jackknife.units] += jackknife.of(times, in_jumps)
+                cross += jackknife.cross[times].T @ in_jumps
+            else:
+                assert baseline.noise is not None
+                rows = root[jumps.start - self.fit.size : jumps.stop - self.fit.size]
+                rows[times] = baseline.noise[times, None] * in_jumps
+        if self.subtracted:
+            explained = self._whitening @ cross
+            root[self.coefficient_rows] += explained
+            root[-self.subtracted :] = explained
+        return root
+
+    def influence(self, gradient: Floats) -> Floats:
+        assert self.responses is not None
+        strata = list(self._used_strata(gradient))
+        influence = self.responses.coefficients @ self._total_slopes(gradient, strata)
+        for number, times, in_jumps in strata:
+            influence += self.responses.baselines[number].of(times, in_jumps)
+        return influence
+
+    def shifts(self, draws: Draws) -> Floats:
+        assert self.responses is not None
+        shifts = np.empty((draws.lanes, self.fit.parameters))
+        shifts[:, : self.fit.size] = multiplied(self.responses.coefficients, draws)
+        multipliers = draws.values[:, : draws.lanes].astype(np.float64)
+        for placed, terms in zip(self.fit.baselines, self.responses.baselines, strict=True):
+            baseline = placed.baseline
+            assert baseline.means is not None
+            in_logs = shifts[:, placed.coefficients] @ baseline.means.T
+            at_fixed_coefficients = terms.sums(multipliers, baseline.first_time).T
+            shifts[:, placed.jumps] = at_fixed_coefficients - in_logs * baseline.jump
+        return shifts

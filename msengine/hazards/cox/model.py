@@ -1,7 +1,7 @@
 """A fitted Cox model, as users see it."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -10,15 +10,18 @@ import pandas as pd
 
 from msengine.data.frames import as_frame
 from msengine.data.graph import Pair, Transitions, as_list
-from msengine.data.new_data import NewData
 from msengine.data.sample import ENTRY_TIME
+from msengine.data.units import Units
 from msengine.data.wording import check_choice, check_number, listed
 from msengine.exceptions import warn
 from msengine.hazards.clocks import clocks_in
+from msengine.hazards.context import FitContext, HazardRecord
 from msengine.hazards.cox import checks
 from msengine.hazards.cox.component import Component
 from msengine.hazards.cox.fitted import FittedCox
-from msengine.hazards.cox.hazards import CoxHazards
+from msengine.hazards.cox.jackknife import UnitResponses
+from msengine.hazards.cox.linearisation import CoxLinearisation
+from msengine.hazards.cox.prediction import CoxPredictor
 from msengine.hazards.cox.ratios import (
     Covariate,
     covariate_values,
@@ -28,7 +31,8 @@ from msengine.hazards.cox.ratios import (
 )
 from msengine.hazards.cox.specification import Specification
 from msengine.hazards.cox.stacking import Part
-from msengine.hazards.prediction import HazardModel
+from msengine.hazards.model import HazardModel
+from msengine.hazards.prediction import chosen_pairs
 from msengine.inference.analysis import Analysis
 from msengine.inference.bootstrap import Draws
 from msengine.inference.coefficients import add_errors, coefficient_curves
@@ -43,10 +47,44 @@ from msengine_kernels.compiling import Floats
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_OLD_ROBUST_ERRORS = (
-    "This model was saved by msengine 0.2.0, so only the coefficients' part of these errors is "
-    "robust. Fit it again for errors that allow for weights and clusters throughout."
-)
+
+@dataclass(frozen=True, eq=False)
+class CoxData:
+    """The fits with their data."""
+
+    analysis: Analysis
+    components: list[Component]
+
+    @property
+    def units(self) -> Units:
+        return self.analysis.sample.units
+
+    def in_group(self, group: int) -> list[Component]:
+        return [each for each in self.components if each.group is self.analysis.groups[group]]
+
+    @cached_property
+    def fits(self) -> list[FittedCox]:
+        settings = self.analysis.settings
+        return [
+            FittedCox.of(
+                [(each, each.blocks, each.solution) for each in self.in_group(group)],
+                settings.variance if settings.analytic else None,
+                replicate=False,
+            )
+            for group in range(len(self.analysis.groups))
+        ]
+
+    def refit(self, group: int, draws: Draws, lane: int) -> FittedCox:
+        fits = [(each, *each.refit(draws, lane)) for each in self.in_group(group)]
+        return FittedCox.of(fits, None, replicate=True)
+
+    def linearisation(self, group: int) -> CoxLinearisation:
+        components = self.in_group(group)
+        responses = UnitResponses.of(
+            [sweep for each in components for sweep in each.sweeps()],
+            [each.influence for each in components],
+        )
+        return CoxLinearisation(self.fits[group], responses)
 
 
 @stored("cox_model", private=True)
@@ -56,6 +94,9 @@ class CoxModel(Model, HazardModel):
     Its table holds log hazard ratios. For spline terms, see `smoothing` and `hazard_ratios`.
     """
 
+    _handle: CoxData | None = None
+    _hazards: HazardRecord[FittedCox]
+    _analysis: Analysis = unsaved()
     _spec: Specification = unsaved()
     _components: list[Component] = unsaved()
     _families: pd.Index | None = unsaved()
@@ -67,8 +108,10 @@ class CoxModel(Model, HazardModel):
         fit: Callable[[Specification], list[Component]],
         families: pd.Index | None,
     ) -> None:
-        HazardModel.__init__(self, analysis, list(spec.formulas), "Cox models")
+        self._analysis = analysis
+        self._pairs = list(spec.formulas)
         self._spec, self._fit, self._families, self._components = spec, fit, families, fit(spec)
+        self._handle = CoxData(analysis, self._components)
         self._check_names()
         settings, self._curves = analysis.settings, []
         for component in self._components:
@@ -79,8 +122,6 @@ class CoxModel(Model, HazardModel):
             if settings.analytic:
                 variances = component.covariance(settings.variance).diagonal()
                 add_errors(self._curves[-1], variances, settings)
-        if spec.frailty:
-            self._caveats = None
         sized = [k for k, each in enumerate(self._components) if each.size]
         if settings.bootstrap and sized:
             analysis.problems += resample(
@@ -124,7 +165,7 @@ class CoxModel(Model, HazardModel):
         return self._curves[self._components.index(component)]
 
     def _coefficients(self) -> tuple[list[str], list[Coefficient]]:
-        return list(self._study.groups[0].labels), [
+        return list(self._analysis.groups[0].labels), [
             Coefficient(
                 checks.label_of(component, part) | {"term": term}, self._curves_of(component), k
             )
@@ -202,7 +243,10 @@ class CoxModel(Model, HazardModel):
         self, terms: str | Sequence[str] | None = None, *, transitions: Transitions = None
     ) -> Tests:
         """Wald, score and likelihood-ratio tests of these terms, or all, on each transition."""
-        named, pairs = as_list(terms) or None, self._chosen(transitions)
+        named, pairs = (
+            as_list(terms) or None,
+            chosen_pairs(self._spec.sample.graph, self._pairs, transitions),
+        )
         parts = [part for _, part in self._parts() if part.pair in pairs]
         if unknown := [
             term for term in named or () if not any(part.columns.of_term(term) for part in parts)
@@ -310,11 +354,11 @@ class CoxModel(Model, HazardModel):
         a criterion chose the penalty, it allows for that choice, as robust and bootstrap errors do.
         """
         check_choice("variance", variance, ("model", "sandwich"))
-        study, blocks, notes = self._study, [], []
+        study, blocks, notes = self._predictor.context, [], []
         users = [
             (group, pair, fit.hazards[pair])
-            for group, fit in enumerate(self._fitted)
-            for pair in self._pairs
+            for group, fit in enumerate(self._predictor.record.fits)
+            for pair in self._predictor.record.pairs
             if variable in fit.hazards[pair].columns.coding.variables
         ]
         if not users:
@@ -328,7 +372,13 @@ class CoxModel(Model, HazardModel):
             estimate = np.where((x[:, ~hazard.known] != 0).any(axis=1), np.nan, x @ hazard.beta)
             label = study.groups[group].labels | study.graph.labels(pair) | {"term": variable}
             logs = Curves([label], grid, estimate[None], null=0.0, shown=order)
-            fit, own = self._fitted[group], slice(hazard.offset, hazard.offset + hazard.beta.size)
+            fit, own = (
+                self._predictor.record.fits[group],
+                slice(hazard.offset, hazard.offset + hazard.beta.size),
+            )
+            assert fit.covariance is not None
+            assert fit.sandwich is not None
+            assert fit.choice is not None
             covariance = (fit.sandwich if variance == "sandwich" else fit.covariance)[own, own]
             replicates = self._beta_replicates[group][pair]
             choice = fit.choice[own, own] * (variance == "sandwich" or not model_based)
@@ -342,7 +392,8 @@ class CoxModel(Model, HazardModel):
             blocks,
             quantity="Hazard ratio",
             axis=("value", variable),
-            **study.provenance,
+            settings=study.settings,
+            independent=study.independent,
         )
 
     def plot(self, ax: Any = None) -> "Axes":
@@ -350,9 +401,6 @@ class CoxModel(Model, HazardModel):
         from msengine.plotting.tables import forest
 
         return forest(self.to_frame(), ax)
-
-    def _in_group(self, group: int) -> list[Component]:
-        return [own for own in self._components if own.group is self._analysis.groups[group]]
 
     @cached_property
     def _covariates(self) -> dict[str, Covariate]:
@@ -364,25 +412,26 @@ class CoxModel(Model, HazardModel):
         return [
             {
                 p.pair: self._curves_of(own).replicates
-                for own in self._in_group(group)
+                for own in self._components
+                if own.group is group
                 for p in own.parts
             }
-            for group in range(len(self._study.groups))
+            for group in self._analysis.groups
         ]
 
-    def _fit_of(self, group: int, draw: tuple[Draws, int] | None) -> FittedCox:
-        own, settings = self._in_group(group), self._study.settings
-        fits = [(c, c.blocks, c.solution) if draw is None else (c, *c.refit(*draw)) for c in own]
-        variance = settings.variance if settings.analytic else None
-        return FittedCox.of(fits, variance, replicate=draw is not None)
+    @cached_property
+    def _predictor(self) -> CoxPredictor:
+        if self._handle is None:
+            return CoxPredictor(self._hazards, None)
+        record = HazardRecord(
+            context=FitContext.of(self._analysis),
+            pairs=list(self._spec.formulas),
+            name="Cox models",
+            fits=self._handle.fits,
+            has_analytic_errors=not self._spec.frailty,
+        )
+        return CoxPredictor(record, self._handle)
 
-    def _hazards(self, group: int, fit: FittedCox, newdata: NewData) -> CoxHazards:
-        return CoxHazards(self._study.graph, fit, newdata)
-
-    def _error_notes(self) -> list[str]:
-        if self._study.settings.variance == "robust" and self._fitted[0].joint_covariance is None:
-            return [*super()._error_notes(), _OLD_ROBUST_ERRORS]
-        return super()._error_notes()
-
-    def _jumps(self) -> list[Floats]:
-        return [own.baseline.times for fit in self._fitted for own in fit.hazards.values()]
+    def _to_save(self) -> "CoxModel":
+        self._hazards = self._predictor.record_to_save()
+        return self

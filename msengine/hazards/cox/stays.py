@@ -1,22 +1,42 @@
-"""The hazards of one profile, in the form that predictions with gradients start from."""
+"""The hazards of one profile under a Cox model, as functions of its parameters."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from msengine.data.graph import Pair
-from msengine.hazards.cox.linearisation import BaselineKey, Gradient, in_batches
-from msengine.hazards.profiles import Question
-from msengine_kernels.compiling import Floats, Positions
+from msengine.hazards.jump_gradients import ProfileHazard
+from msengine.hazards.profiles import PredictionRequest
+from msengine_kernels.compiling import Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ProportionalHazard(ProfileHazard):
+    """A baseline's jumps times exp(x'b), where x stays the same during a stay."""
+
+    time: Floats
+    size: Floats
+    ratio: float
+    x: Floats  # over all coefficients
+    parameters: slice  # of the baseline's jumps, among all
+
+    def add_gradient(self, slopes: Floats, gradient: Floats) -> None:
+        gradient[: self.x.size] += np.outer(self.x, self.size @ slopes)
+        gradient[self.parameters] += self.ratio * slopes
+
+    def along(self, shifts: Floats) -> Floats:
+        in_logs = shifts[:, : self.x.size] @ self.x
+        return self.ratio * shifts[:, self.parameters].T + np.outer(self.size, in_logs)
 
 
 class Stay(NamedTuple):
-    """One transition's hazard for one profile. Vectors run over all coefficients."""
+    """A hazard that may depend on when the stay began. Vectors run over all coefficients."""
 
     pair: Pair
     reset: bool
-    baseline: BaselineKey
+    parameters: slice  # of the baseline's jumps, among all
     time: Floats
     jump: Floats
     x: Floats
@@ -25,24 +45,6 @@ class Stay(NamedTuple):
     # What the readings of a clock add to x, or None if the formula does not use that clock.
     shift: Callable[[str, Floats], Floats | None]
 
-    def ratio(self, question: Question, most: float) -> float:
+    def ratio(self, request: PredictionRequest, most: float) -> float:
         """What multiplies the baseline. The linear predictor is cut off at `most`."""
-        return float(question.factors[self.pair] * np.exp(min(float(self.x @ self.beta), most)))
-
-
-class Outputs(NamedTuple):
-    """Up to LANES of the estimates (states, times), in order of time."""
-
-    states: Positions
-    times: Positions
-
-
-Gradients = Iterator[tuple[Outputs, Gradient]]
-
-
-def outputs_of(question: Question) -> Iterator[Outputs]:
-    """The estimates of the states that can be reached. The others are exactly 0."""
-    reached = np.unique([question.origin, *(target for _, target in question.factors)])
-    times, place = np.divmod(np.arange(reached.size * question.times.size), reached.size)
-    for batch in in_batches(times.size):
-        yield Outputs(reached[place[batch]], times[batch])
+        return float(request.factors[self.pair] * np.exp(min(float(self.x @ self.beta), most)))

@@ -1,8 +1,8 @@
 """A fitted rate model, as users see it."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property, partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +12,13 @@ import pandas as pd
 from msengine.data.frames import as_frame
 from msengine.data.graph import Pair, Transitions, as_list
 from msengine.data.new_data import NewData
+from msengine.data.units import Units
 from msengine.data.wording import listed
 from msengine.exceptions import warn
 from msengine.fitting.newton import solve_scaled, square_root
 from msengine.fitting.options import require_new_data
-from msengine.hazards.context import FollowUp
+from msengine.hazards.context import FitContext, FollowUp, HazardRecord
+from msengine.hazards.model import HazardModel
 from msengine.hazards.prediction import Predictor
 from msengine.hazards.rates.design import Moment, scale_readings
 from msengine.hazards.rates.likelihood import RateFit
@@ -26,11 +28,12 @@ from msengine.inference.analysis import Analysis
 from msengine.inference.bootstrap import Draws
 from msengine.inference.coefficients import add_errors, coefficient_curves
 from msengine.inference.intervals import chi_square
+from msengine.inference.linearisation import ParameterLinearisation
 from msengine.inference.resampling import OWN_DRAWS, resample
 from msengine.results.curves import Curves
 from msengine.results.model import Coefficient, Model
-from msengine.results.result import Result, Tests
-from msengine.storage.classes import require, stored
+from msengine.results.result import Tests
+from msengine.storage.classes import require, stored, unsaved
 from msengine_kernels.compiling import Floats
 
 if TYPE_CHECKING:
@@ -45,16 +48,21 @@ def _slopes(function: Any, theta: Floats) -> Floats:
 
 
 @stored("rate_model", private=True)
-class RateModel(Model, Predictor):
+class RateModel(Model, HazardModel):
     """Rates of the transitions. `ms.poisson` and `ms.parametric` make it; users do not.
 
     Its table holds the coefficients of the log rate.
     """
 
+    _analysis: Analysis = unsaved()
+    _hazards: HazardRecord[list[Floats]]
+
     def __init__(
         self, analysis: Analysis, title: str, pairs: list[Pair], fits: list[RateFit]
     ) -> None:
-        Predictor.__init__(self, analysis, pairs, title)
+        self._analysis = analysis
+        self._pairs = pairs
+        self._name = title
         self._fits = [[fit for fit in fits if fit.group is group] for group in analysis.groups]
         settings, self._curves = analysis.settings, dict[RateFit, Curves]()
         for fit in fits:
@@ -87,7 +95,7 @@ class RateModel(Model, Predictor):
     def _each(
         self, transitions: Transitions = None
     ) -> list[tuple[RateFit, FollowUp, dict[str, Any]]]:
-        graph, pairs = self._study.graph, self._chosen(transitions)
+        graph, pairs = self._study.graph, self._predictor.chosen(transitions)
         return [
             (fit, group, group.labels | graph.labels(pair))
             for group, fits in zip(self._study.groups, self._fits, strict=True)
@@ -268,13 +276,28 @@ class RateModel(Model, Predictor):
     ) -> list[str]:
         """The blocks are the log rates of each fit at its moment, and then the rates."""
         units = self._analysis.sample.units if "_analysis" in vars(self) else OWN_DRAWS
-        if units is OWN_DRAWS and self._refitted is None:
+        record = self._predictor.record
+        if units is OWN_DRAWS and record.refits is None and record.shifts is None:
             return ["The saved model has no replicates, so its rates have no limits."]
 
         def replicates(draws: Draws) -> list[Floats]:
             logs = np.empty((len(fits), draws.lanes, *blocks[0].estimate.shape))
             for lane in range(draws.lanes):
-                refitted = chain.from_iterable(self._replicate(draws, lane))
+                refitted = (
+                    chain.from_iterable(self._predictor._refits(draws, lane))
+                    if record.shifts is None
+                    else [
+                        theta + draws.scale * part
+                        for thetas, shifts in zip(record.fits, record.shifts, strict=True)
+                        for theta, part in zip(
+                            thetas,
+                            np.split(
+                                shifts[draws.first + lane], np.cumsum([t.size for t in thetas])[:-1]
+                            ),
+                            strict=True,
+                        )
+                    ]
+                )
                 thetas = dict(zip(chain.from_iterable(self._fits), refitted, strict=True))
                 for fit, now, out in zip(fits, moments, logs, strict=True):
                     out[lane, :, 0] = fit.log_rates(thetas[fit], now)
@@ -290,23 +313,58 @@ class RateModel(Model, Predictor):
         terms = [name for fit, *_ in self._each() for name in fit.design.coding.names[1:]]
         return forest(self._table[self._table["term"].isin(terms)], ax)
 
-    def _answer(
-        self, quantity: str, newdata: NewData, hazards: list[Any], tasks: list[Any], extend: bool
-    ) -> Result:
-        """Each profile has its own readings of the scales, and so its own end of follow-up."""
-        limited = []
-        for task in tasks:
-            (question,) = task.compute.args
-            ends, notes = hazards[task.group].support(question)
-            limited.append(
-                task._replace(ends=np.minimum(task.ends, ends), gap_notes=task.gap_notes + notes)
-            )
-        return super()._answer(quantity, newdata, hazards, limited, extend)
+    @cached_property
+    def _predictor(self) -> "RatePredictor":
+        if "_analysis" not in vars(self):
+            return RatePredictor(self._hazards, None, self._fits, self._joint_covariance)
+        record = HazardRecord(
+            context=self._study,
+            pairs=self._pairs,
+            name=self._name,
+            fits=[[fit.solution.beta for fit in fits] for fits in self._fits],
+        )
+        data = RateData(self._analysis.sample.units, self._fits)
+        return RatePredictor(record, data, self._fits, self._joint_covariance)
 
-    def _fit_of(self, group: int, draw: tuple[Draws, int] | None) -> list[Floats]:
-        return [
-            fit.solution.beta if draw is None else fit.refit(*draw) for fit in self._fits[group]
-        ]
+    @cached_property
+    def _study(self) -> FitContext:
+        return FitContext.of(self._analysis) if "_analysis" in vars(self) else self._hazards.context
 
-    def _hazards(self, group: int, fit: list[Floats], newdata: NewData) -> RateHazards:
-        return RateHazards(self._fits[group], fit, newdata, partial(self._joint_covariance, group))
+    def _to_save(self) -> "RateModel":
+        self._hazards = self._predictor.record_to_save()
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class RateData:
+    units: Units
+    fits: list[list[RateFit]]
+
+    def refit(self, group: int, draws: Draws, lane: int) -> list[Floats]:
+        return [fit.refit(draws, lane) for fit in self.fits[group]]
+
+    def linearisation(self, group: int) -> ParameterLinearisation:
+        influence = np.hstack([fit.influence() for fit in self.fits[group]])
+        return ParameterLinearisation(square_root(self.units.covariance(influence)), influence)
+
+
+class RatePredictor(Predictor[list[Floats]]):
+    def __init__(
+        self,
+        record: HazardRecord[list[Floats]],
+        data: RateData | None,
+        fits: list[list[RateFit]],
+        covariance: Callable[[int], Floats],
+    ) -> None:
+        super().__init__(record, data)
+        self._fits = fits
+        self._covariance = covariance
+
+    def hazards(self, group: int, fit: list[Floats], newdata: NewData) -> RateHazards:
+        return RateHazards(self._fits[group], fit, newdata)
+
+    def linearisation(self, group: int) -> ParameterLinearisation:
+        return ParameterLinearisation(square_root(self._covariance(group)))
+
+    def parameters(self) -> int:
+        return sum(theta.size for thetas in self.record.fits for theta in thetas)

@@ -1,6 +1,6 @@
 """State probabilities from smooth rates: each profile's process, its solution and its errors."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -9,12 +9,13 @@ from msengine.data.new_data import NewData
 from msengine.data.sample import CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
 from msengine.data.wording import listed, shown
 from msengine.hazards.coverage import Coverage, Followed
-from msengine.hazards.profiles import Hazards, Question
+from msengine.hazards.profiles import Estimates, Hazards, PredictionRequest, Wanted
 from msengine.hazards.rates.backward import solve_backward
 from msengine.hazards.rates.design import scale_readings
 from msengine.hazards.rates.forward import solve_forward
 from msengine.hazards.rates.likelihood import RateFit
 from msengine.hazards.rates.process import Exit, Linearised, Process, Reading, Runs
+from msengine.inference.linearisation import KnownGradients
 from msengine_kernels.compiling import Bools, Floats
 
 _NOTABLE_ERROR = 1e-6
@@ -22,19 +23,11 @@ _EARLY_SHARE = 0.1  # of a prediction's span, which may lie before the follow-up
 
 
 class RateHazards(Hazards):
-    def __init__(
-        self,
-        fits: list[RateFit],
-        thetas: list[Floats],
-        newdata: NewData,
-        covariance: Callable[[], Floats],
-    ) -> None:
-        """`covariance` gives that of the parameters of all the fits together."""
+    def __init__(self, fits: list[RateFit], thetas: list[Floats], newdata: NewData) -> None:
         super().__init__(fits[0].graph, len(newdata.frame))
         self._fits = fits
         self._thetas = thetas
         self._newdata = newdata
-        self._covariance = covariance
         self._fit_of = {pair: k for k, fit in enumerate(fits) for pair in fit.pairs}
         ends = np.cumsum([theta.size for theta in thetas]).tolist()
         self._parameters = list(map(slice, [0, *ends], ends))
@@ -61,25 +54,24 @@ class RateHazards(Hazards):
         stratum = np.zeros(self.profiles, dtype=np.int64)
         return Followed(self.graph.name(pair), coverage, [{}], stratum)
 
-    def support(self, question: Question) -> tuple[Floats, list[str]]:
-        """When each profile passes the follow-up on a scale with bands; notes on early starts."""
-        ends = np.full(self.profiles, np.inf)
-        notes = []
-        margin = _EARLY_SHARE * (question.times[-1] - question.s)
-        for pair in question.factors:
+    def support(self, request: PredictionRequest, end: float) -> tuple[Floats, list[str]]:
+        """Each profile has its own readings of the scales, and so its own end of their bands."""
+        ends, notes = super().support(request, end)
+        margin = _EARLY_SHARE * (request.times[-1] - request.s)
+        for pair in request.factors:
             fit = self._fits[self._fit_of[pair]]
             for name in fit.scales if fit.has_events else []:
                 if (followed := fit.followed_range(name)) is None:
                     continue
                 readings = [
-                    self._readings(fit, pair[0], profile, question, opening=True)[name]
+                    self._readings(fit, pair[0], profile, request, opening=True)[name]
                     for profile in range(self.profiles)
                 ]
                 at = np.array(
                     [r.at_start if r.runs is Runs.WITH_TIME else np.nan for r in readings]
                 )
-                ends = np.fmin(ends, question.s + (followed[1] - at))
-                if pair[0] == question.origin and (at + margin < followed[0]).any():
+                ends = np.fmin(ends, request.s + (followed[1] - at))
+                if pair[0] == request.origin and (at + margin < followed[0]).any():
                     notes.append(
                         f"Nobody is at risk of {fit.name} before {name!r} reads "
                         f"{shown(followed[0])}, so the rate of its first band is used there."
@@ -87,15 +79,15 @@ class RateHazards(Hazards):
         return ends, notes
 
     def _readings(
-        self, fit: RateFit, state: int, profile: int, question: Question, *, opening: bool
+        self, fit: RateFit, state: int, profile: int, request: PredictionRequest, *, opening: bool
     ) -> dict[str, Reading]:
         """Of the opening stay, which began at `entered`, or of any later stay in the state."""
         graph = self.graph
-        so_far = question.s - question.entered
+        so_far = request.s - request.entered
         readings = {
-            CURRENT_TIME: Reading(question.s, Runs.WITH_TIME),
+            CURRENT_TIME: Reading(request.s, Runs.WITH_TIME),
             TIME_IN_STATE: Reading(so_far if opening else 0.0, Runs.WITH_STAY),
-            ENTRY_TIME: Reading(question.entered if opening else question.s, Runs.WITH_ENTRY),
+            ENTRY_TIME: Reading(request.entered if opening else request.s, Runs.WITH_ENTRY),
         }
         given = self._newdata.once(
             (fit, "scales"), lambda frame: scale_readings(fit.since, frame, fit.scales)
@@ -106,14 +98,12 @@ class RateHazards(Hazards):
                 continue
             start = graph.state(since)
             again = any(b == start and graph.reaches[start, a] for a, b in graph.transitions)
-            if start == question.origin:
+            if start == request.origin:
                 readings[name] = Reading(so_far, Runs.WITH_TIME)
             elif start == state and not again:
                 readings[name] = Reading(0.0, Runs.WITH_STAY)
             elif (
-                not opening
-                and graph.reaches[question.origin, start]
-                and graph.reaches[start, state]
+                not opening and graph.reaches[request.origin, start] and graph.reaches[start, state]
             ):
                 raise ValueError(
                     f"{fit.name} depends on {name!r}, the time since an earlier stay in "
@@ -123,10 +113,10 @@ class RateHazards(Hazards):
         return {name: readings[name] for name in fit.scales}
 
     def _exits(
-        self, state: int, profile: int, question: Question, *, opening: bool = False
+        self, state: int, profile: int, request: PredictionRequest, *, opening: bool = False
     ) -> list[Exit]:
         exits = []
-        for (origin, target), factor in sorted(question.factors.items()):
+        for (origin, target), factor in sorted(request.factors.items()):
             k = self._fit_of[origin, target]
             fit = self._fits[k]
             if origin == state and fit.has_events:
@@ -140,47 +130,46 @@ class RateHazards(Hazards):
                         profiles=self._newdata,
                         profile=profile,
                         state=self.graph.states[state],
-                        readings=self._readings(fit, state, profile, question, opening=opening),
+                        readings=self._readings(fit, state, profile, request, opening=opening),
                     )
                 )
         return exits
 
-    def _process(self, question: Question, profile: int, parameters: int) -> Process:
-        opening = self._exits(question.origin, profile, question, opening=True)
+    def _process(self, request: PredictionRequest, profile: int, parameters: int) -> Process:
+        opening = self._exits(request.origin, profile, request, opening=True)
         exits: dict[int, list[Exit]] = {}
         waiting = [own.target for own in opening]
         while waiting:
             if (state := waiting.pop()) not in exits:
-                exits[state] = self._exits(state, profile, question)
+                exits[state] = self._exits(state, profile, request)
                 waiting += [own.target for own in exits[state]]
         exits = {state: exits[state] for state in sorted(exits) if exits[state]}
-        return Process(question.states, question.origin, opening, exits, parameters)
+        return Process(request.states, request.origin, opening, exits, parameters)
 
-    def linearised(self, question: Question, profile: int, *, gradient: bool) -> Linearised:
+    def linearised(self, request: PredictionRequest, profile: int, *, gradient: bool) -> Linearised:
         """The profile's prediction, and if asked its gradient in the parameters of all fits."""
         parameters = self._parameters[-1].stop if gradient else 0
-        process = self._process(question, profile, parameters)
-        elapsed, place = np.unique(question.times - question.s, return_inverse=True)
-        ceiling = elapsed[:, None] if question.areas else np.ones((elapsed.size, 1))
-        value = ceiling * np.eye(question.states)[question.origin]
+        process = self._process(request, profile, parameters)
+        elapsed, place = np.unique(request.times - request.s, return_inverse=True)
+        ceiling = elapsed[:, None] if request.areas else np.ones((elapsed.size, 1))
+        value = ceiling * np.eye(request.states)[request.origin]
         slopes = np.zeros((*value.shape, parameters))
         error = 0.0
         if process.opening and (later := elapsed > 0).any():
             remembers = any(own.remembers_entry for e in process.exits.values() for own in e)
             solve = solve_backward if remembers else solve_forward
-            value[later], slopes[later], error = solve(
-                process, elapsed[later], areas=question.areas
-            )
+            value[later], slopes[later], error = solve(process, elapsed[later], areas=request.areas)
         value[np.isnan(value).any(axis=1)] = np.nan
         return Linearised(np.clip(value, 0, ceiling)[place], slopes[place], error)
 
     def _can_predict(self, fit: RateFit) -> Bools:
         return self._newdata.once((fit, "known"), lambda _: fit.can_predict(self._newdata))
 
-    def occupy(self, question: Question, infer: bool) -> tuple[Floats, Floats]:
-        covariance = self._covariance() if infer else None
-        out = np.full((2, self.profiles, question.states, question.times.size), np.nan)
-        used = sorted({self._fit_of[pair] for pair in question.factors})
+    def occupy(self, request: PredictionRequest, wanted: Wanted) -> Estimates:
+        infer = wanted is not Wanted.NOTHING
+        values: Floats = np.full((self.profiles, request.states, request.times.size), np.nan)
+        slopes = np.full((*values.shape, self._parameters[-1].stop if infer else 0), np.nan)
+        used = sorted({self._fit_of[pair] for pair in request.factors})
         used = [k for k in used if self._fits[k].has_events]
         known = np.ones(self.profiles, dtype=bool)
         for k in used:
@@ -188,12 +177,11 @@ class RateHazards(Hazards):
         errors = np.zeros(self.profiles)
         solved = all(np.isfinite(self._thetas[k]).all() for k in used)
         for profile in np.flatnonzero(known & solved).tolist():
-            value, gradient, errors[profile] = self.linearised(question, profile, gradient=infer)
-            out[0, profile] = value.T
-            if covariance is not None:
-                out[1, profile] = ((gradient @ covariance) * gradient).sum(axis=2).T
+            value, gradient, errors[profile] = self.linearised(request, profile, gradient=infer)
+            values[profile] = value.T
+            slopes[profile] = gradient.swapaxes(0, 1)
         labels = self._newdata.frame.index
-        if (missing := np.isnan(out[0]).any(axis=(1, 2))).any():
+        if (missing := np.isnan(values).any(axis=(1, 2))).any():
             self.problems.append(
                 f"Rows {listed(labels[missing])} lack a covariate, a scale or a coefficient, or "
                 "reach readings at which nobody was at risk. From then on, their estimates are "
@@ -205,4 +193,10 @@ class RateHazards(Hazards):
                 f"to full accuracy, so probabilities may be off by {errors[rough].max():.0e}. "
                 "Check them with ms.simulate_counts."
             )
-        return out[0].reshape(-1, question.times.size), out[1].reshape(-1, question.times.size)
+        values = values.reshape(-1, request.times.size)
+        if not infer:
+            return Estimates(values)
+        return Estimates(values, KnownGradients(slopes.reshape(*values.shape, -1)))
+
+    def cumulative(self, pair: Pair, times: Floats, wanted: Wanted) -> Estimates:
+        raise NotImplementedError

@@ -1,6 +1,6 @@
 """The saved types that results and all models share."""
 
-from msengine.storage.schema.kinds import Upgrade, kind
+from msengine.storage.schema.kinds import Fields, Objects, Upgrade, kind, taken_apart
 
 CURVE_FIELDS = "title notes blocks settings quantity independent stacked axis"
 COEFFICIENT_FIELDS = "title notes table replicates summary"
@@ -35,6 +35,24 @@ KINDS = {
     "steps": kind("breaks digits", earliest=0.0),
     "follow_up": kind("labels begin end"),
     "study": kind("graph groups settings independent tolerance typical"),
+    "hazard_record": kind(
+        "context pairs name fits", has_analytic_errors=True, refits=None, shifts=None
+    ),
 }
+
+
+def with_hazard_record(fields: Fields, objects: Objects) -> Fields:
+    """In version 1, what a hazard model predicts from stood among its own fields."""
+    old, rest = taken_apart(fields, "study pairs name fitted refitted caveats")
+    record = {
+        "context": old["study"],
+        "pairs": old["pairs"],
+        "name": old["name"],
+        "fits": old["fitted"],
+        "has_analytic_errors": old["caveats"] is not None,
+        "refits": old["refitted"],
+    }
+    return rest | {"hazards": objects.add("hazard_record", record)}
+
 
 UPGRADES: dict[int, dict[str, Upgrade]] = {}

@@ -1,6 +1,6 @@
 """The saved types of Cox models."""
 
-from msengine.storage.schema.common import COEFFICIENT_FIELDS
+from msengine.storage.schema.common import COEFFICIENT_FIELDS, with_hazard_record
 from msengine.storage.schema.kinds import Upgrade, kind
 
 KINDS = {
@@ -17,9 +17,7 @@ KINDS = {
     ),
     "cox_fit": kind("hazards steps size covariance sandwich choice", joint_covariance=None),
     "covariate": kind("typical low high"),
-    "cox_model": kind(
-        f"{COEFFICIENT_FIELDS} study pairs name fitted refitted caveats covariates beta_replicates"
-    ),
+    "cox_model": kind(f"{COEFFICIENT_FIELDS} hazards covariates beta_replicates"),
 }
 
-UPGRADES: dict[int, dict[str, Upgrade]] = {}
+UPGRADES: dict[int, dict[str, Upgrade]] = {1: {"cox_model": with_hazard_record}}

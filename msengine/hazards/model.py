@@ -1,0 +1,139 @@
+"""The methods by which users predict from any hazard model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from msengine.data.graph import Transitions
+from msengine.data.times import Times
+from msengine.data.wording import either
+from msengine.hazards.prediction import Predictor
+from msengine.hazards.tasks import (
+    HazardFactors,
+    OccupationOptions,
+    Step,
+    cumulative_tasks,
+    occupation_tasks,
+)
+from msengine.nonparametric.probabilities import States
+from msengine.results.result import Result
+
+
+class HazardModel:
+    """A mixin for a model that has a `Predictor`."""
+
+    @property
+    def _predictor(self) -> Predictor[Any]:
+        raise NotImplementedError
+
+    def predict(
+        self,
+        newdata: pd.DataFrame,
+        *,
+        s: float | Sequence[float] = 0,
+        times: Times = None,
+        from_state: States = None,
+        step: Step = "exponential",
+        hazard_factors: HazardFactors | None = None,
+        scale: HazardFactors | None = None,
+        entered: float | None = None,
+        extend: bool = False,
+    ) -> Result:
+        """P(s, t | x) for each row of `newdata`, whose label goes in the column `profile`.
+
+        Parameters
+        ----------
+        s : float or list
+            The times to predict from. Each is reported with the `times` from it on.
+        step : {"exponential", "product"}
+            Multiply exp(dA), which stays in [0, 1], or I + dA, as Aalen-Johansen does.
+        hazard_factors : dict, optional
+            Multiplies hazards, for a hypothetical world: {"ill->dead": 0} removes that transition.
+            `scale` is an older name for it.
+        entered : float, optional
+            When `from_state` was entered, if the model depends on that. By default at s, or at
+            the start of follow-up for a state that cannot be entered.
+        extend : bool
+            Carry the last hazards past the follow-up of a profile's own strata and clocks, where
+            estimates are otherwise missing.
+
+        Returns
+        -------
+        Result
+            The `by` columns, profile, s, from, to, time, estimate, se, lower and upper; and
+            band_lower and band_upper after a bootstrap. `ms.contrast` compares its profiles.
+        """
+        options = OccupationOptions(
+            s=s,
+            times=times,
+            from_state=from_state,
+            step=step,
+            hazard_factors=either("hazard_factors", hazard_factors, "scale", scale, {}),
+            entered=entered,
+            areas=False,
+        )
+        return self._occupation("Probability", newdata, options, extend=extend)
+
+    def time_in_state(
+        self,
+        newdata: pd.DataFrame,
+        *,
+        s: float | Sequence[float] = 0,
+        times: Times = None,
+        from_state: States = None,
+        step: Step = "exponential",
+        hazard_factors: HazardFactors | None = None,
+        scale: HazardFactors | None = None,
+        entered: float | None = None,
+        extend: bool = False,
+    ) -> Result:
+        """The restricted mean time in each state over (s, t]. Options are as for `predict`.
+
+        Returns
+        -------
+        Result
+            With the columns of `predict`.
+        """
+        options = OccupationOptions(
+            s=s,
+            times=times,
+            from_state=from_state,
+            step=step,
+            hazard_factors=either("hazard_factors", hazard_factors, "scale", scale, {}),
+            entered=entered,
+            areas=True,
+        )
+        return self._occupation("Mean time", newdata, options, extend=extend)
+
+    def _occupation(
+        self, quantity: str, newdata: pd.DataFrame, options: OccupationOptions, *, extend: bool
+    ) -> Result:
+        profiles = self._predictor.profiles(newdata)
+        tasks = occupation_tasks(profiles, options)
+        return self._predictor.answer(quantity, profiles, tasks, extend=extend)
+
+    def cumulative_hazards(
+        self,
+        newdata: pd.DataFrame,
+        *,
+        times: Times = None,
+        transitions: Transitions = None,
+        extend: bool = False,
+    ) -> Result:
+        """Each transition's cumulative hazard, on its own clock, for each row of `newdata`.
+
+        Returns
+        -------
+        Result
+            The `by` columns, profile, from, to, time, estimate, se, lower and upper; and
+            band_lower and band_upper after a bootstrap.
+        """
+        predictor = self._predictor
+        profiles = predictor.profiles(newdata)
+        tasks = cumulative_tasks(profiles, predictor.chosen(transitions), times)
+        return predictor.answer("Cumulative hazard", profiles, tasks, extend=extend)
+
+
+def predictor_of(model: HazardModel) -> Predictor[Any]:
+    return model._predictor
