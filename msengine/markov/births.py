@@ -23,6 +23,7 @@ class Births:
 
     @classmethod
     def of(cls, births: Any, date: float | None) -> "Births":
+        """From the options `births=` and `date=`."""
         if isinstance(births, pd.Series):
             dates = as_numbers("The dates of births", births.index)
             rates = as_numbers("births", births)
@@ -44,15 +45,16 @@ class Births:
         return cls(dates, rates, date)
 
     def at_age(self, ages: Floats) -> Floats:
+        """The birth rate when those who now have these ages were born."""
         return np.interp(self.date - ages, self.dates, self.rates, left=0, right=0)
 
     def draw(self, generator: np.random.Generator, n: int) -> Floats:
+        """Random dates of birth, up to `date`."""
         dates = np.unique(np.minimum(self.dates, self.date))
         rates = np.interp(dates, self.dates, self.rates)
         # Each stretch is a mixture of a falling and a rising triangle.
         mass = np.diff(dates) * np.array([rates[:-1], rates[1:]])
-        rising, stretch = np.divmod(
-            generator.choice(mass.size, n, p=mass.ravel() / mass.sum()), dates.size - 1
-        )
+        triangle = generator.choice(mass.size, n, p=mass.ravel() / mass.sum())
+        rising, stretch = np.divmod(triangle, dates.size - 1)
         part = np.sqrt(generator.random(n))
         return dates[stretch] + np.diff(dates)[stretch] * np.where(rising, part, 1 - part)

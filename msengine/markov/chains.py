@@ -1,13 +1,13 @@
 """Laying out observed intervals for the kernel: cut where rates change, and packed in lanes."""
 
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from msengine.data.wording import gigabytes
 from msengine.markov.intensities import Intensities
-from msengine_kernels.compiling import Bools, Floats, Positions
+from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 from msengine_kernels.panel_likelihood import Steps, log_linear, sweep_chains, table_slopes
 from msengine_kernels.simd.lanes import LANES
 
@@ -28,8 +28,7 @@ class Intervals:
     birth: Floats
     features: Floats  # (intervals, columns): the coded covariates
 
-    def __getitem__(self, rows: Any) -> "Intervals":
-        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+    def __getitem__(self, rows: Positions) -> "Intervals":
         return Intervals(*(getattr(self, field.name).take(rows, axis=0) for field in fields(self)))
 
     def chains(self) -> tuple[Positions, Positions]:
@@ -43,126 +42,194 @@ def runs(first: Positions, sizes: Positions) -> Positions:
     return np.repeat(first - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
 
 
-def _crossings(spans: Intervals, model: Intensities) -> list[tuple[Floats, Floats, Any, Any]]:
-    """For age and calendar time: cuts, origins, and each interval's first cut and their count."""
-    found = []
-    for cuts, shift in ((model.breaks, np.zeros(spans.start.size)), (model.periods, spans.birth)):
+class _Crossings(NamedTuple):
+    """The changes of rates within each interval, on the scale of age or of calendar time."""
+
+    cuts: Floats
+    zero: Floats  # the scale's reading at age 0
+    first: Positions  # among the cuts
+    number: Positions
+
+
+def _crossings(intervals: Intervals, intensities: Intensities) -> list[_Crossings]:
+    scales = [
+        (intensities.breaks, np.zeros(intervals.start.size)),
+        (intensities.periods, intervals.birth),
+    ]
+    crossings = []
+    for cuts, zero in scales:
         if cuts.size:
-            first = np.searchsorted(cuts, spans.start + shift, side="right")
-            count = np.maximum(np.searchsorted(cuts, spans.stop + shift) - first, 0)
-            found.append((cuts, shift, first, count))
-    return found
+            first = np.searchsorted(cuts, intervals.start + zero, side="right")
+            number = np.maximum(np.searchsorted(cuts, intervals.stop + zero) - first, 0)
+            crossings.append(_Crossings(cuts, zero, first, number))
+    return crossings
 
 
-def _pieces(spans: Intervals, model: Intensities) -> tuple[Positions, Floats, Floats, Bools]:
-    """Each piece's interval, start and stop, and whether it ends the interval."""
-    owners, stops = [], []
-    for cuts, shift, first, count in _crossings(spans, model):
-        owners.append(own := np.repeat(np.arange(count.size), count))
-        stops.append(
-            np.clip(cuts[runs(first, count)] - shift[own], spans.start[own], spans.stop[own])
-        )
-    owner = np.concatenate([*owners, np.arange(spans.stop.size)])
-    stop = np.concatenate([*stops, spans.stop])
+class _ConstantPieces(NamedTuple):
+    """The parts of intervals in which no rate changes."""
+
+    interval: Positions
+    start: Floats
+    stop: Floats
+    is_last: Bools  # in its interval
+
+
+def _pieces(intervals: Intervals, intensities: Intensities) -> _ConstantPieces:
+    owners = []
+    stops = []
+    for cuts, zero, first, number in _crossings(intervals, intensities):
+        owner = np.repeat(np.arange(number.size), number)
+        ages = cuts[runs(first, number)] - zero[owner]
+        owners.append(owner)
+        stops.append(np.clip(ages, intervals.start[owner], intervals.stop[owner]))
+    interval = np.concatenate([*owners, np.arange(intervals.stop.size)])
+    stop = np.concatenate([*stops, intervals.stop])
     if owners:
-        order = np.lexsort((stop, owner))
-        owner, stop = owner[order], stop[order]
-    ends = np.append(owner[1:] != owner[:-1], True)
-    return owner, np.where(np.roll(ends, 1), spans.start[owner], np.roll(stop, 1)), stop, ends
+        order = np.lexsort((stop, interval))
+        interval = interval[order]
+        stop = stop[order]
+    is_last = np.append(interval[1:] != interval[:-1], True)
+    start = np.where(np.roll(is_last, 1), intervals.start[interval], np.roll(stop, 1))
+    return _ConstantPieces(interval, start, stop, is_last)
 
 
-class Batch:
-    """Chains that come in rising order of their number of pieces."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ChainBatch:
+    """Chains side by side in blocks of LANES. A block has a row for each piece of its longest.
 
-    def __init__(self, spans: Intervals, model: Intensities, depth: Positions) -> None:
-        owner, start, stop, ends = _pieces(spans, model)
-        self.count, states = depth.size, spans.seen.shape[1]
+    A place is a row and a lane. Methods take `coefficients` as (design columns, transitions).
+    """
+
+    count: int  # of chains
+    steps: Steps
+    design: Floats  # (columns, places)
+    known: Floats | None  # (transitions, places): the known factors of the rates, unless all are 1
+    ends: Codes  # (2, transitions): the states that are left and entered
+    index: Positions  # as in `Intensities`
+
+    @classmethod
+    def of(cls, intervals: Intervals, intensities: Intensities, depth: Positions) -> "ChainBatch":
+        """From chains in rising order of `depth`, which is their number of pieces."""
+        pieces = _pieces(intervals, intensities)
+        states = intervals.seen.shape[1]
         block, lane = np.divmod(np.arange(depth.size), LANES)
-        first = np.append(0, np.cumsum(np.maximum.reduceat(depth, np.flatnonzero(lane == 0))))
-        row, column, rows = runs(first[block], depth), np.repeat(lane, depth), int(first[-1])
-        opening = np.zeros((first.size - 1, states, LANES), np.int8)
-        opening[block, spans.origin[spans.origin != CONTINUED], lane] = 1
-        opening[-1, 0, lane[-1] + 1 :] = 1
-        length, exact = np.zeros((rows, LANES)), np.zeros((rows, LANES), np.int8)
-        length[row, column], exact[row, column] = stop - start, spans.exact[owner] & ends
-        seen = np.ones((rows, states, LANES), np.int8)
-        seen[row[ends], :, column[ends]] = spans.seen
-        self._steps = Steps(
-            first, opening.reshape(-1, LANES), length, exact, seen.reshape(-1, LANES)
-        )
-        age = (start + stop) / 2
-        design, known = model.at(spans.features[owner], age, age + spans.birth[owner])
-        self.design, self._known = np.zeros((design.shape[1], rows * LANES)), None
-        self.design[:, row * LANES + column] = design.T
-        if known is not None:
-            self._known = np.zeros((known.shape[1], rows * LANES))
-            self._known[:, row * LANES + column] = known.T
-        self._model = model
-        self._ends = np.array(model.graph.transitions, dtype=np.int32).T.copy()
+        first_row = np.append(0, np.cumsum(np.maximum.reduceat(depth, np.flatnonzero(lane == 0))))
+        rows = int(first_row[-1])
+        piece_row = runs(first_row[block], depth)
+        piece_lane = np.repeat(lane, depth)
 
-    def _sweep(self, table: Floats, weights: Floats, active: Any = None) -> tuple[Floats, Floats]:
-        rates = np.empty((table.shape[1], self.design.shape[1]))
-        log_linear(table, self.design.reshape(-1, LANES), rates.reshape(-1, LANES))
-        if self._known is not None:
-            rates *= self._known
-        if active is not None:
-            rates[~active] = 0
-        chances, scores = np.empty_like(self._steps.length), np.empty_like(rates)
-        laid = rates.reshape(-1, LANES), weights.reshape(-1, LANES)
-        origin, target = self._ends
-        sweep_chains(origin, target, self._steps, *laid, chances, scores.reshape(-1, LANES))
+        opening = np.zeros((first_row.size - 1, states, LANES), np.int8)
+        opening[block, intervals.origin[intervals.origin != CONTINUED], lane] = 1
+        opening[-1, 0, lane[-1] + 1 :] = 1  # Spare lanes stay in some state, with probability 1.
+        length = np.zeros((rows, LANES))
+        length[piece_row, piece_lane] = pieces.stop - pieces.start
+        exact = np.zeros((rows, LANES), np.int8)
+        exact[piece_row, piece_lane] = intervals.exact[pieces.interval] & pieces.is_last
+        seen = np.ones((rows, states, LANES), np.int8)
+        seen[piece_row[pieces.is_last], :, piece_lane[pieces.is_last]] = intervals.seen
+
+        def by_place(by_piece: Floats) -> Floats:
+            out = np.zeros((by_piece.shape[1], rows * LANES))
+            out[:, piece_row * LANES + piece_lane] = by_piece.T
+            return out
+
+        age = (pieces.start + pieces.stop) / 2
+        date = age + intervals.birth[pieces.interval]
+        design, known = intensities.at(intervals.features[pieces.interval], age, date)
+        return cls(
+            count=depth.size,
+            steps=Steps(first_row, _in_lanes(opening), length, exact, _in_lanes(seen)),
+            design=by_place(design),
+            known=None if known is None else by_place(known),
+            ends=np.array(intensities.graph.transitions, dtype=np.int32).T.copy(),
+            index=intensities.index,
+        )
+
+    def _sweep(
+        self, coefficients: Floats, weights: Floats, factors: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """The chance at each place; and unless `weights` is empty, the score in each log rate."""
+        rates = np.empty((coefficients.shape[1], self.design.shape[1]))
+        log_linear(coefficients, _in_lanes(self.design), _in_lanes(rates))
+        if self.known is not None:
+            rates *= self.known
+        if factors is not None:
+            rates *= factors[:, None]
+        chances = np.empty_like(self.steps.length)
+        scores = np.empty_like(rates)
+        origin, target = self.ends
+        sweep_chains(
+            origin,
+            target,
+            self.steps,
+            _in_lanes(rates),
+            _in_lanes(weights),
+            chances,
+            _in_lanes(scores),
+        )
         return chances, scores
 
-    def _padded(self, weights: Any) -> Floats:
-        out = np.zeros((self._steps.first.size - 1) * LANES)
+    def _padded(self, weights: Floats | float) -> Floats:
+        out = np.zeros((self.steps.first.size - 1) * LANES)
         out[: self.count] = weights
         return out
 
-    def _per_chain(self, values: Floats, how: Any = np.add) -> Floats:
-        values, first = values.reshape(-1, LANES), self._steps.first
-        if len(values) >= first.size:
-            values = how.reduceat(values, first[:-1])
+    def _per_chain(self, values: Floats, combine: np.ufunc = np.add) -> Floats:
+        values = _in_lanes(values)
+        first_row = self.steps.first
+        if len(values) >= first_row.size:  # Some block has several rows.
+            values = combine.reduceat(values, first_row[:-1])
         return values.ravel()[: self.count]
 
-    def chances(self, table: Floats, active: Bools | None = None) -> Floats:
-        """Of each chain, with only the active transitions. `table` holds the coefficients."""
-        chances = self._sweep(table, np.empty(0), active)[0]
+    def chances(self, coefficients: Floats, factors: Floats | None = None) -> Floats:
+        """Of each chain, with the rate of each transition multiplied by its factor."""
+        chances, _ = self._sweep(coefficients, np.empty(0), factors)
         return self._per_chain(np.nan_to_num(chances), np.multiply)
 
-    def totals(self, table: Floats, weights: Floats) -> tuple[float, Floats]:
-        """The weighted log likelihood, and its gradient in the shape of the table."""
-        chances, scores = self._sweep(table, self._padded(weights))
-        slopes = np.zeros((table.size, LANES))
-        table_slopes(
-            self.design.reshape(-1, LANES), scores.reshape(-1, LANES), len(chances), slopes
-        )
+    def totals(self, coefficients: Floats, weights: Floats) -> tuple[float, Floats]:
+        """The weighted log likelihood, and its gradient in the coefficients."""
+        chances, scores = self._sweep(coefficients, self._padded(weights))
+        slopes = np.zeros((coefficients.size, LANES))
+        table_slopes(_in_lanes(self.design), _in_lanes(scores), len(chances), slopes)
         with np.errstate(all="ignore"):
             loglik = float((self._per_chain(np.log(chances)) * weights).sum())
-            return loglik, slopes.sum(axis=1).reshape(table.shape)
+            return loglik, slopes.sum(axis=1).reshape(coefficients.shape)
 
-    def scores(self, table: Floats) -> Floats:
+    def scores(self, coefficients: Floats) -> Floats:
         """(chains, parameters)"""
-        scores, index = self._sweep(table, self._padded(1.0))[1], self._model.index
-        out = np.zeros((index.max() + 1, self.count))
-        for column, k in np.argwhere(index >= 0):
-            out[index[column, k]] += self._per_chain(self.design[column] * scores[k])
+        _, scores = self._sweep(coefficients, self._padded(1.0))
+        out = np.zeros((self.index.max() + 1, self.count))
+        for column, transition in np.argwhere(self.index >= 0):
+            parameter = self.index[column, transition]
+            out[parameter] += self._per_chain(self.design[column] * scores[transition])
         return out.T
 
 
-def pack(spans: Intervals, model: Intensities) -> tuple[list[Batch], Positions]:
+def _in_lanes(values: np.ndarray) -> np.ndarray:
+    return values.reshape(-1, LANES)
+
+
+def pack(intervals: Intervals, intensities: Intensities) -> tuple[list[ChainBatch], Positions]:
     """The batches, and the chains in the order in which they hold them."""
-    heads, sizes = spans.chains()
-    pieces = sum((count for *_, count in _crossings(spans, model)), np.ones_like(spans.origin))
+    heads, sizes = intervals.chains()
+    pieces = np.ones_like(intervals.origin)
+    for crossings in _crossings(intervals, intensities):
+        pieces = pieces + crossings.number
     depth = np.add.reduceat(pieces, heads)
-    if (size := 8 * int(depth.sum()) * (sum(model.index.shape) + 2)) > _MOST_BYTES:
+    memory = 8 * int(depth.sum()) * (sum(intensities.index.shape) + 2)
+    if memory > _MOST_BYTES:
         raise ValueError(
             f"Cutting follow-up where rates change gives {depth.sum():,} pieces, or "
-            f"{gigabytes(size)}; the limit is {gigabytes(_MOST_BYTES)}. Use wider bands of age "
+            f"{gigabytes(memory)}; the limit is {gigabytes(_MOST_BYTES)}. Use wider bands of age "
             "and period, or round the ages and dates of birth of a survey."
         )
     # Chains of like length need a like number of terms.
-    length = np.add.reduceat(spans.stop - spans.start, heads)
+    length = np.add.reduceat(intervals.stop - intervals.start, heads)
     order = np.argsort(depth + length / (2 * length.max() + 1e-300), kind="stable")
     starts = np.flatnonzero(np.diff(np.cumsum(depth[order]) // _STEPS_PER_BATCH)) + 1
     parts = np.split(order, np.unique(starts[starts >= LANES] // LANES * LANES))
-    return [Batch(spans[runs(heads[p], sizes[p])], model, depth[p]) for p in parts], order
+    batches = [
+        ChainBatch.of(intervals[runs(heads[part], sizes[part])], intensities, depth[part])
+        for part in parts
+    ]
+    return batches, order

@@ -3,22 +3,27 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-from msengine.data.graph import Transition, as_list
+from msengine.data.graph import Graph, Pair, Transition
 from msengine.data.groups import By
-from msengine.data.visits import Visits
+from msengine.data.visit_rows import VisitRows
+from msengine.data.visits import Visits, rows_of
 from msengine.data.wording import check_choice
 from msengine.exceptions import DataWarning, warn
 from msengine.fitting.options import per_transition, shared_terms
-from msengine.formulas.design import build_design
+from msengine.formulas.design import Design, build_design
 from msengine.formulas.variables import formula_variables
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
 from msengine.inference.settings import Missing, Settings
-from msengine.markov.intensities import LogLinear, markov_graph, tabled_pairs
-from msengine.markov.life_table import LifeTable
-from msengine.markov.likelihood import Likelihood
+from msengine.markov.group_fit import PanelGroupFit
+from msengine.markov.intensities import markov_graph, tabled_pairs
+from msengine.markov.life_table import KnownMortality, LifeTable, mortality_of
+from msengine.markov.likelihood import PanelLikelihood
+from msengine.markov.log_linear import LogLinear, log_linear_intensities
+from msengine.markov.maximum import maximise
 from msengine.markov.model import PanelModel
-from msengine.markov.observations import observe
+from msengine.markov.observations import Observations, observe
+from msengine.markov.record import panel_record
 from msengine.results.uncertainty import Bootstrap
 
 Breaks = Sequence[float] | Mapping[Transition, Sequence[float]] | None
@@ -35,7 +40,7 @@ def panel(
     life_table: LifeTable | None = None,
     common_ratio: bool = True,
     by: By = None,
-    variance: Literal["auto", "model", "robust"] | None = "model",
+    variance: Literal["auto", "model", "robust"] | None = "auto",
     bootstrap: Bootstrap | None = None,
     confidence_level: float = 0.95,
     missing: Missing = "error",
@@ -66,43 +71,105 @@ def panel(
     variance : {"auto", "model", "robust", None}
         The inverse of the observed information, which "auto" means too, or the sandwich over
         subjects.
+
+    Returns
+    -------
+    PanelModel
+        Its table has the `by` columns, from, to, term, estimate, se, lower, upper and p_value, of
+        the coefficients of the log intensities.
+
+    Examples
+    --------
+    One of four subjects falls ill within a year, so the rate is log(4/3).
+
+    >>> frame = pd.DataFrame({"id": [1, 2, 3, 4], "time": 1, "state": ["ill", *["well"] * 3]})
+    >>> model = ms.panel(ms.Visits(frame, initial_state="well"), transitions="well->ill")
+    >>> model.intensities().to_frame()["estimate"].round(4).tolist()
+    [0.2877]
     """
-    sources: list[Any] = list(visits) if isinstance(visits, list | tuple) else [visits]
-    if not sources or not all(isinstance(source, Visits) for source in sources):
-        raise TypeError("ms.panel takes ms.Visits(frame), a Survey, a PrevalentCohort or a list.")
+    sources = _sources(visits)
     graph = markov_graph(transitions)
-    pairs, tabled = list(graph.transitions), tabled_pairs(graph, life_table)[1]
-    formulas = per_transition(graph, pairs, formula, "1")
-    if not isinstance(formula, Mapping):
-        formulas |= dict.fromkeys(tabled, "1")
-    found, sample, notes = observe(sources, graph)
-    sample = sample.spelled(formula, life_table and life_table._by)
+    mortality = mortality_of(life_table)
+    formulas = _formulas(graph, formula, mortality)
+    strata = [] if mortality is None else mortality.by
+    observed, sample, notes = observe(sources, graph)
+    sample = sample.spelled(formula, strata)
     warn(notes, DataWarning)
     check_choice("variance", variance, ("auto", "model", "robust", None))
-    variance = "model" if variance == "auto" else variance
-    settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    analysis = Analysis(sample, by, missing, settings, ("model", "robust", None))
-    distinct = list(dict.fromkeys(formulas.values()))
-    variables = [name for own in distinct for name in formula_variables(own, sample.covariates)]
-    variables += [
-        name for name in as_list(life_table and life_table._by) if name in sample.covariates
-    ]
-    analysis.require(variables := list(dict.fromkeys(variables)))
-    designs = {own: build_design(analysis.sample, own) for own in distinct}
-    codings = {own: d.coding for own, d in designs.items()}
-    sharing = shared_terms(graph, shared, pairs)
-    model = LogLinear(
-        graph, formulas, codings, breaks, period_breaks, sharing, life_table, common_ratio
+    settings = Settings(
+        variance="model" if variance == "auto" else variance,
+        bootstrap=bootstrap,
+        confidence_level=confidence_level,
+        runner=Runner(threads, progress, client),
     )
-    if model.periods.size and not all(source._birth for source in sources):
+    analysis = Analysis(sample, by, missing, settings, ("model", "robust", None))
+
+    distinct = list(dict.fromkeys(formulas.values()))
+    variables = [name for text in distinct for name in formula_variables(text, sample.covariates)]
+    strata = [name for name in strata if name in sample.covariates]  # The table names any others.
+    analysis.require(list(dict.fromkeys([*variables, *strata])))
+    designs = {text: build_design(analysis.sample, text) for text in distinct}
+    intensities = log_linear_intensities(
+        graph,
+        formulas,
+        {text: design.coding for text, design in designs.items()},
+        breaks=breaks,
+        period_breaks=period_breaks,
+        shared=shared_terms(graph, shared, list(graph.transitions)),
+        life_table=mortality,
+        common_ratio=common_ratio,
+    )
+    if intensities.periods.size and not all(source.birth_column for source in sources):
         raise ValueError("Rates by period need the date of birth. Give every source birth=.")
-    if not any(source._exact or source._onsets for source in sources):
+    if not any(source.exact_states or source.onsets for source in sources):
         notes.append("No time of entry is taken as exact; exact= in Visits changes that.")
     analysis.remarks += notes
+    fits = _fit_groups(analysis, observed, intensities, list(designs.values()), strata)
+    return PanelModel(panel_record(analysis, fits, sources[0].birth_column or "birth"), fits)
+
+
+def _sources(visits: Any) -> list[VisitRows]:
+    sources = list(visits) if isinstance(visits, list | tuple) else [visits]
+    if not sources or not all(isinstance(source, Visits) for source in sources):
+        raise TypeError("ms.panel takes ms.Visits(frame), a Survey, a PrevalentCohort or a list.")
+    return [rows_of(source) for source in sources]
+
+
+def _formulas(graph: Graph, formula: Any, mortality: KnownMortality | None) -> dict[Pair, str]:
+    """Transitions with a life table have no covariates unless they are named."""
+    formulas = per_transition(graph, list(graph.transitions), formula, "1")
+    if not isinstance(formula, Mapping):
+        formulas |= dict.fromkeys(tabled_pairs(graph, mortality), "1")
+    return formulas
+
+
+def _fit_groups(
+    analysis: Analysis,
+    observed: Observations,
+    intensities: LogLinear,
+    designs: list[Design],
+    strata: list[str],
+) -> list[PanelGroupFit]:
+    settings = analysis.settings
     likelihoods = []
     for group in analysis.groups:
         rows = group.rows
-        columns = [design.of(rows) for design in designs.values()]
-        features = model.with_stratum(columns, sample.covariates[variables].take(rows.row))
-        likelihoods.append(Likelihood(found, rows, features, model, settings.runner))
-    return PanelModel(analysis, found, model, likelihoods, sources[0]._birth or "birth")
+        features = intensities.with_stratum(
+            [design.of(rows) for design in designs],
+            analysis.sample.covariates[strata].take(rows.row),
+        )
+        likelihoods.append(
+            PanelLikelihood.of(observed, rows, features, intensities, settings.runner.threads)
+        )
+    # Without a cluster the groups take turns, since each fit has its own threads.
+    runner = settings.fitter if settings.fitter.client else Runner(threads=1, progress=False)
+    maxima = runner.spread(maximise, likelihoods, "Models")
+    return [
+        PanelGroupFit(
+            labels=group.labels,
+            likelihood=likelihood,
+            maximum=maximum,
+            visible=observed.visible[group.rows.row],
+        )
+        for group, likelihood, maximum in zip(analysis.groups, likelihoods, maxima, strict=True)
+    ]

@@ -1,6 +1,7 @@
 """Known population mortality by age, period and covariates."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -9,11 +10,54 @@ from msengine.data.frames import as_frame
 from msengine.data.graph import Graph, Pair, Transition, as_list
 from msengine.data.visits import numbers
 from msengine.data.wording import listed, require_columns, shown
-from msengine.storage.classes import stored
-from msengine_kernels.compiling import Floats
+from msengine.storage.classes import require, stored
+from msengine_kernels.compiling import Floats, Positions
 
 
-@stored("life_table", private=True)
+@stored("life_table")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class KnownMortality:
+    """A life table as models see it."""
+
+    transition: Transition
+    by: list[str]
+    strata: pd.MultiIndex  # the combinations of the `by` columns
+    ages: Floats  # the start of each band
+    periods: Floats
+    rates: Floats  # (strata, ages, periods)
+
+    def _check(self) -> None:
+        shape = (len(self.strata), self.ages.size, self.periods.size)
+        require(self.rates.shape == shape, "the bands and rates of its life table")
+
+    def stratum(self, frame: pd.DataFrame) -> Positions:
+        """Of each row."""
+        if absent := [name for name in self.by if name not in frame]:
+            raise ValueError(f"The life table is by {listed(absent)}. Add that column to the data.")
+        stratum = self.strata.get_indexer(_keys(frame, self.by))
+        unknown = stratum < 0
+        if unknown.any():
+            raise ValueError(
+                f"The life table has no {listed(self.by)} = "
+                f"{listed(frame[self.by][unknown].iloc[0])}, as in row "
+                f"{shown(frame.index[unknown][0])}. Code both alike."
+            )
+        return stratum
+
+    def pair(self, graph: Graph) -> Pair:
+        """The transition whose rate the table gives."""
+        return graph.direct([self.transition])[0]
+
+    def at(self, stratum: Floats, age: Floats, date: Floats) -> Floats:
+        band = np.searchsorted(self.ages[1:], age)
+        era = np.searchsorted(self.periods[1:], date)
+        return self.rates[stratum.astype(np.intp), band, era]
+
+
+def _keys(frame: pd.DataFrame, by: list[str]) -> pd.MultiIndex:
+    return pd.MultiIndex.from_arrays([frame[name] for name in by] or [np.zeros(len(frame))])
+
+
 class LifeTable:
     """The known rate of one transition, such as "healthy->dead".
 
@@ -43,51 +87,45 @@ class LifeTable:
         by: str | Sequence[str] | None = None,
     ) -> None:
         frame = as_frame(frame)
-        self._by, self._transition = as_list(by), transition
+        by = as_list(by)
         named = [("age", age), ("period", period), ("rate", rate)]
-        require_columns(frame, [*named, *(("by", name) for name in self._by)])
-        if not len(frame) or (rates := numbers(frame, rate)).min() <= 0:
+        require_columns(frame, [*named, *(("by", name) for name in by)])
+        rates = numbers(frame, rate)
+        if not rates.size or rates.min() <= 0:
             raise ValueError(f"A life table needs rows, each with a positive {rate!r}.")
-        self._ages, band = np.unique(numbers(frame, age), return_inverse=True)
+        ages, band = np.unique(numbers(frame, age), return_inverse=True)
         dates = np.zeros(len(frame)) if period is None else numbers(frame, period)
-        self._periods, era = np.unique(dates, return_inverse=True)
-        self._strata = self._keys(frame).unique()
-        cell = self._stratum(frame), band, era
-        self._rates = np.zeros((len(self._strata), self._ages.size, self._periods.size))
-        self._rates[cell], counts = rates, np.zeros(self._rates.shape, int)
+        periods, era = np.unique(dates, return_inverse=True)
+        strata = _keys(frame, by).unique()
+        grid = np.zeros((len(strata), ages.size, periods.size))
+        self._mortality = KnownMortality(
+            transition=transition, by=by, strata=strata, ages=ages, periods=periods, rates=grid
+        )
+        cell = (self._mortality.stratum(frame), band, era)
+        grid[cell] = rates
+        counts = np.zeros(grid.shape, int)
         np.add.at(counts, cell, 1)
-        for stratum, a, p in np.argwhere(counts != 1)[:1]:
-            where = dict(zip(self._by, self._strata[stratum], strict=False)) | {age: self._ages[a]}
-            where |= {} if period is None else {period: self._periods[p]}
+        if (counts != 1).any():
+            stratum, wrong_band, wrong_era = np.argwhere(counts != 1)[0]
+            where = dict(zip(by, strata[stratum], strict=False)) | {age: ages[wrong_band]}
+            if period is not None:
+                where[period] = periods[wrong_era]
             raise ValueError(
-                f"The life table has {counts[stratum, a, p]} rows for "
+                f"The life table has {counts[stratum, wrong_band, wrong_era]} rows for "
                 f"{', '.join(f'{name} = {shown(value)}' for name, value in where.items())}. It "
                 "needs one for each combination; by= names further columns."
             )
 
-    def _keys(self, frame: pd.DataFrame) -> pd.MultiIndex:
-        return pd.MultiIndex.from_arrays([frame[n] for n in self._by] or [np.zeros(len(frame))])
-
-    def _stratum(self, frame: pd.DataFrame) -> np.ndarray:
-        if absent := [name for name in self._by if name not in frame]:
-            raise ValueError(f"The life table is by {listed(absent)}. Add that column to the data.")
-        if (unknown := (found := self._strata.get_indexer(self._keys(frame))) < 0).any():
-            raise ValueError(
-                f"The life table has no {listed(self._by)} = "
-                f"{listed(frame[self._by][unknown].iloc[0])}, as in row "
-                f"{shown(frame.index[unknown][0])}. Code both alike."
-            )
-        return found
-
-    def _pairs(self, graph: Graph) -> tuple[Pair, list[Pair]]:
-        """Its own transition, and all those that are proportional to it."""
-        own = graph.direct([self._transition])[0]
-        return own, [pair for pair in graph.transitions if pair[1] == own[1]]
-
-    def _at(self, stratum: Floats, age: Floats, date: Floats) -> Floats:
-        bands = np.searchsorted(self._ages[1:], age), np.searchsorted(self._periods[1:], date)
-        return self._rates[stratum.astype(np.intp), *bands]
-
     def __repr__(self) -> str:
-        strata, ages, periods = self._rates.shape
-        return f"LifeTable for {self._transition}: {ages} ages, {periods} periods, {strata} strata"
+        strata, ages, periods = self._mortality.rates.shape
+        return (
+            f"LifeTable for {self._mortality.transition}: {ages} ages, {periods} periods, "
+            f"{strata} strata"
+        )
+
+
+def mortality_of(table: LifeTable | None) -> KnownMortality | None:
+    """From the option `life_table=`."""
+    if not isinstance(table, LifeTable | None):
+        raise TypeError("life_table= takes ms.LifeTable(frame, transition=...).")
+    return None if table is None else table._mortality

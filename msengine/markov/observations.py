@@ -1,23 +1,27 @@
 """From sources of visits to checked intervals, with the denominators of selected samples."""
 
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.graph import Graph
 from msengine.data.sample import Sample
-from msengine.data.visits import Visits, numbers
+from msengine.data.visit_rows import VisitRows, stateless_episodes
+from msengine.data.visits import numbers
 from msengine.data.wording import counted, shown
 from msengine.exceptions import HistoryError
 from msengine.markov.chains import CONTINUED, Intervals
 from msengine_kernels.compiling import Bools, Floats, Positions
 
+# How a state is known. At one time, they are taken in this order.
+_INITIAL, _ONSET, _VISIT = range(3)
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Observations:
-    """One entry per interval, sorted by subject."""
+    """One entry per interval, sorted by subject. `Intervals` explains the fields that it shares."""
 
     subject: Positions
     visit: Positions  # the row that gives the covariates
@@ -28,151 +32,215 @@ class Observations:
     stop: Floats
     birth: Floats
     sign: Floats  # -1 for the chance of being selected, which divides the likelihood
-    selected: Bools
-    sampled: Bools  # (intervals, states): what this visit could have shown; none if it was given
+    selected: Bools  # The subject is in a survey or a prevalent cohort.
+    visible: Bools  # (intervals, states): what this visit could have shown; none if it was given
+
+    @classmethod
+    def joined(cls, parts: list["Observations"], order: Positions | None = None) -> "Observations":
+        columns = {}
+        for field in fields(cls):
+            column = np.concatenate([getattr(part, field.name) for part in parts])
+            columns[field.name] = column if order is None else column[order]
+        return cls(**columns)
 
     def intervals(self, rows: Positions, features: Floats) -> Intervals:
-        names = [field.name for field in fields(Intervals)][:-1]
-        return Intervals(*[getattr(self, name)[rows] for name in names] + [features])
+        return Intervals(
+            origin=self.origin[rows],
+            seen=self.seen[rows],
+            exact=self.exact[rows],
+            start=self.start[rows],
+            stop=self.stop[rows],
+            birth=self.birth[rows],
+            features=features,
+        )
 
 
-def _timeline(source: Visits, graph: Graph) -> list[np.ndarray]:
-    """Subject, time, states, exactness, row and rank of all that is known, in order."""
-    seen, heads = source._masks(graph)[source._code], np.flatnonzero(source._first)
-    unit = np.eye(len(graph.states), dtype=bool)
-    lethal = unit[[graph.state(label) for label in source._exact]].any(axis=0)
-    exact = (
-        ~(seen & ~lethal).any(axis=1) & ~source._first & (source._code != np.roll(source._code, 1))
-    )
-    if source._initial is None:
-        source._refuse(
-            source._first & (seen.sum(axis=1) > 1),
+class _Sightings(NamedTuple):
+    """Times at which something is known of a subject's state."""
+
+    subject: Positions
+    time: Floats
+    seen: Bools  # (sightings, states)
+    exact: Bools
+    visit: Positions  # the row that gives the covariates from here on
+    kind: Positions  # _INITIAL, _ONSET or _VISIT
+
+
+def _at_visits(source: VisitRows, graph: Graph) -> _Sightings:
+    seen = source.seen(graph)
+    is_timed = np.zeros(len(graph.states), bool)
+    is_timed[[graph.state(label) for label in source.exact_states]] = True
+    only_timed = ~(seen & ~is_timed).any(axis=1)
+    exact = only_timed & ~source.first & (source.code != np.roll(source.code, 1))
+    if source.initial_state is None:
+        source.refuse(
+            source.first & (seen.sum(axis=1) > 1),
             "starts in a set of states; the first must be known, or initial_state given",
         )
-    elif not source._selected:
-        exact |= (
-            source._first & ~(seen & ~lethal).any(axis=1) & ~seen[:, graph.state(source._initial)]
-        )
-    rank = np.full(exact.size, 2)
-    parts = [[source._subject, source._time, seen, exact, np.arange(exact.size), rank]]
-    given = [] if source._initial is None else [(source._initial, np.zeros(heads.size), 0)]
-    for label, times, kind in given + [(*onset, 1) for onset in source._onsets.items()]:
-        own = np.flatnonzero(~np.isnan(times))
-        states, kinds = np.tile(unit[graph.state(label)], (own.size, 1)), np.full(own.size, kind)
-        parts.append([own, times[own], states, kinds == 1, heads[own], kinds])
+    elif source.selection is None:
+        exact |= only_timed & source.first & ~seen[:, graph.state(source.initial_state)]
+    return _Sightings(
+        subject=source.subject,
+        time=source.time,
+        seen=seen,
+        exact=exact,
+        visit=np.arange(exact.size),
+        kind=np.full(exact.size, _VISIT),
+    )
+
+
+def _in_state(source: VisitRows, graph: Graph, state: int, times: Floats, kind: int) -> _Sightings:
+    """From a time for each subject, which may be missing."""
+    subject = np.flatnonzero(~np.isnan(times))
+    seen = np.zeros((subject.size, len(graph.states)), bool)
+    seen[:, state] = True
+    return _Sightings(
+        subject=subject,
+        time=times[subject],
+        seen=seen,
+        exact=np.full(subject.size, kind == _ONSET),
+        visit=np.flatnonzero(source.first)[subject],
+        kind=np.full(subject.size, kind),
+    )
+
+
+def _timeline(source: VisitRows, graph: Graph) -> _Sightings:
+    """All that is known of each subject, in order."""
+    parts = [_at_visits(source, graph)]
+    if source.initial_state is not None:
+        initial = graph.state(source.initial_state)
+        parts.append(_in_state(source, graph, initial, np.zeros(len(source.ids)), _INITIAL))
+    for label, ages in source.onsets.items():
+        parts.append(_in_state(source, graph, graph.state(label), ages, _ONSET))
     if len(parts) == 1:
         return parts[0]
-    subject, time, seen, exact, visit, rank = map(np.concatenate, zip(*parts, strict=True))
-    order = np.lexsort((graph.reaches.sum(axis=0)[seen.argmax(axis=1)], rank, time, subject))
-    seen, exact, rank = seen[order], exact[order], rank[order]
-    exact &= (rank == 1) | (seen != np.roll(seen, 1, axis=0)).any(axis=1)  # An onset said it first.
-    return [subject[order], time[order], seen, exact, np.maximum.accumulate(visit[order]), rank]
+    mixed = _Sightings(*map(np.concatenate, zip(*parts, strict=True)))
+    lateness = graph.reaches.sum(axis=0)[mixed.seen.argmax(axis=1)]  # for onsets at one age
+    order = np.lexsort((lateness, mixed.kind, mixed.time, mixed.subject))
+    known = _Sightings._make(column[order] for column in mixed)
+    # A visit does not time an entry that an onset has timed already.
+    is_news = (known.kind == _ONSET) | (known.seen != np.roll(known.seen, 1, axis=0)).any(axis=1)
+    return known._replace(exact=known.exact & is_news, visit=np.maximum.accumulate(known.visit))
 
 
-def _check_paths(source: Visits, graph: Graph, found: Observations, before: Bools) -> None:
-    direct = np.zeros(graph.reaches.shape, np.float32)
+def _check_paths(source: VisitRows, graph: Graph, observed: Observations, before: Bools) -> None:
+    """That the graph allows each chain. `before` is what was seen at each interval's start."""
+    reaches = graph.reaches.astype(np.float32)
+    direct = np.zeros_like(reaches)
     direct[tuple(np.array(graph.transitions).T)] = 1
-    possible, wrong = before.copy(), np.zeros(found.stop.size, bool)
-    rows = np.flatnonzero(found.origin != CONTINUED)
+    is_continued = np.append(observed.origin == CONTINUED, False)
+    possible = before.copy()
+    wrong = np.zeros(observed.stop.size, bool)
+    rows = np.flatnonzero(observed.origin != CONTINUED)
     while rows.size:
-        reached = possible[rows].astype(np.float32) @ graph.reaches.astype(np.float32)
-        reached = np.where((found.stop > found.start)[rows, None], reached, possible[rows])
-        reached = np.where(found.exact[rows, None], reached @ direct, reached) * found.seen[rows]
+        takes_time = (observed.stop > observed.start)[rows, None]
+        reached = np.where(takes_time, possible[rows].astype(np.float32) @ reaches, possible[rows])
+        reached = np.where(observed.exact[rows, None], reached @ direct, reached)
+        reached = (reached > 0) & observed.seen[rows]
         wrong[rows] = ~reached.any(axis=1)
-        goes_on = ~wrong[rows] & (np.append(found.origin, 0)[rows + 1] == CONTINUED)
+        goes_on = ~wrong[rows] & is_continued[rows + 1]
         rows = rows[goes_on] + 1
-        possible[rows] = reached[goes_on] > 0
-    if not wrong.any():
-        return
+        possible[rows] = reached[goes_on]
+    if wrong.any():
+        raise _impossible_moves(source, graph, observed, possible, np.flatnonzero(wrong))
 
+
+def _impossible_moves(
+    source: VisitRows, graph: Graph, observed: Observations, possible: Bools, wrong: Positions
+) -> HistoryError:
     def named(states: Bools) -> str:
-        return " or ".join(str(graph.states[k]) for k in np.flatnonzero(states))
+        return " or ".join(str(graph.states[state]) for state in np.flatnonzero(states))
 
-    ids, at = source._ids[found.subject[wrong]], np.flatnonzero(wrong)
-    lines = [
-        f"Subject {shown(who)} is in {named(possible[k])} at {shown(found.start[k])} and "
-        f"{'enters ' * bool(found.exact[k])}{named(found.seen[k])} at {shown(found.stop[k])}, but "
-        "no allowed path leads there."
-        for who, k in zip(ids[:5], at, strict=False)
-    ]
-    advice = f"Correct {counted(at.size, 'such move')}, or add to the transitions."
-    faults = {"fault": "impossible_move", "id": ids, "row": source._frame.index[found.visit[at]]}
-    raise HistoryError("\n".join([*lines, advice]), pd.DataFrame(faults))
+    ids = source.ids[observed.subject[wrong]]
+    lines = []
+    for subject, at in zip(ids[:5], wrong[:5], strict=True):
+        verb = "enters " if observed.exact[at] else ""
+        lines.append(
+            f"Subject {shown(subject)} is in {named(possible[at])} at {shown(observed.start[at])} "
+            f"and {verb}{named(observed.seen[at])} at {shown(observed.stop[at])}, but no allowed "
+            "path leads there."
+        )
+    lines.append(f"Correct {counted(wrong.size, 'such move')}, or add to the transitions.")
+    rows = source.frame.index[observed.visit[wrong]]
+    faults = pd.DataFrame({"fault": "impossible_move", "id": ids, "row": rows})
+    return HistoryError("\n".join(lines), faults)
 
 
-def _observe(source: Visits, graph: Graph) -> Observations:
-    subject, time, seen, exact, visit, rank = _timeline(source, graph)
-    later = np.flatnonzero(subject[1:] == subject[:-1]) + 1
-    before, unseen = seen[later - 1], [graph.state(label) for label in source._exact]
-    birth = numbers(source._frame, source._birth) if source._birth else np.zeros(source._time.size)
-    heads = np.flatnonzero(source._first)
-    could_show = ~np.isin(range(len(graph.states)), list(graph.absorbing & set(unseen)))
-    sampled = could_show & (~exact[later] & (rank[later] == 2))[:, None]
-    found = Observations(
-        subject[later],
-        visit[later - 1],
-        np.where(before.sum(axis=1) == 1, before.argmax(axis=1), CONTINUED),
-        seen[later],
-        exact[later],
-        time[later - 1],
-        time[later],
-        birth[visit[later]],
-        np.ones(later.size),
-        np.full(later.size, source._selected),
-        sampled,
+def _observe(source: VisitRows, graph: Graph) -> Observations:
+    known = _timeline(source, graph)
+    end = np.flatnonzero(known.subject[1:] == known.subject[:-1]) + 1
+    begin = end - 1
+    before = known.seen[begin]
+    birth = np.zeros(source.time.size)
+    if source.birth_column:
+        birth = numbers(source.frame, source.birth_column)
+    # A death that is timed exactly is never found at a visit.
+    can_be_found = np.ones(len(graph.states), bool)
+    can_be_found[list(graph.absorbing & set(map(graph.state, source.exact_states)))] = False
+    at_visit = known.kind[end] == _VISIT
+    observed = Observations(
+        subject=known.subject[end],
+        visit=known.visit[begin],
+        origin=np.where(before.sum(axis=1) == 1, before.argmax(axis=1), CONTINUED),
+        seen=known.seen[end],
+        exact=known.exact[end],
+        start=known.time[begin],
+        stop=known.time[end],
+        birth=birth[known.visit[end]],
+        sign=np.ones(end.size),
+        selected=np.full(end.size, source.selection is not None),
+        visible=can_be_found & (at_visit & ~known.exact[end])[:, None],
     )
-    _check_paths(source, graph, found, before)
-    if not source._selected:
-        return found
-    condition = source._condition(graph, source._masks(graph)[source._code[heads]])
-    recruiting = (rank[later] == 2) & source._first[visit[later]]
-    sampled[recruiting] = condition & (condition.sum(axis=1) > 1)[:, None]
-    n = heads.size
-    selection = Observations(
-        np.arange(n),
-        heads,
-        np.full(n, graph.state(source._initial)),
-        condition,
-        np.zeros(n, bool),
-        np.zeros(n),
-        source._time[heads],
-        birth[heads],
-        np.full(n, -1.0),
-        np.ones(n, bool),
-        np.zeros(condition.shape, bool),
+    _check_paths(source, graph, observed, before)
+    if source.selection is None:
+        return observed
+    selection = _selection(source, graph, birth)
+    recruits = at_visit & source.first[known.visit[end]]
+    observed.visible[recruits] = selection.seen & (selection.seen.sum(axis=1) > 1)[:, None]
+    order = np.argsort(np.concatenate([selection.subject, observed.subject]), kind="stable")
+    return Observations.joined([selection, observed], order)
+
+
+def _selection(source: VisitRows, graph: Graph, birth: Floats) -> Observations:
+    """For each subject, the interval from birth to being eligible at the first visit."""
+    eligible = source.eligible(graph)
+    first = np.flatnonzero(source.first)
+    return Observations(
+        subject=np.arange(first.size),
+        visit=first,
+        origin=np.full(first.size, graph.state(source.initial_state)),
+        seen=eligible,
+        exact=np.zeros(first.size, bool),
+        start=np.zeros(first.size),
+        stop=source.time[first],
+        birth=birth[first],
+        sign=np.full(first.size, -1.0),
+        selected=np.ones(first.size, bool),
+        visible=np.zeros(eligible.shape, bool),
     )
-    order = np.argsort(np.concatenate([selection.subject, found.subject]), kind="stable")
-    return Observations(*(column[order] for column in _joined([selection, found])))
 
 
-def _joined(parts: list[Observations]) -> list[np.ndarray]:
-    return [
-        np.concatenate([getattr(p, field.name) for p in parts]) for field in fields(Observations)
-    ]
-
-
-def observe(sources: list[Visits], graph: Graph) -> tuple[Observations, Sample, list[str]]:
+def observe(sources: list[VisitRows], graph: Graph) -> tuple[Observations, Sample, list[str]]:
     """The intervals; the same as a sample, to carry subjects and covariates; and notes."""
     parts = [_observe(source, graph) for source in sources]
-    found = Observations(*_joined(parts))
-    if not found.stop.size:
+    observed = Observations.joined(parts)
+    if not observed.stop.size:
         raise ValueError(
             "No subject has two visits. For current-status data, give Visits the initial_state."
         )
-    ids = sources[0]._ids.append([source._ids for source in sources[1:]])
-    offsets = np.cumsum([0, *(source.n_subjects for source in sources)])
-    subject = found.subject + np.repeat(offsets[:-1], [part.stop.size for part in parts])
-    used, notes = np.bincount(subject, minlength=len(ids)) > 0, []
+    ids = sources[0].ids.append([source.ids for source in sources[1:]])
+    offsets = np.cumsum([0, *(len(source.ids) for source in sources)])
+    subject = observed.subject + np.repeat(offsets[:-1], [part.stop.size for part in parts])
+    used = np.bincount(subject, minlength=len(ids)) > 0
+    notes = []
     if not used.all():
-        notes = [
+        notes.append(
             f"Left out {counted((~used).sum(), 'subject')} with a single visit, first "
             f"{shown(ids[~used][0])}."
-        ]
-    tables = [s._covariates.take(part.visit) for s, part in zip(sources, parts, strict=True)]
-    n, nowhere = subject.size, np.full(subject.size, NO_STATE, np.int32)
-    subject = (np.cumsum(used) - 1).astype(np.int32)[subject]
-    rows = Episodes(
-        subject, nowhere + 1, nowhere, found.start, found.stop, np.ones(n), np.arange(n)
-    )
-    table = pd.concat(tables) if len(tables) > 1 else tables[0]
-    return found, Sample.of_sound_rows(graph, rows, table, ids[used]), notes
+        )
+    tables = [
+        source.covariates.take(part.visit) for source, part in zip(sources, parts, strict=True)
+    ]
+    covariates = pd.concat(tables) if len(tables) > 1 else tables[0]
+    episodes = stateless_episodes((np.cumsum(used) - 1)[subject], observed.start, observed.stop)
+    return observed, Sample.of_sound_rows(graph, episodes, covariates, ids[used]), notes

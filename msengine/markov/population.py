@@ -1,64 +1,27 @@
-"""What a cross-section of a population shows (Zeng, Cook and Lee 2019, section 2)."""
+"""What a Markov process predicts for a population: the methods that known and fitted ones share."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from msengine.data.frames import as_frame
-from msengine.data.graph import as_list
+from msengine.data.graph import Graph, as_list
 from msengine.data.histories import Histories
 from msengine.data.times import as_numbers
 from msengine.data.visits import numbers
 from msengine.data.wording import check_number, listed, require_columns, shown
-from msengine.exceptions import warn
-from msengine.fitting.newton import solve_scaled
 from msengine.markov.births import BirthRates, Births
-from msengine.markov.process import Life, Process, Quantity, Times, later_times, timeless
-from msengine.markov.sampling import simulate_births
-from msengine.results.curves import Curves
+from msengine.markov.census import age_density, census, logistic_limit
+from msengine.markov.generations import simulate_births
+from msengine.markov.predictor import WantedCurves
+from msengine.markov.process import ProcessPredictions, Times, later_times
+from msengine.markov.profile import ProfileProcess, Quantity
 from msengine.results.result import Result
 from msengine_kernels.compiling import Floats
 
 
-def _alive(life: Life, origin: int, births: Births | None, ages: Floats) -> Quantity:
-    """The density of each state at these ages in the population, up to a factor."""
-    moves = life.moves(origin, 0.0, ages, birth=None if births is None else births.date - ages)
-    density = np.ones(ages.size) if births is None else births.at_age(ages)
-    return lambda theta: moves(theta) * density[:, None]
-
-
-def _census(life: Life, origin: int, births: Births | None) -> tuple[Floats, Quantity]:
-    """Ages, and the share of all births that each stands for in each state, up to a factor."""
-    if births is None:
-        ages, weights = life.quadrature(origin, 0.0, np.inf)
-    else:  # The integrand bends where a lifeline crosses a corner of the grid of rates.
-        corners = births.date - life.model.periods[:, None] + np.append(0, life.model.breaks)
-        kinks = np.append(births.date - births.dates, corners).round(9)
-        oldest = Life(life.model, life.theta, life.features, births.dates[0])
-        ages, weights = oldest.quadrature(origin, 0.0, births.date - births.dates[0], kinks=kinks)
-    alive = _alive(life, origin, births, ages)
-    return ages, lambda theta: alive(theta) * weights[:, None]
-
-
-def _logistic(design: Floats, cases: Floats, controls: Floats) -> Floats:
-    from scipy.special import expit
-
-    beta, total = np.zeros(design.shape[1]), cases + controls
-    for _ in range(100):
-        chance = expit(design @ beta)
-        information = (design.T * (total * chance * (1 - chance))) @ design
-        step = solve_scaled(information, design.T @ (cases - total * chance))
-        beta = beta + step
-        if (design @ step) ** 2 @ total < 1e-20 * total.sum():
-            return beta
-    raise ValueError(
-        "The logistic regression has no limit. Check that each term varies in newdata."
-    )
-
-
-class Population(Process):
+class PopulationPredictions(ProcessPredictions):
     """Everyone is born in `from_state`, by default the state that the first transition leaves.
 
     `births` is None for a stationary population, (first, last) for a steady rate between two
@@ -66,22 +29,9 @@ class Population(Process):
     """
 
     def _births(self, births: BirthRates | None, date: float | None) -> Births | None:
-        if births is None and (self._model.periods.size or date is not None):
+        if births is None and (self._predictor.intensities.periods.size or date is not None):
             raise ValueError("With a date, or rates by period, give births=(first, last) too.")
         return None if births is None else Births.of(births, date)
-
-    def _living(self, origin: int) -> list[int]:
-        graph = self._model.graph
-        return [state for state in graph.transient if graph.reaches[origin, state]]
-
-    def _versus(self, origin: int, state: Hashable, versus: Hashable) -> tuple[int, int]:
-        graph, living = self._model.graph, self._living(origin)
-        case, control = graph.state(state), graph.state(versus)
-        if case == control or not {case, control} <= set(living):
-            raise ValueError(
-                f"Name two of the living states, {listed(graph.states[k] for k in living)}."
-            )
-        return case, control
 
     def prevalence(
         self,
@@ -90,16 +40,26 @@ class Population(Process):
         times: Times,
         from_state: Hashable | None = None,
     ) -> Result:
-        """The share of each state among those alive at each age."""
-        graph, at, origin = self._model.graph, later_times(times, 0), self._origin(from_state)
-        living = self._living(origin)
+        """The share of each state among those alive at each age.
 
-        def make(life: Life) -> Quantity:
-            moves = life.moves(origin, 0.0, at)
-            return lambda theta: _shares(moves(theta)[:, living].T)
+        Returns
+        -------
+        Result
+            The `by` columns, profile, from, to, time, estimate, se, lower and upper.
+        """
+        graph = self._predictor.graph
+        ages = later_times(times, 0)
+        origin = self._predictor.origin(from_state)
+        living = _living(graph, origin)
+
+        def recipe(process: ProfileProcess) -> Quantity:
+            probabilities = process.probabilities(origin, 0.0, ages)
+            return lambda theta: _shares(probabilities(theta)[:, living].T)
 
         labels = [graph.labels((origin, state)) for state in living]
-        return self._result("Prevalence", newdata, labels, at, make, 1.0)
+        return self._predictor.result(
+            "Prevalence", newdata, recipe, labels=labels, times=ages, ceiling=1.0
+        )
 
     def population_prevalence(
         self,
@@ -109,16 +69,24 @@ class Population(Process):
         date: float | None = None,
         from_state: Hashable | None = None,
     ) -> pd.DataFrame:
-        """The share of each state among all who are alive."""
-        origin, born = self._origin(from_state), self._births(births, date)
-        living = self._living(origin)
+        """The share of each state among all who are alive.
 
-        def make(life: Life) -> Quantity:
-            census = _census(life, origin, born)[1]
-            return lambda theta: _shares(census(theta)[:, living].sum(axis=0))
+        Returns
+        -------
+        DataFrame
+            The `by` columns, profile, state, estimate, se, lower and upper.
+        """
+        graph = self._predictor.graph
+        origin = self._predictor.origin(from_state)
+        born = self._births(births, date)
+        living = _living(graph, origin)
 
-        labels = [{"state": self._model.graph.states[state]} for state in living]
-        return self._tabulated(newdata, labels, make, 1.0, born=False)
+        def recipe(process: ProfileProcess) -> Quantity:
+            counts = census(process, origin, born).counts
+            return lambda theta: _shares(counts(theta)[:, living].sum(axis=0))
+
+        labels = [{"state": graph.states[state]} for state in living]
+        return self._predictor.table(newdata, recipe, labels=labels, ceiling=1.0, needs_birth=False)
 
     def prevalence_odds(
         self,
@@ -131,28 +99,40 @@ class Population(Process):
         date: float | None = None,
         from_state: Hashable | None = None,
     ) -> pd.DataFrame:
-        """The odds of one state against another, in the population or at each age in `times`."""
-        origin, labels = self._origin(from_state), [{"state": state, "versus": versus}]
-        case, control = self._versus(origin, state, versus)
-        if times is not None and (births is not None or date is not None):
+        """The odds of one state against another, in the population or at each age in `times`.
+
+        Returns
+        -------
+        DataFrame
+            The `by` columns, profile, state, versus, time if given, estimate, se, lower and upper.
+        """
+        predictor = self._predictor
+        origin = predictor.origin(from_state)
+        case, control = _case_and_control(predictor.graph, origin, state, versus)
+        labels = [{"state": state, "versus": versus}]
+
+        def odds(counts: Floats) -> Floats:
+            return _ratio(counts[:, case], counts[:, control])
+
+        if times is None:
+            born = self._births(births, date)
+
+            def overall(process: ProfileProcess) -> Quantity:
+                counts = census(process, origin, born).counts
+                return lambda theta: odds(counts(theta).sum(axis=0, keepdims=True))
+
+            return predictor.table(newdata, overall, labels=labels, needs_birth=False)
+        if births is not None or date is not None:
             raise ValueError(
                 "The odds at an age do not depend on births. Leave out one or the other."
             )
-        at = None if times is None else later_times(times, 0)
-        born = self._births(births, date) if at is None else None
+        ages = later_times(times, 0)
 
-        def make(life: Life) -> Quantity:
-            counts = _census(life, origin, born)[1] if at is None else life.moves(origin, 0.0, at)
+        def by_age(process: ProfileProcess) -> Quantity:
+            probabilities = process.probabilities(origin, 0.0, ages)
+            return lambda theta: odds(probabilities(theta))
 
-            def odds(theta: Floats) -> Floats:
-                found = counts(theta).sum(axis=0, keepdims=True) if at is None else counts(theta)
-                return _ratio(found[:, case], found[:, control])
-
-            return odds
-
-        if at is None:
-            return self._tabulated(newdata, labels, make, born=False)
-        return self._result("Odds", newdata, labels, at, make).to_frame()
+        return predictor.result("Odds", newdata, by_age, labels=labels, times=ages).to_frame()
 
     def age_distribution(
         self,
@@ -163,18 +143,28 @@ class Population(Process):
         date: float | None = None,
         from_state: Hashable | None = None,
     ) -> Result:
-        """The density of age among those found in each state."""
-        origin = self._origin(from_state)
+        """The density of age among those found in each state.
+
+        Returns
+        -------
+        Result
+            The `by` columns, profile, from, to, time, estimate, se, lower and upper.
+        """
+        graph = self._predictor.graph
+        origin = self._predictor.origin(from_state)
         born = self._births(births, date)
-        at = later_times(times, 0)
-        living = self._living(origin)
+        ages = later_times(times, 0)
+        living = _living(graph, origin)
 
-        def make(life: Life) -> Quantity:
-            census, alive = _census(life, origin, born)[1], _alive(life, origin, born, at)
-            return lambda theta: _ratio(alive(theta), census(theta).sum(axis=0))[:, living].T
+        def recipe(process: ProfileProcess) -> Quantity:
+            counts = census(process, origin, born).counts
+            density = age_density(process, origin, born, ages)
+            return lambda theta: _ratio(density(theta), counts(theta).sum(axis=0))[:, living].T
 
-        labels = [self._model.graph.labels((origin, state)) for state in living]
-        return self._result("Density of age", newdata, labels, at, make, born=False)
+        labels = [graph.labels((origin, state)) for state in living]
+        return self._predictor.result(
+            "Density of age", newdata, recipe, labels=labels, times=ages, needs_birth=False
+        )
 
     def logistic_limits(
         self,
@@ -192,68 +182,74 @@ class Population(Process):
         """What logistic regression of `state` against `versus` in a cross-section converges to.
 
         The rows of `newdata` are the kinds of people, born in equal or given `shares`, and
-        `terms` are its numeric columns. The estimates are log odds ratios.
+        `terms` are its numeric columns.
+
+        Returns
+        -------
+        DataFrame
+            The `by` columns, term, estimate, se, lower and upper, of log odds ratios.
         """
-        origin, born, names = self._origin(from_state), self._births(births, date), as_list(terms)
-        case, control = self._versus(origin, state, versus)
-        profiles = self._profiles(newdata, born=False)
-        newdata = as_frame(newdata)
-        require_columns(newdata, [("terms", name) for name in names])
-        weights = np.ones(len(newdata)) if shares is None else as_numbers("shares", shares)
-        if weights.size != len(newdata) or weights.min() <= 0:
+        predictor = self._predictor
+        origin = predictor.origin(from_state)
+        born = self._births(births, date)
+        case, control = _case_and_control(predictor.graph, origin, state, versus)
+        profiles = predictor.profiles(newdata, needs_birth=False)
+        covariates = _logistic_design(as_frame(newdata), as_list(terms))
+        weights = np.ones(len(profiles)) if shares is None else as_numbers("shares", shares)
+        if weights.size != len(profiles) or weights.min() <= 0:
             raise ValueError("shares needs a positive number for each row of newdata.")
-        x = np.column_stack([np.ones(len(newdata)), *(numbers(newdata, name) for name in names)])
-        if np.linalg.matrix_rank(x) < x.shape[1]:
-            raise ValueError(f"The rows of newdata do not tell {listed(names)} apart. Add rows.")
-        blocks, notes = [], []
-        for own in self._sets:
-            lives = [Life(self._model, own.theta, features, 0.0) for _, features, _ in profiles]
-            ages, counts = zip(*(_census(life, origin, born) for life in lives), strict=True)
-            design = np.repeat(x, [part.size for part in ages], axis=0)
-            design = np.column_stack([design, *[np.concatenate(ages)] * adjust_for_age])
-
-            def limit(theta: Floats, design: Floats = design, counts: Any = counts) -> Floats:
-                found = np.vstack(
-                    [w * count(theta) for w, count in zip(weights, counts, strict=True)]
-                )
-                return _logistic(design, found[:, case], found[:, control])
-
-            labels = [
-                own.labels | {"term": term}
-                for term in ["Intercept", *names] + ["age"] * adjust_for_age
-            ]
-            blocks.append(Curves(labels, np.zeros(1), np.zeros(1)))
-            notes += self._infer(own, limit, blocks[-1])
-        warn(notes)
-        return timeless(blocks)
+        names = ["Intercept", *as_list(terms)]
+        if adjust_for_age:
+            names.append("age")
+        wanted = []
+        for number, group in enumerate(predictor.groups):
+            limit = logistic_limit(
+                [census(predictor.process(number, profile), origin, born) for profile in profiles],
+                weights,
+                covariates,
+                case=case,
+                control=control,
+                adjust_for_age=adjust_for_age,
+            )
+            labels = [group.labels | {"term": name} for name in names]
+            wanted.append(WantedCurves(number, labels, limit))
+        return predictor.tabulate(wanted)
 
     def survivor_intensities(
         self, newdata: pd.DataFrame | None = None, *, times: Times, alive_at: float
     ) -> Result:
-        """The intensities between living states, as recalled by those alive at a later age."""
-        graph, at = self._model.graph, np.unique(as_numbers("times", times))
-        if at[-1] > check_number("alive_at", alive_at):
-            raise ValueError(f"The time {shown(at[-1])} is after alive_at. Give earlier times.")
-        moves = {
-            k: pair for k, pair in enumerate(graph.transitions) if pair[1] not in graph.absorbing
-        }
-        if not moves:
+        """The intensities between living states, as recalled by those alive at a later age.
+
+        Returns
+        -------
+        Result
+            The `by` columns, profile, from, to, time, estimate, se, lower and upper.
+        """
+        graph = self._predictor.graph
+        living = graph.transient
+        ages = np.unique(as_numbers("times", times))
+        if ages[-1] > check_number("alive_at", alive_at):
+            raise ValueError(f"The time {shown(ages[-1])} is after alive_at. Give earlier times.")
+        pairs = [pair for pair in graph.transitions if pair[1] in living]
+        if not pairs:
             raise ValueError("No transition leads to a living state, so survivors recall none.")
+        chosen = [graph.transitions.index(pair) for pair in pairs]
 
-        def make(life: Life) -> Quantity:
-            onward = {state: life.moves(state, at, float(alive_at)) for state in graph.transient}
+        def recipe(process: ProfileProcess) -> Quantity:
+            onward = {
+                state: process.probabilities(state, ages, float(alive_at)) for state in living
+            }
 
-            def seen(theta: Floats) -> Floats:
-                rates = life.rates(theta, at)
-                alive = {a: own(theta)[:, graph.transient].sum(axis=1) for a, own in onward.items()}
-                return np.array(
-                    [rates[:, k] * _ratio(alive[b], alive[a]) for k, (a, b) in moves.items()]
-                )
+            def recalled(theta: Floats) -> Floats:
+                survival = {state: onward[state](theta)[:, living].sum(axis=1) for state in living}
+                selection = [_ratio(survival[entered], survival[left]) for left, entered in pairs]
+                return process.rates(theta, ages).T[chosen] * selection
 
-            return seen
+            return recalled
 
-        return self._result(
-            "Intensity among survivors", newdata, list(map(graph.labels, moves.values())), at, make
+        labels = [graph.labels(pair) for pair in pairs]
+        return self._predictor.result(
+            "Intensity among survivors", newdata, recipe, labels=labels, times=ages
         )
 
     def simulate_population(
@@ -268,16 +264,45 @@ class Population(Process):
     ) -> Histories:
         """n lives by age, from birth to death or the date `until`, by default the last birth.
 
-        They are dealt in turn to the rows of `newdata`, and get a column with the date of birth.
+        Returns
+        -------
+        Histories
+            The lives are dealt in turn to the rows of `newdata`, and have its columns and the
+            date of birth.
         """
-        own, *others = self._sets
-        if others or own.unknown.any():
-            raise ValueError("Simulation needs a model without by= and with all its rates known.")
-        features = np.array([row for _, row, _ in self._profiles(newdata, born=False)])
-        born, origin = Births.of(births, until), self._origin(from_state)
         return simulate_births(
-            self._model, own.theta, features, as_frame(newdata), n, born, origin, self._birth, seed
+            self._predictor,
+            as_frame(newdata),
+            n=n,
+            births=Births.of(births, until),
+            origin=self._predictor.origin(from_state),
+            seed=seed,
         )
+
+
+def _living(graph: Graph, origin: int) -> list[int]:
+    return [state for state in graph.transient if graph.reaches[origin, state]]
+
+
+def _case_and_control(
+    graph: Graph, origin: int, state: Hashable, versus: Hashable
+) -> tuple[int, int]:
+    living = _living(graph, origin)
+    case = graph.state(state)
+    control = graph.state(versus)
+    if case == control or not {case, control} <= set(living):
+        raise ValueError(
+            f"Name two of the living states, {listed(graph.states[k] for k in living)}."
+        )
+    return case, control
+
+
+def _logistic_design(newdata: pd.DataFrame, terms: list[str]) -> Floats:
+    require_columns(newdata, [("terms", name) for name in terms])
+    design = np.column_stack([np.ones(len(newdata)), *(numbers(newdata, name) for name in terms)])
+    if np.linalg.matrix_rank(design) < design.shape[1]:
+        raise ValueError(f"The rows of newdata do not tell {listed(terms)} apart. Add rows.")
+    return design
 
 
 def _ratio(above: Floats, below: Floats) -> Floats:

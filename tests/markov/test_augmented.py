@@ -49,7 +49,7 @@ def test_the_augmented_likelihood_matches_its_equations():
             sampled = [0, 1, 2] if sample is samples[0] else [STATES.index(first["state"])]
             selection = markov.chance(*life, [rows[0], (first["time"], sampled, False)])
             total += np.log(markov.chance(*life, rows) / selection)
-    (likelihood,) = design.fit(samples)._likelihoods
+    likelihood = design.fit(samples)._data[0].likelihood
     close(likelihood(design.TRUTH[:-1], likelihood.weights())[0], total, 1e-9)
 
 

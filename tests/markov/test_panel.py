@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import msengine as ms
 from helpers import close, column, draws_of, quietly
-from msengine.markov.likelihood import Likelihood
+from msengine.markov.likelihood import PanelLikelihood
 from naive import markov
 
 PAIRS = [(0, 1), (1, 0), (0, 2), (1, 2)]
@@ -66,7 +66,8 @@ def test_likelihood_and_gradient_match_the_twin(seed, n, stiffness):
     frame, generator = random_visits(seed, n), np.random.default_rng(seed)
     with quietly():
         model = ms.panel(visits_of(frame), "x", transitions=PAIRS, breaks=[1], period_breaks=[3])
-    (likelihood,), theta = model._likelihoods, generator.normal(0, 0.4, 16)
+    likelihood = model._data[0].likelihood
+    theta = generator.normal(0, 0.4, 16)
     theta[[0, 4]] += stiffness
     loglik, score = likelihood(theta, likelihood.weights())
     close(loglik, twin_loglik(frame, theta), 0, 1e-10)
@@ -74,7 +75,7 @@ def test_likelihood_and_gradient_match_the_twin(seed, n, stiffness):
     close(
         2 * score @ step, twin_loglik(frame, theta + step) - twin_loglik(frame, theta - step), 1e-8
     )
-    close(likelihood.scores(theta, n).sum(axis=0), score, 1e-8)
+    close(likelihood.subject_scores(theta, n).sum(axis=0), score, 1e-8)
 
 
 def test_very_stiff_rates_keep_their_digits():
@@ -88,7 +89,8 @@ def test_very_stiff_rates_keep_their_gradient(fast, log_rate):
     with quietly():
         visits = visits_of(random_visits(1, 20))
         model = ms.panel(visits, "x", transitions=PAIRS, breaks=[1], period_breaks=[3])
-    (likelihood,), theta = model._likelihoods, np.random.default_rng(1).normal(0, 0.4, 16)
+    likelihood = model._data[0].likelihood
+    theta = np.random.default_rng(1).normal(0, 0.4, 16)
     theta[fast] += log_rate
 
     def evaluate(at):
@@ -108,13 +110,14 @@ def test_too_few_visits_warn_although_rates_run_off(seed, problem):
 
 @pytest.mark.parametrize(("seed", "n"), [(0, 6), (1, 6), (32, 6), (38, 6), (6, 15), (14, 30)])
 def test_a_search_whose_rates_run_off_ends_soon(seed, n, monkeypatch):
-    evaluate, calls = Likelihood.__call__, itertools.count()
+    evaluate = PanelLikelihood.__call__
+    calls = itertools.count()
 
     def counted(*arguments, **options):
         assert next(calls) < 5000
         return evaluate(*arguments, **options)
 
-    monkeypatch.setattr(Likelihood, "__call__", counted)
+    monkeypatch.setattr(PanelLikelihood, "__call__", counted)
     visits = visits_of(random_visits(seed, n))
     with pytest.warns(ms.EstimationWarning, match="did not converge|no finite|cannot identify"):
         ms.panel(visits, "x", transitions=PAIRS, breaks=[1], period_breaks=[3])
@@ -210,7 +213,8 @@ def test_groups_and_shared_terms():
 def test_a_replicate_is_the_fit_to_its_resample():
     frame, boot = random_visits(4, 300), ms.Bootstrap(3, seed=1)
     model = ms.panel(visits_of(frame), transitions=PAIRS, bootstrap=boot)
-    drawn = np.repeat(np.arange(300), draws_of(boot, model._analysis.h)[2].astype(int))
+    counts = draws_of(boot, ms.simulate_registry(300, seed=1))[2]  # They depend on the size alone.
+    drawn = np.repeat(np.arange(300), counts.astype(int))
     again = pd.DataFrame({"id": drawn, "copy": range(300)}).merge(frame).eval("id = copy")
     wanted = ms.panel(visits_of(again), transitions=PAIRS).predict(times=[1, 2])
     close(model.predict(times=[1, 2]).replicates().iloc[2], column(wanted), 1e-8)

@@ -1,0 +1,141 @@
+"""The process that one covariate profile follows: its rates, probabilities and their integrals."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from msengine.markov.chains import Intervals, pack
+from msengine.markov.intensities import Intensities
+from msengine_kernels.compiling import Floats
+
+# A function of the parameters. What does not depend on them is prepared once, outside it.
+Quantity = Callable[[Floats], Floats]
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+
+
+def end_probabilities(
+    intervals: Intervals, intensities: Intensities, factors: Floats | None = None
+) -> Quantity:
+    """(intervals, states): the chance of each state at the end of each interval."""
+    count = intervals.origin.size
+    states = len(intensities.graph.states)
+    repeated = intervals[np.repeat(np.arange(count), states)]
+    one_per_state = replace(repeated, seen=np.tile(np.eye(states, dtype=bool), (count, 1)))
+    batches, order = pack(one_per_state, intensities)
+
+    def probabilities(theta: Floats) -> Floats:
+        coefficients = intensities.coefficients(theta)
+        out = np.empty(order.size)
+        out[order] = np.concatenate([batch.chances(coefficients, factors) for batch in batches])
+        return np.minimum(out, 1.0).reshape(count, states)
+
+    return probabilities
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ProfileProcess:
+    """One profile in one group."""
+
+    intensities: Intensities
+    theta: Floats  # the estimate, which places the nodes of integrals
+    features: Floats
+    birth: float
+    factors: Floats | None = None  # They multiply the rate of each transition.
+
+    def scaled(self, factors: ArrayLike) -> Self:
+        """With these factors. Booleans say which transitions are kept."""
+        return replace(self, factors=np.asarray(factors, dtype=np.float64))
+
+    def _features_at(self, ages: Floats) -> Floats:
+        return np.broadcast_to(self.features, (ages.size, self.features.size))
+
+    def _rate_changes(self) -> Floats:
+        return np.concatenate([self.intensities.breaks, self.intensities.periods - self.birth])
+
+    def rates(self, theta: Floats, ages: Floats) -> Floats:
+        """(ages, transitions)"""
+        rates = self.intensities.rates(theta, self._features_at(ages), ages, ages + self.birth)
+        return rates if self.factors is None else rates * self.factors
+
+    def cumulative_hazards(self, times: Floats) -> Quantity:
+        """(times, transitions): the integrals of the rates from time 0."""
+        changes = self._rate_changes()
+        edges = np.unique(np.concatenate([changes[changes > 0], times]))
+        widths = np.diff(edges, prepend=0.0)
+        reached = np.searchsorted(edges, times)
+
+        def integrals(theta: Floats) -> Floats:
+            areas = self.rates(theta, edges - widths / 2) * widths[:, None]
+            return np.cumsum(areas, axis=0)[reached]
+
+        return integrals
+
+    def probabilities(
+        self, origin: int, start: ArrayLike, stop: ArrayLike, birth: Floats | None = None
+    ) -> Quantity:
+        """(times, states): P(start, stop) from one state, perhaps for other dates of birth."""
+        starts, stops, births = np.broadcast_arrays(
+            start, stop, self.birth if birth is None else birth
+        )
+        intervals = Intervals(
+            origin=np.full(stops.size, origin),
+            seen=np.zeros((stops.size, 1), bool),
+            exact=np.zeros(stops.size, bool),
+            start=starts,
+            stop=stops,
+            birth=births,
+            features=self._features_at(stops),
+        )
+        return end_probabilities(intervals, self.intensities, self.factors)
+
+    def time_in_states(self, origin: int, start: float, times: Floats) -> Quantity:
+        """(times, states): the mean time in each state up to rising times; the last may be inf."""
+        states = len(self.intensities.graph.states)
+        ages, weights = self.quadrature(origin, start, times[-1], kinks=times)
+        if not ages.size:
+            return lambda _: np.zeros((times.size, states))
+        probabilities = self.probabilities(origin, start, ages)
+        nodes_before = np.searchsorted(ages, times)
+
+        def integrals(theta: Floats) -> Floats:
+            sums = np.zeros((ages.size + 1, states))
+            np.cumsum(probabilities(theta) * weights[:, None], axis=0, out=sums[1:])
+            return np.minimum(sums[nodes_before], (times - start)[:, None])
+
+        return integrals
+
+    def quadrature(
+        self, origin: int, start: float, stop: float, kinks: ArrayLike = ()
+    ) -> tuple[Floats, Floats]:
+        """Rising nodes, and weights, on panels that double in width after each change of rates."""
+        cuts = np.append(self._rate_changes(), kinks)
+        edges = np.append(start, np.unique(cuts[(start < cuts) & (cuts < stop)]))
+        edges = np.append(edges, self._last_age(origin, edges[-1]) if stop == np.inf else stop)
+        widths = np.diff(edges)
+        total_rate = self.rates(self.theta, (edges[1:] + edges[:-1]) / 2).sum(axis=1)
+        halvings = np.log2(np.maximum(total_rate * widths, 1)).astype(int)
+        inner = [
+            edge + width * 0.5 ** np.arange(1, count + 1)
+            for edge, width, count in zip(edges[:-1], widths, halvings, strict=True)
+        ]
+        edges = np.unique(np.concatenate([edges, *inner]))
+        half = np.diff(edges)[:, None] / 2
+        return (edges[:-1, None] + half * (1 + _NODES)).ravel(), (half * _WEIGHTS).ravel()
+
+    def _last_age(self, origin: int, since: float) -> float:
+        """When nobody is left, if rates stay as they are after `since`."""
+        graph = self.intensities.graph
+        origins, targets = np.array(graph.transitions).T
+        generator = np.zeros(graph.reaches.shape)
+        generator[origins, targets] = self.rates(self.theta, np.array([since + 1]))[0]
+        generator -= np.diag(generator.sum(axis=1))
+        leaving = origins if self.factors is None else origins[self.factors > 0]
+        living = [state for state in np.unique(leaving) if graph.reaches[origin, state]]
+        decay = -np.linalg.eigvals(generator[np.ix_(living, living)]).real.max()
+        if not decay > 1e-12 * np.abs(generator).max():
+            raise ValueError("Some lives never end in this model. Give a finite horizon or births.")
+        return float(since + (40 + 4 * len(living)) / decay)
