@@ -7,7 +7,7 @@ import numpy as np
 
 from msengine.data.sorting import sums_by
 from msengine.fitting.risk_sets import NONE, AtRisk, padded, weighted_gram
-from msengine_kernels.compiling import Codes, Floats, Positions
+from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 from msengine_kernels.hazards.partial_likelihood import (
     HAZARD,
     SQUARE,
@@ -18,6 +18,8 @@ from msengine_kernels.hazards.partial_likelihood import (
     tie_terms,
 )
 from msengine_kernels.simd.lanes import LANES
+
+_LOG_SPAN = 14.0  # Terms so far apart cost a running sum six of its digits.
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +69,12 @@ def centred_columns(rows: Floats) -> tuple[Floats, Floats]:
     return x, centre
 
 
+def _size_classes(logs: Floats) -> list[Bools]:
+    """Masks of the terms whose logarithms lie within `_LOG_SPAN` of each other."""
+    level = np.floor((logs - logs.min(initial=0)) / _LOG_SPAN)
+    return [level == each for each in np.unique(level)]
+
+
 class Sweep:
     """A block at given coefficients and log frailties."""
 
@@ -81,28 +89,55 @@ class Sweep:
         )
         self.risk *= block.weight
         self._tied = block.steps.size > 0
-        self.size = at_risk.in_risk_sets(self.risk, at_risk.ones)[0]
+        lowest = eta.min(initial=0)
+        highest = eta.max(initial=0)
+        overflows = max(highest, -lowest) > 300  # Beyond the kernel's exp.
+        # Under late entry a sum is a difference of running sums, in which large terms that are not
+        # at risk would drown small ones that are. So terms of unlike size are summed apart.
+        apart = at_risk.sets.late.size > 0 and highest - lowest > _LOG_SPAN and not overflows
+        self._row_classes = _size_classes(eta) if apart else []
+        self.size = self._in_risk_sets(at_risk.ones)[0]
+        self._time_classes = (
+            _size_classes(np.log(np.where(self.size > 0, self.size, 1.0))) if apart else []
+        )
         failing = at_risk.in_events(self.risk, at_risk.ones)[0] if self._tied else NONE
         self._terms = np.zeros((5, self.size.size))
         logs = tie_terms(self.size, failing, block.events, block.steps, self._terms)
         self.loglik = float(np.einsum("i,i", block.event_weight, eta) - logs)
-        if max(eta.max(initial=0), -eta.min(initial=0)) > 300:  # Beyond the kernel's exp.
+        if overflows:
             self.loglik = -np.inf
+
+    def _in_risk_sets(self, x: Floats) -> Floats:
+        at_risk = self.block.at_risk
+        if not self._row_classes:
+            return at_risk.in_risk_sets(self.risk, x)
+        out = np.zeros((len(x), padded(at_risk.times.size)))
+        for own in self._row_classes:
+            present = at_risk.in_risk_sets(np.where(own & (self.risk > 0), 1.0, 0.0), at_risk.ones)
+            out += np.where(present > 0, at_risk.in_risk_sets(np.where(own, self.risk, 0.0), x), 0)
+        return out
+
+    def _accumulated(self, increments: Floats, spared: Floats) -> Floats:
+        at_risk = self.block.at_risk
+        if not self._time_classes:
+            return at_risk.accumulated(increments, spared)
+        out = np.zeros_like(self.risk)
+        for own in self._time_classes:
+            out += at_risk.accumulated(increments * own, spared * own[: spared.size])
+        return out
 
     def expected(self, factor: Floats | None = None) -> Floats:
         """Each row's weighted expected events, with the hazard multiplied by `factor`."""
         hazard, spared = self._terms[HAZARD], self._terms[TIED_HAZARD] if self._tied else NONE
         if factor is not None:
             hazard, spared = hazard * factor, spared * factor[: spared.size]
-        out = self.block.at_risk.accumulated(hazard, spared)
+        out = self._accumulated(hazard, spared)
         out *= self.risk
         return out
 
     def _sums(self, x: Floats) -> tuple[Floats, Floats | None]:
-        at_risk = self.block.at_risk
-        return at_risk.in_risk_sets(self.risk, x), at_risk.in_events(
-            self.risk, x
-        ) if self._tied else None
+        failing = self.block.at_risk.in_events(self.risk, x) if self._tied else None
+        return self._in_risk_sets(x), failing
 
     def derivatives(self, factor: Floats | None = None) -> tuple[Floats, Floats, Floats]:
         """The score, the information, and a scale for its diagonal. Times count by `factor`."""
@@ -138,7 +173,7 @@ class Sweep:
                 spared = terms[TIED_SQUARE] * sums[j] - terms[TWICE_TIED] * failing[j]
             if factor is not None:
                 passed, spared = passed * factor, spared * factor[: spared.size]
-            row -= self.risk * self.block.at_risk.accumulated(passed, spared)
+            row -= self.risk * self._accumulated(passed, spared)
         return out
 
     def schoenfeld(self) -> Floats:
@@ -166,5 +201,5 @@ class Sweep:
         squares = block.at_risk.in_events(
             block.weight**2 / np.maximum(block.copies, 1), block.at_risk.ones
         )
-        means = block.at_risk.in_risk_sets(self.risk, block.x)[:, :count] / size
+        means = self._in_risk_sets(block.x)[:, :count] / size
         return block.events[:count] / size, np.sqrt(squares[0, :count]) / size, means.T
