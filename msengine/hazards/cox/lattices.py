@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msengine.data.sample import CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
 from msengine.hazards.cox.stays import Stay
 from msengine.hazards.profiles import PredictionRequest
 from msengine_kernels.compiling import Floats, Positions
@@ -88,6 +89,25 @@ def _exact_step(jumps: Floats, horizon: float) -> float | None:
     return None
 
 
+def _ratios_on_entry(
+    stay: Stay, request: PredictionRequest, elapsed: Floats, step: float
+) -> Floats:
+    """What multiplies the baseline in the first step of stays that begin so long after the start.
+
+    The readings of the clocks in `stay.x` are arbitrary, and must not decide on the lattice.
+    """
+    readings = {
+        CURRENT_TIME: request.entered + elapsed,
+        ENTRY_TIME: request.entered + elapsed,
+        TIME_IN_STATE: np.full(elapsed.size, step),
+    }
+    predictor = np.full(elapsed.size, stay.x @ stay.beta)
+    for clock, values in readings.items():
+        if elapsed.size and (shift := stay.shift(clock, values)) is not None:
+            predictor += shift @ stay.beta
+    return np.asarray(request.factors[stay.pair] * np.exp(np.minimum(predictor, LARGEST_PREDICTOR)))
+
+
 def _short_stays(
     stays: list[Stay], request: PredictionRequest, span: float, step: float
 ) -> list[int]:
@@ -101,7 +121,10 @@ def _short_stays(
     for stay in stays:
         at, first = offsets(stay, request)
         last = np.searchsorted(at, step if stay.reset else span, side="right")
-        hazard = stay.ratio(request, LARGEST_PREDICTOR) * stay.jump[first:last].sum()
+        # Every time that this lattice serves lies past half its span.
+        elapsed = np.full(last, span / 4) if stay.reset else at[first:last]
+        ratios = _ratios_on_entry(stay, request, np.minimum(elapsed, span / 2), step)
+        hazard = ratios @ stay.jump[first:last]
         if stay.reset:
             reset[stay.pair[0]] += hazard
         else:
