@@ -1,0 +1,30 @@
+"""The table of all estimators, which feeds test_invariances.py.
+
+To add one, give its function, its options as a function of a `Study`, and what its result answers.
+An exemption needs a mathematical reason. That the code fails is none.
+"""
+
+from invariances.hazard_models import HAZARD_MODELS
+from invariances.nonparametric import NONPARAMETRIC
+from invariances.panel_models import PANEL_MODELS
+from invariances.probability_models import PROBABILITY_MODELS
+from invariances.rate_models import RATE_MODELS
+
+ESTIMATORS = [*NONPARAMETRIC, *PROBABILITY_MODELS, *HAZARD_MODELS, *RATE_MODELS, *PANEL_MODELS]
+
+NOT_ESTIMATORS = {
+    *("read", "scan", "load", "box_diagram", "lexis_diagram"),
+    *("Histories", "PartitionedHistories", "Visits", "Survey", "PrevalentCohort"),
+    *("Bootstrap", "PSpline", "Piecewise", "LifeTable", "MarkovProcess"),
+    *("simulate", "simulate_counts", "simulate_azarang", "simulate_registry"),
+    *("sample_cohort", "sample_survey"),
+    *("MsengineWarning", "DataWarning", "EstimationWarning", "HistoryError"),
+}
+RESULTS = {
+    *("Result", "Tests", "PseudoValues", "RegressionFit", "DirectFit"),
+    *("CoxModel", "AdditiveModel", "RateModel", "PanelModel"),
+}
+NOT_ANSWERS = {
+    *("notes", "plot", "save", "select", "simulate_population"),
+    *("replicates", "usable_replicates"),  # A bootstrap's errors are made of them.
+}
