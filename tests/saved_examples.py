@@ -62,6 +62,7 @@ MAKE = {
     "cox_bootstrap": lambda h: ms.cox(
         h, "scale(age) + place", by="sex", bootstrap=ms.Bootstrap(5, seed=1, kind="multiplier")
     ),
+    "cox_robust": lambda h: ms.cox(h, "age", clock="reset", strata="place", variance="robust"),
     "cox_clocks": lambda h: ms.cox(
         h,
         dict.fromkeys(ILLNESS_DEATH, "age") | {"ill->dead": "age + C(time_in_state)"},

@@ -10,15 +10,16 @@ from msengine.data.graph import Pair
 from msengine.data.groups import combinations, described
 from msengine.data.sample import Sample
 from msengine.data.wording import shown
-from msengine.storage.classes import require
+from msengine.storage.classes import require, stored
 from msengine_kernels.compiling import Bools, Floats, Positions
 
 # A prediction that starts this share of its span before anybody is observed gets a warning.
 _EARLY_SHARE = 0.1
 
 
+@stored("coverage")
 class Coverage(NamedTuple):
-    """The follow-up of one baseline hazard. A model saves it as a dict of these arrays."""
+    """The follow-up of one baseline hazard."""
 
     begin: Floats  # (strata,) when the first member is observed, in any state
     end: Floats  # (strata,) and the last
@@ -67,11 +68,15 @@ def coverage_of(
         slack = sample.clock.tolerance * sample.clock.largest if reset else 0.0
         order = np.flatnonzero(at_risk)
         order = order[np.argsort(stratum[order].astype(np.int16), kind="stable")]
-        for own in np.split(order, np.flatnonzero(np.diff(stratum[order])) + 1):
-            gaps.append(_gaps(start[own], stop[own], late[own], slack))
-            gap_stratum.append(np.full(len(gaps[-1]), stratum[own[0]]))
+        for members in np.split(order, np.flatnonzero(np.diff(stratum[order])) + 1):
+            gaps.append(_gaps(start[members], stop[members], late[members], slack))
+            gap_stratum.append(np.full(len(gaps[-1]), stratum[members[0]]))
     return Coverage(
-        begin[:-1], end[:-1], longest[:-1], np.concatenate(gap_stratum), np.concatenate(gaps)
+        begin=begin[:-1],
+        end=end[:-1],
+        longest=longest[:-1],
+        gap_stratum=np.concatenate(gap_stratum),
+        gaps=np.concatenate(gaps),
     )
 
 
@@ -84,7 +89,8 @@ def _stratum_of(sample: Sample, rows: Episodes, strata: list[dict[str, Any]]) ->
     codes, labels = combinations(sample, columns, rows[complete])
     places = {tuple(label.values()): place for place, label in enumerate(strata)}
     stratum = np.full(len(rows), -1)
-    stratum[complete] = np.array([places.get(tuple(own.values()), -1) for own in labels])[codes]
+    place_of_code = np.array([places.get(tuple(label.values()), -1) for label in labels])
+    stratum[complete] = place_of_code[codes]
     return stratum
 
 
@@ -131,7 +137,7 @@ class Followed(NamedTuple):
         return float((self.coverage.longest if self.reset else self.coverage.end).max())
 
     def gap_notes(self, low: float, high: float) -> list[str]:
-        """Name the first spell with nobody at risk that overlaps (low, high], on the own clock."""
+        """Name the first spell with nobody at risk that overlaps (low, high] on its clock."""
         left, back = self.coverage.gaps.T
         crossed = (back > low) & (left < high) & np.isin(self.coverage.gap_stratum, self.stratum)
         if not crossed.any() or high <= low:
@@ -168,8 +174,8 @@ def last_times(
     """
     unlimited = np.full(profiles, np.inf)
     longest: dict[int, Floats] = {}
-    for (state, _), own in followed.items():
-        longest[state] = np.minimum(longest.get(state, unlimited), own.longest)
+    for (state, _), transition in followed.items():
+        longest[state] = np.minimum(longest.get(state, unlimited), transition.longest)
     lasting: dict[int, Floats] = {}
 
     def longest_life(state: int) -> Floats:
@@ -181,7 +187,7 @@ def last_times(
             lasting[state] = longest[state] + np.max(onward, axis=0)
         return lasting[state]
 
-    ends = [unlimited, *(own.end for own in followed.values())]
+    ends = [unlimited, *(transition.end for transition in followed.values())]
     if origin in longest:
         stay_ends = entered + longest[origin]
         ends.append(np.where(stay_ends <= s, stay_ends, entered + longest_life(origin)))

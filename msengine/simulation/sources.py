@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from msengine.fitting.newton import square_root
 from msengine.hazards.context import FitContext
 from msengine.hazards.cox.hazards import CoxHazards
 from msengine.hazards.cox.model import CoxModel
+from msengine.hazards.cox.simulated import Perturbation, SimulatedHazard
 from msengine.hazards.model import predictor_of
 from msengine.hazards.rates.design import Moment
 from msengine.hazards.rates.model import RateModel
@@ -188,14 +190,14 @@ class CoxRate(Source):
 
     def __init__(self, name: str, model: CoxModel, pair: Pair) -> None:
         super().__init__(name)
-        self.context = predictor_of(model).context
-        self._graph, self._fit, self._pair = (
-            predictor_of(model).context.graph,
-            predictor_of(model).record.fits[0],
-            pair,
-        )
-        self.owner, self._own = self._fit, self._fit.hazards[pair]
-        self._clock = TIME_IN_STATE if self._own.reset else CURRENT_TIME
+        predictor = predictor_of(model)
+        self.context = predictor.context
+        self._graph = predictor.context.graph
+        self._fit = predictor.record.fits[0]
+        self._pair = pair
+        self._transition = self._fit.hazards[pair]
+        self._clock = TIME_IN_STATE if self._transition.reset else CURRENT_TIME
+        self.owner = self._fit
 
     def check(self, profiles: pd.DataFrame) -> None:
         self._hazards = CoxHazards(self._graph, self._fit, NewData(profiles))
@@ -204,49 +206,50 @@ class CoxRate(Source):
                 f"The hazard of {self.name} is unknown. {' '.join(self._hazards.problems)}"
             )
 
-    def perturbed(self, generator: np.random.Generator) -> tuple[Floats, int]:
-        return square_root(self._hazards.covariance) @ generator.normal(
-            size=len(self._hazards.covariance)
-        ), int(generator.integers(2**63))
+    def perturbed(self, generator: np.random.Generator) -> Perturbation:
+        covariance = self._hazards.covariance
+        shift = square_root(covariance) @ generator.normal(size=len(covariance))
+        return Perturbation(shift, seed=int(generator.integers(2**63)))
 
     def waits(
         self, now: Moment, key: np.uint64, life: Positions, limit: Floats, theta: Any
     ) -> Floats:
-        hazards, pair, steps = self._hazards, self._pair, self._fit.steps
-        stratum = hazards.strata(pair)[now.profile]
+        strata = self._hazards.strata(self._pair)[now.profile]
         draws = exponential_draws(key, life)
-        out = np.empty(life.size)
-        clocks, at = list(self._own.clocks), now.readings[self._clock]
-        for own in np.unique(stratum):
-            lives = np.flatnonzero(stratum == own)
-            times, total, ratio = hazards.for_simulation(pair, int(now.profile[lives[0]]), theta)
-
-            def ratios(some: Positions, elapsed: Floats, ratio: Any = ratio) -> Floats:
-                if not clocks:
-                    return ratio(None)[now.profile[some], None]
-                frame = _frame_at(now, some, elapsed)
-                stepped = {name: steps.value(name, frame[name].to_numpy()) for name in clocks}
-                return ratio(frame.assign(**stepped)).reshape(elapsed.shape)
-
-            def areas(
-                part: slice,
-                edges: Floats,
-                lives: Positions = lives,
-                times: Floats = times,
-                total: Floats = total,
-            ) -> Floats:
-                reached = total[np.searchsorted(times, at[lives[part], None] + edges, side="right")]
-                return np.diff(reached) * ratios(lives[part], (edges[:, 1:] + edges[:, :-1]) / 2)
-
-            if self._own.moves:
-                out[lives] = _on_a_grid(areas, draws[lives], limit[lives])
+        waits = np.empty(life.size)
+        for stratum in np.unique(strata):
+            lives = np.flatnonzero(strata == stratum)
+            hazard = self._hazards.for_simulation(self._pair, int(now.profile[lives[0]]), theta)
+            if self._transition.moves:
+                areas = partial(self._areas, hazard, now, lives)
+                waits[lives] = _on_a_grid(areas, draws[lives], limit[lives])
             else:
-                goal = (
-                    total[np.searchsorted(times, at[lives], side="right")]
-                    + draws[lives] / ratios(lives, np.zeros((lives.size, 1)))[:, 0]
-                )
-                out[lives] = np.append(times, np.inf)[np.searchsorted(total, goal) - 1] - at[lives]
-        return out
+                readings = now.readings[self._clock][lives]
+                ratios = self._ratios(hazard, now, lives, np.zeros((lives.size, 1)))[:, 0]
+                goals = hazard.cumulative_at(readings) + draws[lives] / ratios
+                waits[lives] = hazard.time_of_reaching(goals) - readings
+        return waits
+
+    def _ratios(
+        self, hazard: SimulatedHazard, now: Moment, lives: Positions, elapsed: Floats
+    ) -> Floats:
+        """The hazard ratios of some lives after the times elapsed (lives, k)."""
+        clocks = self._transition.clocks
+        if not clocks:
+            return hazard.ratios(self._hazards.design(self._pair))[now.profile[lives], None]
+        frame = _frame_at(now, lives, elapsed)
+        stepped = {name: self._fit.steps.value(name, frame[name].to_numpy()) for name in clocks}
+        design = self._transition.design(frame.assign(**stepped))
+        return hazard.ratios(design).reshape(elapsed.shape)
+
+    def _areas(
+        self, hazard: SimulatedHazard, now: Moment, lives: Positions, batch: slice, edges: Floats
+    ) -> Floats:
+        """The cumulative hazard in each cell of a grid, for a batch of these lives."""
+        lives = lives[batch]
+        baseline = hazard.cumulative_at(now.readings[self._clock][lives, None] + edges)
+        middles = (edges[:, 1:] + edges[:, :-1]) / 2
+        return np.diff(baseline) * self._ratios(hazard, now, lives, middles)
 
 
 def source_of(ends: tuple[Hashable, Hashable], rate: Any) -> Source:

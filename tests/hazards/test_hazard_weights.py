@@ -268,7 +268,7 @@ def rewritten(model, path, change):
 
 def test_a_file_without_influence_values_says_what_its_errors_leave_out(tmp_path):
     def strip(fields):
-        for name in ("jackknife", "joint_covariance", "follow_up", "absorbed"):
+        for name in ("influence", "joint_covariance", "coverage", "absorbed"):
             fields.pop(name, None)
 
     model = ms.cox(ms.Histories(cohort(True), weights="w"), "x")
@@ -280,8 +280,8 @@ def test_a_file_without_influence_values_says_what_its_errors_leave_out(tmp_path
 
 def test_a_file_whose_influence_values_point_past_its_units_is_refused(tmp_path):
     def shrink(fields):
-        if "jackknife" in fields:
-            fields["jackknife"]["dict"][0][1] = 2
+        if "term_unit" in fields:
+            fields["units"] = 2
 
     model = ms.cox(ms.Histories(cohort(True), weights="w"), "x")
     with pytest.raises(ValueError, match="influence values do not fit"):

@@ -39,16 +39,8 @@ class Baseline:
     jump: Floats
     noise: Floats | None
     means: Floats | None  # (times, columns) in the risk set
-    follow_up: dict[str, Any] | None = None  # the fields of `coverage`
-    jackknife: dict[str, Any] | None = None  # the fields of `influence`, if the variance is robust
-
-    @property
-    def coverage(self) -> Coverage | None:
-        return None if self.follow_up is None else Coverage(**self.follow_up)
-
-    @property
-    def influence(self) -> BaselineInfluence | None:
-        return None if self.jackknife is None else BaselineInfluence(**self.jackknife)
+    coverage: Coverage | None = None
+    influence: BaselineInfluence | None = None  # if the variance is robust
 
     def times_of(self, stratum: int) -> slice:
         return slice(int(self.first_time[stratum]), int(self.first_time[stratum + 1]))
@@ -182,9 +174,9 @@ class FittedCox:
             for stack, block in zip(component.stacks, blocks, strict=True):
                 baseline = _baseline(len(hazards), stack, block, solution, replicate)
                 if not replicate:
-                    baseline = replace(baseline, follow_up=_coverage(component, stack)._asdict())
+                    baseline = replace(baseline, coverage=_coverage(component, stack))
                 if influences:
-                    baseline = replace(baseline, jackknife=influences.pop(0)._asdict())
+                    baseline = replace(baseline, influence=influences.pop(0))
                 free = _free_directions(component, stack, solution)
                 absorbed = _absorbed(block, free)
                 for part in stack.parts:

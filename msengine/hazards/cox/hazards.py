@@ -1,10 +1,9 @@
 """A Cox model's hazards at some profiles."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from msengine.data.graph import Graph, Pair
 from msengine.data.new_data import NewData
@@ -15,6 +14,7 @@ from msengine.hazards.cox.fitted import FittedCox
 from msengine.hazards.cox.lattices import LEAST_STEPS, Spacing
 from msengine.hazards.cox.linearisation import CoxLinearisation
 from msengine.hazards.cox.semi_markov import LatticeSums, SemiMarkovGradients, Served
+from msengine.hazards.cox.simulated import Perturbation, SimulatedHazard
 from msengine.hazards.cox.stays import ProportionalHazard, Stay
 from msengine.hazards.jumps import Increments, JumpHazards
 from msengine.hazards.profiles import Estimates, PredictionRequest, Wanted
@@ -88,28 +88,24 @@ class CoxHazards(JumpHazards):
             self.graph.name(pair), baseline.coverage, baseline.strata, self.strata(pair)
         )
 
+    def design(self, pair: Pair) -> Floats:
+        """(profiles, coefficients that were fitted together), at some reading of any clocks."""
+        return self._profiles(pair)[0]
+
     def for_simulation(
-        self, pair: Pair, profile: int, change: tuple[Floats, int] | None
-    ) -> tuple[Floats, Floats, Callable[[pd.DataFrame | None], Floats]]:
-        """A profile's baseline: its times, its sum before and after each, and a function that
-        gives the hazard ratios of a frame, or of all profiles.
-
-        `change` is a shift of all coefficients, and a seed for the baseline's own noise.
-        """
-        own = self._fitted[pair]
+        self, pair: Pair, profile: int, perturbation: Perturbation | None
+    ) -> SimulatedHazard:
+        """In a profile's stratum, as fitted or with perturbed parameters."""
+        hazard = self._fitted[pair]
         times, jump, noise, mean = self._baseline(pair, profile, -np.inf, np.inf)
-        beta = own.beta
-        if change is not None:
-            shift, seed = change
+        beta = hazard.beta
+        if perturbation is not None:
+            shift, seed = perturbation
             stratum = int(self.strata(pair)[profile])
-            generator = np.random.default_rng([seed, own.baseline.number, stratum])
+            generator = np.random.default_rng([seed, hazard.baseline.number, stratum])
             jump = generator.gamma((jump / noise) ** 2, noise**2 / jump) * np.exp(-mean @ shift)
-            beta = beta + shift[own.offset : own.offset + beta.size]
-
-        def ratios(frame: pd.DataFrame | None) -> Floats:
-            return np.exp((self._profiles(pair)[0] if frame is None else own.design(frame)) @ beta)
-
-        return times, np.append(0, np.cumsum(jump)), ratios
+            beta = beta + shift[hazard.offset : hazard.offset + beta.size]
+        return SimulatedHazard(times, np.append(0, np.cumsum(jump)), beta)
 
     def kinds(self) -> Positions:
         strata = [np.zeros(self.profiles), *(stratum for _, stratum, _ in self._rows.values())]

@@ -14,7 +14,7 @@ import pandas as pd
 
 from msengine.data.units import Units
 from msengine.hazards.cox.likelihood import Sweep
-from msengine.storage.classes import require
+from msengine.storage.classes import require, stored
 from msengine_kernels.compiling import Floats, Positions
 
 
@@ -65,8 +65,9 @@ class UnitResponses(NamedTuple):
         return cls(influence, [_terms(sweep, np.ones(len(influence))) for sweep in sweeps])
 
 
+@stored("cox_baseline_influence")
 class BaselineInfluence(NamedTuple):
-    """What the robust variance needs of one baseline. A model saves it as a dict of its fields."""
+    """What the robust variance needs of one baseline."""
 
     units: int
     first_term: Positions  # (2 times + 1,) and the next two: the matrix of `JumpTerms`
@@ -77,7 +78,8 @@ class BaselineInfluence(NamedTuple):
 
     def check(self, times: int, coefficients: int) -> None:
         """SciPy takes the indices on trust."""
-        first, unit = self.first_term, self.term_unit
+        first = self.first_term
+        unit = self.term_unit
         require(
             first.shape == (2 * times + 1,)
             and first.dtype.kind == unit.dtype.kind == "i"

@@ -34,6 +34,7 @@ KINDS = {
     ),
     "steps": kind("breaks digits", earliest=0.0),
     "follow_up": kind("labels begin end"),
+    "coverage": kind("begin end longest gap_stratum gaps"),
     "study": kind("graph groups settings independent tolerance typical"),
     "hazard_record": kind(
         "context pairs name fits", has_analytic_errors=True, refits=None, shifts=None

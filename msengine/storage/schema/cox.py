@@ -8,9 +8,10 @@ KINDS = {
     "cox_columns": kind("coding splines ratio"),
     "cox_baseline": kind(
         "number columns centre strata first_time times jump noise means",
-        follow_up=None,
-        jackknife=None,
+        coverage=None,
+        influence=None,
     ),
+    "cox_baseline_influence": kind("units first_term term_unit term_value jump_per_risk cross"),
     "cox_hazard": kind(
         "baseline reset strata clocks columns coefficients offset beta known free settled",
         absorbed=None,
