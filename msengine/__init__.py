@@ -23,7 +23,7 @@ from msengine.markov.model import PanelModel
 from msengine.markov.piecewise import Piecewise
 from msengine.markov.sampling import sample_cohort, sample_survey
 from msengine.nonparametric.gap_times import gap_times
-from msengine.nonparametric.hazards import nelson_aalen, smoothed_hazards
+from msengine.nonparametric.hazards import nelson_aalen
 from msengine.nonparametric.logrank import logrank
 from msengine.nonparametric.markov_test import markov_test
 from msengine.nonparametric.means import mean_events, time_in_state
@@ -34,6 +34,7 @@ from msengine.nonparametric.probabilities import (
 )
 from msengine.nonparametric.pseudo_values import PseudoValues, pseudo_values
 from msengine.nonparametric.rates import occurrence_exposure
+from msengine.nonparametric.smoothing import smoothed_hazards
 from msengine.nonparametric.tabulation import person_time, state_counts
 from msengine.plotting.diagrams import box_diagram, lexis_diagram
 from msengine.results.result import Result, Tests

@@ -18,7 +18,7 @@ from msengine.hazards.rates.model import RateModel
 from msengine.inference.contrasts import contrast
 from msengine.markov.fitting import panel
 from msengine.nonparametric.gap_times import gap_times
-from msengine.nonparametric.hazards import nelson_aalen, smoothed_hazards
+from msengine.nonparametric.hazards import nelson_aalen
 from msengine.nonparametric.logrank import logrank
 from msengine.nonparametric.markov_test import markov_test
 from msengine.nonparametric.means import mean_events, time_in_state
@@ -29,6 +29,7 @@ from msengine.nonparametric.probabilities import (
 )
 from msengine.nonparametric.pseudo_values import pseudo_values
 from msengine.nonparametric.rates import occurrence_exposure
+from msengine.nonparametric.smoothing import smoothed_hazards
 from msengine.nonparametric.tabulation import person_time, state_counts
 from msengine.results.result import Report, Result
 from msengine.simulation.lives import simulate_counts

@@ -113,7 +113,7 @@ def check(read: Reader, out: Path | None) -> None:
 @click.option(
     "--occupation", is_flag=True, help="State occupation, from the observed starting states."
 )
-@click.option("--variance", type=choice("jackknife", "greenwood", "aalen", "none"))
+@click.option("--variance", type=choice("auto", "jackknife", "greenwood", "aalen", "none"))
 @click.option("--extend", is_flag=True, help="Carry estimates past the end of follow-up.")
 @click.option("--partitioned", is_flag=True, help="Leave Parquet that is too large on disk.")
 @click.option("--scratch", type=click.Path(file_okay=False), help="Where that keeps its copy.")

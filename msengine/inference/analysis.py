@@ -1,7 +1,7 @@
 """What every estimator does first and last: check, group the subjects, and label the result."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -20,12 +20,20 @@ _MODEL_BASED = ("greenwood", "aalen", "poisson")
 
 
 def check_variance(settings: Settings, choices: Sequence[str | None], units: Units) -> None:
+    """Refuse a kind of variance that the estimator lacks, or that does not hold for these units."""
     check_choice("variance", settings.variance, choices)
     if settings.analytic and settings.variance in _MODEL_BASED and not units.simple:
         raise ValueError(
             f"variance={settings.variance!r} does not hold with sampling weights or clusters. "
             "Use variance='jackknife', or weight_kind='frequency' if the weights are counts."
         )
+
+
+class Provenance(TypedDict):
+    """What a `Result` keeps of the call that made it, as keywords for its constructor."""
+
+    settings: Settings
+    independent: list[str]  # the `by` columns whose groups share no subject or cluster
 
 
 class Analysis:
@@ -41,24 +49,37 @@ class Analysis:
     ) -> None:
         sample = sample.spelled(by)
         check_variance(settings, variances, sample.units)
-        self.sample, self.settings, self._missing = sample, settings, missing
+        self.sample = sample
+        self.settings = settings
+        self._missing = missing
         self.remarks: list[str] = []  # for the summary
         self.problems: list[str] = []  # for the summary and a warning
         self._by = by_columns(sample.covariates, by)
-        self.require(self._by)
+        self.sample = self._complete_in(self._by)
+        self.groups = split(self.sample, self._by)
 
     def require(
         self, columns: Sequence[str], used: Callable[[Episodes], Bools] | None = None
     ) -> None:
         """Keep the subjects who have these columns in all their rows, or in those that are used."""
-        notes: list[str] = []
+        kept = self._complete_in(columns, used)
+        if kept is not self.sample:
+            self.sample = kept
+            self.groups = split(kept, self._by)
+
+    def _complete_in(
+        self, columns: Sequence[str], used: Callable[[Episodes], Bools] | None = None
+    ) -> Sample:
+        """The sample without those who lack a value. A warning and a remark say how many."""
         rows = self.sample.episodes
-        needed = (rows.weight > 0) & (used(rows) if used else True)
+        needed = rows.weight > 0
+        if used is not None:
+            needed &= used(rows)
+        notes: list[str] = []
         kept = complete(self.sample, columns, self._missing, notes, needed)
-        if kept is not self.sample or not hasattr(self, "groups"):
-            self.sample, self.groups = kept, split(kept, self._by)
         warn(notes, DataWarning)
         self.remarks += notes
+        return kept
 
     def describe(self, title: str) -> tuple[str, list[str]]:
         """Warn of the problems, and give the result's title and notes."""
@@ -72,15 +93,23 @@ class Analysis:
         return self.sample.units.headcount(np.arange(self.sample.n_subjects, dtype=np.int32))
 
     @property
-    def provenance(self) -> dict[str, Any]:
+    def provenance(self) -> Provenance:
         return {
             "settings": self.settings,
             "independent": independent_columns(self.sample, self.groups),
         }
 
     def result(
-        self, title: str, quantity: str, blocks: list[Curves], *, stacked: bool = False
+        self,
+        title: str,
+        quantity: str,
+        blocks: list[Curves],
+        *,
+        stacked: bool = False,
+        axis: tuple[str, str] = ("time", "Time"),
     ) -> Result:
+        """Warn of the problems, and label the curves. `axis` is a column and its name in plots."""
+        heading, notes = self.describe(title)
         return Result(
-            *self.describe(title), blocks, quantity=quantity, stacked=stacked, **self.provenance
+            heading, notes, blocks, quantity=quantity, stacked=stacked, axis=axis, **self.provenance
         )

@@ -45,6 +45,11 @@ class Settings(Uncertainty):
                 f"confidence_level lies between 0 and 1, as 0.95 does; not {self.confidence_level}."
             )
 
+    @classmethod
+    def without_errors(cls, runner: Runner | None = None) -> "Settings":
+        """For a table or a test that has no standard errors."""
+        return cls(variance=None, bootstrap=None, confidence_level=0.95, runner=runner or Runner())
+
     @property
     def fitter(self) -> Runner:
         """For groups and transitions. With a bootstrap, only its replicates go to a cluster."""

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,15 @@ def starters(rows: Episodes, s: float) -> Bools:
     return rows.at(s) | ((rows.start == s) & (rows.stop == s))
 
 
+class _SlotLayout(NamedTuple):
+    """What does not depend on the report times, and is kept for later fits."""
+
+    probabilities: Estimand  # on an empty grid
+    step_times: Floats
+    state_slots: Codes
+    tally_slots: Positions  # one for each state's area, or for each transition that is counted
+
+
 def aalen_johansen(
     graph: Graph,
     rows: Episodes,
@@ -37,12 +47,14 @@ def aalen_johansen(
     With `areas`, its integral from s instead; with `counts`, the mean numbers of those transitions.
     """
     key = (s, origin, areas, tuple(counts), fixed_start)
-    estimand, step_times, own, tallies = rows.kept(
-        key, lambda: _lay_out(graph, rows, s, origin, areas, counts, fixed_start)
+    lay_out = partial(
+        _lay_out, graph, rows, s, origin, areas=areas, counts=counts, fixed_start=fixed_start
     )
+    estimand, step_times, state_slots, tallies = rows.kept(key, lay_out)
     estimand = replace(estimand, grid=grid, report=steps_until(step_times, grid))
     if counts:
-        labels, start = [graph.labels(pair) for pair in counts], (s, np.zeros(len(counts)))
+        labels = [graph.labels(pair) for pair in counts]
+        start = (s, np.zeros(len(counts)))
         return replace(
             estimand, labels=labels, readout=slots_readout(tallies), ceiling=np.inf, start=start
         )
@@ -50,9 +62,11 @@ def aalen_johansen(
         return estimand
     elapsed = np.maximum(grid.exact - s, 0.0)
 
-    def by_parts(x: Any) -> Any:
+    def by_parts(masses: Any) -> Any:
         """The area is (t - s) p(t), less the sum of (u - s) dp(u)."""
-        return (elapsed[:, None, None] * x[:, own] - x[:, own + own.size]).swapaxes(0, 1)
+        probability = masses[:, state_slots]
+        moment = masses[:, state_slots + state_slots.size]
+        return (elapsed[:, None, None] * probability - moment).swapaxes(0, 1)
 
     # A jump at t adds no area by t. Its two terms would cancel only up to rounding, and logit
     # limits around such a remainder span the whole range.
@@ -67,29 +81,40 @@ def _lay_out(
     rows: Episodes,
     s: float,
     origin: int | None,
+    *,
     areas: bool,
     counts: Sequence[Pair],
     fixed_start: bool,
-) -> tuple[Estimand, Floats, Codes, Positions]:
-    """The probabilities without a grid, the step times, and the slots of states and of tallies."""
-    end, notes = float(rows.stop.max()), _empty_risk_sets(graph, rows, s, origin)
+) -> _SlotLayout:
+    """The slots are: the start if it is sampled, transient states, other states, tallies."""
+    end = float(rows.stop.max())
+    notes = _empty_risk_sets(graph, rows, s, origin)
     states = len(graph.states)
     if origin is None:
-        opening, reachable = rows[starters(rows, s)], np.ones(states, dtype=bool)
-        first = np.bincount(opening.origin, opening.weight, states) / (opening.weight.sum() or 1)
+        opening = rows[starters(rows, s)]
+        reachable = np.ones(states, dtype=bool)
+        distribution = np.bincount(opening.origin, opening.weight, states) / (
+            opening.weight.sum() or 1
+        )
     else:
-        first, reachable = np.eye(states)[origin], graph.reaches[origin]
+        distribution = np.eye(states)[origin]
+        reachable = graph.reaches[origin]
     rows = rows[(rows.stop > np.maximum(rows.start, s)) & reachable[rows.origin]]
     transient = [state for state in graph.transient if reachable[state]]
     others = [state for state in range(states) if state not in transient]
 
     # A sampled start is one more step, out of a slot 0 that holds all the mass before it.
-    sampled = int(origin is None and not fixed_start)
-    slot = np.append(sampled + np.argsort(transient + others), NOWHERE).astype(np.int32)
-    own, tallies = slot[:-1], sampled + states + np.arange(states if areas else len(counts))
-    initial = np.zeros(sampled + states + tallies.size)
-    initial[0 if sampled else own] = 1.0 if sampled else first
-    moves = Moves(initial, sampled + len(transient))
+    sampled = origin is None and not fixed_start
+    first_slot = 1 if sampled else 0
+    slot = np.append(first_slot + np.argsort(transient + others), NOWHERE).astype(np.int32)
+    state_slots = slot[:-1]
+    tallies = first_slot + states + np.arange(states if areas else len(counts))
+    initial = np.zeros(first_slot + states + tallies.size)
+    if sampled:
+        initial[0] = 1.0
+    else:
+        initial[state_slots] = distribution
+    moves = Moves(initial, risk_sets=first_slot + len(transient))
     here = slot[rows.origin]
     there = np.where(rows.target == rows.origin, NOWHERE, slot[rows.target])
     moves.follow(rows, s, here, there)
@@ -98,33 +123,41 @@ def _lay_out(
         moves.add(s, opening.subject, opening.weight, left=0, gain=slot[opening.origin], loss=0)
     if areas:
         at = np.flatnonzero(there != NOWHERE)
-        waited, source = rows.weight[at] * (rows.stop[at] - s), here[at]
+        waited = rows.weight[at] * (rows.stop[at] - s)
+        source = here[at]
         moves.tally(
-            rows.stop[at], rows.subject[at], waited, source, there[at] + states, source + states
+            rows.stop[at],
+            rows.subject[at],
+            waited,
+            risk_set=source,
+            gain=there[at] + states,
+            loss=source + states,
         )
-    for tally, (a, b) in zip(tallies, counts, strict=False):
-        events = rows[(rows.origin == a) & (rows.target == b)]
-        moves.tally(events.stop, events.subject, events.weight, slot[a], tally)
+    for tally, (from_state, to_state) in zip(tallies, counts, strict=False):
+        events = rows[(rows.origin == from_state) & (rows.target == to_state)]
+        moves.tally(
+            events.stop, events.subject, events.weight, risk_set=slot[from_state], gain=tally
+        )
     flows, step_times = moves.build()
 
     nowhen = Grid(np.empty(0), np.empty(0), None)
     estimand = Estimand(
-        [{"to": state} for state in graph.states],
-        nowhen,
-        flows,
-        steps_until(step_times, nowhen),
-        slots_readout(own),
-        opening.subject if origin is None else rows.subject[rows.origin == origin],
+        labels=[{"to": state} for state in graph.states],
+        grid=nowhen,
+        flows=flows,
+        report=steps_until(step_times, nowhen),
+        readout=slots_readout(state_slots),
+        units=opening.subject if origin is None else rows.subject[rows.origin == origin],
         linear=True,
         begin=s,
         end=end,
         open_slots=slot[transient].tolist(),
-        start=(s, first),
-        opening_steps=2 * sampled,
+        start=(s, distribution),
+        opening_steps=2 if sampled else 0,
         notes=notes,
         step_times=step_times,
     )
-    return estimand, step_times, own, tallies
+    return _SlotLayout(estimand, step_times, state_slots, tallies)
 
 
 def _empty_risk_sets(graph: Graph, rows: Episodes, s: float, origin: int | None) -> list[str]:
@@ -134,17 +167,22 @@ def _empty_risk_sets(graph: Graph, rows: Episodes, s: float, origin: int | None)
     for state in np.unique(rows.origin[late]):
         if origin is not None and not graph.reaches[origin, state]:
             continue
-        own = np.flatnonzero((rows.origin == state) & (rows.stop > s))
-        own = own[np.argsort(rows.start[own])]
-        covered, start = np.maximum.accumulate(rows.stop[own])[:-1], rows.start[own[1:]]
+        stays = np.flatnonzero((rows.origin == state) & (rows.stop > s))
+        stays = stays[np.argsort(rows.start[stays])]
+        covered = np.maximum.accumulate(rows.stop[stays])[:-1]
+        start = rows.start[stays[1:]]
         touching = np.flatnonzero(start == covered)
         empty = start > covered
         if touching.size:  # It is refilled at once, but all who were there may have left.
-            stayed = rows.stop[own][rows.state_after[own] == state]
+            stayed = rows.stop[stays][rows.state_after[stays] == state]
             empty[touching] = ~np.isin(covered[touching], stayed)
-        if empty.any() and (later := late[own[np.argmax(empty) + 1 :]].sum()):
-            gap = np.argmax(empty)
-            left, back = shown(covered[gap]), shown(start[gap])
+        if not empty.any():
+            continue
+        gap = np.argmax(empty)
+        later = late[stays[gap + 1 :]].sum()
+        if later:
+            left = shown(covered[gap])
+            back = shown(start[gap])
             nobody = f", and nobody is at risk on ({left}, {back}]" if left != back else ""
             notes.append(
                 f"The last subject at risk in {shown(graph.states[state])} left at time {left}"

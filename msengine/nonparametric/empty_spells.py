@@ -1,6 +1,5 @@
 """Notes on times that an estimate reaches only across, or past, an empty risk set."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,11 +9,9 @@ from msengine.data.graph import Graph
 from msengine.data.groups import Group
 from msengine.data.times import Grid
 from msengine.data.wording import shown, span
-from msengine.nonparametric.estimand import Estimand
+from msengine.nonparametric.estimand import Build, Estimand
 from msengine.nonparametric.pooling import PooledGroup
 from msengine_kernels.compiling import Floats
-
-Build = Callable[[Grid], Estimand]
 
 
 def empty_spells(group: Group, state: int) -> tuple[Floats, Floats]:
@@ -30,9 +27,9 @@ def empty_spells(group: Group, state: int) -> tuple[Floats, Floats]:
     last_entry = entries.max(initial=-np.inf)
     if last_entry <= rows.start.min():
         return np.empty(0), np.empty(0)
-    own = (rows.origin == state) & (rows.stop > rows.start)
-    starts = np.sort(rows.start[own])[1:]
-    stops = np.sort(rows.stop[own])[:-1]
+    in_state = (rows.origin == state) & (rows.stop > rows.start)
+    starts = np.sort(rows.start[in_state])[1:]
+    stops = np.sort(rows.stop[in_state])[:-1]
     empty = (stops < starts) & (starts <= last_entry)
     return stops[empty], starts[empty]
 

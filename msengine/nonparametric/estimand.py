@@ -28,7 +28,8 @@ _WITNESSES = 64  # All of so many units are absent from one resample in 10**27.
 
 
 def slots_readout(slots: Any) -> Readout:
-    return lambda x: x[:, slots].swapaxes(0, 1)
+    """The readout whose curves are the masses in these slots."""
+    return lambda masses: masses[:, slots].swapaxes(0, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,24 +43,27 @@ class Estimand:
     labels: list[dict[str, Any]]
     grid: Grid
     flows: Flows
-    report: Positions
+    report: Positions  # the masses are read after so many steps
     readout: Readout
     units: Codes  # a replicate with none of these has no estimate
     on_path: bool = True
     linear: bool = False  # the readout is the same linear map at all times
     ceiling: float | Floats = 1.0
-    begin: float = -np.inf
+    begin: float = -np.inf  # of follow-up
     end: float = np.inf  # of follow-up
     open_slots: list[int] | None = None  # with no mass left in these, values hold past the end
-    start: tuple[float, Floats] | None = None
+    start: tuple[float, Floats] | None = None  # the time and values from which a plot's steps rise
     opening_steps: int = 0  # steps that sample the initial distribution
     notes: list[str] = field(default_factory=list)
     step_times: Floats | None = None  # where the flows of several samples can be added up
 
     def only(self, curves: list[int]) -> "Estimand":
-        labels = [self.labels[c] for c in curves]
+        """With these of its curves."""
+        labels = [self.labels[curve] for curve in curves]
         start = self.start and (self.start[0], self.start[1][curves])
-        return replace(self, labels=labels, readout=lambda x: self.readout(x)[curves], start=start)
+        return replace(
+            self, labels=labels, readout=lambda masses: self.readout(masses)[curves], start=start
+        )
 
     def with_units(self, units: Units) -> "Estimand":
         """The same, with clusters in place of subjects."""
@@ -73,11 +77,17 @@ class Estimand:
         increments = Increments(*np.zeros((3, self.flows.kind.size)))
         masses = np.empty((self.report.size, self.flows.initial.size))
         integrate(self.flows, self.report, increments, masses)
-        masses[np.abs(masses) < 1e-15 * (self.open_slots is not None)] = 0.0
+        self._clear_rounding(masses)
         return masses, increments
+
+    def _clear_rounding(self, masses: Floats) -> None:
+        """Where masses are probabilities, a slot that has run empty holds exactly 0."""
+        if self.open_slots is not None:
+            masses[np.abs(masses) < 1e-15] = 0.0
 
     @property
     def masses(self) -> Floats:
+        """(reports, slots)"""
         return self._integral[0]
 
     def unfinished(self) -> Bools:
@@ -93,10 +103,12 @@ class Estimand:
         return np.where(np.isfinite(values), values, np.nan)
 
     def estimate(self) -> Floats:
+        """(curves, times), missing where the readout is not defined."""
         return self._read(self.masses[..., None])[..., 0]
 
     @cached_property
     def _witnesses(self) -> Codes:
+        """Enough of the units to tell whether a replicate has any of them."""
         few = np.unique(self.units[: 4 * _WITNESSES])
         return (few if few.size >= _WITNESSES else pd.unique(self.units))[:_WITNESSES]
 
@@ -104,8 +116,7 @@ class Estimand:
         """(replicates, curves, times)"""
         masses = np.empty((self.report.size, self.flows.initial.size, draws.values.shape[1]))
         integrate_replicates(self.flows, self.report, draws.values, draws.base, draws.scale, masses)
-        if self.open_slots is not None:
-            masses[np.abs(masses) < 1e-15] = 0.0
+        self._clear_rounding(masses)
         values = self._read(masses).transpose(2, 0, 1)
         if self._witnesses.size < _WITNESSES:
             values[~draws.factors(self._witnesses).any(axis=0)] = np.nan
@@ -128,25 +139,31 @@ class Estimand:
 
     def influences(self, units: int) -> Iterator[Floats]:
         """Arrays (units, up to LANES) of influence values, through the curves and their times."""
-        gradient, (curves, times) = self._gradient, (len(self.labels), self.grid.times.size)
-        for first in range(0, curves * times, LANES):
+        gradient = self._gradient
+        times = self.grid.times.size
+        values = len(self.labels) * times
+        for first in range(0, values, LANES):
             stop_if_abandoned()
-            curve, time = np.divmod(np.arange(first, min(first + LANES, curves * times)), times)
-            report, at = np.unique(
-                self.report[time if self.on_path else time * 0], return_inverse=True
-            )
+            curve, time = np.divmod(np.arange(first, min(first + LANES, values)), times)
+            the_only = np.zeros_like(time)
+            steps = self.report[time if self.on_path else the_only]
+            report, at = np.unique(steps, return_inverse=True)
             seeds = np.zeros((report.size, gradient.shape[2], LANES))
-            seeds[at, :, np.arange(at.size)] = gradient[time * (not self.linear), curve]
+            seeds[at, :, np.arange(at.size)] = gradient[the_only if self.linear else time, curve]
             out = np.zeros((units, LANES))
             influences(self.flows, self._integral[1], report, seeds, out)
             yield out[:, : at.size]
 
     def variances(self, kind: str, units: Units) -> Floats:
-        flows, increments = self.flows, self._integral[1]
+        """(curves, times). Off a path, the kind is always the jackknife."""
+        flows = self.flows
+        increments = self._integral[1]
         copies = None if units.frequency is None else np.maximum(units.frequency, 1)
         if not self.on_path:
             share = np.ones(units.count) if copies is None else 1 / copies
-            sums = [np.einsum("u,uk,uk->k", share, u, u) for u in self.influences(units.count)]
+            sums = [
+                np.einsum("u,uk,uk->k", share, part, part) for part in self.influences(units.count)
+            ]
             return np.concatenate(sums).reshape(len(self.labels), -1)
         if kind == "jackknife":
             size = flows.weight if copies is None else flows.weight / np.sqrt(copies[flows.unit])
@@ -158,14 +175,20 @@ class Estimand:
 
     def squared_influences(self, flows: Flows, size: Floats, units: int) -> Floats:
         """Summed over the members of these flows, which are this estimand's own or part of them."""
-        out, unit = np.empty((self.report.size, len(self.labels))), flows.unit
+        out = np.empty((self.report.size, len(self.labels)))
+        unit = flows.unit
         if unit.size < units // 2:  # A small group does not need a row for everybody.
             codes, present = pd.factorize(unit)
-            unit, units = codes.astype(np.int32), present.size
+            unit = codes.astype(np.int32)
+            units = present.size
         increments = self._integral[1]
         jackknife_variances(flows, increments, self.report, self._gradient, unit, size, units, out)
         return out.T
 
 
+Build = Callable[[Grid], Estimand]
+
+
 def steps_until(step_times: Floats, grid: Grid) -> Positions:
+    """For each time of the grid, how many steps lie at or before it."""
     return np.searchsorted(step_times, grid.exact, side="right")

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 from itertools import product
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +14,10 @@ from msengine.data.groups import By
 from msengine.data.histories import Histories, sample_of
 from msengine.data.times import Grid, Times, as_numbers
 from msengine.data.wording import check_count, counted, shown
-from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
 from msengine.inference.settings import InferenceTimes, Missing, Settings
 from msengine.nonparametric.estimand import Estimand
-from msengine.nonparametric.estimation import Task, estimate_all
+from msengine.nonparametric.estimation import Task, Variance, analysis_of, estimate_all
 from msengine.nonparametric.km_weighted import short_follow_up
 from msengine.nonparametric.moves import Moves
 from msengine.results.result import Result
@@ -36,7 +35,7 @@ def gap_times(
     times: Times = None,
     earlier: Sequence[Sequence[float] | float | None] | None = None,
     by: By = None,
-    variance: Literal["jackknife"] | None = "jackknife",
+    variance: Variance = "auto",
     bootstrap: Bootstrap | None = None,
     confidence_level: float = 0.95,
     inference_times: InferenceTimes = None,
@@ -61,36 +60,44 @@ def gap_times(
         `gap=2, earlier=[[3, 6]]` gives P(gap 1 <= x, gap 2 <= y), with x in the column `gap_1`.
 
     Other options are as for `transition_probabilities`.
+
+    Returns
+    -------
+    Result
+        The `by` columns, one such as gap_1 for each earlier gap with limits, term (the gap's name),
+        time (its length), estimate, se, lower and upper.
+
+    Examples
+    --------
+    >>> h = ms.simulate_registry(1000, seed=1)
+    >>> joint = ms.gap_times(h, gap=2, earlier=[[3]], times=[1, 5])
+    >>> joint.to_frame()["estimate"].round(2).tolist()
+    [0.05, 0.15]
     """
     sample = sample_of(h)
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    analysis = Analysis(sample, by, missing, settings)
-    graph, gap = sample.graph, check_count("gap", gap, 1)
+    analysis = analysis_of(sample, by, missing, settings)
+    graph = sample.graph
+    gap = check_count("gap", gap, 1)
     if gap > _most_transitions(graph, gap):
         raise ValueError(
             f"No path through these states has {counted(gap, 'transition')}, so there is no gap "
             f"{gap}. ms.state_occupation gives the distribution of the time to each state."
         )
-    if earlier is not None and (not np.iterable(earlier) or len(earlier) != gap - 1):
-        raise ValueError(
-            f"earlier= needs one entry for each of the {gap - 1} gaps before gap {gap}, "
-            "as in earlier=[[3, 6, 12]] for gap 2."
-        )
-    limits = [
-        np.array([np.inf]) if x is None else np.unique(as_numbers("earlier", x))
-        for x in ([None] * (gap - 1) if earlier is None else earlier)
-    ]
+    limits = _earlier_limits(earlier, gap)
     labels = [
-        {f"gap_{k + 1}": x for k, x in enumerate(xs) if x < np.inf} | {"term": f"gap_{gap}"}
-        for xs in product(*(limit.tolist() for limit in limits))
+        {f"gap_{number}": limit for number, limit in enumerate(cell, 1) if limit < np.inf}
+        | {"term": f"gap_{gap}"}
+        for cell in product(*(of_gap.tolist() for of_gap in limits))
     ]
-    slack = sample.clock.tolerance * sample.clock.largest  # Gaps are differences.
+    # Gaps are differences, so they carry the rounding of the largest time.
+    slack = sample.clock.tolerance * sample.clock.largest
     tasks = []
     for group in analysis.groups:
         rows = group.rows[group.rows.stop > group.rows.start]
-        if (
-            broken := ~rows.last & (~rows.continued | (np.roll(rows.weight, -1) != rows.weight))
-        ).any():
+        reweighted = np.roll(rows.weight, -1) != rows.weight
+        broken = ~rows.last & (~rows.continued | reweighted)
+        if broken.any():
             raise ValueError(
                 f"Subject {shown(analysis.sample.ids[rows.subject[broken][0]])} has a gap in "
                 "follow-up or a changing weight, which gap times cannot allow for. "
@@ -113,10 +120,29 @@ def gap_times(
     return analysis.result("Gap-time distribution (Kaplan-Meier weights)", "Probability", blocks)
 
 
+def _earlier_limits(
+    earlier: Sequence[Sequence[float] | float | None] | None, gap: int
+) -> list[Floats]:
+    """The ascending limits of each gap before this one. No limit is one of infinity."""
+    if earlier is None:
+        earlier = [None] * (gap - 1)
+    if not np.iterable(earlier) or len(earlier) != gap - 1:
+        raise ValueError(
+            f"earlier= needs one entry for each of the {gap - 1} gaps before gap {gap}, "
+            "as in earlier=[[3, 6, 12]] for gap 2."
+        )
+    return [
+        np.array([np.inf]) if limits is None else np.unique(as_numbers("earlier", limits))
+        for limits in earlier
+    ]
+
+
 def _most_transitions(graph: Graph, enough: int) -> int:
-    here = set(range(len(graph.states)))
+    """The length of the longest path through the graph, or `enough` if it has one so long."""
+    reached = set(range(len(graph.states)))
     for length in range(min(enough, len(graph.states))):
-        if not (here := {b for a, b in graph.transitions if a in here}):
+        reached = {target for origin, target in graph.transitions if origin in reached}
+        if not reached:
             return length
     return enough
 
@@ -126,12 +152,12 @@ def _gaps(rows: Episodes, count: int, clock: Clock) -> tuple[Episodes, Floats, F
     event = rows.target != NO_STATE
     so_far = np.cumsum(event)
     number = so_far - (so_far - event)[rows.run_start(rows.first)]
-    entry, counted_event = rows.start[rows.first], event & (number <= count)
+    entry = rows.start[rows.first]
+    counted_event = event & (number <= count)
     moments = np.full((entry.size, count + 1), np.nan)
     moments[:, 0] = entry
-    moments[np.cumsum(rows.first)[counted_event] - 1, number[counted_event]] = rows.stop[
-        counted_event
-    ]
+    subject = np.cumsum(rows.first) - 1
+    moments[subject[counted_event], number[counted_event]] = rows.stop[counted_event]
     ends = rows.through(event & (number == count))
     ends = ends[ends.last]
     total = ends.stop - entry
@@ -144,32 +170,38 @@ def _gaps(rows: Episodes, count: int, clock: Clock) -> tuple[Episodes, Floats, F
 def _distribution(
     graph: Graph, ends: Episodes, total: Floats, gaps: Floats, limits: list[Floats], grid: Grid
 ) -> Estimand:
+    """Each subject's Kaplan-Meier weight goes to the cell of its gaps, and cells are added up."""
     edges = [*limits, grid.exact]
     shape = [edge.size + 1 for edge in edges]  # The last cell is beyond all, or never reached.
     cell = np.ravel_multi_index(
-        [np.searchsorted(e, g) for e, g in zip(edges, gaps.T, strict=True)], shape
+        [
+            np.searchsorted(edge_of_gap, lengths)
+            for edge_of_gap, lengths in zip(edges, gaps.T, strict=True)
+        ],
+        shape,
     )
     known = np.isfinite(gaps[:, -1]) | np.isin(ends.target, list(graph.absorbing))
     moves = Moves(np.eye(1, 1 + int(np.prod(shape)))[0], 1)
     moves.add(-np.inf, ends.subject, ends.weight, joined=0)
-    gain, loss = np.where(known, 1 + cell, NOWHERE), np.where(known, 0, NOWHERE)
-    moves.add(total, ends.subject, ends.weight, 0, NOWHERE, gain, loss)
+    gain = np.where(known, 1 + cell, NOWHERE)
+    loss = np.where(known, 0, NOWHERE)
+    moves.add(total, ends.subject, ends.weight, left=0, gain=gain, loss=loss)
     flows, step_times = moves.build()
 
-    def readout(x: Any) -> Any:
-        cells = x[0, 1:].reshape(*shape, -1)[(slice(-1),) * len(shape)]
+    def readout(masses: Any) -> Any:
+        cells = masses[0, 1:].reshape(*shape, -1)[(slice(-1),) * len(shape)]
         for axis in range(len(shape)):
             cells = np.cumsum(cells, axis=axis)
-        return cells.reshape(-1, grid.times.size, x.shape[2])
+        return cells.reshape(-1, grid.times.size, masses.shape[2])
 
     curves = int(np.prod([limit.size for limit in limits]))
     estimand = Estimand(
-        [{}] * curves,
-        grid,
-        flows,
-        np.array([step_times.size]),
-        readout,
-        ends.subject,
+        labels=[{}] * curves,
+        grid=grid,
+        flows=flows,
+        report=np.array([step_times.size]),
+        readout=readout,
+        units=ends.subject,
         on_path=False,
         start=(0.0, np.zeros(curves)),
     )

@@ -1,7 +1,8 @@
 """Log-rank tests for each transition."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,11 @@ from msengine.data.sorting import count_up_to, sums_by
 from msengine.data.units import Units
 from msengine.data.wording import check_choice, gigabytes, listed
 from msengine.inference.analysis import Analysis
-from msengine.inference.batches import Runner
+from msengine.inference.intervals import chi_square
 from msengine.inference.resampling import MOST_BYTES
 from msengine.inference.settings import Missing, Settings
 from msengine.results.result import Tests
-from msengine_kernels.compiling import Codes, Floats, Positions
+from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +28,7 @@ class RiskTable:
 
     rows: Episodes
     group: Codes
-    event: np.ndarray
+    event: Bools  # The row ends in the transition.
     entry: Positions  # A row is at risk at event times entry to exit - 1.
     exit: Positions
     events: Floats  # (times,)
@@ -38,20 +39,32 @@ class RiskTable:
     def of(cls, rows: Episodes, target: int, group: Codes, groups: int) -> "RiskTable":
         event = rows.target == target
         times = np.unique(rows.stop[event])
-        if (size := 8 * max(times.size, len(rows)) * groups) > MOST_BYTES:
+        size = 8 * max(times.size, len(rows)) * groups
+        if size > MOST_BYTES:
             raise ValueError(
                 f"Comparing {groups:,} groups needs {gigabytes(size)}. Use fewer groups."
             )
         entry, exit = (count_up_to(times, values) for values in (rows.start, rows.stop))
 
         def reaching(ends: Positions, weight: Floats | None) -> Floats:
+            """(times, groups): the weight of the rows whose end lies beyond each time."""
             cells = sums_by(ends * groups + group, weight, (times.size + 1) * groups)
             return np.cumsum(cells.reshape(-1, groups)[:0:-1], axis=0)[::-1]
 
         present = reaching(exit, None) > reaching(entry, None)
         at_risk = (reaching(exit, rows.weight) - reaching(entry, rows.weight)) * present
-        events, total = sums_by(exit[event] - 1, rows.weight[event]), at_risk.sum(axis=1)
-        return cls(rows, group, event, entry, exit, events, total, at_risk / total[:, None])
+        events = sums_by(exit[event] - 1, rows.weight[event])
+        total = at_risk.sum(axis=1)
+        return cls(
+            rows=rows,
+            group=group,
+            event=event,
+            entry=entry,
+            exit=exit,
+            events=events,
+            at_risk=total,
+            shares=at_risk / total[:, None],
+        )
 
     @property
     def observed(self) -> Floats:
@@ -62,6 +75,7 @@ class RiskTable:
         return self.events @ self.shares
 
     def covariance(self, *, tie_factor: bool) -> Floats:
+        """(groups, groups): that of observed minus expected, if the intensities are equal."""
         weight = self.events
         if tie_factor:
             weight = weight * (self.at_risk - self.events) / np.maximum(self.at_risk - 1, 1)
@@ -69,17 +83,18 @@ class RiskTable:
 
     def residuals(self, units: Units) -> Floats:
         """(units, groups): each unit's influence on observed minus expected."""
-        hazard, out = self.events / self.at_risk, np.zeros((units.count, self.shares.shape[1]))
+        hazard = self.events / self.at_risk
+        out = np.zeros((units.count, self.shares.shape[1]))
         total = np.append(0, np.cumsum(hazard))
-        surprise = self.event - (total[self.exit] - total[self.entry])
+        martingale = self.event - (total[self.exit] - total[self.entry])
         unit = units.of_subject[self.rows.subject]
         for group, shares in enumerate(self.shares.T):
             running = np.append(0, np.cumsum(hazard * shares))
             centre = self.event * np.append(0, shares)[self.exit] - (
                 running[self.exit] - running[self.entry]
             )
-            own = (self.group == group) * surprise - centre
-            out[:, group] = sums_by(unit, self.rows.weight * own, units.count)
+            of_row = (self.group == group) * martingale - centre
+            out[:, group] = sums_by(unit, self.rows.weight * of_row, units.count)
         return out
 
 
@@ -98,6 +113,37 @@ def whitening(covariance: Floats, size: float) -> Floats:
     return vectors[:, kept] / np.sqrt(values[kept])
 
 
+class _Comparison(NamedTuple):
+    """The events of each group, summed over the strata."""
+
+    observed: Floats
+    expected: Floats
+    covariance: Floats  # of their difference
+
+
+def _compare(tables: Iterable[RiskTable], groups: int, units: Units, ties: str) -> _Comparison:
+    """From the table of each stratum. With weights or clusters the covariance is the robust one."""
+    observed = np.zeros(groups)
+    expected = np.zeros(groups)
+    covariance = np.zeros((groups, groups))
+    residuals = np.zeros((1, groups))
+    for table in tables:
+        observed += table.observed
+        expected += table.expected
+        if units.simple:
+            covariance += table.covariance(tie_factor=ties == "hypergeometric")
+        else:
+            residuals = residuals + table.residuals(units)
+    return _Comparison(observed, expected, covariance + residuals.T @ residuals)
+
+
+def _by_stratum(chosen: Bools, stratum: Codes) -> list[Positions]:
+    """The chosen rows of each stratum."""
+    rows = np.flatnonzero(chosen)
+    rows = rows[np.argsort(stratum[rows], kind="stable")]
+    return np.split(rows, np.flatnonzero(np.diff(stratum[rows])) + 1)
+
+
 def logrank(
     h: Histories,
     *,
@@ -109,53 +155,67 @@ def logrank(
 ) -> Tests:
     """Test that the groups of `by` have the same intensity, for each transition.
 
-    Comparisons are made within `strata`. With sampling weights or clusters the variance is the
-    robust one. Otherwise `ties="breslow"` omits the tie factor, as the score test of a Cox model
-    does. `details()` has the observed and expected events.
+    With sampling weights or clusters the variance is the robust one.
+
+    Parameters
+    ----------
+    by : str or list
+        The columns whose groups are compared.
+    transitions : transition or list, optional
+        By default all.
+    strata : str or list, optional
+        Comparisons are made within the groups of these columns.
+    ties : {"hypergeometric", "breslow"}
+        The second omits the tie factor of the variance, as the score test of a Cox model does.
+
+    Returns
+    -------
+    Tests
+        The columns from, to, statistic, df and p_value. `details()` has the `by` columns, from, to,
+        observed, expected and variance.
+
+    Examples
+    --------
+    >>> h = ms.simulate_registry(1000, seed=1)
+    >>> ms.logrank(h, by="smoker").to_frame()["statistic"].round(1).tolist()
+    [6.5, 8.7, 2.0]
     """
-    from scipy.special import chdtrc
 
     sample = sample_of(h, by, strata)
     check_choice("ties", ties, ("hypergeometric", "breslow"))
-    analysis = Analysis(sample, None, missing, Settings(None, None, 0.95, Runner()))
-    columns, within = by_columns(sample.covariates, by), named_columns(sample, "strata", strata)
+    analysis = Analysis(sample, None, missing, Settings.without_errors())
+    columns = by_columns(sample.covariates, by)
+    within = named_columns(sample, "strata", strata)
     analysis.require(columns + within)
-    sample, rows = analysis.sample, analysis.groups[0].rows
-    (group, labels), stratum = (
-        combinations(sample, columns, rows),
-        combinations(sample, within, rows)[0],
-    )
-    if (count := len(labels)) < 2:
+    sample = analysis.sample
+    rows = analysis.groups[0].rows
+    group, labels = combinations(sample, columns, rows)
+    stratum, _ = combinations(sample, within, rows)
+    count = len(labels)
+    if count < 2:
         raise ValueError(f"by={by!r} gives one group, and a comparison needs two or more.")
-    tests, details = [], []
+    tests = []
+    details = []
     size = event_size(rows, sample.units)
     for pair in sample.graph.direct(transitions):
-        observed, expected, covariance = np.zeros(count), np.zeros(count), np.zeros((count, count))
-        residuals, own = np.zeros((1, count)), np.flatnonzero(rows.origin == pair[0])
-        own = own[np.argsort(stratum[own], kind="stable")]
-        for part in np.split(own, np.flatnonzero(np.diff(stratum[own])) + 1):
-            table = RiskTable.of(rows[part], pair[1], group[part], count)
-            observed, expected = observed + table.observed, expected + table.expected
-            if sample.units.simple:
-                covariance += table.covariance(tie_factor=ties == "hypergeometric")
-            else:
-                residuals = residuals + table.residuals(sample.units)
-        covariance += residuals.T @ residuals
+        tables = (
+            RiskTable.of(rows[part], pair[1], group[part], count)
+            for part in _by_stratum(rows.origin == pair[0], stratum)
+        )
+        observed, expected, covariance = _compare(tables, count, sample.units, ties)
         scores = (observed - expected) @ whitening(covariance, size)
-        statistic = scores @ scores if scores.size else np.nan
         if not scores.size:
             analysis.problems.append(
                 f"{sample.graph.name(pair)} has no events at which groups can be compared."
             )
         ends = sample.graph.labels(pair)
-        tests.append(
-            ends
-            | {"statistic": statistic, "df": scores.size, "p_value": chdtrc(scores.size, statistic)}
-        )
-        for label, *values in zip(labels, observed, expected, covariance.diagonal(), strict=True):
-            details.append(
-                label | ends | dict(zip(("observed", "expected", "variance"), values, strict=True))
-            )
+        tests.append(ends | chi_square(float(scores @ scores), df=scores.size))
+        details += [
+            label
+            | ends
+            | {"observed": observed[k], "expected": expected[k], "variance": covariance[k, k]}
+            for k, label in enumerate(labels)
+        ]
     if not sample.units.simple:
         analysis.remarks.append("Variances are robust, for the sampling weights or clusters.")
     heading = analysis.describe(f"Log-rank tests of {listed(columns)}")

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal
+from functools import partial
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,17 +18,15 @@ from msengine.data.units import Units
 from msengine.data.wording import check_choice, listed
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
-from msengine.inference.bootstrap import Draws
+from msengine.inference.bootstrap import Draws, multiplied
 from msengine.inference.resampling import resample, tail_share
 from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.logrank import RiskTable, event_size, whitening
 from msengine.nonparametric.methods import changes_state
 from msengine.results.curves import Curves
-from msengine.results.result import Tests
+from msengine.results.result import Tests, title_of
 from msengine.results.uncertainty import Bootstrap
-from msengine_kernels.compiling import Floats
-from msengine_kernels.resampling.draws import multiplied_sums
-from msengine_kernels.simd.lanes import LANES
+from msengine_kernels.compiling import Floats, Positions
 
 _LANDMARKS = 19
 _LEAST_VARIANCE = 3  # of a score, in events, for it to be near normal
@@ -48,16 +47,39 @@ def markov_test(
 ) -> Tests:
     """Test that a transition's later intensity does not depend on the state held at time s.
 
-    At each landmark in `s`, by default the twentieths of the transition times, subjects are
-    grouped by their state and compared by a log-rank statistic. The test takes the mean or the
-    maximum of its square root. The p-value comes from `bootstrap`, by default 1,000 multiplier
-    replicates. `details()` has the standardised score of each state at each landmark.
+    At each landmark, subjects are grouped by their state and compared by a log-rank statistic.
+
+    Parameters
+    ----------
+    transitions : transition or list, optional
+        By default all that another state can come before.
+    s : number or list, optional
+        The landmarks; by default the twentieths of the transition times.
+    statistic : {"mean", "max"}
+        How the square roots of the landmarks' statistics are combined.
+    bootstrap : Bootstrap, optional
+        Gives the p-value; by default from 1,000 multiplier replicates.
+
+    Returns
+    -------
+    Tests
+        The `by` columns, from, to, landmarks (how many were usable), statistic and p_value.
+        `details()` has the `by` columns, state_at_s, from, to, time (the landmark) and estimate
+        (the standardised score).
+
+    Examples
+    --------
+    >>> h = ms.simulate_registry(1000, seed=1)
+    >>> ms.markov_test(h, s=[2, 4, 6]).to_frame()["statistic"].round(1).tolist()
+    [3.6]
     """
     sample = sample_of(h)
     check_choice("statistic", statistic, ("mean", "max"))
     bootstrap = Bootstrap(seed=0, kind="multiplier") if bootstrap is None else bootstrap
-    settings = Settings(None, bootstrap, 0.95, Runner(threads, progress, client))
-    analysis = Analysis(sample, by, missing, replace(settings, bootstrap=None))
+    runner = Runner(threads, progress, client)
+    settings = replace(Settings.without_errors(runner), bootstrap=bootstrap)
+    analysis = Analysis(sample, by, missing, Settings.without_errors(runner))
+    units = analysis.sample.units
     graph = sample.graph
     sources = {
         pair: np.flatnonzero(graph.reaches[:, pair[0]]) for pair in graph.direct(transitions)
@@ -68,32 +90,37 @@ def markov_test(
             f"No other state comes before {listed(untestable)}, so there is no past to depend on. "
             "ms.logrank compares groups on such transitions."
         )
-    tests, blocks = [], []
+    tests = []
+    blocks = []
     for group in analysis.groups:
         if s is None:
-            marks = _default_landmarks(group.rows, analysis.sample.units)
+            marks = _default_landmarks(group.rows, units)
         else:
             marks = np.unique(as_numbers("s", s))
         for pair, states in sources.items():
             if states.size < 2:
                 continue
-            scan = _Scan(
-                group.rows, pair, states, sample.clock.snap(marks), analysis.sample.units, settings
-            )
-            if not scan.landmarks:
+            work = partial(_scores_at, group.rows, pair, states, units)
+            scores = list(runner.map(work, sample.clock.snap(marks).tolist(), "Landmarks"))
+            usable = [at_mark for at_mark in scores if at_mark.whitened.size]
+            if not usable:
                 note = f"{graph.name(pair)} has too few events to compare states at any landmark."
                 analysis.problems.append(group.about(note))
-            tests.append(group.labels | graph.labels(pair) | scan.test(statistic))
+            tests.append(
+                group.labels | graph.labels(pair) | _test(usable, statistic, units, settings)
+            )
             labels = [
-                group.labels | {"state_at_s": graph.states[q]} | graph.labels(pair) for q in states
+                group.labels | {"state_at_s": graph.states[state]} | graph.labels(pair)
+                for state in states
             ]
-            blocks.append(Curves(labels, marks, scan.standardised, null=0.0))
+            standardised = np.column_stack([at_mark.standardised for at_mark in scores])
+            blocks.append(Curves(labels, marks, standardised, null=0.0))
     analysis.remarks.append(
         f"The {statistic} over landmarks, against {bootstrap.n_resamples:,} replicates "
         f"({bootstrap.kind}, seed {bootstrap.seed})."
     )
     details = analysis.result("Test of the Markov assumption", "Standardised score", blocks)
-    return Tests(details._title, details.notes, pd.DataFrame(tests), details)
+    return Tests(title_of(details), details.notes, pd.DataFrame(tests), details)
 
 
 def _default_landmarks(rows: Episodes, units: Units) -> Floats:
@@ -105,77 +132,65 @@ def _default_landmarks(rows: Episodes, units: Units) -> Floats:
     return np.unique(repeated_quantiles(moves.stop, frequencies, levels, lower=True))
 
 
-class _Scan:
-    """The scores of one transition at each landmark, and each unit's share in them."""
+class _LandmarkScores(NamedTuple):
+    """The log-rank scores of the states held at one landmark."""
 
-    def __init__(
-        self,
-        rows: Episodes,
-        pair: Pair,
-        states: np.ndarray,
-        marks: Floats,
-        units: Units,
-        settings: Settings,
-    ) -> None:
-        self._units, self._settings = units, settings
-        self.standardised = np.full((states.size, marks.size), np.nan)
-        at_risk, copies = rows[rows.origin == pair[0]], units.frequency
-        size = event_size(rows, units)
-        # A variance of exactly the limit must pass at any scale of the weights.
-        least_variance = _LEAST_VARIANCE * size * (1 - 1e-9)
+    standardised: Floats  # (states,), missing for a state with too few events
+    whitened: Floats  # (rank,): independent and standard under the Markov assumption
+    residuals: Floats  # (units, rank): each unit's share in those
 
-        def at_landmark(column: int) -> tuple[Floats, Floats] | None:
-            s, held = marks[column], np.full(units.of_subject.size, -1, dtype=np.int32)
-            present = rows.at(s) & np.isin(rows.origin, states)
-            held[rows.subject[present]] = np.searchsorted(states, rows.origin[present])
-            later = at_risk[(at_risk.stop > s) & (held[at_risk.subject] >= 0)]
-            table = RiskTable.of(later, pair[1], held[later.subject], states.size)
-            enough = table.covariance(tie_factor=False).diagonal() >= least_variance
-            if not enough.any():
-                return None
-            scores = (table.observed - table.expected)[enough]
-            residuals = table.residuals(units)[:, enough]
-            spread = (
-                residuals if copies is None else residuals / np.sqrt(np.maximum(copies, 1))[:, None]
-            )
-            covariance = spread.T @ spread
-            self.standardised[enough, column] = scores / np.sqrt(covariance.diagonal())
-            whiten = whitening(covariance, size)
-            return scores @ whiten, residuals @ whiten
 
-        found = settings.runner.map(at_landmark, range(marks.size), "Landmarks")
-        self._parts = [part for part in found if part is not None]
-        self.landmarks = len(self._parts)
+def _scores_at(
+    rows: Episodes, pair: Pair, states: Positions, units: Units, s: float
+) -> _LandmarkScores:
+    """Compare the intensity of `pair` after s between those who are in each of `states` at s."""
+    held = np.full(units.of_subject.size, -1, dtype=np.int32)
+    present = rows.at(s) & np.isin(rows.origin, states)
+    held[rows.subject[present]] = np.searchsorted(states, rows.origin[present])
+    later = rows[(rows.origin == pair[0]) & (rows.stop > s) & (held[rows.subject] >= 0)]
+    table = RiskTable.of(later, pair[1], held[later.subject], states.size)
+    size = event_size(rows, units)
+    # A variance of exactly the limit must pass at any scale of the weights.
+    enough = table.covariance(tie_factor=False).diagonal() >= _LEAST_VARIANCE * size * (1 - 1e-9)
+    standardised = np.full(states.size, np.nan)
+    if not enough.any():
+        return _LandmarkScores(standardised, np.empty(0), np.empty((units.count, 0)))
+    scores = (table.observed - table.expected)[enough]
+    residuals = table.residuals(units)[:, enough]
+    covariance = units.covariance(residuals)
+    standardised[enough] = scores / np.sqrt(covariance.diagonal())
+    whiten = whitening(covariance, size)
+    return _LandmarkScores(standardised, scores @ whiten, residuals @ whiten)
 
-    def test(self, statistic: str) -> dict[str, float]:
-        if not self._parts:
-            return {"landmarks": 0, "statistic": np.nan, "p_value": np.nan}
-        scores, residuals = (
-            np.concatenate(part, axis=-1) for part in zip(*self._parts, strict=True)
-        )
-        residuals = np.ascontiguousarray(residuals)
-        firsts = np.cumsum([0, *(part.size for part, _ in self._parts[:-1])])
 
-        def summary(values: Floats) -> Floats:
-            lengths = np.sqrt(np.add.reduceat(values**2, firsts, axis=-1))
-            return lengths.mean(axis=-1) if statistic == "mean" else lengths.max(axis=-1)
+def _test(
+    landmarks: list[_LandmarkScores], statistic: str, units: Units, settings: Settings
+) -> dict[str, float]:
+    """The statistic over the landmarks, and its p-value from the bootstrap."""
+    if not landmarks:
+        return {"landmarks": 0, "statistic": np.nan, "p_value": np.nan}
+    scores = np.concatenate([landmark.whitened for landmark in landmarks])
+    residuals = np.ascontiguousarray(np.hstack([landmark.residuals for landmark in landmarks]))
+    firsts = np.cumsum([0, *(landmark.whitened.size for landmark in landmarks[:-1])])
 
-        def sums(draws: Draws) -> Floats:
-            out = np.zeros((scores.size, LANES))
-            multiplied_sums(residuals, draws.values, out)
-            return out.T[:, None]
+    def summary(values: Floats) -> Floats:
+        lengths = np.sqrt(np.add.reduceat(values**2, firsts, axis=-1))
+        return lengths.mean(axis=-1) if statistic == "mean" else lengths.max(axis=-1)
 
-        # The residuals add up to the scores, so a resample's sum is centred on them as well.
-        curves = Curves([{}], np.arange(scores.size, dtype=float), scores[None])
-        resample(
-            [curves],
-            self._units,
-            self._settings,
-            lambda draws: [sums(draws)],
-            lambda draws: [np.concatenate([sums(each) for each in draws])],
-            keep=True,
-        )
-        assert curves.replicates is not None
-        observed = float(summary(scores))
-        p_value = tail_share(observed, summary(curves.replicates[:, 0] - scores))
-        return {"landmarks": self.landmarks, "statistic": observed, "p_value": p_value}
+    def sums(draws: Draws) -> Floats:
+        return multiplied(residuals, draws)[:, None]
+
+    # The residuals add up to the scores, so a resample's sum is centred on them as well.
+    curves = Curves([{}], np.arange(scores.size, dtype=float), scores[None])
+    resample(
+        [curves],
+        units,
+        settings,
+        refit=lambda draws: [sums(draws)],
+        linearised=lambda batch: [np.concatenate([sums(draws) for draws in batch])],
+        keep=True,
+    )
+    assert curves.replicates is not None
+    observed = float(summary(scores))
+    p_value = tail_share(observed, summary(curves.replicates[:, 0] - scores))
+    return {"landmarks": len(landmarks), "statistic": observed, "p_value": p_value}

@@ -11,12 +11,11 @@ from msengine.data.groups import By
 from msengine.data.histories import Histories, sample_of
 from msengine.data.times import Grid, Times
 from msengine.data.wording import check_choice
-from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
 from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.aalen_johansen import aalen_johansen
 from msengine.nonparametric.estimand import Estimand
-from msengine.nonparametric.estimation import estimate_all
+from msengine.nonparametric.estimation import Variance, analysis_of, estimate_all
 from msengine.nonparametric.methods import METHODS, conditional_tasks, marginal_tasks
 from msengine.nonparametric.probabilities import States
 from msengine.results.result import Result
@@ -33,7 +32,7 @@ def time_in_state(
     marginal: bool = False,
     by: By = None,
     method: Literal["aalen_johansen", "landmark"] = "aalen_johansen",
-    variance: Literal["jackknife"] | None = "jackknife",
+    variance: Variance = "auto",
     bootstrap: Bootstrap | None = None,
     confidence_level: float = 0.95,
     extend: bool = False,
@@ -44,13 +43,31 @@ def time_in_state(
 ) -> Result:
     """Estimate the restricted mean time spent in each state over (s, t]: the area under P(s, ·).
 
-    With `marginal`, the mean is over all who are observed at s, whatever their state. Other
-    options are as for `transition_probabilities`.
+    Options that are not described here are as for `transition_probabilities`.
+
+    Parameters
+    ----------
+    marginal : bool
+        Take the mean over all who are observed at s, whatever their state.
+    method : {"aalen_johansen", "landmark"}
+        Only the first assumes that the process is Markov.
+
+    Returns
+    -------
+    Result
+        The `by` columns, s, from (unless `marginal`), to, time, estimate, se, lower and upper.
+
+    Examples
+    --------
+    >>> h = ms.simulate_registry(1000, seed=1)
+    >>> years = ms.time_in_state(h, times=10, from_state="healthy")
+    >>> years.to_frame()["estimate"].round(1).tolist()
+    [5.2, 1.6, 3.1]
     """
     sample = sample_of(h)
     check_choice("method", method, ("aalen_johansen", "landmark"))
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    analysis = Analysis(sample, by, missing, settings)
+    analysis = analysis_of(sample, by, missing, settings)
     graph = sample.graph
 
     def build(rows: Episodes, begin: float, grid: Grid) -> Estimand:
@@ -78,7 +95,7 @@ def mean_events(
     s: float | None = None,
     times: Times = None,
     by: By = None,
-    variance: Literal["jackknife"] | None = "jackknife",
+    variance: Variance = "auto",
     bootstrap: Bootstrap | None = None,
     confidence_level: float = 0.95,
     extend: bool = False,
@@ -89,12 +106,28 @@ def mean_events(
 ) -> Result:
     """Estimate the mean number of transitions per subject by time t, allowing for absorption.
 
-    `transitions` are by default those that can recur, or all if none can. Other options are as
-    for `state_occupation`.
+    Options that are not described here are as for `state_occupation`.
+
+    Parameters
+    ----------
+    transitions : transition or list, optional
+        By default those that can recur, or all if none can.
+
+    Returns
+    -------
+    Result
+        The `by` columns, s if it is given, from, to, time, estimate, se, lower and upper.
+
+    Examples
+    --------
+    >>> h = ms.simulate_registry(1000, seed=1)
+    >>> events = ms.mean_events(h, transitions="healthy->ill", times=[5, 10])
+    >>> events.to_frame()["estimate"].round(2).tolist()
+    [0.36, 0.54]
     """
     sample = sample_of(h)
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    analysis = Analysis(sample, by, missing, settings)
+    analysis = analysis_of(sample, by, missing, settings)
     graph = sample.graph
     pairs = graph.direct(transitions)
     if transitions is None:

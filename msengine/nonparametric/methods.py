@@ -22,11 +22,12 @@ from msengine.nonparametric.empty_spells import (
     noting_held_values,
     spell_note,
 )
-from msengine.nonparametric.estimand import Estimand
+from msengine.nonparametric.estimand import Build, Estimand
 from msengine.nonparametric.estimation import Task
 from msengine.nonparametric.km_weighted import km_weighted, unbroken
 from msengine.nonparametric.pepe import pepe, progression
-from msengine.nonparametric.pooling import PooledGroup, over
+from msengine.nonparametric.pooled_estimand import over
+from msengine.nonparametric.pooling import PooledGroup
 from msengine_kernels.compiling import Bools, Floats
 
 METHODS = {
@@ -39,8 +40,10 @@ METHODS = {
 
 
 def check_fit(method: str, analysis: Analysis, fallback: str = "landmark") -> None:
+    """Refuse a method that does not fit the graph or the follow-up, and name one that does."""
     graph = analysis.sample.graph
-    order, arrows = progression(graph), listed(map(graph.name, graph.transitions)) or "none"
+    order = progression(graph)
+    arrows = listed(map(graph.name, graph.transitions)) or "none"
     instead = f"method={fallback!r} fits any data."
     if method == "pepe" and order is None:
         raise ValueError(
@@ -66,6 +69,7 @@ def nobody(graph: Graph, state: int, s: float) -> str:
 
 
 def transient_states(graph: Graph, option: str, labels: Any) -> list[int]:
+    """The codes of the states that an option names, or else of all transient states."""
     states = list(dict.fromkeys(graph.state(label) for label in as_list(labels)))
     if ended := [graph.states[state] for state in states if state in graph.absorbing]:
         raise ValueError(f"{option}= takes states that can be left, and {listed(ended)} cannot.")
@@ -88,23 +92,22 @@ def conditional_tasks(
     check_fit(method, analysis)
     origins = transient_states(graph, "from_state", from_state)
     marks = landmarks(s, times, analysis.sample.clock)
-    cells = {
-        (number, mark, origin): _conditional_task(graph, group, mark, origin, method, areas)
-        for number, group in enumerate(analysis.groups)
-        for mark in marks
-        for origin in origins
-    }
+    tasks = [
+        (mark, origin, _conditional_task(graph, group, mark, origin, method=method, areas=areas))
+        for group, mark, origin in product(analysis.groups, marks, origins)
+    ]
     if method == "aalen_johansen":
         for group, origin in product(analysis.groups, origins):
             analysis.problems += _starting_in_a_spell(graph, group, origin, marks)
-    estimable = {key[1:] for key, task in cells.items() if not isinstance(task.build, str)}
+    estimable = {(mark, origin) for mark, origin, task in tasks if not isinstance(task.build, str)}
     if from_state is not None or not estimable:
-        return list(cells.values())
+        return [task for _, _, task in tasks]
+    # A starting state that was not asked for is left out if no group has anybody in it.
     opening = min(group.rows.start.min() for group in analysis.groups)
-    for (_, mark, origin), task in cells.items():
+    for mark, origin, task in tasks:
         if (mark, origin) not in estimable and mark.s > opening and method != "aalen_johansen":
             analysis.problems.append(f"{task.build} There are no rows from it.")
-    return [task for key, task in cells.items() if key[1:] in estimable]
+    return [task for mark, origin, task in tasks if (mark, origin) in estimable]
 
 
 def _starting_in_a_spell(
@@ -126,46 +129,51 @@ def _starting_in_a_spell(
 
 
 def _conditional_task(
-    graph: Graph, group: Group, mark: Landmark, origin: int, method: str, areas: bool
+    graph: Graph, group: Group, mark: Landmark, origin: int, *, method: str, areas: bool
 ) -> Task:
-    rows, s = group.rows, mark.s
+    rows = group.rows
+    s = mark.s
     labels = [{"s": mark.label, **graph.labels((origin, to))} for to in range(len(graph.states))]
     if method == "aalen_johansen":
         seen = ((rows.origin == origin) & (rows.stop > np.maximum(rows.start, s))).any()
         note = f"Nobody is at risk in {shown(graph.states[origin])} after s = {shown(mark.label)}."
     else:
-        seen, note = (rows.at(s) & (rows.origin == origin)).any(), nobody(graph, origin, mark.label)
+        seen = (rows.at(s) & (rows.origin == origin)).any()
+        note = nobody(graph, origin, mark.label)
     if not seen:
         return Task(group, labels, mark.grid(np.empty(0), s), note)
-    if method in ("landmark", "pepe"):
-        rows = rows.landmark(s, origin)
-    build: Callable[[Grid], Estimand] = partial(aalen_johansen, graph, rows, s, origin, areas=areas)
+    build: Build
     if method == "aalen_johansen":
         build = over(
-            group, lambda own, grid: aalen_johansen(graph, own, s, origin, grid, areas=areas)
+            group, lambda part, grid: aalen_johansen(graph, part, s, origin, grid, areas=areas)
         )
         who = f"Those who start in {shown(graph.states[origin])}"
         build = partial(noting_held_values, build, who, last_exit(graph, rows, origin))
-    elif method == "pepe":
-        build = partial(pepe, graph, rows, s, origin)
-    elif method.startswith("km_"):
-        build = partial(km_weighted, graph, rows, s, origin, complement=method == "km_complement")
-    if method in ("landmark", "pepe"):
+    elif method in ("landmark", "pepe"):
+        rows = rows.landmark(s, origin)
+        if method == "pepe":
+            build = partial(pepe, graph, rows, s, origin)
+        else:
+            build = partial(aalen_johansen, graph, rows, s, origin, areas=areas)
         where = f"in {shown(graph.states[origin])} at s = {shown(mark.label)}"
         build = partial(_to_the_end, build, float(group.rows.stop.max()), where)
-    return Task(
-        group, labels, mark.asked or mark.grid(transition_times(rows), rows.stop.max()), build
-    )
+    else:
+        build = partial(km_weighted, graph, rows, s, origin, complement=method == "km_complement")
+    grid = mark.asked or mark.grid(transition_times(rows), rows.stop.max())
+    return Task(group, labels, grid, build)
 
 
-def _to_the_end(build: Callable[[Grid], Estimand], end: float, where: str, grid: Grid) -> Estimand:
+def _to_the_end(build: Build, end: float, where: str, grid: Grid) -> Estimand:
     """Like a state whose risk set is empty, a landmark sample holds while others are followed."""
     estimand = build(grid)
     held = grid.times[estimand.unfinished() & (grid.exact <= end)]
-    note = f"Those {where} are followed to {shown(estimand.end)}; their last estimates stand at "
-    return replace(
-        estimand, end=end, notes=estimand.notes + ([f"{note}{span(held)}."] if held.size else [])
-    )
+    notes = list(estimand.notes)
+    if held.size:
+        notes.append(
+            f"Those {where} are followed to {shown(estimand.end)}; their last estimates stand at "
+            f"{span(held)}."
+        )
+    return replace(estimand, end=end, notes=notes)
 
 
 def marginal_tasks(
@@ -177,7 +185,8 @@ def marginal_tasks(
     jumps: Callable[[Episodes], Floats] = transition_times,
 ) -> list[Task]:
     """One task for each group, from the states seen at s or else at the group's first entry."""
-    clock, tasks = analysis.sample.clock, []
+    clock = analysis.sample.clock
+    tasks = []
     if s is not None:
         check_number("s", s)
         labels = [{"s": s, **label} for label in labels]
@@ -213,7 +222,8 @@ def _few_enter_first(group: Group, opening: Bools, units: Units) -> int:
     if isinstance(group, PooledGroup):
         entries = group.entries
         earliest = entries["subjects"][entries["start"] == entries["start"].min()].sum()
-        subjects, states = entries["subjects"].sum(), entries["origin"].to_numpy()
+        subjects = entries["subjects"].sum()
+        states = entries["origin"].to_numpy()
     else:
         rows = group.rows
         earliest = units.headcount(rows.subject[opening])

@@ -18,8 +18,10 @@ class Moves:
     """Collects moves in any order. The kernel `product_integral.estimate` says what they mean."""
 
     def __init__(self, initial: Any, risk_sets: int) -> None:
-        self._initial, self._risk_sets = np.asarray(initial, dtype=np.float64), risk_sets
+        self._initial = np.asarray(initial, dtype=np.float64)
+        self._risk_sets = risk_sets
         slots = self._initial.size
+        # A move's code is its place in an array of this shape: left, joined, gain and loss.
         self._shape = (risk_sets + 1, risk_sets + 1, slots + 1, slots + 1)
         self._code_type = np.int32 if math.prod(self._shape) < 2**20 else np.int64
         self._parts: list[tuple[Any, ...]] = []
@@ -29,6 +31,7 @@ class Moves:
         time: Any,
         subject: Codes,
         weight: Floats,
+        *,
         left: Any = NOWHERE,
         joined: Any = NOWHERE,
         gain: Any = NOWHERE,
@@ -46,12 +49,13 @@ class Moves:
         time: Any,
         subject: Codes,
         weight: Floats,
+        *,
         risk_set: Any,
         gain: Any,
         loss: Any = NOWHERE,
     ) -> None:
         """Count events without moving anybody."""
-        self.add(time, subject, weight, risk_set, risk_set, gain, loss)
+        self.add(time, subject, weight, left=risk_set, joined=risk_set, gain=gain, loss=loss)
 
     def follow(self, rows: Episodes, s: float, here: Any, gain: Any, *, drain: bool = True) -> None:
         """Keep each row in risk set `here` from s on; at its stop, mass goes to slot `gain`.
@@ -67,13 +71,18 @@ class Moves:
         start[start <= s] = BEFORE_ALL
         self.add(start, rows.subject[enters], rows.weight[enters], joined=here[enters])
         loss = np.where(gain != NOWHERE, here, NOWHERE) if drain else NOWHERE
-        self.add(rows.stop, rows.subject, rows.weight, here, joined, gain, loss)
-        if (idle := (joined == here) & (gain == NOWHERE)).any():
+        self.add(
+            rows.stop, rows.subject, rows.weight, left=here, joined=joined, gain=gain, loss=loss
+        )
+        idle = (joined == here) & (gain == NOWHERE)
+        if idle.any():
             self._parts[-1] = tuple(column[~idle] for column in self._parts[-1])
 
     def build(self) -> tuple[Flows, Floats]:
         """The flows, with subjects as units, and the time of each step."""
-        time, code, subject, weight = (np.concatenate(c) for c in zip(*self._parts, strict=True))
+        time, code, subject, weight = (
+            np.concatenate(column) for column in zip(*self._parts, strict=True)
+        )
         self._parts = []
         if self._code_type is np.int32:
             present = np.bincount(code) > 0
@@ -82,17 +91,19 @@ class Moves:
         else:
             kind, codes = pd.factorize(code, sort=True)
         order = stable_order(time)
+        kinds = np.column_stack(np.unravel_index(codes, self._shape)).astype(np.int32) - np.int32(1)
         room = Flows(
-            np.empty(time.size + 1, dtype=np.int64),
-            np.empty(time.size, dtype=np.int32),
-            np.empty(time.size + 1, dtype=np.int64),
-            np.empty_like(subject),
-            np.empty_like(weight),
-            np.column_stack(np.unravel_index(codes, self._shape)).astype(np.int32) - np.int32(1),
-            self._initial,
-            self._risk_sets,
+            first_move=np.empty(time.size + 1, dtype=np.int64),
+            kind=np.empty(time.size, dtype=np.int32),
+            first_member=np.empty(time.size + 1, dtype=np.int64),
+            unit=np.empty_like(subject),
+            weight=np.empty_like(weight),
+            kinds=kinds,
+            initial=self._initial,
+            risk_sets=self._risk_sets,
         )
-        times, kind = np.empty_like(time), kind.astype(np.int32, copy=False)
+        times = np.empty_like(time)
+        kind = kind.astype(np.int32, copy=False)
         steps, moves = group_moves(order, time, kind, subject, weight, room, times)
         flows = room._replace(
             first_move=room.first_move[: steps + 1],

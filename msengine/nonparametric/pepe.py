@@ -19,7 +19,7 @@ def progression(graph: Graph) -> list[int] | None:
     return order if forward and len(order) > 1 else None
 
 
-def pepe(graph: Graph, sample: Episodes, s: float, origin: int, grid: Grid) -> Estimand:
+def pepe(graph: Graph, landmark_rows: Episodes, s: float, origin: int, grid: Grid) -> Estimand:
     """From the landmark sample of a progressive graph. Curve k is the time to pass state k."""
     order = progression(graph)
     assert order is not None
@@ -30,21 +30,22 @@ def pepe(graph: Graph, sample: Episodes, s: float, origin: int, grid: Grid) -> E
     moves = Moves([1.0] * passed + [0.0], max(passed, 1))
     signs = np.zeros((len(order), passed + 1))
     for k in range(max(passed, 1)):
-        rows = sample[rank[sample.origin] <= k]
+        rows = landmark_rows[rank[landmark_rows.origin] <= k]
         moves.follow(rows, s, k, np.where(rank[rows.target] > k, passed, NOWHERE))
     for k in range(passed):
-        signs[chain[k], k], signs[chain[k + 1], k] = 1.0, -1.0
+        signs[chain[k], k] = 1.0
+        signs[chain[k + 1], k] = -1.0
     constant = np.eye(len(order))[chain[-1], :, None, None]
     flows, step_times = moves.build()
     return Estimand(
-        [{"to": state} for state in graph.states],
-        grid,
-        flows,
-        steps_until(step_times, grid),
-        lambda x: constant + np.tensordot(signs, x, (1, 1)),
-        sample.subject,
+        labels=[{"to": state} for state in graph.states],
+        grid=grid,
+        flows=flows,
+        report=steps_until(step_times, grid),
+        readout=lambda masses: constant + np.tensordot(signs, masses, (1, 1)),
+        units=landmark_rows.subject,
         linear=True,
-        end=float(sample.stop.max()),
+        end=float(landmark_rows.stop.max()),
         open_slots=list(range(passed)),
         start=(s, np.eye(len(order))[origin]),
     )

@@ -12,12 +12,17 @@ from msengine.data.histories import Histories, sample_of
 from msengine.data.partitioned import PartitionedHistories, sample_or_parts
 from msengine.data.times import Grid, Times
 from msengine.data.wording import check_choice
-from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
 from msengine.inference.settings import InferenceTimes, Missing, Settings
 from msengine.nonparametric.aalen_johansen import aalen_johansen, starters
 from msengine.nonparametric.estimand import Estimand
-from msengine.nonparametric.estimation import PATH_VARIANCES, estimate_all
+from msengine.nonparametric.estimation import (
+    PATH_VARIANCES,
+    VARIANCES,
+    PathVariance,
+    analysis_of,
+    estimate_all,
+)
 from msengine.nonparametric.methods import (
     METHODS,
     check_fit,
@@ -26,12 +31,10 @@ from msengine.nonparametric.methods import (
     transient_states,
 )
 from msengine.nonparametric.pepe import pepe
-from msengine.nonparametric.pooling import analysis_of
 from msengine.results.result import Result
 from msengine.results.uncertainty import Bootstrap
 
 Method = Literal["aalen_johansen", "landmark", "pepe", "km_weighted", "km_complement"]
-Variance = Literal["jackknife", "greenwood", "aalen"] | None
 States = Hashable | Sequence[Hashable] | None
 
 
@@ -43,7 +46,7 @@ def transition_probabilities(
     from_state: States = None,
     by: By = None,
     method: Method = "aalen_johansen",
-    variance: Variance = "jackknife",
+    variance: PathVariance = "auto",
     bootstrap: Bootstrap | None = None,
     confidence_level: float = 0.95,
     extend: bool = False,
@@ -67,8 +70,9 @@ def transition_probabilities(
         Columns whose groups are estimated apart.
     method : {"aalen_johansen", "landmark", "pepe", "km_weighted", "km_complement"}
         Only the first assumes that the process is Markov.
-    variance : {"jackknife", "greenwood", "aalen", None}
-        The last two are for the Aalen-Johansen methods, without sampling weights or clusters.
+    variance : {"auto", "jackknife", "greenwood", "aalen", None}
+        "auto" is the infinitesimal jackknife. "greenwood" and "aalen" are for the Aalen-Johansen
+        methods, without sampling weights or clusters.
     bootstrap : Bootstrap, optional
         Takes the place of `variance`, and adds simultaneous bands.
     extend : bool
@@ -82,11 +86,18 @@ def transition_probabilities(
     client : dask.distributed.Client, optional
         Spreads the replicates, or else the groups, over its workers. The result is the same.
 
+    Returns
+    -------
+    Result
+        The `by` columns, s, from, to, time, estimate, se, lower and upper. A bootstrap adds
+        band_lower and band_upper.
+
     Examples
     --------
     >>> h = ms.simulate_registry(1000, seed=1)
-    >>> ms.transition_probabilities(h, s=1, times=[5, 10], by="sex").to_frame().shape
-    (24, 9)
+    >>> result = ms.transition_probabilities(h, s=1, times=5, from_state="healthy")
+    >>> result.to_frame()["estimate"].round(2).tolist()
+    [0.56, 0.19, 0.26]
     """
     sample = sample_or_parts(h)
     check_choice("method", method, METHODS)
@@ -108,7 +119,7 @@ def state_occupation(
     times: Times = None,
     by: By = None,
     initial_distribution: Literal["estimated", "fixed"] = "estimated",
-    variance: Variance = "jackknife",
+    variance: PathVariance = "auto",
     bootstrap: Bootstrap | None = None,
     confidence_level: float = 0.95,
     extend: bool = False,
@@ -119,10 +130,27 @@ def state_occupation(
 ) -> Result:
     """Estimate the probability of being in each state, without the Markov assumption.
 
-    With one transient state these are the Kaplan-Meier and cumulative incidence curves. The
-    starting distribution is that of the subjects observed at `s`, by default the first entry
-    time. Its sampling is part of the variance unless `initial_distribution="fixed"`. The state is
-    in the column `to`. Other options are as for `transition_probabilities`.
+    With one transient state these are the Kaplan-Meier and cumulative incidence curves. Options
+    that are not described here are as for `transition_probabilities`.
+
+    Parameters
+    ----------
+    s : number, optional
+        The starting distribution is that of the subjects observed then; by default at the first
+        entry time.
+    initial_distribution : {"estimated", "fixed"}
+        Whether the sampling of that distribution is part of the variance.
+
+    Returns
+    -------
+    Result
+        The `by` columns, s if it is given, to (the state), time, estimate, se, lower and upper.
+
+    Examples
+    --------
+    >>> h = ms.simulate_registry(1000, seed=1)
+    >>> ms.state_occupation(h, times=5).to_frame()["estimate"].round(2).tolist()
+    [0.48, 0.2, 0.32]
     """
     sample = sample_or_parts(h)
     check_choice("initial_distribution", initial_distribution, ("estimated", "fixed"))
@@ -150,7 +178,7 @@ def prevalence(
     times: Times = None,
     by: By = None,
     method: Literal["aalen_johansen", "pepe"] = "aalen_johansen",
-    variance: Variance = "jackknife",
+    variance: PathVariance = "auto",
     bootstrap: Bootstrap | None = None,
     confidence_level: float = 0.95,
     extend: bool = False,
@@ -159,16 +187,33 @@ def prevalence(
     progress: bool | None = None,
     client: Client = None,
 ) -> Result:
-    """Estimate the share of the living, those not yet absorbed, who are in a transient `state`.
+    """Estimate the share of the living, those not yet absorbed, who are in a transient state.
 
-    By default for every transient state. `method="pepe"` needs a progressive graph with everyone
-    in one state at `s`. Other options are as for `state_occupation`.
+    Options that are not described here are as for `state_occupation`.
+
+    Parameters
+    ----------
+    state : label or list, optional
+        By default every transient state.
+    method : {"aalen_johansen", "pepe"}
+        The second needs a progressive graph, with everyone in one state at `s`.
+
+    Returns
+    -------
+    Result
+        The `by` columns, s if it is given, to (the state), time, estimate, se, lower and upper.
+
+    Examples
+    --------
+    >>> h = ms.simulate_registry(1000, seed=1)
+    >>> ms.prevalence(h, state="ill", times=[2, 5]).to_frame()["estimate"].round(2).tolist()
+    [0.15, 0.29]
     """
     sample = sample_of(h)
     check_choice("method", method, ("aalen_johansen", "pepe"))
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    variances = PATH_VARIANCES if method == "aalen_johansen" else ("jackknife", None)
-    analysis = Analysis(sample, by, missing, settings, variances)
+    variances = PATH_VARIANCES if method == "aalen_johansen" else VARIANCES
+    analysis = analysis_of(sample, by, missing, settings, variances)
     check_fit(method, analysis, fallback="aalen_johansen")
     graph = sample.graph
     states = transient_states(graph, "state", state)
@@ -193,12 +238,11 @@ def prevalence(
         return replace(
             occupation,
             labels=labels,
-            readout=lambda x: among_living(occupation.readout(x)),
+            readout=lambda masses: among_living(occupation.readout(masses)),
             linear=False,
             start=(begin, among_living(occupation.start[1])),
         )
 
-    blocks = estimate_all(
-        analysis, marginal_tasks(analysis, s, times, labels, build), extend=extend
-    )
+    tasks = marginal_tasks(analysis, s, times, labels, build)
+    blocks = estimate_all(analysis, tasks, extend=extend)
     return analysis.result(f"Prevalence among the living ({METHODS[method]})", "Prevalence", blocks)

@@ -2,13 +2,13 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from msengine.data.episodes import Episodes
-from msengine.data.graph import as_list
+from msengine.data.graph import Graph, as_list
 from msengine.data.groups import By, Group
 from msengine.data.histories import Histories, sample_of
 from msengine.data.sample import Sample
@@ -43,27 +43,30 @@ class PseudoSample:
     at_s: Episodes
     rows: Episodes  # all their rows
     estimand: Estimand  # Its units are positions in `at_s`.
-    known: Bools  # (times,)
-    frequencies: bool
+    known: Bools  # (times,): the estimate is not missing
+    frequencies: bool  # The weights count identical subjects, of whom one is left out at a time.
 
     def infinitesimal(self, factors: Floats | None = None) -> Floats:
         """(subjects, states, times). `factors` multiply the subjects' weights."""
-        estimand, weight = self.estimand, self.at_s.weight
+        estimand = self.estimand
+        weight = self.at_s.weight
         if factors is not None:
             flows = estimand.flows._replace(
                 weight=estimand.flows.weight * factors[estimand.flows.unit]
             )
-            estimand, weight = replace(estimand, flows=flows), weight * factors
+            estimand = replace(estimand, flows=flows)
+            weight = weight * factors
         estimate = estimand.estimate()
-        values = np.hstack(list(estimand.influences(weight.size))).reshape(
-            weight.size, *estimate.shape
-        )
+        influences = np.hstack(list(estimand.influences(weight.size)))
+        values = influences.reshape(weight.size, *estimate.shape)
         values *= (weight.sum() / np.where(weight > 0, weight, 1))[:, None, None]
         values += np.where(self.known, estimate, np.nan)
         return values
 
     def leave_one_out(self, runner: Runner) -> Floats:
-        weight, estimate = self.at_s.weight, np.where(self.known, self.estimand.estimate(), np.nan)
+        """(subjects, states, times), from a replicate without each subject."""
+        weight = self.at_s.weight
+        estimate = np.where(self.known, self.estimand.estimate(), np.nan)
         removed = np.ones_like(weight) if self.frequencies else weight
 
         def batch(first: int) -> Floats:
@@ -80,6 +83,15 @@ class PseudoSample:
 
     def values(self, kind: str, runner: Runner) -> Floats:
         return self.infinitesimal() if kind == "infinitesimal" else self.leave_one_out(runner)
+
+
+class PseudoGroup(NamedTuple):
+    """One group of a call for pseudo-values."""
+
+    group: Group
+    label: dict[str, Any]  # s and from, where they apply
+    grid: Grid
+    sample: PseudoSample | None  # None if nobody is observed at s
 
 
 def check_options(quantity: str, kind: str, s: float | None) -> None:
@@ -104,10 +116,12 @@ def samples(
     origin: int | None,
     states: list[int],
     quantity: str,
-) -> list[tuple[Group, dict[str, Any], Grid, PseudoSample | None]]:
+) -> list[PseudoGroup]:
     """For each group its label, its times, and its sample if anybody is in it."""
-    sample, graph, size = analysis.sample, analysis.sample.graph, 0
-    found: list[tuple[Group, dict[str, Any], Grid, PseudoSample | None]] = []
+    sample = analysis.sample
+    graph = analysis.sample.graph
+    bytes_needed = 0
+    groups = []
     (mark,) = landmarks(starting_time(sample, s) if s is None else s, times, sample.clock)
     label: dict[str, Any] = {} if s is None and origin is None else {"s": mark.label}
     label |= {} if origin is None else {"from": graph.states[origin]}
@@ -116,7 +130,8 @@ def samples(
         opening = (
             starters(rows, mark.s) if origin is None else rows.at(mark.s) & (rows.origin == origin)
         )
-        if late := sample.units.headcount(rows.subject[rows.first & (rows.start > mark.s)]):
+        late = sample.units.headcount(rows.subject[rows.first & (rows.start > mark.s)])
+        if late:
             note = group.about(
                 f"Left out {counted(late, 'subject')} who enter after {shown(mark.label)}: "
                 "pseudo-values do not hold under delayed entry. A later s takes in more."
@@ -128,16 +143,18 @@ def samples(
             analysis.problems.append(
                 group.about(absent if origin is None else nobody(graph, origin, mark.label))
             )
-            found.append((group, label, mark.grid(np.empty(0), mark.s), None))
+            groups.append(PseudoGroup(group, label, mark.grid(np.empty(0), mark.s), None))
             continue
-        at_s, rows = rows[opening], rows[rows.of_subjects(opening)]
+        at_s = rows[opening]
+        rows = rows[rows.of_subjects(opening)]
         grid = mark.asked or mark.grid(transition_times(rows), rows.stop.max())
-        size += 8 * len(at_s) * len(states) * grid.times.size
-        if 2 * size > MOST_BYTES:
+        bytes_needed += 8 * len(at_s) * len(states) * grid.times.size
+        if 2 * bytes_needed > MOST_BYTES:
             raise ValueError(
                 f"Pseudo-values for {counted(len(at_s), 'subject')} at "
                 f"{counted(grid.times.size, 'time')} "
-                f"need {gigabytes(size)} for the values alone. Ask for fewer times or states."
+                f"need {gigabytes(bytes_needed)} for the values alone. "
+                "Ask for fewer times or states."
             )
         local = replace(rows, subject=np.cumsum(rows.first, dtype=np.int32) - np.int32(1))
         whole = aalen_johansen(
@@ -147,10 +164,9 @@ def samples(
         curves, notes = point_estimates(estimand, estimand.labels, None)
         analysis.problems += map(group.about, notes)
         known = np.isfinite(curves.estimate[0])
-        found.append(
-            (group, label, grid, PseudoSample(at_s, rows, estimand, known, sample.has_frequencies))
-        )
-    return found
+        pseudo_sample = PseudoSample(at_s, rows, estimand, known, sample.has_frequencies)
+        groups.append(PseudoGroup(group, label, grid, pseudo_sample))
+    return groups
 
 
 @stored("pseudo_values", private=True)
@@ -162,11 +178,23 @@ class PseudoValues(Report):
         self._table = table
 
     def to_frame(self) -> pd.DataFrame:
-        """The `by` columns, id, those that apply of s and from, then to, time and estimate."""
+        """A long table, with one row for each subject, state and time.
+
+        Returns
+        -------
+        DataFrame
+            The `by` columns, id, those that apply of s and from, then to, time and estimate.
+        """
         return self._table.copy()
 
     def plot(self, ax: Any = None) -> "Axes":
-        """Draw the distribution of the values at up to five times, with a panel for each state."""
+        """Draw the distribution of the values at up to five times, with a panel for each state.
+
+        Returns
+        -------
+        Axes
+            The first panel.
+        """
         from msengine.plotting.tables import distributions
 
         return distributions(self._table, "Pseudo-value", ax)
@@ -203,31 +231,51 @@ def pseudo_values(
         The first takes near-linear time. The second is exact and quadratic.
     by : str or list, optional
         Compute within these groups, as is needed where censoring depends on them.
+
+    Returns
+    -------
+    PseudoValues
+        The `by` columns, id, those that apply of s and from, then to, time and estimate.
+
+    Examples
+    --------
+    >>> h = ms.simulate_registry(1000, seed=1)
+    >>> values = ms.pseudo_values(h, times=5, state="dead").to_frame()
+    >>> len(values), round(float(values["estimate"].mean()), 2)
+    (1000, 0.32)
     """
     sample = sample_of(h)
     check_options(quantity, kind, s)
     analysis = Analysis(
-        sample, by, missing, Settings(None, None, 0.95, Runner(threads, progress, client))
+        sample, by, missing, Settings.without_errors(Runner(threads, progress, client))
     )
-    graph, tables = sample.graph, []
+    graph = sample.graph
+    tables = []
     states = [graph.state(label) for label in as_list(state)] or list(range(len(graph.states)))
     origin = None if from_state is None else transient_states(graph, "from_state", [from_state])[0]
     for group, label, grid, pseudo_sample in samples(analysis, s, times, origin, states, quantity):
-        if pseudo_sample is not None:
-            values = pseudo_sample.values(kind, analysis.settings.runner)
-            values = values if grid.shown is None else values[:, :, grid.shown]
-            subjects, _, count = values.shape
-            columns = {
-                "to": graph.column(np.tile(np.repeat(states, count), subjects)),
-                "time": np.tile(
-                    grid.times if grid.shown is None else grid.times[grid.shown],
-                    subjects * len(states),
-                ),
-                "estimate": values.ravel(),
-            }
-            ids = analysis.sample.ids[pseudo_sample.at_s.subject].repeat(values[0].size)
-            tables.append(pd.DataFrame(group.labels | {"id": ids} | label | columns))
+        if pseudo_sample is None:
+            continue
+        values = pseudo_sample.values(kind, analysis.settings.runner)
+        columns = _long_columns(values, graph, states, grid)
+        ids = analysis.sample.ids[pseudo_sample.at_s.subject]
+        ids = ids.repeat(columns["time"].size // ids.size)
+        tables.append(pd.DataFrame(group.labels | {"id": ids} | label | columns))
     if not tables:
         raise ValueError(" ".join(analysis.problems))
     title = f"Pseudo-values of {quantity.replace('_', ' ')} ({kind.replace('_', '-')})"
     return PseudoValues(*analysis.describe(title), pd.concat(tables, ignore_index=True))
+
+
+def _long_columns(values: Floats, graph: Graph, states: list[int], grid: Grid) -> dict[str, Any]:
+    """Values (subjects, states, times) as rows, with the times in the order asked for."""
+    times = grid.times
+    if grid.shown is not None:
+        values = values[:, :, grid.shown]
+        times = times[grid.shown]
+    subjects = len(values)
+    return {
+        "to": graph.column(np.tile(np.repeat(states, times.size), subjects)),
+        "time": np.tile(times, subjects * len(states)),
+        "estimate": values.ravel(),
+    }

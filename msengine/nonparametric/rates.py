@@ -18,12 +18,13 @@ from msengine.inference.batches import Client, Runner
 from msengine.inference.intervals import add_limits, poisson_limits
 from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.estimand import Estimand
-from msengine.nonparametric.estimation import Task, estimate_all
+from msengine.nonparametric.estimation import Task, analysis_of, estimate_all
 from msengine.nonparametric.hazards import stays
 from msengine.nonparametric.moves import Moves
+from msengine.results.curves import Curves
 from msengine.results.result import Result
 from msengine.results.uncertainty import Bootstrap
-from msengine_kernels.compiling import Floats
+from msengine_kernels.compiling import Codes, Floats, Positions
 
 _MOST_BANDS = 1000
 
@@ -34,7 +35,7 @@ def occurrence_exposure(
     breaks: Sequence[float] | Floats | None = None,
     transitions: Transitions = None,
     by: By = None,
-    variance: Literal["jackknife", "poisson"] | None = "jackknife",
+    variance: Literal["auto", "jackknife", "poisson"] | None = "auto",
     bootstrap: Bootstrap | None = None,
     confidence_level: float = 0.95,
     missing: Missing = "error",
@@ -42,30 +43,42 @@ def occurrence_exposure(
     progress: bool | None = None,
     client: Client = None,
 ) -> Result:
-    """Estimate each transition's rate, events per person-time, in the bands between `breaks`.
+    """Estimate each transition's rate, events per person-time, in bands of time.
 
-    The first band starts at the first entry and the last ends with follow-up. `time` is a band's
-    end; the table also has `band_start`, `events` and `person_time`. `variance="poisson"` gives
-    exact limits. Other options are as for `transition_probabilities`.
+    Options that are not described here are as for `nelson_aalen`.
+
+    Parameters
+    ----------
+    breaks : list, optional
+        Where bands meet. The first starts at the first entry, and the last ends with follow-up.
+    variance : {"auto", "jackknife", "poisson", None}
+        "auto" is the infinitesimal jackknife, and "poisson" gives exact limits.
+
+    Returns
+    -------
+    Result
+        The `by` columns, from, to, time (the band's end), estimate, se, lower, upper, band_start,
+        events and person_time.
+
+    Examples
+    --------
+    >>> h = ms.simulate_registry(1000, seed=1)
+    >>> rates = ms.occurrence_exposure(h, breaks=[5, 10], transitions="healthy->ill")
+    >>> rates.to_frame()["estimate"].round(2).tolist()
+    [0.1, 0.11, 0.09]
     """
     sample = sample_of(h)
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    analysis = Analysis(sample, by, missing, settings, ("jackknife", "poisson", None))
-    graph, everyone = sample.graph, analysis.sample.episodes
+    analysis = analysis_of(sample, by, missing, settings, ("auto", "jackknife", "poisson", None))
+    graph = sample.graph
+    everyone = analysis.sample.episodes
     everyone = everyone[everyone.weight > 0]
-    begin, end = everyone.start.min(), everyone.stop.max()
-    inner = np.empty(0) if breaks is None or not np.size(breaks) else as_numbers("breaks", breaks)
-    if (np.diff(inner) <= 0).any() or inner.size > _MOST_BANDS:
-        raise ValueError(f"breaks must rise, and number at most {_MOST_BANDS:,}.")
-    exact = sample.clock.snap(inner)
-    within = (exact > begin) & (exact < end)
-    if (outside := (exact < begin) | (exact > end)).any():
-        analysis.remarks.append(
-            f"Breaks outside follow-up, such as {shown(inner[outside][0])}, make no band."
-        )
-    grid = Grid(np.append(inner[within], end), np.append(exact[within], end), None)
+    begin = everyone.start.min()
+    end = everyone.stop.max()
+    grid = _band_ends(analysis, breaks, begin, end)
 
-    tasks, totals = [], []
+    tasks = []
+    totals = []
     for group, pair, rows in stays(analysis, graph.direct(transitions)):
         build = partial(_rates, rows, pair[1], begin)
         note = f"Nobody is ever at risk of {graph.name(pair)}."
@@ -77,19 +90,42 @@ def occurrence_exposure(
     blocks = estimate_all(analysis, tasks, extend=None, inference_times="all", infer=not poisson)
     for block, (events, exposure) in zip(blocks, totals, strict=True):
         if poisson:
-            known = np.where(exposure.T > 0, exposure.T, np.nan)
-            add_limits(block, np.sqrt(events.T) / known, confidence_level)
-            block.columns["lower"], block.columns["upper"] = (
-                poisson_limits(events.T, confidence_level) / known
-            )
+            _add_poisson_limits(block, events.T, exposure.T, confidence_level)
         block.columns["band_start"] = np.append(begin, grid.times[:-1])[None]
         block.columns.update(events=events.T, person_time=exposure.T)
     return analysis.result("Occurrence/exposure rates", "Rate", blocks)
 
 
-def _cells(rows: Episodes, target: int, begin: float, ends: Floats) -> list[tuple[Any, Any, Any]]:
+def _band_ends(
+    analysis: Analysis, breaks: Sequence[float] | Floats | None, begin: float, end: float
+) -> Grid:
+    """The breaks within follow-up, and then its end."""
+    inner = np.empty(0) if breaks is None or not np.size(breaks) else as_numbers("breaks", breaks)
+    if (np.diff(inner) <= 0).any() or inner.size > _MOST_BANDS:
+        raise ValueError(f"breaks must rise, and number at most {_MOST_BANDS:,}.")
+    exact = analysis.sample.clock.snap(inner)
+    outside = (exact < begin) | (exact > end)
+    if outside.any():
+        analysis.remarks.append(
+            f"Breaks outside follow-up, such as {shown(inner[outside][0])}, make no band."
+        )
+    within = (exact > begin) & (exact < end)
+    return Grid(np.append(inner[within], end), np.append(exact[within], end), shown=None)
+
+
+def _add_poisson_limits(block: Curves, events: Floats, exposure: Floats, level: float) -> None:
+    exposure = np.where(exposure > 0, exposure, np.nan)
+    add_limits(block, np.sqrt(events) / exposure, level)
+    lower, upper = poisson_limits(events, level) / exposure
+    block.columns.update(lower=lower, upper=upper)
+
+
+def _cells(
+    rows: Episodes, target: int, begin: float, ends: Floats
+) -> list[tuple[Codes, Positions, Floats]]:
     """(subject, cell, weight) to add up. A band's cells are events, exits and time to exit."""
-    bands, starts = ends.size, np.append(begin, ends[:-1])
+    bands = ends.size
+    starts = np.append(begin, ends[:-1])
     event = rows.target == target
     exit_band = np.searchsorted(ends, rows.stop)
     entry_band = np.searchsorted(ends, rows.start, "right")
@@ -100,7 +136,7 @@ def _cells(rows: Episodes, target: int, begin: float, ends: Floats) -> list[tupl
         (entry_band, rows.start, -rows.weight),
     ):
         for cell, term in (
-            (bands + band, weight * (band > 0)),
+            (bands + band, np.where(band > 0, weight, 0.0)),
             (2 * bands + band, weight * (time - starts[band])),
         ):
             used = term != 0
@@ -109,6 +145,7 @@ def _cells(rows: Episodes, target: int, begin: float, ends: Floats) -> list[tupl
 
 
 def _events_and_exposure(sums: Any, begin: float, ends: Floats) -> tuple[Any, Any]:
+    """Both (bands, k), from the sums (3 x bands, k) of `_cells`, which may be complex."""
     events, exits, part_way = sums.reshape(3, ends.size, -1)
     all_the_way = np.cumsum(exits[::-1], axis=0)[::-1] - exits
     exposure = part_way + all_the_way * np.diff(ends, prepend=begin)[:, None]
@@ -116,14 +153,24 @@ def _events_and_exposure(sums: Any, begin: float, ends: Floats) -> tuple[Any, An
 
 
 def _rates(rows: Episodes, target: int, begin: float, grid: Grid) -> Estimand:
+    """Everybody is in one risk set, so each slot gains the mean of its cell per subject."""
     moves = Moves([1.0, *np.zeros(3 * grid.times.size)], 1)
     moves.add(-np.inf, rows.subject[rows.first], rows.weight[rows.first], joined=0)
     for subject, cell, weight in _cells(rows, target, begin, grid.exact):
-        moves.tally(0.0, subject, weight, 0, 1 + cell)
+        moves.tally(0.0, subject, weight, risk_set=0, gain=1 + cell)
     flows, step_times = moves.build()
 
-    def readout(x: Any) -> Any:
-        return np.divide(*_events_and_exposure(x[0, 1:], begin, grid.exact))[None]
+    def readout(masses: Any) -> Any:
+        return np.divide(*_events_and_exposure(masses[0, 1:], begin, grid.exact))[None]
 
     report = np.array([step_times.size])
-    return Estimand([{}], grid, flows, report, readout, rows.subject, on_path=False, ceiling=np.inf)
+    return Estimand(
+        labels=[{}],
+        grid=grid,
+        flows=flows,
+        report=report,
+        readout=readout,
+        units=rows.subject,
+        on_path=False,
+        ceiling=np.inf,
+    )

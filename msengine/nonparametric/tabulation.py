@@ -1,18 +1,20 @@
 """Plain counts: events and person-time in bands of any scales, and the numbers in each state."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from msengine.data.episodes import Episodes
 from msengine.data.groups import By
 from msengine.data.histories import Histories, sample_of
-from msengine.data.sample import CURRENT_TIME
+from msengine.data.sample import CURRENT_TIME, Sample
 from msengine.data.scales import Cuts, as_breaks, chunks, pieces_of, reading
 from msengine.data.sorting import sums_by
-from msengine.data.times import Grid, as_numbers
+from msengine.data.times import as_numbers
+from msengine.data.wording import either
 from msengine.inference.analysis import Analysis
-from msengine.inference.batches import Runner
 from msengine.inference.settings import Missing, Settings
 from msengine.results.curves import Curves
 from msengine.results.result import Result
@@ -27,49 +29,76 @@ def person_time(
 ) -> pd.DataFrame:
     """Tabulate events, person-time and their rate for each transition, in bands of time scales.
 
-    `breaks` is a list for the histories' own time, or a dict by scale. A scale's column holds the
-    start of the band: -inf before the first break, and missing before the scale starts to run.
     An event at a break belongs to the band that ends there. Case weights count.
+
+    Parameters
+    ----------
+    breaks : list or dict, optional
+        A list for the histories' own time, or a dict of lists by time scale.
+    by : str or list, optional
+        Columns whose groups are tabulated apart.
+
+    Returns
+    -------
+    DataFrame
+        The `by` columns, from, to, a column for each scale, events, person_time and rate. A scale's
+        column holds the start of the band: -inf before the first break, and missing before the
+        scale starts to run.
+
+    Examples
+    --------
+    >>> h = ms.simulate_registry(1000, seed=1).add_scale("age", at_entry="age")
+    >>> ms.person_time(h, {"age": [65]})["events"].tolist()
+    [267.0, 245.0, 94.0, 127.0, 143.0, 264.0]
     """
     sample = sample_of(h)
-    analysis = Analysis(sample, by, missing, Settings(None, None, 0.95, Runner()))
-    graph, bands, tables = sample.graph, as_breaks("breaks", breaks), []
-    shape = (len(graph.states), len(graph.states) + 1, *(at.size + 2 for at in bands.values()))
-    if (size := int(np.prod(shape, dtype=float))) > _MOST_CELLS:
-        raise ValueError(
-            f"That is {size:,} cells, and the limit is {_MOST_CELLS:,}. Use fewer breaks."
-        )
+    analysis = Analysis(sample, by, missing, Settings.without_errors())
+    graph = sample.graph
+    bands = as_breaks("breaks", breaks)
+    starts = {name: np.concatenate([[-np.inf], at, [np.nan]]) for name, at in bands.items()}
+    tables = []
     for group in analysis.groups:
-        rows, (events, exposure) = group.rows, np.zeros((2, size))
-        cuts = [Cuts.of(sample, reading(sample, rows, name), at) for name, at in bands.items()]
-        lengths = rows.stop - rows.start
-        for chunk in chunks(lengths, cuts):
-            row, begin, end, last = pieces_of(lengths, cuts, chunk)
-            band = [cut.band(row, begin) + np.isnan(cut.readings[row]) for cut in cuts]
-            cell = np.ravel_multi_index(
-                (rows.origin[row], (rows.target[row] + 1) * last, *band), shape
-            )
-            events += sums_by(cell, rows.weight[row], size)
-            exposure += sums_by(cell, rows.weight[row] * (end - begin), size)
-        exposure = exposure.reshape(shape).sum(axis=1)
+        events, exposure = _tabulate(sample, group.rows, bands)
         for origin, target in graph.transitions:
             seen = np.flatnonzero(exposure[origin].ravel())
-            places = np.unravel_index(seen, shape[2:]) if bands else ()
-            starts = {
-                name: np.concatenate([[-np.inf], at, [np.nan]])[place]
-                for (name, at), place in zip(bands.items(), places, strict=True)
-            }
-            sums = {
-                "events": events.reshape(shape)[origin, target + 1].ravel()[seen],
-                "person_time": exposure[origin].ravel()[seen],
-            }
-            tables.append(
-                pd.DataFrame(group.labels | graph.labels((origin, target)) | starts | sums)
-            )
+            places = np.unravel_index(seen, exposure.shape[1:]) if bands else ()
+            columns = {name: starts[name][place] for name, place in zip(bands, places, strict=True)}
+            columns["events"] = events[origin, target + 1].ravel()[seen]
+            columns["person_time"] = exposure[origin].ravel()[seen]
+            tables.append(pd.DataFrame(group.labels | graph.labels((origin, target)) | columns))
     if not tables:
         raise ValueError("No transition was seen or declared. Declare them with transitions=.")
     table = pd.concat(tables, ignore_index=True)
     return table.assign(rate=table["events"] / table["person_time"])
+
+
+def _tabulate(sample: Sample, rows: Episodes, bands: dict[str, Floats]) -> tuple[Floats, Floats]:
+    """Events (from, 1 + to, bands of each scale), and person-time (from, bands of each scale).
+
+    A scale has a band before its first break, one after each, and a last for when it does not run.
+    """
+    states = len(sample.states)
+    shape = (states, states + 1, *(at.size + 2 for at in bands.values()))
+    size = int(np.prod(shape, dtype=float))
+    if size > _MOST_CELLS:
+        raise ValueError(
+            f"That is {size:,} cells, and the limit is {_MOST_CELLS:,}. Use fewer breaks."
+        )
+    events = np.zeros(size)
+    exposure = np.zeros(size)
+    cuts = [Cuts.of(sample, reading(sample, rows, name), at) for name, at in bands.items()]
+    lengths = rows.stop - rows.start
+    for chunk in chunks(lengths, cuts):
+        row, begin, end, last = pieces_of(lengths, cuts, chunk)
+        band = [
+            np.where(np.isnan(cut.readings[row]), cut.breaks.size + 1, cut.band(row, begin))
+            for cut in cuts
+        ]
+        outcome = np.where(last, rows.target[row] + 1, 0)
+        cell = np.ravel_multi_index((rows.origin[row], outcome, *band), shape)
+        events += sums_by(cell, rows.weight[row], size)
+        exposure += sums_by(cell, rows.weight[row] * (end - begin), size)
+    return events.reshape(shape), exposure.reshape(shape).sum(axis=1)
 
 
 def counts_at(
@@ -81,10 +110,10 @@ def counts_at(
     weight: Floats | None = None,
 ) -> Floats:
     """(states, times): the weight of the stays [begin, end) that hold each time."""
-    first, last = (state * (times.size + 1) + np.searchsorted(times, ends) for ends in (begin, end))
-    changes = sums_by(first, weight, states * (times.size + 1)) - sums_by(
-        last, weight, states * (times.size + 1)
-    )
+    width = times.size + 1
+    first = state * width + np.searchsorted(times, begin)
+    last = state * width + np.searchsorted(times, end)
+    changes = sums_by(first, weight, states * width) - sums_by(last, weight, states * width)
     return np.cumsum(changes.reshape(states, -1), axis=1)[:, :-1]
 
 
@@ -92,46 +121,75 @@ def state_counts(
     h: Histories,
     times: float | Sequence[float] | Floats,
     *,
-    scale: str = CURRENT_TIME,
+    time_scale: str | None = None,
     by: By = None,
     missing: Missing = "error",
+    scale: str | None = None,
 ) -> Result:
     """Count the subjects in each state at these readings of a time scale.
 
-    The absorbed stay counted, and the censored count up to their last moment. `estimate` is the
-    share of those counted and `count` their number. Under censoring, use `state_occupation`.
+    The absorbed stay counted, and the censored count up to their last moment. Under censoring,
+    use `state_occupation`.
+
+    Parameters
+    ----------
+    times : number or list
+        The readings, in any order.
+    time_scale : str, optional
+        By default the histories' own time. `scale` is its older name.
+    by : str or list, optional
+        Columns whose groups are counted apart.
+
+    Returns
+    -------
+    Result
+        The `by` columns, to (the state), time, estimate (the share of those counted) and count.
+
+    Examples
+    --------
+    >>> h = ms.simulate_registry(1000, seed=1).add_scale("age", at_entry="age")
+    >>> ms.state_counts(h, 70, time_scale="age").to_frame()["count"].tolist()
+    [145.0, 83.0, 370.0]
     """
     sample = sample_of(h)
-    analysis = Analysis(sample, by, missing, Settings(None, None, 0.95, Runner()))
+    time_scale = either("time_scale", time_scale, "scale", scale, CURRENT_TIME)
+    analysis = Analysis(sample, by, missing, Settings.without_errors())
     distinct, order = np.unique(as_numbers("times", times), return_inverse=True)
-    graph, blocks = sample.graph, []
+    blocks = []
     for group in analysis.groups:
-        rows = group.rows
-        cuts = Cuts.of(sample, reading(sample, rows, scale), distinct)
-        grid, begin = Grid(distinct, distinct + cuts.slack, order), cuts.readings
-        end, ends = begin + (rows.stop - rows.start), ~rows.continued
-        after = np.where(
-            np.isin(rows.state_after, list(graph.absorbing)), np.inf, end + 2 * cuts.slack
-        )[ends]
-        stays = (
-            np.concatenate([rows.origin, rows.state_after[ends]]),
-            np.concatenate([begin, end[ends]]),
-            np.concatenate([end, after + 0 * end[ends]]),
-        )
-        counts = counts_at(grid.exact, len(graph.states), *stays)
-        if sample.weight_column is not None:
-            weight = np.concatenate([rows.weight, rows.weight[ends]])
-            weighted = counts_at(grid.exact, len(graph.states), *stays, weight)
-            counts = np.where(counts > 0, weighted, 0.0)  # Weights do not cancel exactly.
+        counts = _counts_on_scale(sample, group.rows, time_scale, distinct)
         total = np.where(counts.any(axis=0), counts.sum(axis=0), np.nan)
         if np.isnan(total).any():
             analysis.problems.append(group.about("Shares are missing where nobody is counted."))
-        labels = [group.labels | {"to": state} for state in graph.states]
-        blocks.append(
-            Curves(
-                labels, distinct, counts / total, 0.0, 1.0, shown=order, columns={"count": counts}
-            )
-        )
-    result = analysis.result(f"State counts on {scale}", "Share", blocks, stacked=True)
-    result._axis = ("time", "Time" if scale == CURRENT_TIME else scale)
-    return result
+        labels = [group.labels | {"to": state} for state in sample.states]
+        shares = Curves(labels, distinct, counts / total, floor=0.0, ceiling=1.0, shown=order)
+        shares.columns["count"] = counts
+        blocks.append(shares)
+    axis = ("time", "Time" if time_scale == CURRENT_TIME else time_scale)
+    return analysis.result(
+        f"State counts on {time_scale}", "Share", blocks, stacked=True, axis=axis
+    )
+
+
+def _counts_on_scale(sample: Sample, rows: Episodes, time_scale: str, times: Floats) -> Floats:
+    """(states, times): the weight of the subjects in each state at these ascending readings."""
+    cuts = Cuts.of(sample, reading(sample, rows, time_scale), times)
+    begin = cuts.readings
+    end = begin + (rows.stop - rows.start)
+    # Where follow-up stops, one more stay follows: for ever if absorbed, and else for a moment.
+    stops = ~rows.continued
+    absorbed = np.isin(rows.state_after, list(sample.graph.absorbing)) & ~np.isnan(end)
+    held_until = np.where(absorbed, np.inf, end + 2 * cuts.slack)
+    count = partial(
+        counts_at,
+        times + cuts.slack,
+        len(sample.states),
+        state=np.concatenate([rows.origin, rows.state_after[stops]]),
+        begin=np.concatenate([begin, end[stops]]),
+        end=np.concatenate([end, held_until[stops]]),
+    )
+    counts = count()
+    if sample.weight_column is None:
+        return counts
+    weighted = count(weight=np.concatenate([rows.weight, rows.weight[stops]]))
+    return np.where(counts > 0, weighted, 0.0)  # Weights do not cancel exactly.
