@@ -37,7 +37,8 @@ _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 @contextmanager
 def collecting_warnings() -> Iterator[list[str]]:
     """This thread's warnings go to a list. Python's own way to do that holds for all threads."""
-    token = _collected.set(notes := list[str]())
+    notes: list[str] = []
+    token = _collected.set(notes)
     try:
         yield notes
     finally:
@@ -47,11 +48,14 @@ def collecting_warnings() -> Iterator[list[str]]:
 def warn(notes: Iterable[str], category: type[MsengineWarning] = EstimationWarning) -> None:
     """Give all the notes as one warning, which points at the user's own line."""
     lines = list(dict.fromkeys(notes))
-    if (collected := _collected.get()) is not None:
+    collected = _collected.get()
+    if collected is not None:
         collected += [line for line in lines if line not in collected]
-    if not lines or collected is not None:
         return
-    package, level = str(Path(__file__).parent), 1
+    if not lines:
+        return
+    package = str(Path(__file__).parent)
+    level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

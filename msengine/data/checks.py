@@ -30,124 +30,136 @@ def is_msdata(frame: pd.DataFrame, from_state: str, to_state: str, start: str) -
     return distinct["number"].is_unique and not distinct.duplicated([from_state, to_state]).any()
 
 
-def sort_rows(episodes: Episodes) -> Episodes:
+def sort_rows(rows: Episodes) -> Episodes:
     """Sort by subject and time. Stays of zero length at one time are put in a connected order."""
-    e = episodes
-    step = np.diff(e.subject)
-    if ((step > 0) | ((step == 0) & (e.start[1:] > e.start[:-1]))).all():
-        return e
-    rank = np.unique(e.start, return_inverse=True)[1]
-    e = e[np.argsort((e.subject * np.int64(len(e)) + rank) * 2 + (e.stop > e.start), kind="stable")]
-    empty = e.start == e.stop
-    chained = empty & e.continued & np.roll(empty, -1)
-    order = np.arange(len(e))
+    step = np.diff(rows.subject)
+    if ((step > 0) | ((step == 0) & (rows.start[1:] > rows.start[:-1]))).all():
+        return rows
+    rank = np.unique(rows.start, return_inverse=True)[1]
+    moment = rows.subject * np.int64(len(rows)) + rank
+    lasting = np.where(rows.stop > rows.start, 1, 0)  # Empty rows come first.
+    rows = rows[np.argsort(2 * moment + lasting, kind="stable")]
+    empty = rows.start == rows.stop
+    chained = empty & rows.continued & np.roll(empty, -1)
+    order = np.arange(len(rows))
     for begin in np.flatnonzero(chained & ~np.roll(chained, 1)):
         end = begin + 1
         while chained[end - 1]:
             end += 1
-        order[begin:end] = _connected(e, list(range(begin, end)))
-    return e[order] if chained.any() else e
+        order[begin:end] = _connected(rows, list(range(begin, end)))
+    return rows[order] if chained.any() else rows
 
 
-def _connected(e: Episodes, rows: list[int]) -> list[int]:
-    reached = {e.target[row] for row in rows}
-    state = None if e.first[rows[0]] else e.state_after[rows[0] - 1]
+def _connected(episodes: Episodes, rows: list[int]) -> list[int]:
+    """Order rows of zero length at one time, so that each starts where the one before ends."""
+    reached = {episodes.target[row] for row in rows}
+    state = None if episodes.first[rows[0]] else episodes.state_after[rows[0] - 1]
     path = []
     while rows:
         best = min(
             rows,
             key=lambda row: (
-                e.origin[row] in reached if state is None else e.origin[row] != state,
-                e.state_after[row] != e.origin[row],
-                not any(e.origin[other] == e.target[row] for other in rows),
-                e.origin[row],
-                e.target[row],
+                episodes.origin[row] in reached if state is None else episodes.origin[row] != state,
+                episodes.state_after[row] != episodes.origin[row],
+                not any(episodes.origin[other] == episodes.target[row] for other in rows),
+                episodes.origin[row],
+                episodes.target[row],
             ),
         )
         rows.remove(best)
         path.append(best)
-        state = e.state_after[best]
+        state = episodes.state_after[best]
     return path
 
 
-def check_sequence(e: Episodes, graph: Graph, faults: Faults, *, allow_gaps: bool) -> None:
+def check_sequence(rows: Episodes, graph: Graph, faults: Faults, *, allow_gaps: bool) -> None:
+    """Add the gaps, overlaps, changes of state without a transition, and rows after absorption."""
+
     def state(code: int) -> str:
         return shown(graph.states[code])
 
     def interval(start: float, stop: float) -> str:
         return f"({shown(start)}, {shown(stop)}]"
 
-    later, previous_stop = ~e.first, np.roll(e.stop, 1)
-    previous_state = np.roll(e.state_after, 1)
+    later = ~rows.first
+    previous_stop = np.roll(rows.stop, 1)
+    previous_state = np.roll(rows.state_after, 1)
     absorbing = np.isin(np.arange(len(graph.states)), list(graph.absorbing))
     absorbed = later & absorbing[previous_state]
-    absorbed |= absorbing[e.origin] & ~(e.first & e.last & (e.start == e.stop) & (e.target < 0))
+    only_seen_at_entry = rows.first & rows.last & (rows.start == rows.stop) & (rows.target < 0)
+    absorbed |= absorbing[rows.origin] & ~only_seen_at_entry
     if not allow_gaps:
         faults.add(
             "gap",
-            later & ~absorbed & (e.start > previous_stop),
-            lambda i: f"is unobserved on {interval(previous_stop[i], e.start[i])}",
+            later & ~absorbed & (rows.start > previous_stop),
+            lambda i: f"is unobserved on {interval(previous_stop[i], rows.start[i])}",
             "Start each row at the previous stop, or pass gaps='allow'.",
-            e.row,
+            rows.row,
         )
     faults.add(
         "overlap",
-        later & (e.start < previous_stop),
+        later & (rows.start < previous_stop),
         lambda i: (
-            f"has rows that overlap on {interval(e.start[i], min(previous_stop[i], e.stop[i]))}: "
-            f"row {faults.row_label(e.row[i - 1])} and this one"
+            "has rows that overlap on "
+            f"{interval(rows.start[i], min(previous_stop[i], rows.stop[i]))}: "
+            f"row {faults.row_label(rows.row[i - 1])} and this one"
         ),
         "A subject is in one state at a time; start each row at the previous stop.",
-        e.row,
+        rows.row,
     )
     faults.add(
         "teleport",
-        later & ~absorbed & (e.start == previous_stop) & (e.origin != previous_state),
+        later & ~absorbed & (rows.start == previous_stop) & (rows.origin != previous_state),
         lambda i: (
-            f"goes from {state(previous_state[i])} to {state(e.origin[i])} at "
-            f"{shown(e.start[i])} with no transition"
+            f"goes from {state(previous_state[i])} to {state(rows.origin[i])} at "
+            f"{shown(rows.start[i])} with no transition"
         ),
         "Each row must start in the state where the previous one ends; record the transition.",
-        e.row,
+        rows.row,
     )
     faults.add(
         "row after absorption",
         absorbed,
         lambda i: (
-            f"is followed on {interval(e.start[i], e.stop[i])} after reaching "
-            f"{state(e.origin[i] if absorbing[e.origin[i]] else previous_state[i])}"
+            f"is followed on {interval(rows.start[i], rows.stop[i])} after reaching "
+            f"{state(rows.origin[i] if absorbing[rows.origin[i]] else previous_state[i])}"
         ),
         "Remove the row, or declare transitions= if the state can be left.",
-        e.row,
+        rows.row,
     )
 
 
-def check_transitions(e: Episodes, graph: Graph, faults: Faults, *, declared: bool) -> None:
+def check_transitions(rows: Episodes, graph: Graph, faults: Faults, *, declared: bool) -> None:
+    """Add the transitions that the graph lacks. One to the same state must be declared."""
     states = len(graph.states)
     allowed = np.zeros((states, states + 1), dtype=bool)
     for pair in graph.transitions:
         allowed[pair] = declared or pair[0] != pair[1]
     allowed[:, NO_STATE] = allowed[list(graph.absorbing)] = True  # Reported as another fault.
-    refused = ~allowed[e.origin, e.target]
+    refused = ~allowed[rows.origin, rows.target]
 
     def describe(i: int) -> str:
-        ends = (shown(graph.states[code]) for code in (e.origin[i], e.target[i]))
-        return f"goes from {' to '.join(ends)} at {shown(e.stop[i])}"
+        ends = (shown(graph.states[code]) for code in (rows.origin[i], rows.target[i]))
+        return f"goes from {' to '.join(ends)} at {shown(rows.stop[i])}"
 
     advice = "Declare it in transitions= as a recurrent event, or leave `to` empty."
-    faults.add("self-transition", refused & (e.origin == e.target), describe, advice, e.row)
+    faults.add(
+        "self-transition", refused & (rows.origin == rows.target), describe, advice, rows.row
+    )
     advice = "Add it to transitions=, or correct the row."
-    faults.add("undeclared transition", refused & (e.origin != e.target), describe, advice, e.row)
+    faults.add(
+        "undeclared transition", refused & (rows.origin != rows.target), describe, advice, rows.row
+    )
 
 
-def check_constant(e: Episodes, values: Any, column: str, advice: str, faults: Faults) -> None:
+def check_constant(rows: Episodes, values: Any, column: str, advice: str, faults: Faults) -> None:
     """`values`, one per episode, must not change within a subject."""
     faults.add(
         f"changing {column}",
-        ~e.first & (values != np.roll(values, 1)),
-        lambda i: f"has another {column!r} from time {shown(e.start[i])}",
+        ~rows.first & (values != np.roll(values, 1)),
+        lambda i: f"has another {column!r} from time {shown(rows.start[i])}",
         advice,
-        e.row,
+        rows.row,
     )
 
 

@@ -26,19 +26,20 @@ class Clock:
         """The size of the numbers whose rounding a difference of two times may inherit."""
         return float(np.abs(self.times[[0, -1]]).max(initial=self.typical))
 
-    def _slack(self, times: Floats) -> Floats:
+    def slack(self, times: Floats) -> Floats:
+        """How far another time may lie from each of these, and still be the same."""
         return self.tolerance * np.maximum(np.abs(times), self.typical)
 
     def snap(self, times: Any) -> Floats:
         """Replace each time that is within rounding of a time in the data by that time."""
         times = np.asarray(times, dtype=np.float64)
-        slack = self._slack(times)
+        slack = self.slack(times)
         nearest = self.times[np.searchsorted(self.times[:-1], times - slack)]
         return np.where(np.abs(nearest - times) <= slack, nearest, times)
 
     def latest_of_ties(self) -> Self:
         """Without the times that lie within rounding of the next."""
-        apart = np.diff(self.times) > self._slack(self.times[1:])
+        apart = np.diff(self.times) > self.slack(self.times[1:])
         return replace(self, times=self.times[np.append(apart, True)])
 
 
@@ -46,16 +47,17 @@ def merge_times(
     start: Floats, stop: Floats, tolerance: float, least_typical: float = 0.0
 ) -> tuple[Clock, list[str]]:
     """Merge near-equal times in place, each run into its earliest, and say what was merged."""
-    own_start = start != np.roll(stop, 1)
-    own_start[1:] &= start[1:] != start[0]
-    times = np.sort(np.concatenate([start[:1], start[own_start], stop]))
+    new_start = start != np.roll(stop, 1)
+    new_start[1:] &= start[1:] != start[0]
+    times = np.sort(np.concatenate([start[:1], start[new_start], stop]))
     times = times[np.append(True, times[1:] != times[:-1])]
     middle = times[[times.size // 4, times.size // 2]]  # The quartile is for negative times.
     clock = Clock(times, tolerance, float(np.abs(middle).max(initial=least_typical)))
-    keep = np.append(True, np.diff(times) > clock._slack(times[1:]))
+    keep = np.append(True, np.diff(times) > clock.slack(times[1:]))
     if keep.all():
         return clock, []
-    merged, kept = times[~keep], times[keep]
+    merged = times[~keep]
+    kept = times[keep]
     into = kept[np.searchsorted(kept, merged) - 1]
     for column in (start, stop):
         changed = np.isin(column, merged)

@@ -35,10 +35,11 @@ def factorized(column: pd.Series, *, sort: bool = False) -> tuple[Any, Any]:
                 f"Column {column.name!r} holds {shown(value)} in row {shown(row)}. Give one "
                 "number or text in each row."
             )
-    row, value = next((own for own in cells if type(own[1]) is not type(cells[0][1])), cells[-1])
+    first_row, first = cells[0]
+    row, value = next((cell for cell in cells if type(cell[1]) is not type(first)), cells[-1])
     raise ValueError(
-        f"Column {column.name!r} holds values that have no order, such as {shown(cells[0][1])} in "
-        f"row {shown(cells[0][0])} and {shown(value)} in row {shown(row)}. Use numbers or text."
+        f"Column {column.name!r} holds values that have no order, such as {shown(first)} in "
+        f"row {shown(first_row)} and {shown(value)} in row {shown(row)}. Use numbers or text."
     )
 
 
@@ -56,6 +57,7 @@ def sorted_codes(column: pd.Series) -> tuple[Codes, pd.Index]:
 
 
 def _labels_in(column: pd.Series, blank: set[str]) -> tuple[Any, list[Hashable | None]]:
+    """Codes, and the label of each code, which is None if its text is one of the `blank` ones."""
     codes, distinct = factorized(column)
     if len(distinct) > MOST_STATES + len(blank):
         raise ValueError(
@@ -114,8 +116,8 @@ def code_states(
     if not declared.named:
         refuse_near_twins(labels)
 
-    def recode(column: pd.Series, codes: Any, found: list[Hashable | None]) -> Codes:
-        for code, label in enumerate(found):
+    def recode(column: pd.Series, codes: Any, of_codes: list[Hashable | None]) -> Codes:
+        for code, label in enumerate(of_codes):
             if label is not None and str(label) not in texts:
                 faults.add(
                     "unknown state",
@@ -125,7 +127,7 @@ def code_states(
                 )
         table = [
             texts.index(str(label)) if label is not None and str(label) in texts else NO_STATE
-            for label in found
+            for label in of_codes
         ]
         return np.array([*table, NO_STATE], dtype=np.int32)[codes]
 
@@ -142,7 +144,8 @@ def code_states(
 def refuse_near_twins(labels: list[Hashable]) -> None:
     seen: dict[str, Hashable] = {}
     for label in labels:
-        if (twin := seen.setdefault(str(label).strip().casefold(), label)) != label:
+        twin = seen.setdefault(str(label).strip().casefold(), label)
+        if twin != label:
             raise ValueError(
                 f"The states {twin!r} and {label!r} differ only in letter case or spaces. "
                 f"Make them one with ms.read's relabel={{{label!r}: {twin!r}}}, or list both in "
@@ -151,6 +154,7 @@ def refuse_near_twins(labels: list[Hashable]) -> None:
 
 
 def observed_pairs(episodes: Episodes, states: int) -> list[Pair]:
+    """The transitions that the rows make, in order."""
     counts = np.bincount(episodes.origin * (states + 1) + episodes.target + 1)
     pairs = (divmod(int(code), states + 1) for code in np.flatnonzero(counts))
     return [(origin, target - 1) for origin, target in pairs if target]

@@ -28,6 +28,7 @@ def rows_meeting(table: pd.DataFrame, condition: str) -> Bools:
     columns: dict[str, pd.Series] = {}
 
     def stand_in(name: str) -> str:
+        """A plain name for the column, under which pandas will find it."""
         alias = f"column_{len(columns)}"
         column = table[names[name]]
         columns[alias] = _without_overflow(column) if operators else column

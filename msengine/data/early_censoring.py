@@ -49,6 +49,7 @@ def unwatched_from(
 
 
 def possible_transitions(stays: Stays, states: Sequence[Hashable], declared: Declared) -> Bools:
+    """Whether each state leads to each other: as declared, or else as seen."""
     if declared.transitions:
         pairs = {(str(origin), str(target)) for origin, target in declared.transitions}
         return np.array([[(str(a), str(b)) in pairs for b in states] for a in states])
@@ -58,6 +59,7 @@ def possible_transitions(stays: Stays, states: Sequence[Hashable], declared: Dec
 
 
 def censored_at_first(stays: Stays, since: Floats) -> Stays:
+    """The stays with each subject's follow-up ended at its time in `since`."""
     end = since[stays.subject]
     ended = stays._replace(
         target=np.where(stays.stop > end, -1, stays.target), stop=np.minimum(stays.stop, end)
@@ -69,13 +71,13 @@ def note_on(ids: pd.Series, since: Floats, event: Hashable, choice: str) -> str:
     """`event` is that of the first subject who has such a time."""
     early = np.flatnonzero(np.isfinite(since))
     first = early[0]
-    found = (
+    finding = (
         f"For {counted(early.size, 'subject')}, one event is censored before follow-up ends "
         f"(first: subject {shown(ids.iloc[first])}, for {shown(event)} at {shown(since[first])})."
     )
     if choice == "censor":
-        return f"{found} Their follow-up ends there, and later events are left out."
+        return f"{finding} Their follow-up ends there, and later events are left out."
     return (
-        f"{found} They count as free of that event until the end. early_censoring='ignore' "
+        f"{finding} They count as free of that event until the end. early_censoring='ignore' "
         "accepts this, and 'censor' ends their follow-up at the earlier time."
     )

@@ -11,13 +11,29 @@ from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 
 NO_STATE = -1
 MOST_STAYS = 10_000  # of one simulated life
-_SHELF = 2
+_SHELF_SIZE = 2
 
 Kept = TypeVar("Kept")
 
 
+class _Shelf:
+    """The few things that were made last."""
+
+    def __init__(self) -> None:
+        self._made: dict[Hashable, Any] = {}
+
+    def get(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
+        made = self._made
+        if key not in made:  # Replaced whole, so that threads need no lock.
+            made = dict(list(made.items())[1 - _SHELF_SIZE :]) | {key: make()}
+            self._made = made
+        return made[key]
+
+
 @dataclass(frozen=True, eq=False)
 class Episodes:
+    """Spells (start, stop] in the state `origin`. Every field has one entry for each row."""
+
     subject: Codes
     origin: Codes
     target: Codes  # NO_STATE where no transition happens at `stop`
@@ -29,12 +45,8 @@ class Episodes:
     @classmethod
     def joined(cls, parts: list["Episodes"]) -> "Episodes":
         """One after another, and so no longer sorted."""
-        return cls(
-            *(
-                np.concatenate([getattr(part, field.name) for part in parts])
-                for field in fields(cls)
-            )
-        )
+        columns = ([getattr(part, field.name) for part in parts] for field in fields(cls))
+        return cls(*map(np.concatenate, columns))
 
     def renumbered(self) -> "Episodes":
         """For a table of covariates with one row for each of these."""
@@ -59,6 +71,7 @@ class Episodes:
 
     @cached_property
     def last(self) -> Bools:
+        """The row is its subject's last."""
         return np.roll(self.first, -1)
 
     @cached_property
@@ -68,15 +81,16 @@ class Episodes:
 
     @cached_property
     def state_after(self) -> Codes:
+        """The state that the subject is in just after `stop`."""
         return np.where(self.target == NO_STATE, self.origin, self.target)
+
+    @cached_property
+    def _shelf(self) -> "_Shelf":
+        return _Shelf()
 
     def kept(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
         """What `make` derives from these rows. The latest few are kept for later fits."""
-        shelf = self.__dict__.get("_shelf", {})
-        if key not in shelf:  # Replaced whole, so that threads need no lock.
-            shelf = dict(list(shelf.items())[1 - _SHELF :]) | {key: make()}
-            self.__dict__["_shelf"] = shelf
-        return shelf[key]
+        return self._shelf.get(key, make)
 
     def at(self, time: float) -> Bools:
         """The rows of those under observation just after `time`."""

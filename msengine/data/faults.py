@@ -45,10 +45,10 @@ class Faults:
         return shown(self._ids.index[position])
 
     def add(
-        self, fault: str, found: Any, describe: Callable[[int], str], advice: str, rows: Any = None
+        self, fault: str, holds: Any, describe: Callable[[int], str], advice: str, rows: Any = None
     ) -> None:
-        """Record the entries where `found` holds; entry i is the table's row rows[i], or i."""
-        entries = np.flatnonzero(found)
+        """Record the entries where a fault `holds`. Entry i is the table's row rows[i], or i."""
+        entries = np.flatnonzero(holds)
         if not entries.size:
             return
         positions = entries if rows is None else rows[entries]
@@ -77,7 +77,8 @@ class Faults:
             )
         numeric = column if column.dtype.kind in "iufb" else _as_real(column)
         values = numeric.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
-        if not (finite := np.isfinite(values)).all():
+        finite = np.isfinite(values)
+        if not finite.all():
             self.add(
                 f"missing or unreadable {column.name}",
                 ~finite & (required | column.notna().to_numpy()),

@@ -30,7 +30,8 @@ def as_frame(table: Any) -> Any:
 
 def _with_usual_types(frame: pd.DataFrame) -> pd.DataFrame:
     for place, kind in enumerate(frame.dtypes):
-        if (values := _in_usual_type(frame, place, kind)) is not None:
+        values = _in_usual_type(frame, place, kind)
+        if values is not None:
             frame = frame.copy(deep=False)
             frame.isetitem(place, values)
     return frame
@@ -76,12 +77,14 @@ def _objects_as_numbers(cells: Any) -> Any | None:
 
 
 def from_arrow(table: Any) -> pd.DataFrame:
+    """An Arrow table as a pandas frame, with its decimals as numbers."""
     import pyarrow as pa
 
     # Unless pandas wrote it, a dictionary's order is that of appearance, and means nothing.
     from_pandas = table.schema.pandas_metadata is not None
     for place, field in enumerate(table.schema):
-        column, kind = table.column(place), field.type
+        column = table.column(place)
+        kind = field.type
         if pa.types.is_dictionary(kind):
             values = pa.large_string() if _is_text(kind.value_type) else kind.value_type
             column = column.cast(pa.dictionary(pa.int32(), values, kind.ordered))
@@ -132,13 +135,15 @@ def respellings(columns: Iterable[Any], wanted: Iterable[Any]) -> dict[Any, str]
     """New names for the columns that are wanted under another spelling, where only one fits."""
     present = list(columns)
     names = [name for name in wanted if isinstance(name, str)]
-    found = {}
+    renamed = {}
     absent = [name for name in names if name not in present]
     for name in absent:
-        alike = [own for own in present if folded(own) == folded(name) and own not in names]
+        alike = [
+            column for column in present if folded(column) == folded(name) and column not in names
+        ]
         if len(alike) == 1:
-            found[alike[0]] = name
-    return found
+            renamed[alike[0]] = name
+    return renamed
 
 
 def words_in(value: Any) -> list[str]:
@@ -150,6 +155,6 @@ def words_in(value: Any) -> list[str]:
         return [value, *(quoted or plain for quoted, plain in names), *dotted]
     if isinstance(value, Mapping):
         value = list(value.values())
-    return (
-        [word for own in value for word in words_in(own)] if isinstance(value, list | tuple) else []
-    )
+    if isinstance(value, list | tuple):
+        return [word for item in value for word in words_in(item)]
+    return []

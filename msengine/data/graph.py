@@ -55,7 +55,10 @@ def as_transitions(value: Any) -> list[tuple[Hashable, Hashable]]:
     single = isinstance(value, tuple) and not all(
         isinstance(end, tuple | list) or "->" in str(end) for end in value
     )
-    return [split_transition(each) for each in ([value] if single and value else as_list(value))]
+    return [
+        split_transition(transition)
+        for transition in ([value] if single and value else as_list(value))
+    ]
 
 
 @dataclass(frozen=True)
@@ -86,8 +89,10 @@ class Graph:
         return reach
 
     def state(self, label: Any) -> int:
+        """The code of a label. Labels match by their text."""
         texts = [str(state) for state in self.states]
-        if (text := str(plain_label(label))) not in texts:
+        text = str(plain_label(label))
+        if text not in texts:
             raise ValueError(
                 f"There is no state {shown(label)}. The states are {listed(self.states)}."
                 + suggestion(label, self.states)
@@ -136,7 +141,8 @@ def natural_order(labels: Sequence[Hashable], pairs: Iterable[Pair], absorbing: 
     if all(isinstance(label, int | float) for label in labels):
         return sorted(codes, key=lambda code: labels[code])  # type: ignore[arg-type,return-value]
     earlier = Graph(tuple(labels), tuple(pairs), frozenset()).reaches.sum(axis=0)
-    return sorted(codes, key=lambda c: (c in absorbing, c in absorbing or earlier[c], c))
+    transient = sorted((code for code in codes if code not in absorbing), key=earlier.__getitem__)
+    return transient + [code for code in codes if code in absorbing]
 
 
 def graph_of(ends: Sequence[tuple[Hashable, Hashable]]) -> Graph:

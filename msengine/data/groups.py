@@ -15,14 +15,26 @@ from msengine_kernels.compiling import Bools, Codes, Positions
 
 By = str | Sequence[str] | None
 RESULT_COLUMNS = (
-    *("s", "from", "to", "term", "time", "estimate", "se"),
-    *("lower", "upper", "band_lower", "band_upper", "p_value"),
+    "s",
+    "from",
+    "to",
+    "term",
+    "time",
+    "estimate",
+    "se",
+    "lower",
+    "upper",
+    "band_lower",
+    "band_upper",
+    "p_value",
 )
 MOST_GROUPS = 10_000
 
 
 @dataclass(frozen=True)
 class Group:
+    """The subjects who share their values of the `by` columns."""
+
     labels: dict[str, Hashable]
     rows: Episodes  # those of positive weight
 
@@ -48,7 +60,8 @@ def complete(
 ) -> Sample:
     """The subjects with a value in these columns, in all their rows or in those that are `used`."""
     check_choice("missing", missing, ("error", "drop"))
-    rows, lacking = sample.episodes, np.zeros(len(sample.episodes), dtype=bool)
+    rows = sample.episodes
+    lacking = np.zeros(len(sample.episodes), dtype=bool)
     for name in columns:
         absent = sample.covariates[name].isna().to_numpy()[rows.row]
         absent = absent if used is None else absent & used
@@ -110,7 +123,7 @@ def split(sample: Sample, columns: list[str]) -> list[Group]:
     rows = sample.episodes[sample.episodes.weight > 0]
     if not columns:
         return [Group({}, rows)]
-    return [Group(labels, rows[own]) for labels, own in members(sample, columns, rows)]
+    return [Group(labels, rows[places]) for labels, places in members(sample, columns, rows)]
 
 
 def members(
@@ -118,7 +131,8 @@ def members(
 ) -> list[tuple[dict[str, Any], Positions]]:
     """Each group's labels, and its places among the rows."""
     codes, labels = combinations(sample, columns, rows)
-    if (changes := ~rows.first & (codes != np.roll(codes, 1))).any():
+    changes = ~rows.first & (codes != np.roll(codes, 1))
+    if changes.any():
         first = np.argmax(changes)
         raise ValueError(
             f"Subject {shown(sample.ids[rows.subject[first]])} changes its {listed(columns)} at "
@@ -131,12 +145,9 @@ def members(
 def independent_columns(sample: Sample, groups: list[Group]) -> list[str]:
     """The `by` columns, unless a cluster has members in two groups."""
     if sample.cluster_column is not None:
-        seen = sum(np.unique(sample.units.of_subject[group.rows.subject]).size for group in groups)
-        if (
-            seen
-            > np.unique(
-                sample.units.of_subject[sample.episodes.subject[sample.episodes.weight > 0]]
-            ).size
-        ):
+        cluster = sample.units.of_subject
+        by_group = sum(np.unique(cluster[group.rows.subject]).size for group in groups)
+        rows = sample.episodes
+        if by_group > np.unique(cluster[rows.subject[rows.weight > 0]]).size:
             return []
     return list(groups[0].labels)

@@ -8,34 +8,20 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from msengine.data import checks, layouts, repairs
 from msengine.data import scales as time_scales
-from msengine.data.clock import merge_times
-from msengine.data.coding import (
-    Declared,
-    build_graph,
-    code_states,
-    observed_pairs,
-    order_states,
-    sorted_codes,
-)
+from msengine.data.coding import Declared
 from msengine.data.conditions import rows_meeting
+from msengine.data.dates import wide_from_dates
 from msengine.data.early_censoring import CHOICES as EARLY_CENSORING
-from msengine.data.episodes import NO_STATE, Episodes
-from msengine.data.faults import Faults
+from msengine.data.episodes import NO_STATE
+from msengine.data.event_layout import episodes_from_events
 from msengine.data.frames import as_frame
 from msengine.data.graph import Transition, as_list
-from msengine.data.sample import TIME_TOLERANCE, Sample, numbered
-from msengine.data.wording import (
-    as_html,
-    check_choice,
-    check_number,
-    counted,
-    listed,
-    require_columns,
-    require_names,
-    shown,
-)
+from msengine.data.layouts import EPISODE_COLUMNS
+from msengine.data.sample import TIME_TOLERANCE, OnDisk, Sample
+from msengine.data.validation import EpisodeColumns, EpisodeRules, checked_sample
+from msengine.data.wide_layout import episodes_from_wide
+from msengine.data.wording import as_html, check_choice, counted, listed, require_names
 from msengine.exceptions import DataWarning, warn
 
 
@@ -72,6 +58,14 @@ class Histories:
     ------
     HistoryError
         With every fault that was found, by subject and row.
+
+    Examples
+    --------
+    >>> frame = pd.DataFrame({"id": [1, 1, 2], "start": [0, 2, 0], "stop": [2, 5, 4]})
+    >>> frame["from"] = ["well", "ill", "well"]
+    >>> frame["to"] = ["ill", "dead", None]
+    >>> ms.Histories(frame).transitions
+    (('well', 'ill'), ('ill', 'dead'))
     """
 
     def __init__(
@@ -96,91 +90,20 @@ class Histories:
         gaps: Literal["error", "allow"] = "error",
         time_tolerance: float = TIME_TOLERANCE,
     ) -> None:
-        check_choice("weight_kind", weight_kind, ("sampling", "frequency"))
-        check_choice("zero_length", zero_length, repairs.ZERO_LENGTH)
-        check_choice("event_at_entry", event_at_entry, repairs.EVENT_AT_ENTRY)
-        check_choice("gaps", gaps, ("error", "allow"))
-        check_number("shift", shift, positive=True)
-        if not 0 <= check_number("time_tolerance", time_tolerance) < 1e-3:
-            raise ValueError(f"time_tolerance must lie in [0, 0.001), not {time_tolerance!r}.")
-        frame = as_frame(frame)
-        layout = dict(id=id, from_state=from_state, to_state=to_state, start=start, stop=stop)
-        require_names(**layout)
-        require_columns(frame, [*layout.items(), ("weights", weights), ("cluster", cluster)])
-        if frame.empty:
-            raise ValueError("The table has no rows.")
-        if censored is None and checks.is_msdata(frame, from_state, to_state, start):
-            raise ValueError(
-                "This is mstate's msdata: it has a row for each possible transition, and 'status' "
-                "says which of them happened. Use ms.read(table, layout='msdata')."
-            )
-        frequencies = weights is not None and weight_kind == "frequency"
-        if frequencies and cluster is not None:
-            raise ValueError("Frequency weights cannot be clustered. Repeat the rows instead.")
-
-        declared, faults = Declared.of(states, transitions, absorbing), Faults(frame[id])
-        subject, ids = sorted_codes(frame[id])
-        faults.add("missing id", subject < 0, lambda _: "has no id", "Give every row an id.")
-        labels, origin, target = code_states(
-            frame[from_state], frame[to_state], declared, censored, faults
+        rules = EpisodeRules(
+            weights=weights,
+            weight_kind=weight_kind,
+            cluster=cluster,
+            censored=censored,
+            zero_length=zero_length,
+            shift=shift,
+            event_at_entry=event_at_entry,
+            gaps=gaps,
+            time_tolerance=time_tolerance,
         )
-        times = faults.numbers(frame[start]), faults.numbers(frame[stop])
-        weight = checks.read_weights(frame, weights, frequencies, faults)
-        rows = Episodes(subject, origin, target, *times, weight, np.arange(len(frame)))
-        clusters = None if cluster is None else sorted_codes(frame[cluster])[0]
-        if clusters is not None:
-            advice = "Give every subject a cluster."
-            faults.add("missing cluster", clusters < 0, lambda _: f"has no {cluster!r}", advice)
-        rows = checks.without_faulty_subjects(rows, faults)
-
-        clock, notes = merge_times(rows.start, rows.stop, time_tolerance)
-        faults.add(
-            "stop before start",
-            rows.stop < rows.start,
-            lambda i: f"starts at {shown(rows.start[i])} and stops at {shown(rows.stop[i])}",
-            "Correct the times.",
-            rows.row,
-        )
-        rows = checks.sort_rows(checks.without_faulty_subjects(rows, faults))
-        graph = build_graph(labels, rows, declared)
-        checks.check_sequence(rows, graph, faults, allow_gaps=gaps == "allow")
-        if frequencies:
-            advice = "A frequency counts whole subjects."
-            checks.check_constant(rows, rows.weight, str(weights), advice, faults)
-        if clusters is not None:
-            advice = "A subject belongs to one cluster."
-            checks.check_constant(rows, clusters[rows.row], str(cluster), advice, faults)
-        if (empty := rows.start == rows.stop).any():
-            idle = rows.row[empty & (rows.target == NO_STATE)]
-            rows = repairs.repair_entry_events(rows, graph, event_at_entry, faults, notes)
-            empty = (rows.start == rows.stop) & (
-                (rows.target != NO_STATE) | np.isin(rows.row, idle)
-            )
-            rows = repairs.repair_zero_length(rows, graph, zero_length, shift, empty, faults, notes)
-            if len(rows):
-                clock = merge_times(rows.start, rows.stop, time_tolerance)[0]
-                repairs.check_opened(rows, shift, faults)
-            if not declared.transitions:
-                pairs = {*graph.transitions, *observed_pairs(rows, len(labels))}
-                graph = replace(graph, transitions=tuple(pairs))
-        checks.check_transitions(rows, graph, faults, declared=bool(declared.transitions))
-        faults.raise_any()
-
-        graph, rows = order_states(graph, rows, declared)
-        rows, ids, units = numbered(
-            rows, ids, clusters, weighted=weights is not None, frequencies=frequencies
-        )
-        self._sample = Sample(
-            graph=graph,
-            episodes=rows,
-            covariates=frame.drop(columns=list(layout.values())).copy(),
-            ids=ids,
-            units=units,
-            weight_column=weights,
-            cluster_column=cluster,
-            clusters=clusters,
-            checked_clock=clock,
-        )
+        columns = EpisodeColumns(id, from_state, to_state, start, stop)
+        declared = Declared.of(states, transitions, absorbing)
+        self._sample, notes = checked_sample(as_frame(frame), columns, declared, rules)
         self._notes = tuple(notes)
         warn(notes, DataWarning)
 
@@ -216,22 +139,34 @@ class Histories:
             until the end, with a warning or without; or end follow-up at the earlier time.
         **options
             As for `Histories`.
+
+        Returns
+        -------
+        Histories
+            With the columns that are not named here as covariates.
         """
         check_choice("early_censoring", early_censoring, EARLY_CENSORING)
         declared = _declared(options)
         if not (declared.transitions or declared.absorbing) and isinstance(events, Mapping):
             declared = replace(declared, absorbing=list(events)[-1:])
-        episodes, notes = layouts.episodes_from_wide(
-            as_frame(frame), events, initial, id, entry, exit, declared, early_censoring
+        episodes, notes = episodes_from_wide(
+            as_frame(frame),
+            events=events,
+            initial=initial,
+            id=id,
+            entry=entry,
+            exit=exit,
+            declared=declared,
+            early_censoring=early_censoring,
         )
         if not declared.named:
             options["states"] = list(episodes["from"].cat.categories)
         if not (declared.transitions or options.get("absorbing") is not None):
             followed = set(episodes["from"].unique())
-            options["absorbing"] = [s for s in list(events)[:-1] if s not in followed]
+            options["absorbing"] = [state for state in list(events)[:-1] if state not in followed]
             options["absorbing"] += declared.absorbing
         h = cls(episodes, **options)
-        return derived(h, h._sample, notes)
+        return derived(h, sample_of(h), notes)
 
     @classmethod
     def from_events(
@@ -265,16 +200,29 @@ class Histories:
             the state, as a last contact or a change of covariates does.
         **options
             As for `Histories`.
+
+        Returns
+        -------
+        Histories
+            With the columns that are not named here as covariates.
         """
         check_choice("repeated_state", repeated_state, ("event", "stay"))
         require_names(id=id, time=time, state=state)
-        stays, declared = repeated_state == "stay", _declared(options)
-        frame, gaps = as_frame(frame), options.get("gaps") == "allow"
-        episodes, notes = layouts.episodes_from_events(
-            frame, id, time, state, initial, entry, exit, censored, stays, declared, gaps
+        episodes, notes = episodes_from_events(
+            as_frame(frame),
+            id=id,
+            time=time,
+            state=state,
+            initial=initial,
+            entry=entry,
+            exit=exit,
+            censored=censored,
+            repeats_stay=repeated_state == "stay",
+            declared=_declared(options),
+            allow_gaps=options.get("gaps") == "allow",
         )
         h = cls(episodes, **options)
-        return derived(h, h._sample, notes)
+        return derived(h, sample_of(h), notes)
 
     @classmethod
     def from_dates(
@@ -291,12 +239,29 @@ class Histories:
     ) -> "Histories":
         """Build histories, in years since entry, from one row of dates per subject.
 
-        Dates are datetimes, or decimal years. `events` maps each state to the column of its date,
-        missing without the event. `scales` maps names to the column where each reads 0, or to
-        None for calendar time, as in {"age": "born", "period": None}. `options` are as for
-        `Histories`.
+        Parameters
+        ----------
+        entry, exit : str
+            The columns of the dates at which follow-up starts and ends. Dates are datetimes, or
+            decimal years.
+        events : dict
+            For each state the column of its date, which is missing without the event.
+        initial, id
+            As for `from_wide`.
+        scales : dict, optional
+            For each time scale the column of the date at which it reads 0, or None for calendar
+            time, as in {"age": "born", "period": None}.
+        **options
+            As for `Histories`.
+
+        Returns
+        -------
+        Histories
+            With a column for each scale, and the other columns as covariates.
         """
-        wide = time_scales.wide_from_dates(as_frame(frame), id, entry, exit, events, scales or {})
+        wide = wide_from_dates(
+            as_frame(frame), id=id, entry=entry, exit=exit, events=events, scales=scales or {}
+        )
         options.setdefault("time_tolerance", 1e-9)  # Calendar years carry more rounding than spans.
         h = cls.from_wide(wide, events=events, initial=initial, id=id, exit=exit, **options)
         for name in scales or {}:
@@ -306,16 +271,26 @@ class Histories:
     def add_scale(
         self, name: str, *, at_entry: str | float | None = None, since: Hashable | None = None
     ) -> "Histories":
-        """With another time scale, from its reading at entry or `since` a state is first entered.
+        """Add a time scale, from its reading `at_entry` or `since` a state is first entered.
 
-        The column `name` holds the reading at each row's start, and is missing before that state.
+        Returns
+        -------
+        Histories
+            With the column `name`. It holds the reading at each row's start, and is missing
+            before that state is entered.
         """
         return derived(
             self, time_scales.add_scale(self._sample.spelled(at_entry), name, at_entry, since)
         )
 
     def on_scale(self, name: str) -> "Histories":
-        """With this scale as the time of every estimator, for as long as it runs."""
+        """Make this scale the time of every estimator.
+
+        Returns
+        -------
+        Histories
+            With start and stop read on the scale, and only the follow-up during which it runs.
+        """
         return derived(self, time_scales.on_scale(self._sample, name))
 
     def cut(
@@ -327,19 +302,35 @@ class Histories:
         from_state: Hashable | Iterable[Hashable] | None = None,
         split_later: bool | Mapping[Hashable, Hashable] = False,
     ) -> "Histories":
-        """With a new state, entered at the time in the column `at`, read on the scale `on`.
+        """Add a state that is entered at the time in the column `at`, read on the scale `on`.
 
         From then on it replaces `from_state`, by default all transient states. `split_later`
         gives the other states new names after it: True for 'dead(state)', or a dict of names.
+
+        Returns
+        -------
+        Histories
+            With the new states, and rows cut where they are entered.
         """
         precursors = None if from_state is None else as_list(from_state)
         sample, notes = time_scales.cut(
-            self._sample.spelled(at), at, state, on, precursors, split_later
+            self._sample.spelled(at),
+            at,
+            state,
+            on=on,
+            from_state=precursors,
+            split_later=split_later,
         )
         return derived(self, sample, notes)
 
     def split(self, breaks: Iterable[float] | Mapping[str, Iterable[float]]) -> "Histories":
-        """With rows cut at these times, or at readings of scales, as in {"age": [50, 60]}."""
+        """Cut rows at these times, or at readings of scales, as in {"age": [50, 60]}.
+
+        Returns
+        -------
+        Histories
+            With the same follow-up and columns, in more rows.
+        """
         return derived(self, time_scales.split(self._sample, breaks))
 
     @property
@@ -373,26 +364,45 @@ class Histories:
         return self._notes
 
     def to_frame(self) -> pd.DataFrame:
-        """The episodes as analysed: id, from, to, start, stop and the covariates."""
-        rows, column = self._sample.episodes, self._sample.graph.column
+        """The episodes as they are analysed, sorted by subject and time.
+
+        Returns
+        -------
+        DataFrame
+            The columns id, from, to, start and stop, and then the covariates.
+        """
+        rows = self._sample.episodes
+        column = self._sample.graph.column
         values = (self._sample.ids.take(rows.subject), column(rows.origin), column(rows.target))
-        core = dict(zip(layouts.EPISODE_COLUMNS, (*values, rows.start, rows.stop), strict=True))
+        core = dict(zip(EPISODE_COLUMNS, (*values, rows.start, rows.stop), strict=True))
         covariates = self._sample.covariates.take(rows.row).reset_index(drop=True)
         covariates.columns = [f"{name}_" if name in core else name for name in covariates]
         return pd.concat([pd.DataFrame(core), covariates], axis=1)
 
     def subset(self, condition: str) -> "Histories":
-        """The subjects whose first row meets a condition such as "age > 60", on the same graph."""
+        """Choose the subjects whose first row meets a condition, such as "age > 60".
+
+        Returns
+        -------
+        Histories
+            With the same graph and columns.
+        """
         rows = self._sample.episodes
         at_entry = histories_of(self._sample.spelled(condition)).to_frame()[rows.first]
         return derived(self, self._sample.keeping(rows_meeting(at_entry, condition)[rows.subject]))
 
     def summary(self) -> pd.DataFrame:
-        """Events, person-time in `from`, and their ratio for each transition, without weights.
+        """Count the events and person-time of each transition, without weights.
 
-        A row with `to` missing counts the censorings in each transient state.
+        Returns
+        -------
+        DataFrame
+            The columns from, to, events, person_time (in `from`) and rate. A row with `to` missing
+            counts the censorings in each transient state.
         """
-        rows, graph, width = self._sample.episodes, self._sample.graph, len(self.states) + 1
+        rows = self._sample.episodes
+        graph = self._sample.graph
+        width = len(self.states) + 1
         exposure = np.bincount(rows.origin, rows.stop - rows.start, minlength=width)
         moved = rows.target != NO_STATE
         events = np.bincount((rows.origin * width + rows.target)[moved], minlength=width**2)
@@ -401,7 +411,8 @@ class Histories:
         origin, target = np.array(pairs, dtype=int).reshape(-1, 2).T
         counts = np.where(target == NO_STATE, censorings[origin], events[origin * width + target])
         table = pd.DataFrame({"from": graph.column(origin), "to": graph.column(target)})
-        table["events"], table["person_time"] = counts, exposure[origin]
+        table["events"] = counts
+        table["person_time"] = exposure[origin]
         table["rate"] = table["events"] / table["person_time"]
         return table
 
@@ -415,13 +426,14 @@ class Histories:
 
 def heading_of(h: Histories) -> list[str]:
     """The lines above the summary in a printout: the size, the states, the covariates, notes."""
-    rows = h._sample.episodes
+    sample = sample_of(h)
+    rows = sample.episodes
     return [
         f"Histories of {counted(h.n_subjects, 'subject')} in {counted(len(rows), 'row')}, "
         f"from time {rows.start.min():.6g} to {rows.stop.max():.6g}",
         f"States: {listed(h.states)}. Absorbing: {listed(h.absorbing) or 'none'}.",
-        f"Covariates: {listed(h._sample.covariates.columns) or 'none'}.",
-        *h._notes,
+        f"Covariates: {listed(sample.covariates.columns) or 'none'}.",
+        *h.notes,
     ]
 
 
@@ -443,14 +455,15 @@ def derived(h: Histories, sample: Sample, notes: Iterable[str] = ()) -> Historie
     """Histories of a sample that was made from `h`. They keep its notes, and warn of new ones."""
     new = copy.copy(h)
     new._sample = sample
-    new._notes = (*h._notes, *notes)
-    warn(new._notes[len(h._notes) :], DataWarning)
+    notes = tuple(notes)
+    new._notes = h.notes + notes
+    warn(notes, DataWarning)
     return new
 
 
-def sample_of(data: Any, *mentions: Any) -> Sample:
+def sample_of(data: object, *mentions: Any) -> Sample:
     """The sample behind histories, with covariates spelled as these options mention them."""
-    if not isinstance(data, Histories) and hasattr(data, "_sample"):
+    if isinstance(data, OnDisk):
         raise TypeError(
             "This needs the histories in memory, from ms.read. Those of ms.scan serve "
             "transition_probabilities, state_occupation and nelson_aalen."

@@ -17,14 +17,16 @@ from msengine.data.clock import Clock
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.graph import Graph
 from msengine.data.histories import Histories, sample_of
-from msengine.data.sample import Sample
+from msengine.data.sample import OnDisk, Sample
 from msengine.data.units import Units
 from msengine.data.wording import counted, listed
 
-_OWN = "\0"  # marks the columns of a part that are not covariates
+_RESERVED = "\0"  # marks the columns of a part that are not covariates
 
 
 class Part(NamedTuple):
+    """A file of whole subjects."""
+
     file: Path
     graph: Graph  # that its codes refer to
     subjects: int
@@ -33,10 +35,15 @@ class Part(NamedTuple):
 
 def write_part(sample: Sample, file: Path) -> Part:
     rows = sample.episodes
-    own = {_OWN + field.name: getattr(rows, field.name) for field in fields(rows)}
+    episode_columns = {_RESERVED + field.name: getattr(rows, field.name) for field in fields(rows)}
     table = sample.covariates.take(rows.row)
-    own |= {f"{_OWN}row": table.index, f"{_OWN}id": sample.ids.take(rows.subject)}
-    table.reset_index(drop=True).assign(**own).to_feather(file, compression="uncompressed")
+    episode_columns |= {
+        f"{_RESERVED}row": table.index,
+        f"{_RESERVED}id": sample.ids.take(rows.subject),
+    }
+    table.reset_index(drop=True).assign(**episode_columns).to_feather(
+        file, compression="uncompressed"
+    )
     return Part(file, sample.graph, sample.n_subjects, len(rows))
 
 
@@ -88,9 +95,12 @@ class PartitionedSample(Sample):
 
     def part(self, number: int, columns: dict[str, str]) -> Sample:
         """With these covariates under new names, on the graph and the clock of the whole."""
-        part, names = self.parts[number], [field.name for field in fields(Episodes)]
-        table = pd.read_feather(part.file, [*columns, *(_OWN + name for name in [*names, "id"])])
-        rows = Episodes(*(table[_OWN + name].to_numpy() for name in names))
+        part = self.parts[number]
+        names = [field.name for field in fields(Episodes)]
+        table = pd.read_feather(
+            part.file, [*columns, *(_RESERVED + name for name in [*names, "id"])]
+        )
+        rows = Episodes(*(table[_RESERVED + name].to_numpy() for name in names))
         code = np.array([*map(self.graph.state, part.graph.states), NO_STATE], dtype=np.int32)
         covariates = table[list(columns)].rename(columns=columns).set_axis(rows.row)
         rows = replace(
@@ -100,11 +110,11 @@ class PartitionedSample(Sample):
             start=self.clock.snap(rows.start),
             stop=self.clock.snap(rows.stop),
         )
-        ids = pd.Index(table[f"{_OWN}id"][rows.first])
+        ids = pd.Index(table[f"{_RESERVED}id"][rows.first])
         return Sample.of_sound_rows(self.graph, rows, covariates, ids)
 
 
-class PartitionedHistories:
+class PartitionedHistories(OnDisk):
     """Histories that are too large for memory. `ms.scan` makes them; users do not."""
 
     def __init__(self, sample: PartitionedSample, notes: list[str]) -> None:
@@ -113,14 +123,17 @@ class PartitionedHistories:
 
     @property
     def n_subjects(self) -> int:
+        """After any exclusions, and without weights."""
         return self._sample.n_subjects
 
     @property
     def states(self) -> tuple[Hashable, ...]:
+        """The labels, in the order of results."""
         return self._sample.graph.states
 
     @property
     def transitions(self) -> tuple[tuple[Hashable, Hashable], ...]:
+        """The (from, to) pairs of the graph."""
         return tuple((self.states[a], self.states[b]) for a, b in self._sample.graph.transitions)
 
     @property

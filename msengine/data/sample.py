@@ -91,7 +91,8 @@ class Sample:
         """With covariates renamed as options and formulas spell them, if only the case differs."""
         words = [word for word in words_in(mentions) if word not in (*CLOCKS, "state")]
         fixed = [self.weight_column, self.cluster_column, *self.scales]
-        if not (names := respellings(self.covariates, [*words, *fixed])):
+        names = respellings(self.covariates, [*words, *fixed])
+        if not names:
             return self
         return self.changed(covariates=self.covariates.rename(columns=names))
 
@@ -116,9 +117,9 @@ class Sample:
             changes["checked_clock"] = merge_times(
                 rows.start, rows.stop, self.clock.tolerance, self.clock.typical
             )[0]
-        return self.changed(**changes)._holding(rows.renumbered(), clusters)
+        return self._holding(rows.renumbered(), clusters, **changes)
 
-    def _holding(self, rows: Episodes, clusters: Codes | None) -> Self:
+    def _holding(self, rows: Episodes, clusters: Codes | None, **changes: Any) -> Self:
         episodes, ids, units = numbered(
             rows,
             self.ids,
@@ -126,7 +127,11 @@ class Sample:
             weighted=self.weight_column is not None,
             frequencies=self.has_frequencies,
         )
-        return self.changed(episodes=episodes, ids=ids, units=units, clusters=clusters)
+        return self.changed(episodes=episodes, ids=ids, units=units, clusters=clusters, **changes)
+
+
+class OnDisk:
+    """Marks histories whose rows are not in memory, which most estimators must refuse."""
 
 
 def numbered(

@@ -12,16 +12,15 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.coding import Declared, observed_pairs, order_states
+from msengine.data.dates import in_years
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.faults import Faults
 from msengine.data.graph import Graph
 from msengine.data.sample import CLOCKS, CURRENT_TIME, TIME_IN_STATE, Sample
 from msengine.data.times import as_numbers
 from msengine.data.wording import check_number, gigabytes, listed, require_columns, suggestion
-from msengine_kernels.compiling import Bools, Floats, Positions
+from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 
-_SECONDS = 365.25 * 86400  # in a year
-PLACEHOLDER_YEAR = 2900  # Dates from then on, such as 2999-12-31 and 9999-12-31, stand for none.
 MOST_ROWS = 2 * 10**8
 _PIECES_PER_CHUNK = 2**15
 
@@ -41,7 +40,9 @@ def reading(sample: Sample, rows: Episodes, name: str) -> Floats:
 
 def as_breaks(option: str, value: Any) -> dict[str, Floats]:
     """A list for the histories' own time, or a dict of them by scale."""
-    given = {} if value is None else value if isinstance(value, Mapping) else {CURRENT_TIME: value}
+    if value is None:
+        return {}
+    given = value if isinstance(value, Mapping) else {CURRENT_TIME: value}
     return {name: np.unique(as_numbers(option, breaks)) for name, breaks in given.items()}
 
 
@@ -64,10 +65,13 @@ class Cuts(NamedTuple):
         return first, np.maximum(np.searchsorted(self.breaks, at + (end - self.slack)) - first, 0)
 
     def band(self, row: Positions, begin: Floats) -> Positions:
+        """How many breaks lie at or before the start of each piece."""
         return np.searchsorted(self.breaks, self.readings[row] + (begin + self.slack), side="right")
 
 
 class Pieces(NamedTuple):
+    """The parts into which rows are cut, in order."""
+
     row: Positions
     begin: Floats  # from the start of the row
     end: Floats
@@ -75,26 +79,31 @@ class Pieces(NamedTuple):
 
 
 def pieces_of(lengths: Floats, cuts: list[Cuts], rows: slice = slice(None)) -> Pieces:
+    """Cut rows of these lengths at the breaks of one scale after another."""
     row = np.arange(*rows.indices(lengths.size))
-    begin, end = np.zeros(row.size), lengths[rows]
+    begin = np.zeros(row.size)
+    end = lengths[rows]
     for cut in cuts:
         first, count = cut.inside(row, begin, end)
-        stops, parent = np.cumsum(count + 1), np.repeat(np.arange(row.size), count + 1)
+        stops = np.cumsum(count + 1)
+        parent = np.repeat(np.arange(row.size), count + 1)
         row = row[parent]
-        ends = cut.breaks.take(
-            np.arange(row.size) + (first - stops + count + 1)[parent], mode="clip"
-        )
+        # A piece ends at the next break, unless it is the last of its parent.
+        next_break = np.arange(row.size) + (first - stops + count + 1)[parent]
+        ends = cut.breaks.take(next_break, mode="clip")
         ends -= cut.readings[row]
         ends[stops - 1] = end
         begins = np.roll(ends, 1)
         begins[stops - count - 1] = begin
-        begin, end = begins, ends
+        begin = begins
+        end = ends
     return Pieces(row, begin, end, np.diff(row, append=-1) != 0)
 
 
 def piece_counts(lengths: Floats, cuts: list[Cuts]) -> Positions:
     """At most so many for each row."""
-    everything, zero = np.arange(lengths.size), np.zeros(lengths.size)
+    everything = np.arange(lengths.size)
+    zero = np.zeros(lengths.size)
     return sum(
         (cut.inside(everything, zero, lengths)[1] for cut in cuts),
         np.ones(lengths.size, dtype=np.int64),
@@ -109,17 +118,14 @@ def chunks(lengths: Floats, cuts: list[Cuts]) -> Iterator[slice]:
 
 
 def _with_pieces(sample: Sample, pieces: Pieces) -> tuple[Episodes, pd.DataFrame]:
+    """The pieces as episodes, and their covariates with each scale read at their start."""
     whole = sample.episodes[pieces.row]
     stop = np.where(pieces.last, whole.stop, sample.clock.snap(whole.start + pieces.end))
     table = sample.covariates.take(whole.row)
     table = table.assign(**{name: table[name].to_numpy() + pieces.begin for name in sample.scales})
     target = np.where(pieces.last, whole.target, NO_STATE)
-    return replace(
-        whole,
-        start=np.where(np.roll(pieces.last, 1), whole.start, np.roll(stop, 1)),
-        stop=stop,
-        target=target,
-    ), table
+    start = np.where(np.roll(pieces.last, 1), whole.start, np.roll(stop, 1))
+    return replace(whole, start=start, stop=stop, target=target), table
 
 
 def split(sample: Sample, breaks: Any) -> Sample:
@@ -128,7 +134,8 @@ def split(sample: Sample, breaks: Any) -> Sample:
         Cuts.of(sample, reading(sample, rows, name), at)
         for name, at in as_breaks("breaks", breaks).items()
     ]
-    if (count := int(piece_counts(rows.stop - rows.start, cuts).sum())) > MOST_ROWS:
+    count = int(piece_counts(rows.stop - rows.start, cuts).sum())
+    if count > MOST_ROWS:
         raise ValueError(
             f"That is {count:,} rows, over {gigabytes(100 * count)}. ms.poisson and ms.person_time "
             "split without holding them."
@@ -164,9 +171,11 @@ def add_scale(sample: Sample, name: str, at_entry: Any, since: Hashable | None) 
         readings = _per_subject(sample, "at_entry", at_entry, required=True)
         readings += rows.start - rows.start[rows.run_start(rows.first)]
     else:
-        state, entered = sample.graph.state(since), np.full(sample.n_subjects, np.inf)
+        state = sample.graph.state(since)
+        entered = np.full(sample.n_subjects, np.inf)
         np.minimum.at(entered, rows.subject[rows.origin == state], rows.start[rows.origin == state])
-        readings, since = rows.start - entered[rows.subject], sample.states[state]
+        readings = rows.start - entered[rows.subject]
+        since = sample.states[state]
         readings[readings < 0] = np.nan
     table = sample.covariates.take(rows.row).assign(**{name: readings})
     return sample.with_rows(rows, table).changed(scales=sample.scales | {name: since})
@@ -175,7 +184,8 @@ def add_scale(sample: Sample, name: str, at_entry: Any, since: Hashable | None) 
 def on_scale(sample: Sample, name: str) -> Sample:
     rows = sample.episodes
     start = reading(sample, rows, name) if name != TIME_IN_STATE else np.full(len(rows), np.nan)
-    if not (running := np.isfinite(start)).any():
+    running = np.isfinite(start)
+    if not running.any():
         raise ValueError(
             f"Histories cannot run on {name!r}: it starts anew in each stay, or for nobody."
         )
@@ -185,9 +195,17 @@ def on_scale(sample: Sample, name: str) -> Sample:
 
 
 def cut(
-    sample: Sample, at: str, state: Hashable, on: str, from_state: Any, split_later: Any
+    sample: Sample,
+    at: str,
+    state: Hashable,
+    *,
+    on: str,
+    from_state: list[Hashable] | None,
+    split_later: bool | Mapping[Hashable, Hashable],
 ) -> tuple[Sample, list[str]]:
-    graph, rows = sample.graph, sample.episodes
+    """The sample with a new state, as `Histories.cut` describes it, and notes."""
+    graph = sample.graph
+    rows = sample.episodes
     if str(state) in map(str, graph.states):
         raise ValueError(f"The state {state!r} exists already. Give the new state another name.")
     when = _per_subject(sample, "at", at, required=False)
@@ -199,17 +217,7 @@ def cut(
     after = (cuts.band(pieces.row, pieces.begin) > 0) & np.isfinite(cuts.readings[pieces.row])
     ends_at = np.abs(cuts.readings[pieces.row] + pieces.end) <= cuts.slack
     rows, table = _with_pieces(sample, pieces)
-    precursors = graph.transient if from_state is None else [graph.state(s) for s in from_state]
-    names = split_later if isinstance(split_later, Mapping) else {}
-    names = {graph.state(old): new for old, new in names.items()}
-    later = [
-        state
-        if code in precursors
-        else names.get(code, f"{old}({state})" if split_later is True else old)
-        for code, old in enumerate(graph.states)
-    ]
-    labels = list(dict.fromkeys([*graph.states, *later]))
-    recode = np.array([*map(labels.index, later), NO_STATE], dtype=np.int32)
+    labels, recode = _states_after_cut(graph, state, from_state, split_later)
     origin, target = (np.where(after, recode[codes], codes) for codes in (rows.origin, rows.target))
     target[after & (origin == target) & (rows.origin != rows.target)] = NO_STATE
     # An event at the very end of a stay is kept, unless another transition happens then.
@@ -221,7 +229,8 @@ def cut(
     )
     target[moves_on] = recode[rows.state_after[moves_on]]
     notes = []
-    if lost := int((arrives & ~moves_on & ~rows.continued).sum()):
+    lost = int((arrives & ~moves_on & ~rows.continued).sum())
+    if lost:
         notes.append(
             f"{lost:,} subjects reach {state!r} just as their follow-up ends in another "
             "transition, which is counted instead."
@@ -231,6 +240,26 @@ def cut(
         graph, replace(rows, origin=origin, target=target), labels, absorbing
     )
     return sample.changed(graph=graph).with_rows(rows, table), notes
+
+
+def _states_after_cut(
+    graph: Graph,
+    state: Hashable,
+    from_state: list[Hashable] | None,
+    split_later: bool | Mapping[Hashable, Hashable],
+) -> tuple[list[Hashable], Codes]:
+    """The old labels and the new, and the code that each old code takes after the cut."""
+    precursors = graph.transient if from_state is None else list(map(graph.state, from_state))
+    later = list(graph.states)
+    if split_later is True:
+        later = [f"{old}({state})" for old in graph.states]
+    elif isinstance(split_later, Mapping):
+        for old, new in split_later.items():
+            later[graph.state(old)] = new
+    for code in precursors:
+        later[code] = state
+    labels = list(dict.fromkeys([*graph.states, *later]))
+    return labels, np.array([*map(labels.index, later), NO_STATE], dtype=np.int32)
 
 
 def _with_states(
@@ -246,73 +275,3 @@ def _with_states(
     pairs = sorted({*observed_pairs(rows, len(labels)), *graph.transitions})
     final = frozenset(k for k, label in enumerate(labels) if label in absorbing)
     return order_states(Graph(tuple(labels), tuple(pairs), final), rows, Declared([], [], []))
-
-
-def in_years(column: pd.Series) -> pd.Series:
-    """Dates as decimal years of 365.25 days, counted from 1970. Anything else as it is."""
-    if column.dtype.kind != "M" and pd.api.types.infer_dtype(column) not in ("date", "datetime"):
-        return column
-    if column.dtype.kind == "M":
-        dates = column.dt.tz_localize(None).dt.as_unit("us")
-    else:  # By way of NumPy, since pandas may try nanoseconds, which span only 584 years.
-        local = [None if pd.isna(own) else _without_zone(own) for own in column]
-        dates = pd.Series(np.array(local, dtype="M8[us]"), column.index, name=column.name)
-    return (dates - np.datetime64(0, "us")).dt.total_seconds() / _SECONDS + 1970
-
-
-def _without_zone(moment: Any) -> Any:
-    return moment.replace(tzinfo=None) if getattr(moment, "tzinfo", None) else moment
-
-
-def _check_calendar_years(column: pd.Series, years: Floats, faults: Faults) -> None:
-    faults.add(
-        "no calendar year",
-        np.abs(years) >= PLACEHOLDER_YEAR,
-        lambda i: f"has {column.name!r} = {column.iloc[i]}",
-        "Give dates or decimal years, and a gap for no date. ms.read takes other numbers with "
-        "date_format=, as in '%Y%m%d'; or 'excel', 'sas' or 'stata' for counts of days.",
-    )
-
-
-def wide_from_dates(
-    frame: pd.DataFrame,
-    id: str | None,
-    entry: str,
-    exit: str,
-    events: Mapping[Hashable, str],
-    scales: Mapping[str, str | None],
-) -> pd.DataFrame:
-    """Event and exit dates as years since entry, and a column for each scale's reading at entry."""
-    origins = [origin for origin in scales.values() if origin is not None]
-    named = [
-        ("id", id),
-        ("entry", entry),
-        ("exit", exit),
-        *(("events", c) for c in events.values()),
-        *(("scales", c) for c in origins),
-    ]
-    require_columns(frame, named)
-    if taken := [name for name in scales if name in frame]:
-        raise ValueError(f"The name {listed(taken)} is taken. Choose another for the scale.")
-    faults = Faults(frame.index.to_series() if id is None else frame[id])
-    required = [entry, *origins]
-    years = {
-        c: faults.numbers(in_years(frame[c]), required=c in required)
-        for c in dict.fromkeys([*required, exit, *events.values()])
-    }
-    # Where an event may have ended follow-up, an exit such as 9999-12-31 is only a gap.
-    has_event = np.any([np.isfinite(years[c]) for c in events.values() if c != exit], axis=0)
-    years[exit][has_event & (years[exit] >= PLACEHOLDER_YEAR)] = np.nan
-    for name, values in years.items():
-        _check_calendar_years(frame[name], values, faults)
-    faults.raise_any()
-    # Whole seconds, so that equal spans between different dates are tied.
-    since_entry = {
-        column: np.rint((years[column] - years[entry]) * _SECONDS) / _SECONDS
-        for column in (exit, *events.values())
-    }
-    readings = {
-        name: years[entry] - (0 if origin is None else years[origin])
-        for name, origin in scales.items()
-    }
-    return frame.assign(**since_entry, **readings)

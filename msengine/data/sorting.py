@@ -12,7 +12,8 @@ def stable_order(times: Floats) -> Positions:
     # NumPy sorts integers several times faster than it finds an order.
     if times.size < 1000:
         return np.argsort(times, kind="stable")
-    bits, high = int(times.size).bit_length(), times.max()
+    bits = int(times.size).bit_length()
+    high = times.max()
     low = times.min(where=times > -np.inf, initial=high)
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         scale = 2.0 ** (62 - bits) / (high - low or 1.0)
@@ -23,7 +24,8 @@ def stable_order(times: Floats) -> Positions:
     keys <<= bits
     keys |= np.arange(times.size)
     keys.sort()
-    rounded, order = keys >> bits, keys & ((1 << bits) - 1)
+    rounded = keys >> bits
+    order = keys & ((1 << bits) - 1)
     tied = np.flatnonzero(rounded[1:] == rounded[:-1])
     if (times[order[tied]] > times[order[tied + 1]]).any():
         return order[np.argsort(times[order], kind="stable")]  # Quick, as it is almost in order.
@@ -34,7 +36,8 @@ def count_up_to(times: Floats, values: Floats) -> Positions:
     """How many of the ascending times are at or before each value."""
     if times.size < 4096:
         return np.searchsorted(times, values, side="right")
-    order, out = stable_order(values), np.empty(values.size, dtype=np.int64)
+    order = stable_order(values)
+    out = np.empty(values.size, dtype=np.int64)
     out[order] = np.searchsorted(times, values[order], side="right")  # In order, it stays in cache.
     return out
 

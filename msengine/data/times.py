@@ -22,6 +22,7 @@ def _check_how_many(what: str, count: int, most: int) -> None:
 
 
 def as_numbers(option: str, value: Any) -> Floats:
+    """An option that is one finite number or a list of them, as an array."""
     # A range takes no memory until it is made an array.
     if isinstance(value, Sized) and getattr(value, "ndim", None) != 0:
         most = MOST_LANDMARKS if option == "s" else MOST_TIMES
@@ -29,7 +30,8 @@ def as_numbers(option: str, value: Any) -> Floats:
     values = np.atleast_1d(np.asarray(value))
     if values.dtype.kind not in "iuf" or values.ndim != 1 or not values.size:
         raise ValueError(f"{option} must be a number or a list of numbers, not {value!r}.")
-    if not (finite := np.isfinite(values)).all():
+    finite = np.isfinite(values)
+    if not finite.all():
         raise ValueError(f"{option} must be finite, and holds {shown(values[~finite][0])}.")
     return values.astype(np.float64)
 
@@ -43,9 +45,8 @@ def parse_times(text: str) -> list[float]:
                 numbers.append(float(part))
                 continue
             first, last, count = part.split(":")
-            if len(numbers) + int(count) > _MOST_WRITTEN or not np.isfinite(
-                float(last) - float(first)
-            ):
+            too_many = len(numbers) + int(count) > _MOST_WRITTEN
+            if too_many or not np.isfinite(float(last) - float(first)):
                 raise ValueError(count)
             numbers += np.linspace(float(first), float(last), int(count)).round(12).tolist()
     except ValueError:
@@ -57,6 +58,8 @@ def parse_times(text: str) -> list[float]:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
+    """The times at which curves are reported."""
+
     times: Floats  # ascending and distinct, as the user wrote them
     exact: Floats  # the same, as they stand in the data
     shown: Positions | None  # the order they were asked in, if it is another
@@ -81,6 +84,8 @@ class Grid:
 
 @dataclass(frozen=True, eq=False)
 class Landmark:
+    """A starting time s, with the report times from it on if any were asked for."""
+
     label: float  # as the user wrote it
     s: float
     asked: Grid | None
@@ -98,19 +103,20 @@ def landmarks(s: Any, times: Times, clock: Clock) -> list[Landmark]:
         return [Landmark(label, float(at), None) for label, at in zip(labels, exact, strict=True)]
     asked = as_numbers("times", times)
     _check_how_many("times over all landmarks", len(labels) * asked.size, MOST_TIMES)
-    found, used = [], np.zeros(asked.size, dtype=bool)
+    marks = []
+    used = np.zeros(asked.size, dtype=bool)
     for label, at in zip(labels, exact, strict=True):
         later = (asked >= label) | (clock.snap(asked) >= at) if asked.min() < label else slice(None)
         used[later] = True
         if not asked[later].size:
             raise ValueError(f"All the times are before s = {shown(label)}. Give later times.")
-        found.append(Landmark(label, float(at), Grid.of(asked[later], clock)))
+        marks.append(Landmark(label, float(at), Grid.of(asked[later], clock)))
     if not used.all():
         raise ValueError(
             f"P(s, t) needs t >= s, but s = {shown(min(labels))} is after {span(asked[~used])}. "
             "Times are counted from the origin, not from s."
         )
-    return found
+    return marks
 
 
 def asked_grid(times: Times, clock: Clock) -> Grid | None:

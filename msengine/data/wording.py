@@ -25,6 +25,7 @@ def counted(number: int, noun: str) -> str:
 
 
 def listed(values: Iterable[Any], most: int = 12) -> str:
+    """Values as in "'a', 'b' and 'c'", with any beyond the `most` only counted."""
     words = [shown(value) for value in values]
     if len(words) > most:
         return f"{', '.join(words[:most])} and {len(words) - most:,} more"
@@ -35,7 +36,8 @@ def span(times: Any) -> str:
     """Some times, briefly: 'time 3' or '40 times from 1 to 9'."""
     distinct = np.unique(times)
     if distinct.size <= 3:
-        return f"time{'s' * (distinct.size > 1)} {listed(distinct)}"
+        noun = "times" if distinct.size > 1 else "time"
+        return f"{noun} {listed(distinct)}"
     return f"{distinct.size:,} times from {shown(distinct[0])} to {shown(distinct[-1])}"
 
 
@@ -49,6 +51,7 @@ def as_html(lines: Iterable[str], table: pd.DataFrame) -> str:
 
 
 def suggestion(value: Any, known: Iterable[Any]) -> str:
+    """A sentence that offers the nearest known label, or nothing if none is near."""
     by_text = {str(label).casefold(): label for label in known}
     close = difflib.get_close_matches(str(value).strip().casefold(), by_text, n=1)
     return f" Did you mean {shown(by_text[close[0]])}?" if close else ""

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from msengine.data.dates import PLACEHOLDER_YEAR
 from msengine.data.graph import plain_label
-from msengine.data.scales import PLACEHOLDER_YEAR
 from msengine.data.wording import check_choice, check_count, counted, listed, shown, suggestion
 from msengine.io.centuries import in_their_centuries
 from msengine.io.durations import holds_durations, in_seconds

@@ -1,0 +1,208 @@
+"""From a table of episodes to a checked sample: the order of the checks and repairs."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from msengine.data import checks, repairs
+from msengine.data.clock import Clock, merge_times
+from msengine.data.coding import (
+    Declared,
+    build_graph,
+    code_states,
+    observed_pairs,
+    order_states,
+    sorted_codes,
+)
+from msengine.data.episodes import NO_STATE, Episodes
+from msengine.data.faults import Faults
+from msengine.data.graph import Graph
+from msengine.data.sample import Sample, numbered
+from msengine.data.wording import check_choice, check_number, require_columns, require_names, shown
+from msengine_kernels.compiling import Codes
+
+
+class EpisodeColumns(NamedTuple):
+    """The names that a table gives to the five columns of an episode."""
+
+    id: str
+    from_state: str
+    to_state: str
+    start: str
+    stop: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class EpisodeRules:
+    """The options of `Histories` that say how rows are read and repaired. It describes them."""
+
+    weights: str | None
+    weight_kind: str
+    cluster: str | None
+    censored: Hashable | Iterable[Hashable] | None
+    zero_length: str
+    shift: float
+    event_at_entry: str
+    gaps: str
+    time_tolerance: float
+
+    def __post_init__(self) -> None:
+        check_choice("weight_kind", self.weight_kind, ("sampling", "frequency"))
+        check_choice("zero_length", self.zero_length, repairs.ZERO_LENGTH)
+        check_choice("event_at_entry", self.event_at_entry, repairs.EVENT_AT_ENTRY)
+        check_choice("gaps", self.gaps, ("error", "allow"))
+        check_number("shift", self.shift, positive=True)
+        if not 0 <= check_number("time_tolerance", self.time_tolerance) < 1e-3:
+            raise ValueError(f"time_tolerance must lie in [0, 0.001), not {self.time_tolerance!r}.")
+
+    @property
+    def frequencies(self) -> bool:
+        return self.weights is not None and self.weight_kind == "frequency"
+
+
+class _CodedTable(NamedTuple):
+    """A table's rows as numbers, in its own order, with the labels that they stand for."""
+
+    rows: Episodes
+    ids: pd.Index
+    states: list[Hashable]
+    clusters: Codes | None
+
+
+def checked_sample(
+    frame: pd.DataFrame, columns: EpisodeColumns, declared: Declared, rules: EpisodeRules
+) -> tuple[Sample, list[str]]:
+    """The sample, and notes on what was merged, repaired or excluded.
+
+    One HistoryError reports all the faults. A subject whose cells cannot be read, or whose times
+    run backwards, is spared the later checks.
+    """
+    _check_table(frame, columns, rules)
+    faults = Faults(frame[columns.id])
+    rows, ids, states, clusters = _coded(frame, columns, declared, rules, faults)
+    rows = checks.without_faulty_subjects(rows, faults)
+    clock, notes = merge_times(rows.start, rows.stop, rules.time_tolerance)
+    rows = _in_order(rows, faults)
+    graph = build_graph(states, rows, declared)
+    checks.check_sequence(rows, graph, faults, allow_gaps=rules.gaps == "allow")
+    _check_fixed_columns(rows, clusters, rules, faults)
+    if (rows.start == rows.stop).any():
+        rows, clock = _repaired(rows, graph, clock, rules, faults=faults, notes=notes)
+        if not declared.transitions:  # Merging two transitions can make a new one.
+            pairs = {*graph.transitions, *observed_pairs(rows, len(states))}
+            graph = replace(graph, transitions=tuple(pairs))
+    checks.check_transitions(rows, graph, faults, declared=bool(declared.transitions))
+    faults.raise_any()
+
+    graph, rows = order_states(graph, rows, declared)
+    rows, ids, units = numbered(
+        rows, ids, clusters, weighted=rules.weights is not None, frequencies=rules.frequencies
+    )
+    sample = Sample(
+        graph=graph,
+        episodes=rows,
+        covariates=frame.drop(columns=list(columns)).copy(),
+        ids=ids,
+        units=units,
+        weight_column=rules.weights,
+        cluster_column=rules.cluster,
+        clusters=clusters,
+        checked_clock=clock,
+    )
+    return sample, notes
+
+
+def _check_table(frame: pd.DataFrame, columns: EpisodeColumns, rules: EpisodeRules) -> None:
+    """What is wrong with the table as a whole, and not with any row."""
+    named = columns._asdict()
+    require_names(**named)
+    require_columns(frame, [*named.items(), ("weights", rules.weights), ("cluster", rules.cluster)])
+    if frame.empty:
+        raise ValueError("The table has no rows.")
+    if rules.censored is None and checks.is_msdata(
+        frame, columns.from_state, columns.to_state, columns.start
+    ):
+        raise ValueError(
+            "This is mstate's msdata: it has a row for each possible transition, and 'status' "
+            "says which of them happened. Use ms.read(table, layout='msdata')."
+        )
+    if rules.frequencies and rules.cluster is not None:
+        raise ValueError("Frequency weights cannot be clustered. Repeat the rows instead.")
+
+
+def _coded(
+    frame: pd.DataFrame,
+    columns: EpisodeColumns,
+    declared: Declared,
+    rules: EpisodeRules,
+    faults: Faults,
+) -> _CodedTable:
+    subject, ids = sorted_codes(frame[columns.id])
+    faults.add("missing id", subject < 0, lambda _: "has no id", "Give every row an id.")
+    states, origin, target = code_states(
+        frame[columns.from_state], frame[columns.to_state], declared, rules.censored, faults
+    )
+    rows = Episodes(
+        subject=subject,
+        origin=origin,
+        target=target,
+        start=faults.numbers(frame[columns.start]),
+        stop=faults.numbers(frame[columns.stop]),
+        weight=checks.read_weights(frame, rules.weights, rules.frequencies, faults),
+        row=np.arange(len(frame)),
+    )
+    clusters = None
+    if rules.cluster is not None:
+        clusters, _ = sorted_codes(frame[rules.cluster])
+        advice = "Give every subject a cluster."
+        faults.add("missing cluster", clusters < 0, lambda _: f"has no {rules.cluster!r}", advice)
+    return _CodedTable(rows, ids, states, clusters)
+
+
+def _in_order(rows: Episodes, faults: Faults) -> Episodes:
+    """Sorted by subject and time, without the subjects who have a row that runs backwards."""
+    faults.add(
+        "stop before start",
+        rows.stop < rows.start,
+        lambda i: f"starts at {shown(rows.start[i])} and stops at {shown(rows.stop[i])}",
+        "Correct the times.",
+        rows.row,
+    )
+    return checks.sort_rows(checks.without_faulty_subjects(rows, faults))
+
+
+def _check_fixed_columns(
+    rows: Episodes, clusters: Codes | None, rules: EpisodeRules, faults: Faults
+) -> None:
+    if rules.frequencies:
+        advice = "A frequency counts whole subjects."
+        checks.check_constant(rows, rows.weight, str(rules.weights), advice, faults)
+    if clusters is not None:
+        advice = "A subject belongs to one cluster."
+        checks.check_constant(rows, clusters[rows.row], str(rules.cluster), advice, faults)
+
+
+def _repaired(
+    rows: Episodes,
+    graph: Graph,
+    clock: Clock,
+    rules: EpisodeRules,
+    *,
+    faults: Faults,
+    notes: list[str],
+) -> tuple[Episodes, Clock]:
+    """The rows with their stays of zero length repaired, and the clock of their new times."""
+    eventless = rows.row[(rows.start == rows.stop) & (rows.target == NO_STATE)]
+    rows = repairs.repair_entry_events(rows, graph, rules.event_at_entry, faults, notes)
+    # A row that has only just lost its event to the starting distribution stays as it is.
+    empty = (rows.start == rows.stop) & ((rows.target != NO_STATE) | np.isin(rows.row, eventless))
+    rows = repairs.repair_zero_length(
+        rows, graph, empty, rule=rules.zero_length, shift=rules.shift, faults=faults, notes=notes
+    )
+    if len(rows):
+        clock, _ = merge_times(rows.start, rows.stop, rules.time_tolerance)
+        repairs.check_opened(rows, rules.shift, faults)
+    return rows, clock
