@@ -39,8 +39,9 @@ from msengine.nonparametric.tabulation import person_time, state_counts
 from msengine.plotting.diagrams import box_diagram, lexis_diagram
 from msengine.results.result import Result, Tests
 from msengine.results.uncertainty import Bootstrap
+from msengine.simulation.counts import simulate_counts
 from msengine.simulation.designs import simulate_azarang, simulate_registry
-from msengine.simulation.lives import simulate, simulate_counts
+from msengine.simulation.lives import simulate
 from msengine.storage.archive import load
 
 __version__ = "0.3.0"

@@ -32,7 +32,7 @@ from msengine.nonparametric.rates import occurrence_exposure
 from msengine.nonparametric.smoothing import smoothed_hazards
 from msengine.nonparametric.tabulation import person_time, state_counts
 from msengine.results.result import Report, Result
-from msengine.simulation.lives import simulate_counts
+from msengine.simulation.counts import simulate_counts
 
 Function = Callable[..., Any]
 

@@ -10,7 +10,7 @@ from msengine.data.scales import MOST_ROWS
 from msengine.data.wording import check_count, check_number
 from msengine.inference.bootstrap import stream_key
 from msengine.results.uncertainty import checked_seed
-from msengine.simulation.engine import simulate_stays
+from msengine.simulation.constant_rates import simulate_stays
 from msengine_kernels.compiling import Floats
 from msengine_kernels.constant_rate_lives import Rates
 
@@ -32,8 +32,13 @@ class IllnessDeath:
 
     @property
     def rates(self) -> Rates:
-        first_exit, target = np.array([0, 2, 3, 3], np.int32), np.array([1, 2, 2], np.int32)
-        return Rates(first_exit, target, *map(np.array, (self.level, self.slope, self.effects)))
+        return Rates(
+            first_exit=np.array([0, 2, 3, 3], np.int32),
+            target=np.array([1, 2, 2], np.int32),
+            level=np.array(self.level),
+            slope=np.array(self.slope),
+            effects=np.array(self.effects),
+        )
 
     def centred(self, covariates: pd.DataFrame) -> Floats:
         return np.column_stack([covariates[name] - float(at) for name, at in self.centre.items()])
@@ -59,8 +64,11 @@ def _histories(
     stays = simulate_stays(design.rates, design.centred(covariates), censoring, stream_key(seed))
     assert stays is not None
     frame = covariates.take(stays.life).reset_index(drop=True)
-    frame["id"], frame["start"], frame["stop"] = stays.life + 1, stays.start, stays.stop
-    frame["from"], frame["to"] = (pd.Categorical.from_codes(c, STATES) for c in stays[1:3])
+    frame["id"] = stays.life + 1
+    frame["start"] = stays.start
+    frame["stop"] = stays.stop
+    frame["from"] = pd.Categorical.from_codes(stays.origin, STATES)
+    frame["to"] = pd.Categorical.from_codes(stays.target, STATES)
     return Histories(frame, transitions=TRANSITIONS, time_tolerance=0)
 
 
@@ -74,8 +82,14 @@ def simulate_registry(n: int = 100_000, *, seed: int | None = None) -> Histories
     """Simulate a non-Markov illness-death registry, in years, with age, bmi, sex and smoker.
 
     Censoring is uniform on (0, 25). The manual gives the rates.
+
+    Returns
+    -------
+    Histories
+        On the states healthy, ill and dead, with the covariates age, bmi, sex and smoker.
     """
-    n, seed = _checked_size(n), checked_seed(seed)
+    n = _checked_size(n)
+    seed = checked_seed(seed)
     generator = np.random.default_rng(seed)
     covariates = pd.DataFrame(
         {
@@ -93,8 +107,14 @@ def simulate_azarang(n: int = 500, *, censoring: float = 11, seed: int | None = 
 
     The covariate is `x`, 0 or 1. Censoring is uniform on (0, `censoring`): 64 censors 15% of the
     subjects, and 11 censors 46%.
+
+    Returns
+    -------
+    Histories
+        On the states healthy, ill and dead, with the covariate x.
     """
-    n, seed = _checked_size(n), checked_seed(seed)
+    n = _checked_size(n)
+    seed = checked_seed(seed)
     check_number("censoring", censoring, positive=True)
     generator = np.random.default_rng(seed)
     covariates = pd.DataFrame({"x": generator.binomial(1, 0.5, n)})

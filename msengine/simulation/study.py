@@ -14,16 +14,20 @@ from msengine.direct.binomial import direct_regression
 from msengine.direct.solver import LINKS, probabilities
 from msengine.exceptions import EstimationWarning
 from msengine.inference.batches import Runner, usable_cores
+from msengine.results.result import Result, contents_of
 from msengine.results.uncertainty import Bootstrap
 from msengine.simulation.designs import AZARANG, STATES, simulate_azarang
 from msengine.simulation.truth import true_probabilities
 from msengine_kernels.compiling import Floats
 
-SIZES, CENSORING = (100, 300, 500), (64, 11)
+SIZES = (100, 300, 500)
+CENSORING = (64, 11)  # the ends of uniform censoring times
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class StudiedProbability:
+    """One of the paper's transition probabilities from time s."""
+
     origin: int
     target: int
     s: float
@@ -45,19 +49,30 @@ class Target:
         return np.diff(np.log(p / (1 - p)), axis=0, prepend=0)
 
 
+_FROM_HEALTHY = np.array([1.0, 1.5, 2.0, 2.82, 3.5, 4.0, 5.0])
+_FROM_ILL = np.array([3.0, 4.0, 5.0, 6.1, 7.0])
 TARGETS = (
-    Target(0, 1, 0.22, 2.82, np.array([1.0, 1.5, 2.0, 2.82, 3.5, 4.0, 5.0])),
-    Target(0, 2, 0.22, 2.82, np.array([1.0, 1.5, 2.0, 2.82, 3.5, 4.0, 5.0])),
-    Target(1, 2, 1.10, 6.10, np.array([3.0, 4.0, 5.0, 6.1, 7.0])),
+    StudiedProbability(origin=0, target=1, s=0.22, time=2.82, band_times=_FROM_HEALTHY),
+    StudiedProbability(origin=0, target=2, s=0.22, time=2.82, band_times=_FROM_HEALTHY),
+    StudiedProbability(origin=1, target=2, s=1.10, time=6.10, band_times=_FROM_ILL),
 )
 PATH_ENDS = (5.70, 8.57)  # where the paper ends its curves for x = 0 and 1
 _PATH_TIMES = np.append(np.arange(3, 86) / 10, PATH_ENDS[1])
 _IN_PROCESS = 10  # trials, which also fill the cache of compiled kernels
 
 
+def _covers(lower: Floats, upper: Floats, truth: Floats) -> float:
+    """1 if the limits hold the truth wherever they are known, 0 if not, and NaN if none is."""
+    known = np.isfinite(lower)
+    if not known.any():
+        return np.nan
+    return float(((lower <= truth) & (truth <= upper))[known].all())
+
+
 def _trial(n: int, censoring: float, resamples: int, seed: int) -> Floats:
-    """For each target and the effect of x: its error, then whether each kind of limit covers."""
-    h, rows = simulate_azarang(n, censoring=censoring, seed=seed), []
+    """(targets, 5): of the effect of x, its error and se, and whether three limits cover it."""
+    h = simulate_azarang(n, censoring=censoring, seed=seed)
+    rows = []
     for target in TARGETS:
         fit = partial(
             direct_regression,
@@ -69,21 +84,28 @@ def _trial(n: int, censoring: float, resamples: int, seed: int) -> Floats:
             threads=1,
             progress=False,
         )
-        truth, at = target.coefficients(target.band_times)[1], target.band_times == target.time
-        plain = fit()._blocks[0]
-        booted = fit(bootstrap=Bootstrap(resamples, seed=seed))._blocks[0]
-        covered = []
-        for curves, kind, times in (
-            (plain, "", at),
-            (booted, "", at),
-            (booted, "band_", slice(None)),
-        ):
-            low, high = (curves.columns[kind + side][1, times] for side in ("lower", "upper"))
-            known = np.isfinite(low)
-            inside = (low <= truth[times]) & (truth[times] <= high)
-            covered.append(inside[known].all() if known.any() else np.nan)
-        rows.append([(plain.estimate[1] - truth)[at][0], plain.columns["se"][1, at][0], *covered])
+        truth = target.coefficients(target.band_times)[1]
+        reported = target.band_times == target.time
+        plain = _effect_of_x(fit())
+        booted = _effect_of_x(fit(bootstrap=Bootstrap(resamples, seed=seed)))
+        rows.append(
+            [
+                (plain["estimate"] - truth)[reported][0],
+                plain["se"][reported][0],
+                _covers(plain["lower"][reported], plain["upper"][reported], truth[reported]),
+                _covers(booted["lower"][reported], booted["upper"][reported], truth[reported]),
+                _covers(booted["band_lower"], booted["band_upper"], truth),
+            ]
+        )
     return np.array(rows)
+
+
+def _effect_of_x(fit: Result) -> dict[str, Floats]:
+    """Its columns over time. A table would take a good part of the time of so small a fit."""
+    curves = contents_of(fit).blocks[0]
+    return {
+        name: rows[1] for name, rows in (curves.columns | {"estimate": curves.estimate}).items()
+    }
 
 
 def _ignore_failed_fits() -> None:
@@ -96,10 +118,11 @@ def _repeat(trial: Callable[[int], Floats], trials: int, *entropy: int) -> Float
     with warnings.catch_warnings():
         _ignore_failed_fits()
         outcomes = [trial(seed) for seed in seeds[:_IN_PROCESS]]
-    if seeds := seeds[_IN_PROCESS:]:
+    remaining = seeds[_IN_PROCESS:]
+    if remaining:
         with get_context("spawn").Pool(usable_cores(), _ignore_failed_fits) as pool:
-            rest = pool.imap(trial, seeds, chunksize=10)
-            outcomes += Runner(threads=1).map(lambda _: next(rest), seeds, "Trials")
+            rest = pool.imap(trial, remaining, chunksize=10)
+            outcomes += Runner(threads=1).map(lambda _: next(rest), remaining, "Trials")
     return np.array(outcomes)
 
 
@@ -109,44 +132,56 @@ def accuracy(trials: int, resamples: int, seed: int) -> Iterator[pd.DataFrame]:
         outcomes = _repeat(partial(_trial, n, censoring, resamples), trials, seed, n, censoring)
         rows = []
         for target, values in zip(TARGETS, outcomes.swapaxes(0, 1), strict=True):
-            found = pd.DataFrame(values, columns=["error", "se", "jackknife", "bootstrap", "band"])
-            truth = target.coefficients(np.array([target.time]))[1, 0]
-            rows.append(
-                {"censoring": censoring, "n": n, "transition": target.name, "s": target.s}
-                | {"time": target.time, "truth": truth, "fitted": found["error"].count()}
-                | {
-                    "bias": found["error"].mean(),
-                    "sd": found["error"].std(),
-                    "mean_se": found["se"].mean(),
-                }
-                | {
-                    f"{kind}_coverage": found[kind].mean()
-                    for kind in ("jackknife", "bootstrap", "band")
-                }
-            )
+            kinds = ["jackknife", "bootstrap", "band"]
+            by_trial = pd.DataFrame(values, columns=["error", "se", *kinds])
+            row = {
+                "censoring": censoring,
+                "n": n,
+                "transition": target.name,
+                "s": target.s,
+                "time": target.time,
+                "truth": target.coefficients(np.array([target.time]))[1, 0],
+                "fitted": by_trial["error"].count(),
+                "bias": by_trial["error"].mean(),
+                "sd": by_trial["error"].std(),
+                "mean_se": by_trial["se"].mean(),
+            }
+            rows.append(row | {f"{kind}_coverage": by_trial[kind].mean() for kind in kinds})
         yield pd.DataFrame(rows)
 
 
 def _log_odds(seed: int) -> Floats:
-    h, target = simulate_azarang(500, censoring=11, seed=seed), TARGETS[0]
+    """(2, times), for x = 0 and 1."""
+    h = simulate_azarang(500, censoring=11, seed=seed)
+    target = TARGETS[0]
     fit = direct_regression(
         h, "x", transition=target.name, s=target.s, times=_PATH_TIMES, variance=None, threads=1
     )
-    return np.cumsum(fit._blocks[0].estimate, axis=0)
+    return np.cumsum(contents_of(fit).blocks[0].estimate, axis=0)
 
 
 def paths(trials: int, seed: int) -> pd.DataFrame:
     """Log odds and probability of healthy->ill by x, at n = 500 and heavy censoring."""
-    target, times, etas = TARGETS[0], _PATH_TIMES, _repeat(_log_odds, trials, seed, 500, 11)
-    truth, tables = target.probabilities(times), []
-    scales = {
-        "log_odds": (etas, np.log(truth / (1 - truth))),
-        "probability": (probabilities(etas, LINKS["logit"])[0], truth),
+    log_odds = _repeat(_log_odds, trials, seed, 500, 11)
+    truth = TARGETS[0].probabilities(_PATH_TIMES)
+    quantities = {
+        "log_odds": (log_odds, np.log(truth / (1 - truth))),
+        "probability": (probabilities(log_odds, LINKS["logit"])[0], truth),
     }
-    for (quantity, (values, true)), x in product(scales.items(), (0, 1)):
-        found = pd.DataFrame(values[:, x])
-        table = pd.DataFrame({"quantity": quantity, "x": x, "time": times, "truth": true[x]})
-        table["fitted"], table["mean"] = found.count(), found.mean()
-        table["lower"], table["upper"] = found.quantile(0.025), found.quantile(0.975)
-        tables.append(table[times <= PATH_ENDS[x]])
+    tables = []
+    for (quantity, (estimates, true)), x in product(quantities.items(), (0, 1)):
+        by_trial = pd.DataFrame(estimates[:, x])
+        table = pd.DataFrame(
+            {
+                "quantity": quantity,
+                "x": x,
+                "time": _PATH_TIMES,
+                "truth": true[x],
+                "fitted": by_trial.count(),
+                "mean": by_trial.mean(),
+                "lower": by_trial.quantile(0.025),
+                "upper": by_trial.quantile(0.975),
+            }
+        )
+        tables.append(table[table["time"] <= PATH_ENDS[x]])
     return pd.concat(tables, ignore_index=True)

@@ -16,7 +16,8 @@ def true_probabilities(
 ) -> Floats:
     """P(s, t | x) from healthy (0) or ill (1), as an array (profiles, times, states)."""
     ratio = np.exp(design.centred(covariates) @ np.array(design.effects).T)[:, :, None]
-    to_ill, to_dead = design.level[0] * ratio[:, 0], design.level[1] * ratio[:, 1]
+    to_ill = design.level[0] * ratio[:, 0]
+    to_dead = design.level[1] * ratio[:, 1]
 
     def ill_at(t: float, after: float, before: float) -> Floats:
         """The chance to fall ill between two times and be alive at t, given healthy at `after`."""
@@ -44,9 +45,8 @@ def registry_population() -> tuple[pd.DataFrame, Floats]:
 
 def limiting_coefficients(x: Floats, shares: Floats, probability: Floats) -> Floats:
     """What a least-squares logit fit estimates in an endless sample. x includes the constant."""
-    beta = np.linalg.lstsq(
-        x, np.full(len(x), np.log(shares @ probability / (shares @ (1 - probability))))
-    )[0]
+    overall = np.log(shares @ probability / (shares @ (1 - probability)))
+    beta = np.linalg.lstsq(x, np.full(len(x), overall))[0]
     for _ in range(100):
         fitted = 1 / (1 + np.exp(-x @ beta))
         slopes = x * (np.sqrt(shares) * fitted * (1 - fitted))[:, None]

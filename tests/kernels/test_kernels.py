@@ -16,7 +16,7 @@ from msengine.data.sorting import stable_order
 from msengine.direct.expansions import monomials
 from msengine.direct.solver import LINKS, probabilities
 from msengine.inference.bootstrap import stream_key
-from msengine.simulation.engine import simulate_stays
+from msengine.simulation.constant_rates import simulate_stays
 from msengine_kernels.constant_rate_lives import Rates
 from msengine_kernels.direct.links import Model, taylor_terms
 from msengine_kernels.resampling.deviations import add_deviations, largest_deviations
