@@ -17,7 +17,7 @@ from msengine.data.frames import from_arrow, respellings
 from msengine.data.graph import Graph, natural_order
 from msengine.data.histories import sample_of
 from msengine.data.partitioned import (
-    Part,
+    PartFile,
     PartitionedHistories,
     PartitionedSample,
     Scratch,
@@ -168,7 +168,9 @@ def _sort_into_parts(source: Path, id: str | None, part_rows: int, folder: Path)
     return [folder / f"{part}.arrows" for part in sorted(writers)]
 
 
-def _check_part(options: dict[str, Any], file: Path) -> tuple[Part, Clock, pd.DataFrame, list[str]]:
+def _check_part(
+    options: dict[str, Any], file: Path
+) -> tuple[PartFile, Clock, pd.DataFrame, list[str]]:
     import pyarrow as pa
 
     with pa.OSFile(str(file)) as stream:

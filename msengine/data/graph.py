@@ -141,7 +141,8 @@ def natural_order(labels: Sequence[Hashable], pairs: Iterable[Pair], absorbing: 
     if all(isinstance(label, int | float) for label in labels):
         return sorted(codes, key=lambda code: labels[code])  # type: ignore[arg-type,return-value]
     earlier = Graph(tuple(labels), tuple(pairs), frozenset()).reaches.sum(axis=0)
-    transient = sorted((code for code in codes if code not in absorbing), key=earlier.__getitem__)
+    transient = [code for code in codes if code not in absorbing]
+    transient.sort(key=lambda code: earlier[code])
     return transient + [code for code in codes if code in absorbing]
 
 

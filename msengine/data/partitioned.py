@@ -24,7 +24,7 @@ from msengine.data.wording import counted, listed
 _RESERVED = "\0"  # marks the columns of a part that are not covariates
 
 
-class Part(NamedTuple):
+class PartFile(NamedTuple):
     """A file of whole subjects."""
 
     file: Path
@@ -33,7 +33,7 @@ class Part(NamedTuple):
     rows: int
 
 
-def write_part(sample: Sample, file: Path) -> Part:
+def write_part(sample: Sample, file: Path) -> PartFile:
     rows = sample.episodes
     episode_columns = {_RESERVED + field.name: getattr(rows, field.name) for field in fields(rows)}
     table = sample.covariates.take(rows.row)
@@ -44,7 +44,7 @@ def write_part(sample: Sample, file: Path) -> Part:
     table.reset_index(drop=True).assign(**episode_columns).to_feather(
         file, compression="uncompressed"
     )
-    return Part(file, sample.graph, sample.n_subjects, len(rows))
+    return PartFile(file, sample.graph, sample.n_subjects, len(rows))
 
 
 class Scratch:
@@ -63,13 +63,13 @@ class PartitionedSample(Sample):
     """Its episodes, ids and covariates have no rows. Those are read one part at a time."""
 
     scratch: Scratch
-    parts: list[Part]
+    parts: list[PartFile]
 
     @classmethod
     def of_parts(
         cls,
         scratch: Scratch,
-        parts: list[Part],
+        parts: list[PartFile],
         graph: Graph,
         clock: Clock,
         covariates: pd.DataFrame,
@@ -80,7 +80,15 @@ class PartitionedSample(Sample):
         times = np.empty(0)
         return cls(
             graph=graph,
-            episodes=Episodes(codes, codes, codes, times, times, times, np.arange(0)),
+            episodes=Episodes(
+                subject=codes,
+                origin=codes,
+                target=codes,
+                start=times,
+                stop=times,
+                weight=times,
+                row=np.arange(0),
+            ),
             covariates=covariates,
             ids=pd.Index([]),
             units=Units(np.zeros(1, dtype=np.int32), 1, None, simple=not weighted),

@@ -48,8 +48,7 @@ class Coding:
             for name in variables_of([factor], variables):
                 if str(name) == categorised_column(factor):
                     levels.setdefault(name, pd.Index(memory.categories[factor.name]))
-        finite = np.isfinite(matrix[:, 0] if matrix.shape[1] == 1 else matrix.sum(axis=1))
-        example = int(np.argmax(finite & cases.used)) if finite.size else None
+
         coding = cls(
             formula=formula,
             names=names,
@@ -58,11 +57,9 @@ class Coding:
             levels=levels,
             text=text,
             learned=dict(memory.learned),
-            categories={name: own for name, own in memory.categories.items() if name in values},
-            order={name: own for name, own in memory.order.items() if name in variables},
-            example=None
-            if example is None
-            else {n: c.iloc[example] for n, c in cases.table.items()},
+            categories={name: kept for name, kept in memory.categories.items() if name in values},
+            order={name: kept for name, kept in memory.order.items() if name in variables},
+            example=_example_row(cases, matrix),
         )
         return coding, matrix
 
@@ -72,7 +69,7 @@ class Coding:
     @cached_property
     def variables_by_term(self) -> dict[str, set[str]]:
         terms = parse(self.formula, self.variables).terms
-        return {term: set(variables_of(own, self.variables)) for term, own in terms.items()}
+        return {term: set(variables_of(factors, self.variables)) for term, factors in terms.items()}
 
     def columns_of(self, term: str) -> list[int]:
         """The columns of a term, as the formula spells it or as tables do, or of one column."""
@@ -105,6 +102,7 @@ class Coding:
         return np.where(np.isfinite(matrix).all(axis=1, keepdims=True), matrix, np.nan)
 
     def _checked(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The new data with the types of the fit. A level that the fit did not see is an error."""
         columns = {}
         for name, column in table.items():
             if name not in self.text and not holds_numbers(column):
@@ -136,6 +134,15 @@ class Coding:
         return _materialise(parsed, values, len(table))[0]
 
 
+def _example_row(cases: Cases, matrix: Floats) -> dict[str, Any] | None:
+    """The first case that is used and has a finite design."""
+    if not len(matrix):
+        return None
+    finite = np.isfinite(matrix[:, 0] if matrix.shape[1] == 1 else matrix.sum(axis=1))
+    row = int(np.argmax(finite & cases.used))
+    return {name: column.iloc[row] for name, column in cases.table.items()}
+
+
 def _bare(terms: dict[str, Any]) -> list[str]:
     return [term.replace("`", "") for term in terms]
 
@@ -151,7 +158,7 @@ def _materialise(
     from formulaic.transforms import C
 
     widths = {name: _least_columns(value) for name, value in values.items()}
-    sizes = [math.prod(widths[own.name] for own in term) for term in parsed.terms.values()]
+    sizes = [math.prod(widths[factor.name] for factor in term) for term in parsed.terms.values()]
     check_columns(sum(sizes), rows)
     context = dict(values)
     for name, value in values.items():
@@ -173,12 +180,14 @@ def _materialise(
     terms = dict(zip(parsed.terms, map(list, made.model_spec.term_indices.values()), strict=True))
     for term, columns in terms.items():
         for factor in parsed.terms[term]:
-            if isinstance(value := values[factor.name], Categorised) and value.values.hasnans:
+            value = values[factor.name]
+            if isinstance(value, Categorised) and value.values.hasnans:
                 matrix[np.ix_(value.values.isna().to_numpy(), columns)] = np.nan
     return matrix, list(made.model_spec.column_names), terms
 
 
 def _least_columns(value: Any) -> int:
+    """The fewest columns that a factor with this value can give."""
     if isinstance(value, Categorised):
         return max(len(value.levels or ()) - 1, 1)
     if isinstance(value, dict):

@@ -25,6 +25,7 @@ class Design:
     version: Positions  # for each row of the covariates, its row in `matrix`
 
     def of(self, rows: Episodes) -> Floats:
+        """(rows, columns): the design of these episodes."""
         return self.matrix.take(self.version[rows.row], axis=0)
 
 
@@ -43,7 +44,8 @@ def build_design(
     cases, place, needed = _cases_of(sample, formula_variables(formula, sample.covariates), used)
     coding, matrix = Coding.learn(formula, cases, memory.copy() if memory else Memory())
     if not np.isfinite(matrix).all():
-        if (wrong := ~np.isfinite(matrix)[place] & needed[:, None]).any():
+        wrong = ~np.isfinite(matrix)[place] & needed[:, None]
+        if wrong.any():
             row, column = np.argwhere(wrong)[0]
             subject = sample.ids[rows.subject[row]]
             raise ValueError(
@@ -78,9 +80,8 @@ def _cases_of(
     rows = sample.episodes
     table = sample.covariates[variables].take(rows.row)
     known = table.notna().all(axis=1).to_numpy()
-    if (
-        sample.weight_column is not None
-    ):  # A subject of weight 0 has no effect, on levels and knots either.
+    # A subject of weight 0 has no effect, on levels and knots either.
+    if sample.weight_column is not None:
         known = known & rows.of_subjects(rows.weight > 0)
     changes = rows.first.copy()
     for name, column in table.items():

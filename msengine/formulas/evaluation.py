@@ -23,6 +23,8 @@ _OVERFLOWING = {np.add, np.subtract, np.multiply, np.power, np.square, np.negati
 _OVERFLOWING |= {np.floor_divide, np.remainder, np.fmod, np.sign}
 _ARITHMETIC_METHODS = {"add", "sub", "mul", "pow", "radd", "rsub", "rmul", "rpow"}
 _SIZED = {"bs": "df", "cc": "df", "cr": "df", "cs": "df", "poly": "degree"}
+_LOAD = ast.Load()
+_INDEX = ast.Name("_index_", _LOAD)  # stands for np.s_, which turns a subscript into its slices
 
 
 class OutsideRange(ValueError):
@@ -120,7 +122,9 @@ class Evaluator:
             case ast.BoolOp():
                 word = "'and'" if isinstance(node.op, ast.And) else "'or'"
                 join = np.logical_and if isinstance(node.op, ast.And) else np.logical_or
-                conditions = [operators.as_condition(self(own), word) for own in node.values]
+                conditions = [
+                    operators.as_condition(self(operand), word) for operand in node.values
+                ]
                 return functools.reduce(join, conditions)
             case ast.Compare():
                 sides = [self(side) for side in (node.left, *node.comparators)]
@@ -141,7 +145,7 @@ class Evaluator:
 
     def _as_python(self, node: ast.expr) -> Any:
         """For dicts, lambdas and comprehensions. A formula from a file has none."""
-        names = {own.id for own in ast.walk(node) if isinstance(own, ast.Name)}
+        names = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
         columns = {
             name: self._columns[name.strip("`")]
             for name in names
@@ -195,7 +199,8 @@ class Evaluator:
             return _call_ufunc(function, arguments, options)
         if function is pow:
             return operators.calculate(pow, *arguments)
-        if isinstance(column := getattr(function, "__self__", None), pd.Series):
+        column = getattr(function, "__self__", None)
+        if isinstance(column, pd.Series):
             method = function.__name__
             if method in _ARITHMETIC_METHODS:
                 return operators.calculate(
@@ -246,10 +251,6 @@ class Evaluator:
         raise ReadOtherwise
 
 
-_LOAD = ast.Load()
-_INDEX = ast.Name("_index_", _LOAD)
-
-
 def _is_factor(value: Any) -> bool:
     """It comes from C() or from a transform, and has a row for each row whatever its type."""
     return isinstance(value, Categorised) or hasattr(value, "__formulaic_metadata__")
@@ -266,7 +267,8 @@ def _call_ufunc(function: np.ufunc, arguments: list[Any], options: dict[str, Any
         return operators.combine_bits(function, *arguments)
     if "?" not in function.types[0]:  # NumPy would work on Booleans in half precision.
         arguments = [
-            operators.as_floats(own) if operators.kind_of(own) == "b" else own for own in arguments
+            operators.as_floats(value) if operators.kind_of(value) == "b" else value
+            for value in arguments
         ]
     return function(*arguments, **options)
 
@@ -276,7 +278,8 @@ def _check_range(values: Any, bounds: dict[str, Any]) -> None:
     high = bounds.get("upper_bound")
     low = np.nanmin(values) if low is None else low
     high = np.nanmax(values) if high is None else high
-    if (outside := (values < low) | (values > high)).any():
+    outside = (values < low) | (values > high)
+    if outside.any():
         position = int(np.argmax(outside))
         raise OutsideRange(position, values[position], low, high)
 
@@ -284,7 +287,7 @@ def _check_range(values: Any, bounds: dict[str, Any]) -> None:
 def _as_release_020_spelled(text: str) -> str:
     """It kept a transform's state under a key with underscores for what backquotes held."""
 
-    def identifier(found: re.Match[str]) -> str:
-        return re.sub(r"^(?=\d)|\W", "_", found[1])
+    def identifier(quoted: re.Match[str]) -> str:
+        return re.sub(r"^(?=\d)|\W", "_", quoted[1])
 
     return re.sub(r"`([^`]*)`", identifier, text)

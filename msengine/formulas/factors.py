@@ -1,7 +1,6 @@
 """The values of factors on a table: numbers, or levels that are fixed when they are learned."""
 
 import ast
-import copy
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -59,7 +58,14 @@ class Memory:
     factors: set[str] = field(default_factory=set)  # that have been learned
 
     def copy(self) -> "Memory":
-        return Memory(*(copy.copy(part) for part in vars(self).values()))
+        """One that can learn more without changing this one."""
+        return Memory(
+            levels=dict(self.levels),
+            order=dict(self.order),
+            learned=dict(self.learned),
+            categories=dict(self.categories),
+            factors=set(self.factors),
+        )
 
     def learn(self, factors: list[Factor], cases: Cases) -> dict[str, Any]:
         """Learn the factors that are new, and give the values of all, by name."""
@@ -69,22 +75,22 @@ class Memory:
         table = self.typed(cases.table)
         values = {}
         for factor in factors:
-            own = table[variables_of([factor], table.columns)]
+            inputs = table[variables_of([factor], table.columns)]
             if factor.name in self.factors:
-                value = _evaluate(factor, own, self.learned, learning=False, anywhere=True)
-                values[factor.name] = self._with_levels(factor, value, own.index, cases.used)
+                value = _evaluate(factor, inputs, self.learned, learning=False, anywhere=True)
+                values[factor.name] = self._with_levels(factor, value, inputs.index, cases.used)
             else:
-                values[factor.name] = self._learn_factor(factor, cases._replace(table=own))
+                values[factor.name] = self._learn_factor(factor, cases._replace(table=inputs))
                 self.factors.add(factor.name)
         return values
 
     def _learn_levels(self, name: str, column: pd.Series) -> None:
-        found = levels_in(column)
+        seen = levels_in(column)
         if name in self.levels:
-            self.levels[name] = self.levels[name].append(found[~found.isin(self.levels[name])])
+            self.levels[name] = self.levels[name].append(seen[~seen.isin(self.levels[name])])
             return
-        refuse_stray_text(name, found)
-        self.levels[name] = found
+        refuse_stray_text(name, seen)
+        self.levels[name] = seen
         if getattr(column.dtype, "ordered", False):
             self.order[name] = column.cat.categories.tolist()
 
@@ -110,9 +116,9 @@ class Memory:
         if not calls <= _OF_ONE_ROW | _CONTRASTS | _TRANSFORMS:
             _require_one_row(factor, table, self.learned, value)
         if isinstance(value, Categorised):
-            found = levels_in(value.values).tolist() if value.levels is None else value.levels
-            check_levels(factor.name, len(found), len(table))
-            self.categories[factor.name] = found
+            levels = levels_in(value.values).tolist() if value.levels is None else value.levels
+            check_levels(factor.name, len(levels), len(table))
+            self.categories[factor.name] = levels
         return self._with_levels(factor, value, table.index, cases.used)
 
     def _learn_from_others(self, factor: Factor, cases: Cases) -> Any:
@@ -135,16 +141,18 @@ class Memory:
     def values(self, factor: Factor, table: pd.DataFrame) -> Any:
         """Of a factor that has been learned, on a table that is `typed`."""
         value = _evaluate(factor, table, self.learned, learning=False)
-        return self._with_levels(factor, value, table.index, True)
+        return self._with_levels(factor, value, table.index, used=True)
 
     def _with_levels(self, factor: Factor, value: Any, rows: pd.Index, used: Bools | bool) -> Any:
+        """The value, with the levels that were learned if it has any. A used row needs one."""
         if isinstance(value, Categorised) != (factor.name in self.categories):
             raise _read_otherwise(factor)
         if not isinstance(value, Categorised):
             return value
         levels = self.categories[factor.name]
         coded = as_levels(value.values, levels)
-        if (unseen := coded.isna().to_numpy() & value.values.notna().to_numpy() & used).any():
+        unseen = coded.isna().to_numpy() & value.values.notna().to_numpy() & used
+        if unseen.any():
             position = np.argmax(unseen)
             raise unknown_level(factor.name, value.values.iloc[position], rows[position], levels)
         return value._replace(values=coded, levels=levels)
@@ -191,6 +199,7 @@ def _calls(factor: Factor) -> set[str]:
 def _learn_with_frequencies(
     factor: Factor, table: pd.DataFrame, frequency: Floats | None, learned: dict[str, Any]
 ) -> Any:
+    """The factor's value, after learning from the rows as often as each one counts."""
     if frequency is None:
         return _evaluate(factor, table, learned, learning=True)
     # Past the limit the rows keep their proportions, and each is still there.
@@ -240,7 +249,7 @@ def _one_for_each_row(value: Any, rows: int) -> Any:
         return np.asarray(value, dtype=np.float64)
     column = pd.Series(value, copy=False).reset_index(drop=True)
     if kind_of(column) == "O":
-        return Categorised(column, None, None, spans_intercept=True)
+        return Categorised(column, contrasts=None, levels=None, spans_intercept=True)
     return column.to_numpy(dtype=np.float64, na_value=np.nan)
 
 

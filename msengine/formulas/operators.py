@@ -110,8 +110,8 @@ def compare(sign: ast.cmpop, left: Any, right: Any) -> Any:
     if isinstance(sign, ast.In | ast.NotIn):
         if isinstance(right, str):
             raise ValueError("'in' needs a list, as in place in ['north', 'south'].")
-        found = pd.Series(left).isin(right)
-        return found if isinstance(sign, ast.In) else ~found
+        among = pd.Series(left).isin(right)
+        return among if isinstance(sign, ast.In) else ~among
     if isinstance(sign, ast.Eq | ast.NotEq):
         if _is_category(left) and _is_category(right):  # Their lists of levels may differ.
             return _COMPARISONS[type(sign)](left.astype(object), right.astype(object))

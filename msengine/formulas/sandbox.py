@@ -3,7 +3,7 @@
 import ast
 import re
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 from msengine.data.conditions import without_backquotes
 from msengine.data.parsing import one_parser
@@ -43,33 +43,52 @@ def check_formula(formula: str, columns: Iterable[Any] = ()) -> None:
             _refuse(fault, token.name)
 
 
+class _TermCount(NamedTuple):
+    """Bounds on the terms within one pair of brackets, as far as they have been read."""
+
+    earlier: float = 0.0  # in the summands that are complete
+    summand: float = 0.0  # in the one being read
+    factor: float = 1.0  # in its last factor
+
+    @property
+    def total(self) -> float:
+        return self.earlier + self.summand
+
+    def after(self, operator: str, operand: str, size: float) -> "_TermCount":
+        """With one more operand, which has `size` terms."""
+        if operator.startswith(("**", "^")):
+            growth = 1e6
+            if operand.isdecimal():
+                growth = min(self.factor, 1e6) ** (min(int(operand[:3]), 20) - 1)
+            return _TermCount(self.earlier, self.summand * growth, self.factor * growth)
+        if operator[0] == ":":
+            return _TermCount(self.earlier, self.summand * size, size)
+        if operator[0] in "*/%":
+            return _TermCount(self.earlier, self.summand * size + self.summand + size, size)
+        return _TermCount(self.total, size, size)
+
+
 def _most_terms(tokens: list[Factor | str]) -> float:
     """A bound that costs nothing, as expanding a formula takes time exponential in its length."""
-    # For each open bracket: the earlier summands, this one, and its last factor.
-    levels = [[0.0, 0.0, 1.0]]
-    operator, waiting = "+", list[str]()
+    counts = [_TermCount()]  # for the formula, and for each open bracket
+    before_brackets: list[str] = []  # the operator before each of those
+    operator = "+"
     for token in tokens:
         text = "factor" if isinstance(token, Factor) else token
         if not re.match(r"[\w.()\[\]]", text):
             operator = text
             continue
         if text in ("(", "["):
-            levels.append([0.0, 0.0, 1.0])
-            waiting.append(operator)
+            counts.append(_TermCount())
+            before_brackets.append(operator)
             operator = "+"
             continue
         size = 1.0
-        if text in (")", "]") and len(levels) > 1:
-            size, operator = sum(levels.pop()[:2]), waiting.pop()
-        done, product, factor = levels[-1]
-        if operator.startswith(("**", "^")):
-            size = min(factor, 1e6) ** (min(int(text[:3]), 20) - 1) if text.isdecimal() else 1e6
-            levels[-1] = [done, product * size, factor * size]
-        elif operator[0] in "*:/%":
-            levels[-1] = [done, product * size + (product + size) * (operator[0] != ":"), size]
-        else:
-            levels[-1] = [done + product, size, size]
-    return sum(sum(level[:2]) for level in levels)
+        if text in (")", "]") and len(counts) > 1:
+            size = counts.pop().total
+            operator = before_brackets.pop()
+        counts[-1] = counts[-1].after(operator, text, size)
+    return sum(count.total for count in counts)
 
 
 def check_expression(code: str) -> None:
@@ -94,6 +113,7 @@ def _refuse(fault: str | None, code: str) -> None:
 
 
 def _fault_in(node: ast.AST) -> str | None:
+    """The text of the first part of the tree that is not allowed, if there is one."""
     children = list(ast.iter_child_nodes(node))
     if isinstance(node, ast.Call):
         allowed = _may_call(node)
@@ -101,7 +121,8 @@ def _fault_in(node: ast.AST) -> str | None:
         if isinstance(node.func, ast.Attribute) and not _is_member(node.func):
             children.append(node.func.value)
     elif isinstance(node, ast.Attribute):
-        allowed, children = _is_member(node), []
+        allowed = _is_member(node)
+        children = []
     elif isinstance(node, ast.Name):
         allowed = not node.id.startswith("__") and node.id not in _MEMBERS
     elif isinstance(node, ast.BinOp):
@@ -119,14 +140,18 @@ def _is_member(node: ast.Attribute) -> bool:
 
 def _may_call(call: ast.Call) -> bool:
     if any(
-        not own.arg or own.arg[0] == "_" or own.arg in ("out", "inplace") for own in call.keywords
+        not option.arg or option.arg[0] == "_" or option.arg in ("out", "inplace")
+        for option in call.keywords
     ):
         return False
     if isinstance(call.func, ast.Attribute):
         return _is_member(call.func) or call.func.attr in _METHODS
     if not isinstance(call.func, ast.Name):
         return False
-    sizes = [*call.args[1:2], *(own.value for own in call.keywords if own.arg in ("df", "degree"))]
+    sizes = [
+        *call.args[1:2],
+        *(option.value for option in call.keywords if option.arg in ("df", "degree")),
+    ]
     if call.func.id in _SIZED:
         return all(isinstance(n, ast.Constant) and n.value in range(MOST_COLUMNS) for n in sizes)
     return call.func.id in _FUNCTIONS | _MATHS
@@ -140,8 +165,8 @@ def _is_bounded(node: ast.BinOp) -> bool:
         return False
     if not isinstance(node.op, ast.Pow | ast.LShift):
         return True
-    inner = [own for side in (node.left, node.right) for own in ast.walk(side)]
-    exponents = [own.value for own in ast.walk(node.right) if isinstance(own, ast.Constant)]
-    nested = any(isinstance(own, ast.Pow | ast.LShift) for own in inner)
+    inner = [part for side in (node.left, node.right) for part in ast.walk(side)]
+    exponents = [part.value for part in ast.walk(node.right) if isinstance(part, ast.Constant)]
+    nested = any(isinstance(part, ast.Pow | ast.LShift) for part in inner)
     small = len(exponents) < 3 and all(isinstance(n, int | float) and n <= 100 for n in exponents)
-    return small and not (nested and not any(isinstance(own, ast.Name) for own in inner))
+    return small and not (nested and not any(isinstance(part, ast.Name) for part in inner))

@@ -61,6 +61,7 @@ def column_named(node: ast.AST) -> str | None:
 
 
 def words_of(node: ast.AST) -> frozenset[str]:
+    """The names in a tree that stand for values, as opposed to functions."""
     if (name := column_named(node)) is not None:
         return frozenset([name])
     children = list(ast.iter_child_nodes(node))
@@ -136,11 +137,11 @@ def _parse(formula: str, odd_columns: frozenset[str]) -> Formula:
 
     by_term = {
         ":".join(map(spelled, term.factors)): [
-            factors[own.expr] for own in term.factors if own.expr in factors
+            factors[part.expr] for part in term.factors if part.expr in factors
         ]
         for term in terms
     }
-    used = dict.fromkeys(factor for own in by_term.values() for factor in own)
+    used = dict.fromkeys(factor for of_term in by_term.values() for factor in of_term)
     return Formula(list(used), by_term, formulaic.SimpleFormula(terms))
 
 
@@ -153,31 +154,31 @@ class _Hidden:
         self._texts: list[str] = []
         self.formula = _QUOTED_OR_WORD.sub(self._hide, formula)
 
-    def _hide(self, found: re.Match[str]) -> str:
-        if found["text"]:
-            self._texts.append(found["text"])
+    def _hide(self, match: re.Match[str]) -> str:
+        if match["text"]:
+            self._texts.append(match["text"])
             return f"_hidden_text_{len(self._texts) - 1}_"
-        if (name := found["name"]) is not None:
-            return self._hide_name(f"`{name}`")
-        parts = found["word"].split(".")
+        if match["name"] is not None:
+            return self._hide_name(f"`{match['name']}`")
+        parts = match["word"].split(".")
         # The last part of a call is a function or method; a column may stand before it.
-        longest = len(parts) - 1 if found["call"] else len(parts)
+        longest = len(parts) - 1 if match["call"] else len(parts)
         for count in range(longest, 0, -1):
             name = ".".join(parts[:count])
             if name in self._columns and not _is_plain(name) and not _is_syntax(name):
-                return self._hide_name(name) + found[0][len(name) :]
-        return found[0]
+                return self._hide_name(name) + match[0][len(name) :]
+        return match[0]
 
     def _hide_name(self, name: str) -> str:
         self._names.append(name)
         return f"_hidden_name_{len(self._names) - 1}_"
 
     def _shown(self, code: str) -> str:
-        code = _HIDDEN_NAME.sub(lambda found: self._names[int(found[1])], code)
+        code = _HIDDEN_NAME.sub(lambda match: self._names[int(match[1])], code)
         return self._with_texts(code)
 
     def _with_texts(self, code: str) -> str:
-        return _HIDDEN_TEXT.sub(lambda found: self._texts[int(found[1])], code)
+        return _HIDDEN_TEXT.sub(lambda match: self._texts[int(match[1])], code)
 
     def column(self, word: str) -> Factor:
         if _HIDDEN_TEXT.search(word):

@@ -30,6 +30,7 @@ def variables_of(factors: Iterable[Factor], columns: Iterable[Any]) -> list[Any]
 
 
 def _check_names(factor: Factor, columns: list[str]) -> None:
+    """Refuse a function or a column that is not known, with advice on what to write."""
     nodes = list(ast.walk(factor.tree))
     for call in nodes:
         if isinstance(call, ast.Call) and _is_unknown_function(call.func, columns):
@@ -37,13 +38,13 @@ def _check_names(factor: Factor, columns: list[str]) -> None:
             raise ValueError(f"Formulas have no function {name}(). {advice_on(name)}")
     known = {*columns, *(node.arg for node in nodes if isinstance(node, ast.arg))}
     known |= {
-        own.id for own in nodes if isinstance(own, ast.Name) and isinstance(own.ctx, ast.Store)
+        node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
     }
     if column_named(factor.tree) is None:
         known |= namespace().keys()
     for name in sorted(factor.words - known):
         dotted = [ast.unparse(node) for node in nodes if isinstance(node, ast.Attribute)]
-        name = next((own for own in dotted if own.startswith(f"{name}.")), name)
+        name = next((text for text in dotted if text.startswith(f"{name}.")), name)
         advice = (
             f" Write {name.title()}." if name in ("TRUE", "FALSE") else suggestion(name, columns)
         )
@@ -103,6 +104,7 @@ def levels_in(column: pd.Series) -> pd.Index:
 
 
 def refuse_stray_text(name: str, levels: pd.Index) -> None:
+    """Refuse a column of mostly numbers that a few words have turned into text."""
     numeric = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").notna().to_numpy()
     if levels.size > 10 and 0.8 < numeric.mean() < 1:
         raise ValueError(

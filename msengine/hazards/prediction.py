@@ -128,13 +128,13 @@ class Predictor(ABC, Generic[Fit]):
             )
             shifts = [np.concatenate(parts) for parts in zip(*batches, strict=True)]
             return replace(self.record, shifts=shifts)
-        batches = each_batch(
+        refits = each_batch(
             lambda draws: [self._refits(draws[0], lane) for lane in range(draws[0].lanes)],
             units,
             settings,
             firsts,
         )
-        return replace(self.record, refits=[fits for batch in batches for fits in batch])
+        return replace(self.record, refits=[fits for batch in refits for fits in batch])
 
     def _possible_settings(self) -> tuple[Settings, list[str]]:
         """The inference that predictions can have, and notes on it."""

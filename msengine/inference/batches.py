@@ -5,7 +5,7 @@ import os
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import closing
 from contextvars import Context
@@ -32,12 +32,15 @@ def stop_if_abandoned() -> None:
 
 
 def usable_cores() -> int:
+    """Those that the process may run on, or fewer if a container or scheduler has set a quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return math.ceil(min([cores or 1, *cpu_quotas()]))
 
 
 @dataclass(frozen=True)
 class Runner:
+    """Where a call's batches run, and whether their progress is shown."""
+
     threads: int | None = None
     progress: bool | None = None
     client: Client = None
@@ -82,14 +85,19 @@ class Runner:
 
         return self._watched(on_cluster(self.client, work, tasks, shared), len(tasks), what)
 
-    def _watched(self, outcomes: Any, count: int, what: str) -> Iterator[Any]:
+    def _watched(
+        self, outcomes: Generator[Outcome, None, None], count: int, what: str
+    ) -> Iterator[Outcome]:
+        """The outcomes, with a progress bar if one is wanted, and BLAS on one thread meanwhile."""
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         with one_blas_thread(), closing(outcomes):
             if count > 1 and (watched if self.progress is None else self.progress):
                 from tqdm import tqdm
 
                 delay = 0.0 if self.progress else 1.0
-                yield from tqdm(outcomes, what, count, leave=False, delay=delay, unit="batch")
+                yield from tqdm(
+                    outcomes, desc=what, total=count, leave=False, delay=delay, unit="batch"
+                )
             else:
                 yield from outcomes
 
@@ -104,15 +112,20 @@ def _here(work: Callable[[Task], Outcome], task: Task) -> Future[Outcome]:
     return done
 
 
-def _on_threads(work: Callable[[Task], Outcome], tasks: Sequence[Task], threads: int) -> Any:
+def _on_threads(
+    work: Callable[[Task], Outcome], tasks: Sequence[Task], threads: int
+) -> Generator[Outcome, None, None]:
     """The caller is one of the threads. If it only waited, each waking would displace a worker."""
     abandoned = threading.Event()
     pool = ThreadPoolExecutor(
-        threads - 1, "msengine", lambda: setattr(_worker, "abandoned", abandoned)
+        max_workers=threads - 1,
+        thread_name_prefix="msengine",
+        initializer=lambda: setattr(_worker, "abandoned", abandoned),
     )
     pending: deque[tuple[Future[Outcome], Task]] = deque()
 
     def oldest() -> Outcome:
+        """The next outcome. Until it is ready, the caller takes on tasks that are still waiting."""
         for place in range(len(pending)):
             if pending[0][0].done():
                 break

@@ -66,7 +66,8 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    _limit.enter(caller := object())
+    caller = object()
+    _limit.enter(caller)
     try:
         yield
     finally:

@@ -1,5 +1,6 @@
 """The draws that follow from a bootstrap's seed."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ from msengine_kernels.simd.lanes import LANES
 
 @lru_cache(maxsize=256)
 def stream_key(seed: int | None, *purpose: int) -> np.uint64:
+    """The key of the random streams that a seed gives for one purpose."""
     return np.random.SeedSequence(seed, spawn_key=purpose).generate_state(1, np.uint64)[0]
 
 
@@ -47,6 +49,7 @@ class Draws(NamedTuple):
     scale: float = 1.0
 
     def factors(self, units: Any, lane: Any = slice(None)) -> NDArray[np.float64]:
+        """What the weights of these units are multiplied by."""
         return self.values[units, lane] * self.scale + self.base
 
 
@@ -62,6 +65,7 @@ def multiplied(influence: NDArray[np.float64], draws: Draws) -> NDArray[np.float
 def _filler(
     bootstrap: Bootstrap, first: int, units: int, width: int = LANES
 ) -> Callable[[int, Any], None]:
+    """A function of (units left, room) that fills the room with the next units' draws."""
     streams = Streams(np.empty(width, dtype=np.uint64), np.empty(width, dtype=np.int64))
     open_streams(stream_key(bootstrap.seed), first, units, streams)
     fill = draw_counts if bootstrap.kind == "resample" else draw_signs
@@ -71,20 +75,25 @@ def _filler(
 def draw_in_parts(bootstrap: Bootstrap, first: int, sizes: list[int]) -> Iterator[NDArray[np.int8]]:
     """The values of `draw` for so many units at a time, without holding them all."""
     left = sum(sizes)
-    fill, spare = _filler(bootstrap, first, left), np.empty((0, LANES), dtype=np.int8)
+    fill = _filler(bootstrap, first, left)
+    spare = np.empty((0, LANES), dtype=np.int8)
     for size in sizes:
-        count = max(-(-(size - len(spare)) // BLOCK) * BLOCK, 0)
-        count = left if count and left - count < BLOCK else count
+        # Draws come in whole blocks, and the last block takes in what remains.
+        count = max(math.ceil((size - len(spare)) / BLOCK), 0) * BLOCK
+        if count and left - count < BLOCK:
+            count = left
         values = np.empty((len(spare) + count, LANES), dtype=np.int8)
         values[: len(spare)] = spare
         fill(left, values[len(spare) :])
-        left, spare = left - count, values[size:]
+        left = left - count
+        spare = values[size:]
         yield values[:size]
 
 
 def draw(
     bootstrap: Bootstrap, units: Units, first: int, room: NDArray[np.int8] | None = None
 ) -> Draws:
+    """The replicates from `first` on: LANES of them, or as many as `room` (units, width) holds."""
     values = np.empty((units.count, LANES), dtype=np.int8) if room is None else room
     width = values.shape[1]
     lanes = min(width, bootstrap.n_resamples - first)
@@ -96,7 +105,8 @@ def draw(
     if bootstrap.kind == "multiplier":
         return Draws(first, values / np.sqrt(frequency), lanes)
     # Counts of frequencies do not fit in a byte.
-    present, counts = np.flatnonzero(units.frequency), np.zeros(values.shape)
+    present = np.flatnonzero(units.frequency)
+    counts = np.zeros(values.shape)
     total = units.frequency.sum()
     for lane in range(width):
         generator = np.random.default_rng([stream_key(bootstrap.seed), np.uint64(first + lane)])

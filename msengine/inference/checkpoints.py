@@ -59,7 +59,8 @@ def resumed(make: Batches, firsts: range, shapes: list[Shape]) -> Iterator[list[
 
     A batch holds an array for each of the `shapes`, which are those of one replicate.
     """
-    if (shelf := _shelf.get()) is None:
+    shelf = _shelf.get()
+    if shelf is None:
         yield from make(firsts)
         return
     folder, calls = shelf
@@ -81,5 +82,5 @@ def resumed(make: Batches, firsts: range, shapes: list[Shape]) -> Iterator[list[
             continue
         values = next(fresh)
         with atomic(file_of(first)) as stream:
-            np.savez(stream, *(np.ascontiguousarray(own, dtype=np.float64) for own in values))
+            np.savez(stream, *(np.ascontiguousarray(array, dtype=np.float64) for array in values))
         yield values

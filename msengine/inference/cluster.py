@@ -28,7 +28,7 @@ class _Packer(cloudpickle.Pickler):
 
     def __init__(self, stream: io.BytesIO, shared: Sequence[object]) -> None:
         super().__init__(stream, protocol=5)
-        self._places = {id(own): place for place, own in enumerate(shared)}
+        self._places = {id(item): place for place, item in enumerate(shared)}
 
     def persistent_id(self, value: object) -> int | None:
         return self._places.get(id(value))
@@ -59,7 +59,8 @@ class _Parcel:
     """Each worker opens it once."""
 
     def __init__(self, packed: bytes) -> None:
-        self._packed, self._contents = packed, None
+        self._packed = packed
+        self._contents = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Parcel, (self._packed,)
@@ -83,7 +84,9 @@ def on_cluster(
     client: Any, work: Callable[[Any], Any], tasks: Sequence[Any], shared: Sequence[object]
 ) -> Generator[Any, None, None]:
     """The outcomes in order. If the parcel is lost with its workers, it is sent again."""
-    parcel, done, losses = _Parcel(_pack((work, tasks, shared))), 0, 0
+    parcel = _Parcel(_pack((work, tasks, shared)))
+    done = 0
+    losses = 0
     while done < len(tasks):
         pending: deque[Any] = deque()
         try:
@@ -94,11 +97,12 @@ def on_cluster(
                     pending.append(client.submit(_run, sent, number, pure=False))
                 outcome = _unpack(pending[0].result(), shared)
                 pending.popleft()
-                done, losses = done + 1, 0
+                done = done + 1
+                losses = 0
                 yield outcome
         except (CancelledError, KilledWorker, OSError) as error:
-            own_fault = isinstance(error, OSError) and pending and pending[0].status == "error"
-            if own_fault:
+            raised_by_task = isinstance(error, OSError) and pending and pending[0].status == "error"
+            if raised_by_task:
                 raise
             losses += 1
             if losses == _ATTEMPTS or client.status != "running":

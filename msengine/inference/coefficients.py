@@ -9,6 +9,7 @@ from msengine_kernels.compiling import Bools, Floats
 
 
 def coefficient_curves(estimate: Floats, known: Bools | bool = True) -> Curves:
+    """A curve for each coefficient, missing where it is not `known`."""
     values = np.where(known, estimate, np.nan)[:, None]
     return Curves([{}] * estimate.size, np.full(1, np.nan), values, null=0.0)
 

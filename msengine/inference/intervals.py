@@ -19,6 +19,7 @@ def two_sided_p(z: Floats) -> Floats:
 
 
 def set_errors(curves: Curves, se: Floats) -> None:
+    """Set the column se, and p_value if the curves have a null value."""
     se = curves.columns["se"] = np.where(np.isnan(curves.estimate), np.nan, se)
     if curves.null is not None:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -29,16 +30,17 @@ def set_errors(curves: Curves, se: Floats) -> None:
 
 
 def plain_limits(curves: Curves, margin: Floats) -> tuple[Floats, Floats]:
-    lower, upper = curves.estimate - margin, curves.estimate + margin
-    return np.clip(lower, curves.floor, curves.ceiling), np.clip(
-        upper, curves.floor, curves.ceiling
-    )
+    """The estimate ± the margin, kept within the curves' bounds."""
+    lower = np.clip(curves.estimate - margin, curves.floor, curves.ceiling)
+    upper = np.clip(curves.estimate + margin, curves.floor, curves.ceiling)
+    return lower, upper
 
 
 def add_limits(curves: Curves, se: Floats, confidence_level: float) -> None:
     """Normal limits on the scale that frees the estimate of its bounds: logit, log or its own."""
     set_errors(curves, se)
-    margin, estimate = normal_quantile(confidence_level) * curves.columns["se"], curves.estimate
+    margin = normal_quantile(confidence_level) * curves.columns["se"]
+    estimate = curves.estimate
     lower, upper = plain_limits(curves, margin)
     if curves.floor == 0:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
@@ -61,6 +63,7 @@ def poisson_limits(events: Floats, confidence_level: float) -> Floats:
 
 
 def chi_square(statistic: float, df: float) -> dict[str, float]:
+    """The columns statistic, df and p_value of a test. Without any df there is no statistic."""
     from scipy.special import chdtrc
 
     statistic = max(statistic, 0.0) if df > 0 else np.nan

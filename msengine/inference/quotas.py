@@ -11,6 +11,8 @@ _OWN_PROCESS = Path("/proc/self")
 
 
 class _Mount(NamedTuple):
+    """A hierarchy of control groups, and where its files are."""
+
     version: int
     top: str  # the group that is mounted, which in a container is often its own
     folder: Path

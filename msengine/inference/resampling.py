@@ -4,7 +4,7 @@ import math
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +33,23 @@ _NUDGE = 2.0**-17
 OWN_DRAWS = Units(np.zeros(1, dtype=np.int32), 1, None, simple=True)
 
 
+Outcome = TypeVar("Outcome")
+
+
+class BatchShape(NamedTuple):
+    """A batch holds so many `Draws`, each of so many chunks of LANES replicates."""
+
+    draws: int = 1
+    chunks: int = 1
+
+    @property
+    def replicates(self) -> int:
+        return self.draws * self.chunks * LANES
+
+
+_ONE_CHUNK = BatchShape()
+
+
 def resample(
     blocks: list[Curves],
     units: Units,
@@ -54,35 +71,45 @@ def resample(
     size = sum(block.estimate.nbytes for block in blocks)
     keep = keep or bootstrap.interval == "percentile" or size * bootstrap.n_resamples <= KEPT_BYTES
     _check_memory(blocks, bootstrap.n_resamples, keep=keep)
-    multiplier = bootstrap.kind == "multiplier"
-    # Replicates that are too large to keep are too large for wide batches.
-    shape = (1, _chunks(units, settings, size) if wide and keep else 1)
-    if multiplier and linearised is not None:  # Many draws share the cost of influence values.
-        shape = (int(np.clip(KEPT_BYTES // (LANES * units.count), 1, 16)), 1)
-    width = math.prod(shape) * LANES
-
-    def batch(draws: list[Draws]) -> list[Floats]:
-        if multiplier and linearised is not None:
-            values = [b + d for b, d in zip(estimates, linearised(draws), strict=True)]
-        elif multiplier:
-            assert refit is not None
-            nudged = zip(estimates, refit(for_refit(draws[0], bootstrap)), strict=True)
-            values = [b + (x - b) / _NUDGE for b, x in nudged]
-        else:
-            assert refit is not None
-            values = refit(draws[0])
-        return [value[: sum(each.lanes for each in draws)] for value in values]
-
-    estimates, firsts = [block.estimate for block in blocks], range(0, bootstrap.n_resamples, width)
+    if bootstrap.kind == "multiplier" and linearised is not None:
+        # Many draws share the cost of influence values.
+        shape = BatchShape(draws=int(np.clip(KEPT_BYTES // (LANES * units.count), 1, 16)))
+    else:  # Replicates that are too large to keep are too large for wide batches.
+        shape = BatchShape(chunks=_chunks(units, settings, size) if wide and keep else 1)
+    width = shape.replicates
+    firsts = range(0, bootstrap.n_resamples, width)
+    estimates = [block.estimate for block in blocks]
+    batch = partial(_replicates, estimates, bootstrap, refit, linearised)
     batches = partial(each_batch, batch, units, settings, shape=shape)
     if keep:
         shapes = [block.estimate.shape for block in blocks]
-        kept = [np.empty((bootstrap.n_resamples, *own)) for own in shapes]
+        kept = [np.empty((bootstrap.n_resamples, *of_block)) for of_block in shapes]
         for number, values in enumerate(resumed(batches, firsts, shapes)):
             for whole, part in zip(kept, values, strict=True):
                 whole[number * width : (number + 1) * width] = part
         return summarise(blocks, kept, bootstrap, settings.confidence_level)
     return _summarise(blocks, lambda: batches(firsts), bootstrap, settings.confidence_level)
+
+
+def _replicates(
+    estimates: list[Floats],
+    bootstrap: Bootstrap,
+    refit: Refit | None,
+    linearised: Linearised | None,
+    batch: list[Draws],
+) -> list[Floats]:
+    """One batch of replicates (replicates, curves, times) of each of the estimates."""
+    if bootstrap.kind == "multiplier" and linearised is not None:
+        changes = zip(estimates, linearised(batch), strict=True)
+        values = [estimate + change for estimate, change in changes]
+    else:
+        assert refit is not None
+        values = refit(for_refit(batch[0], bootstrap))
+        if bootstrap.kind == "multiplier":
+            pairs = zip(estimates, values, strict=True)
+            values = [estimate + (nudged - estimate) / _NUDGE for estimate, nudged in pairs]
+    wanted = sum(draws.lanes for draws in batch)
+    return [value[:wanted] for value in values]
 
 
 def _check_memory(blocks: list[Curves], n_resamples: int, *, keep: bool) -> None:
@@ -98,21 +125,21 @@ def _check_memory(blocks: list[Curves], n_resamples: int, *, keep: bool) -> None
 
 
 def each_batch(
-    work: Callable[[list[Draws]], Any],
+    work: Callable[[list[Draws]], Outcome],
     units: Units,
     settings: Settings,
     firsts: Sequence[int],
-    shape: tuple[int, int] = (1, 1),
-) -> Iterator[Any]:
-    """The work's outcome from each of the `firsts` on, given so many draws of so many chunks."""
+    shape: BatchShape = _ONE_CHUNK,
+) -> Iterator[Outcome]:
+    """The work's outcome from each of the `firsts` on, given a batch of draws of this shape."""
     bootstrap = settings.bootstrap
     assert bootstrap is not None
-    count, width = shape[0], shape[1] * LANES
+    width = shape.chunks * LANES
     scratch = threading.local()  # Fresh memory for each batch would cost as much as the draws.
 
-    def batch(first: int) -> Any:
+    def batch(first: int) -> Outcome:
         if not hasattr(scratch, "room"):
-            scratch.room = _on_cache_lines((count, units.count, width))
+            scratch.room = _on_cache_lines((shape.draws, units.count, width))
         rooms = zip(range(first, bootstrap.n_resamples, width), scratch.room, strict=False)
         return work([draw(bootstrap, units, number, room) for number, room in rooms])
 
@@ -123,12 +150,9 @@ def _chunks(units: Units, settings: Settings, size: int) -> int:
     """Wide batches must keep all threads busy, and their memory within bounds."""
     assert settings.bootstrap is not None
     lanes = WIDE * LANES * settings.runner.thread_count()
-    each = units.count * (1 if units.frequency is None else 16) + 4 * size
-    return (
-        WIDE
-        if 3 * lanes <= 2 * settings.bootstrap.n_resamples and lanes * each <= 6 * KEPT_BYTES
-        else 1
-    )
+    bytes_per_lane = units.count * (1 if units.frequency is None else 16) + 4 * size
+    enough_work = 3 * lanes <= 2 * settings.bootstrap.n_resamples
+    return WIDE if enough_work and lanes * bytes_per_lane <= 6 * KEPT_BYTES else 1
 
 
 def _on_cache_lines(shape: tuple[int, ...]) -> NDArray[np.int8]:
@@ -157,6 +181,7 @@ def _summarise(
     bootstrap: Bootstrap,
     confidence_level: float,
 ) -> list[str]:
+    """Two passes over the replicates: one for the errors, and one for the bands that need them."""
     sums = [np.zeros((3, *block.estimate.shape)) for block in blocks]
     for values in batches():
         for block, total, value in zip(blocks, sums, values, strict=True):
@@ -173,10 +198,10 @@ def _summarise(
 
     largest: list[list[Floats]] = [[] for _ in blocks]
     for values in batches():
-        for block, found, value in zip(blocks, largest, values, strict=True):
-            found.append(largest_t(value, block.estimate, block.columns["se"]))
-    for block, found in zip(blocks, largest, strict=True):
-        _add_limits_and_band(block, np.concatenate(found), bootstrap, confidence_level)
+        for block, maxima, value in zip(blocks, largest, values, strict=True):
+            maxima.append(largest_t(value, block.estimate, block.columns["se"]))
+    for block, maxima in zip(blocks, largest, strict=True):
+        _add_limits_and_band(block, np.concatenate(maxima), bootstrap, confidence_level)
     return _failure_notes(blocks, bootstrap.n_resamples)
 
 
@@ -199,18 +224,22 @@ def _quantiles(values: Floats, levels: Any) -> Floats:
 def _add_limits_and_band(
     block: Curves, largest: Floats, bootstrap: Bootstrap, level: float
 ) -> None:
-    se, z = block.columns["se"], normal_quantile(level)
+    """`largest` (replicates, curves) holds each replicate's largest standardised deviation."""
+    se = block.columns["se"]
+    z = normal_quantile(level)
     lower, upper = plain_limits(block, z * se)
     if bootstrap.interval == "percentile" and block.replicates is not None:
         limits = _quantiles(block.replicates, [0.5 - level / 2, 0.5 + level / 2])
         lower, upper = np.where(np.isnan(se), np.nan, np.clip(limits, block.floor, block.ceiling))
-    low, high = plain_limits(block, np.fmax(_quantiles(largest, level), z)[:, None] * se)
+    critical = np.fmax(_quantiles(largest, level), z)
+    low, high = plain_limits(block, critical[:, None] * se)
     block.columns.update(lower=lower, upper=upper)
     block.columns.update(band_lower=np.minimum(low, lower), band_upper=np.maximum(high, upper))
 
 
 def _failure_notes(blocks: list[Curves], n_resamples: int) -> list[str]:
-    fewest, times = n_resamples, []
+    fewest = n_resamples
+    times = []
     for block in blocks:
         assert block.usable is not None
         short = (block.usable < n_resamples) & np.isfinite(block.estimate)

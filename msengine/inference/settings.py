@@ -1,8 +1,8 @@
 """The options of inference that all estimators share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -56,7 +56,7 @@ class Settings(Uncertainty):
         return replace(self.runner, client=None) if self.bootstrap else self.runner
 
 
-def inference_positions(times: Floats, cost: int, choice: Any) -> Positions:
+def inference_positions(times: Floats, cost: int, choice: InferenceTimes) -> Positions:
     """Which of the times get inference, for methods where that costs a pass each.
 
     cost : of one time, in subjects.
@@ -68,7 +68,7 @@ def inference_positions(times: Floats, cost: int, choice: Any) -> Positions:
                 f"inference_times is 'all', a count or a list of times, not {choice!r}."
             )
         return np.arange(times.size)
-    if choice is not None and np.ndim(choice):
+    if isinstance(choice, Iterable) and np.ndim(choice):
         wanted = np.array([check_number("Each of inference_times", time) for time in choice])
         picked = np.unique(np.searchsorted(times, wanted, side="right") - 1)
         if not (picked >= 0).any():

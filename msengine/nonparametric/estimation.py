@@ -51,7 +51,7 @@ def analysis_of(
 
 
 @dataclass(frozen=True)
-class Task:
+class CurveTask:
     """Curves for one group. `build` makes them on any grid, or is a note on why it cannot."""
 
     group: Group
@@ -60,7 +60,7 @@ class Task:
     build: Callable[[Grid], Estimand] | str
 
 
-class _Outcome(NamedTuple):
+class _TaskCurves(NamedTuple):
     """What a task gives, before any bootstrap."""
 
     curves: Curves
@@ -72,7 +72,7 @@ class _Outcome(NamedTuple):
 
 def estimate_all(
     analysis: Analysis,
-    tasks: list[Task],
+    tasks: list[CurveTask],
     *,
     extend: bool | None = False,
     inference_times: InferenceTimes = None,
@@ -109,14 +109,14 @@ def estimate_all(
 
 
 def _estimate(
-    task: Task,
+    task: CurveTask,
     *,
     units: Units,
     settings: Settings,
     extend: bool | None,
     inference_times: InferenceTimes,
     cost: int,
-) -> _Outcome:
+) -> _TaskCurves:
     """One task's estimates and analytic errors. `cost` is that of one time off a path."""
     labels = [task.group.labels | label for label in task.labels]
     grid = task.grid
@@ -124,7 +124,7 @@ def _estimate(
         nothing = np.full((len(labels), grid.times.size), np.nan)
         curves = Curves(labels, grid.times, nothing, floor=0.0, shown=grid.shown)
         curves.columns = dict.fromkeys(settings.columns, nothing)
-        return _Outcome(curves, [task.build])
+        return _TaskCurves(curves, [task.build])
     estimand = task.build(grid).with_units(units)
     curves, notes = point_estimates(estimand, labels, extend)
     inferred = curves
@@ -139,10 +139,10 @@ def _estimate(
         if estimand.on_path:  # At a bound, all that the sweep leaves is rounding.
             se[(inferred.estimate == 0) | (inferred.estimate == inferred.ceiling)] *= 0.0
         add_limits(inferred, se, settings.confidence_level)
-    return _Outcome(curves, notes, inferred, positions, estimand if settings.bootstrap else None)
+    return _TaskCurves(curves, notes, inferred, positions, estimand if settings.bootstrap else None)
 
 
-def _bootstrap(analysis: Analysis, outcomes: list[_Outcome]) -> None:
+def _bootstrap(analysis: Analysis, outcomes: list[_TaskCurves]) -> None:
     """Fill in errors, limits and bands. All tasks share each replicate's draws."""
     bootstrap = analysis.settings.bootstrap
     estimands = [outcome.estimand for outcome in outcomes if outcome.estimand is not None]

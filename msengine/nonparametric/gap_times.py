@@ -17,7 +17,7 @@ from msengine.data.wording import check_count, counted, shown
 from msengine.inference.batches import Client, Runner
 from msengine.inference.settings import InferenceTimes, Missing, Settings
 from msengine.nonparametric.estimand import Estimand
-from msengine.nonparametric.estimation import Task, Variance, analysis_of, estimate_all
+from msengine.nonparametric.estimation import CurveTask, Variance, analysis_of, estimate_all
 from msengine.nonparametric.km_weighted import short_follow_up
 from msengine.nonparametric.moves import Moves
 from msengine.results.result import Result
@@ -114,8 +114,8 @@ def gap_times(
             raise ValueError(
                 f"That is {len(labels) * grid.times.size:,} estimates. Give fewer times."
             )
-        build = partial(_distribution, graph, ends, total, gaps - slack, limits)
-        tasks.append(Task(group, labels, grid, build))
+        build = partial(_distribution, ends, total, gaps - slack, limits, absorbing=graph.absorbing)
+        tasks.append(CurveTask(group, labels, grid, build))
     blocks = estimate_all(analysis, tasks, inference_times=inference_times)
     return analysis.result("Gap-time distribution (Kaplan-Meier weights)", "Probability", blocks)
 
@@ -168,7 +168,13 @@ def _gaps(rows: Episodes, count: int, clock: Clock) -> tuple[Episodes, Floats, F
 
 
 def _distribution(
-    graph: Graph, ends: Episodes, total: Floats, gaps: Floats, limits: list[Floats], grid: Grid
+    ends: Episodes,
+    total: Floats,
+    gaps: Floats,
+    limits: list[Floats],
+    grid: Grid,
+    *,
+    absorbing: frozenset[int],
 ) -> Estimand:
     """Each subject's Kaplan-Meier weight goes to the cell of its gaps, and cells are added up."""
     edges = [*limits, grid.exact]
@@ -180,7 +186,7 @@ def _distribution(
         ],
         shape,
     )
-    known = np.isfinite(gaps[:, -1]) | np.isin(ends.target, list(graph.absorbing))
+    known = np.isfinite(gaps[:, -1]) | np.isin(ends.target, list(absorbing))
     moves = Moves(np.eye(1, 1 + int(np.prod(shape)))[0], 1)
     moves.add(-np.inf, ends.subject, ends.weight, joined=0)
     gain = np.where(known, 1 + cell, NOWHERE)

@@ -19,8 +19,8 @@ from msengine.nonparametric.empty_spells import empty_spells, noting_held_values
 from msengine.nonparametric.estimand import Estimand, slots_readout, steps_until
 from msengine.nonparametric.estimation import (
     PATH_VARIANCES,
+    CurveTask,
     PathVariance,
-    Task,
     analysis_of,
     estimate_all,
 )
@@ -95,7 +95,7 @@ def nelson_aalen(
             note = spell_note(graph, pair[0], starts[0], stops[0], consequence)
             analysis.problems.append(group.about(note))
         note = f"Nobody is ever at risk of {graph.name(pair)}."
-        tasks.append(Task(group, [graph.labels(pair)], grid, build if len(rows) else note))
+        tasks.append(CurveTask(group, [graph.labels(pair)], grid, build if len(rows) else note))
     blocks = estimate_all(analysis, tasks, extend=extend)
     return analysis.result("Cumulative hazards (Nelson-Aalen)", "Cumulative hazard", blocks)
 

@@ -113,7 +113,7 @@ def whitening(covariance: Floats, size: float) -> Floats:
     return vectors[:, kept] / np.sqrt(values[kept])
 
 
-class _Comparison(NamedTuple):
+class _GroupTotals(NamedTuple):
     """The events of each group, summed over the strata."""
 
     observed: Floats
@@ -121,7 +121,7 @@ class _Comparison(NamedTuple):
     covariance: Floats  # of their difference
 
 
-def _compare(tables: Iterable[RiskTable], groups: int, units: Units, ties: str) -> _Comparison:
+def _compare(tables: Iterable[RiskTable], groups: int, units: Units, ties: str) -> _GroupTotals:
     """From the table of each stratum. With weights or clusters the covariance is the robust one."""
     observed = np.zeros(groups)
     expected = np.zeros(groups)
@@ -134,7 +134,7 @@ def _compare(tables: Iterable[RiskTable], groups: int, units: Units, ties: str) 
             covariance += table.covariance(tie_factor=ties == "hypergeometric")
         else:
             residuals = residuals + table.residuals(units)
-    return _Comparison(observed, expected, covariance + residuals.T @ residuals)
+    return _GroupTotals(observed, expected, covariance + residuals.T @ residuals)
 
 
 def _by_stratum(chosen: Bools, stratum: Codes) -> list[Positions]:

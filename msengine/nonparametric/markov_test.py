@@ -10,7 +10,7 @@ import pandas as pd
 
 from msengine.data.episodes import Episodes
 from msengine.data.frequencies import repeated_quantiles
-from msengine.data.graph import Pair, Transitions
+from msengine.data.graph import Graph, Pair, Transitions
 from msengine.data.groups import By
 from msengine.data.histories import Histories, sample_of
 from msengine.data.times import as_numbers
@@ -81,15 +81,7 @@ def markov_test(
     analysis = Analysis(sample, by, missing, Settings.without_errors(runner))
     units = analysis.sample.units
     graph = sample.graph
-    sources = {
-        pair: np.flatnonzero(graph.reaches[:, pair[0]]) for pair in graph.direct(transitions)
-    }
-    untestable = [graph.name(pair) for pair, states in sources.items() if states.size < 2]
-    if len(untestable) == len(sources) or (untestable and transitions is not None):
-        raise ValueError(
-            f"No other state comes before {listed(untestable)}, so there is no past to depend on. "
-            "ms.logrank compares groups on such transitions."
-        )
+    sources = _earlier_states(graph, transitions)
     tests = []
     blocks = []
     for group in analysis.groups:
@@ -98,8 +90,6 @@ def markov_test(
         else:
             marks = np.unique(as_numbers("s", s))
         for pair, states in sources.items():
-            if states.size < 2:
-                continue
             work = partial(_scores_at, group.rows, pair, states, units)
             scores = list(runner.map(work, sample.clock.snap(marks).tolist(), "Landmarks"))
             usable = [at_mark for at_mark in scores if at_mark.whitened.size]
@@ -121,6 +111,20 @@ def markov_test(
     )
     details = analysis.result("Test of the Markov assumption", "Standardised score", blocks)
     return Tests(title_of(details), details.notes, pd.DataFrame(tests), details)
+
+
+def _earlier_states(graph: Graph, transitions: Transitions) -> dict[Pair, Positions]:
+    """For each transition that can be tested, the states from which it can be reached."""
+    sources = {
+        pair: np.flatnonzero(graph.reaches[:, pair[0]]) for pair in graph.direct(transitions)
+    }
+    untestable = [graph.name(pair) for pair, states in sources.items() if states.size < 2]
+    if len(untestable) == len(sources) or (untestable and transitions is not None):
+        raise ValueError(
+            f"No other state comes before {listed(untestable)}, so there is no past to depend on. "
+            "ms.logrank compares groups on such transitions."
+        )
+    return {pair: states for pair, states in sources.items() if states.size >= 2}
 
 
 def _default_landmarks(rows: Episodes, units: Units) -> Floats:

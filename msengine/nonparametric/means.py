@@ -141,6 +141,7 @@ def mean_events(
             [rows.stop[(rows.origin == a) & (rows.target == b)] for a, b in pairs]
         )
 
-    tasks = marginal_tasks(analysis, s, times, [graph.labels(pair) for pair in pairs], build, jumps)
+    labels = [graph.labels(pair) for pair in pairs]
+    tasks = marginal_tasks(analysis, s, times, labels, build, jumps=jumps)
     blocks = estimate_all(analysis, tasks, extend=extend)
     return analysis.result("Mean number of events", "Mean number of events", blocks)

@@ -23,7 +23,7 @@ from msengine.nonparametric.empty_spells import (
     spell_note,
 )
 from msengine.nonparametric.estimand import Build, Estimand
-from msengine.nonparametric.estimation import Task
+from msengine.nonparametric.estimation import CurveTask
 from msengine.nonparametric.km_weighted import km_weighted, unbroken
 from msengine.nonparametric.pepe import pepe, progression
 from msengine.nonparametric.pooled_estimand import over
@@ -86,7 +86,7 @@ def transition_times(rows: Episodes) -> Floats:
 
 def conditional_tasks(
     analysis: Analysis, method: str, s: Any, times: Times, from_state: Any, *, areas: bool = False
-) -> list[Task]:
+) -> list[CurveTask]:
     """One task for each group, landmark and starting state."""
     graph = analysis.sample.graph
     check_fit(method, analysis)
@@ -130,7 +130,7 @@ def _starting_in_a_spell(
 
 def _conditional_task(
     graph: Graph, group: Group, mark: Landmark, origin: int, *, method: str, areas: bool
-) -> Task:
+) -> CurveTask:
     rows = group.rows
     s = mark.s
     labels = [{"s": mark.label, **graph.labels((origin, to))} for to in range(len(graph.states))]
@@ -141,7 +141,7 @@ def _conditional_task(
         seen = (rows.at(s) & (rows.origin == origin)).any()
         note = nobody(graph, origin, mark.label)
     if not seen:
-        return Task(group, labels, mark.grid(np.empty(0), s), note)
+        return CurveTask(group, labels, mark.grid(np.empty(0), s), note)
     build: Build
     if method == "aalen_johansen":
         build = over(
@@ -160,7 +160,7 @@ def _conditional_task(
     else:
         build = partial(km_weighted, graph, rows, s, origin, complement=method == "km_complement")
     grid = mark.asked or mark.grid(transition_times(rows), rows.stop.max())
-    return Task(group, labels, grid, build)
+    return CurveTask(group, labels, grid, build)
 
 
 def _to_the_end(build: Build, end: float, where: str, grid: Grid) -> Estimand:
@@ -183,7 +183,7 @@ def marginal_tasks(
     labels: list[dict[str, Any]],
     build: Callable[[Episodes, float, Grid], Estimand],
     jumps: Callable[[Episodes], Floats] = transition_times,
-) -> list[Task]:
+) -> list[CurveTask]:
     """One task for each group, from the states seen at s or else at the group's first entry."""
     clock = analysis.sample.clock
     tasks = []
@@ -198,7 +198,7 @@ def marginal_tasks(
         else:
             (mark,) = landmarks(s, times, clock)
         grid = mark.asked or mark.grid(jumps(rows), rows.stop.max())
-        task = Task(group, labels, grid, over(group, partial(_from, build, mark.s)))
+        task = CurveTask(group, labels, grid, over(group, partial(_from, build, mark.s)))
         opening = starters(rows, mark.s)
         if not opening.any():
             task = replace(task, build=f"Nobody is under observation at s = {shown(s)}.")

@@ -12,7 +12,7 @@ from msengine.data.graph import Graph, as_list
 from msengine.data.groups import By, Group
 from msengine.data.histories import Histories, sample_of
 from msengine.data.sample import Sample
-from msengine.data.times import Grid, Times, landmarks
+from msengine.data.times import Grid, Landmark, Times, landmarks
 from msengine.data.wording import check_choice, check_number, counted, gigabytes, shown
 from msengine.exceptions import DataWarning, warn
 from msengine.inference.analysis import Analysis
@@ -109,6 +109,18 @@ def starting_time(sample: Sample, s: float | None) -> float:
     return float(rows.start.min(where=rows.weight > 0, initial=np.inf))
 
 
+def _note_late_entrants(analysis: Analysis, group: Group, mark: Landmark) -> None:
+    rows = group.rows
+    late = analysis.sample.units.headcount(rows.subject[rows.first & (rows.start > mark.s)])
+    if late:
+        note = group.about(
+            f"Left out {counted(late, 'subject')} who enter after {shown(mark.label)}: "
+            "pseudo-values do not hold under delayed entry. A later s takes in more."
+        )
+        analysis.remarks.append(note)
+        warn([note], DataWarning)
+
+
 def samples(
     analysis: Analysis,
     s: float | None,
@@ -130,14 +142,7 @@ def samples(
         opening = (
             starters(rows, mark.s) if origin is None else rows.at(mark.s) & (rows.origin == origin)
         )
-        late = sample.units.headcount(rows.subject[rows.first & (rows.start > mark.s)])
-        if late:
-            note = group.about(
-                f"Left out {counted(late, 'subject')} who enter after {shown(mark.label)}: "
-                "pseudo-values do not hold under delayed entry. A later s takes in more."
-            )
-            analysis.remarks.append(note)
-            warn([note], DataWarning)
+        _note_late_entrants(analysis, group, mark)
         if not opening.any():
             absent = f"Nobody is observed at {shown(mark.label)}."
             analysis.problems.append(

@@ -18,7 +18,7 @@ from msengine.inference.batches import Client, Runner
 from msengine.inference.intervals import add_limits, poisson_limits
 from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.estimand import Estimand
-from msengine.nonparametric.estimation import Task, analysis_of, estimate_all
+from msengine.nonparametric.estimation import CurveTask, analysis_of, estimate_all
 from msengine.nonparametric.hazards import stays
 from msengine.nonparametric.moves import Moves
 from msengine.results.curves import Curves
@@ -82,7 +82,7 @@ def occurrence_exposure(
     for group, pair, rows in stays(analysis, graph.direct(transitions)):
         build = partial(_rates, rows, pair[1], begin)
         note = f"Nobody is ever at risk of {graph.name(pair)}."
-        tasks.append(Task(group, [graph.labels(pair)], grid, build if len(rows) else note))
+        tasks.append(CurveTask(group, [graph.labels(pair)], grid, build if len(rows) else note))
         cells = _cells(rows, pair[1], begin, grid.exact)
         sums = sum(sums_by(cell, weight, 3 * grid.times.size) for _, cell, weight in cells)
         totals.append(_events_and_exposure(np.asarray(sums)[:, None], begin, grid.exact))

@@ -16,7 +16,7 @@ from msengine.inference.batches import Client, Runner
 from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.empty_spells import empty_spells, spell_note
 from msengine.nonparametric.estimand import Estimand
-from msengine.nonparametric.estimation import Task, Variance, analysis_of, estimate_all
+from msengine.nonparametric.estimation import CurveTask, Variance, analysis_of, estimate_all
 from msengine.nonparametric.hazards import stays
 from msengine.nonparametric.moves import Moves
 from msengine.results.result import Result
@@ -101,7 +101,9 @@ def smoothed_hazards(
         build = partial(_smoothed_hazard, rows, pair[1], widths[pair])
         analysis.problems += _smoothing_over_spells(graph, group, pair, grids[pair], widths[pair])
         note = f"Nobody is ever at risk of {graph.name(pair)}."
-        tasks.append(Task(group, [graph.labels(pair)], grids[pair], build if len(rows) else note))
+        tasks.append(
+            CurveTask(group, [graph.labels(pair)], grids[pair], build if len(rows) else note)
+        )
     blocks = estimate_all(analysis, tasks, extend=None, inference_times="all")
     return analysis.result("Kernel-smoothed intensities", "Intensity", blocks)
 

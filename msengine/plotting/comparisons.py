@@ -1,15 +1,20 @@
 """Many groups side by side, at one time. The group is in the first column of a result table."""
 
+import math
+
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from msengine.plotting.figures import COLOURS, curve_name, finish, plain
 
-_MOST_PANELS, _MOST_GROUPS, _ACROSS = 12, 100, 4
+_MOST_PANELS = 12
+_MOST_GROUPS = 100
+_ACROSS = 4
 
 
 def _keys(table: pd.DataFrame) -> list[str]:
+    """The columns that say which curve a row belongs to."""
     labels = table.columns[1 : table.columns.get_loc("estimate")]
     return [name for name in labels if name not in ("time", "value")]
 
@@ -18,7 +23,8 @@ def comparable(table: pd.DataFrame) -> tuple[pd.DataFrame, str] | None:
     """The rows to draw and a caption, if the groups have estimates of the same things."""
     if "estimate" not in table or "id" in table or table.iloc[:, 0].nunique() > _MOST_GROUPS:
         return None
-    group, when = table.columns[0], ""
+    group = table.columns[0]
+    when = ""
     table = table[table["estimate"].notna()]
     if "term" in table and (table["term"] != "Intercept").any():
         table = table[table["term"] != "Intercept"]
@@ -26,26 +32,30 @@ def comparable(table: pd.DataFrame) -> tuple[pd.DataFrame, str] | None:
     for axis in axes:
         counts = table.groupby(axis)[group].nunique()
         last = counts.index[counts == counts.max()][-1]
-        table, when = table[table[axis] == last], f" at {axis} {last:g}"
-    if not (keys := _keys(table)) or table[group].nunique() < 2:
+        table = table[table[axis] == last]
+        when = f" at {axis} {last:g}"
+    keys = _keys(table)
+    if not keys or table[group].nunique() < 2:
         return None
     table = table[table.groupby(keys, dropna=False)["estimate"].transform("nunique") > 1]
     curve = table.groupby(keys, sort=False, dropna=False).ngroup()
     if not len(table):
         return None
-    limits = ", with pointwise limits" * ("lower" in table)
-    more = f" The first {_MOST_PANELS} curves are shown." * bool(curve.max() >= _MOST_PANELS)
+    limits = ", with pointwise limits" if "lower" in table else ""
+    more = f" The first {_MOST_PANELS} curves are shown." if curve.max() >= _MOST_PANELS else ""
     return table[curve < _MOST_PANELS], f"Estimates{when}{limits}.{more}"
 
 
 def across_groups(table: pd.DataFrame) -> Axes:
+    """A panel for each curve, with a line for each group. The table is from `comparable`."""
     import matplotlib.pyplot as plt
 
-    keys, groups = _keys(table), pd.Index(table.iloc[:, 0].unique())
+    keys = _keys(table)
+    groups = pd.Index(table.iloc[:, 0].unique())
     keys = [key for key in keys if key != "s" or table[key].nunique() > 1]
     parts = [part for _, part in table.groupby(keys or (lambda _: 0), sort=False, dropna=False)]
-    rows = -(-len(parts) // _ACROSS)
-    columns = -(-len(parts) // rows)
+    rows = math.ceil(len(parts) / _ACROSS)
+    columns = math.ceil(len(parts) / rows)
     size = (1.8 + 2.1 * columns, rows * (0.9 + 0.15 * len(groups)))
     axes = plt.figure(figsize=size, layout="constrained").subplots(rows, columns, squeeze=False)
     for number, (panel, part) in enumerate(zip(axes.flat, parts, strict=False)):
@@ -53,7 +63,7 @@ def across_groups(table: pd.DataFrame) -> Axes:
         if "lower" in part:
             panel.hlines(places, part["lower"], part["upper"], color=COLOURS[0], linewidth=1)
         panel.plot(part["estimate"], places, "o", color=COLOURS[0], markersize=3)
-        names = [plain(name[:50]) * (number % columns == 0) for name in groups]
+        names = [plain(name[:50]) if number % columns == 0 else "" for name in groups]
         panel.set_yticks(range(len(groups)), names, fontsize="x-small")
         panel.set_ylim(len(groups) - 0.3, -0.7)
         panel.tick_params(axis="y", length=0)

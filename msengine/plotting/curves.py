@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from msengine.plotting.figures import COLOURS, curve_name, finish, panels
-from msengine.plotting.tables import _plain_log_scale
+from msengine.plotting.figures import COLOURS, curve_name, finish, panels, plain_log_scale
 from msengine_kernels.compiling import Floats, Positions
 
 _DASHES = ("-", "--", ":", "-.")
@@ -31,11 +30,14 @@ class Drawable(Protocol):
 
 @dataclass(frozen=True)
 class _Line:
+    """One curve of a block."""
+
     label: dict[str, Any]
     block: Drawable
     curve: int
 
     def points(self, column: str) -> tuple[Floats, Floats]:
+        """The times and values to draw, thinned if there are more than a figure can show."""
         block = self.block
         values = (block.estimate if column == "estimate" else block.columns[column])[self.curve]
         at = np.arange(values.size)
@@ -46,11 +48,12 @@ class _Line:
             at = np.unique(at[np.searchsorted(block.times[at], grid, side="right") - 1])
         if block.start is None:
             return block.times[at], values[at]
-        time, first = block.start[0], block.start[1][self.curve]
+        time = block.start[0]
+        first = block.start[1][self.curve]
         return np.append(time, block.times[at]), np.append(first, values[at])
 
     @property
-    def step(self) -> Any:
+    def step(self) -> Literal["post"] | None:
         return None if self.block.start is None else "post"
 
 
@@ -68,10 +71,14 @@ def draw(
     kind: str | None,
     prefer_stacked: bool,
 ) -> Axes:
-    lines = [_Line(label, b, curve) for b in blocks for curve, label in enumerate(b.labels)]
+    """Draw the curves in panels, and return the first. The user's `kind` overrules the default."""
+    lines = [
+        _Line(label, block, curve) for block in blocks for curve, label in enumerate(block.labels)
+    ]
     keys = list(lines[0].label)
     varying = [key for key in keys if len({line.label[key] for line in lines}) > 1]
-    single, besides_state = isinstance(ax, Axes), [key for key in varying if key != "to"]
+    single = isinstance(ax, Axes)
+    besides_state = [key for key in varying if key != "to"]
     stacked = kind == "stacked" or (
         kind is None and prefer_stacked and not (single and besides_state)
     )
@@ -79,12 +86,8 @@ def draw(
         across = besides_state
     elif single:
         across = []
-    elif "term" in varying:
-        across = ["term"]
-    elif set(varying) - {"from", "to"} or "term" in keys:
-        across = [key for key in keys if key in ("from", "to")]
     else:
-        across = ["from"] if {"from", "to"} <= set(varying) else []
+        across = _panel_keys(keys, varying)
     within = [key for key in varying if key not in across]
     titled = across or [key for key in keys if key in ("from", "to", "term") and key not in varying]
     if not stacked:
@@ -105,13 +108,23 @@ def draw(
     return axes[0]
 
 
+def _panel_keys(keys: list[str], varying: list[str]) -> list[str]:
+    """The labels that get panels of their own. Curves that differ in the others share one."""
+    if "term" in varying:
+        return ["term"]
+    if set(varying) - {"from", "to"} or "term" in keys:
+        return [key for key in keys if key in ("from", "to")]
+    return ["from"] if {"from", "to"} <= set(varying) else []
+
+
 def _never_moves(line: _Line) -> bool:
     """A state that cannot be reached only clutters the axis."""
     return line.block.floor == 0 and not np.nan_to_num(line.block.estimate[line.curve]).any()
 
 
 def _stack(ax: Axes, lines: list[_Line], order: list[int]) -> list[Any]:
-    handles, below = [], np.zeros(1)
+    handles = []
+    below = np.zeros(1)
     for line, place in zip(lines, order, strict=True):
         times, values = line.points("estimate")
         colour = COLOURS[place % len(COLOURS)]
@@ -131,7 +144,8 @@ def _curves(ax: Axes, lines: list[_Line], order: list[int]) -> list[Any]:
         colour = COLOURS[place % len(COLOURS)]
         for low, high, alpha in (("band_lower", "band_upper", 0.13), ("lower", "upper", 0.22)):
             if low in line.block.columns:
-                (times, lower), (_, upper) = line.points(low), line.points(high)
+                times, lower = line.points(low)
+                _, upper = line.points(high)
                 if times.size == 1:
                     ax.vlines(times, lower, upper, color=colour, alpha=3 * alpha)
                 ax.fill_between(
@@ -149,8 +163,15 @@ def _curves(ax: Axes, lines: list[_Line], order: list[int]) -> list[Any]:
             markersize=3.5,
             clip_on=line.block.null is not None,
         )
-    if (null := lines[0].block.null) == 1 and lines[0].block.floor == 0:
-        _plain_log_scale(ax, "y")
+    _scale_values(ax, lines)
+    return handles
+
+
+def _scale_values(ax: Axes, lines: list[_Line]) -> None:
+    """Ratios get a log scale, effects a line at no effect, and amounts an axis from 0."""
+    null = lines[0].block.null
+    if null == 1 and lines[0].block.floor == 0:
+        plain_log_scale(ax, "y")
         ax.axhline(null, color="0.45", linewidth=0.7, zorder=0)
     elif null is not None:
         _zoom_past_wild_ends(ax, lines)
@@ -159,7 +180,6 @@ def _curves(ax: Axes, lines: list[_Line], order: list[int]) -> list[Any]:
             ax.axhline(null, color="0.45", linewidth=0.7, zorder=0)
     elif lines[0].block.floor == 0:
         ax.set_ylim(bottom=0)
-    return handles
 
 
 def _zoom_past_wild_ends(ax: Axes, lines: list[_Line]) -> None:
@@ -167,13 +187,14 @@ def _zoom_past_wild_ends(ax: Axes, lines: list[_Line]) -> None:
     wanted = ("estimate", "band_lower", "band_upper", "lower", "upper")
     values = np.concatenate(
         [
-            ln.points(c)[1]
-            for ln in lines
-            for c in wanted
-            if c == "estimate" or c in ln.block.columns
+            line.points(column)[1]
+            for line in lines
+            for column in wanted
+            if column == "estimate" or column in line.block.columns
         ]
     )
-    if (values := values[np.isfinite(values)]).size > 500:
+    values = values[np.isfinite(values)]
+    if values.size > 500:
         low, high = np.quantile(values, [0.005, 0.995])
         bottom, top = ax.get_ylim()
         if high > low:

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from msengine.data.graph import Graph
+from msengine.data.graph import Graph, Pair
 from msengine.data.histories import Histories, sample_of
 from msengine.data.scales import reading
 from msengine.data.wording import check_count, check_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.text import Text
 
 
 def _places(graph: Graph) -> dict[int, tuple[float, float]]:
@@ -37,62 +38,76 @@ def box_diagram(
     """Draw the states with their person-time, and the transitions with their counts and rates.
 
     Rates are per `per` units of person-time. `positions` puts states at (x, y) in the unit square.
+
+    Returns
+    -------
+    Axes
+        `ax`, or that of a new figure.
     """
-    from msengine.plotting.figures import COLOURS, panels, plain
+    from msengine.plotting.figures import panels, plain
 
     sample = sample_of(h)
     check_number("per", per, positive=True)
-    graph, table, (panel,) = sample.graph, h.summary(), panels(ax, 1)
+    graph = sample.graph
+    rows = sample.episodes
+    (panel,) = panels(ax, 1)
     places = _places(graph) | {graph.state(state): at for state, at in (positions or {}).items()}
-    rows, boxes = sample.episodes, {}
+    boxes = []
     for state, label in enumerate(graph.states):
-        exposure = (rows.stop - rows.start)[rows.origin == state].sum()
-        text = plain(label) + (
-            "" if state in graph.absorbing else f"\n{exposure:,.{0 if exposure > 1000 else 1}f}"
+        text = plain(label)
+        if state not in graph.absorbing:
+            exposure = (rows.stop - rows.start)[rows.origin == state].sum()
+            text += f"\n{exposure:,.0f}" if exposure > 1000 else f"\n{exposure:,.1f}"
+        colour = "0.93" if state in graph.absorbing else "white"
+        style = {"boxstyle": "round,pad=0.7", "facecolor": colour}
+        boxes.append(
+            panel.text(*places[state], text, ha="center", va="center", bbox=style, zorder=3)
         )
-        style = {
-            "boxstyle": "round,pad=0.7",
-            "facecolor": "0.93" if state in graph.absorbing else "white",
-        }
-        boxes[state] = panel.text(
-            *places[state], text, ha="center", va="center", bbox=style, zorder=3
-        )
-    for (a, b), row in zip(graph.transitions, table.itertuples(), strict=False):
-        start, end = np.array(places[a]), np.array(places[b])
-        bend = 0.2 if (b, a) in graph.transitions else 0.0
-        middle = (start + end) / 2 + bend / 2 * (end - start)[::-1] * [1, -1]
-        arrow: dict[str, Any] = {
-            "arrowstyle": "-|>",
-            "color": COLOURS[0],
-            "connectionstyle": f"arc3,rad={bend}",
-        }
-        if a == b:
-            middle = start + np.array([0, 0.14])
-        else:
-            arrow |= {"patchA": boxes[a].get_bbox_patch(), "patchB": boxes[b].get_bbox_patch()}
-            panel.annotate("", tuple(end), tuple(start), arrowprops=arrow, zorder=4)
-        text = "↻ " * (a == b) + f"{row.events:,}\n({per * row.rate:.3g})"
-        backing = {"facecolor": "white", "edgecolor": "none", "pad": 2}
-        panel.text(
-            middle[0],
-            middle[1],
-            text,
-            ha="center",
-            va="center",
-            fontsize="small",
-            bbox=backing,
-            zorder=5,
-        )
+    for pair, row in zip(graph.transitions, h.summary().itertuples(), strict=False):
+        text = f"{row.events:,}\n({per * row.rate:.3g})"
+        _draw_transition(panel, boxes, pair, text, bent=pair[::-1] in graph.transitions)
     panel.set(xlim=(0, 1), ylim=(0, 1))
     panel.set_axis_off()
     panel.set_title(f"Person-time in boxes; events (rate per {per:,g}) on arrows", fontsize="small")
     return panel
 
 
+def _draw_transition(
+    panel: "Axes", boxes: list["Text"], pair: Pair, text: str, *, bent: bool
+) -> None:
+    """An arrow with its text, bent to clear the one back. A recurrent event has only the text."""
+    from msengine.plotting.figures import COLOURS
+
+    origin, target = (boxes[state] for state in pair)
+    start = np.array(origin.get_position())
+    end = np.array(target.get_position())
+    if origin is target:
+        x, y = start + np.array([0, 0.14])
+        text = f"↻ {text}"
+    else:
+        bend = 0.2 if bent else 0.0
+        x, y = (start + end) / 2 + bend / 2 * (end - start)[::-1] * [1, -1]
+        arrow = {
+            "arrowstyle": "-|>",
+            "color": COLOURS[0],
+            "connectionstyle": f"arc3,rad={bend}",
+            "patchA": origin.get_bbox_patch(),
+            "patchB": target.get_bbox_patch(),
+        }
+        panel.annotate("", tuple(end), tuple(start), arrowprops=arrow, zorder=4)
+    backing = {"facecolor": "white", "edgecolor": "none", "pad": 2}
+    panel.text(x, y, text, ha="center", va="center", fontsize="small", bbox=backing, zorder=5)
+
+
 def lexis_diagram(h: Histories, x: str, y: str, ax: Any = None, *, subjects: int = 200) -> "Axes":
     """Draw life lines on two time scales, coloured by state, with a dot at each transition.
 
     At most `subjects` are shown, taken evenly through the ids.
+
+    Returns
+    -------
+    Axes
+        `ax`, or that of a new figure.
     """
     from matplotlib.collections import LineCollection
 
@@ -103,16 +118,15 @@ def lexis_diagram(h: Histories, x: str, y: str, ax: Any = None, *, subjects: int
     chosen = np.arange(sample.n_subjects)
     if count < sample.n_subjects:
         chosen = np.linspace(0, sample.n_subjects - 1, count).astype(int)
-    rows, (panel,) = sample.episodes[np.isin(sample.episodes.subject, chosen)], panels(ax, 1)
+    rows = sample.episodes[np.isin(sample.episodes.subject, chosen)]
+    (panel,) = panels(ax, 1)
     begin = np.column_stack([reading(sample, rows, name) for name in (x, y)])
     end = begin + (rows.stop - rows.start)[:, None]
     for state in range(len(sample.states)):
-        colour, own = COLOURS[state % len(COLOURS)], rows.origin == state
-        panel.add_collection(
-            LineCollection(
-                list(np.stack([begin[own], end[own]], axis=1)), colors=colour, linewidths=0.7
-            )
-        )
+        colour = COLOURS[state % len(COLOURS)]
+        in_state = rows.origin == state
+        lines = list(np.stack([begin[in_state], end[in_state]], axis=1))
+        panel.add_collection(LineCollection(lines, colors=colour, linewidths=0.7))
         panel.plot(*end[rows.target == state].T, "o", markersize=3, color=colour)
     panel.autoscale()
     finish(panel, f"{np.unique(chosen).size:,} of {sample.n_subjects:,} subjects", x, y)

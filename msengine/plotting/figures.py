@@ -23,6 +23,7 @@ def plain(text: Any) -> str:
 
 
 def curve_name(label: dict[str, Any], keys: list[str]) -> str:
+    """These labels of a curve in words, as in "sex = 1, ill → dead"."""
     words = []
     for key in keys:
         if key == "from" and "to" in keys:
@@ -55,6 +56,7 @@ def panels(ax: Any, count: int) -> list[Axes]:
 
 
 def finish(ax: Axes, title: str, x_label: str, y_label: str) -> None:
+    """Give a panel its title, its axis labels and the common style."""
     ax.set(xlabel=plain(x_label), ylabel=plain(y_label))
     ax.set_title(title, fontsize="medium", loc="left")
     ax.spines[["top", "right"]].set_visible(False)
@@ -76,3 +78,19 @@ def save_plot(draw: Callable[[], Axes], target: Path | BinaryIO, dpi: int = 200)
         finally:
             for number in set(plt.get_fignums()) - before:
                 plt.close(number)
+
+
+def plain_log_scale(ax: Axes, name: str) -> None:
+    """Make the "x" or the "y" axis logarithmic, with ticks such as 0.5, 1 and 2."""
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+
+    ax.set(**{f"{name}scale": "log"})
+    axis = ax.xaxis if name == "x" else ax.yaxis
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(
+        MaxNLocator(4)
+        if high < 5 * low
+        else LogLocator(subs=(1, 2, 5) if high < 200 * low else (1,))
+    )
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter("{x:g}")

@@ -6,6 +6,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import msengine as ms
+from commands import run
 
 WITH_VARIANCE = [
     function
@@ -51,3 +52,13 @@ def test_state_counts_takes_its_time_scale_by_either_name(registry):
     assert_frame_equal(ms.state_counts(h, [52, 55], scale="attained").to_frame(), counts)
     with pytest.raises(ValueError, match="Give only time_scale="):
         ms.state_counts(h, 52, time_scale="attained", scale="attained")
+
+
+def test_the_command_line_takes_auto(registry, tmp_path):
+    registry.to_csv(tmp_path / "registry.csv", index=False)
+    for variance in ("auto", "jackknife"):
+        options = ("--times", "5", "--variance", variance, "--out", tmp_path / f"{variance}.csv")
+        run("probabilities", tmp_path / "registry.csv", *options)
+    table = (tmp_path / "auto.csv").read_text()
+    assert ",se," in table
+    assert table == (tmp_path / "jackknife.csv").read_text()
