@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.wording import listed
+from msengine.fitting.newton import NEGLIGIBLE
 from msengine.inference.blas import one_blas_thread
 from msengine.storage.classes import stored
 from msengine_kernels.compiling import Bools, Codes, Floats
@@ -13,8 +14,7 @@ from msengine_kernels.direct.binomial import Cells
 from msengine_kernels.simd.lanes import LANES
 
 _DEPENDENT = 1e-11  # of a column's variance, left after the columns before it
-_NEGLIGIBLE = 1e-6
-_PROBE = 20_000
+_PROBE = 20_000  # rows, which show whether looking for repeated ones will pay
 
 
 @stored("basis")
@@ -32,24 +32,38 @@ class Basis:
     @classmethod
     @one_blas_thread()
     def of(cls, x: Floats) -> "Basis":
-        p, centre, centred = x.shape[1], np.zeros(x.shape[1]), np.empty_like(x, dtype=np.float64)
+        """By Gram-Schmidt on the columns of x, (rows, columns), centred if the first is 1."""
+        p = x.shape[1]
+        centre = np.zeros(p)
+        centred = np.empty_like(x, dtype=np.float64)
         if (x[:, 0] == 1).all():
             centre[1:] = x[0, 1:]  # First by a row, so that a constant column becomes exactly 0.
             centre[1:] += (np.ones(len(x)) @ np.subtract(x, centre, out=centred))[1:] / len(x)
         np.subtract(x, centre, out=centred)
         gram = centred.T @ centred / len(x)
-        mix, kept = np.eye(p), np.zeros(p, dtype=bool)
+        mix = np.eye(p)
+        kept = np.zeros(p, dtype=bool)
         for j in range(p):
             for _ in range(2):  # The second round removes the rounding of the first.
                 mix[:, j] -= mix[:, kept] @ (mix[:, kept].T @ gram @ mix[:, j])
-            if (left := mix[:, j] @ gram @ mix[:, j]) > _DEPENDENT * gram[j, j]:
-                mix[:, j], kept[j] = mix[:, j] / np.sqrt(left), True
+            left = mix[:, j] @ gram @ mix[:, j]
+            if left > _DEPENDENT * gram[j, j]:
+                mix[:, j] /= np.sqrt(left)
+                kept[j] = True
         plain = mix.copy()
         plain[0] -= centre @ mix
         scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
-        return cls(centre, mix[:, kept], plain[:, kept], kept, plain[:, ~kept], scale)
+        return cls(
+            centre=centre,
+            mix=mix[:, kept],
+            to_coefficients=plain[:, kept],
+            kept=kept,
+            null=plain[:, ~kept],
+            scale=scale,
+        )
 
     def rows(self, x: Floats) -> Floats:
+        """From x to z."""
         return (x - self.centre) @ self.mix
 
     def free(self, projector: Floats | None = None) -> Floats:
@@ -65,17 +79,19 @@ class Basis:
         return free / np.abs(centred * self.scale[:, None]).max(axis=0, initial=0)
 
     def undetermined(self, projector: Floats | None = None) -> Bools:
-        return np.abs(self.free(projector)).max(axis=1, initial=0) * self.scale > _NEGLIGIBLE
+        """Which coefficients have no estimate."""
+        return np.abs(self.free(projector)).max(axis=1, initial=0) * self.scale > NEGLIGIBLE
 
     def cannot_predict(self, x: Floats, projector: Floats | None) -> Bools:
-        return np.abs(x @ self.free(projector)).max(axis=1, initial=0) > _NEGLIGIBLE
+        """Which rows of x need an undetermined direction."""
+        return np.abs(x @ self.free(projector)).max(axis=1, initial=0) > NEGLIGIBLE
 
 
 def collinearity_notes(basis: Basis, names: list[str]) -> list[str]:
     """Name the columns that repeat earlier ones."""
     notes = []
     for column, direction in zip(np.flatnonzero(~basis.kept), basis.free().T, strict=True):
-        involved = np.flatnonzero(np.abs(direction) * basis.scale > _NEGLIGIBLE)
+        involved = np.flatnonzero(np.abs(direction) * basis.scale > NEGLIGIBLE)
         others = [names[k] for k in involved if k != column and names[k] != "Intercept"]
         fault = f"is collinear with {listed(others)}" if others else "is constant"
         notes.append(f"{names[column]!r} {fault}, so its effect is missing.")
@@ -84,16 +100,14 @@ def collinearity_notes(basis: Basis, names: list[str]) -> list[str]:
 
 def distinct_rows(x: Floats, stratum: Codes) -> Codes:
     """Number the distinct pairs of row and stratum, in order of first appearance."""
-    probe = np.sin(np.arange(1.0, x.shape[1] + 1)) / np.maximum(
-        np.abs(x[:_PROBE]).max(axis=0), 1e-300
-    )
+    sizes = np.maximum(np.abs(x[:_PROBE]).max(axis=0), 1e-300)
+    probe = np.sin(np.arange(1.0, x.shape[1] + 1)) / sizes
     if pd.unique(np.einsum("ij,j->i", x[:_PROBE], probe)).size < min(len(x), _PROBE):
         codes = pd.factorize(np.einsum("ij,j->i", x, probe) + stratum * np.pi)[0]
         example = np.empty(codes.max() + 1, dtype=np.int64)
         example[codes] = np.arange(len(x))
-        if (x.take(example[codes], axis=0) == x).all() and (
-            stratum[example[codes]] == stratum
-        ).all():
+        alike = example[codes]  # Different rows could share a projection, so compare them.
+        if (x.take(alike, axis=0) == x).all() and (stratum[alike] == stratum).all():
             return codes.astype(np.int32)
     return np.arange(len(x), dtype=np.int32)
 

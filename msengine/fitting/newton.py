@@ -8,10 +8,14 @@ import numpy as np
 from msengine.storage.classes import stored
 from msengine_kernels.compiling import Bools, Floats
 
+NEGLIGIBLE = 1e-6  # of a direction that is scaled to size 1
+
 
 @stored("solution")
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """Where the search for the maximum of a likelihood in p coefficients ended."""
+
     beta: Floats
     loglik: float  # without the penalty
     score: Floats
@@ -26,17 +30,15 @@ class Solution:
 
     @cached_property
     def known(self) -> Bools:
-        return (
-            self.free
-            & self.converged
-            & (self.infinite == 0)
-            & ~(np.abs(self.null) > 1e-6).any(axis=1)
-        )
+        """Which coefficients have an estimate."""
+        undetermined = (np.abs(self.null) > NEGLIGIBLE).any(axis=1)
+        return self.free & self.converged & (self.infinite == 0) & ~undetermined
 
     @cached_property
     def covariance(self) -> Floats:
         """Zero for the coefficients that are not free or have no finite estimate."""
-        used = np.ix_(*[self.free & self.converged] * 2)
+        solved = self.free & self.converged
+        used = np.ix_(solved, solved)
         out = np.zeros_like(self.information)
         out[used] = solve_scaled((self.information + self.penalty)[used], np.eye(used[0].size))
         out[self.infinite != 0] = out[:, self.infinite != 0] = 0.0
@@ -44,6 +46,7 @@ class Solution:
 
 
 def solve_scaled(matrix: Floats, right: Floats) -> Floats:
+    """Solve with the diagonal scaled to 1, so that units do not matter. Missing if singular."""
     scale = np.sqrt(np.abs(matrix.diagonal()))
     scale = np.where(scale > 0, scale, 1.0)
     try:
@@ -63,7 +66,8 @@ def independent_columns(
     information: Floats, scale: Floats, wanted: Bools, reach: Floats
 ) -> tuple[Bools, Floats]:
     """The wanted columns that add to the rank, and a null direction for each of the others."""
-    free, nulls = np.zeros(wanted.size, dtype=bool), []
+    free = np.zeros(wanted.size, dtype=bool)
+    nulls = []
     for j in np.flatnonzero(wanted):
         direction = np.eye(wanted.size)[j]
         direction[free] = -solve_scaled(information[np.ix_(free, free)], information[free, j])

@@ -13,13 +13,14 @@ def per_transition(graph: Graph, pairs: list[Pair], value: Any, default: Any) ->
     """An option that is one value for all transitions, or a dict of them."""
     if not isinstance(value, Mapping):
         return dict.fromkeys(pairs, value)
-    given = {graph.direct([key])[0]: own for key, own in value.items()}
+    given = {graph.direct([key])[0]: option for key, option in value.items()}
     if extra := [graph.name(pair) for pair in given if pair not in pairs]:
         raise ValueError(f"{listed(extra)} is not among the transitions that are modelled.")
     return {pair: given.get(pair, default) for pair in pairs}
 
 
 def formulas_of(graph: Graph, formula: Any, transitions: Any) -> dict[Pair, str]:
+    """The transitions that are modelled, each with its formula."""
     if not isinstance(formula, Mapping):
         return dict.fromkeys(graph.direct(transitions), formula)
     pairs = graph.direct(list(formula) if transitions is None else transitions)
@@ -30,10 +31,8 @@ def require_new_data(newdata: pd.DataFrame) -> list[dict[str, Any]]:
     """The label of each row's curves."""
     if not isinstance(newdata, pd.DataFrame) or not len(newdata):
         raise ValueError("newdata must be a DataFrame with a row for each covariate profile.")
-    return [
-        {"profile": label}
-        for label in (newdata.index if newdata.index.is_unique else range(len(newdata)))
-    ]
+    labels = newdata.index if newdata.index.is_unique else range(len(newdata))
+    return [{"profile": label} for label in labels]
 
 
 def transition_sets(
@@ -41,14 +40,13 @@ def transition_sets(
 ) -> list[list[Pair]]:
     """One list of transitions, or a list of such lists."""
     entries = as_list(value)
-    sets = [
-        graph.direct(each)
-        for each in (entries if all(isinstance(e, list) for e in entries) else [entries])
-    ]
-    flat = [pair for each in sets for pair in each]
+    if not all(isinstance(entry, list) for entry in entries):
+        entries = [entries]
+    sets = [graph.direct(entry) for entry in entries]
+    flat = [pair for pairs in sets for pair in pairs]
     if (
         len(set(flat)) < len(flat)
-        or any(len(each) < 2 for each in sets)
+        or any(len(pairs) < 2 for pairs in sets)
         or not set(flat) <= set(modelled)
     ):
         raise ValueError(
@@ -60,6 +58,7 @@ def transition_sets(
 def shared_terms(
     graph: Graph, shared: Any, modelled: list[Pair]
 ) -> list[tuple[str, list[Pair] | None]]:
+    """Each term with the transitions that share its coefficient, or None for all."""
     if not isinstance(shared, Mapping):
         return [(term, None) for term in as_list(shared)]
     return [

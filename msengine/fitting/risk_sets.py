@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,7 @@ NONE = np.empty(0)
 
 
 def padded(size: int) -> int:
+    """Rounded up to whole chunks of lanes."""
     return -(-size // LANES) * LANES
 
 
@@ -29,6 +31,29 @@ def weighted_gram(x: Floats, weight: Floats) -> Floats:
     if x.size:
         gram(x.reshape(len(x), -1, LANES), weight.reshape(-1, LANES), out)
     return out
+
+
+class _Stratum(NamedTuple):
+    """Its rows that are ever at risk of an event. Each is at risk at times[entry:exit]."""
+
+    rows: Positions
+    entry: Positions
+    exit: Positions
+    times: Floats
+
+
+def _stratum_of(rows: Positions, start: Floats, stop: Floats, event: Bools) -> _Stratum:
+    """The rows are in the order of their stops."""
+    begins = start.take(rows)
+    ends = stop.take(rows)
+    times = ends[event.take(rows)]
+    times = times[np.diff(times, prepend=-np.inf) > 0]
+    exit = np.searchsorted(times, ends, side="right")
+    entry = np.zeros(rows.size, dtype=np.int64)
+    late = np.flatnonzero(begins >= (times[0] if times.size else np.inf))
+    entry[late] = count_up_to(times, begins.take(late))
+    kept = exit > entry
+    return _Stratum(rows[kept], entry[kept], exit[kept], times)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,39 +68,27 @@ class AtRisk:
     def of(
         cls, start: Floats, stop: Floats, event: Bools, stratum: Codes | None = None
     ) -> "AtRisk":
-        order, parts = stable_order(stop), []
+        order = stable_order(stop)
+        by_stratum = [order]
         if stratum is not None and stratum.any():
             order = order[np.argsort(stratum[order].astype(np.int16), kind="stable")]
-            pieces = np.split(order, np.cumsum(np.bincount(stratum))[:-1])
-        else:
-            pieces = [order]
-        first_row, first_time = [0], [0]
-        for own in pieces:
-            ends, begins = stop.take(own), start.take(own)
-            times = ends[event.take(own)]
-            times = times[np.diff(times, prepend=-np.inf) > 0]
-            exit = np.searchsorted(times, ends, side="right")
-            entry = np.zeros(own.size, dtype=np.int64)
-            late = np.flatnonzero(begins >= (times[0] if times.size else np.inf))
-            entry[late] = count_up_to(times, begins.take(late))
-            kept = exit > entry
-            entry = entry[kept]
-            parts.append(
-                (own[kept], entry + first_time[-1], exit[kept] + first_time[-1], entry > 0, times)
-            )
-            first_row.append(first_row[-1] + entry.size)
-            first_time.append(first_time[-1] + times.size)
-        whole = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-        rows, entries, exits, entered_late, times = whole
+            by_stratum = np.split(order, np.cumsum(np.bincount(stratum))[:-1])
+        strata = [_stratum_of(rows, start, stop, event) for rows in by_stratum]
+        sizes = [part.rows.size for part in strata]
+        first_time = np.cumsum([0, *(part.times.size for part in strata)])
+        whole = strata[0]
+        if len(strata) > 1:
+            whole = _Stratum(*map(np.concatenate, zip(*strata, strict=True)))
+        earlier_times = np.repeat(first_time[:-1].astype(np.int32), sizes)
         sets = RiskSets(
-            entries.astype(np.int32),
-            exits.astype(np.int32),
-            np.flatnonzero(event.take(rows)).astype(np.int32),
-            np.flatnonzero(entered_late).astype(np.int32),
-            np.array(first_row),
-            np.array(first_time),
+            whole.entry.astype(np.int32) + earlier_times,
+            whole.exit.astype(np.int32) + earlier_times,
+            np.flatnonzero(event.take(whole.rows)).astype(np.int32),
+            np.flatnonzero(whole.entry > 0).astype(np.int32),
+            np.cumsum([0, *sizes]),
+            first_time,
         )
-        return cls(rows, sets, times)
+        return cls(whole.rows, sets, whole.times)
 
     def arrange(self, values: Floats) -> Floats:
         """From the given rows to these."""
@@ -93,11 +106,13 @@ class AtRisk:
         return self.sets.exit[self.sets.events] - np.int32(1)
 
     def in_risk_sets(self, weight: Floats, x: Floats) -> Floats:
+        """(columns, times): the weighted sums of x, (columns, rows), over those at risk."""
         out = np.zeros((len(x), padded(self.times.size)))
         risk_sums(self.sets, weight, x, out)
         return out
 
     def in_events(self, weight: Floats, x: Floats) -> Floats:
+        """As `in_risk_sets`, over the rows with an event at each time."""
         out = np.zeros((len(x), padded(self.times.size)))
         event_sums(self.sets, weight, x, out)
         return out

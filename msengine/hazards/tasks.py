@@ -94,7 +94,7 @@ def occupation_tasks(profiles: Profiles, options: OccupationOptions) -> list[Tas
     ):
         hazards = profiles.hazards[number]
         needed = _needed(hazards, profiles.modelled, factors, origin)
-        grid = _grid(hazards, needed, mark, group.end, profiles.clock)
+        grid = report_grid(hazards, needed, mark, group.end, profiles.clock)
         if options.entered is not None:
             entered = min(options.entered, mark.s)
         elif any(target == origin != source for source, target in graph.transitions):
@@ -152,7 +152,7 @@ def _needed(
     return needed
 
 
-def _grid(
+def report_grid(
     hazards: Hazards, needed: dict[Pair, float], mark: Landmark, end: float, clock: Clock
 ) -> Grid:
     if mark.asked is None and not hazards.markov(needed):

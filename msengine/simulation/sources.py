@@ -10,7 +10,7 @@ import pandas as pd
 
 from msengine.data.graph import Pair
 from msengine.data.new_data import NewData
-from msengine.data.sample import CLOCKS, CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
+from msengine.data.sample import CLOCKS, CURRENT_TIME, TIME_IN_STATE
 from msengine.data.wording import check_number, listed, shown
 from msengine.fitting.newton import square_root
 from msengine.hazards.context import FitContext
@@ -19,7 +19,7 @@ from msengine.hazards.cox.model import CoxModel
 from msengine.hazards.cox.simulated import Perturbation, SimulatedHazard
 from msengine.hazards.model import predictor_of
 from msengine.hazards.rates.design import Moment
-from msengine.hazards.rates.model import RateModel
+from msengine.hazards.rates.model import RateModel, rate_predictor
 from msengine.inference.bootstrap import exponential_draws
 from msengine.markov.piecewise import Piecewise
 from msengine_kernels.compiling import Floats, Positions
@@ -65,9 +65,12 @@ class Constant(Source):
 
 
 class Stepwise(Source):
+    """Constant within the bands of one scale."""
+
     def __init__(self, name: str, rate: Piecewise) -> None:
         super().__init__(name)
-        self._scale, self._rates = rate.scale, np.array(rate.rates, dtype=float)
+        self._scale = rate.scale
+        self._rates = np.array(rate.rates, dtype=float)
         self._breaks = np.array(rate.breaks, dtype=float)
         self._areas = np.append(0, np.cumsum(np.diff(self._breaks) * self._rates[1:-1]))
         self.scales = {} if rate.scale in CLOCKS[1:] else {rate.scale: None}
@@ -75,7 +78,8 @@ class Stepwise(Source):
     def waits(
         self, now: Moment, key: np.uint64, life: Positions, limit: Floats, theta: Any
     ) -> Floats:
-        at, draws = now.readings[self._scale], exponential_draws(key, life)
+        at = now.readings[self._scale]
+        draws = exponential_draws(key, life)
         band = np.searchsorted(self._breaks, np.nan_to_num(at), side="right")
         edge = np.maximum(band - 1, 0)
         goal = self._areas[edge] + (at - self._breaks[edge]) * self._rates[band] + draws
@@ -83,39 +87,35 @@ class Stepwise(Source):
         edge = np.maximum(reached - 1, 0)
         with np.errstate(divide="ignore", invalid="ignore"):
             wait = self._breaks[edge] + (goal - self._areas[edge]) / self._rates[reached] - at
-            return np.where(
-                np.isnan(at), draws / self._rates[band], wait
-            )  # A scale yet to start reads 0.
+            # A scale yet to start reads 0.
+            return np.where(np.isnan(at), draws / self._rates[band], wait)
 
 
 def _frame_at(now: Moment, lives: Any, elapsed: Floats) -> pd.DataFrame:
     """The covariates and readings of some lives after the times elapsed (lives, k)."""
-    frame = now.profiles.frame.take(np.repeat(now.profile[lives], elapsed.shape[1])).reset_index(
-        drop=True
-    )
-    return frame.assign(
-        **{
-            name: (at[lives, None] + elapsed * (name != ENTRY_TIME)).ravel()
-            for name, at in now.readings.items()
-        }
-    )
+    later = now.after(lives, elapsed)
+    return now.profiles.frame.take(later.profile).reset_index(drop=True).assign(**later.readings)
 
 
 def _on_a_grid(areas: Callable[[slice, Floats], Floats], draws: Floats, limit: Floats) -> Floats:
     """Invert cumulative hazards that are linear between the edges (lives, cells + 1) of a grid."""
-    out, stride = np.empty(draws.size), _ROWS_PER_CALL // _CELLS
+    out = np.empty(draws.size)
+    stride = _ROWS_PER_CALL // _CELLS
     for first in range(0, draws.size, stride):
         lives = slice(first, first + stride)
         sizes = areas(lives, limit[lives, None] * np.linspace(0, 1, _CELLS + 1))
         total = np.cumsum(sizes, axis=1)
-        cell, each = (total < draws[lives, None]).sum(axis=1), np.arange(len(total))
+        cell = (total < draws[lives, None]).sum(axis=1)
+        rows = np.arange(len(total))
         at = np.minimum(cell, _CELLS - 1)
-        over = (total[each, at] - draws[lives]) / np.maximum(sizes[each, at], 1e-300)
+        over = (total[rows, at] - draws[lives]) / np.maximum(sizes[rows, at], 1e-300)
         out[lives] = np.where(cell < _CELLS, (cell + 1 - over) * limit[lives] / _CELLS, np.inf)
     return out
 
 
 class Function(Source):
+    """The user's function of covariates and readings, evaluated on a grid."""
+
     def __init__(self, name: str, function: Callable[[pd.DataFrame], Any]) -> None:
         super().__init__(name)
         self._function = function
@@ -147,30 +147,35 @@ class Function(Source):
 
 
 class FittedRate(Source):
+    """Of a Poisson or parametric model with a single group."""
+
     def __init__(self, name: str, model: RateModel, pair: Pair) -> None:
         super().__init__(name)
-        self.context = predictor_of(model).context
-        self._model = model
-        fits = model._fits[0]
-        self._fit = fit = next(fit for fit in fits if pair in fit.pairs)
+        self._predictor = rate_predictor(model)
+        self.context = self._predictor.context
+        (fits,) = self._predictor.fits
+        fit = next(fit for fit in fits if pair in fit.pairs)
+        self._fit = fit
         # Robust errors correlate the fits of a model, which are then drawn together.
-        self._together = fits if model._is_robust else [fit]
+        self._together = fits if self._predictor.is_robust else [fit]
         self.owner = self._together[0]
         self.scales = {scale: fit.since[scale] for scale in fit.scales if scale in fit.since}
 
     def check(self, profiles: pd.DataFrame) -> None:
-        if self._fit.has_events and not (known := self._fit.can_predict(NewData(profiles))).all():
+        if not self._fit.has_events:
+            return
+        known = self._fit.can_predict(NewData(profiles))
+        if not known.all():
             raise ValueError(
                 f"The rate of {self.name} is unknown for rows {listed(profiles.index[~known])}: a "
                 "covariate, a scale or a coefficient is missing."
             )
 
     def perturbed(self, generator: np.random.Generator) -> list[Floats]:
-        covariance = (
-            self._model._joint_covariance(0)
-            if self._model._is_robust
-            else self._fit.covariance(None)
-        )
+        if self._predictor.is_robust:
+            covariance = self._predictor.covariance(0)
+        else:
+            covariance = self._fit.covariance(robust=False)
         changes = square_root(covariance) @ generator.normal(size=len(covariance))
         thetas = [fit.solution.beta for fit in self._together]
         ends = np.cumsum([theta.size for theta in thetas])
@@ -181,8 +186,9 @@ class FittedRate(Source):
     ) -> Floats:
         if not self._fit.has_events:
             return np.full(life.size, np.inf)
-        own = self._fit.solution.beta if theta is None else theta[self._together.index(self._fit)]
-        return self._fit.waits(own, now, key, life, limit)
+        if theta is None:
+            return self._fit.waits(self._fit.solution.beta, now, key, life, limit)
+        return self._fit.waits(theta[self._together.index(self._fit)], now, key, life, limit)
 
 
 class CoxRate(Source):

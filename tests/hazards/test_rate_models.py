@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import msengine as ms
 from helpers import GRAPHS, close, cohorts, column, draws_of, histories, variance
-from msengine.hazards.rates import poisson
+from msengine.hazards.rates import poisson_likelihood
 from naive import rates as naive
 
 
@@ -28,7 +28,7 @@ def test_poisson_fits_equal_those_of_the_split_table(cohort, keep):
     ).add_scale("age", at_entry="age")
     knots, steps = [42, 45, 48], np.arange(40, 99, 0.5)
     with pytest.MonkeyPatch.context() as monkeypatch:
-        monkeypatch.setattr(poisson, "_KEPT_BYTES", 2**27 * keep)
+        monkeypatch.setattr(poisson_likelihood, "_KEPT_BYTES", 2**27 * keep)
         model = ms.poisson(
             h,
             "x + x:age + state",

@@ -56,7 +56,7 @@ def hazards_of(model, thetas, profile=ANYONE):
 def test_both_integrators_give_the_matrix_exponential(log_rates, time, areas):
     model = constant_rates()
     generator = np.zeros((3, 3))
-    for fit, log_rate in zip(model._fits[0], log_rates, strict=True):
+    for fit, log_rate in zip(model._predictor.fits[0], log_rates, strict=True):
         generator[fit.pairs[0]] = np.exp(log_rate)
     generator -= np.diag(generator.sum(axis=1))
     both = expm(np.block([[generator, np.eye(3)], [np.zeros((3, 6))]]) * time)[0]
@@ -96,8 +96,8 @@ def test_short_weibull_stays_in_a_cycle_agree_with_the_laplace_transform():
     shapes = {"home->ward": 0.8, "ward->home": 0.6, "ward->dead": 1.4, "home->dead": 1.0}
     levels = STAYS | {"ward->home": 12.0}
     thetas = [
-        np.log([levels[fit.name] * fit._unit ** (shapes[fit.name] - 1), shapes[fit.name]])
-        for fit in model._fits[0]
+        np.log([levels[fit.name] * fit.typical_time ** (shapes[fit.name] - 1), shapes[fit.name]])
+        for fit in model._predictor.fits[0]
     ]
     d = np.exp(np.arange(-70, 5, 0.004))
 
@@ -176,7 +176,9 @@ def test_gradients_are_the_slopes_of_the_values(name, areas):
     request = request_of(model, [1.0, 3.0, 8.0], areas=areas, s=1.0, entered=0.5)
     thetas = model._predictor.record.fits[0]
     generator = np.random.default_rng(1)
-    changes = [generator.normal(size=fit.reach.size) / fit.reach for fit in model._fits[0]]
+    changes = [
+        generator.normal(size=fit.reach.size) / fit.reach for fit in model._predictor.fits[0]
+    ]
 
     def moved(step):
         own = [theta + step * change for theta, change in zip(thetas, changes, strict=True)]

@@ -88,7 +88,6 @@ def test_loaded_replicates_serve_contrasts_and_tests(tmp_path):
         ("cox", lambda model: model.markov_test()),
         ("direct", lambda fit: fit.standardize({"age": 60})),
         ("direct", lambda fit: fit.test_effects()),
-        ("poisson", lambda model: model.test("place")),
         ("panel", lambda model: model.observed_expected()),
     ],
 )

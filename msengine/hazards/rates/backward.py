@@ -18,7 +18,14 @@ from numpy.polynomial import legendre
 
 from msengine.hazards.rates import panels
 from msengine.hazards.rates.panels import NODES, ORDER, TO_LEGENDRE, WEIGHTS
-from msengine.hazards.rates.process import Exit, Linearised, Process, Runs, corners, integrand_of
+from msengine.hazards.rates.process import (
+    Exit,
+    ProfileProcess,
+    Runs,
+    SolvedProfile,
+    corners,
+    integrand_of,
+)
 from msengine.hazards.rates.stays import TOLERANCE, follow
 from msengine_kernels.compiling import Floats, Positions
 
@@ -32,7 +39,7 @@ class _Cohort:
 
     def __init__(
         self,
-        process: Process,
+        process: ProfileProcess,
         state: int,
         exits: list[Exit],
         entry: Floats,
@@ -47,7 +54,7 @@ class _Cohort:
         self._areas = areas
         horizon = edges[-1]
         in_time = corners(exits, Runs.WITH_TIME, horizon)
-        if any(own.target in process.exits for own in exits):
+        if any(exit.target in process.exits for exit in exits):
             in_time = np.union1d(in_time, edges[1:-1])
         in_stay = np.tile(corners(exits, Runs.WITH_STAY, horizon), (entry.size, 1))
         cuts = np.hstack([in_time - entry[:, None], in_stay])
@@ -76,26 +83,26 @@ class _Cohort:
         if self._areas:
             spent = (stays.survival * stays.nodes.speed) @ WEIGHTS
             out[:, self._state] = np.add.reduceat(spent, stays.first)
-        for own, density in zip(self._exits, self._density, strict=True):
-            if own.target not in self._process.exits:
-                out[:, own.target] += np.add.reduceat(
+        for exit, density in zip(self._exits, self._density, strict=True):
+            if exit.target not in self._process.exits:
+                out[:, exit.target] += np.add.reduceat(
                     (density * self._settled()) @ WEIGHTS, stays.first
                 )
         return out
 
     def links(self) -> dict[int, Floats]:
         """For each state that is entered next, the weights (stays, nodes) of its V."""
-        found: dict[int, Any] = {}
+        links: dict[int, Any] = {}
         count = self.stays.first.size
         cells = self._edges.size - 1
-        for own, density in zip(self._exits, self._density, strict=True):
-            if own.target in self._process.exits:
+        for exit, density in zip(self._exits, self._density, strict=True):
+            if exit.target in self._process.exits:
                 cell, polynomials = self._basis
                 weights = np.einsum("pn,pnj->pj", density * WEIGHTS, polynomials) @ TO_LEGENDRE
                 place = (self.stays.stay * cells + cell)[:, None] * ORDER + np.arange(ORDER)
                 sums = np.bincount(place.ravel(), weights.ravel(), count * cells * ORDER)
-                found[own.target] = sums.reshape(count, -1)
-        return found
+                links[exit.target] = sums.reshape(count, -1)
+        return links
 
     def _onward(self, target: int, values: dict[int, Floats]) -> Floats:
         """V of the target at the nodes: (states, panels, nodes)."""
@@ -114,7 +121,7 @@ class _Cohort:
         A little more of an exit at t gains the target's V(t), and loses what was still to come.
         """
         stays = self.stays
-        onward = [self._onward(own.target, values) for own in self._exits]
+        onward = [self._onward(exit.target, values) for exit in self._exits]
         gain = np.zeros_like(onward[0])
         for density, value in zip(self._density, onward, strict=True):
             gain += density * value
@@ -126,9 +133,9 @@ class _Cohort:
             to_come[self._state] += self._remaining[stays.stay, None]
         weight = entering[stays.stay, None] * WEIGHTS
         out = np.zeros((self._process.states, self._process.parameters))
-        for own, hazard, value in zip(self._exits, stays.nodes.hazard, onward, strict=True):
+        for exit, hazard, value in zip(self._exits, stays.nodes.hazard, onward, strict=True):
             response = (value * stays.survival - to_come) * (weight * hazard)
-            out[:, own.parameters] += own.gradient(self._entry, stays.nodes.time, response)
+            out[:, exit.parameters] += exit.gradient(self._entry, stays.nodes.time, response)
         return out
 
 
@@ -139,22 +146,22 @@ def _substitute(links: _Links, given: dict[int, Floats], cells: range) -> dict[i
     place = {state: slice(k * ORDER, (k + 1) * ORDER) for k, state in enumerate(given)}
     out = {state: np.zeros_like(values) for state, values in given.items()}
     for cell in cells:
-        own = slice(cell * ORDER, (cell + 1) * ORDER)
+        nodes = slice(cell * ORDER, (cell + 1) * ORDER)
         matrix = np.eye(len(given) * ORDER)
-        right = np.concatenate([values[own] for values in given.values()])
+        right = np.concatenate([values[nodes] for values in given.values()])
         for (a, b), weights in links.items():
-            right[place[a]] += weights[own] @ out[b]
-            matrix[place[a], place[b]] -= weights[own, own]
+            right[place[a]] += weights[nodes] @ out[b]
+            matrix[place[a], place[b]] -= weights[nodes, nodes]
         solved = np.linalg.solve(matrix, right)
         for state, rows in place.items():
-            out[state][own] = solved[rows]
+            out[state][nodes] = solved[rows]
     return out
 
 
-class _Solution:
+class _MeshSolution:
     """On one mesh of entry times."""
 
-    def __init__(self, process: Process, edges: Floats, *, areas: bool) -> None:
+    def __init__(self, process: ProfileProcess, edges: Floats, *, areas: bool) -> None:
         self._process = process
         self._edges = edges
         self._areas = areas
@@ -218,7 +225,7 @@ class _Solution:
         return [(self._opening, np.ones(1)), *later]
 
 
-def _last_stays(process: Process, horizon: float) -> Floats:
+def _last_stays(process: ProfileProcess, horizon: float) -> Floats:
     """Times before the horizon, on the scale of the shortest stays. V changes fastest there."""
     typical = horizon
     for exits in process.exits.values():
@@ -228,9 +235,9 @@ def _last_stays(process: Process, horizon: float) -> Floats:
     return typical * 2.0 ** np.arange(1, max(np.log2(horizon / typical) - 0.5, 2))
 
 
-def _first_edges(process: Process, horizon: float) -> Floats:
+def _first_edges(process: ProfileProcess, horizon: float) -> Floats:
     """Where V is known to bend: at the corners of the rates, and where two of them meet."""
-    exits = [own for each in process.exits.values() for own in each]
+    exits = process.later_exits
     known = [
         corners(exits, Runs.WITH_ENTRY, horizon),
         corners(exits, Runs.WITH_TIME, horizon),
@@ -241,9 +248,10 @@ def _first_edges(process: Process, horizon: float) -> Floats:
     )
     known.append(np.subtract.outer(in_time, in_stay).ravel())
     finest = horizon / 3
-    if any(own.target in process.exits for own in exits):  # Rounds of division cost most here.
+    if any(exit.target in process.exits for exit in exits):  # Rounds of division cost most here.
         known.append(horizon - np.add.outer(in_stay, in_stay).ravel())
-        known.append(horizon - (last := _last_stays(process, horizon)))
+        last = _last_stays(process, horizon)
+        known.append(horizon - last)
         finest = min(finest, last[0] / 3)
     if integrand_of(exits, np.zeros(1)).power > 1:
         known.append(horizon - finest * 3.0 ** -np.arange(7))
@@ -258,12 +266,14 @@ def _first_edges(process: Process, horizon: float) -> Floats:
     return edges
 
 
-def _solve_at(process: Process, horizon: float, *, areas: bool) -> tuple[Floats, Floats, float]:
-    exits = [own for each in process.exits.values() for own in each]
+def _solve_at(
+    process: ProfileProcess, horizon: float, *, areas: bool
+) -> tuple[Floats, Floats, float]:
+    exits = process.later_exits
     edges = _first_edges(process, horizon)
     may_jump = corners(exits, Runs.WITH_ENTRY, horizon)
     for _ in range(panels.MOST_ROUNDS):
-        solution = _Solution(process, edges, areas=areas)
+        solution = _MeshSolution(process, edges, areas=areas)
         errors = solution.cell_errors(may_jump)
         low = edges[:-1]
         high = edges[1:]
@@ -277,9 +287,9 @@ def _solve_at(process: Process, horizon: float, *, areas: bool) -> tuple[Floats,
     return solution.value, solution.gradient(), error
 
 
-def solve_backward(process: Process, times: Floats, *, areas: bool) -> Linearised:
+def solve_backward(process: ProfileProcess, times: Floats, *, areas: bool) -> SolvedProfile:
     """At positive times."""
     values, gradients, errors = zip(
         *(_solve_at(process, time, areas=areas) for time in times.tolist()), strict=True
     )
-    return Linearised(np.array(values), np.array(gradients), max(errors))
+    return SolvedProfile(np.array(values), np.array(gradients), max(errors))

@@ -1,5 +1,6 @@
 """Bands and natural splines of a time scale, as piecewise cubics."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,8 @@ stored("cubics")(Cubics)
 @stored("scale_term")
 @dataclass(frozen=True, eq=False)
 class ScaleTerm:
+    """The columns that one scale adds to a baseline: bands, or a spline if it has knots."""
+
     scale: str
     names: list[str]
     cubics: Cubics
@@ -27,6 +30,7 @@ class ScaleTerm:
         require(coefficients.shape == (lower.size, len(self.names), 4), "a curve's pieces")
 
     def columns(self, readings: Floats, out: Floats | None = None) -> Floats:
+        """(columns, readings)."""
         out = np.empty((len(self.names), readings.size)) if out is None else out
         cubic_columns(self.cubics, np.ascontiguousarray(readings, dtype=np.float64), out)
         return out
@@ -37,6 +41,14 @@ class ScaleTerm:
         out = np.empty((1, readings.size))
         cubic_columns(self.cubics._replace(coefficients=summed), readings, out)
         return out[0]
+
+
+def fill_columns(terms: list[ScaleTerm], readings: Iterable[Floats], out: Floats) -> None:
+    """Write the columns of all terms, each at its own readings, to the rows of `out`."""
+    first = 0
+    for term, reading in zip(terms, readings, strict=True):
+        term.columns(reading, out[first : first + len(term.names)])
+        first += len(term.names)
 
 
 def _cubics(edges: Floats, origin: Floats, coefficients: Floats) -> Cubics:
@@ -77,34 +89,33 @@ def natural_spline(scale: str, knots: Floats) -> ScaleTerm:
 
 def combined(terms: list[ScaleTerm], weights: list[Floats]) -> Cubics:
     """One curve for each term: its columns times their coefficients."""
-    each = [term.cubics for term in terms]
+    parts = [term.cubics for term in terms]
     sums = [
-        np.einsum("pck,c->pk", own.coefficients, w)[:, None]
-        for own, w in zip(each, weights, strict=True)
+        np.einsum("pck,c->pk", part.coefficients, weight)[:, None]
+        for part, weight in zip(parts, weights, strict=True)
     ]
     return Cubics(
-        np.cumsum([0, *(own.lower.size for own in each)], dtype=np.int32),
-        np.concatenate([np.empty(0), *(own.lower for own in each)]),
-        np.concatenate([np.empty(0), *(own.origin for own in each)]),
+        np.cumsum([0, *(part.lower.size for part in parts)], dtype=np.int32),
+        np.concatenate([np.empty(0), *(part.lower for part in parts)]),
+        np.concatenate([np.empty(0), *(part.origin for part in parts)]),
         np.concatenate([np.empty((0, 1, 4)), *sums]),
     )
 
 
 def ceilings(cubics: Cubics, start: Floats, extent: float, width: float) -> Ceilings:
-    """For readings from `start` to `start + extent`."""
+    """Upper bounds of each curve on cells of this width, from `start` to `start + extent`."""
     cells = int(extent / width) + 2
     height = np.full((start.size, cells + 1), -np.inf)
     for curve, top in enumerate(height):
         edges = start[curve] + width * np.arange(cells + 2)
-        own = slice(*cubics.first[curve : curve + 2])
-        uppers = np.append(cubics.lower[own][1:], np.inf)
-        for low, high, origin, (c,) in zip(
-            cubics.lower[own], uppers, cubics.origin[own], cubics.coefficients[own], strict=True
-        ):
-            a, b = np.maximum(edges[:-1], low) - origin, np.minimum(edges[1:], high) - origin
-            turns = np.roots([3 * c[3], 2 * c[2], c[1]]).real
-            values = np.polynomial.polynomial.polyval(
-                np.array([a, b, *(np.clip(turn, a, b) for turn in turns)]), c
-            )
-            np.maximum(top, values.max(axis=0), out=top, where=a <= b)
+        first, end = cubics.first[curve : curve + 2]
+        for piece in range(first, end):
+            upper = cubics.lower[piece + 1] if piece + 1 < end else np.inf
+            low = np.maximum(edges[:-1], cubics.lower[piece]) - cubics.origin[piece]
+            high = np.minimum(edges[1:], upper) - cubics.origin[piece]
+            (cubic,) = cubics.coefficients[piece]
+            turns = np.roots([3 * cubic[3], 2 * cubic[2], cubic[1]]).real
+            candidates = np.array([low, high, *(np.clip(turn, low, high) for turn in turns)])
+            values = np.polynomial.polynomial.polyval(candidates, cubic)
+            np.maximum(top, values.max(axis=0), out=top, where=low <= high)
     return Ceilings(width, start, np.maximum(height[:, :-1], height[:, 1:]))

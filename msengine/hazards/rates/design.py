@@ -17,7 +17,7 @@ from msengine.formulas.coding import Coding
 from msengine.formulas.variables import formula_variables
 from msengine.hazards.rates.terms import learned_numbers, takes_roots, written_numbers
 from msengine.storage.classes import require, stored
-from msengine_kernels.compiling import Bools, Floats
+from msengine_kernels.compiling import Bools, Floats, Positions
 
 STATE = "state"
 
@@ -33,7 +33,7 @@ def variables_of(sample: Sample, formula: str) -> list[str]:
     )
 
 
-class Linear(NamedTuple):
+class LinearDesign(NamedTuple):
     """The design (rows, columns) where every scale reads 0, and its change per unit of each."""
 
     level: Floats
@@ -43,9 +43,11 @@ class Linear(NamedTuple):
 @stored("rate_design")
 @dataclass(frozen=True, eq=False)
 class RateDesign:
+    """A learned formula, which gives its columns for any covariates, state and readings."""
+
     coding: Coding
     scales: list[str]  # that the formula uses, with `entry_time`
-    typical: dict[str, float]
+    typical: dict[str, float]  # a reading of each, about which slopes are taken
     uses_state: bool
     curved: bool = False  # It is not linear in the scales, so it is evaluated at every reading.
     steps: dict[str, Floats] = field(default_factory=dict)  # of the scales that are categories
@@ -59,6 +61,11 @@ class RateDesign:
         if steps is None:
             return readings
         return steps[np.searchsorted(steps[1:], readings, side="right")]
+
+    @property
+    def advancing_scales(self) -> list[str]:
+        """Those that change within a stay."""
+        return [name for name in self.scales if name != ENTRY_TIME]
 
     @cached_property
     def moving(self) -> Bools:
@@ -93,24 +100,24 @@ class RateDesign:
             name: self.stepped(self.steps.get(name), np.nan_to_num(readings[name]))
             for name in self.scales
         }
-        return self.coding.apply(
-            frame.assign(**{STATE: state} if self.uses_state else {}, **values)
-        )
+        if self.uses_state:
+            values = {STATE: state} | values
+        return self.coding.apply(frame.assign(**values))
 
-    def at(self, profiles: NewData, state: Hashable) -> Linear:
+    def at(self, profiles: NewData, state: Hashable) -> LinearDesign:
         return profiles.once((self, state), lambda frame: self.linear(frame, state))
 
-    def linear(self, frame: pd.DataFrame, state: Any) -> Linear:
+    def linear(self, frame: pd.DataFrame, state: Any) -> LinearDesign:
         """For a design that is not curved."""
-        level = at = self.evaluate(frame, state, self.typical)
+        at_typical = self.evaluate(frame, state, self.typical)
+        level = at_typical
         slopes = {}
         for name, value in self.typical.items():
             step = max(abs(value), 1.0)
-            slopes[name] = (
-                self.evaluate(frame, state, self.typical | {name: value + step}) - at
-            ) / step
+            moved = self.evaluate(frame, state, self.typical | {name: value + step})
+            slopes[name] = (moved - at_typical) / step
             level = level - slopes[name] * value
-        return Linear(level, slopes)
+        return LinearDesign(level, slopes)
 
     def columns(self, now: "Moment") -> Floats:
         """(lives, columns), or one row if they share a profile and the formula has no scale."""
@@ -177,26 +184,30 @@ class Moment(NamedTuple):
     state: Hashable
     readings: dict[str, Floats]  # of the scales and clocks; missing where one has not started
 
-    def coded(self, design: RateDesign) -> Linear:
+    def coded(self, design: RateDesign) -> LinearDesign:
         return design.at(self.profiles, self.state)
+
+    def after(self, lives: Positions | slice, elapsed: Floats) -> "Moment":
+        """Some of the lives after each of the times elapsed, (lives, k), all in one row."""
+        readings = {}
+        for name, at in self.readings.items():
+            advance = np.zeros_like(elapsed) if name == ENTRY_TIME else elapsed
+            readings[name] = (at[lives, None] + advance).ravel()
+        profile = np.repeat(self.profile[lives], elapsed.shape[1])
+        return self._replace(profile=profile, readings=readings)
 
 
 def numeric_scale(frame: pd.DataFrame, name: str, *, optional: bool) -> Floats:
-    if name not in frame and not optional:
+    """The readings in a column of new data; all missing if an optional one is absent."""
+    if name not in frame:
+        if optional:
+            return np.full(len(frame), np.nan)
         raise ValueError(
             f"The new data lack the time scale {name!r}. Give its reading in a column."
         )
-    if (
-        name in frame
-        and frame[name].notna().any()
-        and frame[name].infer_objects().dtype.kind not in "iuf"
-    ):
+    if frame[name].notna().any() and frame[name].infer_objects().dtype.kind not in "iuf":
         raise ValueError(f"The time scale {name!r} must hold numbers.")
-    return (
-        frame[name].to_numpy(dtype=float, na_value=np.nan)
-        if name in frame
-        else np.full(len(frame), np.nan)
-    )
+    return frame[name].to_numpy(dtype=float, na_value=np.nan)
 
 
 def scale_readings(

@@ -11,8 +11,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from msengine.hazards.rates import panels
-from msengine.hazards.rates.panels import AT_END, AT_START, ORDER, WEIGHTS, Integrand, Readings
-from msengine.hazards.rates.process import Exit, Linearised, Process, Runs, corners, integrand_of
+from msengine.hazards.rates.panels import AT_END, AT_START, ORDER, WEIGHTS, Integrand, PanelNodes
+from msengine.hazards.rates.process import (
+    Exit,
+    ProfileProcess,
+    Runs,
+    SolvedProfile,
+    corners,
+    integrand_of,
+)
 from msengine.inference.batches import stop_if_abandoned
 from msengine_kernels.compiling import Floats
 
@@ -29,24 +36,27 @@ _DERIVATIVE = np.outer(AT_END, AT_END) - panels.SLOPES.T * WEIGHTS
 class _Chain:
     """The states that can be reached, numbered from 0 for the stay that is under way at s."""
 
-    def __init__(self, process: Process) -> None:
+    def __init__(self, process: ProfileProcess) -> None:
         apart = process.origin not in process.exits or any(
-            own.remembers_entry for own in process.opening
+            exit.remembers_entry for exit in process.opening
         )
         later = {
             state: exits
             for state, exits in process.exits.items()
             if apart or state != process.origin
         }
-        self.exits: list[Exit] = [*process.opening, *(own for e in later.values() for own in e)]
+        self.exits: list[Exit] = [
+            *process.opening,
+            *(exit for exits in later.values() for exit in exits),
+        ]
         entered = sorted(
-            {own.target for own in self.exits} - (set() if apart else {process.origin})
+            {exit.target for exit in self.exits} - (set() if apart else {process.origin})
         )
         number = {process.origin: 0} | {state: k for k, state in enumerate(entered, 1)}
         self.states = [process.origin, *entered]
         self.sources = [0] * len(process.opening)
         self.sources += [number[state] for state, exits in later.items() for _ in exits]
-        self.targets = [number[own.target] for own in self.exits]
+        self.targets = [number[exit.target] for exit in self.exits]
 
     def systems(self, hazard: Floats) -> Iterator[tuple[slice, Floats]]:
         """For some panels at a time, the equations in the unknowns (node, state)."""
@@ -80,7 +90,7 @@ class _Chain:
         return steps, p, np.einsum("pnts,ps->pnt", inside, p[:-1])
 
     def gradient(
-        self, nodes: Readings, steps: Floats, inside: Floats, parameters: int, *, areas: bool
+        self, nodes: PanelNodes, steps: Floats, inside: Floats, parameters: int, *, areas: bool
     ) -> Floats:
         """At the end of each panel: (panels, states, parameters)."""
         count, size = steps.shape[:2]
@@ -94,13 +104,13 @@ class _Chain:
             )
             response[some] = solved.reshape(-1, ORDER, size, 2 * size)
         direct = np.zeros((count, 2 * size, parameters))
-        for own, source, target, hazard in zip(
+        for exit, source, target, hazard in zip(
             self.exits, self.sources, self.targets, nodes.hazard, strict=True
         ):
             flow = (hazard * WEIGHTS * inside[:, :, source])[:, :, None]
             moved = flow * (response[:, :, target] - response[:, :, source])
-            slopes = own.slopes(np.zeros((count, 1)), nodes.time)
-            direct[:, :, own.parameters] += moved.swapaxes(1, 2) @ slopes
+            slopes = exit.slopes(np.zeros((count, 1)), nodes.time)
+            direct[:, :, exit.parameters] += moved.swapaxes(1, 2) @ slopes
         carried = np.zeros((count + 1, size, parameters))
         for panel, step in enumerate(steps):
             carried[panel + 1] = step @ carried[panel] + direct[panel, :size]
@@ -110,7 +120,8 @@ class _Chain:
         return np.cumsum(area_from_start @ carried[:-1] + direct[:, size:], axis=0)
 
 
-def _first_edges(exits: list[Exit], times: Floats, integrand: Integrand) -> Floats:
+def first_edges(exits: list[Exit], times: Floats, integrand: Integrand) -> Floats:
+    """Of the panels before any is divided: the report times, and where rates are not smooth."""
     cuts = [corners(exits, runs, times[-1]) for runs in (Runs.WITH_TIME, Runs.WITH_STAY)]
     if integrand.power > 1:
         cuts.append(times[0] * panels.SINGULAR_SHARES**integrand.power)
@@ -122,11 +133,11 @@ def _first_edges(exits: list[Exit], times: Floats, integrand: Integrand) -> Floa
     return np.unique(np.concatenate([[0.0], inner, times]))
 
 
-def solve_forward(process: Process, times: Floats, *, areas: bool) -> Linearised:
+def solve_forward(process: ProfileProcess, times: Floats, *, areas: bool) -> SolvedProfile:
     """At ascending, positive times. No stay but the opening one may depend on its entry."""
     chain = _Chain(process)
     integrand = integrand_of(chain.exits, np.zeros(1))
-    edges = _first_edges(chain.exits, times, integrand)
+    edges = first_edges(chain.exits, times, integrand)
     reports = np.searchsorted(edges, times) - 1
     edges = edges ** (1 / integrand.power)
     low = edges[:-1]
@@ -153,4 +164,4 @@ def solve_forward(process: Process, times: Floats, *, areas: bool) -> Linearised
         gradient = chain.gradient(nodes, steps, inside, process.parameters, areas=areas)
     gather = np.eye(process.states)[:, chain.states]
     error = (errors.max(axis=1) + unseen)[excess > 1].sum()
-    return Linearised(value[reports] @ gather.T, gather @ gradient[reports], float(error))
+    return SolvedProfile(value[reports] @ gather.T, gather @ gradient[reports], float(error))

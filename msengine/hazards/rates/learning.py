@@ -21,7 +21,9 @@ _READINGS_FOR_LEVELS = 200_000
 _MOST_READINGS_OF_A_SPELL = 64
 
 
-class Learned(NamedTuple):
+class LearnedFormula(NamedTuple):
+    """It serves all groups, and all transitions with this formula."""
+
     design: RateDesign
     coded: Design | None  # of every row, if the formula has covariates alone
 
@@ -105,9 +107,21 @@ def _built(view: Sample, formula: str, used: Bools, memory: Memory | None = None
     return design
 
 
+def _learned_from_rows(view: Sample, formula: str, extra: list[str], at_risk: Bools) -> Memory:
+    """Factors of covariates alone learn what they would in a formula without scales."""
+    memory = Memory()
+    factors = parse(formula, covariates_of(view, formula) + extra).factors
+    plain = [
+        factor for factor in factors if factor.words.isdisjoint(extra) and needs_other_rows(factor)
+    ]
+    if plain:
+        learn_factors(memory, plain, [view], at_risk)
+    return memory
+
+
 def learn(
     sample: Sample, formula: str, origins: list[int], states: list[int], split: dict[str, Floats]
-) -> Learned:
+) -> LearnedFormula:
     """The formula is used in the states `origins`, and `states` are the levels of `state`.
 
     Scales are read along each spell, from its start to its end.
@@ -118,7 +132,7 @@ def learn(
     extra = [name for name in variables_of(sample, formula) if name not in covariates]
     if not extra:
         design = _built(_view(sample, rows, sample.covariates), formula, at_risk)
-        return Learned(RateDesign(design.coding, [], {}, uses_state=False), design)
+        return LearnedFormula(RateDesign(design.coding, [], {}, uses_state=False), design)
 
     scales = [name for name in extra if name != STATE]
     readings = {name: readings_of(sample, rows, name) for name in scales}
@@ -131,9 +145,8 @@ def learn(
     categories = categorised(formula, covariates + extra, scales)
     shares = _shares(sample, spells, has_levels=bool(categories)) if scales else np.zeros(1)
     levels = states if STATE in extra else states[:1]
-    spell, level, share = (
-        each.ravel() for each in np.meshgrid(np.arange(len(spells)), levels, shares, indexing="ij")
-    )
+    grid = np.meshgrid(np.arange(len(spells)), levels, shares, indexing="ij")
+    spell, level, share = (axis.ravel() for axis in grid)
     elapsed = (spells.stop - spells.start)[spell] * share
     steps = _steps(sample, categories, split)
     values = {}
@@ -144,12 +157,15 @@ def learn(
     if STATE in extra:
         table[STATE] = pd.Categorical.from_codes(level, sample.states)
     used = at_risk[first][spell] & (share == 0)
-    # Factors of covariates alone learn what they would in a formula without scales.
-    memory = Memory()
-    factors = parse(formula, covariates + extra).factors
-    if plain := [own for own in factors if own.words.isdisjoint(extra) and needs_other_rows(own)]:
-        learn_factors(memory, plain, [_view(sample, rows, sample.covariates)], at_risk)
+    memory = _learned_from_rows(_view(sample, rows, sample.covariates), formula, extra, at_risk)
     coding = _built(_view(sample, spells[spell].renumbered(), table), formula, used, memory).coding
     typical = {name: float(np.round(np.median(at))) for name, at in values.items()}
-    curved = not is_linear(coding, scales)
-    return Learned(RateDesign(coding, scales, typical, STATE in extra, curved, steps), None)
+    rate_design = RateDesign(
+        coding=coding,
+        scales=scales,
+        typical=typical,
+        uses_state=STATE in extra,
+        curved=not is_linear(coding, scales),
+        steps=steps,
+    )
+    return LearnedFormula(rate_design, coded=None)

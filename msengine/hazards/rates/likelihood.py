@@ -1,17 +1,15 @@
-"""What rate models share: the Newton fit, and its variances."""
+"""The likelihood of a rate, which holds the subjects' rows: its maximum, refits and influence."""
 
 from abc import ABC, abstractmethod
-from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from msengine.data.episodes import Episodes
 from msengine.data.graph import Pair
 from msengine.data.groups import Group
-from msengine.data.new_data import NewData
 from msengine.data.sample import Sample
 from msengine.fitting.newton import Solution
 from msengine.fitting.newton_method import (
@@ -23,62 +21,103 @@ from msengine.fitting.newton_method import (
     unsolved,
 )
 from msengine.hazards.rates.design import (
-    Moment,
     RateDesign,
+    central_values,
     covariate_table,
     readings_of,
     require_finite,
-    scale_readings,
 )
-from msengine.hazards.rates.learning import Learned
+from msengine.hazards.rates.fit import RateFit
+from msengine.hazards.rates.learning import LearnedFormula
 from msengine.inference.bootstrap import Draws
-from msengine.storage.classes import unsaved
-from msengine_kernels.compiling import Bools, Floats
+from msengine_kernels.compiling import Bools, Codes, Floats
 
 
-class RateFit(ABC):
-    """The model of one transition, or of several that are pooled. Subclasses call `_fit`."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RowsAtRisk:
+    """A group's follow-up in the states that one transition, or several pooled ones, leave."""
 
-    rows: Episodes = unsaved()
-    names: list[str]
-    _centre: Floats  # of the formula's columns
-    scales: list[str]  # all that the rate depends on
+    sample: Sample
+    group: Group
+    pairs: list[Pair]
+    name: str
+    rows: Episodes
+    event: Bools  # (rows,) which end in one of the transitions
 
-    def __init__(
-        self, sample: Sample, group: Group, rows: Episodes, pairs: list[Pair], design: RateDesign
-    ) -> None:
-        self.sample = sample
-        self.group = group
-        self.pairs = pairs
-        self.design = design
-        self.graph = sample.graph
-        self.since = sample.scales
-        origins = [origin for origin, _ in pairs]
-        if sample.weight_column is not None and not sample.has_frequencies:
+    @classmethod
+    def of(cls, sample: Sample, group: Group, rows: Episodes, pairs: list[Pair]) -> Self:
+        """From all rows of the group, however they are cut."""
+        if sample.has_sampling_weights:
             # Otherwise the unit of sampling weights would pass for information.
             rows = replace(rows, weight=rows.weight / rows.weight[rows.first].mean())
-        self.rows = rows[np.isin(rows.origin, origins) & (rows.stop > rows.start)]
-        self.name = "+".join(map(sample.graph.name, pairs))
-        if not len(self.rows):
+        origins = [origin for origin, _ in pairs]
+        rows = rows[np.isin(rows.origin, origins) & (rows.stop > rows.start)]
+        name = "+".join(map(sample.graph.name, pairs))
+        if not len(rows):
             raise ValueError(
-                group.about(f"Nobody is at risk of {self.name}. Leave it out with transitions=.")
+                group.about(f"Nobody is at risk of {name}. Leave it out with transitions=.")
             )
-        self.event = np.logical_or.reduce(
-            [(self.rows.origin == a) & (self.rows.target == b) for a, b in pairs]
+        event = np.logical_or.reduce(
+            [(rows.origin == origin) & (rows.target == target) for origin, target in pairs]
         )
-        self.has_events = bool(self.event.any())
-        self.events = float(self.rows.weight @ self.event)
-        self.exposure = float(self.rows.weight @ (self.rows.stop - self.rows.start))
-        self.unit = sample.units.of_subject[self.rows.subject]
+        return cls(sample=sample, group=group, pairs=pairs, name=name, rows=rows, event=event)
 
-    def _coded(self, learned: Learned) -> Floats:
-        """The formula's columns at the start of the rows."""
-        if learned.coded is not None:
-            return learned.coded.of(self.rows)
-        readings = {name: readings_of(self.sample, self.rows, name) for name in self.design.scales}
-        x = self.design.evaluate(*covariate_table(self.sample, self.rows, self.design), readings)
-        require_finite(self.sample, self.rows, self.design, x)
+    @cached_property
+    def lengths(self) -> Floats:
+        return self.rows.stop - self.rows.start
+
+    @cached_property
+    def unit(self) -> Codes:
+        return self.sample.units.of_subject[self.rows.subject]
+
+    @cached_property
+    def events(self) -> float:
+        return float(self.rows.weight @ self.event)
+
+    @cached_property
+    def person_time(self) -> float:
+        return float(self.rows.weight @ self.lengths)
+
+    @property
+    def log_crude_rate(self) -> float:
+        return float(np.log(max(self.events, 1e-300) / self.person_time))
+
+    def readings(self, scale: str) -> Floats:
+        """At the start of the rows."""
+        return readings_of(self.sample, self.rows, scale)
+
+    def coded(self, formula: LearnedFormula) -> Floats:
+        """(rows, columns): the formula at the start of the rows."""
+        if formula.coded is not None:
+            return formula.coded.of(self.rows)
+        design = formula.design
+        readings = {name: self.readings(name) for name in design.scales}
+        x = design.evaluate(*covariate_table(self.sample, self.rows, design), readings)
+        require_finite(self.sample, self.rows, design, x)
         return x
+
+
+class RateLikelihood(ABC):
+    """`fit` makes the record. A model keeps the likelihood too, for refits and tests."""
+
+    names: list[str]  # of the parameters
+    scales: list[str]  # all that the rate depends on
+
+    def __init__(self, at_risk: RowsAtRisk, formula: LearnedFormula) -> None:
+        self.at_risk = at_risk
+        self.design: RateDesign = formula.design
+        x = at_risk.coded(formula)
+        self.centre = central_values(x)
+        self._x = np.ascontiguousarray((x - self.centre).T)  # (the formula's columns, rows)
+
+    @property
+    @abstractmethod
+    def start(self) -> Floats:
+        """The parameters from which the search begins."""
+
+    @abstractmethod
+    def _column_sizes(self) -> Floats:
+        """How far a unit of each parameter can move a log rate."""
 
     @abstractmethod
     def derivatives(self, theta: Floats, weight: Floats) -> tuple[float, Floats, Floats]:
@@ -89,129 +128,79 @@ class RateFit(ABC):
         """(parameters, rows), unweighted."""
 
     @abstractmethod
-    def log_rates(self, theta: Floats, now: Moment) -> Floats:
-        """Missing where the data do not determine the rate."""
+    def _record(self, **shared: Any) -> RateFit:
+        """Given the fields that all fits have."""
 
-    @abstractmethod
-    def log_rate_slopes(self, theta: Floats, now: Moment) -> Floats:
-        """In the parameters: (lives, parameters), or one row that serves all."""
-
-    def corners(self, scale: str, *, jumps_only: bool = False) -> Floats:
-        """The readings at which the rate is not smooth, as far as they are known."""
-        return np.empty(0)
-
-    def followed_range(self, scale: str) -> Floats | None:
-        """The first and last readings in the data, if the model says nothing outside them."""
-        return None
-
-    def exponent(self, theta: Floats) -> float | None:
-        """The power with which the cumulative hazard leaves a reading of 0, if it is singular."""
-        return None
-
-    def check_readings(self, readings: dict[str, Floats]) -> None:  # noqa: B027
-        """That the rate is defined from these readings on."""
-
-    @abstractmethod
-    def waits(self, theta: Floats, now: Moment, key: np.uint64, life: Any, limit: Floats) -> Floats:
-        """A random time until the event for each life; anything past `limit` may be infinite."""
-
-    @abstractmethod
-    def reported(self, theta: Any) -> Any:
-        """From the parameters, which go with centred columns, to the coefficients."""
-
-    def columns_of(self, term: str) -> list[int]:
-        """Empty if there is no such term. The intercept cannot be tested."""
-        with suppress(ValueError):
-            return [k for k in self.design.coding.columns_of(term) if k]
-        return [
-            k
-            for k, name in enumerate(self.names)
-            if name == term or name.startswith((f"{term}(", f"ns({term})"))
-        ]
-
-    def can_predict(self, profiles: NewData, *, clocks: bool = False) -> Bools:
-        """Which rows have their covariates and scales, and need no undetermined coefficient.
-
-        What is undetermined at some readings only is missing in `log_rates`.
-        """
-        solution = self.solution
-        readings = scale_readings(self.since, profiles.frame, self.scales, clocks=clocks)
-        known = np.full(len(profiles.frame), solution.converged)
-        for name, values in readings.items():
-            known &= np.isfinite(values) | (self.since.get(name) is not None)
-        if self.design.curved:
-            return known
-        fixed = np.flatnonzero(~self.design.moving)
-        free = solution.null[:, ~(np.abs(np.delete(solution.null, fixed, 0)) > 1e-6).any(axis=0)]
-        free = free[fixed] / self.reach[fixed, None]
-        for origin, _ in self.pairs:
-            level = self.design.at(profiles, self.graph.states[origin]).level
-            known &= np.isfinite(level).all(axis=1)
-            known &= ~level[:, fixed[solution.infinite[fixed] != 0]].any(axis=1)
-            known &= ~(np.abs((level - self._centre)[:, fixed] @ free) > 1e-6).any(axis=1)
-        return known
-
-    def refit(self, draws: Draws, lane: int) -> Floats:
-        """The parameters of one replicate; missing unless all are as known as before."""
-        weight, full = self.rows.weight * draws.factors(self.unit, lane), self.solution
-        solution = self.solve(full.free, weight, full.beta)
-        return solution.beta if solution.known[full.known].all() else solution.beta * np.nan
-
-    def _fit(self, start: Floats, reach: Floats) -> None:
-        self._start, self.reach = start, np.where(reach > 0, reach, 1.0)
-        self.solution = self.solve(np.ones(start.size, dtype=bool), self.rows.weight, start)
-
-    def solve(self, wanted: Bools, weight: Floats, start: Floats | None = None) -> Solution:
-        """By Newton's method, over the wanted parameters. The others stay at `start`, or at 0."""
-        start = np.where(wanted, self._start, 0.0) if start is None else start
-        penalty = np.zeros((wanted.size, wanted.size))
-        if not weight @ self.event > 0:
-            return unsolved(start, penalty)
-        return newton_maximum(_WeightedLikelihood(self, weight), start, wanted, penalty)
-
-    def rank_matrix(self, theta: Floats, information: Floats) -> tuple[Floats, Floats]:
-        return information, information.diagonal()
-
-    def influence(self) -> Floats:
-        """Of each unit on the parameters, (units, parameters)."""
-        scores = self.row_scores(self.solution.beta) * self.rows.weight
-        return (
-            np.column_stack(
-                [np.bincount(self.unit, row, self.sample.units.count) for row in scores]
-            )
-            @ self.solution.covariance
-        )
+    def rank_matrix(self, information: Floats) -> Floats:
+        """A matrix that is singular where parameters are redundant."""
+        return information
 
     @cached_property
-    def _sandwich(self) -> Floats:
-        return self.sample.units.covariance(self.influence())
+    def reach(self) -> Floats:
+        sizes = self._column_sizes()
+        return np.where(sizes > 0, sizes, 1.0)
 
-    def covariance(self, variance: str | None) -> Floats:
-        return self._sandwich if variance == "robust" else self.solution.covariance
+    def fit(self, *, with_sandwich: bool) -> RateFit:
+        at_risk = self.at_risk
+        solution = self.without(np.zeros(len(self.names), dtype=bool))
+        sandwich = None
+        if with_sandwich:
+            sandwich = at_risk.sample.units.covariance(self.influence(solution))
+        return self._record(
+            graph=at_risk.sample.graph,
+            pairs=at_risk.pairs,
+            name=at_risk.name,
+            names=self.names,
+            design=self.design,
+            centre=self.centre,
+            scales=self.scales,
+            since=at_risk.sample.scales,
+            has_events=bool(at_risk.event.any()),
+            solution=solution,
+            reach=self.reach,
+            sandwich=sandwich,
+        )
 
-    def notes(self) -> list[str]:
-        solution = self.solution
-        if not self.has_events:
-            return [
-                f"{self.name} has no events; its effects cannot be estimated, and its rate is "
-                "taken as 0."
-            ]
-        if not solution.converged:
-            return [f"The fit of {self.name} does not converge, so its coefficients are missing."]
-        return [
-            f"The effect of {name!r} on {self.name} has no finite estimate (it tends to "
-            f"{'+' if sign > 0 else '-'}infinity)."
-            if sign
-            else f"{name!r} is constant or collinear on {self.name}, so its effect is missing."
-            for name, sign, known in zip(self.names, solution.infinite, solution.known, strict=True)
-            if not known
-        ]
+    def without(self, dropped: Bools) -> Solution:
+        """The maximum with some parameters held at 0."""
+        return self._maximum(np.where(dropped, 0.0, self.start), ~dropped, self.at_risk.rows.weight)
+
+    def refit(self, full: Solution, draws: Draws, lane: int) -> Floats:
+        """The parameters of one replicate; missing unless all are as known as in the full fit."""
+        weight = self.at_risk.rows.weight * draws.factors(self.at_risk.unit, lane)
+        replicate = self._maximum(full.beta, full.free, weight)
+        if replicate.known[full.known].all():
+            return replicate.beta
+        return np.full(full.beta.size, np.nan)
+
+    def _maximum(self, start: Floats, wanted: Bools, weight: Floats) -> Solution:
+        no_penalty = np.zeros((start.size, start.size))
+        if not weight @ self.at_risk.event > 0:
+            return unsolved(start, no_penalty)
+        return newton_maximum(_WeightedLikelihood(self, weight), start, wanted, no_penalty)
+
+    def influence(self, solution: Solution) -> Floats:
+        """Of each unit on the parameters, (units, parameters)."""
+        at_risk = self.at_risk
+        scores = self.row_scores(solution.beta) * at_risk.rows.weight
+        units = at_risk.sample.units.count
+        unit_scores = np.column_stack([np.bincount(at_risk.unit, row, units) for row in scores])
+        return unit_scores @ solution.covariance
+
+    def summary(self, solution: Solution) -> dict[str, float]:
+        """The fit's row in the model's summary."""
+        loglik = solution.loglik if solution.converged else np.nan
+        return {
+            "events": self.at_risk.events,
+            "person_time": self.at_risk.person_time,
+            "loglik": loglik,
+            "aic": 2 * (int(solution.free.sum()) - loglik),
+        }
 
 
 class _LikelihoodAt(Evaluation):
-    def __init__(self, likelihood: RateFit, theta: Floats, weight: Floats) -> None:
+    def __init__(self, likelihood: RateLikelihood, theta: Floats, weight: Floats) -> None:
         self._likelihood = likelihood
-        self._theta = theta
         with np.errstate(all="ignore"):
             self.loglik, score, information = likelihood.derivatives(theta, weight)
         self._derivatives = Derivatives(score, information)
@@ -220,7 +209,8 @@ class _LikelihoodAt(Evaluation):
         return self._derivatives
 
     def rank_matrix(self) -> tuple[Floats, Floats]:
-        return self._likelihood.rank_matrix(self._theta, self._derivatives.information)
+        matrix = self._likelihood.rank_matrix(self._derivatives.information)
+        return matrix, matrix.diagonal()
 
 
 class _WeightedLikelihood(Objective):
@@ -233,7 +223,7 @@ class _WeightedLikelihood(Objective):
         concave=False,
     )
 
-    def __init__(self, likelihood: RateFit, weight: Floats) -> None:
+    def __init__(self, likelihood: RateLikelihood, weight: Floats) -> None:
         self._likelihood = likelihood
         self._weight = weight
         self.reach = likelihood.reach

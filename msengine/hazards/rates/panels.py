@@ -40,7 +40,7 @@ class Integrand(NamedTuple):
     may_jump: bool  # at a time that is not known beforehand
 
 
-class Readings(NamedTuple):
+class PanelNodes(NamedTuple):
     """The integrand at the nodes of some panels, each stretched to the unit interval."""
 
     time: Floats  # (panels, nodes)
@@ -49,7 +49,7 @@ class Readings(NamedTuple):
     unseen: Floats  # (panels,) hazard that may hide between an edge and the nearest node
 
 
-def sample(integrand: Integrand, stay: Positions, low: Floats, high: Floats) -> Readings:
+def sample(integrand: Integrand, stay: Positions, low: Floats, high: Floats) -> PanelNodes:
     """The panels run from `low` to `high` in u."""
     places = np.append(NODES, _PROBES) if integrand.may_jump else NODES
     width = (high - low)[:, None]
@@ -61,7 +61,7 @@ def sample(integrand: Integrand, stay: Positions, low: Floats, high: Floats) -> 
     if integrand.may_jump:
         surprise = hazard[..., ORDER:] - hazard[..., :ORDER] @ _AT_PROBES.T
         unseen = NODES[0] * np.abs(np.nan_to_num(surprise)).sum(axis=(0, 2))
-    return Readings(time[:, :ORDER], speed[:, :ORDER], hazard[..., :ORDER], unseen)
+    return PanelNodes(time[:, :ORDER], speed[:, :ORDER], hazard[..., :ORDER], unseen)
 
 
 def roughness(values: Floats) -> Floats:

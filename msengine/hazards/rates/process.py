@@ -9,7 +9,7 @@ import numpy as np
 
 from msengine.data.new_data import NewData
 from msengine.hazards.rates.design import Moment
-from msengine.hazards.rates.likelihood import RateFit
+from msengine.hazards.rates.fit import RateFit
 from msengine.hazards.rates.panels import LARGEST_LOG_RATE, Integrand
 from msengine_kernels.compiling import Floats, Positions
 
@@ -30,7 +30,7 @@ class Reading(NamedTuple):
     runs: Runs
 
 
-class Linearised(NamedTuple):
+class SolvedProfile(NamedTuple):
     """A prediction for one profile, with its gradient in the parameters of all fits."""
 
     value: Floats  # (times, states)
@@ -59,15 +59,19 @@ class Exit:
             Runs.WITH_ENTRY: np.broadcast_to(entry, duration.shape),
         }
         readings = {
-            name: (own.at_start + advance[own.runs]).ravel() for name, own in self.readings.items()
+            name: (reading.at_start + advance[reading.runs]).ravel()
+            for name, reading in self.readings.items()
         }
         return Moment(self.profiles, np.array([self.profile]), self.state, readings)
 
-    def rates(self, entry: Floats, duration: Floats) -> Floats:
-        """In stays that began at `entry`, (panels, 1), after the durations (panels, k)."""
+    def log_rates(self, entry: Floats, duration: Floats) -> Floats:
+        """As fitted, in stays that began at `entry`, (panels, 1), after durations (panels, k)."""
         log_rates = self.fit.log_rates(self.theta, self._moment(entry, duration))
-        rates = self.factor * np.exp(np.minimum(log_rates, LARGEST_LOG_RATE))
-        return np.broadcast_to(rates, duration.size).reshape(duration.shape)
+        return np.broadcast_to(log_rates, duration.size).reshape(duration.shape)
+
+    def rates(self, entry: Floats, duration: Floats) -> Floats:
+        """With the factor, and bounded."""
+        return self.factor * np.exp(np.minimum(self.log_rates(entry, duration), LARGEST_LOG_RATE))
 
     def slopes(self, entry: Floats, duration: Floats) -> Floats:
         """Of the log rates in the fit's parameters, (panels, k, parameters)."""
@@ -80,48 +84,56 @@ class Exit:
         stride = max(_SLOPES_AT_ONCE // (duration.shape[1] * self.theta.size), 1)
         total = np.zeros((len(response), self.theta.size))
         for first in range(0, len(duration), stride):
-            own = slice(first, first + stride)
-            total += np.tensordot(response[:, own], self.slopes(entry[own], duration[own]), axes=2)
+            some = slice(first, first + stride)
+            total += np.tensordot(
+                response[:, some], self.slopes(entry[some], duration[some]), axes=2
+            )
         return total
 
     def corners(self, runs: Runs, *, jumps_only: bool = False) -> list[Floats]:
         """How far the scales of one kind advance to where the rate is not smooth."""
         return [
-            self.fit.corners(name, jumps_only=jumps_only) - own.at_start
-            for name, own in self.readings.items()
-            if own.runs is runs and np.isfinite(own.at_start)
+            self.fit.corners(name, jumps_only=jumps_only) - reading.at_start
+            for name, reading in self.readings.items()
+            if reading.runs is runs and np.isfinite(reading.at_start)
         ]
 
     @property
     def remembers_entry(self) -> bool:
-        return any(own.runs is not Runs.WITH_TIME for own in self.readings.values())
+        return any(reading.runs is not Runs.WITH_TIME for reading in self.readings.values())
 
 
-class Process(NamedTuple):
+class ProfileProcess(NamedTuple):
+    """The stays that one profile can pass through, each with its ways out."""
+
     states: int
     origin: int
     opening: list[Exit]  # of the stay that is under way at s
     exits: dict[int, list[Exit]]  # of the states that can be entered after s, and left again
     parameters: int  # the length of the gradient; 0 for none
 
+    @property
+    def later_exits(self) -> list[Exit]:
+        return [exit for exits in self.exits.values() for exit in exits]
+
 
 def corners(
     exits: Iterable[Exit], runs: Runs, horizon: float, *, jumps_only: bool = False
 ) -> Floats:
     """Those of all the exits that lie before the horizon."""
-    each = [at for own in exits for at in own.corners(runs, jumps_only=jumps_only)]
-    found = np.unique(np.concatenate([np.empty(0), *each]))
-    return found[(found > 0) & (found < horizon)]
+    listed = [at for exit in exits for at in exit.corners(runs, jumps_only=jumps_only)]
+    distinct = np.unique(np.concatenate([np.empty(0), *listed]))
+    return distinct[(distinct > 0) & (distinct < horizon)]
 
 
 def integrand_of(exits: list[Exit], entry: Floats) -> Integrand:
     """Along stays that begin at these times."""
 
     def rates(stay: Positions, duration: Floats) -> Floats:
-        return np.array([own.rates(entry[stay, None], duration) for own in exits])
+        return np.array([exit.rates(entry[stay, None], duration) for exit in exits])
 
     # The most singular cumulative hazard becomes u ** 4, and its slope in the shape u ** 4 log u.
-    exponents = [own.fit.exponent(own.theta) for own in exits]
+    exponents = [exit.fit.exponent(exit.theta) for exit in exits]
     least = min((exponent for exponent in exponents if exponent is not None), default=np.inf)
     power = np.clip(4 / least, 1.0, _HIGHEST_POWER)
-    return Integrand(rates, float(power), any(own.fit.design.curved for own in exits))
+    return Integrand(rates, float(power), any(exit.fit.design.curved for exit in exits))

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from msengine.hazards.rates import panels
-from msengine.hazards.rates.panels import RUNNING, WEIGHTS, Integrand, Readings, roughness
+from msengine.hazards.rates.panels import RUNNING, WEIGHTS, Integrand, PanelNodes, roughness
 from msengine.inference.batches import stop_if_abandoned
 from msengine_kernels.compiling import Floats, Positions
 
@@ -23,7 +23,7 @@ class FollowedStays:
     stay: Positions
     low: Floats
     high: Floats
-    nodes: Readings
+    nodes: PanelNodes
 
     @cached_property
     def first(self) -> Positions:
@@ -55,9 +55,9 @@ class FollowedStays:
     @cached_property
     def cumulative(self) -> tuple[Floats, Floats]:
         """The cumulative hazard at the start and at the end of each panel."""
-        own = self.hazard @ WEIGHTS
-        before = self.earlier(own)
-        return before, before + own
+        within = self.hazard @ WEIGHTS
+        before = self.earlier(within)
+        return before, before + within
 
     @cached_property
     def survival(self) -> Floats:
@@ -115,7 +115,9 @@ def _refined(integrand: Integrand, stays: FollowedStays, excess: Floats) -> Foll
     new = np.flatnonzero(excess[parent] > 1)
     fresh = panels.sample(integrand, stay[new], low[new], high[new])
     old = stays.nodes
-    nodes = Readings(old.time[parent], old.speed[parent], old.hazard[:, parent], old.unseen[parent])
+    nodes = PanelNodes(
+        old.time[parent], old.speed[parent], old.hazard[:, parent], old.unseen[parent]
+    )
     nodes.time[new] = fresh.time
     nodes.speed[new] = fresh.speed
     nodes.hazard[:, new] = fresh.hazard

@@ -43,18 +43,18 @@ def _degree(node: ast.AST, scales: list[str]) -> int:
 
 def _parts_with(formula: str, variables: list[str], scales: list[str]) -> list[ast.AST]:
     """Every part of the formula's expressions that uses one of the scales."""
-    nodes = [node for own in parse(formula, variables).factors for node in ast.walk(own.tree)]
+    nodes = [node for factor in parse(formula, variables).factors for node in ast.walk(factor.tree)]
     return [node for node in nodes if not words_of(node).isdisjoint(scales)]
 
 
 def categorised(formula: str, variables: list[str], scales: list[str]) -> list[str | None]:
     """For each C() of a scale, the scale if it stands there alone, and otherwise None."""
-    found = []
+    categories = []
     for node in _parts_with(formula, variables, scales):
         match node:
             case ast.Call(ast.Name("C"), [argument, *_]):
-                found.append(column_named(argument))
-    return found
+                categories.append(column_named(argument))
+    return categories
 
 
 def takes_roots(coding: Coding, scales: list[str]) -> bool:
@@ -71,18 +71,18 @@ def takes_roots(coding: Coding, scales: list[str]) -> bool:
 
 def written_numbers(coding: Coding, scale: str) -> Floats:
     """Those in comparisons and calls of the scale, with either sign. Thresholds are among them."""
-    found: list[float] = []
+    numbers: list[float] = []
     for node in _parts_with(coding.formula, coding.variables, [scale]):
         if isinstance(node, ast.Compare | ast.Call) and ast.unparse(node)[:2] != "I(":
-            constants = [own.value for own in ast.walk(node) if isinstance(own, ast.Constant)]
-            found += _numbers_in(constants)
-    return np.unique([*found, *np.negative(found)])
+            constants = [part.value for part in ast.walk(node) if isinstance(part, ast.Constant)]
+            numbers += _numbers_in(constants)
+    return np.unique([*numbers, *np.negative(numbers)])
 
 
 def learned_numbers(coding: Coding, scale: str) -> Floats:
     """What the transforms of the scale have learned. The knots of splines are among them."""
-    own = [state for factor, state in coding.learned.items() if scale in factor]
-    return np.unique(np.fromiter(_numbers_in(own), dtype=np.float64))
+    states = [state for factor, state in coding.learned.items() if scale in factor]
+    return np.unique(np.fromiter(_numbers_in(states), dtype=np.float64))
 
 
 def _numbers_in(value: Any) -> Iterator[float]:
@@ -91,7 +91,7 @@ def _numbers_in(value: Any) -> Iterator[float]:
     if isinstance(value, np.ndarray):
         value = value.tolist() if value.ndim < 2 else []
     if isinstance(value, list | tuple):
-        for each in value:
-            yield from _numbers_in(each)
+        for item in value:
+            yield from _numbers_in(item)
     elif isinstance(value, Real):
         yield float(value)

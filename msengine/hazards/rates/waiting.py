@@ -7,7 +7,7 @@ import numpy as np
 from msengine.data.sample import ENTRY_TIME
 from msengine.hazards.rates import curves
 from msengine.hazards.rates.design import Moment
-from msengine.hazards.rates.likelihood import RateFit
+from msengine.hazards.rates.fit import RateFit
 from msengine.hazards.rates.panels import LARGEST_LOG_RATE, Integrand
 from msengine.hazards.rates.stays import follow
 from msengine.inference.bootstrap import exponential_draws
@@ -32,6 +32,7 @@ class LogRate(NamedTuple):
 def by_thinning(
     rate: LogRate, now: Moment, key: np.uint64, life: Positions, limit: Floats
 ) -> Floats:
+    """The wait of each life, from candidates that are drawn under a ceiling of the rate."""
     readings = np.column_stack(
         [np.empty((life.size, 0)), *(now.readings[term.scale] for term in rate.terms)]
     )
@@ -51,17 +52,6 @@ def by_thinning(
     out = np.empty(life.size)
     thin(key, life, rate.start, rate.slope, readings, speed, cubics, ceilings, limit, out)
     return out
-
-
-def _later(now: Moment, lives: Positions, elapsed: Floats) -> Moment:
-    """Some lives after each of the times elapsed, (lives, k)."""
-    readings = {
-        name: (
-            at[lives, None] + (np.zeros_like(elapsed) if name == ENTRY_TIME else elapsed)
-        ).ravel()
-        for name, at in now.readings.items()
-    }
-    return now._replace(profile=np.repeat(now.profile[lives], elapsed.shape[1]), readings=readings)
 
 
 def _corners(fit: RateFit, now: Moment, lives: Positions) -> Floats:
@@ -84,7 +74,7 @@ def by_inversion(
     for lives in _batches(np.flatnonzero(limit > 0)):
 
         def rates(stay: Positions, elapsed: Floats, lives: Positions = lives) -> Floats:
-            log_rates = fit.log_rates(theta, _later(now, lives[stay], elapsed))
+            log_rates = fit.log_rates(theta, now.after(lives[stay], elapsed))
             return np.exp(np.minimum(log_rates, LARGEST_LOG_RATE)).reshape(1, *elapsed.shape)
 
         cuts = np.hstack([_corners(fit, now, lives), limit[lives, None] * _QUARTERS])
@@ -99,7 +89,7 @@ def meets_unknown_rate(fit: RateFit, theta: Floats, now: Moment, waits: Floats) 
     for lives in _batches(np.arange(waits.size)):
         ends = waits[lives, None] * (1 - 1e-9)
         cuts = np.sort(np.clip(_corners(fit, now, lives), 0, ends))
-        middles = (np.hstack([0 * ends, cuts]) + np.hstack([cuts, ends])) / 2
-        log_rates = fit.log_rates(theta, _later(now, lives, middles))
+        middles = (np.hstack([np.zeros_like(ends), cuts]) + np.hstack([cuts, ends])) / 2
+        log_rates = fit.log_rates(theta, now.after(lives, middles))
         unknown[lives] = np.isnan(log_rates).reshape(middles.shape).any(axis=1)
     return unknown

@@ -1,0 +1,116 @@
+"""The coefficients of a rate model: their errors, and tests of its terms."""
+
+from itertools import chain
+
+import numpy as np
+import pandas as pd
+
+from msengine.data.wording import listed
+from msengine.fitting.newton import solve_scaled, square_root
+from msengine.hazards.rates.fit import RateFit
+from msengine.hazards.rates.likelihood import RateLikelihood
+from msengine.hazards.rates.prediction import RatePredictor
+from msengine.hazards.rates.record import FittedTransition, RateData
+from msengine.inference.bootstrap import Draws
+from msengine.inference.coefficients import coefficient_curves
+from msengine.inference.intervals import chi_square
+from msengine.inference.linearisation import (
+    KnownGradients,
+    ParameterLinearisation,
+    Prediction,
+    infer,
+)
+from msengine.inference.settings import Settings
+from msengine.results.curves import Curves
+from msengine.results.result import Tests
+from msengine_kernels.compiling import Bools, Floats
+
+
+def inferred_coefficients(
+    data: RateData, settings: Settings
+) -> tuple[dict[RateFit, Curves], list[str]]:
+    """The coefficients of each fit, with the inference that the settings ask for; and notes."""
+    fitted = list(zip(chain(*data.fits), chain(*data.likelihoods), strict=True))
+    curves = {
+        fit: coefficient_curves(fit.coefficients(fit.solution.beta), fit.solution.known)
+        for fit, _ in fitted
+    }
+    predictions = [
+        Prediction(
+            curves=curves[fit],
+            gradients=KnownGradients(fit.coefficient_slopes()[:, None]),
+            linearisation=_linearisation(fit, likelihood, settings),
+            source=source,
+        )
+        for source, (fit, likelihood) in enumerate(fitted)
+    ]
+
+    def replicates(draws: Draws) -> list[Floats]:
+        out = [np.empty((draws.lanes, len(fit.names), 1)) for fit, _ in fitted]
+        for (fit, likelihood), values in zip(fitted, out, strict=True):
+            for lane in range(draws.lanes):
+                values[lane, :, 0] = fit.coefficients(likelihood.refit(fit.solution, draws, lane))
+        return out
+
+    return curves, infer(predictions, settings, data.units, replicates, keep=True)
+
+
+def _linearisation(
+    fit: RateFit, likelihood: RateLikelihood, settings: Settings
+) -> ParameterLinearisation:
+    """Of one fit alone, so that the influence values of all fits need not be held together."""
+    loadings = square_root(fit.covariance(robust=settings.variance == "robust"))
+    if settings.bootstrap and settings.bootstrap.kind == "multiplier":
+        return ParameterLinearisation(loadings, likelihood.influence(fit.solution))
+    return ParameterLinearisation(loadings)
+
+
+def term_tests(
+    predictor: RatePredictor,
+    data: RateData | None,
+    chosen: list[FittedTransition],
+    terms: list[str] | None,
+) -> Tests:
+    """Of the terms together, on each transition that has some; of all effects if None."""
+    unknown = [
+        term for term in terms or [] if not any(fitted.fit.columns_of(term) for fitted in chosen)
+    ]
+    if unknown:
+        raise ValueError(f"There is no term {listed(unknown)} to test.")
+    rows = []
+    for fitted in chosen:
+        fit = fitted.fit
+        columns = fit.effects if terms is None else list(chain(*map(fit.columns_of, terms)))
+        if not columns:
+            continue
+        tested = np.isin(np.arange(len(fit.names)), columns) & fit.solution.free
+        statistics = {"wald": _wald(fit, predictor.covariance_for_tests(fitted), tested)}
+        if data is not None and data.units.simple:
+            likelihood = data.likelihoods[fitted.group][fitted.number]
+            statistics["likelihood_ratio"] = _likelihood_ratio(fit, likelihood, tested)
+        for test, statistic in statistics.items():
+            rows.append(fitted.label | {"test": test} | chi_square(statistic, int(tested.sum())))
+    if not rows:
+        raise ValueError("There are no covariates to test. Name a term, or a scale for its curve.")
+    notes = []
+    if data is None:
+        notes.append("A saved model has only the Wald test, since the other needs the data.")
+    elif not data.units.simple:
+        notes.append("With sampling weights or clusters, only the Wald test holds.")
+    table = pd.DataFrame(rows)
+    title = "Tests of all effects" if terms is None else f"Tests of {listed(terms)}"
+    return Tests(title, notes, table, table.rename(columns={"test": "term"}))
+
+
+def _wald(fit: RateFit, covariance: Floats, tested: Bools) -> float:
+    if not fit.solution.known[tested].all():
+        return np.nan
+    theta = fit.solution.beta[tested]
+    return float(theta @ solve_scaled(covariance[np.ix_(tested, tested)], theta))
+
+
+def _likelihood_ratio(fit: RateFit, likelihood: RateLikelihood, tested: Bools) -> float:
+    reduced = likelihood.without(tested)
+    if not (fit.solution.converged and reduced.converged):
+        return np.nan
+    return 2 * (fit.solution.loglik - reduced.loglik)

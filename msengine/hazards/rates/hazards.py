@@ -1,0 +1,312 @@
+"""The smooth rates of some profiles: their values, their integrals, and state probabilities."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from msengine.data.graph import Graph, Pair
+from msengine.data.new_data import NewData
+from msengine.data.sample import CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
+from msengine.data.wording import listed, shown
+from msengine.hazards.coverage import Coverage, Followed
+from msengine.hazards.profiles import Estimates, Hazards, PredictionRequest, Wanted
+from msengine.hazards.rates.accumulation import accumulate
+from msengine.hazards.rates.backward import solve_backward
+from msengine.hazards.rates.design import scale_readings
+from msengine.hazards.rates.fit import RateFit
+from msengine.hazards.rates.forward import solve_forward
+from msengine.hazards.rates.process import Exit, ProfileProcess, Reading, Runs, SolvedProfile
+from msengine.hazards.rates.record import Thetas, parameter_slices
+from msengine.inference.batches import stop_if_abandoned
+from msengine.inference.linearisation import Gradients, KnownGradients
+from msengine_kernels.compiling import Bools, Floats, Positions
+
+_NOTABLE_ERROR = 1e-6
+_EARLY_SHARE = 0.1  # of a prediction's span, which may lie before the follow-up without a warning
+
+
+@dataclass(frozen=True, eq=False)
+class OneFitGradients(Gradients[Floats]):
+    """Of curves that depend on a single fit, and so on a slice of their group's parameters."""
+
+    within: KnownGradients
+    parameters: slice
+    size: int  # of all the group's parameters
+
+    @classmethod
+    def among(cls, fits: list[RateFit], number: int, slopes: Floats) -> Self:
+        """From the slopes (curves, times, parameters) in the parameters of fits[number]."""
+        slices = parameter_slices(fits)
+        return cls(KnownGradients(slopes), slices[number], slices[-1].stop)
+
+    def of(self, curves: Positions, times: Positions) -> Floats:
+        gradient = np.zeros((self.size, curves.size))
+        gradient[self.parameters] = self.within.of(curves, times)
+        return gradient
+
+    def along(self, shifts: Floats) -> Floats:
+        return self.within.along(shifts[:, self.parameters])
+
+
+def stay_request(graph: Graph, pair: Pair, s: float, times: Floats) -> PredictionRequest:
+    """For one transition alone, out of a stay that begins at s."""
+    return PredictionRequest(
+        factors={pair: 1.0},
+        states=len(graph.states),
+        origin=pair[0],
+        s=s,
+        entered=s,
+        times=times,
+        exponential=True,
+        areas=False,
+    )
+
+
+class RateHazards(Hazards):
+    """The fits of one group at given parameters. A transition without events has a rate of 0."""
+
+    def __init__(self, fits: list[RateFit], thetas: Thetas, newdata: NewData) -> None:
+        super().__init__(fits[0].graph, len(newdata.frame))
+        self._fits = fits
+        self._thetas = thetas
+        self._newdata = newdata
+        self._number = {pair: number for number, fit in enumerate(fits) for pair in fit.pairs}
+        self._parameters = parameter_slices(fits)
+
+    def _fit(self, pair: Pair) -> RateFit:
+        return self._fits[self._number[pair]]
+
+    def times(self, pair: Pair) -> Floats:
+        return np.empty(0)
+
+    def markov(self, pairs: Iterable[Pair]) -> bool:
+        return False
+
+    def depends_on_entry(self, pair: Pair) -> bool:
+        return bool({TIME_IN_STATE, ENTRY_TIME} & set(self._fit(pair).scales))
+
+    def followed(self, pair: Pair) -> Followed:
+        """Bands of the time in a state say nothing past the longest stay."""
+        stays = self._fit(pair).followed_range(TIME_IN_STATE)
+        coverage = Coverage(
+            begin=np.array([-np.inf]),
+            end=np.array([np.inf]),
+            longest=np.array([np.inf if stays is None else stays[1]]),
+            gap_stratum=np.empty(0, dtype=np.int64),
+            gaps=np.empty((0, 2)),
+        )
+        stratum = np.zeros(self.profiles, dtype=np.int64)
+        return Followed(self.graph.name(pair), coverage, [{}], stratum)
+
+    def support(self, request: PredictionRequest, end: float) -> tuple[Floats, list[str]]:
+        """Each profile has its own readings of the scales, and so its own end of their bands."""
+        ends, notes = super().support(request, end)
+        margin = _EARLY_SHARE * (request.times[-1] - request.s)
+        for pair in request.factors:
+            fit = self._fit(pair)
+            for scale in fit.scales if fit.has_events else []:
+                followed = fit.followed_range(scale)
+                if followed is None:
+                    continue
+                first, last = followed
+                at_s = np.full(self.profiles, np.nan)
+                for profile in range(self.profiles):
+                    reading = self._readings(pair, profile, request, opening=True)[scale]
+                    if reading.runs is Runs.WITH_TIME:
+                        at_s[profile] = reading.at_start
+                ends = np.fmin(ends, request.s + (last - at_s))
+                if pair[0] == request.origin and (at_s + margin < first).any():
+                    notes.append(
+                        f"Nobody is at risk of {fit.name} before {scale!r} reads "
+                        f"{shown(first)}, so the rate of its first band is used there."
+                    )
+        return ends, notes
+
+    def _readings(
+        self, pair: Pair, profile: int, request: PredictionRequest, *, opening: bool
+    ) -> dict[str, Reading]:
+        """Of the opening stay, which began at `entered`, or of any later stay in the state."""
+        graph = self.graph
+        fit = self._fit(pair)
+        state = pair[0]
+        so_far = request.s - request.entered
+        readings = {
+            CURRENT_TIME: Reading(request.s, Runs.WITH_TIME),
+            TIME_IN_STATE: Reading(so_far if opening else 0.0, Runs.WITH_STAY),
+            ENTRY_TIME: Reading(request.entered if opening else request.s, Runs.WITH_ENTRY),
+        }
+        given = self._newdata.once(
+            (fit, "scales"), lambda frame: scale_readings(fit.since, frame, fit.scales)
+        )
+        for name, values in given.items():
+            readings[name] = Reading(values[profile], Runs.WITH_TIME)
+            since = fit.since[name]
+            if since is None or np.isfinite(values[profile]):
+                continue
+            start = graph.state(since)
+            again = any(b == start and graph.reaches[start, a] for a, b in graph.transitions)
+            if start == request.origin:
+                readings[name] = Reading(so_far, Runs.WITH_TIME)
+            elif start == state and not again:
+                readings[name] = Reading(0.0, Runs.WITH_STAY)
+            elif (
+                not opening and graph.reaches[request.origin, start] and graph.reaches[start, state]
+            ):
+                raise ValueError(
+                    f"{fit.name} depends on {name!r}, the time since an earlier stay in "
+                    f"{shown(since)}. Use ms.simulate_counts."
+                )
+        fit.check_readings({name: np.array([readings[name].at_start]) for name in fit.scales})
+        return {name: readings[name] for name in fit.scales}
+
+    def _exits(
+        self, state: int, profile: int, request: PredictionRequest, *, opening: bool = False
+    ) -> list[Exit]:
+        return [
+            Exit(
+                target=pair[1],
+                factor=factor,
+                fit=self._fit(pair),
+                theta=self._thetas[self._number[pair]],
+                parameters=self._parameters[self._number[pair]],
+                profiles=self._newdata,
+                profile=profile,
+                state=self.graph.states[state],
+                readings=self._readings(pair, profile, request, opening=opening),
+            )
+            for pair, factor in sorted(request.factors.items())
+            if pair[0] == state and self._fit(pair).has_events
+        ]
+
+    def _process(self, request: PredictionRequest, profile: int, parameters: int) -> ProfileProcess:
+        opening = self._exits(request.origin, profile, request, opening=True)
+        exits: dict[int, list[Exit]] = {}
+        waiting = [exit.target for exit in opening]
+        while waiting:
+            state = waiting.pop()
+            if state not in exits:
+                exits[state] = self._exits(state, profile, request)
+                waiting += [exit.target for exit in exits[state]]
+        exits = {state: exits[state] for state in sorted(exits) if exits[state]}
+        return ProfileProcess(request.states, request.origin, opening, exits, parameters)
+
+    def linearised(
+        self, request: PredictionRequest, profile: int, *, gradient: bool
+    ) -> SolvedProfile:
+        """The profile's prediction, and if asked its gradient in the parameters of all fits."""
+        parameters = self._parameters[-1].stop if gradient else 0
+        process = self._process(request, profile, parameters)
+        elapsed, place = np.unique(request.times - request.s, return_inverse=True)
+        ceiling = elapsed[:, None] if request.areas else np.ones((elapsed.size, 1))
+        value = ceiling * np.eye(request.states)[request.origin]
+        slopes = np.zeros((*value.shape, parameters))
+        error = 0.0
+        later = elapsed > 0
+        if process.opening and later.any():
+            remembers = any(exit.remembers_entry for exit in process.later_exits)
+            solve = solve_backward if remembers else solve_forward
+            value[later], slopes[later], error = solve(process, elapsed[later], areas=request.areas)
+        value[np.isnan(value).any(axis=1)] = np.nan
+        return SolvedProfile(np.clip(value, 0, ceiling)[place], slopes[place], error)
+
+    def _can_predict(self, fit: RateFit) -> Bools:
+        return self._newdata.once((fit, "known"), lambda _: fit.can_predict(self._newdata))
+
+    def _predictable(self, pairs: Iterable[Pair]) -> list[int]:
+        """The profiles for which all these rates are known."""
+        known = np.ones(self.profiles, dtype=bool)
+        for number in sorted({self._number[pair] for pair in pairs}):
+            if self._fits[number].has_events:
+                known &= self._can_predict(self._fits[number])
+                known &= np.isfinite(self._thetas[number]).all()
+        return [int(profile) for profile in np.flatnonzero(known)]
+
+    def occupy(self, request: PredictionRequest, wanted: Wanted) -> Estimates:
+        gradient = wanted is not Wanted.NOTHING
+        values: Floats = np.full((self.profiles, request.states, request.times.size), np.nan)
+        slopes = np.full((*values.shape, self._parameters[-1].stop if gradient else 0), np.nan)
+        errors = np.zeros(self.profiles)
+        for profile in self._predictable(request.factors):
+            solved = self.linearised(request, profile, gradient=gradient)
+            values[profile] = solved.value.T
+            slopes[profile] = solved.gradient.swapaxes(0, 1)
+            errors[profile] = solved.error
+        self._note_missing(values)
+        self._note_rough(
+            errors, "probabilities may be off by {}. Check them with ms.simulate_counts"
+        )
+        values = values.reshape(-1, request.times.size)
+        if not gradient:
+            return Estimates(values)
+        return Estimates(values, KnownGradients(slopes.reshape(*values.shape, -1)))
+
+    def intensity(self, pair: Pair, times: Floats, wanted: Wanted, s: float = 0.0) -> Estimates:
+        """The transition's rate in a stay that begins at s: a curve for each profile."""
+        values, slopes = self._blank_curves(pair, times, wanted)
+        entry = np.zeros((1, 1))
+        elapsed = np.maximum(times - s, 0.0)[None]
+        for exit in self._exits_by_profile(pair, s, times):
+            (rates,) = np.exp(exit.log_rates(entry, elapsed))
+            values[exit.profile] = rates
+            if wanted is not Wanted.NOTHING:
+                # At the very start of a Weibull rate, the slope of its logarithm is infinite.
+                in_logs = np.where(rates[:, None] > 0, exit.slopes(entry, elapsed)[0], 0.0)
+                slopes[exit.profile] = rates[:, None] * in_logs
+        return self._of_one_fit(pair, values, slopes, wanted)
+
+    def cumulative(self, pair: Pair, times: Floats, wanted: Wanted, s: float = 0.0) -> Estimates:
+        """The integral of `intensity` from s on."""
+        values, slopes = self._blank_curves(pair, times, wanted)
+        errors = np.zeros(self.profiles)
+        later = times > s
+        elapsed, place = np.unique(times[later] - s, return_inverse=True)
+        for exit in self._exits_by_profile(pair, s, times):
+            values[exit.profile] = 0.0
+            if later.any():
+                integral = accumulate(exit, elapsed, gradient=wanted is not Wanted.NOTHING)
+                values[exit.profile, later] = integral.value[place]
+                slopes[exit.profile, later] = integral.gradient[place]
+                errors[exit.profile] = integral.error
+        self._note_rough(errors, "cumulative hazards may be off by {} of their size")
+        return self._of_one_fit(pair, values, slopes, wanted)
+
+    def _blank_curves(self, pair: Pair, times: Floats, wanted: Wanted) -> tuple[Floats, Floats]:
+        """Values (profiles, times) and their slopes, as they are for a profile without an exit."""
+        fit = self._fit(pair)
+        values = np.full((self.profiles, times.size), np.nan if fit.has_events else 0.0)
+        parameters = 0 if wanted is Wanted.NOTHING else len(fit.names)
+        return values, np.zeros((*values.shape, parameters))
+
+    def _exits_by_profile(self, pair: Pair, s: float, times: Floats) -> Iterator[Exit]:
+        request = stay_request(self.graph, pair, s, times)
+        for profile in self._predictable([pair]):
+            stop_if_abandoned()
+            yield from self._exits(pair[0], profile, request, opening=True)
+
+    def _of_one_fit(self, pair: Pair, values: Floats, slopes: Floats, wanted: Wanted) -> Estimates:
+        self._note_missing(values)
+        if wanted is Wanted.NOTHING:
+            return Estimates(values)
+        return Estimates(values, OneFitGradients.among(self._fits, self._number[pair], slopes))
+
+    def _note_missing(self, values: Floats) -> None:
+        """The profiles are along the first axis."""
+        missing = np.isnan(values).reshape(self.profiles, -1).any(axis=1)
+        if missing.any():
+            self.problems.append(
+                f"Rows {listed(self._newdata.frame.index[missing])} lack a covariate, a scale or a "
+                "coefficient, or reach readings at which nobody was at risk. From then on, their "
+                "estimates are missing."
+            )
+
+    def _note_rough(self, errors: Floats, consequence: str) -> None:
+        """The consequence has a place for the largest error."""
+        rough = errors > _NOTABLE_ERROR
+        if rough.any():
+            largest = f"{errors[rough].max():.0e}"
+            self.problems.append(
+                f"The rates of rows {listed(self._newdata.frame.index[rough])} change too abruptly "
+                f"to be integrated to full accuracy, so {consequence.format(largest)}."
+            )
