@@ -57,8 +57,9 @@ def cohort(seed, n=400):
 @pytest.mark.parametrize("smoothing", [5.0, "aic", "mixed"])
 def test_spline_p_values_match_a_simulated_null(smoothing):
     model = ms.cox(ms.Histories(cohort(1)), "z", splines={"z": ms.PSpline(smoothing=smoothing)})
-    (component,) = model._components
-    information, roughness = component.solution.information, component.smooths[0].roughness
+    (fit,) = model._handle.joint_fits
+    information = fit.solution.information
+    roughness = fit.smooths[0].roughness
     scores = np.random.default_rng(0).multivariate_normal(np.zeros(12), information, 40_000)
     criteria, gains, walds = [], [], []
     for weight in np.exp(np.arange(-8, 14, 0.5)) if isinstance(smoothing, str) else [smoothing]:

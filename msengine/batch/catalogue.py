@@ -55,7 +55,8 @@ PREPARATIONS = _by_name(
 
 def outcome_of(function: Function) -> Any:
     returned = inspect.signature(function).return_annotation
-    return Result if returned == "Result" else returned
+    # Of a method that gives a table or a result, only the result can have further steps.
+    return Result if returned == "Result" or Result in typing.get_args(returned) else returned
 
 
 def follow_ups(kind: type) -> dict[str, Function]:

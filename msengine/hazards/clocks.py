@@ -3,7 +3,8 @@
 import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ from msengine.formulas.terms import parse
 from msengine.formulas.variables import formula_variables
 from msengine.inference.analysis import Analysis
 from msengine.storage.classes import stored
-from msengine_kernels.compiling import Bools, Floats
+from msengine_kernels.compiling import Bools, Floats, Positions
 
 _MOST_PIECES = 2 * 10**7
 
@@ -34,7 +35,8 @@ def clocks_in(formula: str, sample: Sample) -> list[str]:
 def _typical_reading(clock: str, sample: Sample, origin: int) -> float:
     """Within what the clock reads in a state, since far outside it a hazard ratio overflows."""
     rows = sample.episodes
-    if not (there := at_risk_in(sample, [origin])).any():
+    there = at_risk_in(sample, [origin])
+    if not there.any():
         return sample.clock.typical
     entered = rows.entered[there]
     stop = rows.stop[there]
@@ -58,17 +60,19 @@ def any_readings(formula: str, coding: Coding, sample: Sample, origin: int) -> d
     return {name: float(coding.example[name]) for name in readings}
 
 
+def _covariates_in(formula: str, sample: Sample) -> list[str]:
+    """The columns that a formula uses, beside its clocks."""
+    clocks = clocks_in(formula, sample)
+    table = sample.covariates.iloc[:0].assign(**dict.fromkeys(clocks, 0.0))
+    return [name for name in formula_variables(formula, table) if name not in clocks]
+
+
 def require_covariates(analysis: Analysis, formulas: dict[Pair, str]) -> None:
     """Only the rows at risk of a transition need its covariates."""
-    known = analysis.sample.covariates.iloc[:0]
     for formula in dict.fromkeys(formulas.values()):
-        clocks = clocks_in(formula, analysis.sample)
-        origins = [pair[0] for pair, own in formulas.items() if own == formula]
-        variables = formula_variables(formula, known.assign(**dict.fromkeys(clocks, 0.0)))
-        analysis.require(
-            [name for name in variables if name not in clocks],
-            lambda rows, origins=origins: np.isin(rows.origin, origins),  # type: ignore[misc]
-        )
+        origins = [pair[0] for pair in formulas if formulas[pair] == formula]
+        variables = _covariates_in(formula, analysis.sample)
+        analysis.require(variables, partial(in_states, origins))
         analysis.remarks += [
             f"The time scale {name!r} is read at the start of each row, so split() sets its steps."
             for name in variables
@@ -126,8 +130,12 @@ def with_entry_times(sample: Sample) -> Sample:
     return sample.changed(covariates=sample.covariates.assign(**{ENTRY_TIME: entered}))
 
 
+def in_states(origins: list[int], rows: Episodes) -> Bools:
+    return np.isin(rows.origin, origins)
+
+
 def at_risk_in(sample: Sample, origins: list[int]) -> Bools:
-    return np.isin(sample.episodes.origin, origins) & (sample.episodes.weight > 0)
+    return in_states(origins, sample.episodes) & (sample.episodes.weight > 0)
 
 
 def design_with_entry(
@@ -144,6 +152,7 @@ def cut_for_clocks(
     formula: str,
     rows: Episodes,
     entered: Floats,
+    *,
     reset: bool,
     times: Floats,
     steps: Steps,
@@ -152,48 +161,74 @@ def cut_for_clocks(
 
     `times` are the event times. Returns the pieces, and them as a sample to build a design of.
     """
-    clocks, none = clocks_in(formula, sample), np.zeros(len(rows))
+    clocks = clocks_in(formula, sample)
     # A clock reads the model's own time plus its lead.
-    lead = {TIME_IN_STATE: none if reset else -entered, CURRENT_TIME: entered if reset else none}
-    first, last = (np.searchsorted(times, ends, side="right") for ends in (rows.start, rows.stop))
-    moving = [name for name in clocks if name in lead]
-    if all(name in steps.breaks for name in moving):
-        inner = [
-            np.searchsorted(times, at - lead[name] - steps.slack)
-            for name in moving
-            for at in steps.breaks[name]
-        ]
-        cuts = np.sort(
-            np.clip(np.column_stack([first, *inner, last]), first[:, None], last[:, None])
-        )
-        row, piece = np.nonzero(np.diff(cuts) > 0)
-        begin, end = cuts[row, piece], cuts[row, piece + 1]
-    elif (count := int((last - first).sum())) <= _MOST_PIECES:
-        row = np.repeat(np.arange(len(rows)), last - first)
-        begin = np.arange(count) + (last - np.cumsum(last - first))[row]
-        end = begin + 1
+    same = np.zeros(len(rows))
+    if reset:
+        leads = {TIME_IN_STATE: same, CURRENT_TIME: entered}
     else:
-        raise ValueError(
-            f"Evaluating {listed(moving)} at every event time takes {count:,} rows, about "
-            f"{gigabytes(200 * count)}. Give its breaks, as in "
-            f"time_steps={{{moving[0]!r}: [1, 2, 5]}}."
-        )
-    if not row.size:  # No events: the rows stand as they are, so that the terms have names.
-        row, at, pieces = np.arange(len(rows)), rows.stop, rows
+        leads = {TIME_IN_STATE: -entered, CURRENT_TIME: same}
+    leads = {name: leads[name] for name in clocks if name in leads}
+
+    first = np.searchsorted(times, rows.start, side="right")
+    last = np.searchsorted(times, rows.stop, side="right")
+    if leads.keys() <= steps.breaks.keys():
+        row, begin, end = _cut_at_breaks(first, last, times, leads, steps)
     else:
-        at, pieces = times[begin], rows[row]
-        target = np.where(
-            (end == last[row]) & (times[end - 1] == pieces.stop), pieces.target, NO_STATE
-        )
+        row, begin, end = _cut_at_events(first, last, list(leads))
+    if row.size:
+        read_at = times[begin]
+        whole = rows[row]
+        ends_row = (end == last[row]) & (times[end - 1] == whole.stop)
         pieces = replace(
-            pieces, start=np.append(-np.inf, times)[begin], stop=times[end - 1], target=target
+            whole,
+            start=np.append(-np.inf, times)[begin],
+            stop=times[end - 1],
+            target=np.where(ends_row, whole.target, NO_STATE),
         )
-    values = {name: steps.value(name, at + lead[name][row]) for name in moving} | {
-        ENTRY_TIME: entered[row]
-    }
-    table = sample.covariates.iloc[:0].assign(**dict.fromkeys(clocks, 0.0))
-    table = sample.covariates[
-        [name for name in formula_variables(formula, table) if name not in clocks]
-    ]
-    table = table.take(pieces.row).assign(**{name: values[name] for name in clocks})
+    else:  # No events: the rows stand as they are, so that the terms have names.
+        row = np.arange(len(rows))
+        read_at = rows.stop
+        pieces = rows
+
+    readings = {name: steps.value(name, read_at + lead[row]) for name, lead in leads.items()}
+    readings[ENTRY_TIME] = entered[row]
+    table = sample.covariates[_covariates_in(formula, sample)].take(pieces.row)
+    table = table.assign(**{name: readings[name] for name in clocks})
     return pieces, sample.changed(episodes=pieces.renumbered(), covariates=table)
+
+
+class _Cuts(NamedTuple):
+    """Pieces of rows, each at risk at the event times from `begin` to before `end`."""
+
+    row: Positions
+    begin: Positions
+    end: Positions
+
+
+def _cut_at_breaks(
+    first: Positions, last: Positions, times: Floats, leads: dict[str, Floats], steps: Steps
+) -> _Cuts:
+    """For rows that are at risk at the event times from `first` to before `last`."""
+    inner = [
+        np.searchsorted(times, at - lead - steps.slack)
+        for name, lead in leads.items()
+        for at in steps.breaks[name]
+    ]
+    edges = np.sort(np.clip(np.column_stack([first, *inner, last]), first[:, None], last[:, None]))
+    row, piece = np.nonzero(np.diff(edges) > 0)
+    return _Cuts(row, edges[row, piece], edges[row, piece + 1])
+
+
+def _cut_at_events(first: Positions, last: Positions, clocks: list[str]) -> _Cuts:
+    """As `_cut_at_breaks`, with a piece for each event time."""
+    count = int((last - first).sum())
+    if count > _MOST_PIECES:
+        raise ValueError(
+            f"Evaluating {listed(clocks)} at every event time takes {count:,} rows, about "
+            f"{gigabytes(200 * count)}. Give its breaks, as in "
+            f"time_steps={{{clocks[0]!r}: [1, 2, 5]}}."
+        )
+    row = np.repeat(np.arange(first.size), last - first)
+    begin = np.arange(count) + (last - np.cumsum(last - first))[row]
+    return _Cuts(row, begin, begin + 1)

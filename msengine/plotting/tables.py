@@ -13,7 +13,7 @@ def _by_transition(table: pd.DataFrame, ax: Any, x_label: str) -> list[tuple[Axe
     """Panels with one labelled line for each row of the table."""
     if not len(table):
         raise ValueError(
-            "There are no coefficients to draw. For spline terms, plot hazard_ratios()."
+            "There are no coefficients to draw. For spline terms, plot hazard_ratios(variable)."
         )
     keys = list(table.columns[: table.columns.get_loc("from")])
     if "term" in table:

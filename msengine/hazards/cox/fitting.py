@@ -1,27 +1,30 @@
 """Fitting Cox models to the transitions of a process."""
 
 from collections.abc import Mapping, Sequence
-from itertools import product
+from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
 from msengine.data.coding import sorted_codes
-from msengine.data.graph import Transition, Transitions
+from msengine.data.graph import Pair, Transition, Transitions
 from msengine.data.groups import By, named_columns
 from msengine.data.histories import Histories, sample_of
-from msengine.data.sample import Sample
-from msengine.data.wording import check_choice, check_number
+from msengine.data.wording import check_choice, check_number, listed
 from msengine.fitting.options import formulas_of, per_transition, shared_terms, transition_sets
-from msengine.hazards.clocks import Steps, require_covariates
-from msengine.hazards.cox.component import Component
-from msengine.hazards.cox.model import CoxModel
+from msengine.hazards.clocks import Steps, in_states, require_covariates
+from msengine.hazards.cox.coefficients import inferred_coefficients, summary_table, table_rows
+from msengine.hazards.cox.estimability import missing_notes
+from msengine.hazards.cox.handle import CoxData
+from msengine.hazards.cox.model import CoxModel, CoxRecord
 from msengine.hazards.cox.smoothing import PSpline
-from msengine.hazards.cox.specification import Specification
-from msengine.hazards.cox.stacking import check_baselines, connected_baselines
+from msengine.hazards.cox.specification import Frailty, Specification
+from msengine.hazards.cox.stacking import check_baselines
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
 from msengine.inference.settings import Missing, Settings
+from msengine.results.fitted import coefficient_replicates, coefficient_table
 from msengine.results.uncertainty import Bootstrap
 
 Clock = Literal["forward", "reset"]
@@ -62,6 +65,8 @@ def cox(
         By default all, or the keys of `formula`.
     clock : {"forward", "reset"} or dict
         The baseline's time: since the origin, or since entry to the state.
+    ties : {"efron", "breslow"}
+        The partial likelihood's rule for events at one time.
     strata : str, list or dict, optional
         Columns whose groups have their own baselines.
     shared : list or dict, optional
@@ -81,6 +86,12 @@ def cox(
 
     Other options are as for `transition_probabilities`.
 
+    Returns
+    -------
+    CoxModel
+        Its table has the `by` columns, from, to, term, estimate, se, lower, upper and p_value, for
+        the log hazard ratios.
+
     Examples
     --------
     >>> model = ms.cox(ms.simulate_registry(1000, seed=1), "age + sex")
@@ -93,77 +104,128 @@ def cox(
     if variance == "auto":
         variance = "model" if sample.units.simple or frailty else "robust"
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    analysis, graph = (
-        Analysis(sample, by, missing, settings, ("model", "robust", None)),
-        sample.graph,
-    )
+    analysis = Analysis(sample, by, missing, settings, ("model", "robust", None))
+    graph = sample.graph
     formulas = formulas_of(graph, formula, transitions)
     pairs = list(formulas)
     clocks = per_transition(graph, pairs, clock, "forward")
-    within = {
-        pair: named_columns(sample, "strata", own)
-        for pair, own in per_transition(graph, pairs, strata, None).items()
-    }
+    for name in clocks.values():
+        check_choice("clock", name, ("forward", "reset"))
+
+    # Each of these may drop subjects with missing values, so the sample is read after them.
     require_covariates(analysis, formulas)
-    for pair in pairs:
-        check_choice("clock", clocks[pair], ("forward", "reset"))
-        if within[pair]:
-            analysis.require(within[pair], lambda rows, origin=pair[0]: rows.origin == origin)  # type: ignore[misc]
-    if not isinstance(splines, Mapping | None) or not all(
-        isinstance(s, PSpline) for s in (splines or {}).values()
-    ):
-        raise ValueError("splines= maps terms to splines, as in {'age': ms.PSpline(df=4)}.")
-    family, families = None, None
-    if frailty is not None or frailty_variance is not None:
-        _check_frailty(sample, frailty, frailty_variance, settings)
-        analysis.require(named_columns(sample, "frailty", frailty))
-        codes, families = sorted_codes(sample.covariates[frailty])
-        present = np.unique(codes[analysis.sample.episodes.row])
-        family = np.searchsorted(present, codes).clip(max=present.size - 1).astype(np.int32)
-        families = families[present]
+    strata_columns = _strata(analysis, pairs, strata)
+    families = _frailty(analysis, frailty, frailty_variance)
+
     joined = transition_sets(graph, "proportional", proportional, pairs)
-    alone = [[pair] for pair in pairs if not any(pair in each for each in joined)]
+    alone = [[pair] for pair in pairs if not any(pair in baseline for baseline in joined)]
     spec = Specification(
-        analysis.sample,
-        formulas,
-        {pair: own == "reset" for pair, own in clocks.items()},
-        within,
-        joined + alone,
-        shared_terms(graph, shared, pairs),
-        dict(splines or {}),
-        Steps.of(time_steps, sample),
-        ties == "efron",
-        frailty,
-        frailty_variance,
+        sample=analysis.sample,
+        formulas=formulas,
+        reset={pair: name == "reset" for pair, name in clocks.items()},
+        strata=strata_columns,
+        baselines=joined + alone,
+        shared=shared_terms(graph, shared, pairs),
+        splines=_splines(splines),
+        steps=Steps.of(time_steps, sample),
+        efron=ties == "efron",
+        frailty=families,
     )
     check_baselines(spec)
-    spec = spec.learned(analysis.groups)
-
-    def fit(model: Specification) -> list[Component]:
-        model = model.learned(analysis.groups)
-        tasks = list(product(analysis.groups, connected_baselines(model)))
-        shared = [model, *analysis.groups]
-        made = settings.fitter.spread(
-            lambda task: Component(model, *task, family), tasks, "Cox models", shared
-        )
-        return list(made)
-
-    return CoxModel(analysis, spec, fit, families)
+    data = CoxData.fitted(analysis, spec)
+    _check_named_terms(data)
+    return _model(data)
 
 
-def _check_frailty(
-    sample: Sample, frailty: Any, variance: float | None, settings: Settings
-) -> None:
-    if not isinstance(frailty, str):
+def _strata(
+    analysis: Analysis, pairs: list[Pair], strata: By | Mapping[Transition, By]
+) -> dict[Pair, list[str]]:
+    """The columns of each transition, which only its rows at risk need."""
+    columns = {
+        pair: named_columns(analysis.sample, "strata", given)
+        for pair, given in per_transition(analysis.sample.graph, pairs, strata, None).items()
+    }
+    for (origin, _), names in columns.items():
+        if names:
+            analysis.require(names, partial(in_states, [origin]))
+    return columns
+
+
+def _splines(given: Any) -> dict[str, PSpline]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping) or not all(isinstance(s, PSpline) for s in given.values()):
+        raise ValueError("splines= maps terms to splines, as in {'age': ms.PSpline(df=4)}.")
+    return dict(given)
+
+
+def _frailty(analysis: Analysis, column: Any, variance: float | None) -> Frailty | None:
+    if column is None and variance is None:
+        return None
+    if not isinstance(column, str):
         raise ValueError("frailty= names the one column whose groups share a frailty.")
     if variance is not None:
         check_number("frailty_variance", variance, positive=True)
-    if sample.weight_column is not None or settings.variance == "robust":
+    bootstrap = analysis.settings.bootstrap
+    if analysis.sample.weight_column is not None or analysis.settings.variance == "robust":
         raise ValueError("A frailty model takes no case weights and no robust variance.")
-    if settings.bootstrap and (
-        settings.bootstrap.kind != "resample" or sample.cluster_column != frailty
-    ):
+    if bootstrap and (bootstrap.kind != "resample" or analysis.sample.cluster_column != column):
         raise ValueError(
-            f"To bootstrap a frailty model, resample its clusters: pass cluster={frailty!r} to "
+            f"To bootstrap a frailty model, resample its clusters: pass cluster={column!r} to "
             "Histories."
         )
+    analysis.require(named_columns(analysis.sample, "frailty", column))
+    codes, labels = sorted_codes(analysis.sample.covariates[column])
+    present = np.unique(codes[analysis.sample.episodes.row])
+    family = np.searchsorted(present, codes).clip(max=present.size - 1).astype(np.int32)
+    return Frailty(column=column, labels=labels[present], family=family, variance=variance)
+
+
+def _check_named_terms(data: CoxData) -> None:
+    """Those of `shared` and `splines`."""
+    designs = [transition.columns for _, transition in data.transitions()]
+    for term, _ in data.spec.shared:
+        if len([columns for columns in designs if columns.of_term(term)]) < 2:
+            raise ValueError(
+                f"shared= names {term!r}, which is not a term of two or more formulas."
+            )
+    used = {name for columns in designs for name in columns.splines}
+    if unused := set(data.spec.splines) - used:
+        raise ValueError(
+            f"splines= names {listed(sorted(unused))}. Put it in a formula as a numeric term."
+        )
+
+
+def _model(data: CoxData) -> CoxModel:
+    """Add the errors of the coefficients, and warn of what is missing."""
+    analysis = data.analysis
+    for fit in data.joint_fits:
+        for transition in fit.transitions:
+            name = analysis.sample.graph.name(transition.pair)
+            missing = missing_notes(name, transition, fit.solution, fit.repeats)
+            analysis.problems += map(fit.group.about, missing)
+    curves, failures = inferred_coefficients(data)
+    analysis.problems += failures
+    replicates = {
+        fit: block.replicates for fit, block in curves.items() if block.replicates is not None
+    }
+    beta_replicates = [
+        {
+            transition.pair: replicates.get(fit)
+            for fit in data.in_group(group)
+            for transition in fit.transitions
+        }
+        for group in range(len(analysis.groups))
+    ]
+    rows = table_rows(data, curves)
+    ties = "Efron" if data.spec.efron else "Breslow"
+    title, notes = analysis.describe(f"Cox models ({ties} ties)")
+    record = CoxRecord(
+        title=title,
+        notes=notes,
+        table=coefficient_table(analysis.groups[0].labels, rows),
+        replicates=coefficient_replicates(rows),
+        summary=summary_table(data),
+        beta_replicates=beta_replicates,
+    )
+    return CoxModel(record, replace(data, replicates=replicates))

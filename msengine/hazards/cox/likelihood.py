@@ -1,6 +1,6 @@
 """The partial likelihood of the rows that share a baseline hazard, and its derivatives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -35,9 +35,20 @@ class Block:
     unit: Codes  # (rows,) unpadded, as is `family`
     efron: bool
     family: Codes | None = None  # who shares a frailty
+    known_reach: Floats | None = None  # spares each replicate a pass over x
+
+    def reweighted(self, factors: Floats, *, are_counts: bool) -> "Block":
+        """With each unit's weight multiplied by its factor. Counts make tied copies of a row."""
+        by_row = np.zeros_like(self.weight)
+        by_row[: self.unit.size] = factors.take(self.unit)
+        copies = np.rint(self.copies * by_row) if are_counts else self.copies
+        return replace(self, weight=self.weight * by_row, copies=copies, known_reach=self.reach)
 
     @cached_property
     def reach(self) -> Floats:
+        """The largest size of each centred column."""
+        if self.known_reach is not None:
+            return self.known_reach
         return np.maximum(self.x.max(axis=1, initial=0), -self.x.min(axis=1, initial=0))
 
     @cached_property

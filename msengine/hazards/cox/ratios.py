@@ -1,25 +1,56 @@
 """Hazard-ratio curves of one covariate against a reference value."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from msengine.data.frames import as_frame
 from msengine.data.frequencies import repeated_quantiles
+from msengine.data.graph import Pair
 from msengine.data.sample import ENTRY_TIME, Sample
 from msengine.data.times import as_numbers
-from msengine.hazards.cox.fitted import Hazard
-from msengine.inference.intervals import add_limits
-from msengine.inference.resampling import summarise
+from msengine.data.wording import check_choice, check_number
+from msengine.exceptions import warn
+from msengine.fitting.newton import square_root
+from msengine.hazards.context import HazardRecord
+from msengine.hazards.cox.fitted import FittedCox, Hazard
+from msengine.inference.linearisation import (
+    KnownGradients,
+    ParameterLinearisation,
+    Prediction,
+    infer,
+)
+from msengine.inference.resampling import OWN_DRAWS, summarise
 from msengine.inference.settings import Settings
 from msengine.results.curves import Curves
+from msengine.results.result import Result
 from msengine.storage.classes import stored
 from msengine_kernels.compiling import Floats
+
+SplineVariance = Literal["model", "sandwich"]
+# For each group and transition, (resamples, coefficients that were fitted together, 1).
+BetaReplicates = list[dict[Pair, Floats | None]]
+
+_DEFAULT_VALUES = 100
+
+
+class RatioRequest(NamedTuple):
+    """The options of `hazard_ratios`, as the user gave them."""
+
+    variable: str
+    reference: float
+    values: Sequence[float] | None
+    at: pd.DataFrame | None
+    variance: SplineVariance
 
 
 @stored("covariate")
 class Covariate(NamedTuple):
+    """What a model remembers of one covariate's values."""
+
     typical: Any
     low: float | None = None  # and `high`: None unless it is numeric
     high: float | None = None
@@ -28,7 +59,7 @@ class Covariate(NamedTuple):
 def covariates_of(sample: Sample, names: set[str]) -> dict[str, Covariate]:
     rows = sample.episodes
     used = rows.weight > 0
-    found = {}
+    covariates = {}
     for name in sorted(names & {*sample.covariates, ENTRY_TIME}):
         if name in sample.covariates:
             column = sample.covariates[name].take(rows.row)
@@ -40,77 +71,138 @@ def covariates_of(sample: Sample, names: set[str]) -> dict[str, Covariate]:
             values = column.to_numpy(dtype=float)
             frequencies = rows.weight[present] if sample.has_frequencies else None
             median = float(repeated_quantiles(values, frequencies, 0.5, lower=True))
-            found[name] = Covariate(median, values.min(), values.max())
+            covariates[name] = Covariate(median, values.min(), values.max())
         else:
-            found[name] = Covariate(column.iloc[0])
-    return found
+            covariates[name] = Covariate(column.iloc[0])
+    return covariates
 
 
-def covariate_values(seen: Covariate | None, variable: str, values: Any) -> Floats:
+def ratio_curves(
+    record: HazardRecord[FittedCox],
+    covariates: dict[str, Covariate],
+    replicates: BetaReplicates,
+    request: RatioRequest,
+) -> Result:
+    """A curve for each group and each transition that has the covariate."""
+    check_choice("variance", request.variance, ("model", "sandwich"))
+    context = record.context
+    settings = context.settings
+    variable = request.variable
+    users = [
+        (group, pair)
+        for group, fit in enumerate(record.fits)
+        for pair in record.pairs
+        if variable in fit.hazards[pair].columns.coding.variables
+    ]
+    if not users:
+        raise ValueError(f"{variable!r} is not a covariate of the model.")
+    grid, order = np.unique(_values(covariates.get(variable), request), return_inverse=True)
+    blocks = []
+    notes = []
+    for group, pair in users:
+        fit = record.fits[group]
+        hazard = fit.hazards[pair]
+        x = _differences(hazard, covariates, request, grid)
+        estimate = np.where((x[:, ~hazard.known] != 0).any(axis=1), np.nan, x @ hazard.beta)
+        if np.isnan(estimate).any():
+            notes.append("Hazard ratios are missing where their coefficients are.")
+        label = context.groups[group].labels | context.graph.labels(pair) | {"term": variable}
+        logs = Curves([label], grid, estimate[None], null=0.0, shown=order)
+        of_fit, of_choice = _loadings(fit, hazard, request.variance, settings)
+        betas = replicates[group][pair]
+        if betas is not None:
+            notes += _add_bootstrap(logs, x, betas, of_choice, settings)
+        elif settings.analytic:
+            linearisation = ParameterLinearisation(np.hstack([of_fit, of_choice]))
+            prediction = Prediction(logs, KnownGradients(x[None]), linearisation, source=group)
+            notes += infer([prediction], settings, OWN_DRAWS)
+        blocks.append(_exponentiated(logs))
+    warn(notes)
+    return Result(
+        f"Hazard ratios of {variable!r} against {request.reference}",
+        settings.describe() + notes,
+        blocks,
+        quantity="Hazard ratio",
+        axis=("value", variable),
+        settings=settings,
+        independent=context.independent,
+    )
+
+
+def _values(seen: Covariate | None, request: RatioRequest) -> Floats:
+    variable = request.variable
     if seen is not None and seen.low is None:
-        raise ValueError(f"{variable!r} is not numeric. Its hazard ratios are in to_frame().")
-    if values is not None:
-        return as_numbers("values", values)
+        raise ValueError(f"{variable!r} is not numeric. Its ratios are in hazard_ratios().")
+    if request.values is not None:
+        return as_numbers("values", request.values)
     if seen is None or seen.low is None or seen.high is None:
         raise ValueError(f"Give the values= of {variable!r} to report.")
-    return np.linspace(seen.low, seen.high, 100)
+    return np.linspace(seen.low, seen.high, _DEFAULT_VALUES)
 
 
-def differences(
-    hazard: Hazard,
-    seen: dict[str, Covariate],
-    variable: str,
-    values: Floats,
-    at: pd.DataFrame | None,
+def _differences(
+    hazard: Hazard, covariates: dict[str, Covariate], request: RatioRequest, values: Floats
 ) -> Floats:
-    """The design at each value less that at the last, (values - 1, coefficients)."""
+    """The design at each value less that at the reference, (values, coefficients)."""
+    variable = request.variable
+    points = np.append(values, check_number("reference", request.reference))
     coding = hazard.columns.coding
-    interacts = any(
-        variable in used and len(used) > 1 for used in coding.variables_by_term.values()
-    )
-    if at is None and interacts:
-        raise ValueError(f"{variable!r} interacts with other covariates. Give their values as at=.")
-    others = {name: own.typical for name, own in seen.items()} | hazard.clocks
+    others = {name: covariate.typical for name, covariate in covariates.items()} | hazard.clocks
     others |= {name: levels[0] for name, levels in coding.levels.items()}
-    others |= {} if at is None else at.iloc[0].to_dict()
-    design = hazard.design(pd.DataFrame(others | {variable: values}))
+    if request.at is not None:
+        others |= as_frame(request.at).iloc[0].to_dict()
+    elif any(variable in used and len(used) > 1 for used in coding.variables_by_term.values()):
+        raise ValueError(f"{variable!r} interacts with other covariates. Give their values as at=.")
+    design = hazard.design(pd.DataFrame(others | {variable: points}))
     return design[:-1] - design[-1]
 
 
-def _variances(x: Floats, covariance: Floats) -> Floats:
-    return np.maximum(((x @ covariance) * x).sum(axis=1), 0)
+def _loadings(
+    fit: FittedCox, hazard: Hazard, variance: SplineVariance, settings: Settings
+) -> tuple[Floats, Floats]:
+    """Roots of the covariance of a hazard's coefficients, and of what chosen penalties add."""
+    covariance = fit.sandwich if variance == "sandwich" else fit.covariance
+    assert covariance is not None
+    assert fit.choice is not None
+    places = slice(hazard.offset, hazard.offset + hazard.beta.size)
+    of_fit = square_root(covariance[places, places])
+    if variance == "model" and settings.analytic and settings.variance == "model":
+        # The allowance for smoothing bias covers the choice as well.
+        return of_fit, np.empty((hazard.beta.size, 0))
+    return of_fit, square_root(fit.choice[places, places])
 
 
-def ratio_curve(
-    logs: Curves,
-    x: Floats,
-    covariance: Floats,
-    choice: Floats,
-    replicates: Floats | None,
-    settings: Settings,
-) -> tuple[Curves, list[str]]:
-    """From the log ratios x @ beta. Limits and bands are made on their scale.
+def _add_bootstrap(
+    logs: Curves, x: Floats, betas: Floats, of_choice: Floats, settings: Settings
+) -> list[str]:
+    """The replicates held the penalties fixed, so they are stretched to allow for their choice."""
+    assert settings.bootstrap is not None
+    used = x.any(axis=0)
+    replicates = betas[:, used, 0] @ x[:, used].T
+    added = ((x @ of_choice) ** 2).sum(axis=1)
+    if added.any():
+        spread = pd.DataFrame(replicates).var().to_numpy()
+        stretch = np.sqrt(1 + added / np.where(spread > 0, spread, np.inf))
+        replicates = logs.estimate + (replicates - logs.estimate) * stretch
+    return summarise([logs], [replicates[:, None]], settings.bootstrap, settings.confidence_level)
 
-    `choice` is a covariance that adds to the analytic one, or to that of the replicates.
-    """
-    notes, added = [], _variances(x, choice)
-    if np.isnan(logs.estimate).any():
-        notes.append("Hazard ratios are missing where their coefficients are.")
-    if settings.bootstrap and replicates is not None:
-        used = x.any(axis=0)
-        draws = (replicates[:, used, 0] @ x[:, used].T)[:, None]
-        if added.any():
-            spread = pd.DataFrame(draws[:, 0]).var().to_numpy()
-            stretch = np.sqrt(1 + added / np.where(spread > 0, spread, np.inf))
-            draws = logs.estimate + (draws - logs.estimate) * stretch
-        notes += summarise([logs], [draws], settings.bootstrap, settings.confidence_level)
-        logs.replicates = np.exp(draws)
-    elif settings.analytic:
-        variance = _variances(x, covariance) + added
-        add_limits(logs, np.sqrt(variance)[None], settings.confidence_level)
+
+def _exponentiated(logs: Curves) -> Curves:
+    """Limits and bands are made on the log scale, and carried over."""
     ratio = np.exp(logs.estimate)
-    columns = {
-        name: own * ratio if name == "se" else own if name == "p_value" else np.exp(own)
-        for name, own in logs.columns.items()
-    }
-    return replace(logs, estimate=ratio, floor=0.0, null=1.0, columns=columns), notes
+    columns = {}
+    for name, values in logs.columns.items():
+        if name == "se":
+            columns[name] = values * ratio
+        else:
+            columns[name] = values if name == "p_value" else np.exp(values)
+    return replace(
+        logs,
+        estimate=ratio,
+        floor=0.0,
+        null=1.0,
+        columns=columns,
+        replicates=None if logs.replicates is None else np.exp(logs.replicates),
+        roots=None,
+        source=None,
+    )

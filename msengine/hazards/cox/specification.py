@@ -25,7 +25,7 @@ from msengine.hazards.clocks import (
     with_entry_times,
 )
 from msengine.hazards.cox.smoothing import PSpline
-from msengine_kernels.compiling import Floats
+from msengine_kernels.compiling import Codes, Floats
 
 Range = tuple[float, float]
 _FEWEST_SPLINE_VALUES = 4
@@ -40,19 +40,29 @@ class RowsAtRisk(NamedTuple):
     baseline: list[tuple[Pair, Episodes]]  # the transitions that share its baseline, with it
 
 
-@dataclass(frozen=True, eq=False)
+class Frailty(NamedTuple):
+    """The families that share a frailty."""
+
+    column: str
+    labels: pd.Index  # of the families
+    family: Codes  # of each row of the covariates
+    variance: float | None  # None if it is to be estimated
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Specification:
+    """The checked options of `cox`, by transition."""
+
     sample: Sample
     formulas: dict[Pair, str]
-    reset: dict[Pair, bool]
+    reset: dict[Pair, bool]  # Its baseline runs on the time in the state.
     strata: dict[Pair, list[str]]
-    baselines: list[list[Pair]]
+    baselines: list[list[Pair]]  # the transitions that have each
     shared: list[tuple[str, list[Pair] | None]]  # None: wherever the term appears
     splines: dict[str, PSpline]
     steps: Steps
     efron: bool
-    frailty: str | None
-    frailty_variance: float | None
+    frailty: Frailty | None
     # What `learned` adds, by formula.
     designs: dict[str, Design] = field(default_factory=dict)  # of those without a moving clock
     memories: dict[str, Memory] = field(default_factory=dict)  # of those with one
