@@ -276,7 +276,13 @@ def _described(settings: Settings, profiles: Profiles, blocks: list[Curves]) -> 
     if not settings.analytic:
         return settings.describe()
     method = "infinitesimal jackknife" if profiles.hazards[0].units_per_error else "delta method"
-    return [f"Standard errors: {method}; {100 * settings.confidence_level:g}% limits."] + [
+    level = f"{100 * settings.confidence_level:g}%"
+    return [f"Standard errors: {method}; {level} limits.", *thinning_remarks(blocks)]
+
+
+def thinning_remarks(blocks: list[Curves]) -> list[str]:
+    """On the curves that have errors at only some of their default times."""
+    return [
         f"Errors are given at {block.inferred_at.size:,} evenly spread times of each curve. Give "
         "times= for others."
         for block in blocks

@@ -42,6 +42,11 @@ class Linearisation(ABC, Generic[Gradient]):
         """How many of the last sources take away from a covariance, where the others add to it."""
         return 0
 
+    @property
+    def gradient_size(self) -> int:
+        """The values in one output's gradient, if those can be far more than the sources."""
+        return 0
+
     @abstractmethod
     def root(self, gradient: Gradient) -> Floats:
         """(sources, outputs), such that root.T @ root is the outputs' covariance. Needs no data."""
@@ -167,7 +172,7 @@ class _PredictionRoots(Roots, Generic[Gradient]):
 
     def at(self, curves: Positions, times: Positions) -> Floats:
         root = np.empty((self.sources, curves.size))
-        for chunk in chunks(curves.size, self.sources):
+        for chunk in chunks(curves.size, max(self.sources, self.linearisation.gradient_size)):
             stop_if_abandoned()
             gradient = self.gradients.of(curves[chunk], self.times[times[chunk]])
             root[:, chunk] = self.linearisation.root(gradient)
@@ -208,6 +213,13 @@ def infer(
     return resample(blocks, units, settings, refit, linearised, keep=keep)
 
 
+def add_roots(prediction: Prediction[Gradient]) -> None:
+    """Let curves that have their errors give their covariances too."""
+    curves = prediction.curves
+    curves.roots = _PredictionRoots(prediction.gradients, prediction.linearisation, curves.inferred)
+    curves.source = prediction.source
+
+
 def _add_analytic_errors(prediction: Prediction[Gradient], confidence_level: float) -> None:
     curves = prediction.curves
     times = np.arange(curves.times.size) if prediction.inferred is None else prediction.inferred
@@ -226,5 +238,4 @@ def _add_analytic_errors(prediction: Prediction[Gradient], confidence_level: flo
     add_limits(part, np.sqrt(np.maximum(variance, 0)), confidence_level)
     if part is not curves:
         curves.adopt(part, times)
-    curves.roots = roots
-    curves.source = prediction.source
+    add_roots(prediction)

@@ -73,7 +73,8 @@ def resample(
     _check_memory(blocks, bootstrap.n_resamples, keep=keep)
     if bootstrap.kind == "multiplier" and linearised is not None:
         # Many draws share the cost of influence values.
-        shape = BatchShape(draws=int(np.clip(KEPT_BYTES // (LANES * units.count), 1, 16)))
+        bytes_per_draw = LANES * max(units.count, size)
+        shape = BatchShape(draws=int(np.clip(KEPT_BYTES // bytes_per_draw, 1, 16)))
     else:  # Replicates that are too large to keep are too large for wide batches.
         shape = BatchShape(chunks=_chunks(units, settings, size) if wide and keep else 1)
     width = shape.replicates
