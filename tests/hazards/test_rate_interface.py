@@ -24,7 +24,7 @@ MODELS = {
 @cache
 def stays(subjects=600):
     frame = ms.simulate_registry(subjects, seed=2).to_frame().rename(columns={"age": "age0"})
-    return frame.assign(w=1 + frame["id"] % 3 / 2, clinic=frame["id"] % 12)
+    return frame.assign(w=1 + frame["id"] % 3 / 2, clinic=frame["id"] % 6)
 
 
 def histories(frame=None, **options):
@@ -141,6 +141,15 @@ def test_weibull_hazards_from_zero_and_far_past_the_last_survivor(shape):
     close(column(at_zero), [np.inf if shape < 1 else 0, level * power], 0, rtol=1e-12)
 
 
+@pytest.mark.parametrize("kind", ["resample", "multiplier"])
+def test_a_rising_weibull_rate_starts_from_zero_in_every_replicate(kind):
+    bootstrap = ms.Bootstrap(4, seed=1, kind=kind)
+    model = ms.parametric(
+        histories(), "sex", transitions="healthy->dead", time_scale="age", bootstrap=bootstrap
+    )
+    close(model.rates(PEOPLE.assign(age=0))[["estimate", "se"]], 0)
+
+
 def test_hazard_curves_end_with_the_follow_up_and_name_rows_that_lack_values():
     model = MODELS["poisson"](histories(), transitions=ONSET)
     for curves in (model.intensities, model.cumulative_hazards):
@@ -179,7 +188,7 @@ def test_errors_of_contrasts_equal_a_numerical_jackknife_of_weighted_clusters(na
         model = MODELS[name](histories(frame, weights="w"), variance=None)
         return np.concatenate([column(contrast) for contrast in all_contrasts(model)])
 
-    influence = [(estimates(k, 1 + 1e-4) - estimates(k, 1 - 1e-4)) / 2e-4 for k in range(12)]
+    influence = [(estimates(k, 1 + 1e-4) - estimates(k, 1 - 1e-4)) / 2e-4 for k in range(6)]
     wanted = np.sqrt(np.square(influence).sum(axis=0))
     model = MODELS[name](histories(weights="w", cluster="clinic"))
     for fitted in (model, reloaded(model, tmp_path)):

@@ -20,7 +20,7 @@ from msengine.hazards.rates import panels
 from msengine.hazards.rates.panels import NODES, ORDER, TO_LEGENDRE, WEIGHTS
 from msengine.hazards.rates.process import (
     Exit,
-    ProfileProcess,
+    RateProcess,
     Runs,
     SolvedProfile,
     corners,
@@ -39,7 +39,7 @@ class _Cohort:
 
     def __init__(
         self,
-        process: ProfileProcess,
+        process: RateProcess,
         state: int,
         exits: list[Exit],
         entry: Floats,
@@ -161,7 +161,7 @@ def _substitute(links: _Links, given: dict[int, Floats], cells: range) -> dict[i
 class _MeshSolution:
     """On one mesh of entry times."""
 
-    def __init__(self, process: ProfileProcess, edges: Floats, *, areas: bool) -> None:
+    def __init__(self, process: RateProcess, edges: Floats, *, areas: bool) -> None:
         self._process = process
         self._edges = edges
         self._areas = areas
@@ -225,7 +225,7 @@ class _MeshSolution:
         return [(self._opening, np.ones(1)), *later]
 
 
-def _last_stays(process: ProfileProcess, horizon: float) -> Floats:
+def _last_stays(process: RateProcess, horizon: float) -> Floats:
     """Times before the horizon, on the scale of the shortest stays. V changes fastest there."""
     typical = horizon
     for exits in process.exits.values():
@@ -235,7 +235,7 @@ def _last_stays(process: ProfileProcess, horizon: float) -> Floats:
     return typical * 2.0 ** np.arange(1, max(np.log2(horizon / typical) - 0.5, 2))
 
 
-def _first_edges(process: ProfileProcess, horizon: float) -> Floats:
+def _first_edges(process: RateProcess, horizon: float) -> Floats:
     """Where V is known to bend: at the corners of the rates, and where two of them meet."""
     exits = process.later_exits
     known = [
@@ -266,9 +266,7 @@ def _first_edges(process: ProfileProcess, horizon: float) -> Floats:
     return edges
 
 
-def _solve_at(
-    process: ProfileProcess, horizon: float, *, areas: bool
-) -> tuple[Floats, Floats, float]:
+def _solve_at(process: RateProcess, horizon: float, *, areas: bool) -> tuple[Floats, Floats, float]:
     exits = process.later_exits
     edges = _first_edges(process, horizon)
     may_jump = corners(exits, Runs.WITH_ENTRY, horizon)
@@ -287,7 +285,7 @@ def _solve_at(
     return solution.value, solution.gradient(), error
 
 
-def solve_backward(process: ProfileProcess, times: Floats, *, areas: bool) -> SolvedProfile:
+def solve_backward(process: RateProcess, times: Floats, *, areas: bool) -> SolvedProfile:
     """At positive times."""
     values, gradients, errors = zip(
         *(_solve_at(process, time, areas=areas) for time in times.tolist()), strict=True

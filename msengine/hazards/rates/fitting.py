@@ -13,7 +13,7 @@ from msengine.fitting.options import formulas_of, per_transition
 from msengine.hazards.rates.estimation import fit_rates
 from msengine.hazards.rates.families import FAMILIES
 from msengine.hazards.rates.learning import LearnedFormula
-from msengine.hazards.rates.likelihood import RateLikelihood, RowsAtRisk
+from msengine.hazards.rates.likelihood import RateLikelihood, TransitionRows
 from msengine.hazards.rates.model import RateModel
 from msengine.hazards.rates.parametric_likelihood import ParametricLikelihood
 from msengine.hazards.rates.poisson_likelihood import PoissonLikelihood, ScaleOptions
@@ -181,7 +181,7 @@ def parametric(
 
     def likelihood_of(group: Group, pairs: list[Pair], learned: LearnedFormula) -> RateLikelihood:
         (pair,) = pairs
-        at_risk = RowsAtRisk.of(analysis.sample, group, group.rows, pairs)
+        at_risk = TransitionRows.of(analysis.sample, group, group.rows, pairs)
         return ParametricLikelihood(at_risk, learned, families[pair], scales[pair])
 
     return fit_rates(analysis, "parametric rate models", formulas, likelihood_of)

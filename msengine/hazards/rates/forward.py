@@ -14,7 +14,7 @@ from msengine.hazards.rates import panels
 from msengine.hazards.rates.panels import AT_END, AT_START, ORDER, WEIGHTS, Integrand, PanelNodes
 from msengine.hazards.rates.process import (
     Exit,
-    ProfileProcess,
+    RateProcess,
     Runs,
     SolvedProfile,
     corners,
@@ -36,7 +36,7 @@ _DERIVATIVE = np.outer(AT_END, AT_END) - panels.SLOPES.T * WEIGHTS
 class _Chain:
     """The states that can be reached, numbered from 0 for the stay that is under way at s."""
 
-    def __init__(self, process: ProfileProcess) -> None:
+    def __init__(self, process: RateProcess) -> None:
         apart = process.origin not in process.exits or any(
             exit.remembers_entry for exit in process.opening
         )
@@ -133,7 +133,7 @@ def first_edges(exits: list[Exit], times: Floats, integrand: Integrand) -> Float
     return np.unique(np.concatenate([[0.0], inner, times]))
 
 
-def solve_forward(process: ProfileProcess, times: Floats, *, areas: bool) -> SolvedProfile:
+def solve_forward(process: RateProcess, times: Floats, *, areas: bool) -> SolvedProfile:
     """At ascending, positive times. No stay but the opening one may depend on its entry."""
     chain = _Chain(process)
     integrand = integrand_of(chain.exits, np.zeros(1))

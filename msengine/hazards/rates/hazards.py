@@ -17,7 +17,7 @@ from msengine.hazards.rates.backward import solve_backward
 from msengine.hazards.rates.design import scale_readings
 from msengine.hazards.rates.fit import RateFit
 from msengine.hazards.rates.forward import solve_forward
-from msengine.hazards.rates.process import Exit, ProfileProcess, Reading, Runs, SolvedProfile
+from msengine.hazards.rates.process import Exit, RateProcess, Reading, Runs, SolvedProfile
 from msengine.hazards.rates.record import Thetas, parameter_slices
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.linearisation import Gradients, KnownGradients
@@ -48,6 +48,11 @@ class OneFitGradients(Gradients[Floats]):
 
     def along(self, shifts: Floats) -> Floats:
         return self.within.along(shifts[:, self.parameters])
+
+
+def rate_slopes(rates: Floats, in_logs: Floats) -> Floats:
+    """From those of the log rates, which are infinite where a Weibull rate starts from 0."""
+    return rates[..., None] * np.where(rates[..., None] > 0, in_logs, 0.0)
 
 
 def stay_request(graph: Graph, pair: Pair, s: float, times: Floats) -> PredictionRequest:
@@ -180,7 +185,7 @@ class RateHazards(Hazards):
             if pair[0] == state and self._fit(pair).has_events
         ]
 
-    def _process(self, request: PredictionRequest, profile: int, parameters: int) -> ProfileProcess:
+    def _process(self, request: PredictionRequest, profile: int, parameters: int) -> RateProcess:
         opening = self._exits(request.origin, profile, request, opening=True)
         exits: dict[int, list[Exit]] = {}
         waiting = [exit.target for exit in opening]
@@ -190,7 +195,7 @@ class RateHazards(Hazards):
                 exits[state] = self._exits(state, profile, request)
                 waiting += [exit.target for exit in exits[state]]
         exits = {state: exits[state] for state in sorted(exits) if exits[state]}
-        return ProfileProcess(request.states, request.origin, opening, exits, parameters)
+        return RateProcess(request.states, request.origin, opening, exits, parameters)
 
     def linearised(
         self, request: PredictionRequest, profile: int, *, gradient: bool
@@ -251,9 +256,7 @@ class RateHazards(Hazards):
             (rates,) = np.exp(exit.log_rates(entry, elapsed))
             values[exit.profile] = rates
             if wanted is not Wanted.NOTHING:
-                # At the very start of a Weibull rate, the slope of its logarithm is infinite.
-                in_logs = np.where(rates[:, None] > 0, exit.slopes(entry, elapsed)[0], 0.0)
-                slopes[exit.profile] = rates[:, None] * in_logs
+                slopes[exit.profile] = rate_slopes(rates, exit.slopes(entry, elapsed)[0])
         return self._of_one_fit(pair, values, slopes, wanted)
 
     def cumulative(self, pair: Pair, times: Floats, wanted: Wanted, s: float = 0.0) -> Estimates:

@@ -34,7 +34,7 @@ from msengine_kernels.compiling import Bools, Codes, Floats
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class RowsAtRisk:
+class TransitionRows:
     """A group's follow-up in the states that one transition, or several pooled ones, leave."""
 
     sample: Sample
@@ -103,7 +103,7 @@ class RateLikelihood(ABC):
     names: list[str]  # of the parameters
     scales: list[str]  # all that the rate depends on
 
-    def __init__(self, at_risk: RowsAtRisk, formula: LearnedFormula) -> None:
+    def __init__(self, at_risk: TransitionRows, formula: LearnedFormula) -> None:
         self.at_risk = at_risk
         self.design: RateDesign = formula.design
         x = at_risk.coded(formula)

@@ -8,14 +8,14 @@ import numpy as np
 from msengine.data.wording import listed
 from msengine.hazards.rates.families import FAMILIES, Differentiated, Start
 from msengine.hazards.rates.learning import LearnedFormula
-from msengine.hazards.rates.likelihood import RateLikelihood, RowsAtRisk
+from msengine.hazards.rates.likelihood import RateLikelihood, TransitionRows
 from msengine.hazards.rates.parametric import ParametricFit, require_running
 from msengine_kernels.compiling import Floats
 
 
 class ParametricLikelihood(RateLikelihood):
     def __init__(
-        self, at_risk: RowsAtRisk, formula: LearnedFormula, family_name: str, scale: str
+        self, at_risk: TransitionRows, formula: LearnedFormula, family_name: str, scale: str
     ) -> None:
         if formula.design.scales:
             raise ValueError(

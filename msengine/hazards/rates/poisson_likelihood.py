@@ -21,7 +21,7 @@ from msengine.formulas.limits import MOST_COLUMNS
 from msengine.hazards.rates import curves
 from msengine.hazards.rates.design import covariate_table, readings_of, require_finite
 from msengine.hazards.rates.learning import LearnedFormula, unsplit
-from msengine.hazards.rates.likelihood import RateLikelihood, RowsAtRisk
+from msengine.hazards.rates.likelihood import RateLikelihood, TransitionRows
 from msengine.hazards.rates.poisson import PoissonFit
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.resampling import MOST_BYTES
@@ -73,9 +73,11 @@ class PoissonLikelihood(RateLikelihood):
             if not options.split:
                 steps = np.linspace(rows.start.min(), rows.stop.max(), _DEFAULT_PIECES + 1)
                 options = options._replace(split={CURRENT_TIME: steps})
-        return cls(RowsAtRisk.of(sample, group, rows, pairs), formula, options)
+        return cls(TransitionRows.of(sample, group, rows, pairs), formula, options)
 
-    def __init__(self, at_risk: RowsAtRisk, formula: LearnedFormula, options: ScaleOptions) -> None:
+    def __init__(
+        self, at_risk: TransitionRows, formula: LearnedFormula, options: ScaleOptions
+    ) -> None:
         super().__init__(at_risk, formula)
         breaks, splines, split = options
         self.scales = list(dict.fromkeys([*self.design.scales, *breaks, *splines]))

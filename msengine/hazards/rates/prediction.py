@@ -20,7 +20,7 @@ from msengine.fitting.options import require_new_data
 from msengine.hazards.prediction import Predictor
 from msengine.hazards.profiles import Estimates, Hazards, Wanted
 from msengine.hazards.rates.design import Moment, scale_readings
-from msengine.hazards.rates.hazards import OneFitGradients, RateHazards, stay_request
+from msengine.hazards.rates.hazards import OneFitGradients, RateHazards, rate_slopes, stay_request
 from msengine.hazards.rates.record import (
     FittedTransition,
     RateData,
@@ -138,7 +138,7 @@ class RatePredictor(Predictor[Thetas]):
             slopes = fit.log_rate_slopes(fit.solution.beta, now)[:, None]
             blocks_and_slopes = [(logs, slopes)]
             if settings.bootstrap:
-                blocks_and_slopes.append((rates, rates.estimate[..., None] * slopes))
+                blocks_and_slopes.append((rates, rate_slopes(rates.estimate, slopes)))
             for curves, values in blocks_and_slopes:
                 gradients = OneFitGradients.among(self.fits[group], number, values)
                 predictions.append(Prediction(curves, gradients, linearisations[group], group))

@@ -103,7 +103,7 @@ class Exit:
         return any(reading.runs is not Runs.WITH_TIME for reading in self.readings.values())
 
 
-class ProfileProcess(NamedTuple):
+class RateProcess(NamedTuple):
     """The stays that one profile can pass through, each with its ways out."""
 
     states: int
