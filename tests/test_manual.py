@@ -1,16 +1,20 @@
 """The examples in the manual and the docstrings run, and show what the code gives."""
 
 import doctest
+import inspect
 import re
 import runpy
 import shlex
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import msengine as ms
 from commands import run
+from msengine.batch import catalogue
 from real_data import colon_wide
 
 ROOT = Path(__file__).parents[1]
@@ -96,10 +100,48 @@ def test_the_reference_is_up_to_date():
     assert read(ROOT / "docs/reference.md") == reference, "Run python docs/make_reference.py."
 
 
-@pytest.mark.parametrize(
-    "function", [ms.read, ms.scan, ms.transition_probabilities, ms.direct_regression, ms.cox]
-)
-def test_docstring_examples(function):
-    (test,) = doctest.DocTestFinder().find(function, globs={"ms": ms})
+def public_callables():
+    """Each function and class, and each method under the first class that has it, by name."""
+    names = {}
+    for name in ms.__all__:
+        thing = getattr(ms, name)
+        names[thing] = name
+        for key, member in inspect.getmembers(thing) if inspect.isclass(thing) else ():
+            function = getattr(member, "__func__", member)  # A class method is bound.
+            ours = inspect.isfunction(function) and function.__module__.startswith("msengine")
+            if ours and not key.startswith("_"):
+                names.setdefault(function, f"{name}.{key}")
+    return {name: thing for thing, name in names.items()}
+
+
+PUBLIC = public_callables()
+
+
+def has_section(thing, title):
+    return f"\n{title}\n{'-' * len(title)}\n" in (inspect.getdoc(thing) or "")
+
+
+def test_whatever_returns_something_says_what():
+    silent = [
+        name
+        for name, thing in PUBLIC.items()
+        if inspect.isfunction(thing)
+        and inspect.signature(thing).return_annotation not in (None, "None")
+        and not has_section(thing, "Returns")
+    ]
+    assert not silent, f"These lack a Returns section: {', '.join(silent)}"
+
+
+def test_every_estimator_has_an_example():
+    estimators = catalogue.ON_HISTORIES | catalogue.ON_VISITS
+    bare = [name for name, function in estimators.items() if not has_section(function, "Examples")]
+    assert not bare, f"These lack an Examples section: {', '.join(bare)}"
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if has_section(PUBLIC[name], "Examples")])
+def test_docstring_examples(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {"ms": ms, "pd": pd, "np": np}
+    test = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), scope, name, None, 0)
     outcome = doctest.DocTestRunner().run(test)
     assert outcome.attempted > outcome.failed == 0
