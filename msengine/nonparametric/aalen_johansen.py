@@ -151,6 +151,7 @@ def _lay_out(
         linear=True,
         begin=s,
         end=end,
+        tallies=tallies.size,
         open_slots=slot[transient].tolist(),
         start=(s, distribution),
         opening_steps=2 if sampled else 0,

@@ -52,6 +52,7 @@ class Estimand:
     begin: float = -np.inf  # of follow-up
     end: float = np.inf  # of follow-up
     open_slots: list[int] | None = None  # with no mass left in these, values hold past the end
+    tallies: int = 0  # the last slots, which hold times or counts and not probabilities
     start: tuple[float, Floats] | None = None  # the time and values from which a plot's steps rise
     opening_steps: int = 0  # steps that sample the initial distribution
     notes: list[str] = field(default_factory=list)
@@ -83,7 +84,8 @@ class Estimand:
     def _clear_rounding(self, masses: Floats) -> None:
         """Where masses are probabilities, a slot that has run empty holds exactly 0."""
         if self.open_slots is not None:
-            masses[np.abs(masses) < 1e-15] = 0.0
+            probabilities = masses[:, : masses.shape[1] - self.tallies]
+            probabilities[np.abs(probabilities) < 1e-15] = 0.0
 
     @property
     def masses(self) -> Floats:

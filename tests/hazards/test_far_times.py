@@ -35,3 +35,12 @@ def test_short_stays_in_a_long_follow_up_predict_as_they_do_alone():
         return column(result, to="in")
 
     close(still_in(pd.concat([stays, others], ignore_index=True)), still_in(stays), 1e-10)
+
+
+def test_time_in_state_is_the_same_in_a_tiny_unit():
+    frame = ms.simulate_registry(200, seed=1).to_frame()
+    tiny = frame.assign(start=frame["start"] * 1e-18, stop=frame["stop"] * 1e-18)
+    plain = ms.time_in_state(ms.Histories(frame), from_state="healthy", times=5)
+    scaled = ms.time_in_state(ms.Histories(tiny), from_state="healthy", times=5e-18)
+    for name in ("estimate", "se"):
+        close(column(scaled, name) * 1e18, column(plain, name), 1e-9)
