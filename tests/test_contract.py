@@ -40,10 +40,11 @@ def histories(clustered):
 
 
 def visits(_):
-    opening = stays().query("start == 0").assign(time=0.0, state="healthy")
-    closing = stays().assign(time=stays()["stop"], state=stays()["to"].fillna(stays()["from"]))
-    frame = pd.concat([opening, closing])[["id", "time", "state", "age", "sex"]]
-    return ms.Visits(frame, exact="dead")
+    """Yearly, with the time of death."""
+    years = stays().merge(pd.DataFrame({"time": np.arange(25.0)}), how="cross")
+    seen = years.query("start <= time < stop").rename(columns={"from": "state"})
+    deaths = stays().query("to == 'dead'").rename(columns={"stop": "time", "to": "state"})
+    return ms.Visits(pd.concat([seen, deaths])[["id", "time", "state", "age", "sex"]], exact="dead")
 
 
 class Case(NamedTuple):
