@@ -150,7 +150,7 @@ def probabilities(read: Reader, occupation: bool, partitioned: bool, **options: 
     help="A term whose effect does not vary; may be repeated.",
 )
 @click.option("--censoring-strata", type=Listing(), help="Estimate censoring within these groups.")
-@click.option("--variance", type=choice("jackknife", "asymptotic", "fixed_weights", "none"))
+@click.option("--variance", type=choice("auto", "jackknife", "asymptotic", "fixed_weights", "none"))
 @click.option("--censoring-formula", help="Covariates of a Cox model for censoring.")
 def regress(read: Reader, formula: str, transition: tuple[str, ...], **options: Any) -> ms.Result:
     """Estimate time-varying covariate effects on a transition probability from FILE."""

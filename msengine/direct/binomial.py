@@ -1,28 +1,31 @@
 """Direct binomial regression (Azarang, Scheike and de Uña-Álvarez 2017)."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, Literal
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from msengine.data.episodes import Episodes
-from msengine.data.graph import Pair, Transition
+from msengine.data.graph import Graph, Pair, Transition
 from msengine.data.groups import By, Group, combinations, named_columns
 from msengine.data.histories import Histories, sample_of
 from msengine.data.sample import Sample
 from msengine.data.times import Landmark, Times, landmarks
 from msengine.data.wording import check_choice, check_number, listed, shown
 from msengine.direct.censoring_check import dependent_terms, direct_advice
+from msengine.direct.coefficients import Problems, record_of
 from msengine.direct.cox_censoring import CoxCensoredProblem
-from msengine.direct.fit import RegressionFit
-from msengine.direct.inference import Fitted, infer
+from msengine.direct.design import RegressionDesign
+from msengine.direct.fit import RegressionData, RegressionFit
 from msengine.direct.landmark_covariates import InSample, LandmarkAnalysis, designs_at, read_at
-from msengine.direct.landmark_problem import LandmarkProblem
+from msengine.direct.landmark_problem import LandmarkProblem, SolvedRun
 from msengine.direct.outcome import outcome_of
-from msengine.direct.problem import Terms
+from msengine.direct.problem import PathScope
+from msengine.direct.record import RegressionRecord
 from msengine.direct.solver import LINKS, Link
+from msengine.formulas.design import Design
 from msengine.formulas.variables import formula_variables
 from msengine.inference.batches import Client, Runner
 from msengine.inference.settings import InferenceTimes, Missing, Settings, inference_positions
@@ -33,21 +36,40 @@ from msengine.storage.classes import stored
 from msengine_kernels.compiling import Bools, Codes
 from msengine_kernels.direct.links import Model
 
+_VARIANCES = ("auto", "jackknife", "asymptotic", "fixed_weights", None)
+_BOOTSTRAP_COST = 10  # of a time, against its cost with analytic errors
 
-@stored("direct_fit", private=True)
+# What one path is fitted for.
+_Target = tuple[Group, Landmark, Pair]
+
+
+@stored("direct_fit", attributes={"fits": "paths"}, record=RegressionRecord)
 class DirectFit(RegressionFit):
     """Coefficient paths. `direct_regression` makes them; users do not."""
 
     def weights(self, time: float) -> pd.DataFrame:
-        """Each subject's response at a time, missing once censored, and its censoring weight."""
-        exact, tables = float(self._sample.clock.snap(check_number("time", time))), []
-        for fit in self._fits:
-            if isinstance(problem := fit.problem, LandmarkProblem) and time >= fit.label["s"]:
-                order = np.argsort(problem.subjects.subject)
-                response, weight = (values[order] for values in problem.weights_at(exact))
-                ids = self._sample.ids[problem.subjects.subject[order]]
-                columns = {"time": time, "id": ids, "response": response, "weight": weight}
-                tables.append(pd.DataFrame(fit.label | columns))
+        """Each subject's response at a time, missing once censored, and its censoring weight.
+
+        Returns
+        -------
+        DataFrame
+            The `by` columns, s, from, to, time, id, response and weight.
+        """
+        sample = self._data.sample
+        exact = float(sample.clock.snap(check_number("time", time)))
+        tables = []
+        for problem in self._data.problems:
+            if not isinstance(problem, LandmarkProblem) or time < problem.scope.label["s"]:
+                continue
+            order = np.argsort(problem.subjects.subject)
+            response, weight = problem.weights_at(exact)
+            columns = {
+                "time": time,
+                "id": sample.ids[problem.subjects.subject[order]],
+                "response": response[order],
+                "weight": weight[order],
+            }
+            tables.append(pd.DataFrame(problem.scope.label | columns))
         if not tables:
             raise ValueError(f"No sample is under observation by time {shown(time)}.")
         return pd.concat(tables, ignore_index=True)
@@ -56,19 +78,23 @@ class DirectFit(RegressionFit):
         """The coefficients of the Cox model for censoring.
 
         Their errors are model-based, or robust under sampling weights or clusters.
+
+        Returns
+        -------
+        DataFrame
+            The `by` columns, s, from, to, term, estimate and se.
         """
         tables = []
-        for fit in self._fits:
-            if isinstance(problem := fit.problem, CoxCensoredProblem):
-                solution = problem.censoring_fit
-                errors = problem.censoring_errors()
-                values = np.where(solution.known, [solution.beta, errors], np.nan)
-                tables.append(
-                    pd.DataFrame(
-                        fit.label
-                        | {"term": problem.censoring_terms, "estimate": values[0], "se": values[1]}
-                    )
-                )
+        for problem in self._data.problems:
+            if not isinstance(problem, CoxCensoredProblem):
+                continue
+            solution = problem.censoring.solution
+            columns = {
+                "term": problem.censoring.terms,
+                "estimate": np.where(solution.known, solution.beta, np.nan),
+                "se": np.where(solution.known, problem.censoring_errors(), np.nan),
+            }
+            tables.append(pd.DataFrame(problem.scope.label | columns))
         if not tables:
             raise ValueError("No censoring model was fitted. Pass censoring_formula=.")
         return pd.concat(tables, ignore_index=True)
@@ -87,7 +113,7 @@ def direct_regression(
     constant: str | Sequence[str] | None = None,
     censoring_strata: By = None,
     censoring_formula: str | None = None,
-    variance: Literal["jackknife", "asymptotic", "fixed_weights"] | None = "jackknife",
+    variance: Literal["auto", "jackknife", "asymptotic", "fixed_weights"] | None = "auto",
     bootstrap: Bootstrap | None = None,
     confidence_level: float = 0.95,
     inference_times: InferenceTimes = None,
@@ -122,13 +148,20 @@ def direct_regression(
         Columns within whose groups the censoring distribution is estimated.
     censoring_formula : str, optional
         Covariates of a Cox model for censoring, in place of the Kaplan-Meier curve.
-    variance : {"jackknife", "asymptotic", "fixed_weights", None}
-        The first two allow for the estimated weights, with the exact or the expected Jacobian.
+    variance : {"auto", "jackknife", "asymptotic", "fixed_weights", None}
+        "jackknife" and "asymptotic" allow for the estimated weights, with the exact or the
+        expected Jacobian. "auto" is the jackknife, which holds with weights and clusters too.
     inference_times : int, list or "all", optional
         Errors cost a pass over the data per time, so a long path gets them at evenly spread
         times only: by default at least 100, and more in smaller samples.
 
     Other options are as for `transition_probabilities`.
+
+    Returns
+    -------
+    DirectFit
+        Its table has the `by` columns, s, from, to, term, time, estimate, se, lower, upper and
+        p_value; with a bootstrap also band_lower and band_upper.
 
     Examples
     --------
@@ -140,11 +173,52 @@ def direct_regression(
     sample = sample_of(h, formula, censoring_strata, censoring_formula)
     check_choice("link", link, LINKS)
     check_choice("equation", equation, ("least_squares", "likelihood"))
+    check_choice("variance", variance, _VARIANCES)
+    variance = "jackknife" if variance == "auto" else variance
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    analysis = LandmarkAnalysis(
-        sample, by, missing, settings, ("jackknife", "asymptotic", "fixed_weights", None)
+    analysis = LandmarkAnalysis(sample, by, missing, settings, _VARIANCES)
+    marks = landmarks(s, times, sample.clock)
+    starts = [mark.s for mark in marks]
+    pairs = _modelled_pairs(sample.graph, transition)
+    is_origin = np.isin(np.arange(len(sample.states)), [origin for origin, _ in pairs])
+
+    def in_sample(rows: Episodes, s: float) -> Bools:
+        return rows.at(s) & is_origin.take(rows.origin)
+
+    strata_columns = named_columns(sample, "censoring_strata", censoring_strata)
+    analysis.require_at(strata_columns, starts, in_sample)
+    for written in [formula] if censoring_formula is None else [censoring_formula, formula]:
+        analysis.require_at(formula_variables(written, sample.covariates), starts, in_sample)
+    design = RegressionDesign.of(
+        analysis,
+        designs_at(analysis.sample, formula, starts, in_sample),
+        Model(LINKS[link], likelihood=equation == "likelihood"),
+        constant=constant,
+        exact_jacobian=variance not in ("asymptotic", "fixed_weights") or bootstrap is not None,
     )
-    graph, marks = sample.graph, landmarks(s, times, sample.clock)
+    censoring_designs = None
+    if censoring_formula is not None:
+        censoring_designs = designs_at(analysis.sample, censoring_formula, starts, in_sample)
+    fitter = _PathFitter(
+        analysis=analysis,
+        design=design,
+        strata={
+            s: _censoring_strata(analysis.sample, strata_columns, s, in_sample) for s in starts
+        },
+        censoring_designs=censoring_designs,
+        inference_times=inference_times,
+    )
+    scopes, problems = fitter.solve(
+        [(group, marks[k], pair) for group, k in analysis.groups_at(starts) for pair in pairs]
+    )
+    if dependent := dependent_terms(problems, settings.runner):
+        analysis.problems.append(direct_advice(design.coding, dependent, censoring_formula))
+    title = f"Direct binomial regression on {formula} ({link} link, {equation.replace('_', ' ')})"
+    record = record_of(analysis, design, scopes, problems, title=title)
+    return DirectFit(record, RegressionData(analysis.sample, problems))
+
+
+def _modelled_pairs(graph: Graph, transition: Transition | Sequence[Transition]) -> list[Pair]:
     pairs = graph.pairs(transition)
     for origin, target in pairs:
         if origin in graph.absorbing or not graph.reaches[origin, target]:
@@ -152,66 +226,71 @@ def direct_regression(
                 f"{graph.name((origin, target))} has nothing to model: no path of the transitions "
                 f"{listed(map(graph.name, graph.transitions)) or 'seen'} can change its outcome."
             )
+    return pairs
 
-    is_origin = np.isin(np.arange(len(graph.states)), [origin for origin, _ in pairs])
-    starts = [mark.s for mark in marks]
 
-    def in_sample(rows: Episodes, s: float) -> Bools:
-        return rows.at(s) & is_origin.take(rows.origin)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _PathFitter:
+    """Sets up and solves the problems of one call. Its dicts have an entry for each landmark."""
 
-    strata_columns = named_columns(sample, "censoring_strata", censoring_strata)
-    analysis.require_at(strata_columns, starts, in_sample)
-    if censoring_formula is not None:
-        analysis.require_at(
-            formula_variables(censoring_formula, sample.covariates), starts, in_sample
-        )
-    analysis.require_at(formula_variables(formula, sample.covariates), starts, in_sample)
-    model = Model(LINKS[link], equation == "likelihood")
-    exact = variance not in ("asymptotic", "fixed_weights") or bootstrap is not None
-    designs = designs_at(analysis.sample, formula, starts, in_sample)
-    terms = Terms.of(analysis, designs, constant or None, model, exact=exact)
+    analysis: LandmarkAnalysis
+    design: RegressionDesign
+    strata: dict[float, Codes]  # of censoring
+    censoring_designs: dict[float, Design] | None
+    inference_times: InferenceTimes
 
-    make: Callable[..., LandmarkProblem] = LandmarkProblem
-    if censoring_formula is not None:
-        censoring = designs_at(analysis.sample, censoring_formula, starts, in_sample)
-        make = partial(CoxCensoredProblem, censoring=censoring)
-    strata = {s: _censoring_strata(analysis.sample, strata_columns, s, in_sample) for s in starts}
+    def solve(self, targets: list[_Target]) -> tuple[list[PathScope], Problems]:
+        settings = self.analysis.settings
+        asked = sum(mark.asked.times.size for _, mark, _ in targets if mark.asked)
+        check_size(len(self.design.names) * asked)
+        prepared = list(settings.runner.map(self._prepare, targets, "Samples"))
+        runs = []
+        for (group, mark, (origin, _)), (_, problem) in zip(targets, prepared, strict=True):
+            if problem is None:
+                note = nobody(self.analysis.sample.graph, origin, mark.label)
+                self.analysis.problems.append(group.about(note))
+            else:
+                runs += [(problem, run) for run in problem.runs()]
+        solutions = settings.fitter.spread(_solve_run, runs, "Coefficients")
+        for (problem, run), solution in zip(runs, solutions, strict=True):
+            problem.adopt(run, solution)
+        return [scope for scope, _ in prepared], [problem for _, problem in prepared]
 
-    def prepare(task: tuple[Group, Landmark, Pair]) -> tuple[Fitted, list[range]]:
-        group, mark, pair = task
+    def _prepare(self, target: _Target) -> tuple[PathScope, LandmarkProblem | None]:
+        """The problem is ready for its runs of times. There is none if nobody is in its sample."""
+        group, mark, pair = target
+        graph = self.analysis.sample.graph
+        settings = self.analysis.settings
         label = {"s": mark.label, **graph.labels(pair)}
-        landmark_rows = group.rows.landmark(mark.s, pair[0])
-        if not len(landmark_rows):
-            return Fitted(group.labels | label, mark.grid(np.empty(0), mark.s), None), []
-        outcome = outcome_of(graph, landmark_rows, pair[1], strata[mark.s])
-        grid = mark.asked or mark.grid(outcome.jumps(), landmark_rows.stop.max())
-        check_size(len(terms.names) * grid.times.size)
-        subjects = terms.units.headcount(outcome.at_s.subject)
-        at = inference_positions(grid.times, subjects * (10 if bootstrap else 1), inference_times)
-        estimated = variance != "fixed_weights" or bootstrap is not None
-        problem = make(terms, group, label, mark.s, grid, at, outcome, estimated_weights=estimated)
-        return Fitted(group.labels | label, grid, problem), problem.plan()
+        rows = group.rows.landmark(mark.s, pair[0])
+        if not len(rows):
+            grid = mark.grid(np.empty(0), mark.s)
+            return PathScope(group=group, outcome_label=label, s=mark.s, grid=grid), None
+        outcome = outcome_of(graph, rows, pair[1], self.strata[mark.s])
+        grid = mark.asked or mark.grid(outcome.jumps(), rows.stop.max())
+        check_size(len(self.design.names) * grid.times.size)
+        scope = PathScope(group=group, outcome_label=label, s=mark.s, grid=grid)
+        cost = self.design.units.headcount(outcome.at_s.subject)
+        if settings.bootstrap:
+            cost *= _BOOTSTRAP_COST
+        inferred = inference_positions(grid.times, cost, self.inference_times)
+        estimated = settings.variance != "fixed_weights" or settings.bootstrap is not None
+        if self.censoring_designs is None:
+            problem = LandmarkProblem(
+                self.design, scope, outcome, inferred, estimated_weights=estimated
+            )
+        else:
+            problem = CoxCensoredProblem(
+                self.design, scope, outcome, inferred, estimated_weights=estimated
+            )
+            problem.fit_censoring(self.censoring_designs[mark.s])
+        problem.solve_constants()
+        return scope, problem
 
-    tasks = [
-        (group, marks[number], pair)
-        for group, number in analysis.groups_at(starts)
-        for pair in pairs
-    ]
-    check_size(len(terms.names) * sum(m.asked.times.size for _, m, _ in tasks if m.asked))
-    prepared = list(settings.runner.map(prepare, tasks, "Samples"))
-    for (group, mark, pair), (fit, _) in zip(tasks, prepared, strict=True):
-        if fit.problem is None:
-            analysis.problems.append(group.about(nobody(graph, pair[0], mark.label)))
-    runs: list[Any] = [(fit.problem, run) for fit, planned in prepared for run in planned]
-    solutions = settings.fitter.spread(lambda run: run[0].stretch(run[1]), runs, "Coefficients")
-    for (problem, run), stretch in zip(runs, solutions, strict=True):
-        problem.adopt(run, *stretch)
-    fits = [fit for fit, _ in prepared]
-    if dependent := dependent_terms(fits, settings.runner):
-        analysis.problems.append(direct_advice(terms.coding, dependent, censoring_formula))
-    infer(analysis, terms, fits)
-    title = f"Direct binomial regression on {formula} ({link} link, {equation.replace('_', ' ')})"
-    return DirectFit(analysis, title, terms, fits)
+
+def _solve_run(task: tuple[LandmarkProblem, range]) -> SolvedRun:
+    problem, run = task
+    return problem.solve_run(run)
 
 
 def _censoring_strata(sample: Sample, columns: list[str], s: float, in_sample: InSample) -> Codes:

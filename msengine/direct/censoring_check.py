@@ -5,7 +5,7 @@ of its effect. A term is reported only if both are large: the test alone would r
 a registry, and the effect alone noise in a trial. See "The check of censoring" in docs/methods.md.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from statistics import NormalDist
 from typing import NamedTuple
@@ -14,10 +14,9 @@ import numpy as np
 
 from msengine.data.sorting import stable_order, sums_by
 from msengine.data.wording import listed
-from msengine.direct.follow_up import FollowUp
-from msengine.direct.inference import Fitted
+from msengine.direct.follow_up import FollowUpEnds
 from msengine.direct.outcome import EXTREME_WEIGHT
-from msengine.direct.problem import Problem
+from msengine.direct.problem import RegressionProblem
 from msengine.formulas.coding import Coding
 from msengine.inference.batches import Runner
 from msengine.inference.blas import one_blas_thread
@@ -31,20 +30,20 @@ _STAGES = np.array([0.333333, 0.666666, 1.0])
 _CHUNK = 4096  # subjects, whose columns stay in the cache
 
 
-def dependent_terms(fits: list[Fitted], runner: Runner) -> list[str]:
-    """The terms of the formula that censoring depends on in any of the fits."""
-    problems = [fit.problem for fit in fits if fit.problem is not None]
-    if not problems:
+def dependent_terms(problems: Sequence[RegressionProblem | None], runner: Runner) -> list[str]:
+    """The terms of the formula that censoring depends on in any of the problems."""
+    checked = [problem for problem in problems if problem is not None]
+    if not checked:
         return []
-    terms = problems[0].terms
-    if not terms.coding.variables:
+    design = checked[0].design
+    if not design.coding.variables:
         return []
-    owners, sums = _tested_columns(terms.coding, terms.columns)
-    tests = len(problems) * len(owners) * _STAGES.size
+    owners, sums = _tested_columns(design.coding, design.columns)
+    tests = len(checked) * len(owners) * _STAGES.size
     critical = -NormalDist().inv_cdf(_FALSE_ALARMS / tests / 2)
     check = partial(_dependent_columns, sums=sums, critical=critical)
-    found = np.unique(np.concatenate(list(runner.map(check, problems, "Censoring"))))
-    return _simplest(terms.coding, [owners[column] for column in found])
+    dependent = np.unique(np.concatenate(list(runner.map(check, checked, "Censoring"))))
+    return _simplest(design.coding, [owners[column] for column in dependent])
 
 
 def direct_advice(coding: Coding, terms: list[str], censoring_formula: str | None) -> str:
@@ -84,8 +83,8 @@ def _simplest(coding: Coding, terms: list[str]) -> list[str]:
     variables = {term: coding.variables_by_term[term] for term in terms}
     return [
         term
-        for term, own in variables.items()
-        if not any(other < own for other in variables.values())
+        for term, involved in variables.items()
+        if not any(other < involved for other in variables.values())
     ]
 
 
@@ -101,7 +100,7 @@ def _tested_columns(coding: Coding, columns: list[int]) -> tuple[list[str], Floa
     return owners + wide, sums
 
 
-class _Chunk(NamedTuple):
+class _CensoringChunk(NamedTuple):
     """Some subjects of one stratum. Censorings are counted up to each stage, with case weights."""
 
     subjects: slice
@@ -110,10 +109,10 @@ class _Chunk(NamedTuple):
     residual: Floats  # (stages, subjects) observed less expected
 
 
-class _Censoring:
+class _CensoringResiduals:
     """The censoring of one sample, set against the tested columns."""
 
-    def __init__(self, problem: Problem, follow_up: FollowUp, sums: Floats) -> None:
+    def __init__(self, problem: RegressionProblem, follow_up: FollowUpEnds, sums: Floats) -> None:
         self._x = problem.x
         self._sums = sums
         self._censored = follow_up.censored
@@ -121,7 +120,7 @@ class _Censoring:
         self._risk = self._weight
         if follow_up.relative_risk is not None:
             self._risk = self._weight * follow_up.relative_risk
-        self._strata = [own for own in follow_up.strata if follow_up.censored[own].any()]
+        self._strata = [stratum for stratum in follow_up.strata if self._censored[stratum].any()]
         self._hazard = np.zeros(self._weight.size)
         for stratum in self._strata:
             self._hazard[stratum] = follow_up.baseline_hazard(self._weight, stratum)
@@ -160,22 +159,24 @@ class _Censoring:
         values[:, self._expected @ values**2 <= 1e-10 * spread + 1e-24 * size] = 0.0
         return values
 
-    def chunks(self, columns: Positions | None = None) -> Iterator[_Chunk]:
+    def chunks(self, columns: Positions | None = None) -> Iterator[_CensoringChunk]:
         """With all the tested columns, or with the given ones."""
         width = len(self._sums)
         picker = None if columns is None else np.hstack([np.eye(width), self._sums])[:, columns]
         for stratum, stages, centre in zip(self._strata, self._stages, self._centres, strict=True):
             for first in range(stratum.start, stratum.stop, _CHUNK):
-                own = slice(first, min(first + _CHUNK, stratum.stop))
-                values = self._x[own] - centre
+                subjects = slice(first, min(first + _CHUNK, stratum.stop))
+                values = self._x[subjects] - centre
                 if picker is not None:
                     values = values @ picker
                 elif self._sums.size:
                     values = np.hstack([values, values @ self._sums])
-                hazard = self._hazard[own]
-                expected = self._risk[own] * np.minimum(hazard, stages[:, None])
-                observed = self._weight[own] * self._censored[own] * (hazard <= stages[:, None])
-                yield _Chunk(own, values, expected, observed - expected)
+                hazard = self._hazard[subjects]
+                expected = self._risk[subjects] * np.minimum(hazard, stages[:, None])
+                observed = (
+                    self._weight[subjects] * self._censored[subjects] * (hazard <= stages[:, None])
+                )
+                yield _CensoringChunk(subjects, values, expected, observed - expected)
 
     def mean_log_weights(self) -> Floats:
         """Of subjects who are followed to each stage. Extreme ones have a warning of their own."""
@@ -188,12 +189,12 @@ class _Censoring:
 
 
 @one_blas_thread()
-def _dependent_columns(problem: Problem, sums: Floats, critical: float) -> Positions:
+def _dependent_columns(problem: RegressionProblem, sums: Floats, critical: float) -> Positions:
     """The tested columns with an effect that matters, and a score beyond `critical` errors."""
     follow_up = problem.follow_up()
     if follow_up is None or not follow_up.censored.any():
         return np.empty(0, dtype=np.int64)
-    censoring = _Censoring(problem, follow_up, sums)
+    censoring = _CensoringResiduals(problem, follow_up, sums)
     score, information, model_variance = _scores(problem, censoring, sum(sums.shape))
     # The model's variance is too small for a rare level that is censored often, and the empirical
     # one for a rare level that is never censored. A score must be large by both.
@@ -212,9 +213,11 @@ def _dependent_columns(problem: Problem, sums: Floats, critical: float) -> Posit
     return suspects[(effect >= _LEAST_EFFECT).any(axis=0)]
 
 
-def _scores(problem: Problem, censoring: _Censoring, columns: int) -> tuple[Floats, Floats, Floats]:
+def _scores(
+    problem: RegressionProblem, censoring: _CensoringResiduals, columns: int
+) -> tuple[Floats, Floats, Floats]:
     """The score, its information and its variance under the model, each (stages, columns)."""
-    simple = problem.terms.units.simple
+    simple = problem.design.units.simple
     score, information, variance = np.zeros((3, _STAGES.size, columns))
     for chunk in censoring.chunks():
         score += chunk.residual @ chunk.values
@@ -226,7 +229,7 @@ def _scores(problem: Problem, censoring: _Censoring, columns: int) -> tuple[Floa
 
 
 def _spans_and_variances(
-    problem: Problem, censoring: _Censoring, columns: Positions
+    problem: RegressionProblem, censoring: _CensoringResiduals, columns: Positions
 ) -> tuple[Floats, Floats]:
     """How far low and high values lie apart, and each score's empirical variance over subjects.
 
@@ -239,7 +242,7 @@ def _spans_and_variances(
     for chunk in censoring.chunks(columns):
         squares = np.square(chunk.values)
         squared_residuals = np.square(chunk.residual)
-        if problem.terms.units.frequency is not None:
+        if problem.design.units.frequency is not None:
             squared_residuals /= problem.subjects.weight[chunk.subjects]
         variance += squared_residuals @ squares
         total += chunk.expected[-1].sum()
@@ -248,7 +251,9 @@ def _spans_and_variances(
     return np.sqrt(4 * second / total + (third / second) ** 2), variance
 
 
-def _clustered_variances(problem: Problem, censoring: _Censoring, columns: Positions) -> Floats:
+def _clustered_variances(
+    problem: RegressionProblem, censoring: _CensoringResiduals, columns: Positions
+) -> Floats:
     """The larger of each score's empirical variance, and that under a frailty for each cluster."""
     chunks = list(censoring.chunks(columns))
     cluster = np.concatenate([problem.unit[chunk.subjects] for chunk in chunks])
@@ -263,7 +268,7 @@ def _clustered_variances(problem: Problem, censoring: _Censoring, columns: Posit
     for stage, (residual, expected) in enumerate(zip(residuals, expectations, strict=True)):
         frailty_variance = squared_sums(residual) / squared_sums(expected)
         variances[stage] = [
-            max(squared_sums(own * residual), frailty_variance * squared_sums(own * expected))
-            for own in values.T
+            max(squared_sums(column * residual), frailty_variance * squared_sums(column * expected))
+            for column in values.T
         ]
     return variances

@@ -1,27 +1,20 @@
-"""Direct regression with censoring weights from a Cox model: 1 / G(u | x) = exp(A(u) exp(x'c))."""
+"""Direct regression with censoring weights from a Cox model."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from msengine.data.sorting import sums_by
 from msengine.data.wording import listed, shown
+from msengine.direct.censoring_model import CoxCensoring
 from msengine.direct.equations import Equations, Snapshot
-from msengine.direct.follow_up import FollowUp
-from msengine.direct.landmark_problem import LandmarkProblem
+from msengine.direct.follow_up import FollowUpEnds
+from msengine.direct.landmark_problem import LandmarkProblem, SolvedRun
 from msengine.direct.outcome import EXTREME_WEIGHT, new_tally
-from msengine.direct.path import Nulls
-from msengine.direct.solver import ESTIMATE_TOLERANCE, replicate_tolerance
-from msengine.fitting.basis import distinct_rows
-from msengine.fitting.newton import Solution
-from msengine.fitting.risk_sets import AtRisk, padded
+from msengine.direct.solver import ESTIMATE_TOLERANCE, Nulls, replicate_tolerance
 from msengine.formulas.design import Design
-from msengine.formulas.terms import INTERCEPT
-from msengine.hazards.cox.likelihood import Block, Sweep, centred_columns
-from msengine.hazards.cox.maximising import maximise
 from msengine.inference.batches import Runner
 from msengine.inference.bootstrap import Draws
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
@@ -36,141 +29,78 @@ _LOST_SUBJECTS = 10
 
 
 class CoxCensoredProblem(LandmarkProblem):
-    """Every open subject has a weight of its own, so each time costs plain passes."""
+    """Every open subject has a weight of its own, so each time costs plain passes.
 
-    def __init__(self, *arguments: Any, censoring: dict[float, Design], **options: Any) -> None:
-        super().__init__(*arguments, **options)
-        outcome = self.outcome
-        names = censoring[self.s].coding.names
-        self.censoring_terms = [name for name in names if name != INTERCEPT]
-        z = censoring[self.s].of(self.subjects)[:, [name != INTERCEPT for name in names]]
-        self._censoring_design = z
-        self._censoring_coding = censoring[self.s].coding
-        # A subject with an event at u is not at risk of censoring at u.
-        stop = np.where(outcome.settled, np.nextafter(outcome.end, -np.inf), outcome.end)
-        at_risk = AtRisk.of(np.full(stop.size, -np.inf), stop, ~outcome.settled, outcome.stratum)
-        weight, unit = at_risk.arrange(self.subjects.weight), self.unit[at_risk.order]
-        self._block = Block(
-            at_risk,
-            np.arange(z.shape[1]),
-            *centred_columns(z[at_risk.order]),
-            weight,
-            at_risk.ones[0],
-            unit,
-            False,
-        )
-        self._censoring, self.censoring_fit = self._fit_censoring(self._block, None)
-        self.equations = self._weighted(self._censoring, self.subjects.weight)
+    Call `fit_censoring` before solving it.
+    """
 
-    def _fit_censoring(self, block: Block, start: Floats | None) -> tuple[Sweep, Solution]:
-        p = block.columns.size
-        solution = maximise([block], np.zeros((p, p)), np.ones(p, dtype=bool), start)
-        return Sweep(block, solution.beta), solution
+    censoring: CoxCensoring
 
-    def _hazard_until(self, sweep: Sweep, time: float) -> Floats:
-        """The baseline's jumps up to the time. Those censored last count as observed."""
-        at_risk, out = sweep.block.at_risk, np.zeros(sweep.size.size)
-        counted = (at_risk.times <= time) & (at_risk.times < self.outcome.horizon)
-        np.divide(
-            sweep.block.events[: counted.size],
-            sweep.size[: counted.size],
-            out=out[: counted.size],
-            where=counted & (sweep.block.events[: counted.size] > 0),
-        )
-        return out
+    def fit_censoring(self, design: Design) -> None:
+        self.censoring = CoxCensoring.fit(design, self.outcome, self.unit)
+        self.equations = self._weighted(self.censoring, self.subjects.weight)
 
-    def _log_weights(self, sweep: Sweep, time: float) -> Floats:
-        block, out = sweep.block, np.zeros(len(self.subjects))
-        own = (
-            block.at_risk.accumulated(self._hazard_until(sweep, time))
-            * sweep.risk
-            / np.where(block.weight > 0, block.weight, 1)
-        )
-        out[block.at_risk.order] = own[: block.at_risk.order.size]
-        return out
+    def _weighted(self, censoring: CoxCensoring, case_weight: Floats) -> Equations:
+        sweep = partial(self._weighted_snapshots, censoring, case_weight)
+        return Equations(self._cells, self.varying, self.design.model, sweep)
 
-    def _weighted(self, censoring: Sweep, case_weight: Floats) -> Equations:
-        def sweep(positions: Positions) -> Iterator[Snapshot | None]:
-            tally, cells = new_tally(self._cohort), self._cohort.stratum.size * LANES
-            for position in positions:
-                advance(self._cohort, tally, self._updates[position])
-                time = self.grid.exact[position]
-                weight = (
-                    case_weight * (tally.fixed != 0) * np.exp(self._log_weights(censoring, time))
-                )
-                sums = sums_by(
-                    self._cohort.cell + cells * tally.response, weight, 2 * cells
-                ).reshape(2, -1, LANES)
-                scores = partial(self._cox_scores, weight, tally.response, time)
-                yield (
-                    Snapshot(sums, scores)
-                    if position < self._followed and sums.any(axis=(1, 2)).all()
-                    else None
-                )
+    def _weighted_snapshots(
+        self, censoring: CoxCensoring, case_weight: Floats, positions: Positions
+    ) -> Iterator[Snapshot | None]:
+        cohort = self._cohort
+        tally = new_tally(cohort)
+        cells = cohort.stratum.size * LANES
+        for position in positions:
+            advance(cohort, tally, self._updates[position])
+            time = self.grid.exact[position]
+            uncensored = tally.fixed != 0
+            weight = case_weight * uncensored * censoring.weights(time)
+            sums = sums_by(cohort.cell + cells * tally.response, weight, 2 * cells)
+            sums = sums.reshape(2, -1, LANES)
+            if position < self._followed and sums.any(axis=(1, 2)).all():
+                yield Snapshot(sums, partial(self._weighted_scores, weight, tally.response, time))
+            else:
+                yield None
 
-        return Equations(self._cells, self.varying, self.terms.model, sweep)
-
-    def _cox_scores(self, weight: Floats, response: Any, time: float, beta: Floats) -> Floats:
-        terms, units = np.empty((2, self._cohort.stratum.size, LANES)), self.units.size
-        score_terms(self._cells, self.terms.model, beta, terms)
-        own = self.rows.T * (weight * terms.reshape(2, -1)[response, self._cohort.cell])
-        scores = np.column_stack([sums_by(self.unit, row, units) for row in own])
-        if not self._estimated_weights:
-            return scores
-        sweep, block, at_risk = self._censoring, self._block, self._block.at_risk
-        hazard, count = self._hazard_until(sweep, time), at_risk.order.size
-        arranged = np.zeros((len(own), padded(count)))
-        arranged[:, :count] = own[:, at_risk.order] / block.weight[:count]
-        # What the score gains from a unit more of the baseline at each time, per unit at risk.
-        gains = (
-            at_risk.in_risk_sets(sweep.risk, arranged)
-            * (hazard > 0)
-            / np.where(sweep.size > 0, sweep.size, 1)
-        )
-        for column, gain in zip(scores.T, gains, strict=True):
-            surprise = -sweep.risk * at_risk.accumulated(gain * hazard)
-            surprise[at_risk.sets.events] += (
-                block.weight[at_risk.sets.events] * gain[at_risk.event_time]
-            )
-            column += sums_by(block.unit, surprise[:count], units)
-        slope = (arranged * (sweep.risk * at_risk.accumulated(hazard))) @ block.x.T
-        slope -= (gains * hazard) @ at_risk.in_risk_sets(sweep.risk, block.x).T
-        return scores + self._censoring_influence @ slope.T
-
-    @cached_property
-    def _censoring_influence(self) -> Floats:
-        return self._censoring.unit_scores(self.units.size) @ self.censoring_fit.covariance
+    def _weighted_scores(
+        self, weight: Floats, response: Codes, time: float, beta: Floats
+    ) -> Floats:
+        of_cells = np.empty((2, self._cohort.stratum.size, LANES))
+        score_terms(self._cells, self.design.model, beta, of_cells)
+        terms = self.rows.T * (weight * of_cells.reshape(2, -1)[response, self._cohort.cell])
+        scores = np.column_stack([sums_by(self.unit, row, self.units.size) for row in terms])
+        if self._estimated_weights:
+            scores += self.censoring.influence_through_weights(terms, time)
+        return scores
 
     def censoring_errors(self) -> Floats:
         """Of the censoring model: robust under sampling weights or clusters, else model-based."""
-        if self.terms.units.simple:
-            return np.sqrt(self.censoring_fit.covariance.diagonal())
-        return np.linalg.norm(self._censoring_influence, axis=0)
+        if self.design.units.simple:
+            return np.sqrt(self.censoring.solution.covariance.diagonal())
+        return np.linalg.norm(self.censoring.influence, axis=0)
 
-    def follow_up(self) -> FollowUp | None:
+    def follow_up(self) -> FollowUpEnds | None:
         plain = super().follow_up()
-        if plain is None or not self.censoring_fit.converged:
+        solution = self.censoring.solution
+        if plain is None or not solution.converged:
             return None
-        z = self._censoring_design - self._block.centre
-        return replace(plain, modelled=z, relative_risk=np.exp(z @ self.censoring_fit.beta))
+        z = self.censoring.centred
+        return replace(plain, modelled=z, relative_risk=np.exp(z @ solution.beta))
 
-    def solve_run(self, run: range) -> Nulls:
-        positions, v = np.array(run), self.varying
-        found = np.full((positions.size, v), np.nan)
-        nulls = replace(self.equations, cells=self._varying_cells).solve(
-            positions, found, ESTIMATE_TOLERANCE
-        )
-        found[:] = found if self.censoring_fit.converged else np.nan
-        solved = np.isfinite(found[:, 0])
-        self.beta[positions[solved]] = np.column_stack(
-            [found, np.tile(self._constant, (positions.size, 1))]
-        )[solved]
-        self._path.status[positions] = SOLVED
-        for position, snapshot in zip(
-            positions[~solved], self.equations.sweep(positions[~solved]), strict=True
-        ):
-            self._path.status[position] = ONE_RESPONSE if snapshot is None else DIVERGED
-        return list(zip(run, nulls, strict=True))
+    def solve_run(self, run: range) -> SolvedRun:
+        positions = np.array(run)
+        beta = np.full((positions.size, self.varying), np.nan)
+        equations = replace(self.equations, cells=self._varying_cells)
+        nulls = equations.solve(positions, beta, ESTIMATE_TOLERANCE)
+        if not self.censoring.solution.converged:
+            beta[:] = np.nan
+        failed = np.isnan(beta[:, 0])
+        status = np.full(positions.size, SOLVED, dtype=np.int32)
+        status[failed] = [
+            ONE_RESPONSE if snapshot is None else DIVERGED
+            for snapshot in equations.sweep(positions[failed])
+        ]
+        return SolvedRun(beta, status, list(zip(run, nulls, strict=True)))
 
     def prepare_replicates(self, runner: Runner) -> None:
         """Refits share nothing, as each has its own censoring model."""
@@ -179,52 +109,44 @@ class CoxCensoredProblem(LandmarkProblem):
         return np.ones(draws.lanes, dtype=bool)
 
     def _refit(self, factors: Floats, positions: Positions, beta: Floats) -> Nulls:
-        block = replace(
-            self._block, weight=self._block.weight * self._block.at_risk.arrange(factors)
-        )
-        censoring, solution = self._fit_censoring(
-            block, self.censoring_fit.beta * (self.censoring_fit.infinite == 0)
-        )
-        nulls = self._weighted(censoring, self.subjects.weight * factors).solve(
-            positions, beta, replicate_tolerance(self._cells.reach)
-        )
-        beta *= 1 if solution.converged else np.nan
+        censoring = self.censoring.refit(factors)
+        equations = self._weighted(censoring, self.subjects.weight * factors)
+        nulls = equations.solve(positions, beta, replicate_tolerance(self._cells.reach))
+        if not censoring.solution.converged:
+            beta[:] = np.nan
         return list(enumerate(nulls))
 
     def weights_at(self, time: float) -> tuple[Floats, Floats]:
         response, weight = super().weights_at(time)
-        return response, np.sign(weight) * np.exp(self._log_weights(self._censoring, time))
+        return response, np.sign(weight) * self.censoring.weights(time)
 
-    def failures(self) -> list[str]:
-        notes, fit, solved = super().failures(), self.censoring_fit, np.isfinite(self.beta[:, 0])
-        if self._block.events.any() and not fit.known.all():
+    def _failures(self) -> list[str]:
+        notes = super()._failures()
+        known = self.censoring.solution.known
+        if self.censoring.has_events and not known.all():
+            unknown = np.array(self.censoring.terms)[~known].tolist()
+            notes.append(f"the censoring model has no estimate for {listed(unknown)}.")
+        solved = np.flatnonzero(np.isfinite(self.beta[:, 0]))
+        if not solved.size:
+            return notes
+        weights = self.weights_at(self.grid.exact[solved[-1]])[1]
+        if np.nanmax(weights) > EXTREME_WEIGHT:
             notes.append(
-                "the censoring model has no estimate for "
-                f"{listed(np.array(self.censoring_terms)[~fit.known].tolist())}."
+                f"censoring weights of the Cox model reach {np.nanmax(weights):.3g}, so late "
+                "estimates rest on few subjects."
             )
-        if (
-            solved.any()
-            and (largest := np.nanmax(self.weights_at(self.grid.exact[solved][-1])[1]))
-            > EXTREME_WEIGHT
-        ):
-            notes.append(
-                f"censoring weights of the Cox model reach {largest:.3g}, so late estimates rest "
-                "on few subjects."
-            )
-        if solved.any():
-            notes += self._unrepresented_levels(int(np.flatnonzero(solved)[-1]))
-        return notes
+        return notes + self._unrepresented_levels(int(solved[-1]), weights)
 
-    def _unrepresented_levels(self, position: int) -> list[str]:
+    def _unrepresented_levels(self, position: int, censoring_weights: Floats) -> list[str]:
         """The Cox model has one baseline, and so runs on past the end of a level's follow-up."""
-        time = self.grid.exact[position]
         outcome = self.outcome
         weight = self.subjects.weight
-        still_open = (outcome.end > time) | (~outcome.settled & ~outcome.censored)
-        unspoken_for = weight * (1 - self.weights_at(time)[1])
-        copies = weight if self.terms.units.frequency is not None else np.ones(weight.size)
+        followed_to_the_end = ~outcome.settled & ~outcome.censored
+        still_open = (outcome.end > self.grid.exact[position]) | followed_to_the_end
+        unspoken_for = weight * (1 - censoring_weights)
+        copies = weight if self.design.units.frequency is not None else np.ones(weight.size)
         notes = []
-        for term, level in self._censoring_levels():
+        for term, level in self.censoring.levels():
             share = sums_by(level, unspoken_for) / sums_by(level, weight)
             lost = sums_by(level, still_open) == 0
             lost &= (share > _LOST_SHARE) & (share * sums_by(level, copies) > _LOST_SUBJECTS)
@@ -236,14 +158,3 @@ class CoxCensoredProblem(LandmarkProblem):
                     "Ask for earlier times."
                 )
         return notes
-
-    def _censoring_levels(self) -> Iterator[tuple[str, Codes]]:
-        """Each term of the censoring model that is made of indicators, and each subject's level."""
-        coding = self._censoring_coding
-        for term, places in coding.terms.items():
-            if not places or coding.names[places[0]] == INTERCEPT:
-                continue
-            columns = [self.censoring_terms.index(coding.names[place]) for place in places]
-            indicators = self._censoring_design[:, columns]
-            if ((indicators == 0) | (indicators == 1)).all():
-                yield term, distinct_rows(indicators, np.zeros(len(indicators), dtype=np.int32))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,133 +9,128 @@ import numpy as np
 from msengine.direct.solver import derivatives, filled_inverse, new_newton, solve_once
 from msengine.fitting.basis import split_columns
 from msengine.inference.batches import stop_if_abandoned
-from msengine_kernels.compiling import Floats, Positions
+from msengine_kernels.compiling import Bools, Floats, Positions
 from msengine_kernels.direct.binomial import Cells
 from msengine_kernels.direct.links import Model
 
 _MOST_ROUNDS = 60
+_SMALL_STEP = 0.05  # in a linear predictor. Such a step is taken even if the loss rises.
 
 
 class Snapshot(NamedTuple):
     """The data at one time."""
 
-    weights: Floats  # (2, chunks, LANES)
-    scores: Callable[[Floats], Floats]  # from coefficients to each unit's score, (units, p)
+    weights: Floats  # (2, chunks, LANES) of each cell's responses 0 and 1
+    scores: Callable[[Floats], Floats]  # from coefficients to each unit's score, (units, rank)
 
 
 # Snapshots at ascending positions among the times, or None where there is nothing to solve.
 # Each is valid until the next is made.
-Sweep = Callable[[Positions], Iterator[Snapshot | None]]
+Snapshots = Callable[[Positions], Iterator[Snapshot | None]]
+
+
+class _Profile(NamedTuple):
+    """The equations of the constant coefficients, with all the others solved for."""
+
+    nulls: list[Floats]  # for each time
+    loss: float
+    systems: (
+        Floats  # (2, constants, constants + 1): the exact and expected Jacobian, with the score
+    )
+    failed: Bools  # the times without a solution
 
 
 @dataclass(frozen=True, eq=False)
 class Equations:
+    """One equation for each time, on the same cells."""
+
     cells: Cells
     varying: int  # The first so many columns have a coefficient for each time.
     model: Model
-    sweep: Sweep
+    sweep: Snapshots
 
     def solve(self, positions: Positions, beta: Floats, tolerance: float) -> list[Floats]:
-        """Solve in place from the starts in beta (positions, p), which may be missing.
+        """Solve in place from the starts in beta (positions, rank), which may be missing.
 
         The constant coefficients solve the sum of their equations over the times, by Newton's
         method on the profile. Returns the projector on the undetermined directions at each time.
         """
-        v = self.varying
-        constant = np.nan_to_num(np.fmax.reduce(beta[:, v:], axis=0, initial=np.nan))
-        live, best, step = np.ones(positions.size, dtype=bool), np.inf, np.zeros(constant.size)
-        for round_ in range(_MOST_ROUNDS):
-            cells, newton = split_columns(self.cells, v, constant), new_newton(v, tolerance)
-            nulls, loss, profiles = [], 0.0, np.zeros((2, constant.size, constant.size + 1))
-            for j, snapshot in enumerate(self.sweep(positions)):
-                stop_if_abandoned()
-                own = beta[j, :v].copy()
-                solved = (
-                    live[j]
-                    and snapshot
-                    and solve_once(cells, snapshot.weights, self.model, newton, own)
-                )
-                nulls.append(newton.null.copy())
-                if not solved:
-                    loss += np.inf if live[j] and round_ else 0.0
-                    live[j] &= round_ > 0
-                    continue
-                beta[j] = np.concatenate([own, constant])
-                if constant.size and snapshot:
-                    loss += self._add_profile(snapshot, beta[j], nulls[j], profiles)
-            beta[~live] = np.nan
-            size = float(np.abs(step) @ self.cells.reach[v:])
-            if not live.any() or not constant.size or (round_ and size**2 <= 0.01 * tolerance**1.3):
-                return nulls
-            if not (loss <= best or (np.isfinite(loss) and size < 0.05)):
-                step /= 2
+        constant = np.nan_to_num(np.fmax.reduce(beta[:, self.varying :], axis=0, initial=np.nan))
+        live = np.ones(positions.size, dtype=bool)
+        profile = self._profile(positions, beta, constant, live, tolerance)
+        live &= ~profile.failed  # A later failure is the fault of the step, and not of the time.
+        beta[~live] = np.nan
+        if not live.any() or not constant.size:
+            return profile.nulls
+        least_loss = np.inf
+        step = np.zeros(constant.size)
+        step_size = 0.0
+        loss = profile.loss
+        for _ in range(_MOST_ROUNDS - 1):
+            if loss <= least_loss or (np.isfinite(loss) and step_size < _SMALL_STEP):
+                if (newton_step := _newton_step(profile.systems)) is None:
+                    break
+                step = newton_step
+                least_loss = loss
+                constant = constant + step
+            else:
+                step = step / 2
                 constant = constant - step
-                continue
-            usable = [
-                m for m in profiles if (e := np.linalg.eigvalsh(m[:, :-1]))[0] > 1e-11 * e[-1] > 0
-            ]
-            if not usable:
-                break
-            step = np.linalg.solve(usable[0][:, :-1], usable[0][:, -1])
-            step /= max(1.0, float(np.linalg.norm(step)) / 2)
-            best, constant = loss, constant + step
+            profile = self._profile(positions, beta, constant, live, tolerance)
+            loss = np.inf if profile.failed.any() else profile.loss
+            step_size = float(np.abs(step) @ self.cells.reach[self.varying :])
+            if step_size**2 <= 0.01 * tolerance**1.3:
+                return profile.nulls
         beta[:] = np.nan
-        return nulls
+        return profile.nulls
 
-    def _add_profile(
-        self, snapshot: Snapshot, beta: Floats, null: Floats, profiles: Floats
+    def _profile(
+        self, positions: Positions, beta: Floats, constant: Floats, live: Bools, tolerance: float
+    ) -> _Profile:
+        """Solve the live times in place, under these constant coefficients."""
+        cells = split_columns(self.cells, self.varying, constant)
+        newton = new_newton(self.varying, tolerance)
+        nulls = []
+        loss = 0.0
+        systems = np.zeros((2, constant.size, constant.size + 1))
+        failed = live.copy()
+        for place, snapshot in enumerate(self.sweep(positions)):
+            stop_if_abandoned()
+            solution = beta[place, : self.varying].copy()
+            if (
+                live[place]
+                and snapshot is not None
+                and solve_once(cells, snapshot.weights, self.model, newton, solution)
+            ):
+                failed[place] = False
+                beta[place] = np.concatenate([solution, constant])
+                if constant.size:
+                    loss += self._add_systems(snapshot, beta[place], newton.null, systems)
+            nulls.append(newton.null.copy())
+        return _Profile(nulls, loss, systems, failed)
+
+    def _add_systems(
+        self, snapshot: Snapshot, beta: Floats, null: Floats, systems: Floats
     ) -> float:
-        """Add the constant terms' Jacobian and score, exact and expected, on the profile."""
-        v = self.varying
-        for profile, exact in zip(profiles, (True, False), strict=True):
+        """Add one time's part to the systems of a profile, and return its loss."""
+        varying = slice(self.varying)
+        constant = slice(self.varying, None)
+        for system, exact in zip(systems, (True, False), strict=True):
             loss, score, jacobian = derivatives(
                 self.cells, snapshot.weights, self.model, beta, exact=exact
             )
-            both = np.column_stack([jacobian[:, v:], score])
-            profile += (
-                both[v:] - jacobian[v:, :v] @ filled_inverse(jacobian[:v, :v], null) @ both[:v]
-            )
+            both = np.column_stack([jacobian[:, constant], score])
+            inverse = filled_inverse(jacobian[varying, varying], null)
+            system += both[constant] - jacobian[constant, varying] @ inverse @ both[varying]
         return loss
 
 
-@dataclass(frozen=True, eq=False)
-class Influence:
-    """Each unit's influence on the solution of some equations."""
-
-    equations: Equations
-    positions: Positions  # of solved times
-    beta: Floats  # (positions, p)
-    nulls: list[Floats]
-    exact: bool  # Use the Jacobian itself, not its expectation.
-
-    def _each(self, part: Positions) -> Iterator[tuple[Floats, Floats, Floats]]:
-        """The scores, the Jacobian, and the inverse of its time-varying block."""
-        e = self.equations
-        for j, snapshot in zip(part, e.sweep(self.positions[part]), strict=True):
-            stop_if_abandoned()
-            assert snapshot is not None
-            jacobian = derivatives(
-                e.cells, snapshot.weights, e.model, self.beta[j], exact=self.exact
-            )[2]
-            inverse = filled_inverse(jacobian[: e.varying, : e.varying], self.nulls[j])
-            yield snapshot.scores(self.beta[j]), jacobian, inverse
-
-    @cached_property
-    def _on_constants(self) -> Floats:
-        v, total, information = self.equations.varying, np.zeros(1), np.zeros(1)
-        for scores, jacobian, inverse in self._each(np.arange(self.positions.size)):
-            through = inverse @ jacobian[:v, v:]
-            total = total + scores[:, v:] - scores[:, :v] @ through
-            information = information + jacobian[v:, v:] - jacobian[v:, :v] @ through
-        return total @ np.linalg.inv(information)
-
-    def at(self, part: Positions) -> Iterator[tuple[Floats, Floats]]:
-        """For these of the positions, two matrices whose product is the influence (units, p)."""
-        v, p = self.equations.varying, self.beta.shape[1]
-        constants = self._on_constants if v < p and part.size else None
-        for scores, jacobian, inverse in self._each(part):
-            right = np.eye(p)
-            right[:v, :v] = inverse
-            if constants is not None:
-                scores[:, v:], right[v:, :v] = constants, -jacobian[v:, :v] @ inverse
-            yield scores, right
+def _newton_step(systems: Floats) -> Floats | None:
+    """By the first of the Jacobians that is positive definite, and of length 2 at most."""
+    for system in systems:
+        jacobian = system[:, :-1]
+        eigenvalues = np.linalg.eigvalsh(jacobian)
+        if eigenvalues[0] > 1e-11 * eigenvalues[-1] > 0:
+            step = np.linalg.solve(jacobian, system[:, -1])
+            return step / max(1.0, float(np.linalg.norm(step)) / 2)
+    return None

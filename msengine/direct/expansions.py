@@ -15,7 +15,7 @@ _MOST_MONOMIALS = 60_000
 @lru_cache(maxsize=16)
 def monomials(columns: int, order: int) -> Monomials:
     """In depth-first order, which the kernels rely on."""
-    rows = [(0, 0, 0, 0.0)]
+    rows = [(0, 0, 0, 0.0)]  # the parent, the column that multiplies it, the degree and the ways
 
     def extend(parent: int, degree: int, least: int, repeats: int, ways: float) -> None:
         for column in range(least, columns):
@@ -29,7 +29,7 @@ def monomials(columns: int, order: int) -> Monomials:
     return Monomials(order, parents, variables, degrees, np.array([row[3] for row in rows]))
 
 
-class Planner:
+class ExpansionPlanner:
     """Weighs expansions against plain passes, and learns from how far each one got.
 
     Costs are rough nanoseconds. They depend on the data alone, never on a clock, so that every
@@ -37,7 +37,8 @@ class Planner:
     """
 
     def __init__(self, cells: int, columns: int, strata: int) -> None:
-        self._cells, self._columns = cells, columns
+        self._cells = cells
+        self._columns = columns
         self._pass = cells * (4 + 0.1 * columns**2)
         self._sizes = {order: math.comb(columns + order + 1, columns) for order in _ORDERS}
         self._sizes = {
@@ -57,12 +58,11 @@ class Planner:
         """The cheapest order for the times that are left, or 0 for plain passes."""
         costs = {0: 2.5 * self._pass}
         for order, size in self._sizes.items():
-            reach = min(
-                max(self._luck * self._radius(order) * (1 + self._lead) / self._pace, 1), times
-            )
+            distance = self._luck * self._radius(order) * (1 + self._lead)
+            reach = min(max(distance / self._pace, 1), times)
             anchor = self._cells * (15 + 0.3 * self._columns**2 + 0.3 * size + order**2)
-            each = 12 * size + updates_per_time * (600 + 4 * size)
-            costs[order] = (anchor + 2.5 * self._pass + 1e5) / reach + each
+            per_time = 12 * size + updates_per_time * (600 + 4 * size)
+            costs[order] = (anchor + 2.5 * self._pass + 1e5) / reach + per_time
         return min(costs, key=costs.__getitem__)
 
     def lead(self, order: int) -> Floats:
@@ -70,9 +70,11 @@ class Planner:
         return self._heading * self._lead * self._luck * self._radius(order)
 
     def learn(self, moved: Floats, times: int, order: int, exhausted: bool) -> None:
+        """From how far the solution moved over so many times, and whether an expansion ran out."""
         distance = float(np.linalg.norm(moved))
         if not 0 < distance < math.inf:
-            self._pace, self._lead = 1e-12 if distance == 0 else math.inf, 0.0
+            self._pace = 1e-12 if distance == 0 else math.inf
+            self._lead = 0.0
             return
         pace = distance / times
         self._pace = pace if math.isinf(self._pace) else math.sqrt(self._pace * pace)

@@ -8,7 +8,7 @@ from msengine_kernels.compiling import Bools, Floats, Positions
 
 
 @dataclass(frozen=True, eq=False)
-class FollowUp:
+class FollowUpEnds:
     """Arrays have one entry for each subject of a regression."""
 
     end: Floats  # when the outcome settles or the subject is last seen

@@ -83,15 +83,15 @@ class LandmarkAnalysis(Analysis):
         """Each group with the number of each landmark. No subject may be left out after this."""
         if not self.grouping_scales:
             return list(product(self.groups, range(len(marks))))
-        each = [self._split_at(s) for s in marks]
+        at_marks = [self._split_at(s) for s in marks]
         # A scale never stops, so the last landmark's groups hold everybody.
-        self.groups = each[int(np.argmax(marks))]
+        self.groups = at_marks[int(np.argmax(marks))]
         if not self.groups:
             raise ValueError(
                 f"Nobody has a reading of {listed(self.grouping_scales)} by s = "
                 f"{shown(max(marks))}. Give a later s."
             )
-        return [(group, number) for number, groups in enumerate(each) for group in groups]
+        return [(group, number) for number, groups in enumerate(at_marks) for group in groups]
 
     def _split_at(self, s: float) -> list[Group]:
         fixed = read_at(self.sample, self._grouping, s)
@@ -118,4 +118,4 @@ def designs_at(
     stacked = sample.changed(episodes=episodes, covariates=pd.concat(tables), scales={})
     design = build_design(stacked, formula, np.concatenate(used))
     versions = np.split(design.version, offsets[1:])
-    return {s: replace(design, version=own) for s, own in zip(marks, versions, strict=True)}
+    return {s: replace(design, version=version) for s, version in zip(marks, versions, strict=True)}

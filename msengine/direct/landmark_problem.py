@@ -3,20 +3,25 @@
 import threading
 from collections.abc import Iterator
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from msengine.data.groups import Group
-from msengine.data.times import Grid
 from msengine.data.wording import shown, span
+from msengine.direct.design import RegressionDesign
 from msengine.direct.equations import Equations, Snapshot
-from msengine.direct.follow_up import FollowUp
-from msengine.direct.outcome import EXTREME_WEIGHT, Outcome, new_tally, slices_of
-from msengine.direct.path import WORK_PER_CALL, Nulls, Walk
-from msengine.direct.problem import Problem, Terms
+from msengine.direct.follow_up import FollowUpEnds
+from msengine.direct.outcome import EXTREME_WEIGHT, LandmarkOutcome, new_tally, slices_of
+from msengine.direct.path import WORK_PER_CALL, PathSolver
+from msengine.direct.problem import PathScope, RegressionProblem
 from msengine.direct.replicate_expansion import ReplicateExpansion, followed, is_worthwhile
-from msengine.direct.solver import ESTIMATE_TOLERANCE, derivatives, new_newton, replicate_tolerance
+from msengine.direct.solver import (
+    ESTIMATE_TOLERANCE,
+    Nulls,
+    derivatives,
+    new_newton,
+    replicate_tolerance,
+)
 from msengine.fitting.basis import lay_out, split_columns
 from msengine.inference.batches import Runner, stop_if_abandoned
 from msengine.inference.bootstrap import Draws
@@ -32,52 +37,78 @@ _MOST_RUNS = 24
 _WORK_PER_RUN = 5 * 10**6  # cells times solves, below which a run of times is not worth a task
 
 
-class LandmarkProblem(Problem):
+class SolvedRun(NamedTuple):
+    """The solution at a run of consecutive times."""
+
+    beta: Floats  # (times, varying columns)
+    status: Codes  # (times,) SOLVED, or why not
+    nulls: Nulls
+
+
+class _PerThread(threading.local):
+    """Scratch space, which a copy starts without."""
+
+    room: Room | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _PerThread, ()
+
+
+class LandmarkProblem(RegressionProblem):
+    """With censoring weights from Kaplan-Meier curves.
+
+    To solve it, call `solve_constants`, and then `adopt` the outcome of `solve_run` for each of
+    `runs`. With `estimated_weights`, the influence values allow for the estimation of the weights.
+    """
+
     def __init__(
         self,
-        terms: Terms,
-        group: Group,
-        label: dict[str, Any],
-        s: float,
-        grid: Grid,
-        at: Positions,
-        outcome: Outcome,
+        design: RegressionDesign,
+        scope: PathScope,
+        outcome: LandmarkOutcome,
+        inferred: Positions,
         *,
         estimated_weights: bool,
     ) -> None:
-        super().__init__(terms, group, label, s, grid, at, outcome.at_s)
-        self.outcome, self._estimated_weights = outcome, estimated_weights
+        super().__init__(design, scope, outcome.at_s, inferred)
+        times = self.grid.times.size
+        self.outcome = outcome
+        self.horizon = float(outcome.horizon)
+        self._estimated_weights = estimated_weights
         self._cohort = outcome.cohort(self.x)
-        self._updates = np.searchsorted(outcome.time, grid.exact, side="right")
-        self._followed = int(np.searchsorted(grid.exact, outcome.horizon, side="right"))
-        self._threads = threading.local()
+        self._updates = np.searchsorted(outcome.time, self.grid.exact, side="right")
+        self._followed = int(np.searchsorted(self.grid.exact, outcome.horizon, side="right"))
+        self._scratch = _PerThread()
         self._expansion: ReplicateExpansion | None = None
         self._cells = lay_out(self.rows, self._cohort.cell, self._cohort.stratum.size)
+        self._varying_cells = self._cells  # with the constant terms as an offset, once solved
+        self._constant = np.zeros(self.rows.shape[1] - self.varying)
         self.equations = self._equations(self._cells, self._cohort)
         self._path = Path(
-            self._updates,
-            outcome.steady(self._updates, self.varying),
-            np.full((grid.times.size, self.varying), np.nan),
-            np.full(grid.times.size, NO_FOLLOW_UP, dtype=np.int32),
-            np.empty((0, 0, 0)),
+            updates=self._updates,
+            carry_on=outcome.steady(self._updates, self.varying),
+            beta=np.full((times, self.varying), np.nan),
+            status=np.full(times, NO_FOLLOW_UP, dtype=np.int32),
+            factors=np.empty((0, 0, 0)),
         )
-        self._constant = np.zeros(self.rows.shape[1] - self.varying)
 
     def _equations(self, cells: Cells, cohort: Cohort) -> Equations:
-        def sweep(positions: Positions) -> Iterator[Snapshot | None]:
-            tally = new_tally(cohort)
-            for position in positions:
-                advance(cohort, tally, self._updates[position])
-                solvable = (
-                    position < self._followed and tally.counts[:2].all() and not tally.counts[2]
-                )
-                yield Snapshot(tally.weights, partial(self._scores, tally)) if solvable else None
+        return Equations(cells, self.varying, self.design.model, partial(self._snapshots, cohort))
 
-        return Equations(cells, self.varying, self.terms.model, sweep)
+    def _snapshots(self, cohort: Cohort, positions: Positions) -> Iterator[Snapshot | None]:
+        tally = new_tally(cohort)
+        for position in positions:
+            advance(cohort, tally, self._updates[position])
+            zeros, ones, ended_strata = tally.counts
+            if position < self._followed and zeros and ones and not ended_strata:
+                yield Snapshot(tally.weights, partial(self._scores, tally))
+            else:
+                yield None
 
     def _scores(self, tally: Tally, beta: Floats) -> Floats:
-        terms, out = np.empty_like(tally.weights), np.zeros((self.units.size, beta.size))
-        score_terms(self._cells, self.terms.model, beta, terms)
+        terms = np.empty_like(tally.weights)
+        score_terms(self._cells, self.design.model, beta, terms)
+        scores = np.zeros((self.units.size, beta.size))
         unit_scores(
             self._cohort,
             tally,
@@ -85,23 +116,29 @@ class LandmarkProblem(Problem):
             terms.reshape(2, -1),
             self._estimated_weights,
             self.unit,
-            out,
+            scores,
         )
-        return out
+        return scores
 
-    def plan(self) -> list[range]:
-        """Find any constant coefficients, and cut the times into runs that can be solved apart.
+    @property
+    def _solvable(self) -> bool:
+        return self.varying > 0 and not np.isnan(self._constant).any()
 
-        The runs depend on the data alone, so the result is the same on any number of threads.
-        """
+    def solve_constants(self) -> None:
+        """Find any constant coefficients. Given those, each time can be solved apart."""
         if self._constant.size:
-            beta = self.beta[self.at]
-            self.equations.solve(self.at, beta, ESTIMATE_TOLERANCE)
+            beta = self.beta[self.inferred]
+            self.equations.solve(self.inferred, beta, ESTIMATE_TOLERANCE)
             self._constant = np.fmax.reduce(beta[:, self.varying :], axis=0)
-        self._varying_cells = split_columns(self._cells, self.varying, self._constant)
+            self._varying_cells = split_columns(self._cells, self.varying, self._constant)
+        if not self._solvable:
+            self._path.status[: self._followed] = DIVERGED
+
+    def runs(self) -> list[range]:
+        """They depend on the data alone, so the result is the same on any number of threads."""
+        if not self._solvable:
+            return []
         times = self._followed
-        if np.isnan(self._constant).any() or not self.varying:
-            self._path.status[:times], times = DIVERGED, 0
         work = times * self._cells.x[:, 0].size
         runs = min(work // _WORK_PER_RUN, _MOST_RUNS)
         runs = max(runs, 2 if 4 * work >= _WORK_PER_RUN else 1)  # The second thread pays sooner.
@@ -110,49 +147,49 @@ class LandmarkProblem(Problem):
         cuts = np.unique(np.rint(times * (shares / (shares[-1] or 1) + 1) / 2).astype(int))
         return list(map(range, cuts[:-1], cuts[1:]))
 
-    def stretch(self, run: range) -> tuple[Nulls, Floats, Codes]:
-        """Solve a run, perhaps in a copy of this problem, for `adopt` to take."""
-        own = slice(run.start, run.stop)
-        return self.solve_run(run), self.beta[own], self._path.status[own]
-
-    def adopt(self, run: range, nulls: Nulls, beta: Floats, status: Codes) -> None:
-        self.nulls += nulls
-        self.beta[run.start : run.stop], self._path.status[run.start : run.stop] = beta, status
-
-    def solve_run(self, run: range) -> Nulls:
+    def solve_run(self, run: range) -> SolvedRun:
+        """This may happen in a copy of the problem, on a cluster."""
         self._path.carry_on[run.start] = False
-        v = self.varying
-        walk = Walk(
-            self._varying_cells, self._cohort, self.terms.model, self._path, ESTIMATE_TOLERANCE
+        solver = PathSolver(
+            self._varying_cells, self._cohort, self.design.model, self._path, ESTIMATE_TOLERANCE
         )
-        walk.cheaply(run.start, run.stop, self.basis.to_coefficients[:, :v].copy())
-        found = self._path.beta[run.start : run.stop]
-        self.beta[run.start : run.stop, :v] = found
-        self.beta[run.start : run.stop, v:] = np.where(
-            np.isnan(found[:, :1]), np.nan, self._constant
-        )
-        return walk.nulls
+        solver.solve(run.start, run.stop, self.basis.to_coefficients[:, : self.varying].copy())
+        times = slice(run.start, run.stop)
+        return SolvedRun(self._path.beta[times], self._path.status[times], solver.nulls)
+
+    def adopt(self, run: range, solved: SolvedRun) -> None:
+        """Runs must be adopted in their order."""
+        times = slice(run.start, run.stop)
+        failed = np.isnan(solved.beta[:, :1])
+        self.beta[times, : self.varying] = solved.beta
+        self.beta[times, self.varying :] = np.where(failed, np.nan, self._constant)
+        self._path.status[times] = solved.status
+        self.nulls += solved.nulls
 
     @cached_property
-    def _factors(self) -> Floats:
-        """Of the full sample's Jacobians, which take the first step in each replicate."""
-        influence, factors = self.influence, []
-        snapshots = self.equations.sweep(influence.positions)
-        for snapshot, beta, null in zip(snapshots, influence.beta, influence.nulls, strict=True):
+    def _jacobian_factors(self) -> Floats:
+        """Cholesky factors of the sample's Jacobians, which take each replicate's first step."""
+        positions = self.inferred[self.solved]
+        factors = []
+        for position, snapshot in zip(positions, self.equations.sweep(positions), strict=True):
             assert snapshot is not None
-            jacobian = derivatives(self._cells, snapshot.weights, self.terms.model, beta)[2]
-            factors.append(np.linalg.cholesky(jacobian + null * jacobian.max()))
+            beta = self.beta[position]
+            jacobian = derivatives(self._cells, snapshot.weights, self.design.model, beta).jacobian
+            factors.append(np.linalg.cholesky(jacobian + self._null_at(position) * jacobian.max()))
         return np.array(factors)
 
     def _room(self) -> Room:
-        if not hasattr(self._threads, "room"):
+        if self._scratch.room is None:
             whole = self._cohort
-            own = whole._replace(
-                cell=whole.cell.copy(), weight=whole.weight.copy(), stratum=whole.stratum.copy()
+            self._scratch.room = Room(
+                x=np.zeros_like(self._cells.x),
+                place=np.empty(whole.stratum.size * LANES, dtype=np.int32),
+                cohort=whole._replace(
+                    cell=whole.cell.copy(), weight=whole.weight.copy(), stratum=whole.stratum.copy()
+                ),
+                tally=new_tally(whole),
             )
-            place = np.empty(whole.stratum.size * LANES, dtype=np.int32)
-            self._threads.room = Room(np.zeros_like(self._cells.x), place, own, new_tally(whole))
-        return self._threads.room
+        return self._scratch.room
 
     def _refit(self, factors: Floats, positions: Positions, beta: Floats) -> Nulls:
         cells, cohort = drawn_part(self._cells, self._cohort, factors, self._room())
@@ -160,48 +197,54 @@ class LandmarkProblem(Problem):
         return list(enumerate(self._equations(cells, cohort).solve(positions, beta, tolerance)))
 
     def prepare_replicates(self, runner: Runner) -> None:
-        positions, sizes = self.at[self.solved], (len(self.rows), self._cells.x[:, 0].size)
         # A polynomial does not see where these links leave the range of a probability.
-        if self._constant.size or self.terms.model.link in (LOG, IDENTITY):
+        if self._constant.size or self.design.model.link in (LOG, IDENTITY):
             return
-        if is_worthwhile(*sizes, self.varying, positions.size):
+        positions = self.inferred[self.solved]
+        if is_worthwhile(len(self.rows), self._cells.x[:, 0].size, self.varying, positions.size):
             sample = followed(
                 self.outcome, self.rows, self.units[self.unit], self._updates[positions]
             )
-            self._expansion = ReplicateExpansion(
-                sample, self.terms.model, self.beta[positions], self._cells.reach, runner
+            self._expansion = ReplicateExpansion.about(
+                self.beta[positions], sample, self.design.model, self._cells.reach, runner
             )
 
     def _refit_together(self, draws: Draws, beta: Floats) -> Bools:
-        left = np.full(draws.lanes, self._constant.size > 0)
         if self._constant.size:
-            return left
+            return np.ones(draws.lanes, dtype=bool)
+        left = np.zeros(draws.lanes, dtype=bool)
         solved = np.zeros(beta.shape[:2], dtype=bool)
         if self._expansion is not None:
-            found, trusted = self._expansion.solve(draws)
-            found, solved = found[: draws.lanes], trusted[: draws.lanes]
-            beta[solved] = found[solved]
+            roots, trusted = self._expansion.solve(draws)
+            solved = trusted[: draws.lanes]
+            beta[solved] = roots[: draws.lanes][solved]
         if not solved.all():
-            lanes, times = (np.flatnonzero(~solved.all(axis=axis)) for axis in (1, 0))
-            found, left[lanes] = self._refit_singly(self._factors_of(draws, lanes), times)
+            lanes = np.flatnonzero(~solved.all(axis=1))
+            times = np.flatnonzero(~solved.all(axis=0))
+            refitted, left[lanes] = self._refit_singly(self._weight_factors(draws, lanes), times)
             part = np.ix_(lanes, times)
-            beta[part] = np.where(solved[part][..., None], beta[part], found)
+            beta[part] = np.where(solved[part][..., None], beta[part], refitted)
         return left
 
     def _refit_singly(self, factors: Floats, times: Positions) -> tuple[Floats, Bools]:
         """At these of the solved times. Also returns the replicates that lack a direction."""
-        positions, count = self.at[self.solved[times]], times.size
+        positions = self.inferred[self.solved[times]]
         beta = np.repeat(self.beta[None, positions], len(factors), axis=0)
         left = np.count_nonzero(factors, axis=1) == 0
         newton = new_newton(self.varying, replicate_tolerance(self._cells.reach))
-        fresh, status = np.zeros(count, dtype=bool), np.empty(count, dtype=np.int32)
-        path = Path(self._updates[positions], fresh, beta[0], status, self._factors[times])
-        problem = (self._cells, self._cohort, self.terms.model, newton, path, self._room())
-        stride = 1 + WORK_PER_CALL // (count * len(self.subjects))
+        path = Path(
+            updates=self._updates[positions],
+            carry_on=np.zeros(times.size, dtype=bool),
+            beta=beta[0],
+            status=np.empty(times.size, dtype=np.int32),
+            factors=self._jacobian_factors[times],
+        )
+        shared = (self._cells, self._cohort, self.design.model, newton, path, self._room())
+        stride = 1 + WORK_PER_CALL // (times.size * len(self.subjects))
         for first in range(0, len(factors), stride):
-            some = slice(first, first + stride)
+            lanes = slice(first, first + stride)
             stop_if_abandoned()
-            refit(*problem, factors[some], beta[some], left[some])
+            refit(*shared, factors[lanes], beta[lanes], left[lanes])
         return beta, left
 
     def weights_at(self, time: float) -> tuple[Floats, Floats]:
@@ -212,28 +255,36 @@ class LandmarkProblem(Problem):
         weight = np.where((tally.fixed == OPEN) & (time > self.outcome.horizon), np.nan, weight)
         return np.where(weight > 0, tally.response, np.nan), weight
 
-    def follow_up(self) -> FollowUp | None:
+    def follow_up(self) -> FollowUpEnds | None:
         if not self._followed:
             return None
         outcome = self.outcome
-        return FollowUp(
+        return FollowUpEnds(
             end=outcome.end,
             settled=outcome.settled,
             censored=outcome.censored & (outcome.end <= self.grid.exact[self._followed - 1]),
             strata=slices_of(outcome.stratum),
         )
 
-    def failures(self) -> list[str]:
-        outcome, times, status = self.outcome, self.grid.times, self._path.status
+    def _events_and_censorings(self, time: float) -> tuple[Bools, Bools]:
+        outcome = self.outcome
+        changes = (outcome.before != outcome.response) & (outcome.time <= time)
+        changed = np.zeros(len(self.subjects), dtype=bool)
+        changed[outcome.subject.compress(changes)] = True
+        return changed, ~outcome.settled & (outcome.end < time)
+
+    def _failures(self) -> list[str]:
+        outcome = self.outcome
+        if not (outcome.before != outcome.response).any():
+            return ["it has no events, so its effects cannot be estimated."]
         reasons = {
-            ONE_RESPONSE: f"nobody or everybody is in {shown(self.label['to'])}",
+            ONE_RESPONSE: f"nobody or everybody is in {shown(self.scope.outcome_label['to'])}",
             NO_FOLLOW_UP: f"follow-up has ended ({shown(outcome.horizon)})",
             DIVERGED: "the fit has no finite solution, as when a covariate separates the outcomes",
         }
-        if not (outcome.before != outcome.response).any():
-            return ["it has no events, so its effects cannot be estimated."]
+        status = self._path.status
         notes = [
-            f"estimates are missing at {span(times[status == code])}, where {reason}."
+            f"estimates are missing at {span(self.grid.times[status == code])}, where {reason}."
             for code, reason in reasons.items()
             if (status == code).any()
         ]

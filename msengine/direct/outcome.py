@@ -15,8 +15,10 @@ from msengine_kernels.simd.lanes import LANES
 EXTREME_WEIGHT = 20.0
 
 
-@dataclass(frozen=True, eq=False)
-class Outcome:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LandmarkOutcome:
+    """Subjects are sorted by stratum, then by the order in which they settle or are censored."""
+
     at_s: Episodes  # each subject's row at s, in the order of the cohort
     stratum: Codes  # (subjects,) numbered from 0
     end: Floats  # (subjects,) when each settles or is censored
@@ -25,9 +27,9 @@ class Outcome:
     first_response: int
     time: Floats  # (updates,) and so are the next four
     subject: Codes
-    before: Codes
+    before: Codes  # the response before the update
     response: Codes
-    fate: Codes
+    fate: Codes  # GOES_ON, SETTLES or CENSORED
     horizon: float  # past it, censoring has left nobody to speak for a stratum
     extreme_from: float  # the first time with a censoring weight above EXTREME_WEIGHT
 
@@ -46,10 +48,10 @@ class Outcome:
         def so_far(values: Codes | Bools) -> Positions:
             return np.append(0, np.cumsum(values))[updates]
 
-        ones = self.first_response * len(self.at_s) + so_far(
-            self.response * (self.fate != CENSORED) - self.before
-        )
-        rarer = np.minimum(ones, len(self.at_s) - so_far(self.fate == CENSORED) - ones)
+        censoring = self.fate == CENSORED
+        gained = np.where(censoring, 0, self.response) - self.before
+        ones = self.first_response * len(self.at_s) + so_far(gained)
+        rarer = np.minimum(ones, len(self.at_s) - so_far(censoring) - ones)
         changes = np.diff(so_far(self.before != self.response), prepend=-len(self.at_s))
         return 10 * columns * changes < rarer
 
@@ -66,15 +68,14 @@ class Outcome:
         place = np.empty(stratum.size, dtype=np.int32)
         place[np.argsort(stratum.astype(np.int16), kind="stable")] = np.arange(stratum.size)
         cell = (place + padding[stratum]).astype(np.int32)[row]
-        of_chunk = np.repeat(np.arange(sizes.size, dtype=np.int32), chunks)
         return Cohort(
-            cell,
-            self.at_s.weight,
-            of_chunk,
-            self.first_response,
-            self.subject,
-            self.response,
-            self.fate,
+            cell=cell,
+            weight=self.at_s.weight,
+            stratum=np.repeat(np.arange(sizes.size, dtype=np.int32), chunks),
+            first_response=self.first_response,
+            subject=self.subject,
+            response=self.response,
+            fate=self.fate,
         )
 
 
@@ -97,7 +98,7 @@ def slices_of(stratum: Codes) -> list[slice]:
     return list(map(slice, bounds[:-1], bounds[1:]))
 
 
-def outcome_of(graph: Graph, sample: Episodes, target: int, strata: Codes) -> Outcome:
+def outcome_of(graph: Graph, sample: Episodes, target: int, strata: Codes) -> LandmarkOutcome:
     """`strata` holds a code for each row of the covariates.
 
     The response is settled on reaching a state where it can no longer change. A gap in
@@ -105,7 +106,8 @@ def outcome_of(graph: Graph, sample: Episodes, target: int, strata: Codes) -> Ou
     """
     final = settling_states(graph, target)
     rows = sample.through(~sample.continued | final[sample.state_after])
-    firsts, lasts = np.flatnonzero(rows.first), np.flatnonzero(rows.last)
+    firsts = np.flatnonzero(rows.first)
+    lasts = np.flatnonzero(rows.last)
     code = strata[rows.row[firsts]]
     # Number the strata that are present from 0. np.unique would sort all the subjects for it.
     stratum = (np.cumsum(np.bincount(code) > 0, dtype=np.int32) - 1).take(code)
@@ -114,20 +116,18 @@ def outcome_of(graph: Graph, sample: Episodes, target: int, strata: Codes) -> Ou
     order = order[np.argsort(stratum[order].astype(np.int16), kind="stable")]
     number = np.empty(order.size, dtype=np.int32)
     number[order] = np.arange(order.size)
-    at_s, lasts = rows[firsts[order]], lasts[order]
-    end, stratum, censored = rows.stop[lasts], stratum[order], censored[order]
+    at_s = rows[firsts[order]]
+    lasts = lasts[order]
+    end = rows.stop[lasts]
+    stratum = stratum[order]
+    censored = censored[order]
 
     # Those censored last are known up to that time, and nobody could take over their weight.
     slices = slices_of(stratum)
-    last = censored & (end == end[[own.stop - 1 for own in slices]][stratum])
+    last = censored & (end == end[[members.stop - 1 for members in slices]][stratum])
     censored &= ~last
-    extreme = np.inf
-    for own in slices:
-        rest = np.cumsum(at_s.weight[own][::-1])[::-1]
-        survival = np.cumprod(1 - censored[own] * at_s.weight[own] / rest)
-        # A weight of exactly the limit must not pass it by rounding, at some scales only.
-        extreme = end[own][survival * EXTREME_WEIGHT < 1 - 1e-9].min(initial=extreme)
 
+    # A response is updated where it flips, and where it settles or is censored.
     flips = np.flatnonzero(
         ((rows.origin == target) != (rows.state_after == target)) & ~final[rows.state_after]
     )
@@ -137,34 +137,40 @@ def outcome_of(graph: Graph, sample: Episodes, target: int, strata: Codes) -> Ou
     )
     subject = np.concatenate([number[np.cumsum(rows.first)[flips] - 1], closing])
     changed = np.concatenate([flips, lasts[closing]])
-    time, after = rows.stop[changed], rows.state_after[changed]
+    time = rows.stop[changed]
+    after = rows.state_after[changed]
     before = np.where(fate == CENSORED, after, rows.origin[changed])
     order = _by_time(time, fate)
-    subject, before, after, fate = (
-        values[order].astype(np.int32)
-        for values in (subject, before == target, after == target, fate)
+    return LandmarkOutcome(
+        at_s=at_s,
+        stratum=stratum,
+        end=end,
+        settled=~(censored | last),
+        censored=censored,
+        first_response=int(at_s.origin[0] == target),
+        time=time[order],
+        subject=subject[order].astype(np.int32),
+        before=(before == target)[order].astype(np.int32),
+        response=(after == target)[order].astype(np.int32),
+        fate=fate[order].astype(np.int32),
+        horizon=end[last].min(initial=np.inf),
+        extreme_from=min(_first_extreme(end[k], censored[k], at_s.weight[k]) for k in slices),
     )
-    first_response, horizon = int(at_s.origin[0] == target), end[last].min(initial=np.inf)
-    return Outcome(
-        at_s,
-        stratum,
-        end,
-        ~(censored | last),
-        censored,
-        first_response,
-        time[order],
-        subject,
-        before,
-        after,
-        fate,
-        horizon,
-        extreme,
-    )
+
+
+def _first_extreme(end: Floats, censored: Bools, weight: Floats) -> float:
+    """When the censoring weight of a stratum passes EXTREME_WEIGHT, or infinity."""
+    at_risk = np.cumsum(weight[::-1])[::-1]
+    survival = np.cumprod(1 - censored * weight / at_risk)
+    # A weight of exactly the limit must not pass it by rounding, at some scales only.
+    return float(end[survival * EXTREME_WEIGHT < 1 - 1e-9].min(initial=np.inf))
 
 
 def new_tally(cohort: Cohort) -> Tally:
     """At the start of follow-up."""
-    chunks, subjects, strata = cohort.stratum.size, cohort.cell.size, int(cohort.stratum[-1]) + 1
+    chunks = cohort.stratum.size
+    subjects = cohort.cell.size
+    strata = int(cohort.stratum[-1]) + 1
     settled, still_open, weights = np.zeros((3, 2, chunks, LANES))
     tally = Tally(
         done=np.empty(1, dtype=np.int32),

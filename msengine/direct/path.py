@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from msengine.direct.expansions import Planner, monomials
+from msengine.direct.expansions import ExpansionPlanner, monomials
 from msengine.direct.outcome import new_tally
-from msengine.direct.solver import new_newton, widen_null
+from msengine.direct.solver import Nulls, new_newton, widen_null
 from msengine.inference.batches import stop_if_abandoned
 from msengine_kernels.compiling import Floats
 from msengine_kernels.direct.binomial import Cells
@@ -17,39 +17,41 @@ ALLOWED_ERROR = 1e-6  # in any coefficient; relative to a tenth of it, above 10
 _CHEAP_CELLS = 2000
 WORK_PER_CALL = 2 * 10**7  # cells times solves between two looks for Ctrl-C
 
-# From which time on each projector on undetermined directions holds.
-Nulls = list[tuple[int, Floats]]
 
-
-class Walk:
-    """One thread's way through the times of a path."""
+class PathSolver:
+    """One thread's way through the times of a path, which it fills in."""
 
     def __init__(
         self, cells: Cells, cohort: Cohort, model: Model, path: Path, tolerance: float
     ) -> None:
-        self._cells, self._cohort, self._model, self._path = cells, cohort, model, path
+        self._cells = cells
+        self._cohort = cohort
+        self._model = model
+        self._path = path
         self._tally = new_tally(cohort)
         self._newton = new_newton(cells.x.shape[1], tolerance)
         self._size = cells.x.shape[0] * cells.x.shape[2]
         self.nulls: Nulls = []
 
-    def _solve(self, begin: int, end: int) -> int:
-        problem = (self._cells, self._cohort, self._tally, self._model, self._newton, self._path)
-        return solve_times(*problem, begin, end)
+    def _until_failure(self, begin: int, end: int) -> int:
+        shared = (self._cells, self._cohort, self._tally, self._model, self._newton, self._path)
+        return solve_times(*shared, begin, end)
 
-    def plainly(self, begin: int, end: int, limit: int) -> int:
+    def _by_passes(self, begin: int, end: int, limit: int) -> int:
         """Solve up to `end`, and return the next time: a failure can skip to `limit`."""
         while begin < end:
             stop_if_abandoned()
             stop = min(end, begin + 1 + WORK_PER_CALL // self._size)
-            begin = self._solve(begin, stop)
+            begin = self._until_failure(begin, stop)
             if begin == stop:
                 continue
             if widen_null(self._cells, self._tally.weights, self._newton):
                 self.nulls.append((begin, self._newton.null.copy()))
             else:
-                failed, begin = begin, self._next_chance(begin, limit)
-                self._path.status[failed:begin], self._path.beta[failed:begin] = DIVERGED, np.nan
+                failed = slice(begin, self._next_chance(begin, limit))
+                self._path.status[failed] = DIVERGED
+                self._path.beta[failed] = np.nan
+                begin = failed.stop
         return begin
 
     def _next_chance(self, failed: int, limit: int) -> int:
@@ -58,20 +60,20 @@ class Walk:
         The last step points the way the solution ran off. That way stays open until a subject
         on one side of it turns to the other response, or all such subjects are censored.
         """
-        path, cohort = self._path, self._cohort
+        path = self._path
+        cohort = self._cohort
         if self._size <= _CHEAP_CELLS:
             return failed + 1
         lean = np.einsum("cjl,j->cl", self._cells.x, self._newton.step).ravel()[cohort.cell]
         lean = np.where(self._tally.fixed == 0, 0, lean)
-        side = np.sign(lean) * (np.abs(lean) > 1e-3 * np.abs(lean).max())
+        side = np.where(np.abs(lean) > 1e-3 * np.abs(lean).max(), np.sign(lean), 0.0)
         response = self._tally.response
-        if not side.any() or (side * (2 * response - 1) < 0).any():  # Not a separation.
-            side = None
+        separated = side.any() and not (side * (2 * response - 1) < 0).any()
         later = slice(path.updates[failed], path.updates[limit - 1])
         who = cohort.subject[later]
         now = cohort.response[later]
         censored = cohort.fate[later] == CENSORED
-        if side is None:
+        if not separated:
             reopens = (now != response[who]) | (np.cumsum(censored) > 0.001 * response.size)
         else:
             reopens = side[who] * (2 * now - 1) < 0
@@ -80,10 +82,13 @@ class Walk:
             return limit
         return int(np.searchsorted(path.updates, later.start + np.argmax(reopens), side="right"))
 
-    def cheaply(self, begin: int, end: int, to_coefficients: Floats) -> None:
+    def solve(self, begin: int, end: int, to_coefficients: Floats) -> None:
+        """`to_coefficients` leads to the user's coefficients, in which the error is bounded."""
         path = self._path
-        planner = Planner(self._size, path.beta.shape[1], self._tally.inverse_g.size)
-        at, caution, stride = self.plainly(begin, begin + 1, end), 1.0, 2
+        planner = ExpansionPlanner(self._size, path.beta.shape[1], self._tally.inverse_g.size)
+        at = self._by_passes(begin, begin + 1, end)
+        caution = 1.0  # divides the error that an expansion may have
+        stride = 2  # times to solve by passes before the planner is asked again
         while at < end:
             stop_if_abandoned()
             per_time = (path.updates[end - 1] - path.updates[at - 1]) / (end - at)
@@ -91,58 +96,63 @@ class Walk:
             order = planner.choose(end - at, per_time) if ready else 0
             if order:
                 reached, trusted = self._by_expansion(
-                    order, at, end, planner.lead(order), to_coefficients, caution
+                    at,
+                    end,
+                    order=order,
+                    lead=planner.lead(order),
+                    to_coefficients=to_coefficients,
+                    caution=caution,
                 )
                 if not trusted:  # Go over these times again, more warily.
                     caution *= 10
                     self._tally = new_tally(self._cohort)
                     path.carry_on[at] = True
-                    reached = self.plainly(at, at + 1, end)
+                    reached = self._by_passes(at, at + 1, end)
                 stride = 2
             else:
-                reached = self.plainly(at, min(at + stride, end), end)
+                reached = self._by_passes(at, min(at + stride, end), end)
                 stride = min(2 * stride, max(8, 10**6 // self._size))
             planner.learn(
-                path.beta[reached - 1] - path.beta[at - 1],
-                reached - at,
-                order,
+                moved=path.beta[reached - 1] - path.beta[at - 1],
+                times=reached - at,
+                order=order,
                 exhausted=order > 0 and reached < end,
             )
             at = reached
 
     def _by_expansion(
         self,
-        order: int,
         begin: int,
         end: int,
+        *,
+        order: int,
         lead: Floats,
         to_coefficients: Floats,
         caution: float,
     ) -> tuple[int, bool]:
-        """Expand about a point `lead` ahead, and check the last time against a plain solve."""
-        path, newton, p = self._path, self._newton, self._newton.step.size
-        anchor, factor = path.beta[begin - 1] + lead, newton.factor.copy()
-        whiten, terms = np.tril(np.linalg.inv(factor)), monomials(p, order)
+        """Expand about a point `lead` ahead, and check the last time against a plain solve.
+
+        Returns the next time to solve, and whether the check passed.
+        """
+        path = self._path
+        columns = path.beta.shape[1]
+        anchor = path.beta[begin - 1] + lead
+        factor = self._newton.factor.copy()
+        whiten = np.tril(np.linalg.inv(factor))
+        terms = monomials(columns, order)
         sizes = np.maximum(np.abs(to_coefficients @ anchor) / 10, 1)
-        spreads = np.linalg.norm(
-            np.vstack([to_coefficients / sizes[:, None], np.eye(p)]) @ whiten.T, axis=1
-        )
-        allowed = ALLOWED_ERROR / spreads.max()
-        moments = np.zeros((self._tally.inverse_g.size + 1, terms.parent.size + p * p))
+        bounded = np.vstack([to_coefficients / sizes[:, None], np.eye(columns)])
+        allowed = ALLOWED_ERROR / np.linalg.norm(bounded @ whiten.T, axis=1).max()
+        moments = np.zeros((self._tally.inverse_g.size + 1, terms.parent.size + columns**2))
         expansion = Expansion(anchor, whiten, moments, np.zeros(1))
-        problem = (self._cells, self._cohort, self._tally, self._model, terms, expansion)
-        expand(*problem)
+        shared = (self._cells, self._cohort, self._tally, self._model, terms, expansion)
+        expand(*shared)
         stop = min(end, begin + 1 + 10 * WORK_PER_CALL // terms.parent.size)
-        last, bound = follow(*problem, allowed / caution, path, begin, stop)
+        last, bound = follow(*shared, allowed / caution, path, begin, stop)
         expanded = path.beta[last].copy()
-        path.beta[last] = (
-            expanded
-            if np.isfinite(bound)
-            else path.beta[last - 1]
-            if path.carry_on[last]
-            else np.nan
-        )
+        if not np.isfinite(bound):  # The expansion failed there, so it gives no start.
+            path.beta[last] = path.beta[last - 1] if path.carry_on[last] else np.nan
         path.carry_on[last] = False
-        reached = self.plainly(last, last + 1, end)
+        reached = self._by_passes(last, last + 1, end)
         error = np.linalg.norm((path.beta[last] - expanded) @ factor)
         return reached, bool(np.isinf(bound) or error <= max(bound, allowed))

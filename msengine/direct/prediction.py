@@ -1,201 +1,85 @@
-"""Fitted curves from a regression: for given covariates, and averaged over the sample."""
+"""The fitted curves of a regression over time, for given covariates."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
-from msengine.data.sample import Sample
-from msengine.direct.inference import Fitted, Solved, blank_curves, pieces
-from msengine.direct.landmark_covariates import read_at
-from msengine.direct.problem import Problem
+from msengine.data.wording import counted, gigabytes
+from msengine.direct.linearisation import PathLinearisation
+from msengine.direct.record import FittedPath, RegressionRecord, blank_curves
 from msengine.direct.solver import probabilities
-from msengine.inference.batches import stop_if_abandoned
-from msengine.inference.bootstrap import Draws
-from msengine.inference.intervals import add_limits
-from msengine.inference.resampling import resample, summarise
+from msengine.inference.linearisation import infer
+from msengine.inference.resampling import MOST_BYTES, OWN_DRAWS, summarise
 from msengine.inference.settings import Settings
 from msengine.results.curves import Curves
-from msengine_kernels.compiling import Bools, Floats, Positions
-from msengine_kernels.direct.links import weighted_predictions
-from msengine_kernels.simd.lanes import LANES
+from msengine_kernels.compiling import Bools, Floats
 
-_ROWS_PER_BLOCK = 2**15
+_VALUES_PER_ESTIMATE = 8  # itself, its errors and limits, and what they are made from
 
 
-def _labels(fit: Fitted, settings: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    own = {name: fit.label[name] for name in ("s", "from", "to") if name in fit.label}
-    groups = {name: value for name, value in fit.label.items() if name not in own}
-    return [groups | setting | own for setting in settings]
+def curve_labels(path: FittedPath, profiles: list[dict[str, Hashable]]) -> list[dict[str, Any]]:
+    """The label of each profile comes between those of the group and of the outcome."""
+    outcome = {name: path.label[name] for name in ("s", "from", "to") if name in path.label}
+    group = {name: value for name, value in path.label.items() if name not in outcome}
+    return [group | profile | outcome for profile in profiles]
 
 
-def _beyond_reach(problem: Problem | Solved, x: Floats, positions: Positions) -> Bools:
-    """(rows, positions): the row depends on a coefficient that is not determined then."""
-    starts = [0, *(begin for begin, _ in problem.nulls)]
-    nulls = [None, *(null for _, null in problem.nulls)]
-    blocked = np.column_stack([problem.basis.cannot_predict(x, null) for null in nulls])
-    return blocked[:, np.searchsorted(starts, positions, side="right") - 1]
+def uses_missing(x: Floats, coefficients: Floats) -> Bools:
+    """(..., rows, times): a row of x needs a missing one of coefficients (..., terms, times)."""
+    return (x != 0).astype(float) @ np.isnan(coefficients) > 0
 
 
-def _linear(x: Floats, coefficients: Floats) -> Floats:
-    """x @ coefficients (..., terms, times), where a missing coefficient counts only if used."""
-    eta = x @ np.nan_to_num(coefficients)
-    return np.where((x != 0).astype(float) @ np.isnan(coefficients) > 0, np.nan, eta)
-
-
-def _square_root(covariances: Floats) -> Floats:
-    values, vectors = np.linalg.eigh(np.nan_to_num(covariances))
-    return np.where(
-        np.isnan(covariances), np.nan, vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
-    )
-
-
-def _limit_by_loadings(part: Curves, loadings: Floats, settings: Settings) -> None:
-    part.loadings = loadings
-    add_limits(part, np.linalg.norm(loadings, axis=2), settings.confidence_level)
+def check_prediction_size(rows: int, paths: list[FittedPath]) -> None:
+    values = sum(_VALUES_PER_ESTIMATE * path.grid.times.size for path in paths)
+    values += sum(path.replicates[:, 0].size for path in paths if path.replicates is not None)
+    needed = 8 * rows * values
+    if not rows or needed > MOST_BYTES:
+        raise ValueError(
+            f"Curves for {counted(rows, 'row')} need {gigabytes(needed)}. Give at least one row, "
+            f"and few enough rows and times to stay under {gigabytes(MOST_BYTES)}."
+        )
 
 
 def predicted(
-    fit: Fitted,
-    profiles: list[dict[str, Any]],
-    design: Floats,
-    settings: Settings,
-    notes: list[str],
-    *,
-    bounded: bool,
-) -> Curves:
-    labels, problem, grid = _labels(fit, profiles), fit.solved, fit.grid
-    if problem is None:
-        return blank_curves(labels, grid, settings)
-    x, link = design[:, problem.columns], problem.link
-    rows = problem.basis.rows(x)
-    estimate, slope = probabilities(rows @ problem.beta.T, link)
-    estimate[_beyond_reach(problem, x, np.arange(grid.times.size))] = np.nan
-    start = (grid.times[0], estimate[:, 0]) if grid.jumps else None
-    curves = Curves(
-        labels, grid.times, estimate, 0.0, 1.0 if bounded else np.inf, shown=grid.shown, start=start
-    )
-    part = curves.at(problem.at)
-    if settings.bootstrap and fit.curves.replicates is not None:
-        eta = _linear(x, fit.curves.replicates[:, problem.columns])
-        notes += summarise(
-            [part], [probabilities(eta, link)[0]], settings.bootstrap, settings.confidence_level
-        )
-    elif fit.covariances is not None:
-        loadings = np.einsum("cj,tjk->ctk", rows, _square_root(fit.covariances))
-        _limit_by_loadings(part, slope[:, problem.at, None] * loadings, settings)
-    if settings.wanted:
-        curves.adopt(part, problem.at)
-    return curves
-
-
-class _Standardiser:
-    """The sample of one problem, under each setting of some covariates."""
-
-    def __init__(
-        self, sample: Sample, fit: Fitted, problem: Problem, settings: list[dict[str, Any]]
-    ) -> None:
-        self._fit, self._problem, self._link = fit, problem, problem.terms.model.link
-        coding = problem.terms.coding
-        covariates = read_at(sample, coding.variables, problem.s).covariates
-        table = covariates[coding.variables].take(problem.subjects.row)
-        self._designs = [
-            coding.apply(table.assign(**setting)).take(problem.terms.columns, axis=1)
-            for setting in settings
-        ]
-        self._share = problem.subjects.weight / problem.subjects.weight.sum()
-
-    def _fitted(self, x: Floats, position: int) -> Floats:
-        stop_if_abandoned()
-        problem = self._problem
-        return probabilities(
-            x @ (problem.basis.to_coefficients @ problem.beta[position]), self._link
-        )
-
-    def estimate(self) -> Floats:
-        problem = self._problem
-        out = np.array(
-            [[self._share @ self._fitted(x, j)[0] for j in problem.at] for x in self._designs]
-        )
-        out[[_beyond_reach(problem, x, problem.at).any(axis=0) for x in self._designs]] = np.nan
-        return out
-
-    def covariances(self, piece: Positions) -> list[Floats]:
-        problem, found = self._problem, []
-        for j, (scores, right) in zip(piece, problem.influence.at(piece), strict=True):
-            influences = []
-            for x in self._designs:
-                p, slope = self._fitted(x, problem.at[problem.solved[j]])
-                gradient = (self._share * slope) @ x @ problem.basis.to_coefficients
-                own = np.bincount(problem.unit, self._share * (p - self._share @ p))
-                influences.append(own + scores @ (right @ gradient))
-            found.append(problem.squares(np.column_stack(influences)))
-        return found
-
-    def replicates(self, draws: Draws) -> Floats:
-        """Each replicate's own coefficients, averaged under its own weights."""
-        problem, curves = self._problem, self._fit.curves
-        assert curves.replicates is not None
-        beta = np.repeat(curves.estimate[None, :, problem.at], LANES, axis=0)
-        kept = curves.replicates[draws.first : draws.first + draws.lanes]
-        beta[: draws.lanes] += draws.scale * (kept - beta[: draws.lanes])
-        beta = beta[:, problem.terms.columns]
-        by_time = np.nan_to_num(beta).transpose(2, 1, 0).copy()
-        sums, total = np.zeros((len(self._designs), problem.at.size, 1, LANES)), np.zeros(LANES)
-        for begin in range(0, self._share.size, _ROWS_PER_BLOCK):
-            stop_if_abandoned()
-            own = slice(begin, begin + _ROWS_PER_BLOCK)
-            weights = draws.factors(problem.units[problem.unit[own]]) * self._share[own, None]
-            total += weights.sum(axis=0)
-            for x, out in zip(self._designs, sums, strict=True):
-                for j in problem.solved:
-                    weighted_predictions(x[own], by_time[j], self._link, weights, out[j])
-        means = sums[:, :, 0].transpose(2, 0, 1) / np.where(total > 0, total, np.nan)[:, None, None]
-        used = np.array([x.any(axis=0) for x in self._designs], dtype=float)
-        return np.where(np.isnan(_linear(used, beta)), np.nan, means)
-
-
-def standardised(
-    sample: Sample,
-    fits: list[Fitted],
-    values: list[dict[str, Any]],
-    settings: Settings,
-    notes: list[str],
-    *,
-    bounded: bool,
-) -> list[Curves]:
-    blocks, made = [], []
-    for fit in fits:
-        labels, problem = _labels(fit, values), fit.problem
-        if problem is None:
-            blocks.append(blank_curves(labels, fit.grid, settings))
+    record: RegressionRecord, paths: list[FittedPath], profiles: list[dict[str, Any]], x: Floats
+) -> tuple[list[Curves], list[str]]:
+    """A block for each path with a curve for each row of the design x, and notes."""
+    blocks = []
+    notes = []
+    for number, path in enumerate(paths):
+        labels = curve_labels(path, profiles)
+        grid = path.grid
+        if (solution := path.coefficients) is None:
+            blocks.append(blank_curves(labels, grid, record.settings))
             continue
-        standardiser = _Standardiser(sample, fit, problem, values)
-        curves = Curves(
-            labels,
-            fit.grid.times[problem.at],
-            standardiser.estimate(),
-            0.0,
-            1.0 if bounded else np.inf,
-        )
-        curves.shown = fit.grid.shown if problem.at.size == fit.grid.times.size else None
-        if settings.analytic:
-            covariances = np.full((problem.at.size, len(values), len(values)), np.nan)
-            parts = pieces(problem)
-            for piece, found in zip(
-                parts,
-                settings.runner.spread(standardiser.covariances, parts, "Standard errors"),
-                strict=True,
-            ):
-                covariances[problem.solved[piece]] = found
-            _limit_by_loadings(curves, _square_root(covariances).swapaxes(0, 1), settings)
+        used = x[:, solution.columns]
+        rows = solution.basis.rows(used)
+        estimate, slopes = probabilities(rows @ solution.beta.T, solution.link)
+        estimate[solution.undetermined(used, np.arange(grid.times.size))] = np.nan
+        curves = Curves(labels, grid.times, estimate, floor=0.0, ceiling=record.ceiling)
+        curves.shown = grid.shown
+        curves.start = (grid.times[0], estimate[:, 0]) if grid.jumps else None
+        part = curves.at(solution.inferred)
+        if path.replicates is not None:
+            replicates = path.replicates[:, solution.columns]
+            notes += _add_replicates(part, used, replicates, solution.link, record.settings)
+        elif path.covariances is not None:
+            prediction = PathLinearisation(path.covariances).prediction(
+                part, rows, source=number, slopes=slopes[:, solution.inferred]
+            )
+            infer([prediction], record.settings, OWN_DRAWS)
+        if record.settings.wanted:
+            curves.adopt(part, solution.inferred)
         blocks.append(curves)
-        made.append((curves, standardiser))
-    if settings.bootstrap and made:
-        notes += resample(
-            [curves for curves, _ in made],
-            sample.units,
-            settings,
-            lambda draws: [standardiser.replicates(draws) for _, standardiser in made],
-            keep=True,
-        )
-    return blocks
+    return blocks, notes
+
+
+def _add_replicates(
+    curves: Curves, x: Floats, coefficients: Floats, link: int, settings: Settings
+) -> list[str]:
+    """Replicates of either kind pass through the link, so they need no data and no new draws."""
+    assert settings.bootstrap is not None
+    predictors = np.where(uses_missing(x, coefficients), np.nan, x @ np.nan_to_num(coefficients))
+    replicates = probabilities(predictors, link)[0]
+    return summarise([curves], [replicates], settings.bootstrap, settings.confidence_level)

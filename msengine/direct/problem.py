@@ -1,8 +1,7 @@
-"""One regression over time, for one group and outcome: its coefficients and their inference."""
+"""One regression over time with its data: its solution, its influence values and its refits."""
 
 from abc import ABC, abstractmethod
 from bisect import bisect_right
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,185 +9,178 @@ from typing import Any
 import numpy as np
 
 from msengine.data.episodes import Episodes
-from msengine.data.graph import as_list
 from msengine.data.groups import Group
 from msengine.data.times import Grid
-from msengine.data.units import Units
 from msengine.data.wording import listed, span
-from msengine.direct.equations import Equations, Influence
-from msengine.direct.follow_up import FollowUp
-from msengine.direct.path import Nulls
-from msengine.fitting.basis import Basis, collinearity_notes
-from msengine.formulas.coding import Coding
-from msengine.formulas.design import Design
-from msengine.formulas.terms import INTERCEPT
-from msengine.inference.analysis import Analysis
+from msengine.direct.design import RegressionDesign
+from msengine.direct.equations import Equations
+from msengine.direct.follow_up import FollowUpEnds
+from msengine.direct.influence import EquationInfluence
+from msengine.direct.linearisation import PathInfluence
+from msengine.direct.record import CoefficientPath, FittedPath, SampleCounts
+from msengine.direct.solver import Nulls
+from msengine.fitting.basis import Basis
 from msengine.inference.batches import Runner
 from msengine.inference.bootstrap import Draws
 from msengine_kernels.compiling import Bools, Floats, Positions
-from msengine_kernels.direct.links import CAUCHIT, IDENTITY, Model
-from msengine_kernels.resampling.draws import multiplied_sums
+from msengine_kernels.direct.links import CAUCHIT, IDENTITY
 from msengine_kernels.simd.lanes import LANES
 
-_FAR_OUT = 30
+_FAR_OUT = 30  # standard deviations
 
 
-@dataclass(frozen=True, eq=False)
-class Terms:
-    """What the regressions of one call share."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PathScope:
+    """Which group and outcome a regression is about, and at which times."""
 
-    coding: Coding
-    designs: dict[float, Design]  # at each landmark
-    columns: list[int]  # of the design: the time-varying ones, then the constant ones
-    varying: int
-    model: Model
-    exact: bool  # Inference uses the exact Jacobian.
-    units: Units
-
-    @classmethod
-    def of(
-        cls,
-        analysis: Analysis,
-        designs: dict[float, Design],
-        constant: Any,
-        model: Model,
-        *,
-        exact: bool,
-    ) -> "Terms":
-        """`constant` names terms, or is True for all but the intercept."""
-        design = next(iter(designs.values()))  # They share their coding and their matrix.
-        names = design.coding.names
-        if constant is True:
-            constant = [name for name in names if name != INTERCEPT]
-        fixed = {column for term in as_list(constant) for column in design.coding.columns_of(term)}
-        whole = Basis.of(design.matrix)
-        analysis.problems += collinearity_notes(whole, names)
-        kept = np.flatnonzero(whole.kept).tolist()
-        varying = [column for column in kept if column not in fixed]
-        if not varying or (INTERCEPT in names and names.index(INTERCEPT) in fixed):
-            raise ValueError(
-                "The intercept must be free to vary over time. Keep it out of constant=."
-            )
-        columns = varying + [column for column in kept if column in fixed]
-        return cls(
-            design.coding, designs, columns, len(varying), model, exact, analysis.sample.units
-        )
+    group: Group
+    outcome_label: dict[str, Any]  # those that apply of s, from and to
+    s: float
+    grid: Grid
 
     @property
-    def names(self) -> list[str]:
-        return self.coding.names
+    def label(self) -> dict[str, Any]:
+        return self.group.labels | self.outcome_label
+
+    def about(self, note: str) -> str:
+        """The note, after the group and the outcome that it concerns."""
+        label = self.outcome_label
+        where = f"{label['from']}->{label['to']}" if "from" in label else f"{label['to']}"
+        if "s" in label:
+            where += f" from s = {listed([label['s']])}"
+        return self.group.about(f"{where}: {note}")
 
 
-class Problem(ABC):
-    """Subclasses set `equations`, and leave the solution in `beta` and `nulls`."""
+class RegressionProblem(ABC):
+    """Subclasses set `equations`. Solving leaves the solution in `beta` and `nulls`.
+
+    Attributes
+    ----------
+    subjects : each subject's row at the landmark.
+    inferred : the positions of the times that get errors.
+    x : (subjects, columns) the design, in the order of `design.columns`.
+    rows : (subjects, rank) the same in the uncorrelated columns of `basis`.
+    varying : how many of those have a coefficient for each time. They come first.
+    beta : (times, rank) the coefficients of `rows`.
+    units : the independent units in the sample, by their numbers among all.
+    unit : (subjects,) each subject's place in `units`.
+    """
 
     equations: Equations
+    horizon: float | None = None  # the end of follow-up, for a path that can be read between times
 
     def __init__(
-        self,
-        terms: Terms,
-        group: Group,
-        label: dict[str, Any],
-        s: float,
-        grid: Grid,
-        at: Positions,
-        subjects: Episodes,
+        self, design: RegressionDesign, scope: PathScope, subjects: Episodes, inferred: Positions
     ) -> None:
-        self.terms = terms
-        self.group = group
-        self.label = label
-        self.s = s
-        self.grid = grid
+        self.design = design
+        self.scope = scope
+        self.grid = scope.grid
         self.subjects = subjects
-        self.at = at  # the positions of the times that get inference
-        x = terms.designs[s].of(subjects)
-        self.x = x if terms.columns == list(range(x.shape[1])) else x.take(terms.columns, axis=1)
+        self.inferred = inferred
+        self.x = design.at_landmark[scope.s].of(subjects)
+        if design.columns != list(range(self.x.shape[1])):
+            self.x = self.x.take(design.columns, axis=1)
         self.basis = Basis.of(self.x)
         self.rows = self.basis.rows(self.x)
-        self.varying = int(self.basis.kept[: terms.varying].sum())
-        self.beta = np.full((grid.times.size, self.rows.shape[1]), np.nan)  # for `rows`
+        self.varying = int(self.basis.kept[: design.varying].sum())
+        self.beta = np.full((self.grid.times.size, self.rows.shape[1]), np.nan)
         self.nulls: Nulls = []
-        self.unit = np.arange(len(subjects), dtype=np.int32)  # of each subject, among `units`
-        self.units = terms.units.of_subject[subjects.subject]
-        if terms.units.count < terms.units.of_subject.size:
+        self.unit = np.arange(len(subjects), dtype=np.int32)
+        self.units = design.units.of_subject[subjects.subject]
+        if design.units.count < design.units.of_subject.size:
             self.units, unit = np.unique(self.units, return_inverse=True)
             self.unit = unit.astype(np.int32)
+
+    @abstractmethod
+    def follow_up(self) -> FollowUpEnds | None:
+        """What the check of censoring needs, or None if there is nothing to check."""
+
+    @abstractmethod
+    def _events_and_censorings(self, time: float) -> tuple[Bools, Bools]:
+        """Whose response has changed by the time, and who is last seen before it, unsettled."""
+
+    @abstractmethod
+    def _failures(self) -> list[str]:
+        """Why times are missing."""
 
     @abstractmethod
     def _refit(self, factors: Floats, positions: Positions, beta: Floats) -> Nulls:
         """Solve in place with each subject's weight multiplied by its factor."""
 
-    def prepare_replicates(self, runner: Runner) -> None:  # noqa: B027
-        """Do once what all refits share."""
+    def solution(self) -> CoefficientPath:
+        return CoefficientPath(
+            columns=self.design.columns,
+            link=self.design.model.link,
+            basis=self.basis,
+            beta=self.beta,
+            nulls=self.nulls,
+            inferred=self.inferred,
+        )
 
-    def _refit_together(self, draws: Draws, beta: Floats) -> Bools:
-        """Solve in place whichever replicates have a faster way, and return those that are left."""
-        return np.ones(draws.lanes, dtype=bool)
+    def path(self) -> FittedPath:
+        """What is kept without the data, as yet without errors."""
+        return FittedPath(
+            self.scope.label,
+            self.grid,
+            self.solution(),
+            horizon=self.horizon,
+            counts=self._counts(),
+        )
 
-    def _factors_of(self, draws: Draws, lanes: Positions) -> Floats:
-        """(lanes, subjects)"""
-        return np.ascontiguousarray(draws.values.take(self.units[self.unit], axis=0).T[lanes])
-
-    @abstractmethod
-    def follow_up(self) -> FollowUp | None:
-        """What the check of censoring needs, or None if there is nothing to check."""
-
-    @abstractmethod
-    def failures(self) -> list[str]:
-        """Why times are missing."""
-
-    def null_at(self, position: int) -> Floats:
-        latest = bisect_right(self.nulls, position, key=lambda entry: entry[0])
-        return self.nulls[latest - 1][1] if latest else np.zeros((self.varying, self.varying))
-
-    def as_terms(self, values: Floats) -> Floats:
-        """From (..., rank) for `rows` to (..., terms) for the user's design."""
-        out = np.full((*values.shape[:-1], len(self.terms.names)), np.nan)
-        out[..., self.terms.columns] = values @ self.basis.to_coefficients.T
-        return out
+    def _counts(self) -> SampleCounts:
+        subject = self.subjects.subject
+        headcount = self.design.units.headcount
+        changed, censored = self._events_and_censorings(self.grid.exact[-1])
+        return SampleCounts(
+            subjects=headcount(subject),
+            events=headcount(subject.compress(changed)),
+            censored=headcount(subject.compress(censored)),
+        )
 
     def coefficients(self, beta: Floats, nulls: Nulls) -> Floats:
-        """(..., terms, times), missing where the data do not determine them."""
-        out, columns = self.as_terms(beta).swapaxes(-1, -2), np.array(self.terms.columns)
+        """From (..., times, rank) to (..., terms, times), missing where they are not determined."""
+        columns = np.array(self.design.columns)
+        by_time = np.full((*beta.shape[:-1], len(self.design.names)), np.nan)
+        by_time[..., columns] = beta @ self.basis.to_coefficients.T
+        coefficients = by_time.swapaxes(-1, -2)
         if self.basis.null.size:
-            out[..., columns[self.basis.undetermined()], :] = np.nan
-        for (begin, null), (end, _) in zip(nulls, [*nulls[1:], (None, None)], strict=False):
+            coefficients[..., columns[self.basis.undetermined()], :] = np.nan
+        ends = [*(begin for begin, _ in nulls[1:]), None]
+        for (begin, null), end in zip(nulls, ends, strict=False):
             if null.any():
-                out[..., columns[self.basis.undetermined(null)], begin:end] = np.nan
-        return out
+                coefficients[..., columns[self.basis.undetermined(null)], begin:end] = np.nan
+        return coefficients
 
     def notes(self, coefficients: Floats) -> list[str]:
-        notes, names = self.failures(), self.terms.names
-        lost = np.isnan(coefficients[self.terms.columns]) & np.isfinite(self.beta[:, 0])
-        for k in np.flatnonzero(lost.any(axis=1)):
-            name, when = names[self.terms.columns[k]], span(self.grid.times[lost[k]])
-            if not self.x[:, k].any():
+        """What is missing from the coefficients (terms, times) and why, and what is doubtful."""
+        notes = self._failures()
+        lost = np.isnan(coefficients[self.design.columns]) & np.isfinite(self.beta[:, 0])
+        for column in np.flatnonzero(lost.any(axis=1)).tolist():
+            name = self._name_of(column)
+            if not self.x[:, column].any():
                 notes.append(f"nobody in the sample has {name!r}, so its effect is missing.")
             else:
+                when = span(self.grid.times[lost[column]])
                 notes.append(
                     f"those under observation cannot tell {name!r} from other terms at {when}."
                 )
-        notes += self._outlier_notes()
-        where = f"{self.label['from']}->" if "from" in self.label else ""
-        where += f"{self.label['to']}" + (
-            f" from s = {listed([self.label['s']])}" if "s" in self.label else ""
-        )
-        return [self.group.about(f"{where}: {note}") for note in notes]
+        return [self.scope.about(note) for note in notes + self._outlier_notes()]
+
+    def _name_of(self, column: int) -> str:
+        return self.design.names[self.design.columns[column]]
 
     def _outlier_notes(self) -> list[str]:
-        model = self.terms.model
+        model = self.design.model
         if (model.likelihood and model.link != CAUCHIT) or model.link == IDENTITY:
             return []  # These equations have one solution at most.
         reach = self.equations.cells.reach
-        if self.terms.units.frequency is not None:
+        if self.design.units.frequency is not None:
             reach = self._reach_among_copies()
-        columns = np.flatnonzero(self.basis.kept)
-        far = [k for k in columns[reach > _FAR_OUT] if np.unique(self.x[:, k]).size > 2]
         return [
-            f"{self.terms.names[self.terms.columns[k]]!r} has values over {_FAR_OUT} standard "
-            "deviations out, which can give this equation several solutions. Check or transform "
-            "them."
-            for k in far
+            f"{self._name_of(column)!r} has values over {_FAR_OUT} standard deviations out, which "
+            "can give this equation several solutions. Check or transform them."
+            for column in np.flatnonzero(self.basis.kept)[reach > _FAR_OUT]
+            if np.unique(self.x[:, column]).size > 2
         ]
 
     def _reach_among_copies(self) -> Floats:
@@ -197,61 +189,84 @@ class Problem(ABC):
         triangle = np.linalg.qr(self.rows * np.sqrt(share)[:, None], mode="r")
         return np.abs(self.rows @ np.linalg.inv(triangle)).max(axis=0, initial=0)
 
-    @cached_property
-    def solved(self) -> Positions:
-        """Which of `at` have a solution."""
-        return np.flatnonzero(np.isfinite(self.beta[self.at, 0]))
+    def _solved_among(self, positions: Positions) -> Positions:
+        return np.flatnonzero(np.isfinite(self.beta[positions, 0]))
 
     @cached_property
-    def influence(self) -> Influence:
-        positions = self.at[self.solved]
-        nulls = [self.null_at(position) for position in positions]
-        beta = self._as_solved(self.beta[positions])
-        return Influence(self.equations, positions, beta, nulls, self.terms.exact)
+    def solved(self) -> Positions:
+        """Which of `inferred` have a solution."""
+        return self._solved_among(self.inferred)
+
+    def influence(self, positions: Positions | None = None) -> PathInfluence:
+        """On `beta` at these ascending positions, which are by default those that get errors."""
+        on_equations = self._equation_influence
+        if positions is None:
+            positions = self.inferred
+            solved = self.solved
+        else:
+            solved = self._solved_among(positions)
+            on_equations = self._influence_at(positions[solved], pooled=on_equations)
+        return PathInfluence(
+            sweep=on_equations.sweep,
+            times=positions.size,
+            solved=solved,
+            parameters=self.beta.shape[1],
+            units=self.design.units,
+            present=self.units,
+            subjects=len(self.subjects),
+        )
+
+    @cached_property
+    def _equation_influence(self) -> EquationInfluence:
+        return self._influence_at(self.inferred[self.solved], pooled=None)
+
+    def _influence_at(
+        self, positions: Positions, pooled: EquationInfluence | None
+    ) -> EquationInfluence:
+        return EquationInfluence(
+            equations=self.equations,
+            positions=positions,
+            beta=self._as_solved(self.beta[positions]),
+            nulls=[self._null_at(position) for position in positions],
+            exact_jacobian=self.design.exact_jacobian,
+            pooled=pooled,
+        )
+
+    def _null_at(self, position: int) -> Floats:
+        begun = bisect_right(self.nulls, position, key=lambda entry: entry[0])
+        return self.nulls[begun - 1][1] if begun else np.zeros((self.varying, self.varying))
 
     def _as_solved(self, beta: Floats) -> Floats:
         """The coefficients on the scale of `equations`."""
         return beta
 
-    def squares(self, scores: Floats) -> Floats:
-        """The covariance of the sum of the units' rows."""
-        if (frequency := self.terms.units.frequency) is not None:
-            scores = scores / np.sqrt(frequency[self.units])[:, None]
-        return scores.T @ scores
-
-    def covariances(self, part: Positions) -> list[Floats]:
-        """Of `beta`, for part of the solved times."""
-        return [right.T @ self.squares(scores) @ right for scores, right in self.influence.at(part)]
+    def prepare_replicates(self, runner: Runner) -> None:  # noqa: B027
+        """Do once what all refits share."""
 
     def replicates(self, draws: Draws) -> Floats:
-        """(LANES, terms, at), from a full refit of each."""
-        out = np.full((LANES, len(self.terms.names), self.at.size), np.nan)
-        positions = self.at[self.solved]
+        """(LANES, terms, times that get errors), from a full refit of each."""
+        replicates = np.full((LANES, len(self.design.names), self.inferred.size), np.nan)
+        positions = self.inferred[self.solved]
         if not positions.size:
-            return out
+            return replicates
         beta = np.repeat(self.beta[None, positions], draws.lanes, axis=0)
         left = np.flatnonzero(self._refit_together(draws, beta))
-        found = self.coefficients(beta, [])
-        for r, factors in zip(
-            left, self._factors_of(draws, left) if left.size else (), strict=True
-        ):
-            own = self.beta[positions]
-            found[r] = (
-                self.coefficients(own, self._refit(factors, positions, own))
-                if factors.any()
-                else np.nan
-            )
-        out[: draws.lanes, :, self.solved] = found
-        return out
+        coefficients = self.coefficients(beta, [])
+        if left.size:
+            for lane, factors in zip(left, self._weight_factors(draws, left), strict=True):
+                coefficients[lane] = self._refitted(factors, positions) if factors.any() else np.nan
+        replicates[: draws.lanes, :, self.solved] = coefficients
+        return replicates
 
-    def linearised(self, draws: Sequence[Draws]) -> Floats:
-        """(replicates, terms, at): the influence values times the multipliers."""
-        multipliers = [each.values.take(self.units, axis=0) for each in draws]
-        out = np.full((len(draws) * LANES, self.at.size, self.beta.shape[1]), np.nan)
-        every = self.influence.at(np.arange(self.solved.size))
-        for position, (scores, right) in zip(self.solved, every, strict=True):
-            sums = np.zeros((len(draws), scores.shape[1], LANES))
-            for values, total in zip(multipliers, sums, strict=True):
-                multiplied_sums(scores, values, total)
-            out[:, position] = np.concatenate(sums, axis=1).T @ right
-        return self.as_terms(out).swapaxes(1, 2)
+    def _refitted(self, factors: Floats, positions: Positions) -> Floats:
+        beta = self.beta[positions]
+        nulls = self._refit(factors, positions, beta)
+        return self.coefficients(beta, nulls)
+
+    def _refit_together(self, draws: Draws, beta: Floats) -> Bools:
+        """Solve in place whichever replicates have a faster way, and return those that are left."""
+        return np.ones(draws.lanes, dtype=bool)
+
+    def _weight_factors(self, draws: Draws, lanes: Positions) -> Floats:
+        """(lanes, subjects): what each of these replicates multiplies the weights by."""
+        return np.ascontiguousarray(draws.values.take(self.units[self.unit], axis=0).T[lanes])

@@ -6,13 +6,15 @@ its score up to the square of that distance, and the sample's serve for the next
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import lru_cache
-from itertools import combinations_with_replacement
+from itertools import chain, combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from msengine.direct.outcome import Outcome
+from msengine.direct.outcome import LandmarkOutcome
 from msengine.direct.path import WORK_PER_CALL
 from msengine.direct.solver import replicate_tolerance
 from msengine.inference.batches import Runner, stop_if_abandoned
@@ -25,9 +27,12 @@ from msengine_kernels.direct.score_roots import OWN_LAST, SCORE, Polynomials, fi
 from msengine_kernels.direct.subject_blocks import GONE, Followed, Products
 from msengine_kernels.simd.lanes import LANES
 
-_OWN, _SHARED = 3, 5  # the highest degrees of the moments
-_MOST_COLUMNS, _SUBJECTS_PER_COLUMN, _MOST_TIMES = 8, 2000, 1000
-_LONGEST_SWING = 1.0
+_REPLICATE_DEGREE = 3  # the highest of a replicate's moments
+_SAMPLE_DEGREE = 5
+_MOST_COLUMNS = 8
+_SUBJECTS_PER_COLUMN = 2000
+_MOST_TIMES = 1000
+_LONGEST_SWING = 1.0  # of any linear predictor, from the sample's
 
 
 def is_worthwhile(subjects: int, cells: int, columns: int, times: int) -> bool:
@@ -43,29 +48,41 @@ class _Polynomial(NamedTuple):
     times: Positions
     ways: Floats
 
+    def up_to(self, degree: int) -> Products:
+        parent, column, first = self.products
+        return Products(parent[: first[degree]], column[: first[degree]], first[: degree + 1])
+
 
 @lru_cache(maxsize=8)
 def _polynomial(columns: int) -> _Polynomial:
-    each = [list(combinations_with_replacement(range(columns), k)) for k in range(_SHARED + 1)]
-    number = {own: m for m, own in enumerate(own for degree in each for own in degree)}
-    parents = np.array([(number[own[:-1]], own[-1] if own else 0) for own in number], np.int32)
-    first = np.cumsum([len(degree) for degree in each], dtype=np.int32)
-    lower = [own for own in number if len(own) < _SHARED]
-    times = [[number[tuple(sorted((*own, j)))] for j in range(columns)] for own in lower]
+    # A product is the ascending tuple of its columns.
+    by_degree = [
+        list(combinations_with_replacement(range(columns), degree))
+        for degree in range(_SAMPLE_DEGREE + 1)
+    ]
+    number = {product: m for m, product in enumerate(chain.from_iterable(by_degree))}
+    parents = np.array(
+        [(number[product[:-1]], product[-1] if product else 0) for product in number], np.int32
+    )
+    first = np.cumsum([len(degree) for degree in by_degree], dtype=np.int32)
+    lower = [product for product in number if len(product) < _SAMPLE_DEGREE]
+    times = [[number[tuple(sorted((*product, j)))] for j in range(columns)] for product in lower]
     ways = [
-        math.factorial(len(own)) / math.prod(math.factorial(own.count(j)) for j in set(own))
-        for own in lower
+        math.factorial(len(product))
+        / math.prod(math.factorial(product.count(j)) for j in set(product))
+        for product in lower
     ]
     products = Products(parents[:, 0].copy(), parents[:, 1].copy(), first)
     return _Polynomial(products, np.transpose(times), np.array(ways))
 
 
-def followed(outcome: Outcome, rows: Floats, unit: Codes, updates: Positions) -> Followed:
+def followed(outcome: LandmarkOutcome, rows: Floats, unit: Codes, updates: Positions) -> Followed:
     """`updates` says how many of the outcome's have happened by each time."""
     time = np.repeat(
         np.arange(updates.size + 1), np.diff(updates, prepend=0, append=outcome.time.size)
     )
-    exit, leaves = np.full(len(rows), updates.size, dtype=np.int32), outcome.fate != GOES_ON
+    leaves = outcome.fate != GOES_ON
+    exit = np.full(len(rows), updates.size, dtype=np.int32)
     exit[outcome.subject[leaves]] = time[leaves]
     response = np.where(outcome.fate == CENSORED, GONE, outcome.response)
     order = np.argsort(outcome.subject, kind="stable")
@@ -75,101 +92,145 @@ def followed(outcome: Outcome, rows: Floats, unit: Codes, updates: Positions) ->
     strata = np.append(0, np.cumsum(np.bincount(outcome.stratum)))
     weight = outcome.at_s.weight / outcome.at_s.weight.mean()  # Single precision has less range.
     return Followed(
-        rows, weight, unit, exit, outcome.censored, strata, outcome.first_response, changes
+        rows=rows,
+        weight=weight,
+        unit=unit,
+        exit=exit,
+        censored=outcome.censored,
+        first_subject=strata,
+        first_response=outcome.first_response,
+        changes=changes,
     )
 
 
+def _pieces(sample: Followed, count: int) -> Iterator[slice]:
+    """Of so many passes over the sample, with a look for Ctrl-C between them."""
+    stride = 1 + 4 * WORK_PER_CALL // len(sample.rows)
+    for begin in range(0, count, stride):
+        stop_if_abandoned()
+        yield slice(begin, begin + stride)
+
+
+def _moments_of_cases(
+    sample: Followed,
+    draws: NDArray[Any],
+    model: Model,
+    *,
+    degree: int,
+    cases: Positions,
+    beta: Floats,
+    times: int,
+) -> Floats:
+    """(cases, products). A case is one of the `times` and a lane, and has a row of `beta`."""
+    products = _polynomial(beta.shape[1]).up_to(degree)
+    out = np.zeros((len(cases), products.parent.size, LANES))
+    for some in _pieces(sample, len(cases)):
+        add_own_moments(sample, draws, model, products, beta[some], cases[some], times, out[some])
+    return out.sum(axis=2)
+
+
+@dataclass(frozen=True, eq=False)
 class ReplicateExpansion:
-    def __init__(
-        self, sample: Followed, model: Model, beta: Floats, reach: Floats, runner: Runner
-    ) -> None:
-        self._sample, self._model, self._beta, self._reach = sample, model, beta, reach
-        self._tolerance = replicate_tolerance(reach)
-        self._terms = _polynomial(beta.shape[1])
+    """What the replicates of one problem share."""
+
+    sample: Followed
+    model: Model
+    beta: Floats  # (times, columns) the sample's solution
+    reach: Floats  # (columns,) the largest size of each
+    sample_moments: Floats  # (times, columns, products)
+
+    @classmethod
+    def about(
+        cls, beta: Floats, sample: Followed, model: Model, reach: Floats, runner: Runner
+    ) -> "ReplicateExpansion":
         everyone = sample._replace(unit=np.zeros_like(sample.unit))
-        ones = np.ones((1, LANES), np.int8)
+        drawn_once = np.ones((1, LANES), np.int8)
 
         def moments(times: Positions) -> Floats:
-            return self._own_moments(
-                everyone, ones, _SHARED, np.column_stack([times, 0 * times]), beta[times]
+            return _moments_of_cases(
+                everyone,
+                drawn_once,
+                model,
+                degree=_SAMPLE_DEGREE,
+                cases=np.column_stack([times, np.zeros_like(times)]),
+                beta=beta[times],
+                times=len(beta),
             )
 
-        halves = Runner(runner.threads, False).map(
-            moments, np.array_split(np.arange(len(beta)), 2), ""
-        )
-        self._shared = np.concatenate(list(halves)).take(self._terms.times, axis=1)
+        halves = np.array_split(np.arange(len(beta)), 2)
+        sums = np.concatenate(list(Runner(runner.threads, progress=False).map(moments, halves, "")))
+        return cls(sample, model, beta, reach, sums.take(_polynomial(beta.shape[1]).times, axis=1))
 
-    def _up_to(self, degree: int) -> Products:
-        parent, column, first = self._terms.products
-        return Products(parent[: first[degree]], column[: first[degree]], first[: degree + 1])
-
-    def _pieces(self, count: int) -> Iterator[slice]:
-        stride = 1 + 4 * WORK_PER_CALL // len(self._sample.rows)
-        for begin in range(0, count, stride):
-            stop_if_abandoned()
-            yield slice(begin, begin + stride)
-
-    def _moments(self, draws: Draws) -> Floats:
-        """(times, LANES, products)"""
-        products, times = self._up_to(_OWN), np.arange(len(self._beta))
+    def _replicate_moments(self, draws: Draws) -> Floats:
+        """(times, LANES, columns, products)"""
+        polynomial = _polynomial(self.beta.shape[1])
+        products = polynomial.up_to(_REPLICATE_DEGREE)
+        times = np.arange(len(self.beta))
         out = np.zeros((times.size, products.parent.size, LANES))
-        for some in self._pieces(times.size):
+        for some in _pieces(self.sample, times.size):
             add_moments(
-                self._sample, draws.values, self._model, products, self._beta, times[some], out
+                self.sample, draws.values, self.model, products, self.beta, times[some], out
             )
-        return out.swapaxes(1, 2)
+        lower = products.first[_REPLICATE_DEGREE - 1]
+        return out.swapaxes(1, 2).take(polynomial.times[:, :lower], axis=2)
 
-    def _own_moments(
-        self, sample: Followed, draws: Any, degree: int, cases: Positions, beta: Floats
-    ) -> Floats:
-        """(cases, products)"""
-        products, times = self._up_to(degree), len(self._beta)
-        out = np.zeros((len(cases), products.parent.size, LANES))
-        for some in self._pieces(len(cases)):
-            add_own_moments(
-                sample, draws, self._model, products, beta[some], cases[some], times, out[some]
-            )
-        return out.sum(axis=2)
+    def _exact_scores(self, draws: Draws, shift: Floats, wanted: Bools) -> Floats:
+        """(cases, columns), at the wanted ones of the (times, LANES) shifted solutions."""
+        moments = _moments_of_cases(
+            self.sample,
+            draws.values,
+            self.model,
+            degree=1,
+            cases=np.argwhere(wanted).copy(),
+            beta=(self.beta[:, None] + shift)[wanted],
+            times=len(self.beta),
+        )
+        return moments[:, 1:]
 
     def solve(self, draws: Draws) -> tuple[Floats, Bools]:
-        """The coefficients (LANES, times, p), and which of them are within the tolerance."""
-        (products, times, ways), p = self._terms, self._beta.shape[1]
-        own = self._moments(draws).take(times[:, : products.first[_OWN - 1]], axis=2)
-        polynomials = Polynomials(products, ways, own, self._shared)
-        d, parts = np.zeros((*own.shape[:2], p)), np.zeros((*own.shape[:2], 3, p))
+        """The coefficients (LANES, times, columns), and which of them are within the tolerance."""
+        times, columns = self.beta.shape
+        tolerance = replicate_tolerance(self.reach)
+        polynomial = _polynomial(columns)
+        moments = self._replicate_moments(draws)
+        scores = Polynomials(polynomial.products, polynomial.ways, moments, self.sample_moments)
+        shift = np.zeros((times, LANES, columns))  # from the sample's solution
+        parts = np.zeros((times, LANES, 3, columns))  # of the score: its value and its last terms
 
         def rooted(wanted: Bools) -> Bools:
-            cases = np.argwhere(wanted).copy()
-            find_roots(polynomials, inverse, cases, 0.01 * self._tolerance, d, parts)
-            return wanted & (np.abs(d) @ self._reach < _LONGEST_SWING)
+            find_roots(scores, inverse, np.argwhere(wanted).copy(), 0.01 * tolerance, shift, parts)
+            return wanted & (np.abs(shift) @ self.reach < _LONGEST_SWING)
 
         with np.errstate(all="ignore"):
-            inverse, near = _inverse_jacobians(own[..., 1 : 1 + p], self._shared[..., 1 : 1 + p])
+            linear = slice(1, 1 + columns)
+            inverse, near = _inverse_jacobians(
+                moments[..., linear], self.sample_moments[..., linear]
+            )
             near[:, draws.lanes :] = False
             near = rooted(near)
             # As in a Newton solve, what is left out is at most the last terms times the swing.
-            swing = np.abs(d) @ self._reach
+            swing = np.abs(shift) @ self.reach
             last_terms = np.linalg.norm(parts[:, :, OWN_LAST:] @ inverse, axis=3).sum(axis=2)
-            trusted = near & (last_terms * swing <= self._tolerance)
-            for _ in range(2):  # Elsewhere, shift the polynomial to agree with the exact score.
-                if not (doubtful := near & ~trusted).any():
+            trusted = near & (last_terms * swing <= tolerance)
+            for _ in range(2):  # Elsewhere, move the polynomial to agree with the exact score.
+                doubtful = near & ~trusted
+                if not doubtful.any():
                     break
-                cases, before = np.argwhere(doubtful).copy(), d.copy()
-                beta = (self._beta[:, None] + d)[doubtful]
-                exact = self._own_moments(self._sample, draws.values, 1, cases, beta)[:, 1:]
-                own[doubtful, :, 0] += exact - parts[doubtful, SCORE]
+                before = shift.copy()
+                exact = self._exact_scores(draws, shift, doubtful)
+                moments[doubtful, :, 0] += exact - parts[doubtful, SCORE]
                 near &= rooted(doubtful) | trusted
-                moved = np.linalg.norm(d - before, axis=2)
-                trusted |= near & (moved * swing**2 <= self._tolerance)
-        return (self._beta[:, None] + d).swapaxes(0, 1), trusted.T
+                moved = np.linalg.norm(shift - before, axis=2)
+                trusted |= near & (moved * swing**2 <= tolerance)
+        return (self.beta[:, None] + shift).swapaxes(0, 1), trusted.T
 
 
-def _inverse_jacobians(own: Floats, shared: Floats) -> tuple[Floats, Bools]:
+def _inverse_jacobians(of_replicates: Floats, of_sample: Floats) -> tuple[Floats, Bools]:
     """Of minus the replicates', and which of them are near enough to the sample's to have one."""
-    identity = np.eye(shared.shape[-1])
-    values, vectors = np.linalg.eigh(np.nan_to_num(-shared, posinf=0, neginf=0))
-    whiten = (vectors / np.sqrt(np.where(values > 1e-4 * values[:, -1:], values, np.nan))[:, None])[
-        :, None
-    ]
-    near = np.linalg.norm(whiten.swapaxes(2, 3) @ own @ whiten + identity, axis=(2, 3)) < 0.3
-    return np.linalg.inv(np.where(near[..., None, None], -own, identity)), near
+    identity = np.eye(of_sample.shape[-1])
+    values, vectors = np.linalg.eigh(np.nan_to_num(-of_sample, posinf=0, neginf=0))
+    values = np.where(values > 1e-4 * values[:, -1:], values, np.nan)
+    whiten = (vectors / np.sqrt(values)[:, None])[:, None]
+    whitened = whiten.swapaxes(2, 3) @ of_replicates @ whiten
+    near = np.linalg.norm(whitened + identity, axis=(2, 3)) < 0.3
+    return np.linalg.inv(np.where(near[..., None, None], -of_replicates, identity)), near

@@ -1,6 +1,6 @@
 """The binomial solver as Python sees it, with the directions that the data leave free."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -24,30 +24,44 @@ ESTIMATE_TOLERANCE = 1e-11
 _REPLICATE_TOLERANCE = 1e-6
 _USUAL_REACH = 5.0  # standard deviations
 
+# Projectors on the directions that the data leave free, each with the time from which it holds.
+Nulls = list[tuple[int, Floats]]
+
+
+class EquationValues(NamedTuple):
+    """An estimating equation at some coefficients."""
+
+    loss: float
+    score: Floats
+    jacobian: Floats  # minus that of the score, or its expectation
+
 
 def replicate_tolerance(reach: Floats) -> float:
     """Tighter for a rare level or an outlier, which magnifies an error in whitened terms."""
     return _REPLICATE_TOLERANCE * _USUAL_REACH / reach.max(initial=_USUAL_REACH)
 
 
-def new_newton(p: int, tolerance: float) -> Newton:
-    return Newton(tolerance, np.zeros((p, p)), np.zeros((p, p)), np.zeros(p))
+def new_newton(columns: int, tolerance: float) -> Newton:
+    """The state of a solver that has found no free direction yet."""
+    square = (columns, columns)
+    return Newton(tolerance, null=np.zeros(square), factor=np.zeros(square), step=np.zeros(columns))
 
 
 def derivatives(
     cells: Cells, weights: Floats, model: Model, beta: Floats, *, exact: bool = True
-) -> tuple[float, Floats, Floats]:
-    """The loss, the score, and minus the score's Jacobian or its expectation."""
-    score, jacobian = np.empty(beta.size), np.empty((beta.size, beta.size))
+) -> EquationValues:
+    score = np.empty(beta.size)
+    jacobian = np.empty((beta.size, beta.size))
     loss = evaluate(cells, weights, model, beta, EXACT if exact else EXPECTED, score, jacobian)
-    return loss, score, jacobian
+    return EquationValues(loss, score, jacobian)
 
 
 def widen_null(cells: Cells, weights: Floats, newton: Newton) -> bool:
     """Look for directions that no weighted cell depends on. True if there are new ones."""
     present = np.zeros_like(weights)
     present[0] = weights.sum(axis=0) != 0
-    gram = derivatives(cells, present, Model(links.IDENTITY, False), np.zeros(newton.step.size))[2]
+    linear = Model(links.IDENTITY, likelihood=False)
+    gram = derivatives(cells, present, linear, np.zeros(newton.step.size)).jacobian
     values, vectors = np.linalg.eigh(gram)
     free = vectors[:, values <= 1e-11 * values[-1]]
     if free.shape[1] <= round(newton.null.trace()):
@@ -64,6 +78,7 @@ def solve_once(cells: Cells, weights: Floats, model: Model, newton: Newton, beta
 
 
 def filled_inverse(jacobian: Floats, null: Floats) -> Floats:
+    """The inverse, with the free directions filled in. Scores have no part in those."""
     return np.linalg.inv(jacobian + null * np.abs(jacobian).max())
 
 

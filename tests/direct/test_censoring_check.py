@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import msengine as ms
 from helpers import close, column, quietly
 from msengine.direct import censoring_check
-from msengine.direct.follow_up import FollowUp
+from msengine.direct.follow_up import FollowUpEnds
 from msengine.direct.outcome import slices_of
 from naive import censoring as naive
 
@@ -80,7 +80,7 @@ def test_the_hazard_gives_the_scores_of_the_definition(seed, n, tied, shuffled):
     censored = ~settled & (end <= np.median(end))
     weight, risk, x = generator.uniform(0.2, 3, (3, n))
     strata = slices_of(stratum)
-    follow_up = FollowUp(
+    follow_up = FollowUpEnds(
         end, settled, censored, strata, order=order if shuffled else None, relative_risk=risk
     )
     hazard = np.concatenate([follow_up.baseline_hazard(weight, own) for own in strata])

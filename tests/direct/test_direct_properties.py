@@ -102,7 +102,7 @@ def test_frequencies_are_repeated_subjects():
 
 
 def path_with_order(monkeypatch, order, h, formula, **options):
-    monkeypatch.setattr(expansions.Planner, "choose", lambda *_: order)
+    monkeypatch.setattr(expansions.ExpansionPlanner, "choose", lambda *_: order)
     return column(ms.direct_regression(h, formula, variance=None, **options))
 
 
