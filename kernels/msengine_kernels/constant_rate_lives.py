@@ -10,7 +10,8 @@ from msengine_kernels.resampling.streams import open_stream, uniform_at
 from msengine_kernels.simd.lane_math import log
 from msengine_kernels.simd.lanes import LANES, item, load, store
 
-_BLOCK, _EARLY = 256, 2
+_BLOCK = 256
+_EARLY = 2
 
 
 class Rates(NamedTuple):
@@ -24,6 +25,8 @@ class Rates(NamedTuple):
 
 
 class Stays(NamedTuple):
+    """Room for simulated stays, one in each row."""
+
     life: Codes
     origin: Codes
     target: Codes  # -1 where censored
@@ -36,7 +39,8 @@ def _shares(
     rates: Rates, covariates: Floats, life: int, state: int, now: float, out: Floats
 ) -> float:
     """Write the cumulative shares of a state's exits, and return the mean wait."""
-    exits, rate = range(rates.first_exit[state], rates.first_exit[state + 1]), 0.0
+    exits = range(rates.first_exit[state], rates.first_exit[state + 1])
+    rate = 0.0
     for k in exits:
         log_ratio = 0.0
         for column in range(covariates.shape[1]):
@@ -60,20 +64,32 @@ def simulate_lives(
     censoring: Floats,
     out: Stays,
 ) -> tuple[int, int]:
-    """Follow n lives from one state and time, after the first `done`, while `out` has room.
+    """Follow the lives after the first `done` from `opening` at `start`, while there is room.
 
-    covariates : (n, p). censoring : (n,). Life i is number first + i, and depends on that number
-    and the key alone. Returns the number of lives done, and of stays written.
+    Stay j of a life, entered at time u, has
+
+        λ_k = (level_k + slope_k u) exp(x'effects_k),    length = -log U_2j / Σ_k λ_k,
+        exit = the first k with λ_1 + ... + λ_k >= U_(2j+1) Σ_k λ_k.
+
+    k : the exits of the state, in `rates`. x : `covariates` (n, p).
+    U : the stream number first + i under `key`. Life i depends on nothing else that is random.
+    censoring : (n,). Returns the number of lives done, and of stays written to `out`.
+
+    Source: docs/internals.md, "Rates and lives".
+    Twin: `life` in tests/naive/streams.py.
     """
     first_exit, target, _, slope, _ = rates
     lives, origins, targets, starts, stops = out
-    cumulative, means = np.empty(target.size), np.empty(first_exit.size)
-    fixed = not covariates.shape[1] and not slope.any()
-    for state in range((first_exit.size - 1) * fixed):
-        means[state] = _shares(rates, covariates, ZERO, state, 0.0, cumulative)
+    cumulative = np.empty(target.size)
+    means = np.empty(first_exit.size)
+    fixed = covariates.shape[1] == 0 and not slope.any()
+    if fixed:
+        for state in range(first_exit.size - 1):
+            means[state] = _shares(rates, covariates, ZERO, state, 0.0, cumulative)
     # The first few draws of a block of lives are made together, so that their logarithms vectorise.
     early = np.empty((_EARLY * _BLOCK // LANES, LANES))
-    logs, streams = early.reshape(early.size), np.empty(_BLOCK, np.uint64)
+    logs = early.reshape(early.size)
+    streams = np.empty(_BLOCK, np.uint64)
     written = 0
     for begin in range(done, censoring.size, _BLOCK):
         for i in range(_BLOCK):
@@ -84,7 +100,11 @@ def simulate_lives(
         for chunk in range(early.shape[0]):
             store(early, chunk, log(load(early, chunk)))
         for i in range(min(_BLOCK, censoring.size - begin)):
-            life, stream, state, now, row = begin + i, streams[i], opening, start, written
+            life = begin + i
+            stream = streams[i]
+            state = opening
+            now = start
+            row = written
             end = item(censoring, life)
             while True:
                 if row == lives.size:
@@ -94,24 +114,28 @@ def simulate_lives(
                     log_wait = item(logs, _EARLY * i + stay)
                 else:
                     log_wait = math.log(uniform_at(stream, 2 * stay))
-                mean = (
-                    item(means, state)
-                    if fixed
-                    else _shares(rates, covariates, life, state, now, cumulative)
-                )
-                k, last = item(first_exit, state), item(first_exit, state + 1) - 1
-                if k < last:
-                    choice, other = uniform_at(stream, 2 * stay + 1), k + 1
+                if fixed:
+                    mean = item(means, state)
+                else:
+                    mean = _shares(rates, covariates, life, state, now, cumulative)
+                k = item(first_exit, state)
+                last = item(first_exit, state + 1) - 1
+                if k < last:  # The exit is random, so comparisons are counted without branches.
+                    choice = uniform_at(stream, 2 * stay + 1)
+                    other = k + 1
                     k += item(cumulative, k) < choice
                     while other < last:
                         k += item(cumulative, other) < choice
                         other += 1
-                at, then = np.uint64(row), now - log_wait * mean
+                at = np.uint64(row)
+                then = now - log_wait * mean
                 lives[at] = first + life
                 origins[at] = state
                 starts[at] = now
                 stops[at] = min(then, end)
-                state, now, row = item(target, k), then, row + 1
+                state = item(target, k)
+                now = then
+                row += 1
                 targets[at] = state if then < end else -1
                 if (then >= end) | (item(first_exit, state) == item(first_exit, state + 1)):
                     break

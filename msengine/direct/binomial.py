@@ -34,7 +34,7 @@ from msengine.results.curves import check_size
 from msengine.results.uncertainty import Bootstrap
 from msengine.storage.classes import stored
 from msengine_kernels.compiling import Bools, Codes
-from msengine_kernels.direct.links import Model
+from msengine_kernels.direct.links import BinomialModel
 
 _VARIANCES = ("auto", "jackknife", "asymptotic", "fixed_weights", None)
 _BOOTSTRAP_COST = 10  # of a time, against its cost with analytic errors
@@ -192,7 +192,7 @@ def direct_regression(
     design = RegressionDesign.of(
         analysis,
         designs_at(analysis.sample, formula, starts, in_sample),
-        Model(LINKS[link], likelihood=equation == "likelihood"),
+        BinomialModel(LINKS[link], likelihood=equation == "likelihood"),
         constant=constant,
         exact_jacobian=variance not in ("asymptotic", "fixed_weights") or bootstrap is not None,
     )

@@ -12,7 +12,7 @@ from msengine.formulas.coding import Coding
 from msengine.formulas.design import Design
 from msengine.formulas.terms import INTERCEPT
 from msengine.inference.analysis import Analysis
-from msengine_kernels.direct.links import Model
+from msengine_kernels.direct.links import BinomialModel
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,7 +23,7 @@ class RegressionDesign:
     at_landmark: dict[float, Design]
     columns: list[int]  # the time-varying ones, then the constant ones, without the collinear
     varying: int  # how many of them vary
-    model: Model
+    model: BinomialModel
     exact_jacobian: bool  # for the errors, in place of its expectation
     units: Units
 
@@ -32,7 +32,7 @@ class RegressionDesign:
         cls,
         analysis: Analysis,
         at_landmark: dict[float, Design],
-        model: Model,
+        model: BinomialModel,
         *,
         constant: bool | str | Sequence[str] | None,
         exact_jacobian: bool,

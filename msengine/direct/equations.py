@@ -11,7 +11,7 @@ from msengine.fitting.basis import split_columns
 from msengine.inference.batches import stop_if_abandoned
 from msengine_kernels.compiling import Bools, Floats, Positions
 from msengine_kernels.direct.binomial import Cells
-from msengine_kernels.direct.links import Model
+from msengine_kernels.direct.links import BinomialModel
 
 _MOST_ROUNDS = 60
 _SMALL_STEP = 0.05  # in a linear predictor. Such a step is taken even if the loss rises.
@@ -46,7 +46,7 @@ class Equations:
 
     cells: Cells
     varying: int  # The first so many columns have a coefficient for each time.
-    model: Model
+    model: BinomialModel
     sweep: Snapshots
 
     def solve(self, positions: Positions, beta: Floats, tolerance: float) -> list[Floats]:

@@ -27,7 +27,12 @@ from msengine.inference.batches import Runner, stop_if_abandoned
 from msengine.inference.bootstrap import Draws
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 from msengine_kernels.direct.binomial import Cells, score_terms
-from msengine_kernels.direct.coefficient_path import DIVERGED, NO_FOLLOW_UP, ONE_RESPONSE, Path
+from msengine_kernels.direct.coefficient_path import (
+    DIVERGED,
+    NO_FOLLOW_UP,
+    ONE_RESPONSE,
+    CoefficientPath,
+)
 from msengine_kernels.direct.cohort import OPEN, Cohort, Tally, advance, unit_scores
 from msengine_kernels.direct.links import IDENTITY, LOG
 from msengine_kernels.direct.refits import Room, drawn_part, refit
@@ -84,7 +89,7 @@ class LandmarkProblem(RegressionProblem):
         self._varying_cells = self._cells  # with the constant terms as an offset, once solved
         self._constant = np.zeros(self.rows.shape[1] - self.varying)
         self.equations = self._equations(self._cells, self._cohort)
-        self._path = Path(
+        self._path = CoefficientPath(
             updates=self._updates,
             carry_on=outcome.steady(self._updates, self.varying),
             beta=np.full((times, self.varying), np.nan),
@@ -232,7 +237,7 @@ class LandmarkProblem(RegressionProblem):
         beta = np.repeat(self.beta[None, positions], len(factors), axis=0)
         left = np.count_nonzero(factors, axis=1) == 0
         newton = new_newton(self.varying, replicate_tolerance(self._cells.reach))
-        path = Path(
+        path = CoefficientPath(
             updates=self._updates[positions],
             carry_on=np.zeros(times.size, dtype=bool),
             beta=beta[0],

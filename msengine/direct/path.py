@@ -8,10 +8,10 @@ from msengine.direct.solver import Nulls, new_newton, widen_null
 from msengine.inference.batches import stop_if_abandoned
 from msengine_kernels.compiling import Floats
 from msengine_kernels.direct.binomial import Cells
-from msengine_kernels.direct.coefficient_path import DIVERGED, SOLVED, Path, solve_times
+from msengine_kernels.direct.coefficient_path import DIVERGED, SOLVED, CoefficientPath, solve_times
 from msengine_kernels.direct.cohort import CENSORED, Cohort
 from msengine_kernels.direct.expansion import Expansion, expand, follow
-from msengine_kernels.direct.links import Model
+from msengine_kernels.direct.links import BinomialModel
 
 ALLOWED_ERROR = 1e-6  # in any coefficient; relative to a tenth of it, above 10
 _CHEAP_CELLS = 2000
@@ -22,7 +22,12 @@ class PathSolver:
     """One thread's way through the times of a path, which it fills in."""
 
     def __init__(
-        self, cells: Cells, cohort: Cohort, model: Model, path: Path, tolerance: float
+        self,
+        cells: Cells,
+        cohort: Cohort,
+        model: BinomialModel,
+        path: CoefficientPath,
+        tolerance: float,
     ) -> None:
         self._cells = cells
         self._cohort = cohort

@@ -33,7 +33,7 @@ from msengine.nonparametric.pseudo_values import (
 )
 from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.compiling import Bools, Floats
-from msengine_kernels.direct.links import Model
+from msengine_kernels.direct.links import BinomialModel
 
 
 def pseudo_regression(
@@ -110,7 +110,7 @@ def pseudo_regression(
     start = _complete_start(analysis, formula_variables(formula, sample.covariates), s, in_sample)
     designs = designs_at(analysis.sample, formula, [start], in_sample)
     analysis.groups = [group for group, _ in analysis.groups_at([start])]
-    model = Model(LINKS[link], likelihood=False)
+    model = BinomialModel(LINKS[link], likelihood=False)
     design = RegressionDesign.of(analysis, designs, model, constant=constant, exact_jacobian=False)
     if INTERCEPT not in design.names:
         raise ValueError(

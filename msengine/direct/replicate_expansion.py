@@ -21,7 +21,7 @@ from msengine.inference.batches import Runner, stop_if_abandoned
 from msengine.inference.bootstrap import Draws
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 from msengine_kernels.direct.cohort import CENSORED, GOES_ON
-from msengine_kernels.direct.links import Model
+from msengine_kernels.direct.links import BinomialModel
 from msengine_kernels.direct.replicate_moments import add_moments, add_own_moments
 from msengine_kernels.direct.score_roots import OWN_LAST, SCORE, Polynomials, find_roots
 from msengine_kernels.direct.subject_blocks import GONE, Followed, Products
@@ -114,7 +114,7 @@ def _pieces(sample: Followed, count: int) -> Iterator[slice]:
 def _moments_of_cases(
     sample: Followed,
     draws: NDArray[Any],
-    model: Model,
+    model: BinomialModel,
     *,
     degree: int,
     cases: Positions,
@@ -134,14 +134,14 @@ class ReplicateExpansion:
     """What the replicates of one problem share."""
 
     sample: Followed
-    model: Model
+    model: BinomialModel
     beta: Floats  # (times, columns) the sample's solution
     reach: Floats  # (columns,) the largest size of each
     sample_moments: Floats  # (times, columns, products)
 
     @classmethod
     def about(
-        cls, beta: Floats, sample: Followed, model: Model, reach: Floats, runner: Runner
+        cls, beta: Floats, sample: Followed, model: BinomialModel, reach: Floats, runner: Runner
     ) -> "ReplicateExpansion":
         everyone = sample._replace(unit=np.zeros_like(sample.unit))
         drawn_once = np.ones((1, LANES), np.int8)

@@ -7,7 +7,7 @@ import numpy as np
 from msengine_kernels.compiling import Floats
 from msengine_kernels.direct import links
 from msengine_kernels.direct.binomial import EXACT, EXPECTED, Cells, Newton, evaluate, solve
-from msengine_kernels.direct.links import Model, inverse_link
+from msengine_kernels.direct.links import BinomialModel, inverse_link
 from msengine_kernels.simd.lanes import LANES
 
 Link = Literal["logit", "probit", "cloglog", "cauchit", "log", "identity"]
@@ -48,7 +48,7 @@ def new_newton(columns: int, tolerance: float) -> Newton:
 
 
 def derivatives(
-    cells: Cells, weights: Floats, model: Model, beta: Floats, *, exact: bool = True
+    cells: Cells, weights: Floats, model: BinomialModel, beta: Floats, *, exact: bool = True
 ) -> EquationValues:
     score = np.empty(beta.size)
     jacobian = np.empty((beta.size, beta.size))
@@ -60,7 +60,7 @@ def widen_null(cells: Cells, weights: Floats, newton: Newton) -> bool:
     """Look for directions that no weighted cell depends on. True if there are new ones."""
     present = np.zeros_like(weights)
     present[0] = weights.sum(axis=0) != 0
-    linear = Model(links.IDENTITY, likelihood=False)
+    linear = BinomialModel(links.IDENTITY, likelihood=False)
     gram = derivatives(cells, present, linear, np.zeros(newton.step.size)).jacobian
     values, vectors = np.linalg.eigh(gram)
     free = vectors[:, values <= 1e-11 * values[-1]]
@@ -70,7 +70,9 @@ def widen_null(cells: Cells, weights: Floats, newton: Newton) -> bool:
     return True
 
 
-def solve_once(cells: Cells, weights: Floats, model: Model, newton: Newton, beta: Floats) -> bool:
+def solve_once(
+    cells: Cells, weights: Floats, model: BinomialModel, newton: Newton, beta: Floats
+) -> bool:
     """Solve in place, whatever the rank."""
     return solve(cells, weights, model, newton, beta, False) or (
         widen_null(cells, weights, newton) and solve(cells, weights, model, newton, beta, False)

@@ -12,7 +12,7 @@ from msengine.hazards.jump_gradients import CumulativeGradients, MarkovGradients
 from msengine.hazards.profiles import Estimates, Hazards, PredictionRequest, Wanted
 from msengine.inference.batches import stop_if_abandoned
 from msengine_kernels.compiling import Bools, Floats, Positions
-from msengine_kernels.hazards.markov_prediction import Jumps, synthesise
+from msengine_kernels.hazards.markov_prediction import Jumps, predict_markov
 from msengine_kernels.simd.lanes import LANES
 
 
@@ -102,7 +102,7 @@ class JumpHazards(Hazards):
                 self.problems += _steps_too_large(self.graph, jumps)
             lane_values = np.empty((times.size, request.states, LANES))
             lane_variance = np.empty((times.size if carried else 0, request.states, LANES))
-            synthesise(
+            predict_markov(
                 jumps,
                 request.origin,
                 request.s,

@@ -138,13 +138,13 @@ def _lay_out(
         moves.tally(
             events.stop, events.subject, events.weight, risk_set=slot[from_state], gain=tally
         )
-    flows, step_times = moves.build()
+    process, step_times = moves.build()
 
     nowhen = Grid(np.empty(0), np.empty(0), None)
     estimand = Estimand(
         labels=[{"to": state} for state in graph.states],
         grid=nowhen,
-        flows=flows,
+        process=process,
         report=steps_until(step_times, nowhen),
         readout=slots_readout(state_slots),
         units=opening.subject if origin is None else rows.subject[rows.origin == origin],

@@ -14,7 +14,7 @@ from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import Draws
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 from msengine_kernels.product_integral.covariance import markov_variances
-from msengine_kernels.product_integral.estimate import Flows, Increments, integrate
+from msengine_kernels.product_integral.estimate import CountingProcess, Increments, integrate
 from msengine_kernels.product_integral.influence import influences
 from msengine_kernels.product_integral.jackknife import jackknife_variances
 from msengine_kernels.product_integral.replicates import integrate_replicates
@@ -42,7 +42,7 @@ class Estimand:
 
     labels: list[dict[str, Any]]
     grid: Grid
-    flows: Flows
+    process: CountingProcess
     report: Positions  # the masses are read after so many steps
     readout: Readout
     units: Codes  # a replicate with none of these has no estimate
@@ -56,7 +56,7 @@ class Estimand:
     start: tuple[float, Floats] | None = None  # the time and values from which a plot's steps rise
     opening_steps: int = 0  # steps that sample the initial distribution
     notes: list[str] = field(default_factory=list)
-    step_times: Floats | None = None  # where the flows of several samples can be added up
+    step_times: Floats | None = None  # where the processes of samples can be added up
 
     def only(self, curves: list[int]) -> "Estimand":
         """With these of its curves."""
@@ -70,14 +70,14 @@ class Estimand:
         """The same, with clusters in place of subjects."""
         if units.count == units.of_subject.size and (np.diff(units.of_subject) > 0).all():
             return self
-        flows = self.flows._replace(unit=units.of_subject[self.flows.unit])
-        return replace(self, flows=flows, units=units.of_subject[self.units])
+        process = self.process._replace(unit=units.of_subject[self.process.unit])
+        return replace(self, process=process, units=units.of_subject[self.units])
 
     @cached_property
     def _integral(self) -> tuple[Floats, Increments]:
-        increments = Increments(*np.zeros((3, self.flows.kind.size)))
-        masses = np.empty((self.report.size, self.flows.initial.size))
-        integrate(self.flows, self.report, increments, masses)
+        increments = Increments(*np.zeros((3, self.process.kind.size)))
+        masses = np.empty((self.report.size, self.process.initial.size))
+        integrate(self.process, self.report, increments, masses)
         self._clear_rounding(masses)
         return masses, increments
 
@@ -116,8 +116,10 @@ class Estimand:
 
     def replicates(self, draws: Draws) -> Floats:
         """(replicates, curves, times)"""
-        masses = np.empty((self.report.size, self.flows.initial.size, draws.values.shape[1]))
-        integrate_replicates(self.flows, self.report, draws.values, draws.base, draws.scale, masses)
+        masses = np.empty((self.report.size, self.process.initial.size, draws.values.shape[1]))
+        integrate_replicates(
+            self.process, self.report, draws.values, draws.base, draws.scale, masses
+        )
         self._clear_rounding(masses)
         values = self._read(masses).transpose(2, 0, 1)
         if self._witnesses.size < _WITNESSES:
@@ -153,12 +155,12 @@ class Estimand:
             seeds = np.zeros((report.size, gradient.shape[2], LANES))
             seeds[at, :, np.arange(at.size)] = gradient[the_only if self.linear else time, curve]
             out = np.zeros((units, LANES))
-            influences(self.flows, self._integral[1], report, seeds, out)
+            influences(self.process, self._integral[1], report, seeds, out)
             yield out[:, : at.size]
 
     def variances(self, kind: str, units: Units) -> Floats:
         """(curves, times). Off a path, the kind is always the jackknife."""
-        flows = self.flows
+        process = self.process
         increments = self._integral[1]
         copies = None if units.frequency is None else np.maximum(units.frequency, 1)
         if not self.on_path:
@@ -168,23 +170,27 @@ class Estimand:
             ]
             return np.concatenate(sums).reshape(len(self.labels), -1)
         if kind == "jackknife":
-            size = flows.weight if copies is None else flows.weight / np.sqrt(copies[flows.unit])
-            return self.squared_influences(flows, size, units.count)
+            size = (
+                process.weight if copies is None else process.weight / np.sqrt(copies[process.unit])
+            )
+            return self.squared_influences(process, size, units.count)
         out = np.empty((self.report.size, len(self.labels)))
-        steps = flows.first_move.size if kind == "greenwood" else self.opening_steps
-        markov_variances(flows, increments, self.report, self._gradient, steps, out)
+        steps = process.first_move.size if kind == "greenwood" else self.opening_steps
+        markov_variances(process, increments, self.report, self._gradient, steps, out)
         return out.T
 
-    def squared_influences(self, flows: Flows, size: Floats, units: int) -> Floats:
-        """Summed over the members of these flows, which are this estimand's own or part of them."""
+    def squared_influences(self, process: CountingProcess, size: Floats, units: int) -> Floats:
+        """Summed over the members of this process, which is the estimand's or part of it."""
         out = np.empty((self.report.size, len(self.labels)))
-        unit = flows.unit
+        unit = process.unit
         if unit.size < units // 2:  # A small group does not need a row for everybody.
             codes, present = pd.factorize(unit)
             unit = codes.astype(np.int32)
             units = present.size
         increments = self._integral[1]
-        jackknife_variances(flows, increments, self.report, self._gradient, unit, size, units, out)
+        jackknife_variances(
+            process, increments, self.report, self._gradient, unit, size, units, out
+        )
         return out.T
 
 

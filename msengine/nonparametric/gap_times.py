@@ -192,7 +192,7 @@ def _distribution(
     gain = np.where(known, 1 + cell, NOWHERE)
     loss = np.where(known, 0, NOWHERE)
     moves.add(total, ends.subject, ends.weight, left=0, gain=gain, loss=loss)
-    flows, step_times = moves.build()
+    process, step_times = moves.build()
 
     def readout(masses: Any) -> Any:
         cells = masses[0, 1:].reshape(*shape, -1)[(slice(-1),) * len(shape)]
@@ -204,7 +204,7 @@ def _distribution(
     estimand = Estimand(
         labels=[{}] * curves,
         grid=grid,
-        flows=flows,
+        process=process,
         report=np.array([step_times.size]),
         readout=readout,
         units=ends.subject,

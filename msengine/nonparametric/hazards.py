@@ -107,13 +107,13 @@ def _cumulative_hazard(
     rows = rows[(rows.origin == pair[0]) & (rows.stop > rows.start)]
     moves = Moves([1.0, 0.0], 1)
     moves.follow(rows, begin, 0, np.where(rows.target == pair[1], 1, NOWHERE), drain=False)
-    flows, step_times = moves.build()
+    process, step_times = moves.build()
     report = steps_until(step_times, grid)
     start = (begin, np.zeros(1))
     return Estimand(
         labels=[{}],
         grid=grid,
-        flows=flows,
+        process=process,
         report=report,
         readout=slots_readout([1]),
         units=rows.subject,

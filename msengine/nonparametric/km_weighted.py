@@ -80,11 +80,11 @@ def km_weighted(
             gain=late_exit + exit_cell[at],
         )
 
-    flows, step_times = moves.build()
+    process, step_times = moves.build()
     estimand = Estimand(
         labels=[{"to": state} for state in graph.states],
         grid=grid,
-        flows=flows,
+        process=process,
         report=np.array([step_times.size]),
         readout=partial(_probabilities, order=order, origin=origin, complement=complement),
         units=rows.subject[rows.at(s) & (rows.origin == origin)],

@@ -9,7 +9,7 @@ import pandas as pd
 from msengine.data.episodes import Episodes
 from msengine.data.sorting import stable_order
 from msengine_kernels.compiling import Codes, Floats
-from msengine_kernels.product_integral.estimate import NOWHERE, Flows, group_moves
+from msengine_kernels.product_integral.estimate import NOWHERE, CountingProcess, group_moves
 
 BEFORE_ALL = -np.inf
 
@@ -78,8 +78,8 @@ class Moves:
         if idle.any():
             self._parts[-1] = tuple(column[~idle] for column in self._parts[-1])
 
-    def build(self) -> tuple[Flows, Floats]:
-        """The flows, with subjects as units, and the time of each step."""
+    def build(self) -> tuple[CountingProcess, Floats]:
+        """The counting process, with subjects as units, and the time of each step."""
         time, code, subject, weight = (
             np.concatenate(column) for column in zip(*self._parts, strict=True)
         )
@@ -92,7 +92,7 @@ class Moves:
             kind, codes = pd.factorize(code, sort=True)
         order = stable_order(time)
         kinds = np.column_stack(np.unravel_index(codes, self._shape)).astype(np.int32) - np.int32(1)
-        room = Flows(
+        room = CountingProcess(
             first_move=np.empty(time.size + 1, dtype=np.int64),
             kind=np.empty(time.size, dtype=np.int32),
             first_member=np.empty(time.size + 1, dtype=np.int64),
@@ -105,9 +105,9 @@ class Moves:
         times = np.empty_like(time)
         kind = kind.astype(np.int32, copy=False)
         steps, moves = group_moves(order, time, kind, subject, weight, room, times)
-        flows = room._replace(
+        process = room._replace(
             first_move=room.first_move[: steps + 1],
             kind=room.kind[:moves],
             first_member=room.first_member[: moves + 1],
         )
-        return flows, times[:steps]
+        return process, times[:steps]

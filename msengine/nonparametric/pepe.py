@@ -36,11 +36,11 @@ def pepe(graph: Graph, landmark_rows: Episodes, s: float, origin: int, grid: Gri
         signs[chain[k], k] = 1.0
         signs[chain[k + 1], k] = -1.0
     constant = np.eye(len(order))[chain[-1], :, None, None]
-    flows, step_times = moves.build()
+    process, step_times = moves.build()
     return Estimand(
         labels=[{"to": state} for state in graph.states],
         grid=grid,
-        flows=flows,
+        process=process,
         report=steps_until(step_times, grid),
         readout=lambda masses: constant + np.tensordot(signs, masses, (1, 1)),
         units=landmark_rows.subject,

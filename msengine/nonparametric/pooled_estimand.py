@@ -46,7 +46,7 @@ def pooled_replicates(
     estimands: Sequence[Estimand], bootstrap: Bootstrap, part_sizes: list[int], draws: Draws
 ) -> list[Floats]:
     """The subjects get the draws that they would in memory, and each cell their mean."""
-    sums = [np.zeros((estimand.flows.kind.size, LANES)) for estimand in estimands]
+    sums = [np.zeros((estimand.process.kind.size, LANES)) for estimand in estimands]
     for part, values in enumerate(draw_in_parts(bootstrap, draws.first, part_sizes)):
         stop_if_abandoned()
         for estimand, total in zip(estimands, sums, strict=True):
@@ -55,7 +55,7 @@ def pooled_replicates(
                 add_to_cells(*_members(estimand.files[part]), values, total)
     replicates = []
     for estimand, total in zip(estimands, sums, strict=True):
-        means = np.divide(total, estimand.flows.weight[:, None], out=total)
+        means = np.divide(total, estimand.process.weight[:, None], out=total)
         replicates.append(estimand.replicates(draws._replace(values=means)))
     return replicates
 
@@ -95,19 +95,19 @@ class _PooledEstimand(Estimand):
         for file in self.files.values():
             stop_if_abandoned()
             cell, unit, weight = _members(file)
-            first = np.searchsorted(cell, np.arange(self.flows.kind.size + 1))
-            flows = self.flows._replace(first_member=first, unit=unit, weight=weight)
-            total += self.squared_influences(flows, weight, int(unit.max(initial=0)) + 1)
+            first = np.searchsorted(cell, np.arange(self.process.kind.size + 1))
+            process = self.process._replace(first_member=first, unit=unit, weight=weight)
+            total += self.squared_influences(process, weight, int(unit.max(initial=0)) + 1)
         return total
 
 
 def _cells_of(estimand: Estimand) -> pd.DataFrame:
     """A row for each move: its time, its kind and its total weight."""
-    flows = estimand.flows
+    process = estimand.process
     assert estimand.step_times is not None
-    cells = pd.DataFrame(flows.kinds[flows.kind], columns=_KIND)
-    cells.insert(0, "time", np.repeat(estimand.step_times, np.diff(flows.first_move)))
-    return cells.assign(weight=np.add.reduceat(flows.weight, flows.first_member[:-1]))
+    cells = pd.DataFrame(process.kinds[process.kind], columns=_KIND)
+    cells.insert(0, "time", np.repeat(estimand.step_times, np.diff(process.first_move)))
+    return cells.assign(weight=np.add.reduceat(process.weight, process.first_member[:-1]))
 
 
 def _pooled(group: PooledGroup, make: BuildFromRows, grid: Grid) -> Estimand:
@@ -121,24 +121,28 @@ def _pooled(group: PooledGroup, make: BuildFromRows, grid: Grid) -> Estimand:
         of_part = make(Episodes(*_arrays(file)), grid)
         part_cells = _cells_of(of_part)
         end = max(end, of_part.end)
-        members = (np.diff(of_part.flows.first_member), of_part.flows.unit, of_part.flows.weight)
+        members = (
+            np.diff(of_part.process.first_member),
+            of_part.process.unit,
+            of_part.process.weight,
+        )
         np.savez(files[part], part_cells["time"], part_cells[_KIND], *members)
         cells = merged(cells, part_cells, "weight", "sum")
     assert cells is not None
-    moves = Moves(of_part.flows.initial, of_part.flows.risk_sets)
+    moves = Moves(of_part.process.initial, of_part.process.risk_sets)
     numbers = np.arange(len(cells), dtype=np.int32)
     kinds = {column: cells[column].to_numpy() for column in _KIND}
     moves.add(cells["time"].to_numpy(), numbers, cells["weight"].to_numpy(), **kinds)
-    flows, step_times = moves.build()
-    cells = cells.take(flows.unit)
+    process, step_times = moves.build()
+    cells = cells.take(process.unit)
     _number_the_members(files, pd.MultiIndex.from_frame(cells[["time", *_KIND]]))
     shared = {field.name: getattr(of_part, field.name) for field in fields(of_part)}
     estimand = replace(
         _PooledEstimand(**shared, files=files),
-        flows=flows._replace(unit=numbers),
+        process=process._replace(unit=numbers),
         report=steps_until(step_times, grid),
         # A replicate has no estimate unless it has somebody who starts where the mass does.
-        units=numbers[cells["joined"] == np.argmax(flows.initial)],
+        units=numbers[cells["joined"] == np.argmax(process.initial)],
         end=end,
         step_times=step_times,
         notes=_empty_risk_sets(cells),

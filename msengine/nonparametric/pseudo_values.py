@@ -51,10 +51,10 @@ class PseudoSample:
         estimand = self.estimand
         weight = self.at_s.weight
         if factors is not None:
-            flows = estimand.flows._replace(
-                weight=estimand.flows.weight * factors[estimand.flows.unit]
+            process = estimand.process._replace(
+                weight=estimand.process.weight * factors[estimand.process.unit]
             )
-            estimand = replace(estimand, flows=flows)
+            estimand = replace(estimand, process=process)
             weight = weight * factors
         estimate = estimand.estimate()
         influences = np.hstack(list(estimand.influences(weight.size)))

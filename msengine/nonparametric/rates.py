@@ -158,7 +158,7 @@ def _rates(rows: Episodes, target: int, begin: float, grid: Grid) -> Estimand:
     moves.add(-np.inf, rows.subject[rows.first], rows.weight[rows.first], joined=0)
     for subject, cell, weight in _cells(rows, target, begin, grid.exact):
         moves.tally(0.0, subject, weight, risk_set=0, gain=1 + cell)
-    flows, step_times = moves.build()
+    process, step_times = moves.build()
 
     def readout(masses: Any) -> Any:
         return np.divide(*_events_and_exposure(masses[0, 1:], begin, grid.exact))[None]
@@ -167,7 +167,7 @@ def _rates(rows: Episodes, target: int, begin: float, grid: Grid) -> Estimand:
     return Estimand(
         labels=[{}],
         grid=grid,
-        flows=flows,
+        process=process,
         report=report,
         readout=readout,
         units=rows.subject,

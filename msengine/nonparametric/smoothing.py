@@ -151,11 +151,11 @@ def _smoothed_hazard(rows: Episodes, target: int, width: float, grid: Grid) -> E
         smooth = kernel @ masses[0, 1:]
         return np.where(smooth.real < 0, 0, smooth)[None]  # The correction can dip below zero.
 
-    flows, step_times = moves.build()
+    process, step_times = moves.build()
     return Estimand(
         labels=[{}],
         grid=grid,
-        flows=flows,
+        process=process,
         report=np.array([step_times.size]),
         readout=readout,
         units=rows.subject,

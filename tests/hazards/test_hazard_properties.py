@@ -120,7 +120,7 @@ def test_predictions_and_their_full_delta_method(
             )
             return ratio * jumps[k].get(time - entered if clock == "reset" else time, 0)
 
-        walk = naive.renewal_path if clock == "reset" or history else naive.markov_path
+        walk = naive.semi_markov_path if clock == "reset" or history else naive.markov_path
         path = walk(increment, pairs, 3, s, 5, exponential)
         return (path[:-1].sum(axis=0) + 0.5 * path[-1]) if areas else path[-1]
 

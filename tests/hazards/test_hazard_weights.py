@@ -94,7 +94,7 @@ def test_robust_errors_of_predictions_are_the_jackknife(seed, graph, clock, ties
             size = jumps[pair].get(time - entered if clock == "reset" else time, 0)
             return size * (0.5 if pair == (0, 2) else 1)
 
-        walk = naive.renewal_path if clock == "reset" else naive.markov_path
+        walk = naive.semi_markov_path if clock == "reset" else naive.markov_path
         path = walk(increment, list(jumps), 3, s, 5, step == "exponential")
         hazards = [sum(size for t, size in own.items() if t <= 3) for own in jumps.values()]
         return np.concatenate([path[-1], path[:-1].sum(axis=0) + 0.5 * path[-1], hazards])

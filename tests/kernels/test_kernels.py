@@ -18,7 +18,7 @@ from msengine.direct.solver import LINKS, probabilities
 from msengine.inference.bootstrap import stream_key
 from msengine.simulation.constant_rates import simulate_stays
 from msengine_kernels.constant_rate_lives import Rates
-from msengine_kernels.direct.links import Model, taylor_terms
+from msengine_kernels.direct.links import BinomialModel, taylor_terms
 from msengine_kernels.resampling.deviations import add_deviations, largest_deviations
 from msengine_kernels.resampling.draws import (
     Streams,
@@ -117,7 +117,7 @@ def test_taylor_series_reproduce_the_score_term(link, likelihood, position):
     terms = [
         binomial.score_terms(near[:, None], y, np.ones(1), link, equation)[:, 0] for y in (1, 0)
     ]
-    series = series_at(eta, Model(LINKS[link], likelihood))
+    series = series_at(eta, BinomialModel(LINKS[link], likelihood))
     close(
         np.polynomial.polynomial.polyval(near - eta, series) * near,
         0.7 * terms[0] + 1.9 * terms[1],

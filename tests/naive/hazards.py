@@ -78,7 +78,7 @@ def markov_path(increment, pairs, states, s, t, exponential):
     return np.array(path)
 
 
-def renewal_path(increment, pairs, states, s, t, exponential):
+def semi_markov_path(increment, pairs, states, s, t, exponential):
     """The same, keeping apart the mass by when its state was entered. State 0 was entered at 0."""
     masses, path = {(0, 0): 1.0}, [np.eye(states)[0]]
     for time in range(s + 1, t + 1):

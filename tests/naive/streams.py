@@ -57,3 +57,23 @@ def life(key, number, exits, censoring):
         target = next(t for t in rates if sum(r for u, r in rates.items() if u <= t) >= mark)
         yield state, target, now, stop
         state, now = target, stop
+
+
+def thinned_wait(key, number, rate, ceiling, width, limit):
+    """The first candidate that is accepted. `ceiling(a, b)` is at least the rate from a to b."""
+    stream = uniforms(key, number)
+    now = 0.0
+    while True:
+        hazard_left = -math.log(next(stream))
+        while True:
+            if now >= limit:
+                return math.inf
+            end = min(now + width, limit)
+            candidate_rate = ceiling(now, end)
+            if hazard_left < candidate_rate * (end - now):
+                break
+            hazard_left -= candidate_rate * (end - now)
+            now = end
+        now += hazard_left / candidate_rate
+        if next(stream) < rate(now) / candidate_rate:
+            return now

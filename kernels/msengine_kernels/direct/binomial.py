@@ -13,12 +13,14 @@ from msengine_kernels.direct.links import (
     LOG,
     LOGIT,
     PROBIT,
-    Model,
+    BinomialModel,
     terms,
 )
 from msengine_kernels.simd.lanes import LANES, Lanes, add_to, item, load, spread, store, total
 
-SCORE_ONLY, EXACT, EXPECTED = ZERO, ZERO + 1, ZERO + 2
+SCORE_ONLY = ZERO
+EXACT = ZERO + 1
+EXPECTED = ZERO + 2
 _BLOCK = 16  # chunks, which stay in the first-level cache
 _MOST_PASSES = 80
 _LONGEST_STEP = 3.0
@@ -54,12 +56,12 @@ def linear_predictor(cells: Cells, chunk: int, beta: Floats) -> Lanes:
 
 
 @helper
-def _block_terms(model: Model, expected: bool, block: Floats, count: int) -> float:
+def _block_terms(model: BinomialModel, expected: bool, block: Floats, count: int) -> float:
     """From eta, zeros and ones in block[:count] to the score and curvature terms, and the loss."""
     loss = spread(0.0)
     if model.link == LOGIT and not model.likelihood:  # Without branches, chunks overlap in time.
         for b in range(count):
-            loss += _chunk_terms(Model(LOGIT, False), expected, block, b)
+            loss += _chunk_terms(BinomialModel(LOGIT, False), expected, block, b)
     else:
         for b in range(count):
             loss += _chunk_terms(model, expected, block, b)
@@ -67,8 +69,10 @@ def _block_terms(model: Model, expected: bool, block: Floats, count: int) -> flo
 
 
 @inlined
-def _chunk_terms(model: Model, expected: bool, block: Floats, b: int) -> Lanes:
-    eta, zeros, ones = load(block, (b, 0)), load(block, (b, 1)), load(block, (b, 2))
+def _chunk_terms(model: BinomialModel, expected: bool, block: Floats, b: int) -> Lanes:
+    eta = load(block, (b, 0))
+    zeros = load(block, (b, 1))
+    ones = load(block, (b, 2))
     loss, pull, exact, on_average = terms(eta, ones, zeros, model)
     store(block, (b, 0), pull)
     store(block, (b, 1), on_average if expected else exact)
@@ -79,23 +83,38 @@ def _chunk_terms(model: Model, expected: bool, block: Floats, b: int) -> Lanes:
 def evaluate(
     cells: Cells,
     weights: Floats,
-    model: Model,
+    model: BinomialModel,
     beta: Floats,
     mode: int,
     score: Floats,
     jacobian: Floats,
 ) -> float:
-    """Return the loss, and write the score and, unless mode is SCORE_ONLY, minus its derivative.
+    """Return the loss L of a binomial regression, and write its score and Jacobian.
 
-    weights : (2, chunks, LANES), of responses 0 and of responses 1.
+        L = Σ_c Σ_y w_yc l(y, p_c),    p_c = g⁻¹(x_c'β + offset_c),    U = -∂L/∂β,    J = -∂U/∂β
+
+    l : (y - p)² / 2 for least squares, and -y log p - (1 - y) log(1 - p) for the likelihood.
+    g : `model.link`. x : `cells.x` (chunks, columns, LANES). β : `beta` (columns,).
+    w : `weights` (2, chunks, LANES), of the responses y = 0 and y = 1 in each cell c.
+    U : `score` (columns,).
+    J : `jacobian` (columns, columns), by `mode`: EXACT, its EXPECTED value, or left alone for
+        SCORE_ONLY.
+
+    Source: Azarang, Scheike and de Uña-Álvarez (2017), section 2;
+    docs/methods.md, "Direct regression".
+    Twin: `score_terms` in tests/naive/binomial.py.
     """
-    x, p = cells.x, beta.size
-    sums, block = np.zeros((p * (p + 3) // 2, LANES)), np.empty((_BLOCK, 3, LANES))
+    x = cells.x
+    p = beta.size
+    sums = np.zeros((p * (p + 3) // 2, LANES))
+    block = np.empty((_BLOCK, 3, LANES))
     loss = 0.0
     for first in range(0, x.shape[0], _BLOCK):
-        count, weight = min(_BLOCK, x.shape[0] - first), spread(0.0)
+        count = min(_BLOCK, x.shape[0] - first)
+        weight = spread(0.0)
         for b in range(count):
-            zeros, ones = load(weights, (0, first + b)), load(weights, (1, first + b))
+            zeros = load(weights, (0, first + b))
+            ones = load(weights, (1, first + b))
             store(block, (b, 1), zeros)
             store(block, (b, 2), ones)
             weight += zeros + ones
@@ -117,11 +136,13 @@ def evaluate(
                 column = load(x, (first + b, j))
                 scaled = column * load(block, (b, 1))
                 store(block, (b, 2), scaled)
-                summed, square = summed + column * load(block, (b, 0)), square + column * scaled
+                summed += column * load(block, (b, 0))
+                square += column * scaled
             store(sums, j, summed)
             store(sums, at + j, square)
             for k in range(0, j, 2):  # Two entries at a time share their loads.
-                left, right = spread(0.0), spread(0.0)
+                left = spread(0.0)
+                right = spread(0.0)
                 for b in range(count):
                     left += load(x, (first + b, k)) * load(block, (b, 2))
                     right += load(x, (first + b, k + 1)) * load(block, (b, 2))
@@ -132,21 +153,33 @@ def evaluate(
     at = p
     for j in range(p):
         score[j] = total(load(sums, j))
-        for k in range((j + 1) * (mode != SCORE_ONLY)):
+        if mode == SCORE_ONLY:
+            continue
+        for k in range(j + 1):
             jacobian[j, k] = jacobian[k, j] = total(load(sums, at))
             at += 1
     return loss
 
 
 @kernel
-def score_terms(cells: Cells, model: Model, beta: Floats, out: Floats) -> None:
-    """Write each cell's score term for a response of 0 and of 1 to out (2, chunks, LANES)."""
+def score_terms(cells: Cells, model: BinomialModel, beta: Floats, out: Floats) -> None:
+    """Each cell's term u(y) of the score U = Σ w u(y) x, for the responses y = 0 and y = 1.
+
+        u(y) = p' (y - p) for least squares,    u(y) = p' (y - p) / (p (1 - p)) for the likelihood
+
+    p, p' : the inverse link and its slope at x'β + offset.
+    x : `cells.x` (chunks, columns, LANES). β : `beta` (columns,).
+    u : `out` (2, chunks, LANES).
+
+    Source: Azarang, Scheike and de Uña-Álvarez (2017), section 2;
+    docs/methods.md, "Direct regression".
+    Twin: `score_terms` in tests/naive/binomial.py.
+    """
     for chunk in range(cells.x.shape[0]):
         eta = linear_predictor(cells, chunk, beta)
         for response in range(2):
-            store(
-                out, (response, chunk), terms(eta, spread(response), spread(1 - response), model)[1]
-            )
+            _, score, _, _ = terms(eta, spread(response), spread(1 - response), model)
+            store(out, (response, chunk), score)
 
 
 @helper
@@ -170,13 +203,15 @@ def factorise(matrix: Floats, null: Floats, smallest: float) -> bool:
 @helper
 def has_full_rank(cells: Cells, weights: Floats, newton: Newton) -> bool:
     """Whether the cells determine all directions outside `newton.null`. Spoils the factor."""
-    beta, score = np.zeros(newton.step.size), np.empty(newton.step.size)
-    evaluate(cells, weights, Model(IDENTITY, False), beta, EXACT, score, newton.factor)
+    beta = np.zeros(newton.step.size)
+    score = np.empty(newton.step.size)
+    evaluate(cells, weights, BinomialModel(IDENTITY, False), beta, EXACT, score, newton.factor)
     return factorise(newton.factor, newton.null, _SMALLEST_PIVOT)
 
 
 @helper
 def back_solve(factor: Floats, vector: Floats) -> None:
+    """Replace the vector b by the solution x of L L' x = b, where L is `factor`."""
     for j in range(vector.size):
         for k in range(j):
             vector[j] -= factor[j, k] * vector[k]
@@ -189,9 +224,13 @@ def back_solve(factor: Floats, vector: Floats) -> None:
 
 @helper
 def _start_at_the_mean(cells: Cells, weights: Floats, link: int, beta: Floats) -> None:
-    zeros, ones, shift = spread(0.0), spread(0.0), spread(0.0)
+    """Set beta so that every cell has about the mean response as its probability."""
+    zeros = spread(0.0)
+    ones = spread(0.0)
+    shift = spread(0.0)
     for chunk in range(cells.x.shape[0]):
-        zeros, ones = zeros + load(weights, (0, chunk)), ones + load(weights, (1, chunk))
+        zeros += load(weights, (0, chunk))
+        ones += load(weights, (1, chunk))
         if cells.offset.size:
             shift += load(cells.offset, chunk) * (
                 load(weights, (0, chunk)) + load(weights, (1, chunk))
@@ -213,11 +252,15 @@ def _start_at_the_mean(cells: Cells, weights: Floats, link: int, beta: Floats) -
 
 @helper
 def _descend(
-    cells: Cells, weights: Floats, model: Model, newton: Newton, beta: Floats, mode: int
+    cells: Cells, weights: Floats, model: BinomialModel, newton: Newton, beta: Floats, mode: int
 ) -> bool:
+    """The iteration of `solve`, from beta. `mode` is that of its first pass."""
     tolerance, null, factor, step = newton
     score = np.empty(beta.size)
-    best, previous, swing, drift = np.inf, 0.0, np.inf, np.inf
+    best = np.inf
+    previous = 0.0
+    swing = np.inf
+    drift = np.inf
     for attempt in range(_MOST_PASSES):
         loss = evaluate(cells, weights, model, beta, mode, score, factor)
         # Differences in the loss drown in rounding before short steps stop helping.
@@ -227,7 +270,9 @@ def _descend(
             for j in range(beta.size):
                 step[j] /= 2
                 beta[j] -= step[j]
-            mode, swing, previous = EXACT, swing / 2, 0.0
+            mode = EXACT
+            swing = swing / 2
+            previous = 0.0
             continue
         if mode != SCORE_ONLY:
             drift = 0.0
@@ -237,11 +282,15 @@ def _descend(
                 mode = EXPECTED  # Least squares is not convex.
                 evaluate(cells, weights, model, beta, mode, score, factor)
         back_solve(factor, score)
-        size, swing, distance = 0.0, 0.0, 0.0
+        size = 0.0
+        swing = 0.0
+        distance = 0.0
         for j in range(beta.size):
-            size, distance = size + score[j] ** 2, distance + beta[j] ** 2
+            size += score[j] ** 2
+            distance += beta[j] ** 2
             swing += abs(score[j]) * cells.reach[j]
-        size, longest = math.sqrt(size), _LONGEST_STEP
+        size = math.sqrt(size)
+        longest = _LONGEST_STEP
         if model.link == CAUCHIT:  # Its tails are so heavy that solutions can lie far out.
             longest *= max(1.0, math.sqrt(distance) / 6)
         # Outlying rows move gently at first, lest a step leap to another local minimum.
@@ -257,17 +306,28 @@ def _descend(
             return True
         slowing = mode == SCORE_ONLY and size > 0.1 * previous
         mode = EXACT if mode == EXPECTED or slowing or drift > _SHORT_SWING else SCORE_ONLY
-        best, previous = loss, size
+        best = loss
+        previous = size
     return False
 
 
 @kernel
 def solve(
-    cells: Cells, weights: Floats, model: Model, newton: Newton, beta: Floats, primed: bool
+    cells: Cells, weights: Floats, model: BinomialModel, newton: Newton, beta: Floats, primed: bool
 ) -> bool:
-    """Solve in place from beta, and from the mean response if that fails or beta is missing.
+    """Solve U(β) = 0 in place by Newton's method, and return whether that succeeded.
 
-    If `primed`, the factor in `newton` is near enough to take the first step.
+        β <- β + a J⁻¹ U(β)
+
+    U, J : the score and Jacobian of `evaluate`, under `weights` (2, chunks, LANES).
+    a : at most 1. It limits the length of a step, and is halved while the loss rises.
+    β : `beta` (p,). If it is missing or fails as a start, the mean response is tried. It is left
+        missing if that fails too.
+    primed : whether `newton.factor` is near enough to the factor of J to take the first step.
+
+    Source: Azarang, Scheike and de Uña-Álvarez (2017), section 2;
+    docs/methods.md, "Direct regression".
+    Twin: `solve` in tests/naive/binomial.py.
     """
     warm = SCORE_ONLY if primed else EXACT
     if not math.isnan(beta[0]) and _descend(cells, weights, model, newton, beta, warm):

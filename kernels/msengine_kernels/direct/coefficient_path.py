@@ -7,12 +7,14 @@ import numpy as np
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions, inlined, kernel
 from msengine_kernels.direct.binomial import Cells, Newton, solve
 from msengine_kernels.direct.cohort import Cohort, Tally, advance
-from msengine_kernels.direct.links import Model
+from msengine_kernels.direct.links import BinomialModel
 
 SOLVED, ONE_RESPONSE, NO_FOLLOW_UP, DIVERGED = range(4)
 
 
-class Path(NamedTuple):
+class CoefficientPath(NamedTuple):
+    """The times of a regression, and the solution at each."""
+
     updates: Positions  # (times,) how many updates have happened by each time
     carry_on: Bools  # (times,) start from the time before, not from what `beta` holds
     beta: Floats  # (times, p); a missing start means the mean response
@@ -22,6 +24,7 @@ class Path(NamedTuple):
 
 @inlined
 def obstacle(tally: Tally) -> int:
+    """Why the cohort as it stands has no solution, or SOLVED if nothing is in the way."""
     if tally.counts[2] > 0:
         return NO_FOLLOW_UP
     return ONE_RESPONSE if min(tally.counts[0], tally.counts[1]) == 0 else SOLVED
@@ -32,13 +35,24 @@ def solve_times(
     cells: Cells,
     cohort: Cohort,
     tally: Tally,
-    model: Model,
+    model: BinomialModel,
     newton: Newton,
-    path: Path,
+    path: CoefficientPath,
     begin: int,
     end: int,
 ) -> int:
-    """Solve at times begin to end - 1. Stops at a time that diverges and returns it, else `end`."""
+    """Solve the estimating equation at the times t = begin, ..., end - 1.
+
+        Σ_c Σ_y w_yc(t) u_c(y; β(t)) x_c = 0
+
+    w(t) : `tally.weights` (2, chunks, LANES), from `advance` after path.updates[t] updates.
+    u : as in `score_terms`. x : `cells.x` (chunks, p, LANES). β : `path.beta` (times, p).
+    Stops at a time that diverges and returns it, else returns `end`.
+
+    Source: Azarang, Scheike and de Uña-Álvarez (2017), section 2;
+    docs/internals.md, "The coefficient path".
+    Twin: `solve` in tests/naive/binomial.py.
+    """
     for j in range(begin, end):
         advance(cohort, tally, path.updates[j])
         path.status[j] = obstacle(tally)
@@ -50,9 +64,9 @@ def solve_times(
             for i in range(path.factors.shape[2]):
                 newton.factor[k, i] = path.factors[j, k, i]
         primed = path.factors.size > 0
-        if path.status[j] == SOLVED and not solve(
-            cells, tally.weights, model, newton, path.beta[j], primed
-        ):
+        if path.status[j] != SOLVED:
+            continue
+        if not solve(cells, tally.weights, model, newton, path.beta[j], primed):
             path.status[j] = DIVERGED
             return j
     return end

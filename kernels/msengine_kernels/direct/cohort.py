@@ -29,7 +29,7 @@ class Cohort(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """Its arrays may have room for more cells than the cohort has."""
+    """The sums of a cohort at one time. Its arrays may have room for more cells than it has."""
 
     done: Codes  # (1,) updates so far
     response: Codes  # (subjects,)
@@ -45,6 +45,16 @@ class Tally(NamedTuple):
 
 @kernel
 def start_tally(cohort: Cohort, tally: Tally) -> None:
+    """Set the tally to the landmark, when everybody is open and has the first response y.
+
+        open[y, c] = Σ w_i over the subjects i in cell c,    settled = 0,    G = 1
+
+    w : `cohort.weight` (subjects,). open, settled : (2, chunks, LANES), in `tally`.
+    1 / G : `tally.inverse_g` (strata,).
+
+    Source: docs/methods.md, "Direct regression".
+    Twin: `censoring_weights` in tests/naive/binomial.py.
+    """
     tally.done[0] = 0
     for response in range(2):
         for chunk in range(cohort.stratum.size):
@@ -53,27 +63,36 @@ def start_tally(cohort: Cohort, tally: Tally) -> None:
         for cell in range(cohort.stratum.size * LANES):
             tally.members[response, cell] = 0
     for stratum in range(tally.inverse_g.size):
-        tally.followed[stratum, 0], tally.followed[stratum, 1] = 0.0, 0.0
+        tally.followed[stratum, 0] = 0.0
+        tally.followed[stratum, 1] = 0.0
         tally.inverse_g[stratum] = 1.0
-    first, subjects = cohort.first_response, 0
+    first = cohort.first_response
+    subjects = 0
     for i in range(cohort.cell.size):
-        place, present = np.uint64(cohort.cell[i]), cohort.weight[i] > 0.0
-        tally.response[i], tally.fixed[i] = first, OPEN
+        place = np.uint64(cohort.cell[i])
+        present = cohort.weight[i] > 0.0
+        tally.response[i] = first
+        tally.fixed[i] = OPEN
         tally.open[first, place // np.uint64(LANES), place % np.uint64(LANES)] += cohort.weight[i]
+        # A resample leaves subjects out at random, so a branch here would be mispredicted.
         tally.members[first, place] += present
         subjects += present
     for chunk in range(cohort.stratum.size):
-        weight, heads = 0.0, 0
+        weight = 0.0
+        heads = 0
         for lane in range(LANES):
             weight += tally.open[first, chunk, lane]
             heads += tally.members[first, chunk * LANES + lane]
         tally.followed[cohort.stratum[chunk], 0] += weight
         tally.followed[cohort.stratum[chunk], 1] += heads
-    tally.counts[first], tally.counts[1 - first], tally.counts[2] = subjects, 0, 0
+    tally.counts[first] = subjects
+    tally.counts[1 - first] = 0
+    tally.counts[2] = 0
 
 
 @inlined
 def apply_update(cohort: Cohort, tally: Tally, update: int) -> None:
+    """Change one subject's response, settle it or censor it."""
     i = np.uint64(item(cohort.subject, update))
     weight = cohort.weight[i]
     if weight == 0.0:
@@ -81,8 +100,11 @@ def apply_update(cohort: Cohort, tally: Tally, update: int) -> None:
     cell = np.uint64(cohort.cell[i])
     before = np.uint64(tally.response[i])
     after = np.uint64(item(cohort.response, update))
-    chunk, lane = cell // np.uint64(LANES), cell % np.uint64(LANES)
-    stratum, fate = np.uint64(cohort.stratum[chunk]), item(cohort.fate, update)
+    chunk = cell // np.uint64(LANES)
+    lane = cell % np.uint64(LANES)
+    stratum = np.uint64(cohort.stratum[chunk])
+    fate = item(cohort.fate, update)
+    # Fates cannot be predicted, so conditions serve as factors of 0 or 1 where they can.
     tally.members[before, cell] -= 1
     remains = tally.members[before, cell] > 0
     tally.open[before, chunk, lane] = (tally.open[before, chunk, lane] - weight) * remains
@@ -106,7 +128,20 @@ def apply_update(cohort: Cohort, tally: Tally, update: int) -> None:
 
 @kernel
 def advance(cohort: Cohort, tally: Tally, until: int) -> None:
-    """Apply the updates before number `until`, and fill `tally.weights`."""
+    """Apply the updates before number `until`, and weight the cells for censoring at that time t.
+
+        weights[y, c] = Σ_settled w_i / G(V_i-) + Σ_open w_i / G(t)
+        1 / G(t) = ∏ (1 + w_i / R_i) over the subjects censored by t
+
+    The sums are over the subjects in cell c with response y, and V_i is when one settled.
+    weights : `tally.weights` (2, chunks, LANES). w : `cohort.weight` (subjects,).
+    1 / G : `tally.inverse_g` (strata,).
+    R_i : `tally.followed[stratum, 0]`, the weight that is still open once i has left.
+
+    Source: Azarang, Scheike and de Uña-Álvarez (2017), section 2;
+    docs/methods.md, "Direct regression".
+    Twin: `censoring_weights` in tests/naive/binomial.py.
+    """
     for update in range(tally.done[0], until):
         apply_update(cohort, tally, update)
     tally.done[0] = until
@@ -132,16 +167,32 @@ def unit_scores(
     unit: Codes,
     out: Floats,
 ) -> None:
-    """Add each subject's weighted score to out[unit], with its effect through G if `estimated`.
+    """Add each subject's score U_i to out[unit[i]], and if `estimated` its effect ψ_i through G.
 
-    rows : (subjects, p), the design. terms : (2, cells), from `score_terms`. out : (units, p).
+        U_i = w_i W_i u_i x_i
+        ψ_i = c_i w_i L_i / R_i - w_i Σ_{k <= i} c_k w_k L_k / (R_k (R_k + w_k))
+
+    w : `cohort.weight` (subjects,). W : the censoring weight in `tally`. c_i : 1 if i is censored.
+    u : `terms` (2, cells), from `score_terms`. x : `rows` (subjects, p).
+    L_i, R_i : `later` (p,) and `rest`, the sums of U and of w after i in its stratum.
+    unit : (subjects,). out : (units, p).
+
+    Source: Azarang, Scheike and de Uña-Álvarez (2017), appendix;
+    docs/methods.md, "Direct regression".
+    Twin: `influence` in tests/naive/binomial.py.
     """
-    p, n, begin = rows.shape[1], rows.shape[0], 0
-    later, owed = np.empty(p), np.empty(p)
+    p = rows.shape[1]
+    n = rows.shape[0]
+    begin = 0
+    later = np.empty(p)
+    owed = np.empty(p)
     while begin < n:
-        stratum, end, rest = cohort.stratum[cohort.cell[begin] // LANES], begin, 0.0
+        stratum = cohort.stratum[cohort.cell[begin] // LANES]
+        end = begin
+        rest = 0.0
         for j in range(p):
-            later[j], owed[j] = 0.0, 0.0
+            later[j] = 0.0
+            owed[j] = 0.0
         while end < n and cohort.stratum[cohort.cell[end] // LANES] == stratum:
             pull = _pull(cohort, tally, terms, end, stratum)
             for j in range(p):
@@ -150,22 +201,24 @@ def unit_scores(
             end += 1
         # A censored subject hands its weight to those after it; all at risk share the cost.
         for i in range(begin, end):
-            weight, pull = cohort.weight[i], _pull(cohort, tally, terms, i, stratum)
+            weight = cohort.weight[i]
+            pull = _pull(cohort, tally, terms, i, stratum)
             rest -= weight
             censored = estimated and tally.fixed[i] == 0.0
             gain = weight / rest if censored else 0.0
             cost = gain / (rest + weight) if censored else 0.0
             row = np.uint64(unit[i])
             for j in range(p):
-                own = pull * rows[i, j]
-                later[j] -= own
+                score = pull * rows[i, j]
+                later[j] -= score
                 owed[j] += later[j] * cost
-                out[row, j] += own + later[j] * gain - weight * owed[j]
+                out[row, j] += score + later[j] * gain - weight * owed[j]
         begin = end
 
 
 @inlined
 def _pull(cohort: Cohort, tally: Tally, terms: Floats, i: int, stratum: int) -> float:
+    """w_i W_i u_i, the factor on subject i's row in the score."""
     fixed = item(tally.fixed, i)
     weight = item(cohort.weight, i) * (item(tally.inverse_g, stratum) if fixed == OPEN else fixed)
     return weight * item(terms, (item(tally.response, i), item(cohort.cell, i)))

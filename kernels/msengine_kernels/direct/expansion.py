@@ -13,9 +13,9 @@ import numpy as np
 
 from msengine_kernels.compiling import Codes, Floats, helper, inlined, kernel
 from msengine_kernels.direct.binomial import Cells, linear_predictor
-from msengine_kernels.direct.coefficient_path import SOLVED, Path, obstacle
+from msengine_kernels.direct.coefficient_path import SOLVED, CoefficientPath, obstacle
 from msengine_kernels.direct.cohort import CENSORED, GOES_ON, Cohort, Tally, apply_update
-from msengine_kernels.direct.links import Model, taylor_terms
+from msengine_kernels.direct.links import BinomialModel, taylor_terms
 from msengine_kernels.simd.lane_math import absolute, root
 from msengine_kernels.simd.lanes import LANES, Lanes, if_less, item, load, spread, store, total
 
@@ -36,6 +36,8 @@ class Monomials(NamedTuple):
 
 
 class Expansion(NamedTuple):
+    """The score as a polynomial in the step from one solution."""
+
     anchor: Floats  # (p,) the solution
     whiten: Floats  # (p, p) lower triangular: z = whiten @ x, and beta = anchor + d @ whiten
     moments: Floats  # (strata + 1, monomials + p * p): of the open in each stratum, then of all
@@ -44,11 +46,13 @@ class Expansion(NamedTuple):
 
 @inlined
 def _omitted(series: Floats, order: int) -> Lanes:
+    """The size of the first two terms that are left out of a series, with a margin."""
     return (absolute(load(series, order + 1)) + absolute(load(series, order + 2)) * _REACH) * 1.5
 
 
 @inlined
 def _leverage(series: Floats, eta: Lanes, weight: Lanes, square: Lanes) -> Lanes:
+    """|z|² over the square of how far the linear predictor may move; 0 without weight."""
     # Far out in a tail the term is flat, and stays so until eta has come half the way back.
     flat = absolute(load(series, 1)) + absolute(load(series, 2))
     reach = if_less(flat, absolute(weight) * 1e-17, absolute(eta) * 0.5 + _REACH, _REACH)
@@ -62,7 +66,9 @@ def _add_group(
     """z : (_GROUP, p, LANES). series : (_GROUP, order + 3, LANES), with the error bound last."""
     p = z.shape[1]
     for m in range(1, terms.parent.size):
-        degree, column, summed = terms.degree[m], terms.column[m], spread(0.0)
+        degree = terms.degree[m]
+        column = terms.column[m]
+        summed = spread(0.0)
         if degree <= terms.order:
             for g in range(count):
                 power = load(powers, (g, degree - 1)) * load(z, (g, column))
@@ -84,38 +90,64 @@ def _add_group(
 
 @kernel
 def expand(
-    cells: Cells, cohort: Cohort, tally: Tally, model: Model, terms: Monomials, out: Expansion
+    cells: Cells,
+    cohort: Cohort,
+    tally: Tally,
+    model: BinomialModel,
+    terms: Monomials,
+    out: Expansion,
 ) -> None:
-    """Add the moments of the cohort as it stands to `out`, whose moments start at zero."""
-    p, order, chunks = out.anchor.size, terms.order, cohort.stratum.size
-    z, powers = np.empty((_GROUP, p, LANES)), np.ones((_GROUP, order + 2, LANES))
-    series, work = np.empty((_GROUP, order + 3, LANES)), np.empty((5, order + 3, LANES))
-    largest, everyone = np.zeros((1, LANES)), tally.inverse_g.size
-    for part in range(2):
-        weights, count = tally.open if part else tally.settled, 0
+    """Add the moments of the cohort as it stands to `out.moments`, which start at zero.
+
+        M_a = Σ_c s_c[|a| - 1] z_c^a,    B = Σ_c r_c |z_c|^order z_c z_c'
+
+    z_c : (p,) `out.whiten` times the row of cell c. a : one of `terms`, of degree |a|.
+    s_c : `coefficients` (order + 3,), the Taylor series about `out.anchor` of the cell's weighted
+        score term, in its linear predictor. r_c : the size of the omitted part, from `_omitted`.
+    M, B : (monomials,) and (p, p), side by side in each row of `out.moments`.
+
+    Source: docs/internals.md, "The coefficient path".
+    Twin: `solve` in tests/naive/binomial.py.
+    Test: `test_expansions_agree_with_plain_passes_at_every_jump`.
+    """
+    p = out.anchor.size
+    order = terms.order
+    chunks = cohort.stratum.size
+    z = np.empty((_GROUP, p, LANES))
+    powers = np.ones((_GROUP, order + 2, LANES))
+    series = np.empty((_GROUP, order + 3, LANES))
+    work = np.empty((5, order + 3, LANES))
+    largest = np.zeros((1, LANES))
+    everyone = tally.inverse_g.size
+    for part in range(2):  # The settled, and then the open.
+        weights = tally.open if part == 1 else tally.settled
+        count = 0
         for chunk in range(chunks):
-            zeros, ones = load(weights, (0, chunk)), load(weights, (1, chunk))
+            zeros = load(weights, (0, chunk))
+            ones = load(weights, (1, chunk))
             if total(zeros + ones) > 0.0:
-                eta, square = linear_predictor(cells, chunk, out.anchor), spread(0.0)
+                eta = linear_predictor(cells, chunk, out.anchor)
+                square = spread(0.0)
                 for j in range(p):
                     entry = spread(0.0)
                     for k in range(j + 1):
                         entry += load(cells.x, (chunk, k)) * item(out.whiten, (j, k))
                     store(z, (count, j), entry)
                     square += entry * entry
-                own = series[count]
-                taylor_terms(eta, ones, zeros, model, work, own)
-                leverage = _leverage(own, eta, ones + zeros, square)
+                coefficients = series[count]
+                taylor_terms(eta, ones, zeros, model, work, coefficients)
+                leverage = _leverage(coefficients, eta, ones + zeros, square)
                 store(largest, 0, if_less(load(largest, 0), leverage, leverage, load(largest, 0)))
-                bound, length = _omitted(own, order), root(square)
+                bound = _omitted(coefficients, order)
+                length = root(square)
                 for _ in range(order):
                     bound *= length
-                store(own, order + 2, bound)
+                store(coefficients, order + 2, bound)
                 count += 1
             stratum = cohort.stratum[chunk]
             if count == _GROUP or chunk == chunks - 1 or cohort.stratum[chunk + 1] != stratum:
                 _add_group(
-                    z, series, powers, count, terms, out.moments[stratum if part else everyone]
+                    z, series, powers, count, terms, out.moments[stratum if part == 1 else everyone]
                 )
                 count = 0
     for stratum in range(everyone):
@@ -136,7 +168,8 @@ def _newton_step(
     for j in range(step.size):
         step[j] = 0.0
     for m in range(power.size - 1, 0, -1):
-        parent, column = np.uint64(item(terms.parent, m)), np.uint64(item(terms.column, m))
+        parent = np.uint64(item(terms.parent, m))
+        column = np.uint64(item(terms.column, m))
         step[column] += item(back, m) * power[parent]
         back[parent] += item(back, m) * d[column]
 
@@ -146,37 +179,66 @@ def follow(
     cells: Cells,
     cohort: Cohort,
     tally: Tally,
-    model: Model,
+    model: BinomialModel,
     terms: Monomials,
     expansion: Expansion,
     allowed: float,
-    path: Path,
+    path: CoefficientPath,
     begin: int,
     end: int,
 ) -> tuple[int, float]:
     """Solve at times from `begin` on, until the bound on the error in d passes `allowed`.
 
+    Each update changes one subject's share of the moments. Then, at each time,
+
+        d <- d + ∇ Σ_a f_a M_a d^a until it settles,    β = anchor + d @ whiten,
+        bound = 1.5 d'B d |d|^(order - 1) + |the last step|.
+
+    M, B : the last row of `expansion.moments`, as in `expand`. f : `terms.factor` (monomials,).
+    d : (p,). β : `path.beta` (times, p).
     Returns the last time tried, which is below `end`, and its bound. The tally stands at that
     time, and the caller solves it afresh. The bound is infinite if no solution was written.
+
+    Source: docs/internals.md, "The coefficient path".
+    Twin: `solve` in tests/naive/binomial.py.
+    Test: `test_expansions_agree_with_plain_passes_at_every_jump`.
     """
     anchor, whiten, moments, leverage = expansion
-    p, order, count, everyone = anchor.size, terms.order, terms.parent.size, tally.inverse_g.size
-    d, z, step = np.zeros(p), np.empty(p), np.empty(p)
-    power, back, change = np.ones(count), np.zeros(count), np.empty((2, order + 2))
-    series, work = np.empty((order + 3, LANES)), np.empty((5, order + 3, LANES))
+    p = anchor.size
+    order = terms.order
+    count = terms.parent.size
+    everyone = tally.inverse_g.size
+    d = np.zeros(p)
+    z = np.empty(p)
+    step = np.empty(p)
+    power = np.ones(count)
+    back = np.zeros(count)
+    change = np.empty((2, order + 2))
+    series = np.empty((order + 3, LANES))
+    work = np.empty((5, order + 3, LANES))
     sides = np.zeros((2, LANES))  # Lane 0 expands a response of 0, and lane 1 one of 1.
-    sides[0, 0], sides[1, 1] = 1.0, 1.0
-    bounds, wear, bound = np.empty((2, LANES)), 0.0, np.inf
+    sides[0, 0] = 1.0
+    sides[1, 1] = 1.0
+    bounds = np.empty((2, LANES))
+    wear = 0.0
+    bound = np.inf
     for j in range(begin, end):
         for update in range(tally.done[0], path.updates[j]):
-            i, after, fate = cohort.subject[update], cohort.response[update], cohort.fate[update]
-            chunk, lane = cohort.cell[i] // LANES, cohort.cell[i] % LANES
-            stratum, before, weight = cohort.stratum[chunk], tally.response[i], cohort.weight[i]
+            i = cohort.subject[update]
+            after = cohort.response[update]
+            fate = cohort.fate[update]
+            chunk = cohort.cell[i] // LANES
+            lane = cohort.cell[i] % LANES
+            stratum = cohort.stratum[chunk]
+            before = tally.response[i]
+            weight = cohort.weight[i]
             inverse_g = tally.inverse_g[stratum]
             apply_update(cohort, tally, update)
-            eta, square = cells.offset[chunk, lane] if cells.offset.size else 0.0, 0.0
+            eta = cells.offset[chunk, lane] if cells.offset.size else 0.0
+            square = 0.0
             for a in range(p):
-                eta, z[a] = eta + cells.x[chunk, a, lane] * anchor[a], 0.0
+                eta += cells.x[chunk, a, lane] * anchor[a]
+                z[a] = 0.0
                 for b in range(a + 1):
                     z[a] += whiten[a, b] * cells.x[chunk, b, lane]
                 square += z[a] * z[a]
@@ -184,27 +246,30 @@ def follow(
             store(bounds, 0, _omitted(series, order) * (weight * square ** (order / 2)))
             store(bounds, 1, _leverage(series, spread(eta), spread(1.0), spread(square)))
             leverage[0] = max(leverage[0], bounds[1, after])
-            # The change in the open sums, and in the total before G moves.
+            # The change in the open sums, and in the total before G moves. Fates cannot be
+            # predicted, so they serve as factors of 0 or 1.
             for k in range(order + 1):
-                old, new = weight * series[k, before], weight * series[k, after]
+                old = weight * series[k, before]
+                new = weight * series[k, after]
                 change[0, k + 1] = new * (fate == GOES_ON) - old
                 change[1, k + 1] = (new * (fate != CENSORED) - old) * inverse_g
             growth = tally.inverse_g[stratum] - inverse_g
             wear += abs(change[1, 2]) * square + growth / inverse_g
-            own, whole = moments[stratum], moments[everyone]
+            open_moments = moments[stratum]
+            all_moments = moments[everyone]
             for m in range(1, count):
                 power[m] = item(power, item(terms.parent, m)) * item(z, item(terms.column, m))
-                own[m] += power[m] * item(change, (0, item(terms.degree, m)))
-                whole[m] += power[m] * item(change, (1, item(terms.degree, m)))
+                open_moments[m] += power[m] * item(change, (0, item(terms.degree, m)))
+                all_moments[m] += power[m] * item(change, (1, item(terms.degree, m)))
             if after != before:  # Bounds only ever grow.
                 added = bounds[0, 0] + bounds[0, 1]
                 for a in range(p):
                     for b in range(a + 1):
-                        own[count + a * p + b] += added * z[a] * z[b] * (fate == GOES_ON)
-                        whole[count + a * p + b] += added * z[a] * z[b] * inverse_g
-            if growth:
-                for m in range(whole.size):
-                    whole[m] += growth * own[m]
+                        open_moments[count + a * p + b] += added * z[a] * z[b] * (fate == GOES_ON)
+                        all_moments[count + a * p + b] += added * z[a] * z[b] * inverse_g
+            if growth != 0.0:
+                for m in range(all_moments.size):
+                    all_moments[m] += growth * open_moments[m]
         tally.done[0] = path.updates[j]
         if wear > _WEAR or obstacle(tally) != SOLVED or not path.carry_on[j]:
             return j, np.inf
@@ -217,11 +282,13 @@ def follow(
                 size += step[a] ** 2
             if size <= (0.1 * allowed) ** 2:
                 break
-        square, form = 0.0, 0.0
+        square = 0.0
+        form = 0.0
         for a in range(p):
             square += d[a] ** 2
             for b in range(a + 1):
-                form += (2 - (a == b)) * d[a] * d[b] * moments[everyone, count + a * p + b]
+                copies = 1 if a == b else 2
+                form += copies * d[a] * d[b] * moments[everyone, count + a * p + b]
         if not (size <= (0.1 * allowed) ** 2 and square * leverage[0] <= 1.0):
             return j, np.inf
         path.status[j] = SOLVED

@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 
 from msengine_kernels.compiling import ZERO, Bools, Codes, Floats, kernel
 from msengine_kernels.direct.binomial import Cells, Newton, has_full_rank
-from msengine_kernels.direct.coefficient_path import Path, solve_times
+from msengine_kernels.direct.coefficient_path import CoefficientPath, solve_times
 from msengine_kernels.direct.cohort import Cohort, Tally, start_tally
-from msengine_kernels.direct.links import Model
+from msengine_kernels.direct.links import BinomialModel
 from msengine_kernels.simd.lanes import LANES
 
 
@@ -26,22 +26,37 @@ class Room(NamedTuple):
 def drawn_part(
     cells: Cells, cohort: Cohort, factors: NDArray[Any], room: Room
 ) -> tuple[Cells, Cohort]:
-    """The cohort with its weights times `factors`, less the cells that lose theirs."""
-    x, packed, place, out = cells.x, room.x, room.place, room.cohort
+    """The cells and the cohort of one resample, packed into `room`.
+
+        w*_i = w_i f_i,    the cells that are kept = {cell of i : f_i > 0}
+
+    w : `cohort.weight` (subjects,). f : `factors` (subjects,). Each stratum begins a new chunk.
+
+    Source: docs/internals.md, "Kernels".
+    Twin: `solve` in tests/naive/binomial.py.
+    Test: `test_replicates_and_constant_terms`.
+    """
+    x = cells.x
+    packed = room.x
+    place = room.place
+    out = room.cohort
     for cell in range(place.size):
         place[cell] = 0
+    # Who is drawn cannot be predicted, so that serves as a number, 0 or 1, and not as a branch.
     for i in range(cohort.cell.size):
         out.weight[i] = cohort.weight[i] * factors[i]
         place[cohort.cell[i]] |= factors[i] > 0
-    used, lanes = np.uint64(0), np.uint64(LANES)
+    used = np.uint64(0)
+    lanes = np.uint64(LANES)
     for chunk in range(x.shape[0]):
-        if chunk and cohort.stratum[chunk] != cohort.stratum[chunk - 1]:
+        if chunk > 0 and cohort.stratum[chunk] != cohort.stratum[chunk - 1]:
             used = (used + lanes - np.uint64(1)) // lanes * lanes
         for lane in range(LANES):  # A cell that is not drawn is overwritten by the next.
             for j in range(x.shape[1]):
                 packed[used // lanes, j, used % lanes] = x[chunk, j, lane]
             out.stratum[used // lanes] = cohort.stratum[chunk]
-            drawn, place[chunk * LANES + lane] = place[chunk * LANES + lane], used
+            drawn = place[chunk * LANES + lane]
+            place[chunk * LANES + lane] = used
             used += np.uint64(drawn)
     for i in range(cohort.cell.size):
         out.cell[i] = place[cohort.cell[i]] * (out.weight[i] > 0.0)
@@ -62,23 +77,35 @@ def drawn_part(
 def refit(
     cells: Cells,
     cohort: Cohort,
-    model: Model,
+    model: BinomialModel,
     newton: Newton,
-    path: Path,
+    path: CoefficientPath,
     room: Room,
     factors: NDArray[Any],
     beta: Floats,
     deficient: Bools,
 ) -> None:
-    """Solve replicate r, given by factors[r], in place from beta[r] (times, p).
+    """Solve the estimating equation of each replicate r at each time t.
 
-    A replicate whose cells leave a direction undetermined is marked `deficient`, and not solved.
+        Σ_i f_ri w_i W_ri(t) u_i(β_r(t)) x_i = 0
+
+    f : `factors` (replicates, subjects). w : `cohort.weight` (subjects,).
+    W_r : the censoring weights of `advance`, estimated anew. u : as in `score_terms`.
+    β : `beta` (replicates, times, p), which holds the starting values.
+    deficient : (replicates,) marks those whose cells leave a direction undetermined. They are not
+        solved.
+
+    Source: docs/methods.md, "Direct regression";
+    docs/internals.md, "Replicates of a large regression".
+    Twin: `solve` in tests/naive/binomial.py.
+    Test: `test_replicates_and_constant_terms`.
     """
     for r in range(factors.shape[0]):
         drawn, part = drawn_part(cells, cohort, factors[r], room)
         start_tally(part, room.tally)
-        own = Path(path.updates, path.carry_on, beta[r], path.status, path.factors)
-        at, times = ZERO, path.updates.size
+        replicate = CoefficientPath(path.updates, path.carry_on, beta[r], path.status, path.factors)
+        at = ZERO
+        times = path.updates.size
         while at < times and not deficient[r]:
-            at = solve_times(drawn, part, room.tally, model, newton, own, at, times) + 1
+            at = solve_times(drawn, part, room.tally, model, newton, replicate, at, times) + 1
             deficient[r] = at <= times and not has_full_rank(drawn, room.tally.weights, newton)

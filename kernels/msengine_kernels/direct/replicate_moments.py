@@ -11,18 +11,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msengine_kernels.compiling import ZERO, Codes, Floats, Positions, helper, inlined, kernel
-from msengine_kernels.direct.links import LOGIT, Model, curve, taylor_terms
+from msengine_kernels.direct.links import LOGIT, BinomialModel, curve, taylor_terms
 from msengine_kernels.direct.subject_blocks import (
     BLOCK,
     GONE,
-    Block,
     Followed,
     Products,
+    SubjectBlock,
     new_block,
     next_block,
 )
 from msengine_kernels.simd.float32_lanes import (
-    load_singles,
+    load_float32,
     narrow,
     plus_product,
     store_product,
@@ -30,17 +30,17 @@ from msengine_kernels.simd.float32_lanes import (
 )
 from msengine_kernels.simd.lanes import LANES, add_to, if_less, item, load, spread, store
 
-Singles = NDArray[np.float32]
+Floats32 = NDArray[np.float32]
 _ONE = np.float32(1)
 _AT_ONCE = 5  # So many rows of sums stay in the registers, and share their loads.
 
 
 @helper
 def _add_sums(
-    products: Singles,
+    products: Floats32,
     active: Codes,
     count: int,
-    values: Singles,
+    values: Floats32,
     first: int,
     last: int,
     out: Floats,
@@ -49,7 +49,8 @@ def _add_sums(
     for m in range(first, last, _AT_ONCE):
         a = b = c = d = e = narrow(spread(0.0))
         for k in range(count):
-            value, i = load_singles(values, k), item(active, k)
+            value = load_float32(values, k)
+            i = item(active, k)
             a = plus_product(a, value, item(products, (m, i)))
             b = plus_product(b, value, item(products, (m + 1, i)))
             c = plus_product(c, value, item(products, (m + 2, i)))
@@ -67,7 +68,7 @@ def _add_sums(
 
 
 @inlined
-def _linear_predictors(block: Block, beta: Floats, row: int, out: Floats) -> None:
+def _linear_predictors(block: SubjectBlock, beta: Floats, row: int, out: Floats) -> None:
     for at in range(0, BLOCK, LANES):
         eta = spread(0.0)
         for j in range(beta.shape[1]):
@@ -77,7 +78,13 @@ def _linear_predictors(block: Block, beta: Floats, row: int, out: Floats) -> Non
 
 @inlined
 def _series(
-    block: Block, t: int, beta: Floats, row: int, model: Model, work: Floats, out: Floats
+    block: SubjectBlock,
+    t: int,
+    beta: Floats,
+    row: int,
+    model: BinomialModel,
+    work: Floats,
+    out: Floats,
 ) -> None:
     """Write each subject's Taylor coefficients about beta[row] to out (degrees, BLOCK)."""
     _linear_predictors(block, beta, row, out)
@@ -98,16 +105,17 @@ def _series(
 
 
 @inlined
-def _list_active(block: Block, t: int, size: int, active: Codes, weights: Singles) -> int:
+def _list_active(block: SubjectBlock, t: int, size: int, active: Codes, weights: Floats32) -> int:
     """Those who are not censored by then, and their weights. Returns their number."""
-    count, common = ZERO, load(block.inverse_g, t)
+    count = ZERO
+    common = load(block.inverse_g, t)
     for b in range(size):
         if t < item(block.exit, b):
             store_product(weights, count, narrow(load(block.drawn, b) * common), _ONE)
         else:
             store_product(weights, count, narrow(load(block.settled, b)), _ONE)
         active[np.uint64(count)] = b
-        count += item(block.responses, (t, b)) != GONE
+        count += item(block.responses, (t, b)) != GONE  # A branch would be mispredicted.
     return count
 
 
@@ -115,21 +123,35 @@ def _list_active(block: Block, t: int, size: int, active: Codes, weights: Single
 def add_moments(
     sample: Followed,
     draws: NDArray[Any],
-    model: Model,
+    model: BinomialModel,
     terms: Products,
     beta: Floats,
     wanted: Positions,
     out: Floats,
 ) -> None:
-    """Add every replicate's moments about beta[t] to out[t], at the times that are wanted.
+    """Add the moments of LANES replicates r about beta[t], at the times t that are `wanted`.
 
-    draws : (units, LANES). beta : (times, p). out : (times, products, LANES).
+        out[t, a, r] += Σ_i f_ir w_i W_ir(t) s_it[|a| - 1] x_i^a
+
+    f : `draws` (units, LANES). w : `sample.weight` (subjects,). x : `sample.rows` (subjects, p).
+    W_r : the replicate's censoring weights. a : one of `terms`, of degree |a|.
+    s_it : `series` (degrees,), the Taylor series of i's score term in its linear predictor.
+    beta : (times, p). out : (times, products, LANES).
+
+    Source: docs/internals.md, "Replicates of a large regression".
+    Twin: `solve` in tests/naive/binomial.py.
+    Test: `test_expanded_replicates_solve_their_equations`.
     """
-    count, degrees = terms.parent.size, terms.first.size - 1
-    block, active = new_block(count, beta.shape[0]), np.empty(BLOCK, np.int32)
-    products, series = (np.zeros((count + _AT_ONCE, BLOCK), np.float32), np.empty((degrees, BLOCK)))
-    weights, values = np.empty((BLOCK, LANES), np.float32), np.empty((BLOCK, LANES), np.float32)
-    work, active_count = np.empty((6, degrees, LANES)), ZERO
+    count = terms.parent.size
+    degrees = terms.first.size - 1
+    block = new_block(count, beta.shape[0])
+    active = np.empty(BLOCK, np.int32)
+    products = np.zeros((count + _AT_ONCE, BLOCK), np.float32)
+    series = np.empty((degrees, BLOCK))
+    weights = np.empty((BLOCK, LANES), np.float32)
+    values = np.empty((BLOCK, LANES), np.float32)
+    work = np.empty((6, degrees, LANES))
+    active_count = ZERO
     size = next_block(sample, draws, terms, block)
     while size:
         for m in range(count):
@@ -143,21 +165,11 @@ def add_moments(
             _series(block, t, beta, t, model, work, series)
             for k in range(degrees):
                 for i in range(active_count):
-                    store_product(
-                        values,
-                        i,
-                        load_singles(weights, i),
-                        np.float32(item(series, (k, item(active, i)))),
-                    )
-                _add_sums(
-                    products,
-                    active,
-                    active_count,
-                    values,
-                    terms.first[k],
-                    terms.first[k + 1],
-                    out[t],
-                )
+                    coefficient = np.float32(item(series, (k, item(active, i))))
+                    store_product(values, i, load_float32(weights, i), coefficient)
+                first = terms.first[k]
+                last = terms.first[k + 1]
+                _add_sums(products, active, active_count, values, first, last, out[t])
         size = next_block(sample, draws, terms, block)
 
 
@@ -165,30 +177,43 @@ def add_moments(
 def add_own_moments(
     sample: Followed,
     draws: NDArray[Any],
-    model: Model,
+    model: BinomialModel,
     terms: Products,
     beta: Floats,
     cases: Positions,
     times: int,
     out: Floats,
 ) -> None:
-    """The same in double precision, for single replicates. Here the lanes hold subjects.
+    """The moments of `add_moments` in double precision, each about a replicate's own coefficients.
 
-    cases : (k, 2) a time and a lane of the draws. beta : (k, p). out : (k, products, LANES), whose
-    lanes the caller adds up.
+        Σ_lanes out[k, a] += Σ_i f_ir w_i W_ir(t) s_ik[|a| - 1] x_i^a,    (t, r) = cases[k]
+
+    s_ik : the Taylor series about beta[k]. The other symbols are those of `add_moments`.
+    cases : (k, 2). beta : (k, p). times : the number of times in `sample`.
+    out : (k, products, LANES). Its lanes hold subjects, and the caller adds them up.
+
+    Source: docs/internals.md, "Replicates of a large regression".
+    Twin: `solve` in tests/naive/binomial.py.
+    Test: `test_expanded_replicates_agree_with_plain_refits`.
     """
-    degrees, block = terms.first.size - 1, new_block(terms.parent.size, times)
-    work, values = np.empty((6, degrees, LANES)), np.empty((degrees, BLOCK))
-    by_lane, used = np.zeros((LANES, 2, BLOCK)), np.zeros(LANES, np.bool_)
+    degrees = terms.first.size - 1
+    block = new_block(terms.parent.size, times)
+    work = np.empty((6, degrees, LANES))
+    values = np.empty((degrees, BLOCK))
+    by_lane = np.zeros((LANES, 2, BLOCK))
+    used = np.zeros(LANES, np.bool_)
     for case in range(cases.shape[0]):
         used[cases[case, 1]] = True
     while next_block(sample, draws, terms, block):
         for lane in range(LANES):
-            for b in range(BLOCK * used[lane]):
+            if not used[lane]:
+                continue
+            for b in range(BLOCK):
                 by_lane[lane, 0, b] = item(block.drawn, (b, lane))
                 by_lane[lane, 1, b] = item(block.settled, (b, lane))
         for case in range(cases.shape[0]):
-            t, lane = cases[case, 0], cases[case, 1]
+            t = cases[case, 0]
+            lane = cases[case, 1]
             _series(block, t, beta, case, model, work, values)
             for at in range(0, BLOCK, LANES):
                 still_open = load(by_lane, (lane, 0, at)) * block.inverse_g[t, lane]

@@ -19,7 +19,7 @@ class Polynomials(NamedTuple):
 
     products: Products
     ways: Floats  # (terms,)
-    own: Floats  # (times, replicates, p, terms of the low degrees)
+    replicate: Floats  # (times, replicates, p, terms of the low degrees)
     shared: Floats  # (times, p, terms)
 
 
@@ -32,44 +32,65 @@ def _dot(left: Floats, right: Floats, begin: int, end: int) -> float:
 
 
 @inlined
-def _evaluate(each: Polynomials, t: int, r: int, shift: Floats, work: Floats, out: Floats) -> None:
-    (parent, column, first), terms, few = each.products, each.ways.size, each.own.shape[3]
-    plain, powers = work[0], work[1]
+def _evaluate(
+    polynomials: Polynomials, t: int, r: int, shift: Floats, work: Floats, out: Floats
+) -> None:
+    """Write the three parts of `find_roots` at a shift to out (3, p)."""
+    (parent, column, first) = polynomials.products
+    terms = polynomials.ways.size
+    few = polynomials.replicate.shape[3]
+    plain = work[0]
+    powers = work[1]
     for m in range(1, terms):
         plain[m] = plain[np.uint32(parent[m])] * shift[np.uint32(column[m])]
-        powers[m] = plain[m] * each.ways[m]
-    own_last, shared_last = 0, 0
+        powers[m] = plain[m] * polynomials.ways[m]
+    replicate_top = 0
+    shared_top = 0
     for begin in first:
-        own_last = begin if begin < few else own_last
-        shared_last = begin if begin < terms else shared_last
+        replicate_top = begin if begin < few else replicate_top
+        shared_top = begin if begin < terms else shared_top
     for j in range(shift.size):
-        own, shared = each.own[t, r, j], each.shared[t, j]
-        mine, last = _dot(own, powers, own_last, few), _dot(shared, powers, shared_last, terms)
-        between = _dot(shared, powers, few, shared_last)
-        out[SCORE, j] = _dot(own, powers, 0, own_last) + mine + between + last
-        out[OWN_LAST, j], out[SHARED_LAST, j] = mine - _dot(shared, powers, own_last, few), last
+        replicate = polynomials.replicate[t, r, j]
+        shared = polynomials.shared[t, j]
+        replicate_last = _dot(replicate, powers, replicate_top, few)
+        last = _dot(shared, powers, shared_top, terms)
+        between = _dot(shared, powers, few, shared_top)
+        out[SCORE, j] = _dot(replicate, powers, 0, replicate_top) + replicate_last + between + last
+        out[OWN_LAST, j] = replicate_last - _dot(shared, powers, replicate_top, few)
+        out[SHARED_LAST, j] = last
 
 
 @kernel
 def find_roots(
-    each: Polynomials,
+    polynomials: Polynomials,
     inverse: Floats,
     cases: Positions,
     tolerance: float,
     shifts: Floats,
     out: Floats,
 ) -> None:
-    """Move the shifts of the cases, (k, 2) times and replicates, to a root, or make them missing.
+    """Move the shift d of each case to a root of its score S, or make it missing.
 
-    inverse : (times, replicates, p, p), of minus the Jacobians. shifts : (times, replicates, p).
-    out : (times, replicates, 3, p), at the root: the score, how far the last own degree is from
-    the sample's, and the last degree of all.
+        S_j(d) = Σ_a n_a M_ja d^a,    d <- d + S(d) J⁻¹ until no entry moves by `tolerance`
+
+    a : one of `polynomials.products`. n : `polynomials.ways` (terms,).
+    M : `polynomials.replicate` for the low degrees, and `polynomials.shared` for the rest.
+    J⁻¹ : `inverse` (times, replicates, p, p), of minus the Jacobians.
+    d : `shifts` (times, replicates, p). cases : (k, 2) a time and a replicate.
+    out : (times, replicates, 3, p), at the root: the score, how far the replicate's last degree is
+        from the sample's, and the last degree of all.
+
+    Source: docs/internals.md, "Replicates of a large regression".
+    Test: `test_roots_of_score_polynomials`.
     """
-    work = np.ones((2, each.ways.size))
+    work = np.ones((2, polynomials.ways.size))
     for case in range(cases.shape[0]):
-        t, r = cases[case, 0], cases[case, 1]
-        shift, parts, settled = shifts[t, r], out[t, r], False
-        _evaluate(each, t, r, shift, work, parts)
+        t = cases[case, 0]
+        r = cases[case, 1]
+        shift = shifts[t, r]
+        parts = out[t, r]
+        settled = False
+        _evaluate(polynomials, t, r, shift, work, parts)
         for _ in range(_MOST_STEPS):
             settled = True
             for j in range(shift.size):
@@ -78,7 +99,7 @@ def find_roots(
                     step += parts[SCORE, i] * inverse[t, r, i, j]
                 shift[j] += step
                 settled &= abs(step) < tolerance
-            _evaluate(each, t, r, shift, work, parts)
+            _evaluate(polynomials, t, r, shift, work, parts)
             if settled:
                 break
         if not settled:

@@ -36,8 +36,8 @@ class Products(NamedTuple):
     first: Codes  # (degrees + 1,) of each degree from 1 on, and the end
 
 
-class Block(NamedTuple):
-    """Places past the last subject repeat earlier ones, without weight."""
+class SubjectBlock(NamedTuple):
+    """Up to BLOCK subjects. Places past the last repeat earlier ones, without weight."""
 
     products: Floats  # (products, BLOCK)
     responses: Floats  # (times, BLOCK)
@@ -50,8 +50,8 @@ class Block(NamedTuple):
 
 
 @helper
-def new_block(products: int, times: int) -> Block:
-    return Block(
+def new_block(products: int, times: int) -> SubjectBlock:
+    return SubjectBlock(
         np.ones((products, BLOCK)),
         np.zeros((times, BLOCK)),
         np.zeros(BLOCK),
@@ -67,11 +67,14 @@ def new_block(products: int, times: int) -> Block:
 def _open_stratum(
     sample: Followed, draws: NDArray[Any], first: int, last: int, running: Floats
 ) -> None:
-    followed, heads = spread(0.0), spread(0.0)
+    """Start `running` with the subjects first to last - 1, and G = 1."""
+    followed = spread(0.0)
+    heads = spread(0.0)
     for i in range(first, last):
         prefetch(draws, item(sample.unit, min(i + _LOOK_AHEAD, last - 1)))
         count = load(draws, item(sample.unit, i))
-        followed, heads = followed + count * item(sample.weight, i), heads + count
+        followed += count * item(sample.weight, i)
+        heads += count
     store(running, 0, followed)
     store(running, 1, heads)
     store(running, 2, 1.0)
@@ -80,7 +83,8 @@ def _open_stratum(
 @inlined
 def _fill_responses(sample: Followed, first: int, size: int, change: int, responses: Floats) -> int:
     """Returns the number of the next block's first change."""
-    changes, times = sample.changes, responses.shape[0]
+    changes = sample.changes
+    times = responses.shape[0]
     for t in range(times):
         for at in range(0, BLOCK, LANES):
             store(responses, (t, at), sample.first_response)
@@ -93,16 +97,19 @@ def _fill_responses(sample: Followed, first: int, size: int, change: int, respon
 
 
 @helper
-def next_block(sample: Followed, draws: NDArray[Any], terms: Products, block: Block) -> int:
+def next_block(sample: Followed, draws: NDArray[Any], terms: Products, block: SubjectBlock) -> int:
     """Fill the block, and return how many subjects it has: 0 after the last.
 
     A replicate that has nobody left to take a censored subject's weight gets missing weights.
     """
     rows, weight, unit, exit, censored, first_subject, _, _ = sample
-    first, stratum, reached = block.cursor[0], block.cursor[1], block.cursor[3]
+    first = block.cursor[0]
+    stratum = block.cursor[1]
+    reached = block.cursor[3]
     if first == rows.shape[0]:
         return 0
-    stratum += first == first_subject[stratum + 1]
+    if first == first_subject[stratum + 1]:
+        stratum += 1
     last = first_subject[stratum + 1]
     if first == first_subject[stratum]:
         _open_stratum(sample, draws, first, last, block.running)
@@ -121,13 +128,14 @@ def next_block(sample: Followed, draws: NDArray[Any], terms: Products, block: Bl
             store(block.inverse_g, reached, inverse)
             reached += 1
         count = load(draws, item(unit, i))
-        own = count * item(weight, i)
-        store(block.drawn, b, own)
-        followed, heads = followed - own, heads - count
+        drawn = count * item(weight, i)
+        store(block.drawn, b, drawn)
+        followed -= drawn
+        heads -= count
         if censored[i]:
-            inverse *= if_less(1e-6, heads, 1.0 + own / followed, math.nan)
-            own = spread(0.0)
-        store(block.settled, b, own * inverse)
+            inverse *= if_less(1e-6, heads, 1.0 + drawn / followed, math.nan)
+            drawn = spread(0.0)
+        store(block.settled, b, drawn * inverse)
     for b in range(size, BLOCK):
         block.exit[b] = 0.0
         store(block.settled, b, 0.0)
@@ -141,5 +149,7 @@ def next_block(sample: Followed, draws: NDArray[Any], terms: Products, block: Bl
     store(block.running, 1, heads)
     store(block.running, 2, inverse)
     block.cursor[2] = _fill_responses(sample, first, size, block.cursor[2], block.responses)
-    block.cursor[0], block.cursor[1], block.cursor[3] = first + size, stratum, reached
+    block.cursor[0] = first + size
+    block.cursor[1] = stratum
+    block.cursor[3] = reached
     return size

@@ -62,7 +62,9 @@ def carry(
             for state in range(states):
                 store(work, (0, row, state), load(rows, (row, state)))
         for term in range(1, terms + 1):
-            old, new, scale = (term - 1) % 2, term % 2, 1.0 / (term * pieces)
+            old = (term - 1) % 2
+            new = term % 2
+            scale = 1.0 / (term * pieces)
             for row in range(count):
                 for state in range(states):
                     store(work, (new, row, state), 0.0)
@@ -87,13 +89,14 @@ def _transpose(rows: Floats, first: int) -> None:
 
 @helper
 def _wait(rows: Floats, count: int, states: int, elapsed: float) -> None:
+    """Add the time that elapses between two jumps to the areas, which follow the states."""
     for row in range(count):
         for state in range(rows.shape[1] - states):
             add_to(rows, (row, states + state), load(rows, (row, state)) * elapsed)
 
 
 @kernel
-def synthesise(
+def predict_markov(
     jumps: Jumps,
     origin: int,
     s: float,
@@ -104,34 +107,55 @@ def synthesise(
     estimate: Floats,
     variance: Floats,
 ) -> None:
-    """Write P(s, t) from `origin`, or its integral, to estimate (times, states, LANES).
+    """P(s, t) from `origin`, or with `areas` its integral, and the delta-method variance.
 
-    The jumps lie after s. Unless `variance` is empty, it gets the variances; `covariance` is
-    that of the coefficients.
+    At each time with jumps k, M is exp(dA) if `exponential` and else I + dA, and
+
+        v_k = ∂(P M) / ∂a_k,    P <- P M
+        D <- D M + Σ_k a_k (z_k - m_k) v_k
+        V <- M' V M + Σ_sources b' b,    b = Σ n_k v_k over the jumps of one source
+        var P_j = V_jj + D_j' C D_j
+
+    a, n : `jumps.size` and `jumps.noise` (jumps, LANES). The jumps lie after s, and dA holds them.
+    z, m : `jumps.design` (transitions, p, LANES) and `jumps.mean` (jumps, p).
+    P, D, V, v : the parts of `rows`, in that order: (slots,), (p, slots), (slots, slots) and
+        (jumps of the step, slots). The slots are the states, and then their areas if wanted.
+    C : `covariance` (p, p), of the coefficients. b : `source_noise`.
+    estimate, variance : (times, states, LANES). An empty `variance` is not computed.
+
+    Source: Andersen and Keiding (2002), sections 5.1.3 and 5.1.4; docs/methods.md, "Hazard models".
+    Twin: `markov_path` in tests/naive/hazards.py.
     """
     time, transition, source, size, noise, mean, design, ends = jumps
-    states, inferred, most = estimate.shape[1], variance.size > 0, ends.shape[0]
-    slots, p = states * (1 + areas), mean.shape[1] * inferred
+    states = estimate.shape[1]
+    with_variance = variance.size > 0
+    most = ends.shape[0]
+    slots = 2 * states if areas else states
+    p = mean.shape[1] if with_variance else 0
     # Row 0 is the estimate. Then come its derivatives in the coefficients, its covariance given
     # them, and its derivatives in the jumps of the current step.
-    first, steady = 1 + p, 1 + p + slots * inferred
+    first = 1 + p
+    steady = first + slots if with_variance else first
     rows = np.zeros((steady + most, slots, LANES))
     work = np.empty((2, steady + most, states, LANES))
     pairs = np.empty((most, 2), np.int32)
     sizes = np.empty((most, LANES))
     noises = np.empty((most, LANES))
-    own = np.empty((slots, LANES))
+    source_noise = np.empty((slots, LANES))
     store(rows, (0, origin), 1.0)
     square = rows[first:]
-    now, at = s, 0
+    now = s
+    at = 0
     for j in range(times.size):
         while True:
             until = min(time[at], times[j]) if at < time.size else times[j]
             _wait(rows, steady, states, until - now)
-            if inferred and areas:
+            if with_variance and areas:
                 _transpose(rows, first)
                 _wait(square, slots, states, until - now)
-            now, count, largest = until, ZERO, 0.0
+            now = until
+            count = ZERO
+            largest = 0.0
             while at + count < time.size and time[at + count] == now:
                 pairs[count, 0], pairs[count, 1] = ends[transition[at + count]]
                 count += 1
@@ -142,21 +166,19 @@ def synthesise(
                 for other in range(count):
                     if pairs[other, 0] == pairs[k, 0]:
                         leaving += absolute(load(size, at + other))
-                cap = (
-                    if_less(CERTAIN, leaving, CERTAIN / leaving, 1.0)
-                    if exponential
-                    else spread(1.0)
-                )
+                cap = spread(1.0)
+                if exponential:
+                    cap = if_less(CERTAIN, leaving, CERTAIN / leaving, 1.0)
                 store(sizes, k, load(size, at + k) * cap)
                 store(noises, k, load(noise, at + k) * cap)
                 largest = max(largest, min(2 * total(leaving), 2 * CERTAIN))
             pieces, terms = series_length(largest, exponential)
-            tangents = count * inferred
+            tangents = count if with_variance else ZERO
             for k in range(tangents):
                 for slot in range(slots):
                     store(rows, (steady + k, slot), 0.0)
             carry(rows, steady + tangents, tangents, pairs, sizes, count, terms, pieces, work)
-            if inferred:
+            if with_variance:
                 _transpose(rows, first)
                 carry(square, slots, ZERO, pairs, sizes, count, terms, pieces, work)
             for k in range(tangents):
@@ -165,26 +187,24 @@ def synthesise(
                     slope = load(rows, (steady + k, state))
                     shared = k > 0 and source[jump] == source[jump - 1]
                     store(
-                        own,
+                        source_noise,
                         state,
-                        slope * load(noises, k) + (load(own, state) if shared else spread(0.0)),
+                        slope * load(noises, k)
+                        + (load(source_noise, state) if shared else spread(0.0)),
                     )
                     slope *= load(sizes, k)
                     for c in range(p):
-                        add_to(
-                            rows,
-                            (1 + c, state),
-                            slope * (load(design, (transition[jump], c)) - mean[jump, c]),
-                        )
+                        centred = load(design, (transition[jump], c)) - mean[jump, c]
+                        add_to(rows, (1 + c, state), slope * centred)
                 if k == count - 1 or source[jump + 1] != source[jump]:
                     for a in range(states):
                         for b in range(states):
-                            add_to(square, (a, b), load(own, a) * load(own, b))
+                            add_to(square, (a, b), load(source_noise, a) * load(source_noise, b))
             at += count
         for state in range(states):
-            slot = state + states * areas
+            slot = states + state if areas else state
             store(estimate, (j, state), load(rows, (0, slot)))
-            if inferred:
+            if with_variance:
                 summed = load(square, (slot, slot))
                 for c in range(p):
                     for d in range(p):

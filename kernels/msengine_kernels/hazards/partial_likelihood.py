@@ -31,7 +31,15 @@ class RiskSets(NamedTuple):
 
 @kernel
 def linear_predictors(x: Floats, beta: Floats, eta: Floats, risk: Floats) -> None:
-    """Add beta @ x to eta, and write exp(eta) to risk. x : (p, chunks, LANES)."""
+    """Linear predictors and relative risks.
+
+        eta_i += x_i'β,    risk_i = exp(eta_i)
+
+    x : (p, chunks, LANES). β : `beta` (p,). eta, risk : (chunks, LANES).
+
+    Source: Andersen and Keiding (2002), section 5.1.4; docs/methods.md, "Hazard models".
+    Twin: `partial_likelihood` in tests/naive/hazards.py.
+    """
     for chunk in range(x.shape[1]):
         value = load(eta, chunk)
         for j in range(beta.size):
@@ -42,18 +50,26 @@ def linear_predictors(x: Floats, beta: Floats, eta: Floats, risk: Floats) -> Non
 
 @kernel
 def risk_sums(sets: RiskSets, weight: Floats, x: Floats, out: Floats) -> None:
-    """out[j, t] is the sum of weight * x[j] over the rows at risk at time t."""
+    """Sums over the risk sets, which are S0 and S1 when the weights include the relative risks.
+
+        out[j, t] = Σ_i w_i x[j, i] 1(entry_i <= t < exit_i)
+
+    w : `weight` (rows,). x : (p, rows). entry, exit : (rows,), in `sets`. out : (p, times).
+
+    Source: docs/internals.md, "Hazard models".
+    Twin: `risk_sums` in tests/naive/sweeps.py.
+    """
     entry, exit, _, late, first_row, first_time = sets
-    entering = np.empty(first_time[-1] * (late.size > 0))
+    entering = np.empty(first_time[-1] if late.size else 0)
     for j in range(x.shape[0]):
-        column, sums = x[j], out[j]
+        column = x[j]
+        sums = out[j]
         for stratum in range(first_row.size - 1):
             running = 0.0
             for i in range(first_row[stratum + 1] - 1, first_row[stratum] - 1, -1):
                 running += item(weight, i) * item(column, i)
-                sums[np.uint32(item(exit, i) - 1)] = (
-                    running  # Every time has a row that ends there.
-                )
+                # Every time has a row that ends there.
+                sums[np.uint32(item(exit, i) - 1)] = running
         if not late.size:
             continue
         entering[:] = 0.0
@@ -68,10 +84,20 @@ def risk_sums(sets: RiskSets, weight: Floats, x: Floats, out: Floats) -> None:
 
 @kernel
 def event_sums(sets: RiskSets, weight: Floats, x: Floats, out: Floats) -> None:
-    """Add weight * x[j] of the rows with an event at time t to out[j, t]."""
-    exit, events = sets.exit, sets.events
+    """Sums over the rows with an event at each time, which are E0 and E1 under the relative risks.
+
+        out[j, t] += Σ w_i x[j, i] over i in `sets.events` with exit_i - 1 = t
+
+    w : `weight` (rows,). x : (p, rows). out : (p, times).
+
+    Source: docs/internals.md, "Hazard models".
+    Twin: `event_sums` in tests/naive/sweeps.py.
+    """
+    exit = sets.exit
+    events = sets.events
     for j in range(x.shape[0]):
-        column, sums = x[j], out[j]
+        column = x[j]
+        sums = out[j]
         for i in events:
             sums[np.uint32(item(exit, i) - 1)] += item(weight, i) * item(column, i)
 
@@ -80,31 +106,48 @@ def event_sums(sets: RiskSets, weight: Floats, x: Floats, out: Floats) -> None:
 def tie_terms(
     at_risk: Floats, failing: Floats, weight: Floats, steps: Floats, out: Floats
 ) -> float:
-    """Fill out (5, times) from S0, E0, the event weight and d; return the sum of weight * log D.
+    """The denominators of the partial likelihood under Efron's or Breslow's rule for ties.
 
-    With `steps` empty, there is one step at each time and only two rows of `out` are written.
+        D_k = S0 - f_k E0,    f_k = k / d,    k = 0, ..., d - 1
+        out[:, t] += W / d Σ_k (1 / D_k, f_k / D_k, 1 / D_k², f_k / D_k², f_k² / D_k²)
+
+    S0, E0 : `at_risk` and `failing` (times,). W : `weight` (times,), that of the events.
+    d : `steps` (times,). If that is empty, d = 1, and only HAZARD and SQUARE are written.
+    out : (5, times). Returns the sum over the times of W / d Σ_k log D_k.
+
+    Source: docs/methods.md, "Hazard models"; docs/internals.md, "Hazard models".
+    Twin: `partial_likelihood` in tests/naive/hazards.py.
     """
     logs = 0.0
     for t in range(weight.size):
         if weight[t] > 0.0:
             count = round(steps[t]) if steps.size else 1
-            each = weight[t] / count
+            mean_weight = weight[t] / count
             for step in range(count):
                 part = step / count
                 size = at_risk[t] - part * failing[t] if step else at_risk[t]
-                logs += each * math.log(size)
-                out[HAZARD, t] += each / size
-                out[SQUARE, t] += each / size**2
+                logs += mean_weight * math.log(size)
+                out[HAZARD, t] += mean_weight / size
+                out[SQUARE, t] += mean_weight / size**2
                 if step:
-                    out[TIED_HAZARD, t] += each * part / size
-                    out[TIED_SQUARE, t] += each * part / size**2
-                    out[TWICE_TIED, t] += each * (part / size) ** 2
+                    out[TIED_HAZARD, t] += mean_weight * part / size
+                    out[TIED_SQUARE, t] += mean_weight * part / size**2
+                    out[TWICE_TIED, t] += mean_weight * (part / size) ** 2
     return logs
 
 
 @kernel
 def while_at_risk(sets: RiskSets, increments: Floats, spared: Floats, out: Floats) -> None:
-    """out[i] adds up the increments while row i is at risk, less spared[t] if it fails at t."""
+    """The sum of increments, such as the baseline hazard's, while each row is at risk.
+
+        out[i] = Σ_t a_t 1(entry_i <= t < exit_i) - δ_i b[exit_i - 1]
+
+    a : `increments` (times,). b : `spared` (times,), or empty for 0.
+    δ_i : 1 for the rows in `sets.events`. out : (rows,).
+
+    Source: docs/internals.md, "Hazard models".
+    Twin: `while_at_risk` in tests/naive/sweeps.py.
+    """
     entry, exit, events, _, first_row, first_time = sets
     running = np.empty(first_time[-1] + 1)
     for stratum in range(first_row.size - 1):
@@ -121,9 +164,19 @@ def while_at_risk(sets: RiskSets, increments: Floats, spared: Floats, out: Float
 
 @kernel
 def gram(x: Floats, weight: Floats, out: Floats) -> None:
-    """Write the sum of weight * x[j] * x[k] to out[j, k], for k <= j. x : (p, chunks, LANES)."""
-    p, block = x.shape[0], 16
-    sums, scaled = np.zeros((p, p, LANES)), np.empty((block, LANES))
+    """A weighted Gram matrix.
+
+        out[j, k] = Σ_i w_i x[j, i] x[k, i]
+
+    x : (p, chunks, LANES). w : `weight` (chunks, LANES). out : (p, p).
+
+    Source: docs/internals.md, "Hazard models".
+    Twin: `partial_likelihood` in tests/naive/hazards.py.
+    """
+    p = x.shape[0]
+    block = 16
+    sums = np.zeros((p, p, LANES))
+    scaled = np.empty((block, LANES))
     for first in range(0, x.shape[1], block):
         count = min(block, x.shape[1] - first)
         for j in range(p):

@@ -21,24 +21,36 @@ class Cubics(NamedTuple):
 
 @inlined
 def _piece(cubics: Cubics, curve: int, x: float) -> int:
+    """The last piece of a curve that begins at or before x."""
     piece = item(cubics.first, curve)
     count = item(cubics.first, curve + 1) - item(cubics.first, curve)
     while count > 1:
         half = count // 2
-        piece, count = piece + half * (item(cubics.lower, piece + half) <= x), count - half
+        # A bisection cannot be predicted, so the comparison serves as a factor of 0 or 1.
+        piece += half * (item(cubics.lower, piece + half) <= x)
+        count -= half
     return piece
 
 
 @inlined
 def _value(cubics: Cubics, piece: int, column: int, x: float) -> float:
-    u, c = x - item(cubics.origin, piece), cubics.coefficients
+    u = x - item(cubics.origin, piece)
+    c = cubics.coefficients
     high = item(c, (piece, column, 2)) + u * item(c, (piece, column, 3))
     return item(c, (piece, column, 0)) + u * (item(c, (piece, column, 1)) + u * high)
 
 
 @kernel
 def cubic_columns(cubics: Cubics, x: Floats, out: Floats) -> None:
-    """Write the columns of curve 0 at x to out (columns, at least x.size)."""
+    """The columns of curve 0 at each x.
+
+        out[j, i] = Σ_n c[k, j, n] (x_i - origin[k])^n,    k = the last piece with lower[k] <= x_i
+
+    c : `cubics.coefficients` (pieces, columns, 4). x : (n,). out : (columns, at least n).
+
+    Source: docs/internals.md, "Rates and lives".
+    Twin: `piecewise_cubic` in tests/naive/sweeps.py.
+    """
     for i in range(x.size):
         piece = _piece(cubics, ZERO, x[i])
         for column in range(out.shape[0]):
@@ -55,6 +67,15 @@ class Ceilings(NamedTuple):
 
 @kernel
 def uniforms(key: np.uint64, life: Positions, out: Floats) -> None:
+    """The first uniform number of each life's stream.
+
+        out[i] = U(key, life[i], 0)
+
+    U : as in `resampling.streams`. life, out : (lives,).
+
+    Source: docs/internals.md, "Rates and lives".
+    Twin: `uniforms` in tests/naive/streams.py.
+    """
     for i in range(life.size):
         out[i] = uniform(open_stream(key, life[i]))[1]
 
@@ -72,15 +93,27 @@ def thin(
     limit: Floats,
     out: Floats,
 ) -> None:
-    """Draw the wait for an event, exactly, by thinning; infinite if it passes `limit`.
+    """Draw each life's wait T for an event, exactly, by thinning.
 
-    After a time t the log rate is level + slope t plus each curve at readings + speed t.
-    readings, speed : (lives, curves), with speeds of 0 or 1.
+        P(T > t) = exp(-∫ λ(u) du over (0, t]),    log λ(u) = a + b u + Σ_c f_c(x_c + v_c u)
+
+    Candidates come at a rate λ* >= λ that is constant for `ceilings.width` at a time, and one at u
+    is accepted with the chance λ(u) / λ*.
+
+    a, b : `level` and `slope` (lives,). f : `cubics`. λ* : `ceiling`.
+    x, v : `readings` and `speed` (lives, curves), with speeds of 0 or 1.
+    life : (lives,) the numbers of the streams under `key`.
+    T : `out` (lives,), infinite if it passes `limit` (lives,).
+
+    Source: docs/internals.md, "Rates and lives".
+    Twin: `thinned_wait` in tests/naive/streams.py.
     """
     width, start, height = ceilings
     for i in range(life.size):
         stream, share = uniform(open_stream(key, life[i]))
-        budget, t, out[i] = -math.log(share), 0.0, np.inf
+        budget = -math.log(share)
+        t = 0.0
+        out[i] = np.inf
         while t < limit[i]:
             end = min(t + width, limit[i])
             top = level[i] + max(slope[i] * t, slope[i] * end)
@@ -89,7 +122,8 @@ def thin(
                 top += height[c, min(max(cell, 0), height.shape[1] - 1)]
             ceiling = math.exp(top)
             if budget >= ceiling * (end - t):
-                budget, t = budget - ceiling * (end - t), end
+                budget -= ceiling * (end - t)
+                t = end
                 continue
             t += budget / ceiling
             log_rate = level[i] + slope[i] * t

@@ -17,6 +17,8 @@ _SMALL = 0.01  # Below this, seven terms of a series give (1 - exp(-x)) / x to t
 
 
 class Lattice(NamedTuple):
+    """The hazards of one profile on equally spaced points, and where it starts."""
+
     factors: Floats  # (transitions, 3, points)
     first_exit: Codes  # (states + 1,) the transitions are sorted by the state they leave
     target: Codes
@@ -46,7 +48,20 @@ def _leaving(lattice: Lattice, state: int, t: int, u: int) -> tuple[float, float
 
 @kernel
 def occupy(lattice: Lattice, inflow: Floats, occupied: Floats) -> None:
-    """Add the mass that enters, and that is in, each state to the arrays (states, points)."""
+    """The mass that enters each state at each point, and the mass that is in it.
+
+    A stay in state h that began at point u has the mass m(u, u) = inflow[h, u], and at each later t
+
+        inflow[target of k, t] += m(t - 1, u) q a_k(t, u)
+        m(t, u) = m(t - 1, u) (1 - q A),    occupied[h, t] += m(t, u).
+
+    a_k : the increment of exit k, from `lattice.factors`. A : `summed`, that of all exits from h.
+    q : `chance`, (1 - exp(-A)) / A if `lattice.exponential` and else 1. m : `mass`.
+    inflow, occupied : (states, points), zero at first. Nothing moves up to `lattice.start`.
+
+    Source: docs/internals.md, "Hazard models".
+    Twin: `semi_markov_path` in tests/naive/hazards.py.
+    """
     factors, first_exit, target, origin, start, _ = lattice
     inflow[origin, 0] = 1.0
     for u in range(inflow.shape[1]):
@@ -66,29 +81,47 @@ def occupy(lattice: Lattice, inflow: Floats, occupied: Floats) -> None:
 
 @kernel
 def sensitivities(lattice: Lattice, inflow: Floats, reward: Floats, out: Floats) -> None:
-    """Add to out (transitions, 3, points, LANES) the derivatives, in the logs of the factors, of
-    LANES sums of reward (states, points, LANES) times the mass in each state."""
+    """Add the derivatives of LANES sums θ = Σ reward * occupied in the logs of the factors.
+
+    For each stay of `occupy`, whose symbols these are, going back from the last point:
+
+        g = Σ_k a_k (E[target of k, t] - W(t))
+        ∂θ / ∂log a_k(t, u) = m(t - 1, u) a_k (q (E[target of k, t] - W(t)) + g dq/dA)
+        W(t - 1) = reward[h, t - 1] + W(t) + q g,    E[h, u] = W(u)
+
+    W : `value`, what a unit of the stay's mass is worth. g : `gain`. dq/dA : `bend`.
+    E : `on_entry` (states, points, LANES). reward : the same shape. inflow : from `occupy`.
+    out : (transitions, 3, points, LANES). Each derivative goes to all three factors of a_k.
+
+    Source: docs/internals.md, "Hazard models".
+    Twin: `semi_markov_path` in tests/naive/hazards.py.
+    """
     factors, first_exit, target, _, start, exponential = lattice
     states, points = inflow.shape
-    on_entry, before = np.zeros((states, points, LANES)), np.empty((3, points))
+    on_entry = np.zeros((states, points, LANES))
+    before = np.empty((3, points))
     for u in range(points - 1, -1, -1):
         for state in range(states):
-            mass, first = inflow[state, u], max(u, start)
+            mass = inflow[state, u]
+            first = max(u, start)
             if mass == 0.0:
                 continue
             for t in range(first + 1, points):
                 summed, chance = _leaving(lattice, state, t, u)
-                before[0, t], before[1, t], before[2, t] = mass, summed, chance
+                before[0, t] = mass
+                before[1, t] = summed
+                before[2, t] = chance
                 mass *= 1.0 - chance * summed
             value = load(reward, (state, points - 1))  # of being in the state after point t
             for t in range(points - 1, first, -1):
-                mass, summed, chance = before[0, t], before[1, t], before[2, t]
+                mass = before[0, t]
+                summed = before[1, t]
+                chance = before[2, t]
                 if summed > 0.0:
                     gain = spread(0.0)
                     for k in range(first_exit[state], first_exit[state + 1]):
-                        gain += (load(on_entry, (target[k], t)) - value) * _increment(
-                            factors, k, t, u
-                        )
+                        advantage = load(on_entry, (target[k], t)) - value
+                        gain += advantage * _increment(factors, k, t, u)
                     bend = (1.0 - chance * summed - chance) / summed if exponential else 0.0
                     for k in range(first_exit[state], first_exit[state + 1]):
                         slope = (load(on_entry, (target[k], t)) - value) * chance + gain * bend

@@ -3,13 +3,21 @@
 import numpy as np
 
 from msengine_kernels.compiling import Floats, Positions, inlined, kernel
-from msengine_kernels.product_integral.estimate import GAIN, LEFT, LOSS, NOWHERE, Flows, Increments
+from msengine_kernels.product_integral.estimate import (
+    GAIN,
+    LEFT,
+    LOSS,
+    NOWHERE,
+    CountingProcess,
+    Increments,
+)
 
 
 @inlined
 def write_variances(covariance: Floats, gradient: Floats, j: int, out: Floats) -> None:
     """out[j, c] = g' V g, with g = gradient[j, c], or gradient[0, c] if that is all there is."""
-    at, slots = min(j, gradient.shape[0] - 1), gradient.shape[2]
+    at = min(j, gradient.shape[0] - 1)
+    slots = gradient.shape[2]
     for curve in range(out.shape[1]):
         variance = 0.0
         for a in range(slots):
@@ -21,31 +29,44 @@ def write_variances(covariance: Floats, gradient: Floats, j: int, out: Floats) -
 
 @kernel
 def markov_variances(
-    flows: Flows,
+    process: CountingProcess,
     increments: Increments,
     report: Positions,
     gradient: Floats,
     multinomial_steps: int,
     out: Floats,
 ) -> None:
-    """Write the variance of linear functions of x after report[j] steps to out[j].
+    """The variances g' V g of linear functions of x, where at each step
 
-    The first `multinomial_steps` steps add Greenwood's multinomial covariance, applied to x
-    before the step. The rest add Aalen's, d / Y**2 per move, applied to x after it.
-    gradient : (m or 1, curves, slots). out : (m, curves).
+        V <- (I + dA)' V (I + dA) + Σ_h x[h]² / Y[h] (Σ_m dA_m e_m e_m' - c b_h b_h'),
+        b_h = Σ_m dA_m e_m.
+
+    V : `covariance` (slots, slots), of x. The sums over m are over the moves from risk set h.
+    e_m : (slots,) 1 at the move's gain, and -1 at its loss. b_h : `drift` (slots,).
+    dA, Y : `increments.hazard` and `increments.at_risk` (moves,), from `integrate`.
+    c : 1 in the first `multinomial_steps` steps, which take x before the step (Greenwood), and 0
+        in the rest, which take x after it (Aalen).
+    g : `gradient` (m or 1, curves, slots).
+    out : (m, curves), after each of `report` (m,) steps.
+
+    Source: docs/methods.md, "Uncertainty".
+    Twin: `markov_variance` in tests/naive/curves.py.
     """
-    first_move, kind, _, _, _, kinds, initial, risk_sets = flows
+    first_move, kind, _, _, _, kinds, initial, risk_sets = process
     hazard, share, at_risk = increments
     slots = initial.size
     # One spare slot at the end absorbs NOWHERE.
-    x, covariance = np.zeros(slots + 1), np.zeros((slots + 1, slots + 1))
+    x = np.zeros(slots + 1)
+    covariance = np.zeros((slots + 1, slots + 1))
     for slot in range(slots):
         x[slot] = initial[slot]
-    amounts, drift = np.empty(kinds.shape[0]), np.empty(slots + 1)
+    amounts = np.empty(kinds.shape[0])
+    drift = np.empty(slots + 1)
     done = 0
     for j in range(report.size):
         for step in range(done, report[j]):
-            begin, end = first_move[step], first_move[step + 1]
+            begin = first_move[step]
+            end = first_move[step + 1]
             if end == begin + 1 and hazard[begin] == 0.0:
                 continue
             for _ in range(2):  # Carry the rows forward, transpose, and again.

@@ -18,7 +18,9 @@ NOWHERE = -1
 LEFT, JOINED, GAIN, LOSS = range(4)
 
 
-class Flows(NamedTuple):
+class CountingProcess(NamedTuple):
+    """Who moves at each step, and what each kind of move does to x."""
+
     first_move: Positions  # (steps + 1,)
     kind: Codes  # (moves,) rows of `kinds`
     first_member: Positions  # (moves + 1,)
@@ -39,6 +41,7 @@ class Increments(NamedTuple):
 
 @inlined
 def _add_exactly(sums: Floats, errors: Floats, at: int, term: float) -> None:
+    """sums[at] += term, with what rounding loses added to errors[at]."""
     # The last subjects of millions would otherwise inherit the rounding of all before them.
     summed = sums[at] + term
     taken = summed - sums[at]
@@ -47,19 +50,25 @@ def _add_exactly(sums: Floats, errors: Floats, at: int, term: float) -> None:
 
 
 @inlined
-def _single_move(
-    flows: Flows, move: int, x: Floats, sums: Floats, errors: Floats, out: Increments
+def _untied_move(
+    process: CountingProcess, move: int, x: Floats, sums: Floats, errors: Floats, out: Increments
 ) -> None:
     """A step of one member. Its kind cannot be predicted, so spare slots stand in for branches."""
-    k, moved = item(flows.kind, move), item(flows.weight, item(flows.first_member, move))
-    left, joined = item(flows.kinds, (k, LEFT)), item(flows.kinds, (k, JOINED))
-    gain, loss = item(flows.kinds, (k, GAIN)), item(flows.kinds, (k, LOSS))
+    k = item(process.kind, move)
+    moved = item(process.weight, item(process.first_member, move))
+    left = item(process.kinds, (k, LEFT))
+    joined = item(process.kinds, (k, JOINED))
+    gain = item(process.kinds, (k, GAIN))
+    loss = item(process.kinds, (k, LOSS))
     size = sums[left] + errors[left]
+    # A factor of 0 or 1, where a branch would be mispredicted.
     moving = np.float64((gain != NOWHERE) & (size > 0.0))
     divisor = size * moving + (1.0 - moving)
     rate = moved * moving / divisor
-    out.at_risk[move], out.hazard[move] = size * moving, rate
-    out.share[move], amount = x[left] * moving / divisor, x[left] * rate
+    out.at_risk[move] = size * moving
+    out.hazard[move] = rate
+    amount = x[left] * rate
+    out.share[move] = x[left] * moving / divisor
     x[gain] += amount
     x[loss] -= amount
     if left != joined:
@@ -68,39 +77,59 @@ def _single_move(
 
 
 @kernel
-def integrate(flows: Flows, report: Positions, increments: Increments, out: Floats) -> None:
-    """Write x after report[j] steps to out[j], and fill `increments`, in O(members).
+def integrate(
+    process: CountingProcess, report: Positions, increments: Increments, out: Floats
+) -> None:
+    """The product integral x(t) = x(s) ∏ (I + dA(u)), in O(members).
 
+    Each move of a step, from risk set h, does this with the values from before the step:
+
+        dA = d / Y[h],    x[gain] += x[h] dA,    x[loss] -= x[h] dA
+
+    d : the sum of `process.weight` (members,) over the members of the move.
+    Y : (risk_sets,) the weight that has joined each risk set and not left it.
+    x : (slots,) starts as `process.initial`. After report[j] steps it is written to out[j].
     report : (m,) ascending. out : (m, slots).
+    increments : (moves,) each, zero at first. They get dA, x[h] / Y[h] and Y[h].
+
+    Source: Andersen and Keiding (2002), section 5.1.3; docs/methods.md, "Nonparametric estimators".
+    Twin: `aalen_johansen` in tests/naive/curves.py.
     """
-    first_move, kind, first_member, _, weight, kinds, initial, risk_sets = flows
+    first_move, kind, first_member, _, weight, kinds, initial, risk_sets = process
     hazard, share, at_risk = increments
     x = np.zeros(initial.size + 1)  # As an index, NOWHERE is the spare slot at the end.
     for slot in range(initial.size):
         x[slot] = initial[slot]
-    sums, errors = np.zeros(risk_sets + 1), np.zeros(risk_sets + 1)
+    sums = np.zeros(risk_sets + 1)
+    errors = np.zeros(risk_sets + 1)
     amounts = np.empty(kinds.shape[0])
     done = 0
     for j in range(report.size):
         for step in range(done, report[j]):
             moves = range(item(first_move, step), item(first_move, step + 1))
             if item(first_member, moves.stop) == item(first_member, moves.start) + 1:
-                _single_move(flows, moves.start, x, sums, errors, increments)
+                _untied_move(process, moves.start, x, sums, errors, increments)
                 continue
             for move in moves:
                 k = item(kind, move)
-                left, rate = item(kinds, (k, LEFT)), 0.0
+                left = item(kinds, (k, LEFT))
+                rate = 0.0
                 if item(kinds, (k, GAIN)) != NOWHERE and sums[left] + errors[left] > 0.0:
-                    moved, size = 0.0, sums[left] + errors[left]
+                    moved = 0.0
+                    size = sums[left] + errors[left]
                     for member in range(item(first_member, move), item(first_member, move + 1)):
                         moved += item(weight, member)
                     rate = moved / size
-                    at_risk[move], hazard[move], share[move] = size, rate, x[left] / size
+                    share[move] = x[left] / size
+                    hazard[move] = rate
+                    at_risk[move] = size
                 amounts[k] = x[left] * rate
             for move in moves:
                 k = item(kind, move)
-                left, joined = item(kinds, (k, LEFT)), item(kinds, (k, JOINED))
-                gain, loss = item(kinds, (k, GAIN)), item(kinds, (k, LOSS))
+                left = item(kinds, (k, LEFT))
+                joined = item(kinds, (k, JOINED))
+                gain = item(kinds, (k, GAIN))
+                loss = item(kinds, (k, LOSS))
                 if gain != NOWHERE:
                     x[gain] += item(amounts, k)
                 if loss != NOWHERE:
@@ -123,27 +152,40 @@ def group_moves(
     kind: Codes,
     unit: Codes,
     weight: Floats,
-    out: Flows,
+    out: CountingProcess,
     times: Floats,
 ) -> tuple[int, int]:
-    """Fill `out` with the members in the given order of time, those of a step grouped by kind.
+    """Group members into steps by their time, and within a step into moves by their kind.
 
-    `out` has room for a step and a move per member. Writes the time of each step to `times`, and
-    returns the numbers of steps and moves.
+        move (t, k) = {i : time[i] = t and kind[i] = k}
+
+    time, kind, unit, weight : (members,). order : (members,) sorts them by time.
+    out : has room for a step and a move per member. times : (members,) gets each step's time.
+    Returns the numbers of steps and of moves.
+
+    Source: docs/internals.md, "One product integral".
+    Twin: `grouped_moves` in tests/naive/sweeps.py.
     """
     first_move, move_kind, first_member, out_unit, out_weight, kinds, _, _ = out
     place = np.zeros(kinds.shape[0], np.int64)
     for i in range(order.size):  # A loop of its own, so that the cache misses overlap.
         at = item(order, i)
-        times[i], move_kind[i] = item(time, at), item(kind, at)
-        out_unit[i], out_weight[i] = item(unit, at), item(weight, at)
-    steps, moves, begin = 0, 0, 0
+        times[i] = item(time, at)
+        move_kind[i] = item(kind, at)
+        out_unit[i] = item(unit, at)
+        out_weight[i] = item(weight, at)
+    steps = 0
+    moves = 0
+    begin = 0
     while begin < order.size:
-        end, mixed, k = begin + 1, False, item(move_kind, begin)
+        end = begin + 1
+        mixed = False
+        k = item(move_kind, begin)
         while end < order.size and item(times, end) == item(times, begin):
             mixed |= item(move_kind, end) != k
             end += 1
-        times[steps], first_move[steps] = item(times, begin), moves
+        times[steps] = item(times, begin)
+        first_move[steps] = moves
         if mixed:  # A counting sort, with the kinds in their order of appearance.
             for i in range(begin, end):
                 k = move_kind[i]
@@ -154,15 +196,21 @@ def group_moves(
             member = begin
             for move in range(first_move[steps], moves):
                 k = move_kind[move]
-                first_member[move], member, place[k] = member, member + place[k], member
+                first_member[move] = member
+                member += place[k]
+                place[k] = first_member[move]
             for at in order[begin:end]:
-                out_unit[place[kind[at]]], out_weight[place[kind[at]]] = unit[at], weight[at]
+                out_unit[place[kind[at]]] = unit[at]
+                out_weight[place[kind[at]]] = weight[at]
                 place[kind[at]] += 1
             for move in range(first_move[steps], moves):
                 place[move_kind[move]] = 0
         else:
-            move_kind[moves], first_member[moves] = k, begin
+            move_kind[moves] = k
+            first_member[moves] = begin
             moves += 1
-        steps, begin = steps + 1, end
-    first_move[steps], first_member[moves] = moves, order.size
+        steps += 1
+        begin = end
+    first_move[steps] = moves
+    first_member[moves] = order.size
     return steps, moves

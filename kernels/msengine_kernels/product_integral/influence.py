@@ -9,7 +9,7 @@ from msengine_kernels.product_integral.estimate import (
     LEFT,
     LOSS,
     NOWHERE,
-    Flows,
+    CountingProcess,
     Increments,
 )
 from msengine_kernels.simd.lanes import LANES, add_to, load, spread, store
@@ -17,25 +17,44 @@ from msengine_kernels.simd.lanes import LANES, add_to, load, spread, store
 
 @kernel
 def influences(
-    flows: Flows, increments: Increments, report: Positions, gradient: Floats, out: Floats
+    process: CountingProcess,
+    increments: Increments,
+    report: Positions,
+    gradient: Floats,
+    out: Floats,
 ) -> None:
-    """Add to out[u] the derivative of LANES functions as all weights of unit u grow in proportion.
+    """Add each unit's influence, Σ w_i ∂θ/∂w_i over its members i, on LANES functions θ.
 
-    Function k is the sum over j of gradient[j, :, k] times x after report[j] steps.
-    report : (m,) ascending. gradient : (m, slots, LANES). out : (units, LANES).
+    With θ = Σ_j g_j' x(after report[j] steps), the sweep goes back over the moves:
+
+        r = v[gain] - v[loss]
+        out[unit of i] += w_i (r x[left] / Y - e[left] + e[joined])
+        v[left] += r dA,    e[left] -= r dA x[left] / Y
+
+    v : `worth` (slots, LANES), ∂θ/∂x. It gains g_j on reaching report[j]. r : `payoff`.
+    e : `exposure` (risk_sets, LANES), ∂θ/∂Y summed over the later steps.
+    dA, x / Y : `increments.hazard` and `increments.share` (moves,).
+    w : `process.weight` (members,).
+    g : `gradient` (m, slots, LANES). report : (m,) ascending. out : (units, LANES).
+
+    Source: docs/methods.md, "Uncertainty"; docs/internals.md, "One product integral".
+    Twin: `jackknife` in tests/naive/curves.py.
     """
-    first_move, kind, first_member, unit, weight, kinds, initial, risk_sets = flows
+    first_move, kind, first_member, unit, weight, kinds, initial, risk_sets = process
     hazard, share, _ = increments
     # What a unit of mass in each slot is worth, and a unit of weight kept in each risk set.
-    worth, exposure = np.zeros((initial.size, LANES)), np.zeros((risk_sets, LANES))
+    worth = np.zeros((initial.size, LANES))
+    exposure = np.zeros((risk_sets, LANES))
     payoffs = np.empty((kinds.shape[0], LANES))
     for j in range(report.size - 1, -1, -1):
         for slot in range(initial.size):
             add_to(worth, slot, load(gradient, (j, slot)))
         for step in range(report[j] - 1, (report[j - 1] if j else 0) - 1, -1):
-            begin, end = first_move[step], first_move[step + 1]
+            begin = first_move[step]
+            end = first_move[step + 1]
             for move in range(begin, end):
-                k, payoff = kind[move], spread(0.0)
+                k = kind[move]
+                payoff = spread(0.0)
                 if kinds[k, GAIN] != NOWHERE:
                     payoff = load(worth, kinds[k, GAIN])
                 if kinds[k, LOSS] != NOWHERE:

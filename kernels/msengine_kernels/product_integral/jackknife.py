@@ -17,7 +17,7 @@ from msengine_kernels.product_integral.estimate import (
     LEFT,
     LOSS,
     NOWHERE,
-    Flows,
+    CountingProcess,
     Increments,
 )
 from msengine_kernels.simd.lanes import prefetch
@@ -27,18 +27,29 @@ _LOOK_AHEAD = 8
 
 @inlined
 def _carry(
-    rows: Floats, row: int, begin: int, end: int, flows: Flows, by: Increments, amounts: Floats
+    rows: Floats,
+    row: int,
+    begin: int,
+    end: int,
+    process: CountingProcess,
+    increments: Increments,
+    amounts: Floats,
 ) -> None:
     """Take rows[row] through the steps begin to end - 1."""
-    first_move, kind, kinds, slots = flows.first_move, flows.kind, flows.kinds, flows.initial.size
+    first_move = process.first_move
+    kind = process.kind
+    kinds = process.kinds
+    slots = process.initial.size
     for step in range(begin, end):
-        first, last = first_move[step], first_move[step + 1]
+        first = first_move[step]
+        last = first_move[step + 1]
         for move in range(first, last):
             left = max(kinds[kind[move], LEFT], 0)
-            excess = rows[row, left] - rows[row, slots + left] * by.share[move]
-            amounts[move - first] = excess * by.hazard[move]
+            excess = rows[row, left] - rows[row, slots + left] * increments.share[move]
+            amounts[move - first] = excess * increments.hazard[move]
         for move in range(first, last):
-            gain, loss = kinds[kind[move], GAIN], kinds[kind[move], LOSS]
+            gain = kinds[kind[move], GAIN]
+            loss = kinds[kind[move], LOSS]
             if gain != NOWHERE:
                 rows[row, gain] += amounts[move - first]
             if loss != NOWHERE:
@@ -58,19 +69,23 @@ def _multiply(rows: Floats, row: int, tree: Floats, node: int, spare: Floats) ->
 
 
 @helper
-def _product_tree(flows: Flows, by: Increments, block: int, leaves: int) -> Floats:
+def _product_tree(
+    process: CountingProcess, increments: Increments, block: int, leaves: int
+) -> Floats:
     """Node leaves + i is the map of block i, and node k that of 2k followed by 2k + 1."""
-    slots = flows.initial.size
-    width = slots + flows.risk_sets
-    tree, basis = np.empty((2 * leaves, slots, width)), np.empty((1, width))
-    amounts, spare = np.empty(flows.kinds.shape[0]), np.empty(slots)
+    slots = process.initial.size
+    width = slots + process.risk_sets
+    tree = np.empty((2 * leaves, slots, width))
+    basis = np.empty((1, width))
+    amounts = np.empty(process.kinds.shape[0])
+    spare = np.empty(slots)
     for node in range(2 * leaves - 1, 0, -1):
         for a in range(width):
             for b in range(width):
                 basis[0, b] = 1.0 if a == b else 0.0
             if node >= leaves:
                 begin = (node - leaves) * block
-                _carry(basis, 0, begin, begin + block, flows, by, amounts)
+                _carry(basis, 0, begin, begin + block, process, increments, amounts)
             else:
                 for child in range(2 * node, 2 * node + 2):
                     _multiply(basis, 0, tree, child, spare)
@@ -92,25 +107,28 @@ def _cross_blocks(
         if high & 1:
             later[waiting] = high - 1
             waiting += 1
-        low, high = low >> 1, high >> 1
+        low = low >> 1
+        high = high >> 1
     for i in range(waiting - 1, -1, -1):
         _multiply(rows, row, tree, later[i], spare)
 
 
 @helper
-def _next_steps(flows: Flows, unit: Codes, units: int) -> Codes:
+def _next_steps(process: CountingProcess, unit: Codes, units: int) -> Codes:
     """For each member, the number of steps done at its unit's next move; 0 after its last."""
-    upcoming, out = np.zeros(units, np.int32), np.empty(unit.size, np.int32)
-    for step in range(flows.first_move.size - 2, -1, -1):
-        begin = flows.first_member[flows.first_move[step]]
-        for member in range(flows.first_member[flows.first_move[step + 1]] - 1, begin - 1, -1):
-            out[member], upcoming[unit[member]] = upcoming[unit[member]], step + 1
+    upcoming = np.zeros(units, np.int32)
+    out = np.empty(unit.size, np.int32)
+    for step in range(process.first_move.size - 2, -1, -1):
+        begin = process.first_member[process.first_move[step]]
+        for member in range(process.first_member[process.first_move[step + 1]] - 1, begin - 1, -1):
+            out[member] = upcoming[unit[member]]
+            upcoming[unit[member]] = step + 1
     return out
 
 
 @kernel
 def jackknife_variances(
-    flows: Flows,
+    process: CountingProcess,
     increments: Increments,
     report: Positions,
     gradient: Floats,
@@ -119,29 +137,43 @@ def jackknife_variances(
     units: int,
     out: Floats,
 ) -> None:
-    """Write the variance of linear functions of x after report[j] steps to out[j].
+    """The variances Σ_u (g' a_u)² of linear functions of x, where each move from h does
 
-    gradient : (m or 1, curves, slots). out : (m, curves).
-    unit, size : (members,) a code below `units`, and the factor on the member's derivative.
+        r = (a_u[h] - y_u[h] x[h] / Y[h]) dA + d_u x[h] / Y[h],
+        a_u[gain] += r,    a_u[loss] -= r.
+
+    a_u, y_u : unit u's influence on x (slots,) and its weight in each risk set (risk_sets,). Side
+        by side they are z = rows[u], and `squares` is the sum of z'z.
+    d_u : the sum of `size` (members,) over the members of the move whose `unit` (members,) is u.
+        Units are codes below `units`.
+    dA, x / Y : `increments.hazard` and `increments.share` (moves,), from `integrate`.
+    g : `gradient` (m or 1, curves, slots).
+    out : (m, curves), after each of `report` (m,) steps.
+
+    Source: docs/methods.md, "Uncertainty"; docs/internals.md, "One product integral".
+    Twin: `jackknife` in tests/naive/curves.py.
     """
-    first_move, kind, first_member, _, _, kinds, initial, risk_sets = flows
+    first_move, kind, first_member, _, _, kinds, initial, risk_sets = process
     slots = initial.size
     width = slots + risk_sets
     block = 4 * width
     leaves = report[-1] // block
-    tree = _product_tree(flows, increments, block, leaves)
-    next_step = _next_steps(flows, unit, units)
+    tree = _product_tree(process, increments, block, leaves)
+    next_step = _next_steps(process, unit, units)
     # A unit's last column counts the steps its row has been taken through; 0 before it moves.
-    rows, squares = np.zeros((units, width + 1)), np.zeros((width, width))
-    amounts, spare = np.empty(kinds.shape[0]), np.empty(width)
+    rows = np.zeros((units, width + 1))
+    squares = np.zeros((width, width))
+    amounts = np.empty(kinds.shape[0])
+    spare = np.empty(width)
     later = np.empty(64, np.int64)
     done = 0
     for j in range(report.size):
         for step in range(done, report[j]):
-            now, moves = step + 1, range(first_move[step], first_move[step + 1])
+            now = step + 1
+            moves = range(first_move[step], first_move[step + 1])
             for _ in range(2):  # Carry the rows forward, transpose, and again.
                 for a in range(width):
-                    _carry(squares, a, step, now, flows, increments, amounts)
+                    _carry(squares, a, step, now, process, increments, amounts)
                 for a in range(width):
                     for b in range(a):
                         squares[a, b], squares[b, a] = squares[b, a], squares[a, b]
@@ -152,9 +184,10 @@ def jackknife_variances(
                     row = unit[member]
                     reached = int(rows[row, width])
                     if 0 < reached < now:  # It waits at the end of a block.
-                        low, high = leaves + reached // block, leaves + now // block
+                        low = leaves + reached // block
+                        high = leaves + now // block
                         _cross_blocks(rows, row, low, high, tree, spare, later)
-                        _carry(rows, row, now - now % block, now, flows, increments, amounts)
+                        _carry(rows, row, now - now % block, now, process, increments, amounts)
                     for a in range(width):
                         spare[a] = rows[row, a]
                     if kinds[k, GAIN] != NOWHERE:
@@ -171,7 +204,7 @@ def jackknife_variances(
                             squares[a, b] += rows[row, a] * rows[row, b] - spare[a] * spare[b]
                     # Go on towards its next move while these steps are in the cache.
                     ahead = min(next_step[member], (now + block - 1) // block * block)
-                    _carry(rows, row, now, ahead, flows, increments, amounts)
+                    _carry(rows, row, now, ahead, process, increments, amounts)
                     rows[row, width] = ahead
         done = report[j]
         write_variances(squares, gradient, j, out)

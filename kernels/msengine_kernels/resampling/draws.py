@@ -22,9 +22,18 @@ class Streams(NamedTuple):
 
 @kernel
 def open_streams(key: np.uint64, first: int, n: int, out: Streams) -> None:
-    """Stream k is replicate first + k, of n units. `first` is a multiple of LANES."""
+    """Start the streams of some replicates, each with n draws to make.
+
+        out.state[k] = mix(key + mix((first + k + 1) g)),    out.remaining[k] = n
+
+    mix, g : as in `resampling.streams`. first : a multiple of LANES. out : (streams,) each.
+
+    Source: docs/internals.md, "Draws".
+    Twin: `words` in tests/naive/streams.py.
+    """
     for k in range(out.state.size):
-        out.state[k], out.remaining[k] = open_stream(key, first + k), n
+        out.state[k] = open_stream(key, first + k)
+        out.remaining[k] = n
 
 
 @inlined
@@ -34,6 +43,7 @@ def _top_up(state: np.uint64, wanted: int, lane: int, out: NDArray[np.int8]) -> 
         state, bits = random_bits(state)
         for part in range(_PER_WORD):
             row = (bits >> np.uint64(BITS * part)) & np.uint64(BLOCK - 1)
+            # Parts past the last add 0, which keeps this loop unrolled and free of branches.
             out[row, np.uint64(lane)] += done + part < wanted
     return state
 
@@ -46,12 +56,14 @@ def _draw_block(streams: Streams, left: int, totals: Positions, out: NDArray[np.
         state, wanted = binomial(states[lane], remaining[lane], BLOCK / left)
         remaining[lane] -= wanted
         if totals[lane] > wanted:  # About one block in forty.
-            out[:, lane], totals[lane] = 0, 0
+            out[:, lane] = 0
+            totals[lane] = 0
         states[lane] = _top_up(state, wanted - totals[lane], lane, out)
 
 
 @inlined
 def _draw_last(streams: Streams, out: NDArray[np.int8]) -> None:
+    """Share the remaining draws among the last units, one draw at a time."""
     out[:] = 0
     for lane in range(streams.state.size):
         state = streams.state[lane]
@@ -62,12 +74,19 @@ def _draw_last(streams: Streams, out: NDArray[np.int8]) -> None:
 
 @kernel
 def draw_counts(streams: Streams, n: int, out: NDArray[np.int8]) -> None:
-    """Write how often each of the next units comes up, when n units are left to share the draws.
+    """How often each of the next units comes up, when n units are left to share R draws.
 
-    out : (units, streams), for all n or for whole blocks that leave at least one more.
-    Binomials share the draws among blocks of units, so no draw misses the cache. Poisson counts,
-    which are multinomial given their total, stand for nine tenths of a block's draws, and the rest
-    are added singly. The counts are exactly multinomial.
+        counts ~ Multinomial(R; 1/n, ..., 1/n),    a block's total ~ Binomial(R, BLOCK / n)
+
+    Block by block, no draw misses the cache. Poisson counts, which are multinomial given their
+    total, stand for nine tenths of a block's draws, and the rest are added singly.
+
+    R : `streams.remaining` (streams,).
+    counts : `out` (units, streams), for all n or for whole blocks that leave at least one more.
+
+    Source: docs/internals.md, "Draws".
+    Twin: `poisson_counts` in tests/naive/streams.py.
+    Test: `test_counts_are_multinomial_within_and_across_blocks`.
     """
     totals = np.empty_like(streams.remaining)
     for start in range(0, out.shape[0], BLOCK):
@@ -80,8 +99,17 @@ def draw_counts(streams: Streams, n: int, out: NDArray[np.int8]) -> None:
 
 @kernel
 def draw_signs(streams: Streams, n: int, out: NDArray[np.int8]) -> None:
-    """As `draw_counts`, but independent signs, -1 or +1."""
-    states, words = streams.state, np.empty_like(streams.state)
+    """Independent signs, -1 or +1, as multipliers.
+
+        out[i, k] = 2 (bit i % 64 of word i // 64 of stream k) - 1
+
+    out : (units, streams). n is not used; it gives this the arguments of `draw_counts`.
+
+    Source: docs/internals.md, "Draws".
+    Twin: `words` in tests/naive/streams.py.
+    """
+    states = streams.state
+    words = np.empty_like(streams.state)
     for unit in range(out.shape[0]):
         bit = np.uint64(unit % 64)
         if bit == 0:
@@ -93,20 +121,38 @@ def draw_signs(streams: Streams, n: int, out: NDArray[np.int8]) -> None:
 
 @kernel
 def multiplied_sums(values: Floats, multipliers: NDArray[Any], out: Floats) -> None:
-    """Add values.T @ multipliers to out: values (n, p), multipliers (n, LANES), out (p, LANES)."""
+    """Sums of influence values under LANES sets of multipliers.
+
+        out[j, r] += Σ_i values[i, j] multipliers[i, r]
+
+    values : (n, p). multipliers : (n, LANES). out : (p, LANES).
+
+    Source: docs/internals.md, "Draws".
+    Test: `test_signs_and_their_sums`.
+    """
     n = values.shape[0]
     for i in range(0, n - 1, 2):  # Two rows at a time halve the stores.
-        first, second = load(multipliers, i), load(multipliers, i + 1)
+        first = load(multipliers, i)
+        second = load(multipliers, i + 1)
         for j in range(values.shape[1]):
             add_to(out, j, first * values[i, j] + second * values[i + 1, j])
-    for j in range(values.shape[1] * (n % 2)):
-        add_to(out, j, load(multipliers, n - 1) * values[n - 1, j])
+    if n % 2 == 1:
+        for j in range(values.shape[1]):
+            add_to(out, j, load(multipliers, n - 1) * values[n - 1, j])
 
 
 @kernel
 def add_to_cells(
     cell: Codes, unit: Codes, weight: Floats, draws: NDArray[np.int8], out: Floats
 ) -> None:
-    """Add each member's weight times its unit's draws to out[cell], (cells, LANES)."""
+    """The weight of each cell c in LANES replicates r.
+
+        out[c, r] += Σ_i 1(cell[i] = c) weight[i] draws[unit[i], r]
+
+    cell, unit, weight : (members,). draws : (units, LANES). out : (cells, LANES).
+
+    Source: docs/internals.md, "Draws".
+    Test: `test_cells_add_up_their_members`.
+    """
     for i in range(cell.size):
         add_to(out, item(cell, i), load(draws, item(unit, i)) * item(weight, i))

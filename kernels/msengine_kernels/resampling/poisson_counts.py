@@ -23,7 +23,8 @@ def _poisson(mean: float, size: int) -> Floats:
     return np.array([math.exp(-mean) * mean**k / math.factorial(k) for k in range(size)])
 
 
-_CHANCES, _OWNED = _poisson(0.9144, 21), np.array([103, 94, 43, 13, 3] + [0] * 16)
+_CHANCES = _poisson(0.9144, 21)
+_OWNED = np.array([103, 94, 43, 13, 3] + [0] * 16)
 _REPLACED = 1 / 253
 _EDGES = tuple(np.cumsum(_OWNED[:4]).astype(np.uint8))
 _REST = np.cumsum(_CHANCES - (1 - _REPLACED) * _OWNED / 256)[:-1] / _REPLACED
@@ -35,15 +36,17 @@ _PICKS = np.cumsum(_poisson(-BLOCK * math.log1p(-_REPLACED), 32))
 def _quantile(cumulative: Floats, position: float) -> int:
     count = 0
     for k in range(cumulative.size):
-        count += position > cumulative[k]
+        count += position > cumulative[k]  # A branch would be mispredicted.
     return count
 
 
 @helper
 def _first_counts(states: NDArray[np.uint64], out: NDArray[np.int8], totals: Positions) -> None:
     """The loops over a tile are flat and plain, so that they compile to vector instructions."""
-    width, groups = states.size, states.size // SHARERS
-    seeds, tallies = np.empty(_TILE * groups, np.uint64), np.zeros(_TILE * width, np.uint8)
+    width = states.size
+    groups = states.size // SHARERS
+    seeds = np.empty(_TILE * groups, np.uint64)
+    tallies = np.zeros(_TILE * width, np.uint8)
     for group in range(groups):
         states[SHARERS * group], seed = random_bits(states[SHARERS * group])
         for row in range(_TILE):
@@ -56,7 +59,7 @@ def _first_counts(states: NDArray[np.uint64], out: NDArray[np.int8], totals: Pos
             words[i] = random_bits(skipped(seeds[i], tile * _TILE))[1]
         for i in range(tallies.size):
             count = np.uint8(0)
-            for edge in _EDGES:
+            for edge in _EDGES:  # Comparisons that are counted vectorise.
                 count = np.uint8(count + (values[i] >= edge))
             values[i] = count
             tallies[i] += count
@@ -74,7 +77,8 @@ def poisson_counts(states: NDArray[np.uint64], out: NDArray[np.int8], totals: Po
         state, position = uniform(states[lane])
         for _ in range(_quantile(_PICKS, position)):
             state, bits = random_bits(state)
-            row, count = bits & np.uint64(BLOCK - 1), _quantile(_REST, fraction(bits))
+            row = bits & np.uint64(BLOCK - 1)
+            count = _quantile(_REST, fraction(bits))
             totals[lane] += count - out[row, lane]
             out[row, lane] = count
         states[lane] = state

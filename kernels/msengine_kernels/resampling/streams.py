@@ -1,6 +1,10 @@
 """Random numbers that depend on a key and a stream number alone (SplitMix64).
 
-A stream's state is one 64-bit word, which the functions take and hand back.
+    word(key, number, j) = mix(mix(key + mix((number + 1) g)) + (j + 1) g)    modulo 2^64
+    U(key, number, j) = (the upper 52 bits of that word + 1/2) / 2^52
+
+Here mix is `_scramble` and g is `_GOLDEN`. A stream's state is one 64-bit word, which the functions
+take and hand back.
 """
 
 import math
@@ -10,7 +14,8 @@ import numpy as np
 from msengine_kernels.compiling import helper, inlined
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_FIRST = np.uint64(0xBF58476D1CE4E5B9)
+_SECOND = np.uint64(0x94D049BB133111EB)
 
 
 @inlined

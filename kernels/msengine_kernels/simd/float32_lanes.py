@@ -8,47 +8,49 @@ from numba.extending import intrinsic, models, register_model
 
 from msengine_kernels.simd.lanes import DOUBLES, LANES, fused, lanes_type, row_pointer
 
-_SINGLES = ir.VectorType(ir.FloatType(), LANES)
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
 
 
-class _SinglesType(types.Type):
+class _Float32LanesType(types.Type):
     def __init__(self) -> None:
-        super().__init__(name="Singles")
+        super().__init__(name="Float32Lanes")
 
 
-_singles_type = _SinglesType()
+_float32_lanes_type = _Float32LanesType()
 
 
-@register_model(_SinglesType)
-class _SinglesModel(models.PrimitiveModel):
+@register_model(_Float32LanesType)
+class _Float32LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _SINGLES)
+        super().__init__(manager, numba_type, _FLOATS)
 
 
 def _spread(builder: Any, number: Any) -> Any:
-    first = builder.insert_element(_SINGLES(ir.Undefined), number, ir.IntType(32)(0))
+    first = builder.insert_element(_FLOATS(ir.Undefined), number, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
 
 
 @intrinsic
 def narrow(_: Any, value: Any) -> Any:
-    return _singles_type(lanes_type), lambda _, builder, __, x: builder.fptrunc(x[0], _SINGLES)
+    """Lanes of doubles, rounded to float32."""
+    return _float32_lanes_type(lanes_type), lambda _, builder, __, x: builder.fptrunc(x[0], _FLOATS)
 
 
 @intrinsic
 def widen(_: Any, value: Any) -> Any:
-    return lanes_type(_singles_type), lambda _, builder, __, x: builder.fpext(x[0], DOUBLES)
+    """Lanes of float32, as doubles."""
+    return lanes_type(_float32_lanes_type), lambda _, builder, __, x: builder.fpext(x[0], DOUBLES)
 
 
 @intrinsic
-def load_singles(_: Any, array: Any, index: Any) -> Any:
+def load_float32(_: Any, array: Any, index: Any) -> Any:
     """array[index, :]"""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(row_pointer(context, builder, signature, values), align=1)
 
     fits = array.layout == "C" and array.dtype == types.float32
-    return (_singles_type(array, index), generate) if fits else None
+    return (_float32_lanes_type(array, index), generate) if fits else None
 
 
 @intrinsic
@@ -60,7 +62,9 @@ def store_product(_: Any, array: Any, index: Any, row: Any, number: Any) -> Any:
         builder.store(builder.fmul(values[2], _spread(builder, values[3])), pointer, align=1)
 
     fits = array.layout == "C" and array.dtype == types.float32
-    return (types.none(array, index, _singles_type, types.float32), generate) if fits else None
+    return (
+        (types.none(array, index, _float32_lanes_type, types.float32), generate) if fits else None
+    )
 
 
 @intrinsic
@@ -70,4 +74,4 @@ def plus_product(_: Any, total: Any, row: Any, number: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return fused(builder, values[1], _spread(builder, values[2]), values[0])
 
-    return _singles_type(_singles_type, _singles_type, types.float32), generate
+    return _float32_lanes_type(_float32_lanes_type, _float32_lanes_type, types.float32), generate

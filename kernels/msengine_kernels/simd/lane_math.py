@@ -14,7 +14,8 @@ from msengine_kernels.simd.lanes import DOUBLES, INTEGERS, LANES, Lanes, fused, 
 
 EXP_LIMIT = 300.0  # Squares of exp(±300) neither overflow nor turn subnormal.
 _ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest integer in the low bits.
-_LN2_HIGH, _LN2_LOW = 0.693147180369123816490, 1.90821492927058770002e-10
+_LN2_HIGH = 0.693147180369123816490
+_LN2_LOW = 1.90821492927058770002e-10
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _MILLS_CENTRE = 4.0
 
@@ -23,7 +24,8 @@ def _polynomial(coefficients: Sequence[float]) -> Any:
     """An intrinsic for this polynomial, as two Horner chains that run side by side."""
 
     def emit(builder: Any, x: Any) -> Any:
-        square, halves = builder.fmul(x, x), []
+        square = builder.fmul(x, x)
+        halves = []
         for terms in (coefficients[0::2], coefficients[1::2]):
             value = DOUBLES([float(terms[-1])] * LANES)
             for term in terms[-2::-1]:
@@ -51,10 +53,15 @@ def _flattened_mills_ratio(t: float) -> float:
     return ratio * (x + _MILLS_CENTRE)
 
 
+def _flattened_arctangent(t: float) -> float:
+    x = math.sqrt((t + 1) / 2)
+    return math.atan(x) / x
+
+
 _exp_near_zero = _polynomial([1 / math.factorial(k) for k in range(13)])
 _log_series = _polynomial([2 / (2 * k + 1) for k in range(11)])
 _mills_series = _interpolated(_flattened_mills_ratio, 24)
-_atan_series = _interpolated(lambda t: math.atan(x := math.sqrt((t + 1) / 2)) / x, 20)
+_atan_series = _interpolated(_flattened_arctangent, 20)
 
 
 @intrinsic
@@ -81,7 +88,8 @@ def _nearest_exponent(_: Any, value: Any) -> Any:
 @intrinsic
 def root(_: Any, value: Any) -> Any:
     def emit(builder: Any, x: Any) -> Any:
-        kind, name = ir.FunctionType(DOUBLES, [DOUBLES]), f"llvm.sqrt.v{LANES}f64"
+        kind = ir.FunctionType(DOUBLES, [DOUBLES])
+        name = f"llvm.sqrt.v{LANES}f64"
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [x])
 
     return lanewise(emit, value)

@@ -94,7 +94,8 @@ def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 def row_pointer(context: Any, builder: Any, signature: Any, values: Any, size: int = LANES) -> Any:
     """To `size` neighbours, as a vector."""
-    array_type, pointer = signature.args[0], _pointer(context, builder, signature, values)
+    array_type = signature.args[0]
+    pointer = _pointer(context, builder, signature, values)
     if context.enable_boundscheck:
         array = context.make_array(array_type)(context, builder, values[0])
         last = builder.gep(pointer, [cgutils.intp_t(size - 1)])
@@ -151,7 +152,8 @@ def add_to(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 def _hint(builder: Any, pointer: Any) -> None:
-    word, address = ir.IntType(32), ir.IntType(8).as_pointer()
+    word = ir.IntType(32)
+    address = ir.IntType(8).as_pointer()
     kind = ir.FunctionType(ir.VoidType(), [address, word, word, word])
     hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
     builder.call(hint, [builder.bitcast(pointer, address), word(0), word(3), word(1)])
@@ -178,7 +180,8 @@ def total(_: Any, value: Any) -> Any:
     """The sum over the lanes, always in the same order."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        row, width = values[0], LANES
+        row = values[0]
+        width = LANES
         while width > 1:
             width //= 2
             mask = ir.VectorType(ir.IntType(32), width)
@@ -213,7 +216,8 @@ def add_rows(_: Any, out: Any, at: Any, array: Any, width: Any, chosen: Any, fac
     The width is a constant. chosen : (rows, first, last, ahead) names rows[first:last], and how
     far on to prefetch. Bytes are added as 16-bit integers, in a quarter of the instructions.
     """
-    size, whole = width.literal_value, array.dtype != types.float64
+    size = width.literal_value
+    whole = array.dtype != types.float64
     doubles = ir.VectorType(ir.DoubleType(), size)
     kind = ir.VectorType(ir.IntType(16), size) if whole else doubles
 
@@ -229,7 +233,8 @@ def add_rows(_: Any, out: Any, at: Any, array: Any, width: Any, chosen: Any, fac
         summed = cgutils.alloca_once_value(builder, kind(None))
         with cgutils.for_range_slice(builder, first, last, cgutils.intp_t(1)) as (i, _):
             _hint(builder, row(builder.add(i, ahead)))
-            term, so_far = builder.load(row(i), align=1), builder.load(summed)
+            term = builder.load(row(i), align=1)
+            so_far = builder.load(summed)
             term = builder.sext(term, kind) if whole else term
             builder.store((builder.add if whole else builder.fadd)(so_far, term), summed)
         total = builder.sitofp(builder.load(summed), doubles) if whole else builder.load(summed)
