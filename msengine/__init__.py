@@ -8,7 +8,8 @@ from msengine.direct.binomial import DirectFit, direct_regression
 from msengine.direct.fit import RegressionFit
 from msengine.direct.pseudo import pseudo_regression
 from msengine.exceptions import DataWarning, EstimationWarning, HistoryError, MsengineWarning
-from msengine.hazards.additive import AdditiveModel, additive
+from msengine.hazards.additive.fitting import additive
+from msengine.hazards.additive.model import AdditiveModel
 from msengine.hazards.cox.fitting import cox
 from msengine.hazards.cox.model import CoxModel
 from msengine.hazards.cox.smoothing import PSpline

@@ -70,6 +70,7 @@ MAKE = {
     ),
     "additive": lambda h: ms.additive(h, "age + sex", times=[4, 8]),
     "additive_bootstrap": lambda h: ms.additive(h, "sex", times=[4, 8], bootstrap=BOOT),
+    "additive_robust": lambda h: ms.additive(h, "sex + place", times=[4, 8], variance="robust"),
     "poisson": lambda h: ms.poisson(
         h.add_scale("years", at_entry="age"), "place", splines={"years": 3}
     ),

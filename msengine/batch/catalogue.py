@@ -10,7 +10,7 @@ import pandas as pd
 from msengine.data.histories import Histories
 from msengine.direct.binomial import direct_regression
 from msengine.direct.pseudo import pseudo_regression
-from msengine.hazards.additive import additive
+from msengine.hazards.additive.fitting import additive
 from msengine.hazards.cox.fitting import cox
 from msengine.hazards.cox.model import CoxModel
 from msengine.hazards.rates.fitting import parametric, poisson

@@ -74,7 +74,7 @@ AWKWARD_CLOCKS = {
 }
 
 ESTIMATES = ("estimate", "se", "lower", "upper", "band_lower", "band_upper")
-POINTS_IN_TIME = ("time", "s", "band_start", "start", "stop", "current_time", "knot")
+POINTS_IN_TIME = ("time", "s", "band_start", "start", "stop", "current_time", "knot", "last_time")
 POWERS_OF_TIME = {"person_time": 1, "gap_1": 1, "attained": 1, "rate": -1}
 
 

@@ -50,7 +50,8 @@ def test_the_files_of_every_version_open_and_predict(version):
             )
             with quietly():
                 wanted[first:-last] = numbers(MAKE[file.stem](registry()))[first:-last]
-        if version == 1 and isinstance(loaded, ms.RegressionFit):  # It had no summary.
+        if version == 1 and isinstance(loaded, ms.RegressionFit | ms.AdditiveModel):
+            # These had no summary.
             wanted = np.append(wanted, loaded.summary().select_dtypes("number"))
         close(numbers(loaded), wanted, atol=1e-9, rtol=1e-6)
 

@@ -1,0 +1,116 @@
+"""The hazards of an additive model at some profiles, for predictions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from msengine.data.graph import Graph, Pair
+from msengine.data.new_data import NewData
+from msengine.data.wording import counted, shown
+from msengine.hazards.additive.fitted import FittedAdditive
+from msengine.hazards.additive.linearisation import AdditiveLinearisation, parameter_places
+from msengine.hazards.coverage import Followed
+from msengine.hazards.jump_gradients import ProfileHazard
+from msengine.hazards.jumps import Increments, JumpHazards
+from msengine.hazards.prediction import Predictor
+from msengine_kernels.compiling import Bools, Floats, Positions
+from msengine_kernels.simd.lanes import LANES
+
+
+@dataclass(frozen=True, eq=False)
+class _AdditiveProfileHazard(ProfileHazard):
+    """Each jump is x'b, where b is that of the cumulative coefficients."""
+
+    time: Floats
+    size: Floats
+    x: Floats  # (kept columns,)
+    parameters: slice  # those of these jumps
+
+    def add_gradient(self, slopes: Floats, gradient: Floats) -> None:
+        by_column = slopes[:, None, :] * self.x[:, None]
+        gradient[self.parameters] += by_column.reshape(-1, slopes.shape[1])
+
+    def along(self, shifts: Floats) -> Floats:
+        by_time = shifts[:, self.parameters].reshape(len(shifts), self.time.size, self.x.size)
+        return (by_time @ self.x).T
+
+
+class AdditiveHazards(JumpHazards):
+    """The fitted hazards of each row of newdata, in one group."""
+
+    covariance = np.zeros((0, 0))  # All parameters are jumps.
+
+    def __init__(self, graph: Graph, fits: list[FittedAdditive], newdata: NewData) -> None:
+        super().__init__(graph, len(newdata.frame))
+        self._fits = {fit.pair: fit for fit in fits}
+        self._designs = {
+            fit.pair: newdata.once(fit.coding, fit.coding.apply)[:, fit.kept] for fit in fits
+        }
+        self._places = dict(zip(self._fits, parameter_places(fits), strict=True))
+        linearisation = AdditiveLinearisation(fits)
+        self.parameters = linearisation.gradient_size
+        self.units_per_error = linearisation.rows_per_error
+
+    def times(self, pair: Pair) -> Floats:
+        return self._fits[pair].times
+
+    def followed(self, pair: Pair) -> Followed | None:
+        coverage = self._fits[pair].coverage
+        if coverage is None:
+            return None
+        stratum = np.zeros(self.profiles, dtype=np.int64)
+        return Followed(self.graph.name(pair), coverage, [{}], stratum)
+
+    def known(self, pair: Pair) -> Bools:
+        x = self._designs[pair]
+        known: Bools = np.isfinite(x).all(axis=1) & ~self._fits[pair].basis.cannot_predict(x, None)
+        if not known.all():
+            self.problems.append(
+                f"Estimates are missing for {counted((~known).sum(), 'row')} without a covariate "
+                "or its effect."
+            )
+        return known
+
+    def of_profile(self, pair: Pair, profile: int, low: float, high: float) -> ProfileHazard:
+        fit = self._fits[pair]
+        x = self._designs[pair][profile]
+        first, last = np.searchsorted(fit.times, [low, high], side="right").tolist()
+        start = self._places[pair].start
+        return _AdditiveProfileHazard(
+            time=fit.times[first:last],
+            size=fit.jumps(x)[first:last],
+            x=x,
+            parameters=slice(start + first * x.size, start + last * x.size),
+        )
+
+    def increments(self, pair: Pair, profiles: Positions, low: float, high: float) -> Increments:
+        fit = self._fits[pair]
+        if fit.horizon <= high:
+            self.problems.append(
+                f"The hazard of {self.graph.name(pair)} is taken as 0 from {shown(fit.horizon)} "
+                "on, where too few are at risk."
+            )
+        x = self._designs[pair][profiles].T
+        within = (low < fit.times) & (fit.times <= high)
+        return Increments(
+            time=fit.times[within],
+            size=fit.jumps(x)[within],
+            noise=np.sqrt(fit.jump_variances(x)[within]),
+            mean=np.empty((within.sum(), 0)),
+            design=np.empty((0, LANES)),
+            baseline=list(self._fits).index(pair),
+        )
+
+
+class AdditivePredictor(Predictor[list[FittedAdditive]]):
+    def hazards(self, group: int, fit: list[FittedAdditive], newdata: NewData) -> AdditiveHazards:
+        return AdditiveHazards(self.context.graph, fit, newdata)
+
+    def linearisation(self, group: int) -> AdditiveLinearisation:
+        return AdditiveLinearisation(self.record.fits[group])
+
+    def parameters(self) -> int:
+        return sum(AdditiveLinearisation(fits).gradient_size for fits in self.record.fits)
+
+    def jump_times(self) -> list[Floats]:
+        return [fit.times for fits in self.record.fits for fit in fits]
