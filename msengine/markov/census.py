@@ -32,14 +32,14 @@ class Census(NamedTuple):
 
 def census(process: ProfileProcess, origin: int, births: Births | None) -> Census:
     if births is None:
-        ages, weights = process.quadrature(origin, 0.0, np.inf)
+        ages, weights = process.quadrature([origin], 0.0, np.inf)
     else:
         # The integrand bends where a lifeline crosses a corner of the grid of rates.
         intensities = process.intensities
         corners = births.date - intensities.periods[:, None] + np.append(0, intensities.breaks)
         kinks = np.append(births.date - births.dates, corners).round(9)
         oldest = replace(process, birth=births.dates[0])
-        ages, weights = oldest.quadrature(origin, 0.0, births.date - oldest.birth, kinks=kinks)
+        ages, weights = oldest.quadrature([origin], 0.0, births.date - oldest.birth, kinks=kinks)
     density = age_density(process, origin, births, ages)
     return Census(ages, lambda theta: density(theta) * weights[:, None])
 

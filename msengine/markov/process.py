@@ -125,9 +125,7 @@ class ProcessPredictions(ABC):
         factors = _factors(graph, hazard_factors)
 
         def recipe(process: ProfileProcess) -> Quantity:
-            scaled = process.scaled(factors)
-            rows = [scaled.probabilities(origin, float(s), ages) for origin in origins]
-            return lambda theta: np.hstack([row(theta) for row in rows]).T
+            return process.scaled(factors).occupation(origins, float(s), ages)
 
         labels = _to_every_state(graph, origins, s)
         return self._predictor.result(
@@ -156,9 +154,7 @@ class ProcessPredictions(ABC):
         factors = _factors(graph, hazard_factors)
 
         def recipe(process: ProfileProcess) -> Quantity:
-            scaled = process.scaled(factors)
-            rows = [scaled.time_in_states(origin, float(s), ages) for origin in origins]
-            return lambda theta: np.hstack([row(theta) for row in rows]).T
+            return process.scaled(factors).time_in_states(origins, float(s), ages)
 
         labels = _to_every_state(graph, origins, s)
         return self._predictor.result(
@@ -213,7 +209,7 @@ class ProcessPredictions(ABC):
 
         def recipe(process: ProfileProcess) -> Quantity:
             stays = {
-                state: process.scaled(leaves == state).time_in_states(state, start, forever)
+                state: process.scaled(leaves == state).time_in_states([state], start, forever)
                 for state in graph.transient
             }
             return lambda theta: np.array([stay(theta)[0, state] for state, stay in stays.items()])
@@ -244,10 +240,10 @@ class ProcessPredictions(ABC):
             raise ValueError(f"horizon = {shown(horizon)} must be after s = {shown(s)}.")
 
         def recipe(process: ProfileProcess) -> Quantity:
-            rows = [process.time_in_states(origin, start, np.array([end])) for origin in origins]
+            time_in_states = process.time_in_states(origins, start, np.array([end]))
 
             def means(theta: Floats) -> Floats:
-                by_state = np.array([row(theta)[0, graph.transient] for row in rows])
+                by_state = time_in_states(theta)[:, graph.transient, 0]
                 return np.column_stack([by_state, by_state.sum(axis=1)])
 
             return means

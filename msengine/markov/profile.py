@@ -75,14 +75,14 @@ class ProfileProcess:
         return integrals
 
     def probabilities(
-        self, origin: int, start: ArrayLike, stop: ArrayLike, birth: Floats | None = None
+        self, origin: ArrayLike, start: ArrayLike, stop: ArrayLike, birth: Floats | None = None
     ) -> Quantity:
-        """(times, states): P(start, stop) from one state, perhaps for other dates of birth."""
-        starts, stops, births = np.broadcast_arrays(
-            start, stop, self.birth if birth is None else birth
+        """(intervals, states): P(start, stop) from `origin`, perhaps for other dates of birth."""
+        origins, starts, stops, births = np.broadcast_arrays(
+            origin, start, stop, self.birth if birth is None else birth
         )
         intervals = Intervals(
-            origin=np.full(stops.size, origin),
+            origin=origins,
             seen=np.zeros((stops.size, 1), bool),
             exact=np.zeros(stops.size, bool),
             start=starts,
@@ -92,29 +92,37 @@ class ProfileProcess:
         )
         return end_probabilities(intervals, self.intensities, self.factors)
 
-    def time_in_states(self, origin: int, start: float, times: Floats) -> Quantity:
-        """(times, states): the mean time in each state up to rising times; the last may be inf."""
-        states = len(self.intensities.graph.states)
-        ages, weights = self.quadrature(origin, start, times[-1], kinks=times)
+    def occupation(self, origins: list[int], start: float, times: Floats) -> Quantity:
+        """(origins, states, times): P(start, t)."""
+        rows = self.probabilities(
+            np.repeat(origins, times.size), start, np.tile(times, len(origins))
+        )
+        return lambda theta: rows(theta).reshape(len(origins), times.size, -1).swapaxes(1, 2)
+
+    def time_in_states(self, origins: list[int], start: float, times: Floats) -> Quantity:
+        """(origins, states, times): the mean time up to rising times; the last may be infinite."""
+        shape = (len(origins), len(self.intensities.graph.states))
+        ages, weights = self.quadrature(origins, start, times[-1], kinks=times)
         if not ages.size:
-            return lambda _: np.zeros((times.size, states))
-        probabilities = self.probabilities(origin, start, ages)
+            return lambda _: np.zeros((*shape, times.size))
+        occupation = self.occupation(origins, start, ages)
         nodes_before = np.searchsorted(ages, times)
+        elapsed = times - start
 
         def integrals(theta: Floats) -> Floats:
-            sums = np.zeros((ages.size + 1, states))
-            np.cumsum(probabilities(theta) * weights[:, None], axis=0, out=sums[1:])
-            return np.minimum(sums[nodes_before], (times - start)[:, None])
+            sums = np.zeros((*shape, ages.size + 1))
+            np.cumsum(occupation(theta) * weights, axis=2, out=sums[..., 1:])
+            return np.minimum(sums[..., nodes_before], elapsed)
 
         return integrals
 
     def quadrature(
-        self, origin: int, start: float, stop: float, kinks: ArrayLike = ()
+        self, origins: list[int], start: float, stop: float, kinks: ArrayLike = ()
     ) -> tuple[Floats, Floats]:
         """Rising nodes, and weights, on panels that double in width after each change of rates."""
         cuts = np.append(self._rate_changes(), kinks)
         edges = np.append(start, np.unique(cuts[(start < cuts) & (cuts < stop)]))
-        edges = np.append(edges, self._last_age(origin, edges[-1]) if stop == np.inf else stop)
+        edges = np.append(edges, self._last_age(origins, edges[-1]) if stop == np.inf else stop)
         widths = np.diff(edges)
         total_rate = self.rates(self.theta, (edges[1:] + edges[:-1]) / 2).sum(axis=1)
         halvings = np.log2(np.maximum(total_rate * widths, 1)).astype(int)
@@ -126,15 +134,15 @@ class ProfileProcess:
         half = np.diff(edges)[:, None] / 2
         return (edges[:-1, None] + half * (1 + _NODES)).ravel(), (half * _WEIGHTS).ravel()
 
-    def _last_age(self, origin: int, since: float) -> float:
+    def _last_age(self, origins: list[int], since: float) -> float:
         """When nobody is left, if rates stay as they are after `since`."""
         graph = self.intensities.graph
-        origins, targets = np.array(graph.transitions).T
+        leaves, enters = np.array(graph.transitions).T
         generator = np.zeros(graph.reaches.shape)
-        generator[origins, targets] = self.rates(self.theta, np.array([since + 1]))[0]
+        generator[leaves, enters] = self.rates(self.theta, np.array([since + 1]))[0]
         generator -= np.diag(generator.sum(axis=1))
-        leaving = origins if self.factors is None else origins[self.factors > 0]
-        living = [state for state in np.unique(leaving) if graph.reaches[origin, state]]
+        leaving = leaves if self.factors is None else leaves[self.factors > 0]
+        living = [state for state in np.unique(leaving) if graph.reaches[origins, state].any()]
         decay = -np.linalg.eigvals(generator[np.ix_(living, living)]).real.max()
         if not decay > 1e-12 * np.abs(generator).max():
             raise ValueError("Some lives never end in this model. Give a finite horizon or births.")
