@@ -21,7 +21,7 @@ from msengine.hazards.rates.model import RateModel
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import exponential_draws, stream_key, uniform_draws
 from msengine.simulation.constant_rates import plain_rates, simulate_stays
-from msengine.simulation.sources import Constant, Source, source_of
+from msengine.simulation.sources import ConstantRate, RateSource, source_of
 from msengine.simulation.starts import Starts, continued_starts, fresh_starts
 from msengine_kernels.compiling import Codes, Floats, Positions
 from msengine_kernels.constant_rate_lives import Rates, Stays
@@ -58,7 +58,7 @@ class Simulator:
     """All that decides a life, given its number."""
 
     graph: Graph
-    sources: list[Source]  # for each transition
+    sources: list[RateSource]  # for each transition
     scales: dict[str, Hashable | None]  # each with the state whose entry starts it, or None
     starts: Starts
     zeros: dict[str, Floats]  # as `Starts.zero_of` gives them
@@ -78,7 +78,7 @@ class Simulator:
     @cached_property
     def plain_rates(self) -> Rates | None:
         """If one kernel can follow whole lives, which then come with their stays in order."""
-        levels = [source.rate for source in self.sources if isinstance(source, Constant)]
+        levels = [source.rate for source in self.sources if isinstance(source, ConstantRate)]
         starts_differ = np.ptp(self.starts.state) or np.ptp(self.starts.time)
         if len(levels) < len(self.sources) or self.scales or starts_differ:
             return None
@@ -291,7 +291,7 @@ def simulator_of(
     return simulator
 
 
-def _graph_and_sources(rates: Any) -> tuple[Graph, list[Source]]:
+def _graph_and_sources(rates: Any) -> tuple[Graph, list[RateSource]]:
     if isinstance(rates, RateModel | CoxModel):
         record = predictor_of(rates).record
         graph = record.context.graph
@@ -302,8 +302,8 @@ def _graph_and_sources(rates: Any) -> tuple[Graph, list[Source]]:
     return graph_of(ends), list(map(source_of, ends, rates.values()))
 
 
-def _checked_horizon(horizon: float, sources: list[Source], starts: Starts) -> float:
-    if horizon == np.inf and all(isinstance(source, Constant) for source in sources):
+def _checked_horizon(horizon: float, sources: list[RateSource], starts: Starts) -> float:
+    if horizon == np.inf and all(isinstance(source, ConstantRate) for source in sources):
         return np.inf
     end = check_number("horizon", horizon)
     if end <= starts.time.max():

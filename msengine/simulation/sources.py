@@ -10,7 +10,7 @@ import pandas as pd
 
 from msengine.data.graph import Pair
 from msengine.data.new_data import NewData
-from msengine.data.sample import CLOCKS, CURRENT_TIME, TIME_IN_STATE
+from msengine.data.sample import CURRENT_TIME, TIME_IN_STATE
 from msengine.data.wording import check_number, listed, shown
 from msengine.fitting.newton import square_root
 from msengine.hazards.context import FitContext
@@ -28,8 +28,8 @@ _CELLS = 200  # of the grid on which a function is evaluated
 _ROWS_PER_CALL = 2**18
 
 
-class Source(ABC):
-    """`theta` is None for the fitted parameters, or else a draw from `perturbed`."""
+class RateSource(ABC):
+    """One transition's rate. `theta` is None, or else parameters from `perturbed`."""
 
     owner: object = None  # Sources with one owner share their draws of the parameters.
 
@@ -42,6 +42,7 @@ class Source(ABC):
         """That the rate is known for these starting rows."""
 
     def perturbed(self, generator: np.random.Generator) -> Any:
+        """A draw of the fitted parameters from their sampling distribution, if there are any."""
         return None
 
     @abstractmethod
@@ -51,7 +52,9 @@ class Source(ABC):
         """Until the event, for each life; anything past `limit` may be infinite."""
 
 
-class Constant(Source):
+class ConstantRate(RateSource):
+    """One number for all lives and times."""
+
     def __init__(self, name: str, rate: Any) -> None:
         super().__init__(name)
         self.rate = check_number(f"The rate of {name}", rate)
@@ -64,31 +67,32 @@ class Constant(Source):
         return exponential_draws(key, life) / self.rate if self.rate else np.full(life.size, np.inf)
 
 
-class Stepwise(Source):
+class StepwiseRate(RateSource):
     """Constant within the bands of one scale."""
 
     def __init__(self, name: str, rate: Piecewise) -> None:
         super().__init__(name)
-        self._scale = rate.scale
+        self._scale = rate.time_scale
         self._rates = np.array(rate.rates, dtype=float)
         self._breaks = np.array(rate.breaks, dtype=float)
+        # The cumulative hazard from the first break to each break.
         self._areas = np.append(0, np.cumsum(np.diff(self._breaks) * self._rates[1:-1]))
-        self.scales = {} if rate.scale in CLOCKS[1:] else {rate.scale: None}
+        self.scales = {} if self._scale in (TIME_IN_STATE, CURRENT_TIME) else {self._scale: None}
 
     def waits(
         self, now: Moment, key: np.uint64, life: Positions, limit: Floats, theta: Any
     ) -> Floats:
-        at = now.readings[self._scale]
+        reading = now.readings[self._scale]
         draws = exponential_draws(key, life)
-        band = np.searchsorted(self._breaks, np.nan_to_num(at), side="right")
+        band = np.searchsorted(self._breaks, np.nan_to_num(reading), side="right")
         edge = np.maximum(band - 1, 0)
-        goal = self._areas[edge] + (at - self._breaks[edge]) * self._rates[band] + draws
-        reached = np.searchsorted(self._areas, goal)
-        edge = np.maximum(reached - 1, 0)
+        goal = self._areas[edge] + (reading - self._breaks[edge]) * self._rates[band] + draws
+        event_band = np.searchsorted(self._areas, goal)
+        edge = np.maximum(event_band - 1, 0)
         with np.errstate(divide="ignore", invalid="ignore"):
-            wait = self._breaks[edge] + (goal - self._areas[edge]) / self._rates[reached] - at
+            event = self._breaks[edge] + (goal - self._areas[edge]) / self._rates[event_band]
             # A scale yet to start reads 0.
-            return np.where(np.isnan(at), draws / self._rates[band], wait)
+            return np.where(np.isnan(reading), draws / self._rates[band], event - reading)
 
 
 def _frame_at(now: Moment, lives: Any, elapsed: Floats) -> pd.DataFrame:
@@ -107,13 +111,13 @@ def _on_a_grid(areas: Callable[[slice, Floats], Floats], draws: Floats, limit: F
         total = np.cumsum(sizes, axis=1)
         cell = (total < draws[lives, None]).sum(axis=1)
         rows = np.arange(len(total))
-        at = np.minimum(cell, _CELLS - 1)
-        over = (total[rows, at] - draws[lives]) / np.maximum(sizes[rows, at], 1e-300)
-        out[lives] = np.where(cell < _CELLS, (cell + 1 - over) * limit[lives] / _CELLS, np.inf)
+        inside = np.minimum(cell, _CELLS - 1)
+        unused = (total[rows, inside] - draws[lives]) / np.maximum(sizes[rows, inside], 1e-300)
+        out[lives] = np.where(cell < _CELLS, (cell + 1 - unused) * limit[lives] / _CELLS, np.inf)
     return out
 
 
-class Function(Source):
+class FunctionRate(RateSource):
     """The user's function of covariates and readings, evaluated on a grid."""
 
     def __init__(self, name: str, function: Callable[[pd.DataFrame], Any]) -> None:
@@ -124,29 +128,34 @@ class Function(Source):
         self, now: Moment, key: np.uint64, life: Positions, limit: Floats, theta: Any
     ) -> Floats:
         def areas(lives: slice, edges: Floats) -> Floats:
-            frame = _frame_at(now, lives, (edges[:, 1:] + edges[:, :-1]) / 2)
-            try:
-                rates = np.asarray(self._function(frame), dtype=float)
-            except KeyError as error:
-                raise ValueError(
-                    f"The rate of {self.name} asks for {error}, but there are only "
-                    f"{listed(frame.columns, 30)}."
-                ) from error
-            if rates.shape not in ((), (len(frame),)):
-                raise ValueError(f"The rate of {self.name} must give one number for each row.")
-            rates = np.broadcast_to(rates, len(frame))
-            if (wrong := ~(np.isfinite(rates) & (rates >= 0))).any():
-                row = frame[wrong].iloc[0].to_dict()
-                raise ValueError(
-                    f"The rate of {self.name} is {rates[wrong][0]} at {row}. It must be finite and "
-                    "not negative."
-                )
-            return rates.reshape(-1, _CELLS) * np.diff(edges)
+            middles = (edges[:, 1:] + edges[:, :-1]) / 2
+            return self._rates(_frame_at(now, lives, middles)).reshape(-1, _CELLS) * np.diff(edges)
 
         return _on_a_grid(areas, exponential_draws(key, life), limit)
 
+    def _rates(self, frame: pd.DataFrame) -> Floats:
+        """What the function gives for each row, checked."""
+        try:
+            rates = np.asarray(self._function(frame), dtype=float)
+        except KeyError as error:
+            raise ValueError(
+                f"The rate of {self.name} asks for {error}, but there are only "
+                f"{listed(frame.columns, 30)}."
+            ) from error
+        if rates.shape not in ((), (len(frame),)):
+            raise ValueError(f"The rate of {self.name} must give one number for each row.")
+        rates = np.broadcast_to(rates, len(frame))
+        wrong = ~(np.isfinite(rates) & (rates >= 0))
+        if wrong.any():
+            row = frame[wrong].iloc[0].to_dict()
+            raise ValueError(
+                f"The rate of {self.name} is {rates[wrong][0]} at {row}. It must be finite and "
+                "not negative."
+            )
+        return rates
 
-class FittedRate(Source):
+
+class FittedRate(RateSource):
     """Of a Poisson or parametric model with a single group."""
 
     def __init__(self, name: str, model: RateModel, pair: Pair) -> None:
@@ -191,7 +200,7 @@ class FittedRate(Source):
         return self._fit.waits(theta[self._together.index(self._fit)], now, key, life, limit)
 
 
-class CoxRate(Source):
+class CoxRate(RateSource):
     """Events fall on the jumps of the baseline. After its last jump the hazard is 0."""
 
     def __init__(self, name: str, model: CoxModel, pair: Pair) -> None:
@@ -258,7 +267,8 @@ class CoxRate(Source):
         return np.diff(baseline) * self._ratios(hazard, now, lives, middles)
 
 
-def source_of(ends: tuple[Hashable, Hashable], rate: Any) -> Source:
+def source_of(ends: tuple[Hashable, Hashable], rate: Any) -> RateSource:
+    """From one entry of the option `rates`."""
     name = f"{ends[0]}->{ends[1]}"
     if isinstance(rate, RateModel | CoxModel):
         if len(predictor_of(rate).context.groups) > 1:
@@ -270,5 +280,5 @@ def source_of(ends: tuple[Hashable, Hashable], rate: Any) -> Source:
             return CoxRate(name, rate, pair)
         return FittedRate(name, rate, pair)
     if isinstance(rate, Piecewise):
-        return Stepwise(name, rate)
-    return Function(name, rate) if callable(rate) else Constant(name, rate)
+        return StepwiseRate(name, rate)
+    return FunctionRate(name, rate) if callable(rate) else ConstantRate(name, rate)
