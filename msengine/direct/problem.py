@@ -17,7 +17,7 @@ from msengine.direct.equations import Equations
 from msengine.direct.follow_up import FollowUpEnds
 from msengine.direct.influence import EquationInfluence
 from msengine.direct.linearisation import PathInfluence
-from msengine.direct.record import CoefficientPath, FittedPath, SampleCounts
+from msengine.direct.record import FittedPath, PathSolution, SampleCounts
 from msengine.direct.solver import Nulls
 from msengine.fitting.basis import Basis
 from msengine.inference.batches import Runner
@@ -107,8 +107,8 @@ class RegressionProblem(ABC):
     def _refit(self, factors: Floats, positions: Positions, beta: Floats) -> Nulls:
         """Solve in place with each subject's weight multiplied by its factor."""
 
-    def solution(self) -> CoefficientPath:
-        return CoefficientPath(
+    def solution(self) -> PathSolution:
+        return PathSolution(
             columns=self.design.columns,
             link=self.design.model.link,
             basis=self.basis,

@@ -20,7 +20,7 @@ NOT_FITTED = -1  # in place of a position among a path's times
 
 @stored("coefficient_path", attributes={"at": "inferred"})
 @dataclass(frozen=True, eq=False)
-class CoefficientPath:
+class PathSolution:
     """The solution at each time, as coefficients of the uncorrelated columns of `basis`."""
 
     columns: list[int]  # of the formula's design, in the order that `basis` takes them
@@ -63,7 +63,7 @@ class FittedPath:
 
     label: dict[str, Any]
     grid: Grid
-    coefficients: CoefficientPath | None  # None if nobody is in the sample
+    coefficients: PathSolution | None  # None if nobody is in the sample
     covariances: Floats | None = None  # (times with errors, rank, rank), of `beta`
     replicates: Floats | None = None  # (resamples, terms, times with errors)
     horizon: float | None = None  # the end of follow-up, if it is known

@@ -13,7 +13,7 @@ from msengine.direct.landmark_covariates import read_at
 from msengine.direct.linearisation import FactoredInfluence, PathInfluence, linearise
 from msengine.direct.prediction import curve_labels, uses_missing
 from msengine.direct.problem import RegressionProblem
-from msengine.direct.record import CoefficientPath, FittedPath, RegressionRecord, blank_curves
+from msengine.direct.record import FittedPath, PathSolution, RegressionRecord, blank_curves
 from msengine.direct.solver import probabilities
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import Draws
@@ -70,7 +70,7 @@ class _ScenarioMeans:
     """The mean prediction in one sample under each scenario, at the times that get errors."""
 
     problem: RegressionProblem
-    solution: CoefficientPath
+    solution: PathSolution
     coefficient_replicates: Floats | None  # (resamples, terms, times)
     designs: list[Floats]  # (subjects, columns) for each scenario
 
