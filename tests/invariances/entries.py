@@ -147,3 +147,8 @@ MID_STAY = {
         )
     )
 }
+HAZARDS = {
+    "cumulative_hazards": Answer(
+        lambda model, d: model.cumulative_hazards(d.profiles, times=d.times)
+    )
+}

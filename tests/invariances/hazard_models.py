@@ -3,6 +3,7 @@
 import msengine as ms
 from invariances.entries import (
     DRAWN,
+    HAZARDS,
     LEARNED_FROM_ALL,
     MID_STAY,
     NO_WEIGHTS,
@@ -20,11 +21,6 @@ from invariances.entries import (
     table,
 )
 
-HAZARDS = {
-    "cumulative_hazards": Answer(
-        lambda model, d: model.cumulative_hazards(d.profiles, times=d.times)
-    )
-}
 COX = calls("to_frame", "summary") | PREDICT
 COX_CHECKS = calls("test", "markov_test", "test_proportionality", "residuals") | {
     "residuals schoenfeld": Answer(lambda model, _: model.residuals("schoenfeld"))

@@ -4,8 +4,9 @@ import msengine as ms
 from helpers import ILLNESS_DEATH
 from invariances.entries import (
     DENSITY,
+    HAZARDS,
     NO_WEIGHTS,
-    PREDICT,
+    PREDICTIONS,
     UNWEIGHTED,
     Answer,
     Change,
@@ -18,7 +19,7 @@ from invariances.entries import (
     per_unit_of_time,
 )
 
-PANEL = calls("to_frame", "summary", "hazard_ratios") | PREDICT
+PANEL = calls("to_frame", "summary", "hazard_ratios") | PREDICTIONS | HAZARDS
 PANEL |= {
     "intensities": Answer(lambda model, d: model.intensities(d.profiles, times=d.times), power=-1),
     "cumulative_incidence": Answer(

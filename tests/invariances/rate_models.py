@@ -4,6 +4,7 @@ import msengine as ms
 from invariances.entries import (
     DENSITY,
     DRAWN,
+    HAZARDS,
     MID_STAY,
     PREDICT,
     PREDICTIONS,
@@ -46,7 +47,7 @@ RATE_MODELS = [
         ms.poisson,
         "breaks",
         lambda d: covariates(d) | {"breaks": d.at([2, 4])},
-        RATES | PREDICTIONS | TEST_OF_AGE,
+        RATES | PREDICTIONS | HAZARDS | TEST_OF_AGE,
         exempt=[*LOG_RATE, RECORDS, needs_data("test")],
     ),
     Estimator(
