@@ -82,7 +82,6 @@ class ParameterLinearisation(Linearisation[Floats]):
 
     loadings: Floats  # (parameters, sources), whose product with its transpose is the covariance
     unit_influence: Floats | None = None  # (units, parameters), which needs the data
-    saved_shifts: Floats | None = None  # (resamples, parameters), in place of that after loading
 
     @property
     def sources(self) -> int:
@@ -96,8 +95,6 @@ class ParameterLinearisation(Linearisation[Floats]):
         return self.unit_influence @ gradient
 
     def shifts(self, draws: Draws) -> Floats:
-        if self.saved_shifts is not None:
-            return self.saved_shifts[draws.first : draws.first + draws.lanes]
         assert self.unit_influence is not None
         return multiplied(self.unit_influence, draws)
 

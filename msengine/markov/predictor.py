@@ -66,8 +66,7 @@ class GroupParameters:
         )
 
     def linearisation(self) -> ParameterLinearisation:
-        shifts = None if self.replicates is None else self.replicates - self.theta
-        return ParameterLinearisation(self.root, saved_shifts=shifts)
+        return ParameterLinearisation(self.root)
 
 
 class CodedProfile(NamedTuple):
@@ -213,8 +212,6 @@ class MarkovPredictor:
         """The curves with their errors, and notes."""
         settings = self.settings
         bootstrap = settings.bootstrap
-        is_resampled = bootstrap is not None and bootstrap.kind == "resample"
-        is_linearised = settings.wanted and not is_resampled
         linearisations = [group.linearisation() for group in self.groups]
         predictions = []
         replicates = []
@@ -222,19 +219,19 @@ class MarkovPredictor:
         for number, labels, quantity in wanted:
             group = self.groups[number]
             estimate = quantity(group.theta).reshape(len(labels), times.size)
-            gradients = _gradients(quantity, group, group.unknown | is_linearised, estimate.shape)
+            gradients = _gradients(quantity, group, group.unknown | settings.analytic, estimate.shape)
             notes += _blank_unknown(estimate, gradients, group)
             curves = Curves(labels, times, estimate, floor, ceiling)
             predictions.append(
                 Prediction(curves, KnownGradients(gradients), linearisations[number], number)
             )
-            if is_resampled:
+            if bootstrap is not None:  # Of either kind, the parameters' replicates are at hand.
                 replicates.append(_at_replicates(quantity, group, estimate.shape))
         blocks = [prediction.curves for prediction in predictions]
-        if bootstrap is not None and is_resampled:
+        if bootstrap is not None:
             notes += summarise(blocks, replicates, bootstrap, settings.confidence_level)
         else:
-            notes += infer(predictions, settings, OWN_DRAWS, keep=True)
+            notes += infer(predictions, settings, OWN_DRAWS)
         warn(notes)
         return blocks, notes
 

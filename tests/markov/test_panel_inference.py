@@ -118,9 +118,7 @@ def test_contrasts_agree_with_the_bootstrap(kind, resamples):
 
 def test_multiplier_replicates_of_a_prediction_follow_those_of_the_coefficients():
     model = fit(bootstrap=ms.Bootstrap(40, seed=1, kind="multiplier"))
-    theta = column(model)
-    slopes = derivatives(lambda at: twin_probabilities(at, 1), theta, 1e-5)
-    wanted = twin_probabilities(theta, 1) + (model.replicates() - theta) @ slopes
+    wanted = [twin_probabilities(theta, 1) for theta in model.replicates().to_numpy()]
     close(model.predict(PEOPLE[1:], times=3, from_state="well").replicates(), wanted, 1e-9)
 
 
