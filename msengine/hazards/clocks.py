@@ -82,7 +82,7 @@ def require_covariates(analysis: Analysis, formulas: dict[Pair, str]) -> None:
 
 @stored("steps")
 @dataclass(frozen=True, eq=False)
-class Steps:
+class TimeSteps:
     """The breaks of the clocks that enter a formula as step functions."""
 
     breaks: dict[str, Floats] = field(default_factory=dict)
@@ -90,7 +90,7 @@ class Steps:
     earliest: float = 0.0  # The start of follow-up, if that is before time 0.
 
     @classmethod
-    def of(cls, given: Any, sample: Sample) -> "Steps":
+    def of(cls, given: Any, sample: Sample) -> "TimeSteps":
         if given is not None and not isinstance(given, Mapping):
             raise ValueError(
                 "time_steps= maps a clock to its breaks, as in {'time_in_state': [1, 5]}."
@@ -155,7 +155,7 @@ def cut_for_clocks(
     *,
     reset: bool,
     times: Floats,
-    steps: Steps,
+    steps: TimeSteps,
 ) -> tuple[Episodes, Sample]:
     """Cut rows, which are on the model's clock, wherever a moving covariate changes.
 
@@ -207,7 +207,7 @@ class _Cuts(NamedTuple):
 
 
 def _cut_at_breaks(
-    first: Positions, last: Positions, times: Floats, leads: dict[str, Floats], steps: Steps
+    first: Positions, last: Positions, times: Floats, leads: dict[str, Floats], steps: TimeSteps
 ) -> _Cuts:
     """For rows that are at risk at the event times from `first` to before `last`."""
     inner = [

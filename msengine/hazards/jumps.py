@@ -146,13 +146,17 @@ class JumpHazards(Hazards):
         time = np.concatenate([part.time for part in parts])
         order = np.lexsort((source, time))
         factor = np.array([*request.factors.values(), 1.0])[transition[order], None]
+        size = np.concatenate([part.size for part in parts]).take(order, axis=0)
+        noise = np.concatenate([part.noise for part in parts]).take(order, axis=0)
+        size *= factor
+        noise *= factor
         return Jumps(
             time=time[order],
             transition=transition[order],
             source=source[order],
-            size=np.concatenate([part.size for part in parts])[order] * factor,
-            noise=np.concatenate([part.noise for part in parts])[order] * factor,
-            mean=np.concatenate([part.mean for part in parts])[order],
+            size=size,
+            noise=noise,
+            mean=np.concatenate([part.mean for part in parts]).take(order, axis=0),
             design=np.array([part.design for part in parts]),
             ends=np.array(pairs or [(0, 0)], dtype=np.int32),
         )

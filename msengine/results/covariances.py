@@ -114,4 +114,6 @@ def _smallest_root(roots: Floats, subtracted: int) -> Floats:
     if not subtracted:
         return np.asarray(np.linalg.qr(added, mode="r"))
     values, vectors = np.linalg.eigh(added.mT @ added - taken.mT @ taken)
-    return (vectors * np.sqrt(np.maximum(values, 0))[:, None, :]).mT[:, -rank:]
+    factor = (vectors * np.sqrt(np.maximum(values, 0))[:, None, :]).mT[:, -rank:]
+    # A curve without any error must not get one from the rounding of the eigenvectors.
+    return np.where(roots.any(axis=1, keepdims=True), factor, 0.0)

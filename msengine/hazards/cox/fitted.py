@@ -9,7 +9,7 @@ import pandas as pd
 
 from msengine.data.graph import Pair
 from msengine.data.sample import ENTRY_TIME
-from msengine.hazards.clocks import Steps
+from msengine.hazards.clocks import TimeSteps
 from msengine.hazards.coverage import Coverage
 from msengine.hazards.cox.jackknife import BaselineInfluence
 from msengine.hazards.cox.terms import Columns
@@ -105,7 +105,7 @@ class FittedCox:
     """One group. Its matrices run over all `size` coefficients, and a replicate has none."""
 
     hazards: dict[Pair, Hazard]
-    steps: Steps
+    steps: TimeSteps
     size: int
     covariance: Floats | None
     sandwich: Floats | None  # without the allowance for smoothing bias

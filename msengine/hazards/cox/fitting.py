@@ -13,7 +13,7 @@ from msengine.data.groups import By, named_columns
 from msengine.data.histories import Histories, sample_of
 from msengine.data.wording import check_choice, check_number, listed
 from msengine.fitting.options import formulas_of, per_transition, shared_terms, transition_sets
-from msengine.hazards.clocks import Steps, in_states, require_covariates
+from msengine.hazards.clocks import TimeSteps, in_states, require_covariates
 from msengine.hazards.cox.coefficients import inferred_coefficients, summary_table, table_rows
 from msengine.hazards.cox.estimability import missing_notes
 from msengine.hazards.cox.handle import CoxData
@@ -127,7 +127,7 @@ def cox(
         baselines=joined + alone,
         shared=shared_terms(graph, shared, pairs),
         splines=_splines(splines),
-        steps=Steps.of(time_steps, sample),
+        steps=TimeSteps.of(time_steps, sample),
         efron=ties == "efron",
         frailty=families,
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from msengine.data.new_data import NewData
 from msengine.data.sample import ENTRY_TIME, TIME_IN_STATE
 from msengine.data.wording import listed, shown
 from msengine.hazards.coverage import Followed
-from msengine.hazards.cox.fitted import FittedCox
+from msengine.hazards.cox.fitted import FittedCox, Hazard
 from msengine.hazards.cox.lattices import LEAST_STEPS, Spacing
 from msengine.hazards.cox.linearisation import CoxLinearisation
 from msengine.hazards.cox.semi_markov import LatticeSums, SemiMarkovGradients, Served
@@ -23,65 +24,81 @@ from msengine.results.covariances import chunks, variances
 from msengine_kernels.compiling import Bools, Floats, Positions
 from msengine_kernels.simd.lanes import LANES
 
-LARGEST_PREDICTOR = 300.0
+_LARGEST_PREDICTOR = 300.0  # Linear predictors are cut off here, so that no product overflows.
 _MOST_STRANDED = 0.05  # of a state's mass, in stays that are longer than any in the data
 
 
+class _ProfileRows(NamedTuple):
+    """What one transition makes of the profiles."""
+
+    x: Floats  # (profiles, coefficients that were fitted together), at some reading of any clocks
+    stratum: Positions  # -1 for a profile that is in none
+    known: Bools  # Its covariates, its stratum and the coefficients that it needs are all there.
+
+
+class _BaselineJumps(NamedTuple):
+    """Some jumps of a baseline, in one stratum."""
+
+    time: Floats
+    size: Floats
+    noise: Floats
+    mean: Floats  # (jumps, all coefficients) of their columns in the risk set
+
+
 class CoxHazards(JumpHazards):
+    """The fitted hazards of each row of newdata, in one group."""
+
     def __init__(self, graph: Graph, fit: FittedCox, newdata: NewData) -> None:
         super().__init__(graph, len(newdata.frame))
         self._fit = fit
-        self._fitted = fit.hazards
-        self._steps = fit.steps
         self._newdata = newdata
         self._linearisation = CoxLinearisation(fit)
         self.parameters = fit.parameters
         self.units_per_error = fit.robust_units
         unknown = np.zeros((fit.size, fit.size))
         self.covariance = unknown if fit.covariance is None else fit.covariance
-        self._rows: dict[Pair, tuple[Floats, Positions, Bools]] = {}
+        self._rows: dict[Pair, _ProfileRows] = {}
 
-    def _profiles(self, pair: Pair) -> tuple[Floats, Positions, Bools]:
-        """The design at some reading of the clocks, the stratum, and whether all is known."""
-        if pair in self._rows:
-            return self._rows[pair]
-        own, name, frame = self._fitted[pair], self.graph.name(pair), self._newdata.frame
-        x = own.centred(
-            self._newdata.once(own.columns, lambda at: own.columns.apply(at.assign(**own.clocks)))
+    def _profiles(self, pair: Pair) -> _ProfileRows:
+        if pair not in self._rows:
+            self._rows[pair] = self._read_profiles(self._fit.hazards[pair], self.graph.name(pair))
+        return self._rows[pair]
+
+    def _read_profiles(self, hazard: Hazard, name: str) -> _ProfileRows:
+        newdata = self._newdata
+        columns = hazard.columns
+        x = hazard.centred(
+            newdata.once(columns, lambda at: columns.apply(at.assign(**hazard.clocks)))
         )
-        if absent := [column for column in own.strata if column not in frame]:
+        if absent := [column for column in hazard.strata if column not in newdata.frame]:
             raise ValueError(f"The new data lack {listed(absent)}, which stratifies {name}.")
-        numbers = {tuple(label.values()): k for k, label in enumerate(own.baseline.strata)}
-        keys = self._newdata.once(tuple(own.strata), lambda at: at[own.strata].to_numpy(object))
+        numbers = {tuple(label.values()): k for k, label in enumerate(hazard.baseline.strata)}
+        keys = newdata.once(tuple(hazard.strata), lambda at: at[hazard.strata].to_numpy(object))
         stratum = np.array([numbers.get(tuple(row), -1) for row in keys])
         complete = np.isfinite(x).all(axis=1)
-        determined = own.determines(x, stratum)
+        placed = complete & (stratum >= 0)
+        determined = hazard.determines(x, stratum)
         for lacking, reason in (
             (~complete, "lack a covariate"),
             (stratum < 0, f"are in no stratum of {name}"),
-            (
-                complete & (stratum >= 0) & ~determined,
-                f"need a coefficient of {name} that is missing",
-            ),
+            (placed & ~determined, f"need a coefficient of {name} that is missing"),
         ):
             if lacking.any():
-                self.problems.append(
-                    f"Rows {listed(frame.index[lacking])} {reason}, so their estimates are missing."
-                )
-        self._rows[pair] = x, stratum, complete & determined & (stratum >= 0)
-        return self._rows[pair]
+                rows = listed(newdata.frame.index[lacking])
+                self.problems.append(f"Rows {rows} {reason}, so their estimates are missing.")
+        return _ProfileRows(x, stratum, placed & determined)
 
     def times(self, pair: Pair) -> Floats:
-        return self._fitted[pair].baseline.times
+        return self._fit.hazards[pair].baseline.times
 
     def known(self, pair: Pair) -> Bools:
-        return self._profiles(pair)[2]
+        return self._profiles(pair).known
 
     def strata(self, pair: Pair) -> Positions:
-        return self._profiles(pair)[1]
+        return self._profiles(pair).stratum
 
     def followed(self, pair: Pair) -> Followed | None:
-        baseline = self._fitted[pair].baseline
+        baseline = self._fit.hazards[pair].baseline
         if baseline.coverage is None:
             return None
         return Followed(
@@ -90,13 +107,13 @@ class CoxHazards(JumpHazards):
 
     def design(self, pair: Pair) -> Floats:
         """(profiles, coefficients that were fitted together), at some reading of any clocks."""
-        return self._profiles(pair)[0]
+        return self._profiles(pair).x
 
     def for_simulation(
         self, pair: Pair, profile: int, perturbation: Perturbation | None
     ) -> SimulatedHazard:
         """In a profile's stratum, as fitted or with perturbed parameters."""
-        hazard = self._fitted[pair]
+        hazard = self._fit.hazards[pair]
         times, jump, noise, mean = self._baseline(pair, profile, -np.inf, np.inf)
         beta = hazard.beta
         if perturbation is not None:
@@ -108,66 +125,74 @@ class CoxHazards(JumpHazards):
         return SimulatedHazard(times, np.append(0, np.cumsum(jump)), beta)
 
     def kinds(self) -> Positions:
-        strata = [np.zeros(self.profiles), *(stratum for _, stratum, _ in self._rows.values())]
+        strata = [np.zeros(self.profiles), *(rows.stratum for rows in self._rows.values())]
         return np.unique(np.column_stack(strata), axis=0, return_inverse=True)[1].ravel()
 
     def markov(self, pairs: Iterable[Pair]) -> bool:
-        return not any(self._fitted[pair].reset or self._fitted[pair].clocks for pair in pairs)
+        hazards = [self._fit.hazards[pair] for pair in pairs]
+        return not any(hazard.reset or hazard.clocks for hazard in hazards)
 
     def depends_on_entry(self, pair: Pair) -> bool:
-        own = self._fitted[pair]
-        return own.reset or ENTRY_TIME in own.clocks or TIME_IN_STATE in own.clocks
+        hazard = self._fit.hazards[pair]
+        return hazard.reset or ENTRY_TIME in hazard.clocks or TIME_IN_STATE in hazard.clocks
 
     def _window(self, pair: Pair, profile: int, low: float, high: float) -> slice:
         """The baseline's jumps in (low, high], in the profile's stratum."""
-        baseline = self._fitted[pair].baseline
+        baseline = self._fit.hazards[pair].baseline
         stratum = baseline.times_of(self.strata(pair)[profile])
         first, last = np.searchsorted(baseline.times[stratum], [low, high], side="right").tolist()
         return slice(stratum.start + first, stratum.start + last)
 
-    def _baseline(
-        self, pair: Pair, profile: int, low: float, high: float
-    ) -> tuple[Floats, Floats, Floats, Floats]:
-        """The times in (low, high], the jumps, their noise, and the means of all coefficients."""
-        own = self._fitted[pair].baseline
+    def _baseline(self, pair: Pair, profile: int, low: float, high: float) -> _BaselineJumps:
+        """Those in (low, high]. A replicate has no noise and no means, so they are 0."""
+        hazard = self._fit.hazards[pair]
+        baseline = hazard.baseline
         kept = self._window(pair, profile, low, high)
-        times = own.times[kept]
-        noise, mean = np.zeros(times.size), np.zeros((times.size, len(self.covariance)))
-        if own.noise is not None and own.means is not None:
-            noise[:] = own.noise[kept]
-            mean[:, self._fitted[pair].offset + own.columns] = own.means[kept]
-        return times, own.jump[kept], noise, mean
+        times = baseline.times[kept]
+        noise = np.zeros(times.size)
+        mean = np.zeros((times.size, self._fit.size))
+        if baseline.noise is not None and baseline.means is not None:
+            noise[:] = baseline.noise[kept]
+            mean[:, hazard.offset + baseline.columns] = baseline.means[kept]
+        return _BaselineJumps(times, baseline.jump[kept], noise, mean)
 
     def _among_all(self, pair: Pair, x: Floats) -> Floats:
-        offset, out = self._fitted[pair].offset, np.zeros((len(x), len(self.covariance)))
-        out[:, offset : offset + x.shape[1]] = x
-        return out
+        """Rows over the coefficients that were fitted together, with zeros for all others."""
+        offset = self._fit.hazards[pair].offset
+        widened = np.zeros((len(x), self._fit.size))
+        widened[:, offset : offset + x.shape[1]] = x
+        return widened
 
     def _fixed_design(self, pair: Pair, profiles: Positions) -> Floats:
         """The design of a transition whose hazard ratios stay the same during a stay."""
-        own = self._fitted[pair]
-        if own.moves:
+        hazard = self._fit.hazards[pair]
+        if hazard.moves:
             raise ValueError(
                 f"The hazard of {self.graph.name(pair)} depends on two clocks, so it has no one "
                 "cumulative hazard. Use predict()."
             )
-        if ENTRY_TIME in own.clocks:
-            return own.design(self._newdata.frame.iloc[profiles])
-        return self._profiles(pair)[0][profiles]
+        if ENTRY_TIME in hazard.clocks:
+            return hazard.design(self._newdata.frame.iloc[profiles])
+        return self._profiles(pair).x[profiles]
 
     def increments(self, pair: Pair, profiles: Positions, low: float, high: float) -> Increments:
-        own = self._fitted[pair]
+        hazard = self._fit.hazards[pair]
         x = self._fixed_design(pair, profiles)
-        time, jump, noise, mean = self._baseline(pair, profiles[0], low, high)
-        ratio = np.exp(np.minimum(x @ own.beta, LARGEST_PREDICTOR))
-        design = np.ascontiguousarray(self._among_all(pair, x).T)
-        sizes = jump[:, None] * ratio, noise[:, None] * ratio
-        return Increments(time, *sizes, mean, design, own.baseline.number)
+        jumps = self._baseline(pair, profiles[0], low, high)
+        ratios = np.exp(np.minimum(x @ hazard.beta, _LARGEST_PREDICTOR))
+        return Increments(
+            time=jumps.time,
+            size=jumps.size[:, None] * ratios,
+            noise=jumps.noise[:, None] * ratios,
+            mean=jumps.mean,
+            design=np.ascontiguousarray(self._among_all(pair, x).T),
+            baseline=hazard.baseline.number,
+        )
 
     def of_profile(self, pair: Pair, profile: int, low: float, high: float) -> ProportionalHazard:
-        hazard = self._fitted[pair]
+        hazard = self._fit.hazards[pair]
         x = self._fixed_design(pair, np.array([profile]))
-        ratio = float(np.exp(min(x[0] @ hazard.beta, LARGEST_PREDICTOR)))
+        ratio = float(np.exp(min(x[0] @ hazard.beta, _LARGEST_PREDICTOR)))
         times = self._window(pair, profile, low, high)
         return ProportionalHazard(
             time=hazard.baseline.times[times],
@@ -185,14 +210,14 @@ class CoxHazards(JumpHazards):
 
     def _robust_cumulative_variances(self, pair: Pair, times: Floats, chosen: Positions) -> Floats:
         """The profiles of a stratum are multiples of one baseline, and share passes over units."""
-        hazard = self._fitted[pair]
+        hazard = self._fit.hazards[pair]
         linearisation = self._linearisation
         variance = np.full((self.profiles, chosen.size), np.nan)
         known = np.flatnonzero(self.known(pair))
         for stratum in np.unique(self.strata(pair)[known]).tolist():
             profiles = known[self.strata(pair)[known] == stratum]
             x = self._fixed_design(pair, profiles)
-            ratios = np.exp(np.minimum(x @ hazard.beta, LARGEST_PREDICTOR))
+            ratios = np.exp(np.minimum(x @ hazard.beta, _LARGEST_PREDICTOR))
             per_unit_of_hazard = self._among_all(pair, x) @ linearisation.loadings
             jumps = hazard.baseline.times_of(stratum)
             for chunk in chunks(chosen.size, linearisation.sources):
@@ -261,7 +286,8 @@ class CoxHazards(JumpHazards):
         ]
 
     def _note_stranded(self, sums: LatticeSums, request: PredictionRequest, end: float) -> None:
-        if not (reported := int(np.searchsorted(request.times, end, side="right"))):
+        reported = int(np.searchsorted(request.times, end, side="right"))
+        if not reported:
             return
         self.extrapolations += [
             f"The probability of {shown(self.graph.states[state])} may be overstated by over "
@@ -271,36 +297,38 @@ class CoxHazards(JumpHazards):
             if sums.stranded(state, reported - 1) > _MOST_STRANDED
         ]
 
+    def _clock_shift(self, pair: Pair, profile: int, clock: str, readings: Floats) -> Floats | None:
+        """What each reading adds to a profile's design, or None if the formula lacks the clock."""
+        hazard = self._fit.hazards[pair]
+        if clock not in hazard.clocks:
+            return None
+        values = self._fit.steps.value(clock, readings)
+        levels = hazard.columns.coding.levels.get(clock)
+        if levels is not None:
+            # A stay of length 0 is never at risk, so its level may be unknown.
+            values = np.where(np.isin(values, levels) | (readings > 0), values, levels[0])
+        frame = self._newdata.frame.iloc[np.full(readings.size, profile)]
+        moved = hazard.design(frame.assign(**hazard.clocks | {clock: values}))
+        return self._among_all(pair, np.nan_to_num(moved - self.design(pair)[profile]))
+
     def _stay(self, pair: Pair, profile: int) -> Stay:
-        own, x = self._fitted[pair], self._profiles(pair)[0][[profile]]
-        coding = own.columns.coding
-        if any(len(used & set(own.clocks)) > 1 for used in coding.variables_by_term.values()):
+        hazard = self._fit.hazards[pair]
+        terms = hazard.columns.coding.variables_by_term
+        if any(len(used & set(hazard.clocks)) > 1 for used in terms.values()):
             raise ValueError(
                 f"Predictions cannot follow a term of {self.graph.name(pair)} that has two clocks."
             )
-
-        def shift(name: str, readings: Floats) -> Floats | None:
-            if name not in own.clocks:
-                return None
-            values = self._steps.value(name, readings)
-            if (levels := coding.levels.get(name)) is not None:
-                # A stay of length 0 is never at risk, so its level may be unknown.
-                values = np.where(np.isin(values, levels) | (readings > 0), values, levels[0])
-            frame = self._newdata.frame.iloc[np.full(readings.size, profile)]
-            moved = own.design(frame.assign(**own.clocks | {name: values}))
-            return self._among_all(pair, np.nan_to_num(moved - x))
-
         stratum = int(self.strata(pair)[profile])
-        jumps = own.baseline.times_of(stratum)
-        coverage = own.baseline.coverage
+        jumps = hazard.baseline.times_of(stratum)
+        coverage = hazard.baseline.coverage
         return Stay(
             pair=pair,
-            reset=own.reset,
+            reset=hazard.reset,
             parameters=self._fit.jump_parameters(pair, jumps),
-            time=own.baseline.times[jumps],
-            jump=own.baseline.jump[jumps],
-            x=self._among_all(pair, x)[0],
-            beta=self._among_all(pair, own.beta[None])[0],
+            time=hazard.baseline.times[jumps],
+            jump=hazard.baseline.jump[jumps],
+            x=self._among_all(pair, self.design(pair)[[profile]])[0],
+            beta=self._among_all(pair, hazard.beta[None])[0],
             longest=np.inf if coverage is None else float(coverage.longest[stratum]),
-            shift=shift,
+            shift=partial(self._clock_shift, pair, profile),
         )

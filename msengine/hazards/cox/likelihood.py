@@ -53,9 +53,11 @@ class Block:
 
     @cached_property
     def event_weight(self) -> Floats:
-        out, events = np.zeros_like(self.weight), self.at_risk.sets.events
-        out[events] = self.weight[events]
-        return out
+        """The weight of each row that ends in an event, and 0 for the others."""
+        events = self.at_risk.sets.events
+        weights = np.zeros_like(self.weight)
+        weights[events] = self.weight[events]
+        return weights
 
     @cached_property
     def events(self) -> Floats:
@@ -82,18 +84,23 @@ def centred_columns(rows: Floats) -> tuple[Floats, Floats]:
 
 def _size_classes(logs: Floats) -> list[Bools]:
     """Masks of the terms whose logarithms lie within `_LOG_SPAN` of each other."""
-    level = np.floor((logs - logs.min(initial=0)) / _LOG_SPAN)
-    return [level == each for each in np.unique(level)]
+    levels = np.floor((logs - logs.min(initial=0)) / _LOG_SPAN)
+    return [levels == level for level in np.unique(levels)]
 
 
 class Sweep:
-    """A block at given coefficients and log frailties."""
+    """A block at given coefficients and log frailties.
+
+    Where a method takes a `factor`, each event time counts so many times.
+    """
 
     def __init__(self, block: Block, beta: Floats, log_frailty: Floats | None = None) -> None:
-        self.block, at_risk = block, block.at_risk
-        eta, self.risk = np.zeros_like(block.weight), np.empty_like(block.weight)
+        self.block = block
+        at_risk = block.at_risk
+        eta = np.zeros_like(block.weight)
         if log_frailty is not None and block.family is not None:
             eta[: block.family.size] = log_frailty[block.family]
+        self.risk = np.empty_like(block.weight)  # (rows,) weight x exp(eta)
         x = block.x.reshape(len(block.x), eta.size // LANES, LANES)
         linear_predictors(
             x, beta[block.columns], eta.reshape(-1, LANES), self.risk.reshape(-1, LANES)
@@ -107,7 +114,7 @@ class Sweep:
         # at risk would drown small ones that are. So terms of unlike size are summed apart.
         apart = at_risk.sets.late.size > 0 and highest - lowest > _LOG_SPAN and not overflows
         self._row_classes = _size_classes(eta) if apart else []
-        self.size = self._in_risk_sets(at_risk.ones)[0]
+        self.size = self._in_risk_sets(at_risk.ones)[0]  # (times,) the sums of risk
         self._time_classes = (
             _size_classes(np.log(np.where(self.size > 0, self.size, 1.0))) if apart else []
         )
@@ -119,86 +126,96 @@ class Sweep:
             self.loglik = -np.inf
 
     def _in_risk_sets(self, x: Floats) -> Floats:
+        """(rows of x, times): the sums of risk times x."""
         at_risk = self.block.at_risk
         if not self._row_classes:
             return at_risk.in_risk_sets(self.risk, x)
-        out = np.zeros((len(x), padded(at_risk.times.size)))
-        for own in self._row_classes:
-            present = at_risk.in_risk_sets(np.where(own & (self.risk > 0), 1.0, 0.0), at_risk.ones)
-            out += np.where(present > 0, at_risk.in_risk_sets(np.where(own, self.risk, 0.0), x), 0)
-        return out
+        sums = np.zeros((len(x), padded(at_risk.times.size)))
+        for alike in self._row_classes:
+            risk = np.where(alike, self.risk, 0.0)
+            present = at_risk.in_risk_sets(np.where(risk > 0, 1.0, 0.0), at_risk.ones)
+            sums += np.where(present > 0, at_risk.in_risk_sets(risk, x), 0)
+        return sums
 
-    def _accumulated(self, increments: Floats, spared: Floats) -> Floats:
+    def _accumulated(self, passed: Floats, spared: Floats, factor: Floats | None) -> Floats:
+        """For each row, the sum of `passed` while it is at risk, less `spared` at its event."""
+        if factor is not None:
+            passed = passed * factor
+            spared = spared * factor[: spared.size]
         at_risk = self.block.at_risk
         if not self._time_classes:
-            return at_risk.accumulated(increments, spared)
-        out = np.zeros_like(self.risk)
-        for own in self._time_classes:
-            out += at_risk.accumulated(increments * own, spared * own[: spared.size])
-        return out
+            return at_risk.accumulated(passed, spared)
+        sums = np.zeros_like(self.risk)
+        for alike in self._time_classes:
+            sums += at_risk.accumulated(passed * alike, spared * alike[: spared.size])
+        return sums
 
     def expected(self, factor: Floats | None = None) -> Floats:
-        """Each row's weighted expected events, with the hazard multiplied by `factor`."""
-        hazard, spared = self._terms[HAZARD], self._terms[TIED_HAZARD] if self._tied else NONE
-        if factor is not None:
-            hazard, spared = hazard * factor, spared * factor[: spared.size]
-        out = self._accumulated(hazard, spared)
-        out *= self.risk
-        return out
+        """Each row's weighted expected events."""
+        spared = self._terms[TIED_HAZARD] if self._tied else NONE
+        expected = self._accumulated(self._terms[HAZARD], spared, factor)
+        expected *= self.risk
+        return expected
 
     def _sums(self, x: Floats) -> tuple[Floats, Floats | None]:
+        """Of risk times x at each time: in the risk set, and under Efron's rule in the events."""
         failing = self.block.at_risk.in_events(self.risk, x) if self._tied else None
         return self._in_risk_sets(x), failing
 
     def derivatives(self, factor: Floats | None = None) -> tuple[Floats, Floats, Floats]:
-        """The score, the information, and a scale for its diagonal. Times count by `factor`."""
-        block, expected, terms = self.block, self.expected(factor), self._terms
-        scale = 1.0 if factor is None else factor
+        """The score, the information, and a scale for its diagonal."""
+        block = self.block
+        expected = self.expected(factor)
         observed = block.event_weight
         if factor is not None:
-            observed, events = observed.copy(), block.at_risk.sets.events
-            observed[events] *= factor[block.at_risk.event_time]
-        whole = weighted_gram(block.x, expected)
+            observed = observed.copy()
+            observed[block.at_risk.sets.events] *= factor[block.at_risk.event_time]
+        of_rows = weighted_gram(block.x, expected)
         score = np.einsum("ji,i->j", block.x, np.subtract(observed, expected, out=expected))
-        sums, failing = self._sums(block.x)
+        return score, of_rows - self._gram_of_means(factor), of_rows.diagonal()
+
+    def _gram_of_means(self, factor: Floats | None) -> Floats:
+        """The sum over the events of the outer product of the columns' means in the risk set."""
+        terms = self._terms
+        weight = terms[SQUARE] if factor is None else terms[SQUARE] * factor
+        sums, failing = self._sums(self.block.x)
         if failing is None:
-            return (
-                score,
-                whole
-                - weighted_gram(sums, terms[SQUARE] if factor is None else terms[SQUARE] * factor),
-                whole.diagonal(),
-            )
+            return weighted_gram(sums, weight)
         # Efron's sum of squared means, completed to two squares.
         ratio = terms[TIED_SQUARE] / np.where(terms[SQUARE] > 0, terms[SQUARE], 1)
-        means = weighted_gram(sums - ratio * failing, terms[SQUARE] * scale)
-        means += weighted_gram(failing, (terms[TWICE_TIED] - ratio * terms[TIED_SQUARE]) * scale)
-        return score, whole - means, whole.diagonal()
+        rest = terms[TWICE_TIED] - ratio * terms[TIED_SQUARE]
+        if factor is not None:
+            rest *= factor
+        return weighted_gram(sums - ratio * failing, weight) + weighted_gram(failing, rest)
 
     def curvature(self, x: Floats, factor: Floats | None = None) -> Floats:
         """Minus the second derivative in the rows' linear predictors, times each row of x."""
-        (sums, failing), terms, out = self._sums(x), self._terms, x * self.expected(factor)
-        for j, row in enumerate(out):
-            passed, spared = terms[SQUARE] * sums[j], NONE
+        terms = self._terms
+        sums, failing = self._sums(x)
+        products = x * self.expected(factor)
+        for j, product in enumerate(products):
+            passed = terms[SQUARE] * sums[j]
+            spared = NONE
             if failing is not None:
                 passed -= terms[TIED_SQUARE] * failing[j]
                 spared = terms[TIED_SQUARE] * sums[j] - terms[TWICE_TIED] * failing[j]
-            if factor is not None:
-                passed, spared = passed * factor, spared * factor[: spared.size]
-            row -= self.risk * self._accumulated(passed, spared)
-        return out
+            product -= self.risk * self._accumulated(passed, spared, factor)
+        return products
 
     def schoenfeld(self) -> Floats:
         """(columns, events): each event's covariates less their mean in the risk set."""
-        block, (sums, failing) = self.block, self._sums(self.block.x)
-        means = sums * self._terms[HAZARD] - (
-            0 if failing is None else failing * self._terms[TIED_HAZARD]
-        )
+        block = self.block
+        sums, failing = self._sums(block.x)
+        means = sums * self._terms[HAZARD]
+        if failing is not None:
+            means -= failing * self._terms[TIED_HAZARD]
         means /= np.where(block.events > 0, block.events, 1)
         return block.x[:, block.at_risk.sets.events] - means[:, block.at_risk.event_time]
 
     def unit_scores(self, units: int, factor: Floats | None = None) -> Floats:
-        """(units, columns): the weighted score residuals. Times count by `factor`."""
-        block, events = self.block, self.block.at_risk.sets.events
+        """(units, columns): the weighted score residuals."""
+        block = self.block
+        events = block.at_risk.sets.events
         residuals = -self.curvature(block.x, factor)
         scale = 1.0 if factor is None else factor[block.at_risk.event_time]
         residuals[:, events] += block.weight[events] * scale * self.schoenfeld()
@@ -207,7 +224,8 @@ class Sweep:
 
     def breslow(self) -> tuple[Floats, Floats, Floats]:
         """At each time: the baseline's jump, its standard deviation, and the columns' means."""
-        block, count = self.block, self.block.at_risk.times.size
+        block = self.block
+        count = block.at_risk.times.size
         size = np.where(block.events > 0, self.size, np.inf)[:count]
         squares = block.at_risk.in_events(
             block.weight**2 / np.maximum(block.copies, 1), block.at_risk.ones

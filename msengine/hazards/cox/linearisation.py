@@ -80,9 +80,8 @@ class CoxLinearisation(Linearisation[Floats]):
         for number, placed in enumerate(self.fit.baselines):
             in_jumps = gradient[placed.jumps]
             used = np.flatnonzero(in_jumps.any(axis=1))
-            for stratum in np.unique(
-                np.searchsorted(placed.baseline.first_time, used, "right") - 1
-            ):
+            strata = np.searchsorted(placed.baseline.first_time, used, side="right") - 1
+            for stratum in np.unique(strata):
                 times = placed.baseline.times_of(stratum)
                 yield _UsedStratum(number, times, in_jumps[times])
 
@@ -92,9 +91,8 @@ class CoxLinearisation(Linearisation[Floats]):
         for number, times, in_jumps in strata:
             baseline, _, coefficients = self.fit.baselines[number]
             assert baseline.means is not None
-            slopes[coefficients] -= baseline.means[times].T @ (
-                in_jumps * baseline.jump[times, None]
-            )
+            in_log_jumps = in_jumps * baseline.jump[times, None]
+            slopes[coefficients] -= baseline.means[times].T @ in_log_jumps
         return slopes
 
     def root(self, gradient: Floats) -> Floats:
@@ -104,7 +102,8 @@ class CoxLinearisation(Linearisation[Floats]):
         cross = np.zeros((self.fit.size, gradient.shape[1]))
         for number, times, in_jumps in strata:
             baseline, jumps, _ = self.fit.baselines[number]
-            if (jackknife := baseline.influence) is not None:
+            jackknife = baseline.influence
+            if jackknife is not None:
                 root[: jackknife.units] += jackknife.of(times, in_jumps)
                 cross += jackknife.cross[times].T @ in_jumps
             else:

@@ -15,6 +15,8 @@ _OLD_ROBUST_ERRORS = (
 
 
 class CoxPredictor(Predictor[FittedCox]):
+    """Predicts from Breslow baselines and proportional hazards."""
+
     def hazards(self, group: int, fit: FittedCox, newdata: NewData) -> CoxHazards:
         return CoxHazards(self.context.graph, fit, newdata)
 

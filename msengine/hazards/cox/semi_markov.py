@@ -47,9 +47,9 @@ class LatticeSums:
         self._start = int(spacing.point(request.s - request.entered))
         self._points = int(self._report[-1]) + 1
         self._placed = [self._place(stay) for stay in sorted(stays, key=lambda stay: stay.pair)]
-        origins, targets = np.array([own.stay.pair for own in self._placed], dtype=np.int32).T
+        origins, targets = np.array([placed.stay.pair for placed in self._placed], dtype=np.int32).T
         self._lattice = Lattice(
-            factors=np.array([own.factors for own in self._placed]),
+            factors=np.array([placed.factors for placed in self._placed]),
             first_exit=np.searchsorted(origins, np.arange(request.states + 1)).astype(np.int32),
             target=targets.copy(),
             origin=request.origin,
@@ -62,7 +62,7 @@ class LatticeSums:
     def _place(self, stay: Stay) -> _Placed:
         request = self._request
         at, first = offsets(stay, request)
-        # The points past the last report are left out by the jumps' own cells, and not by their
+        # The points past the last report are left out by the jumps' placed cells, and not by their
         # times, so that an estimate is the same with and without later ones.
         nearest = np.rint(np.minimum(at[first:] / self._spacing.step, self._points))
         cell = np.maximum(nearest.astype(np.int64), 1 if stay.reset else self._start + 1)
@@ -125,8 +125,8 @@ class LatticeSums:
         left since then at the stay's mean hazard.
         """
         request = self._request
-        exits = [own for own in self._placed if own.stay.pair[0] == state]
-        longest = min((own.stay.longest for own in exits), default=np.inf)
+        exits = [placed for placed in self._placed if placed.stay.pair[0] == state]
+        longest = min((placed.stay.longest for placed in exits), default=np.inf)
         horizon = request.times[time] - request.entered
         occupied = self._occupied[state, self._report[time]]
         if not 0 < longest < horizon or occupied < _NEGLIGIBLE_MASS:
@@ -135,16 +135,18 @@ class LatticeSums:
         entries = self._points - length
         stretch = np.ones(self._points)
         if not request.exponential:  # A product step keeps 1 - a, and not exp(-a), of the mass.
-            leaving = np.sum([own.factors[DURATION] for own in exits if own.stay.reset], axis=0)
+            leaving = np.sum(
+                [placed.factors[DURATION] for placed in exits if placed.stay.reset], axis=0
+            )
             leaving = np.clip(leaving, 1e-300, 1 - 1e-16)
             stretch = -np.log1p(-leaving) / leaving
         hazard = np.zeros(entries)  # over the longest stay, by the point of entry
-        for own in exits:
-            by_time = np.where(np.arange(self._points) > self._start, own.factors[TIME], 0.0)
-            by_duration = np.append(0.0, own.factors[DURATION, 1 : length + 1])
-            if own.stay.reset:
+        for placed in exits:
+            by_time = np.where(np.arange(self._points) > self._start, placed.factors[TIME], 0.0)
+            by_duration = np.append(0.0, placed.factors[DURATION, 1 : length + 1])
+            if placed.stay.reset:
                 by_duration *= stretch[: length + 1]
-            hazard += own.factors[ENTRY, :entries] * np.correlate(by_time, by_duration)
+            hazard += placed.factors[ENTRY, :entries] * np.correlate(by_time, by_duration)
         overrun = np.maximum(horizon - longest - self._spacing.step * np.arange(entries), 0.0)
         would_leave = np.exp(-hazard) * -np.expm1(-hazard * overrun / longest)
         return float(self._inflow[state, :entries] @ would_leave / occupied)
@@ -159,17 +161,16 @@ class Served(NamedTuple):
 
 
 def lattice_sums(stays: list[Stay], request: PredictionRequest) -> list[Served]:
-    return [
-        Served(
-            LatticeSums(stays, request._replace(times=request.times[times]), spacing),
-            spacing,
-            times,
-        )
-        for spacing, times in lattices(stays, request)
-    ]
+    served = []
+    for spacing, times in lattices(stays, request):
+        sums = LatticeSums(stays, request._replace(times=request.times[times]), spacing)
+        served.append(Served(sums, spacing, times))
+    return served
 
 
 class SemiMarkovGradients(ProfileGradients[list[Served]]):
+    """Of the state probabilities or their integrals, by a backward pass over each lattice."""
+
     def __init__(
         self,
         stay_of: Callable[[Pair, int], Stay],

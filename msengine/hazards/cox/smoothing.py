@@ -14,6 +14,7 @@ from msengine.hazards.cox.maximising import maximise
 from msengine.storage.classes import stored
 from msengine_kernels.compiling import Bools, Floats, Positions
 
+_MOST_ROUNDS = 50
 _LOG_RANGE = (-12.0, 14.0)  # of the smoothing, about the scale of the information
 
 
@@ -45,9 +46,9 @@ class PSpline:
             check_choice("smoothing", self.smoothing, ("aic", "mixed"))
         elif self.smoothing is not None:
             check_number("smoothing", self.smoothing, positive=True)
-        if self.df is not None and (
-            self.smoothing is not None or not 1 < check_number("df", self.df) < self.intervals + 2
-        ):
+        if self.df is None:
+            return
+        if self.smoothing is not None or not 1 < check_number("df", self.df) < self.intervals + 2:
             raise ValueError(f"Give either smoothing, or a df between 1 and {self.intervals + 2}.")
 
 
@@ -56,14 +57,15 @@ def spline_basis(values: Floats, low: float, high: float, intervals: int) -> Flo
     place = (values - low) / (high - low) * intervals
     inside = np.clip(np.nan_to_num(place), 0, intervals)
     cell = np.minimum(inside.astype(int), intervals - 1)
-    u, beyond = inside - cell, place - inside
+    u = inside - cell
+    beyond = place - inside
     cubics = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
-    out = np.zeros((values.size, intervals + 3))
+    basis = np.zeros((values.size, intervals + 3))
     for k, (c0, c1, c2, c3) in enumerate(cubics):
-        out[np.arange(values.size), cell + k] = (
-            c0 + u * (c1 + u * (c2 + u * c3)) + beyond * (c1 + u * (2 * c2 + 3 * u * c3))
-        )
-    return out[:, 1:]
+        value = c0 + u * (c1 + u * (c2 + u * c3))
+        slope = c1 + u * (2 * c2 + 3 * u * c3)
+        basis[np.arange(values.size), cell + k] = value + beyond * slope
+    return basis[:, 1:]
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +77,7 @@ class Smooth:
 
     @property
     def at(self) -> tuple[Positions, ...]:
+        """The index of its square in a matrix over all coefficients."""
         return np.ix_(self.columns, self.columns)
 
     @property
@@ -83,6 +86,7 @@ class Smooth:
 
     @property
     def roughness(self) -> Floats:
+        """Its penalty at a weight of 1."""
         differences = np.diff(np.eye(self.columns.size + 1), 2, axis=0)[:, 1:]
         return differences.T @ differences
 
@@ -99,6 +103,7 @@ class Smooth:
         return float(np.trace((2 * shrinkage - shrinkage @ shrinkage)[self.at]))
 
     def weight(self, penalty: Floats) -> float:
+        """Read off the last entry, where the roughness is 1."""
         return float(penalty[self.columns[-1], self.columns[-1]])
 
 
@@ -120,32 +125,36 @@ def _can_choose(solution: Solution) -> bool:
 def fit_smooths(blocks: list[Block], smooths: list[Smooth], wanted: Bools) -> Solution:
     """Choose the weights on the quadratic model of the likelihood, refit, and repeat."""
     first = _first_weight(blocks)
-    fixed = [
-        s.spline.smoothing if isinstance(s.spline.smoothing, int | float) else np.nan
-        for s in smooths
-    ]
-    weights = np.where(np.isnan(fixed), first, fixed)
+    weights = np.full(len(smooths), first)
+    to_choose = []
+    for k, smooth in enumerate(smooths):
+        if isinstance(smooth.spline.smoothing, int | float):
+            weights[k] = smooth.spline.smoothing
+        else:
+            to_choose.append(k)
     solution = maximise(blocks, penalty_of(smooths, weights, wanted.size), wanted)
-    extras = solution.extras
-    for _ in range(50 * bool(np.isnan(fixed).any())):
+    if not to_choose:
+        return solution
+    at_zero = solution.extras
+    tolerance = np.array([1e-3 if smooth.by_criterion else 1e-10 for smooth in smooths])
+    for _ in range(_MOST_ROUNDS):
         if not _can_choose(solution):
             break
         previous = weights.copy()
-        for k in np.flatnonzero(np.isnan(fixed)):
-            weights[k] = _choose(solution, smooths, weights, int(k), np.log(first))
-        solution = maximise(
-            blocks, penalty_of(smooths, weights, wanted.size), wanted, solution.beta
-        )
-        by_criterion = np.array([s.by_criterion for s in smooths])
-        if (np.abs(np.log(weights / previous)) < np.where(by_criterion, 1e-3, 1e-10)).all():
+        for k in to_choose:
+            weights[k] = _choose(solution, smooths, weights, k, np.log(first))
+        penalty = penalty_of(smooths, weights, wanted.size)
+        solution = maximise(blocks, penalty, wanted, solution.beta)
+        if (np.abs(np.log(weights / previous)) < tolerance).all():
             break
-    solution.extras.update(extras)
+    solution.extras.update(at_zero)
     return solution
 
 
 def _choose(
     solution: Solution, smooths: list[Smooth], weights: Floats, k: int, middle: float
 ) -> float:
+    """The best weight of term k with the others as they are, about the log weight `middle`."""
     from scipy.optimize import brentq, minimize_scalar
 
     def criterion(log_weight: float) -> float:
@@ -173,7 +182,8 @@ def _at_weight(
 
     The criterion is the excess of degrees of freedom, or else on the scale of -log likelihood.
     """
-    information, spline = solution.information, smooths[k].spline
+    information = solution.information
+    spline = smooths[k].spline
     free = np.ix_(solution.free, solution.free)
     pull = information @ solution.beta + solution.score
     tried = np.where(np.arange(weights.size) == k, np.exp(log_weight), weights)
@@ -196,16 +206,18 @@ def choice_covariance(blocks: list[Block], smooths: list[Smooth], solution: Solu
 
     The fits at other penalties scatter about the chosen one, with the weights exp(-criterion).
     """
-    out = np.zeros_like(solution.information)
+    added = np.zeros_like(solution.information)
     chosen = [k for k, smooth in enumerate(smooths) if smooth.by_criterion]
     if not chosen or not _can_choose(solution):
-        return out
+        return added
     weights = np.array([smooth.weight(solution.penalty) for smooth in smooths])
     grid = np.log(_first_weight(blocks)) + np.linspace(*_LOG_RANGE, 53)
     for k in chosen:
         at = partial(_at_weight, solution, smooths, weights, k)
-        betas, criteria = map(np.array, zip(*map(at, grid), strict=True))
+        fits = [at(log_weight) for log_weight in grid]
+        betas = np.array([beta for beta, _ in fits])
+        criteria = np.array([criterion for _, criterion in fits])
         support = np.exp(criteria.min() - criteria)
         deviations = betas - at(np.log(weights[k]))[0]
-        out += deviations.T * (support / support.sum()) @ deviations
-    return out
+        added += deviations.T * (support / support.sum()) @ deviations
+    return added

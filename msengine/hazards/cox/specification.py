@@ -17,7 +17,7 @@ from msengine.formulas.design import Design, build_design, learn_factors
 from msengine.formulas.factors import Memory, needs_other_rows
 from msengine.formulas.terms import Factor, parse
 from msengine.hazards.clocks import (
-    Steps,
+    TimeSteps,
     at_risk_in,
     clocks_in,
     cut_for_clocks,
@@ -60,7 +60,7 @@ class Specification:
     baselines: list[list[Pair]]  # the transitions that have each
     shared: list[tuple[str, list[Pair] | None]]  # None: wherever the term appears
     splines: dict[str, PSpline]
-    steps: Steps
+    steps: TimeSteps
     efron: bool
     frailty: Frailty | None
     # What `learned` adds, by formula.
@@ -78,16 +78,16 @@ class Specification:
         """For the transitions of one baseline."""
         sample = self.sample
         clocked = [_on_clock(sample, group.rows, pair[0], self.reset[pair]) for pair in pairs]
-        rows = [own for own, _ in clocked]
+        rows = [in_state for in_state, _ in clocked]
         if len(pairs) > 1 and self.reset[pairs[0]]:
-            starts = np.concatenate([own.start for own in rows])
-            stops = np.concatenate([own.stop for own in rows])
+            starts = np.concatenate([in_state.start for in_state in rows])
+            stops = np.concatenate([in_state.stop for in_state in rows])
             clock = merge_times(starts, stops, sample.clock.tolerance, sample.clock.typical)[0]
             rows = [replace(r, start=clock.snap(r.start), stop=clock.snap(r.stop)) for r in rows]
         baseline = list(zip(pairs, rows, strict=True))
         return [
-            RowsAtRisk(pair, own, entered, baseline)
-            for (pair, own), (_, entered) in zip(baseline, clocked, strict=True)
+            RowsAtRisk(pair, in_state, entered, baseline)
+            for (pair, in_state), (_, entered) in zip(baseline, clocked, strict=True)
         ]
 
     def pieces(self, at_risk: RowsAtRisk) -> tuple[Episodes, Sample]:
@@ -155,7 +155,9 @@ class _Learner:
                 if any(_mentions(term, factor) for term in terms):
                     factors[factor.name] = factor
                     users.setdefault(factor.name, []).append(formula)
-        yield from ((factors[name], own) for name, own in users.items() if len(own) > 1)
+        for name, formulas in users.items():
+            if len(formulas) > 1:
+                yield factors[name], formulas
 
     def _learn(self, memory: Memory, factors: list[Factor], formulas: list[str]) -> None:
         sample = self._spec.sample
@@ -170,7 +172,8 @@ class _Learner:
             and needs_other_rows(factor)
             and factor.name not in memory.factors
         ]
-        if moving and (samples := list(self._readings(formulas))):
+        samples = list(self._readings(formulas)) if moving else []
+        if samples:
             learn_factors(memory, moving, samples)
 
     def _readings(self, formulas: list[str]) -> Iterator[Sample]:
@@ -192,7 +195,9 @@ class _Learner:
                 if np.unique(values).size < _FEWEST_SPLINE_VALUES:
                     raise ValueError(f"{name!r} has fewer than four values, too few for a spline.")
                 if name in shared:
-                    values = np.concatenate([own[name] for own in extremes.values() if name in own])
+                    values = np.concatenate(
+                        [terms[name] for terms in extremes.values() if name in terms]
+                    )
                 ranges[formula][name] = (float(values.min()), float(values.max()))
         return ranges
 
@@ -208,13 +213,13 @@ class _Learner:
             designs = (
                 build_design(cut, formula, memory=memory) for cut in self._readings([formula])
             )
-        found: dict[str, Floats] = {}
+        extremes: dict[str, Floats] = {}
         for design in designs:
             for name in spec.splines:
                 if name in design.coding.names:
                     values = _few_of(design.matrix[:, design.coding.names.index(name)])
-                    found[name] = np.append(found.get(name, []), values)
-        return found
+                    extremes[name] = np.append(extremes.get(name, []), values)
+        return extremes
 
 
 def _few_of(values: Floats) -> Floats:
@@ -239,9 +244,10 @@ def _mentions(term: str, factor: Factor) -> bool:
 
 def _on_clock(sample: Sample, rows: Episodes, origin: int, reset: bool) -> tuple[Episodes, Floats]:
     """The rows in a state, and when each stay began."""
-    own = np.flatnonzero((rows.origin == origin) & (rows.stop > rows.start))
-    entered, rows = rows.entered.take(own), rows[own]
-    if reset and own.size:
+    in_state = np.flatnonzero((rows.origin == origin) & (rows.stop > rows.start))
+    entered = rows.entered.take(in_state)
+    rows = rows[in_state]
+    if reset and in_state.size:
         rows = replace(rows, start=rows.start - entered, stop=rows.stop - entered)
         # Durations inherit the rounding of the times that they are differences of.
         merge_times(rows.start, rows.stop, sample.clock.tolerance, sample.clock.typical)

@@ -17,7 +17,9 @@ from msengine_kernels.compiling import Bools, Floats
 _LOG_DIRECTIONS = 11
 _ODDS = np.exp(np.linspace(-12, 14, 53))  # s / (1 - s) of the smoothest component, to choose from
 _BISECTIONS = 20
-_LEADING = 4  # components to test where a criterion chose the penalty; its own df would be biased
+_LEADING = (
+    4  # components to test where a criterion chose the penalty; its columns df would be biased
+)
 
 
 def penalised_p_value(
@@ -37,14 +39,20 @@ def penalised_p_value(
     plain, *parts = np.split(_squared_directions(int(ends[-1])), ends[:-1], axis=1)
     terms = []
     for smooth, s, squares in zip(smooths, factors, parts, strict=True):
-        shrunk, gained = squares @ s.T, squares @ (s * (2 - s)).T
+        shrunk = squares @ s.T  # (directions, penalties), as is the next
+        gained = squares @ (s * (2 - s)).T
+        # A criterion chooses the penalty with the largest length x reward - cost.
         if smooth.spline.smoothing == "aic":
-            reward, cost = gained, 2 * s.sum(axis=1)
+            reward = gained
+            cost = 2 * s.sum(axis=1)
         else:
-            reward, cost = shrunk, -np.log1p(-s).sum(axis=1)
+            reward = shrunk
+            cost = -np.log1p(-s).sum(axis=1)
         terms.append((reward, cost, gained if ratio else shrunk))
-    unshrunk, rows = plain.sum(axis=1), np.arange(len(plain))
-    low, high = np.full(rows.size, statistic), np.full(rows.size, 1000 * (1 + statistic))
+    unshrunk = plain.sum(axis=1)
+    rows = np.arange(len(plain))
+    low = np.full(rows.size, statistic)
+    high = np.full(rows.size, 1000 * (1 + statistic))
     for _ in range(_BISECTIONS):
         length = np.sqrt(low * high)
         share = unshrunk + sum(
@@ -52,7 +60,8 @@ def penalised_p_value(
             for reward, cost, value in terms
         )
         reached = length * share >= statistic
-        low, high = np.where(reached, low, length), np.where(reached, length, high)
+        low = np.where(reached, low, length)
+        high = np.where(reached, length, high)
     return float(chdtrc(ends[-1], np.sqrt(low * high)).mean())
 
 
@@ -67,22 +76,26 @@ def leading_contrasts(solution: Solution, smooths: list[Smooth], tested: Bools) 
     A sandwich or a bootstrap shrinks with the coefficients, so each component costs a whole degree
     of freedom. The rough ones rest on few events, and their variances are too noisy to invert.
     """
-    rows, plain = [], tested.copy()
+    rows = []
+    plain = tested.copy()
     for smooth in smooths:
-        own = smooth.columns[tested[smooth.columns]]
-        root = np.linalg.cholesky(solution.covariance[np.ix_(own, own)])
-        vectors = np.linalg.eigh(root.T @ solution.penalty[np.ix_(own, own)] @ root)[1]
+        columns = smooth.columns[tested[smooth.columns]]
+        root = np.linalg.cholesky(solution.covariance[np.ix_(columns, columns)])
+        vectors = np.linalg.eigh(root.T @ solution.penalty[np.ix_(columns, columns)] @ root)[1]
         chosen = smooth.by_criterion
         count = _LEADING if chosen else round(smooth.df(solution.information, solution.covariance))
         leading = np.linalg.solve(root.T, vectors[:, : max(count, 1)]).T
-        rows.append(np.zeros((len(leading), tested.size)))
-        rows[-1][:, own], plain[own] = leading, False
+        contrasts = np.zeros((len(leading), tested.size))
+        contrasts[:, columns] = leading
+        rows.append(contrasts)
+        plain[columns] = False
     return np.vstack([np.eye(tested.size)[plain], *rows])[:, tested]
 
 
 def _shrinkage(solution: Solution, smooth: Smooth) -> Floats:
     """(penalties that could have been chosen, components), the least shrunk component first."""
-    at = np.ix_(*[smooth.columns[solution.free[smooth.columns]]] * 2)
+    columns = smooth.columns[solution.free[smooth.columns]]
+    at = np.ix_(columns, columns)
     # One less what the penalty removes is the same, but has no digits left under a large penalty.
     kept = np.linalg.eigvals((solution.covariance @ solution.information)[at]).real
     kept = np.sort(kept)[: penalised_count(solution, smooth)][::-1]
@@ -99,8 +112,7 @@ def _squared_directions(size: int) -> Floats:
     from scipy.special import ndtri
     from scipy.stats.qmc import Sobol
 
-    points = Sobol(size, scramble=False).random_base2(_LOG_DIRECTIONS) + 0.5 ** (
-        _LOG_DIRECTIONS + 1
-    )
+    half_a_cell = 0.5 ** (_LOG_DIRECTIONS + 1)
+    points = Sobol(size, scramble=False).random_base2(_LOG_DIRECTIONS) + half_a_cell
     squares = ndtri((1 + points) / 2) ** 2
     return squares / squares.sum(axis=1, keepdims=True)

@@ -38,7 +38,11 @@ def quadratic_form(covariance: Floats, vector: Floats) -> float:
 def tests_of_terms(data: CoxData, terms: list[str] | None, pairs: list[Pair]) -> Tests:
     """That these terms, or all, have no effect on each of the transitions."""
     chosen = [transition for _, transition in data.transitions() if transition.pair in pairs]
-    unknown = [term for term in terms or () if not any(t.of_term(term).size for t in chosen)]
+    unknown = [
+        term
+        for term in terms or ()
+        if not any(transition.of_term(term).size for transition in chosen)
+    ]
     if unknown:
         known = dict.fromkeys(term for transition in chosen for term in transition.columns.origins)
         others = f", only {listed(known)}" if known else ""
