@@ -81,7 +81,7 @@ def delta_method(frame, clock, *, strata):
                 key = (pair, g if strata else 0, time - entered if clock == "reset" else time)
                 return jumps.get(key, (0, 0))[0] * np.exp(betas[pair][0] * x)
 
-            walk = naive.renewal_path if clock == "reset" else naive.markov_path
+            walk = naive.semi_markov_path if clock == "reset" else naive.markov_path
             return walk(increment, [(0, 1), (0, 2), (1, 2)], 3, 0, UNTIL, True)[-1]
 
         return compared(np.array(list(map(probabilities, PEOPLE["x"], PEOPLE["g"]))))
