@@ -1,7 +1,7 @@
 """The estimating equations of a regression on pseudo-values."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -91,6 +91,7 @@ class PseudoProblem(RegressionProblem):
         equations = self._equations(values, self.subjects.weight * factors)
         return self._solve(equations, positions, beta, replicate_tolerance(self._cells.reach))
 
+    @cached_property
     def _ends(self) -> tuple[Floats, Bools]:
         """When each subject's outcome settles or the subject is lost, and which settle."""
         rows = self._pseudo_sample.rows
@@ -110,7 +111,7 @@ class PseudoProblem(RegressionProblem):
         # Censoring changes a pseudo-value only if a transition comes after it.
         last_time = self.grid.exact[known][-1]
         last_transition = transitions.max(where=transitions <= last_time, initial=self.scope.s)
-        end, settled = self._ends()
+        end, settled = self._ends
         order = np.argsort(~settled, kind="stable")
         return FollowUpEnds(
             end=end,
@@ -126,7 +127,7 @@ class PseudoProblem(RegressionProblem):
         changes &= (rows.stop > self.scope.s) & (rows.stop <= time)
         changed = np.zeros(self.design.units.of_subject.size, dtype=bool)
         changed[rows.subject.compress(changes)] = True
-        end, settled = self._ends()
+        end, settled = self._ends
         return changed.take(self.subjects.subject), ~settled & (end < time)
 
     def _failures(self) -> list[str]:
