@@ -35,7 +35,7 @@ class _Packer(cloudpickle.Pickler):
 
     def reducer_override(self, value: object) -> Any:
         if isinstance(value, threading.local):
-            return threading.local, ()
+            return type(value), ()
         if isinstance(value, Dispatcher) and value.__module__.startswith("msengine_kernels"):
             return _kernel, (value.__module__, value.__name__)  # A copy would compile anew.
         return super().reducer_override(value)

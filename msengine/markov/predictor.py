@@ -219,7 +219,9 @@ class MarkovPredictor:
         for number, labels, quantity in wanted:
             group = self.groups[number]
             estimate = quantity(group.theta).reshape(len(labels), times.size)
-            gradients = _gradients(quantity, group, group.unknown | settings.analytic, estimate.shape)
+            gradients = _gradients(
+                quantity, group, group.unknown | settings.analytic, estimate.shape
+            )
             notes += _blank_unknown(estimate, gradients, group)
             curves = Curves(labels, times, estimate, floor, ceiling)
             predictions.append(
