@@ -22,7 +22,9 @@ REGRESSION_FIT = table() | {
 }
 TEST_EFFECTS = {"test_effects": Answer(lambda fit, _: fit.test_effects(bootstrap("multiplier")))}
 OVER_ALL_TIMES = Exempt(
-    [Change.OTHER_TIMES], "It tests all times at once.", answers=("test_effects",)
+    [Change.OTHER_TIMES],
+    "It is about all times at once.",
+    answers=("summary", "test", "test_effects"),
 )
 
 
@@ -40,10 +42,11 @@ PROBABILITY_MODELS = [
         options=lambda d: direct(d) | {"censoring_strata": d.name("place")},
         answers=REGRESSION_FIT
         | TEST_EFFECTS
+        | calls("summary", "test")
         | {"weights": Answer(lambda fit, d: fit.weights(d.at(3)))},
         exempt=[
-            needs_data("standardize", "test_effects", "weights"),
-            drawn("test_effects"),
+            needs_data("standardize", "test", "test_effects", "weights"),
+            drawn("test", "test_effects"),
             OVER_ALL_TIMES,
         ],
     ),
@@ -64,7 +67,7 @@ PROBABILITY_MODELS = [
     Estimator(
         ms.pseudo_regression,
         options=pseudo,
-        answers=REGRESSION_FIT,
+        answers=REGRESSION_FIT | calls("summary", "test"),
         exempt=[POOLED_OVER_TIMES, needs_data("standardize")],
     ),
     Estimator(
