@@ -80,7 +80,9 @@ class Predictor(ABC, Generic[Fit]):
     def _clock(self) -> Clock:
         ends = [[group.begin, group.end] for group in self.context.groups]
         times = np.unique(np.concatenate([*ends, *self.jump_times()]))
-        return Clock(times, self.context.tolerance, self.context.typical_time)
+        clock = Clock(times, self.context.tolerance, self.context.typical_time)
+        # A duration and a time may differ by rounding. From the later, both jumps have happened.
+        return clock.latest_of_ties()
 
     def chosen(self, transitions: Transitions) -> list[Pair]:
         """The transitions that an option names, or all that are modelled."""
