@@ -58,5 +58,6 @@ def warn(notes: Iterable[str], category: type[MsengineWarning] = EstimationWarni
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn("\n".join(lines), category, stacklevel=level)

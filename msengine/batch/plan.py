@@ -89,7 +89,7 @@ def read_plan(file: Path) -> Plan:
         out=out,
         written=written,
     )
-    reader = _Reader(plan, faults)
+    reader = _PlanReader(plan, faults)
     reader.input(written.get("input"))
     for number, table in enumerate(reader.tables("prepare", written), 1):
         reader.preparation(f"prepare {number}", table)
@@ -102,7 +102,7 @@ def read_plan(file: Path) -> Plan:
     return plan
 
 
-class _Reader:
+class _PlanReader:
     def __init__(self, plan: Plan, faults: list[str]) -> None:
         self._plan = plan
         self._faults = faults

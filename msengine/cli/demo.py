@@ -9,6 +9,7 @@ import numpy as np
 
 import msengine as ms
 from msengine.cli.options import save_plot, write_table
+from msengine.results.result import contents_of
 from msengine.simulation.designs import REGISTRY
 from msengine.simulation.truth import limiting_coefficients, registry_population, true_probabilities
 from msengine_kernels.compiling import Floats
@@ -24,7 +25,7 @@ def _beside_truth(result: ms.Result, truth: Floats, times: Floats, path: Path) -
     def draw() -> Any:
         first = result.plot()
         axes = first.figure.axes
-        stacked = result._stacked
+        stacked = contents_of(result).stacked
         heights = np.cumsum(truth, axis=0)[:-1] if stacked else truth
         for number, values in enumerate(heights):
             (line,) = axes[number % len(axes)].plot(times, values, **TRUTH_STYLE)

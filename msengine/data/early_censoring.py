@@ -14,7 +14,7 @@ CHOICES = ("warn", "ignore", "censor")
 _ROUNDING = 1e-9
 
 
-class Stays(NamedTuple):
+class WideStays(NamedTuple):
     """Episodes, with their states as positions among the labels. A target of -1 is none."""
 
     subject: Positions
@@ -25,7 +25,7 @@ class Stays(NamedTuple):
 
 
 def unwatched_from(
-    stays: Stays, censored_at: Floats, entered: Positions, possible: Bools
+    stays: WideStays, censored_at: Floats, entered: Positions, possible: Bools
 ) -> tuple[Floats, Positions]:
     """For each subject, when an event that could still happen is no longer watched, and which.
 
@@ -48,7 +48,7 @@ def unwatched_from(
     return since, event
 
 
-def possible_transitions(stays: Stays, states: Sequence[Hashable], declared: Declared) -> Bools:
+def possible_transitions(stays: WideStays, states: Sequence[Hashable], declared: Declared) -> Bools:
     """Whether each state leads to each other: as declared, or else as seen."""
     if declared.transitions:
         pairs = {(str(origin), str(target)) for origin, target in declared.transitions}
@@ -58,13 +58,13 @@ def possible_transitions(stays: Stays, states: Sequence[Hashable], declared: Dec
     return possible
 
 
-def censored_at_first(stays: Stays, since: Floats) -> Stays:
+def censored_at_first(stays: WideStays, since: Floats) -> WideStays:
     """The stays with each subject's follow-up ended at its time in `since`."""
     end = since[stays.subject]
     ended = stays._replace(
         target=np.where(stays.stop > end, -1, stays.target), stop=np.minimum(stays.stop, end)
     )
-    return Stays._make(column[stays.start < end] for column in ended)
+    return WideStays._make(column[stays.start < end] for column in ended)
 
 
 def note_on(ids: pd.Series, since: Floats, event: Hashable, choice: str) -> str:

@@ -161,7 +161,7 @@ def _end_of_follow_up(
     return end
 
 
-def _stays(wide: _WideEvents, starts_in: Positions, begin: Floats, end: Floats) -> early.Stays:
+def _stays(wide: _WideEvents, starts_in: Positions, begin: Floats, end: Floats) -> early.WideStays:
     """A stay before each event, and one after the last if follow-up goes on."""
     order = np.argsort(np.where(wide.happened, wide.times, np.inf), axis=1, kind="stable")
     events = wide.happened.sum(axis=1)
@@ -174,7 +174,7 @@ def _stays(wide: _WideEvents, starts_in: Positions, begin: Floats, end: Floats) 
     path[everyone, events + 1] = NO_STATE
     clock[everyone, events + 1] = end
     subject, stay = np.nonzero(np.arange(wide.entered.size + 1) < stays[:, None])
-    return early.Stays(
+    return early.WideStays(
         subject=subject,
         origin=path[subject, stay],
         target=path[subject, stay + 1],

@@ -16,7 +16,7 @@ from msengine_kernels.hazards.markov_prediction import Jumps, predict_markov
 from msengine_kernels.simd.lanes import LANES
 
 
-class Increments(NamedTuple):
+class LaneJumps(NamedTuple):
     """The jumps of one transition's cumulative hazard for LANES profiles; see `Jumps`."""
 
     time: Floats
@@ -41,7 +41,7 @@ class JumpHazards(Hazards):
         """For which profiles the hazard is estimated."""
 
     @abstractmethod
-    def increments(self, pair: Pair, profiles: Positions, low: float, high: float) -> Increments:
+    def increments(self, pair: Pair, profiles: Positions, low: float, high: float) -> LaneJumps:
         """In (low, high], for LANES profiles of one kind."""
 
     @abstractmethod
@@ -131,7 +131,7 @@ class JumpHazards(Hazards):
         if not parts:
             coefficients = len(self.covariance)
             parts = [
-                Increments(
+                LaneJumps(
                     time=np.empty(0),
                     size=np.empty((0, LANES)),
                     noise=np.empty((0, LANES)),

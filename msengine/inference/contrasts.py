@@ -74,7 +74,8 @@ class _Comparison:
         return slope, -self.result.estimate[0] * slope
 
     def replicates(self, count: int) -> Floats:
-        curve, base = self.curve, self.base
+        curve = self.curve
+        base = self.base
         if curve.block.replicates is None or base.block.replicates is None:
             return np.full((count, *self.result.estimate.shape), np.nan)
         top = curve.block.replicates[:, curve.number, curve.times]
@@ -225,7 +226,8 @@ def _common_times(first: Curves, second: Curves) -> tuple[Floats, Positions, Pos
 def _add_errors(comparisons: list[_Comparison], confidence_level: float) -> None:
     linked: dict[tuple[Curves, Curves], list[_Comparison]] = {}
     for comparison in comparisons:
-        curve, base = comparison.curve, comparison.base
+        curve = comparison.curve
+        base = comparison.base
         if are_linked(curve.block, base.block):
             linked.setdefault((curve.block, base.block), []).append(comparison)
             continue

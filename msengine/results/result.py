@@ -227,6 +227,7 @@ class Contents(NamedTuple):
     settings: Uncertainty
     independent: tuple[str, ...]
     axis: tuple[str, str]
+    stacked: bool  # Its plot stacks the states by default.
 
     def require_bootstrap(self) -> None:
         if all(block.usable is None for block in self.blocks):
@@ -240,7 +241,12 @@ class Contents(NamedTuple):
 
 def contents_of(result: Result) -> Contents:
     return Contents(
-        result._title, result._blocks, result._settings, result._independent, result._axis
+        title=result._title,
+        blocks=result._blocks,
+        settings=result._settings,
+        independent=result._independent,
+        axis=result._axis,
+        stacked=result._stacked,
     )
 
 

@@ -82,7 +82,8 @@ class Uncertainty:
         return ["se", "lower", "upper"] if self.wanted else []
 
     def describe(self) -> list[str]:
-        level, boot = f"{100 * self.confidence_level:g}%", self.bootstrap
+        level = f"{100 * self.confidence_level:g}%"
+        boot = self.bootstrap
         if boot is not None:
             return [
                 f"Bootstrap: {boot.n_resamples:,} replicates ({boot.kind}, seed {boot.seed}); "

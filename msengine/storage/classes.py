@@ -98,19 +98,3 @@ def _instance(cls: Any, attributes: dict[str, Any]) -> Any:
     for name, value in attributes.items():
         setattr(made, name, value)
     return made
-
-
-class Unsaved:
-    """Stands in for an attribute with subjects' data, which a loaded model does not have."""
-
-    def __get__(self, instance: object, owner: type) -> Any:
-        if instance is None:
-            return self
-        raise ValueError(
-            "This needs the subjects' data, which a saved model does not hold. Do it before "
-            "saving, and save its result; or fit the model again."
-        )
-
-
-def unsaved() -> Any:
-    return Unsaved()

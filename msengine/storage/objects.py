@@ -6,7 +6,7 @@ import numpy as np
 
 from msengine.io.bounded import MOST_DEPTH
 from msengine.storage.classes import BY_TAG, BY_TYPE, MisfitError, require
-from msengine.storage.values import VALUES, Numbers, array_in, is_plain
+from msengine.storage.values import VALUES, NumberBlock, array_in, is_plain
 
 MOST_TEXT = 2**29
 _NESTED = (list, dict)
@@ -33,7 +33,7 @@ class Allowance(NamedTuple):
 
 class Writer:
     def __init__(self) -> None:
-        self.numbers = Numbers()
+        self.numbers = NumberBlock()
         self.objects: list[dict[str, Any]] = []
         # By id: the value, which keeps that id from being used again, and its place.
         self._seen: dict[int, tuple[Any, int]] = {}

@@ -71,7 +71,7 @@ def is_plain(value: Any) -> bool:
     return finite or value is None or isinstance(value, str | int)
 
 
-class Numbers:
+class NumberBlock:
     """All arrays, one after another and little-endian. One that is used twice is kept once."""
 
     def __init__(self) -> None:

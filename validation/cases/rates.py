@@ -18,7 +18,14 @@ def additive(h: ms.Histories, seed: int) -> Findings:
     model = ms.additive(h, "x + group", times=TIMES, **QUIET)
     yield from coverage("coefficient", model, _excess, term="x", to="ill")
     yield from size("coefficient", model, term="group", to="ill")
+    yield from size("test", model.test("group"), to="ill")
     yield from predictions.probabilities(REGRESSION, model)
+
+
+def additive_clustered(h: ms.Histories, seed: int) -> Findings:
+    model = ms.additive(h, {ONSET: "x + group"}, times=TIMES, **QUIET)
+    yield from coverage("coefficient", model, _excess, term="x")
+    yield from size("test", model.test("group"))
 
 
 def additive_bootstrap(h: ms.Histories, seed: int) -> Findings:
@@ -71,6 +78,7 @@ def simulated_counts(h: ms.Histories, seed: int) -> Findings:
 
 CASES = [
     Case("additive_analytic", REGRESSION, additive),
+    Case("additive_clustered", CLUSTERED, additive_clustered),
     Case("additive_bootstrap", REGRESSION, additive_bootstrap),
     Case("poisson_model", REGRESSION, partial(poisson, REGRESSION)),
     Case("poisson_clustered", CLUSTERED, partial(poisson, CLUSTERED)),

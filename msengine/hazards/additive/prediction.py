@@ -11,7 +11,7 @@ from msengine.hazards.additive.fitted import FittedAdditive
 from msengine.hazards.additive.linearisation import AdditiveLinearisation, parameter_places
 from msengine.hazards.coverage import Followed
 from msengine.hazards.jump_gradients import ProfileHazard
-from msengine.hazards.jumps import Increments, JumpHazards
+from msengine.hazards.jumps import JumpHazards, LaneJumps
 from msengine.hazards.prediction import Predictor
 from msengine_kernels.compiling import Bools, Floats, Positions
 from msengine_kernels.simd.lanes import LANES
@@ -83,7 +83,7 @@ class AdditiveHazards(JumpHazards):
             parameters=slice(start + first * x.size, start + last * x.size),
         )
 
-    def increments(self, pair: Pair, profiles: Positions, low: float, high: float) -> Increments:
+    def increments(self, pair: Pair, profiles: Positions, low: float, high: float) -> LaneJumps:
         fit = self._fits[pair]
         if fit.horizon <= high:
             self.problems.append(
@@ -92,7 +92,7 @@ class AdditiveHazards(JumpHazards):
             )
         x = self._designs[pair][profiles].T
         within = (low < fit.times) & (fit.times <= high)
-        return Increments(
+        return LaneJumps(
             time=fit.times[within],
             size=fit.jumps(x)[within],
             noise=np.sqrt(fit.jump_variances(x)[within]),

@@ -17,7 +17,7 @@ from msengine.hazards.cox.linearisation import CoxLinearisation
 from msengine.hazards.cox.semi_markov import LatticeSums, SemiMarkovGradients, Served
 from msengine.hazards.cox.simulated import Perturbation, SimulatedHazard
 from msengine.hazards.cox.stays import ProportionalHazard, Stay
-from msengine.hazards.jumps import Increments, JumpHazards
+from msengine.hazards.jumps import JumpHazards, LaneJumps
 from msengine.hazards.profiles import Estimates, PredictionRequest, Wanted
 from msengine.inference.batches import stop_if_abandoned
 from msengine.results.covariances import chunks, variances
@@ -175,12 +175,12 @@ class CoxHazards(JumpHazards):
             return hazard.design(self._newdata.frame.iloc[profiles])
         return self._profiles(pair).x[profiles]
 
-    def increments(self, pair: Pair, profiles: Positions, low: float, high: float) -> Increments:
+    def increments(self, pair: Pair, profiles: Positions, low: float, high: float) -> LaneJumps:
         hazard = self._fit.hazards[pair]
         x = self._fixed_design(pair, profiles)
         jumps = self._baseline(pair, profiles[0], low, high)
         ratios = np.exp(np.minimum(x @ hazard.beta, _LARGEST_PREDICTOR))
-        return Increments(
+        return LaneJumps(
             time=jumps.time,
             size=jumps.size[:, None] * ratios,
             noise=jumps.noise[:, None] * ratios,
