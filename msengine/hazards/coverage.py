@@ -109,7 +109,7 @@ def _gaps(start: Floats, stop: Floats, late: Bools, slack: float) -> Floats:
     return np.column_stack([left[empty], back[empty]])
 
 
-class Followed(NamedTuple):
+class ObservedSpan(NamedTuple):
     """A transition's coverage, as it bears on some profiles."""
 
     name: str
@@ -165,7 +165,7 @@ class Followed(NamedTuple):
 
 
 def last_times(
-    followed: Mapping[Pair, Followed], origin: int, s: float, entered: float, profiles: int
+    followed: Mapping[Pair, ObservedSpan], origin: int, s: float, entered: float, profiles: int
 ) -> Floats:
     """For each profile, how far the data carry a prediction from a stay in `origin` at s.
 

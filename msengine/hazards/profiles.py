@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msengine.data.graph import Graph, Pair
-from msengine.hazards.coverage import Followed, last_times
+from msengine.hazards.coverage import ObservedSpan, last_times
 from msengine.inference.linearisation import Gradients, Variances
 from msengine_kernels.compiling import Floats
 
@@ -69,7 +69,7 @@ class Hazards(ABC):
     def cumulative(self, pair: Pair, times: Floats, wanted: Wanted) -> Estimates:
         """The transition's cumulative hazard: a curve for each profile."""
 
-    def followed(self, pair: Pair) -> Followed | None:
+    def followed(self, pair: Pair) -> ObservedSpan | None:
         """When the transition was under observation, if more is known than its group's end."""
         return None
 
@@ -77,7 +77,7 @@ class Hazards(ABC):
         """Whether it matters to the hazard that a transition into the same state starts a stay."""
         return False
 
-    def all_followed(self, pairs: Iterable[Pair]) -> dict[Pair, Followed]:
+    def all_followed(self, pairs: Iterable[Pair]) -> dict[Pair, ObservedSpan]:
         spans = {pair: self.followed(pair) for pair in pairs}
         return {pair: followed for pair, followed in spans.items() if followed is not None}
 

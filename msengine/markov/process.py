@@ -78,9 +78,14 @@ class ProcessPredictions(ABC):
         return self._predictor.result("Intensity", newdata, recipe, labels=labels, times=ages)
 
     def cumulative_hazards(
-        self, newdata: pd.DataFrame | None = None, *, times: Times, transitions: Transitions = None
+        self,
+        newdata: pd.DataFrame | None = None,
+        *,
+        times: Times,
+        transitions: Transitions = None,
+        s: float = 0,
     ) -> Result:
-        """The integral of each transition's intensity from time 0.
+        """The integral of each transition's intensity over (s, t].
 
         Returns
         -------
@@ -88,12 +93,12 @@ class ProcessPredictions(ABC):
             The `by` columns, profile, from, to, time, estimate, se, lower and upper.
         """
         graph = self._predictor.graph
-        ages = later_times(times, 0)
+        ages = later_times(times, s)
         pairs = graph.direct(transitions)
         chosen = [graph.transitions.index(pair) for pair in pairs]
 
         def recipe(process: ProfileProcess) -> Quantity:
-            hazards = process.cumulative_hazards(ages)
+            hazards = process.cumulative_hazards(float(s), ages)
             return lambda theta: hazards(theta).T[chosen]
 
         labels = [graph.labels(pair) for pair in pairs]

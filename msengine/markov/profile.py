@@ -61,11 +61,11 @@ class ProfileProcess:
         rates = self.intensities.rates(theta, self._features_at(ages), ages, ages + self.birth)
         return rates if self.factors is None else rates * self.factors
 
-    def cumulative_hazards(self, times: Floats) -> Quantity:
-        """(times, transitions): the integrals of the rates from time 0."""
+    def cumulative_hazards(self, start: float, times: Floats) -> Quantity:
+        """(times, transitions): the integrals of the rates from `start`."""
         changes = self._rate_changes()
-        edges = np.unique(np.concatenate([changes[changes > 0], times]))
-        widths = np.diff(edges, prepend=0.0)
+        edges = np.unique(np.concatenate([changes[changes > start], times]))
+        widths = np.diff(edges, prepend=start)
         reached = np.searchsorted(edges, times)
 
         def integrals(theta: Floats) -> Floats:

@@ -152,3 +152,8 @@ HAZARDS = {
         lambda model, d: model.cumulative_hazards(d.profiles, times=d.times)
     )
 }
+SMOOTH_HAZARDS = {
+    "cumulative_hazards": Answer(
+        lambda model, d: model.cumulative_hazards(d.profiles, **from_start(d))
+    )
+}

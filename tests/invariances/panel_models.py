@@ -4,9 +4,9 @@ import msengine as ms
 from helpers import ILLNESS_DEATH
 from invariances.entries import (
     DENSITY,
-    HAZARDS,
     NO_WEIGHTS,
     PREDICTIONS,
+    SMOOTH_HAZARDS,
     UNWEIGHTED,
     Answer,
     Change,
@@ -19,7 +19,7 @@ from invariances.entries import (
     per_unit_of_time,
 )
 
-PANEL = calls("to_frame", "summary", "hazard_ratios") | PREDICTIONS | HAZARDS
+PANEL = calls("to_frame", "summary", "hazard_ratios", "test") | PREDICTIONS | SMOOTH_HAZARDS
 PANEL |= {
     "intensities": Answer(lambda model, d: model.intensities(d.profiles, times=d.times), power=-1),
     "cumulative_incidence": Answer(
@@ -62,7 +62,7 @@ PANEL_MODELS = [
             NO_WEIGHTS,
             DENSITY,
             per_unit_of_time("Intercept"),
-            needs_data("observed_expected"),
+            needs_data("observed_expected", "test"),
             Exempt([Change.ORIGIN], "Time 0 is birth.", answers=tuple(FROM_BIRTH)),
             Exempt(
                 [Change.OTHER_PROFILES],

@@ -4,10 +4,10 @@ import msengine as ms
 from invariances.entries import (
     DENSITY,
     DRAWN,
-    HAZARDS,
     MID_STAY,
     PREDICT,
     PREDICTIONS,
+    SMOOTH_HAZARDS,
     Answer,
     Change,
     Estimator,
@@ -15,6 +15,7 @@ from invariances.entries import (
     bootstrap,
     calls,
     covariates,
+    from_start,
     needs_data,
     per_unit_of_time,
     table,
@@ -33,6 +34,9 @@ RATES = (
         )
     }
 )
+INTENSITIES = {
+    "intensities": Answer(lambda model, d: model.intensities(d.profiles, **from_start(d)), power=-1)
+}
 TEST_OF_AGE = {"test": Answer(lambda model, d: model.test(d.formula("age")))}
 LOG_RATE = [per_unit_of_time("Intercept|log_constant|slope"), DENSITY]
 RECORDS = Exempt(
@@ -47,7 +51,7 @@ RATE_MODELS = [
         ms.poisson,
         "breaks",
         lambda d: covariates(d) | {"breaks": d.at([2, 4])},
-        RATES | PREDICTIONS | HAZARDS | TEST_OF_AGE,
+        RATES | PREDICTIONS | SMOOTH_HAZARDS | INTENSITIES | TEST_OF_AGE | calls("hazard_ratios"),
         exempt=[*LOG_RATE, RECORDS, needs_data("test")],
     ),
     Estimator(

@@ -9,7 +9,7 @@ from msengine.data.new_data import NewData
 from msengine.data.wording import counted, shown
 from msengine.hazards.additive.fitted import FittedAdditive
 from msengine.hazards.additive.linearisation import AdditiveLinearisation, parameter_places
-from msengine.hazards.coverage import Followed
+from msengine.hazards.coverage import ObservedSpan
 from msengine.hazards.jump_gradients import ProfileHazard
 from msengine.hazards.jumps import JumpHazards, LaneJumps
 from msengine.hazards.prediction import Predictor
@@ -54,12 +54,12 @@ class AdditiveHazards(JumpHazards):
     def times(self, pair: Pair) -> Floats:
         return self._fits[pair].times
 
-    def followed(self, pair: Pair) -> Followed | None:
+    def followed(self, pair: Pair) -> ObservedSpan | None:
         coverage = self._fits[pair].coverage
         if coverage is None:
             return None
         stratum = np.zeros(self.profiles, dtype=np.int64)
-        return Followed(self.graph.name(pair), coverage, [{}], stratum)
+        return ObservedSpan(self.graph.name(pair), coverage, [{}], stratum)
 
     def known(self, pair: Pair) -> Bools:
         x = self._designs[pair]

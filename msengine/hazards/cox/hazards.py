@@ -10,7 +10,7 @@ from msengine.data.graph import Graph, Pair
 from msengine.data.new_data import NewData
 from msengine.data.sample import ENTRY_TIME, TIME_IN_STATE
 from msengine.data.wording import listed, shown
-from msengine.hazards.coverage import Followed
+from msengine.hazards.coverage import ObservedSpan
 from msengine.hazards.cox.fitted import FittedCox, Hazard
 from msengine.hazards.cox.lattices import LEAST_STEPS, Spacing
 from msengine.hazards.cox.linearisation import CoxLinearisation
@@ -97,11 +97,11 @@ class CoxHazards(JumpHazards):
     def strata(self, pair: Pair) -> Positions:
         return self._profiles(pair).stratum
 
-    def followed(self, pair: Pair) -> Followed | None:
+    def followed(self, pair: Pair) -> ObservedSpan | None:
         baseline = self._fit.hazards[pair].baseline
         if baseline.coverage is None:
             return None
-        return Followed(
+        return ObservedSpan(
             self.graph.name(pair), baseline.coverage, baseline.strata, self.strata(pair)
         )
 

@@ -10,7 +10,7 @@ from msengine.data.graph import Graph, Pair
 from msengine.data.new_data import NewData
 from msengine.data.sample import CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
 from msengine.data.wording import listed, shown
-from msengine.hazards.coverage import Coverage, Followed
+from msengine.hazards.coverage import Coverage, ObservedSpan
 from msengine.hazards.profiles import Estimates, Hazards, PredictionRequest, Wanted
 from msengine.hazards.rates.accumulation import accumulate
 from msengine.hazards.rates.backward import solve_backward
@@ -92,7 +92,7 @@ class RateHazards(Hazards):
     def depends_on_entry(self, pair: Pair) -> bool:
         return bool({TIME_IN_STATE, ENTRY_TIME} & set(self._fit(pair).scales))
 
-    def followed(self, pair: Pair) -> Followed:
+    def followed(self, pair: Pair) -> ObservedSpan:
         """Bands of the time in a state say nothing past the longest stay."""
         stays = self._fit(pair).followed_range(TIME_IN_STATE)
         coverage = Coverage(
@@ -103,7 +103,7 @@ class RateHazards(Hazards):
             gaps=np.empty((0, 2)),
         )
         stratum = np.zeros(self.profiles, dtype=np.int64)
-        return Followed(self.graph.name(pair), coverage, [{}], stratum)
+        return ObservedSpan(self.graph.name(pair), coverage, [{}], stratum)
 
     def support(self, request: PredictionRequest, end: float) -> tuple[Floats, list[str]]:
         """Each profile has its own readings of the scales, and so its own end of their bands."""
