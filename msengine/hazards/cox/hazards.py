@@ -220,7 +220,7 @@ class CoxHazards(JumpHazards):
             ratios = np.exp(np.minimum(x @ hazard.beta, _LARGEST_PREDICTOR))
             per_unit_of_hazard = self._among_all(pair, x) @ linearisation.loadings
             jumps = hazard.baseline.times_of(stratum)
-            for chunk in chunks(chosen.size, linearisation.sources):
+            for chunk in chunks(chosen.size, max(linearisation.sources, self.parameters)):
                 stop_if_abandoned()
                 counted = hazard.baseline.times[jumps, None] <= times[chosen[chunk]]
                 gradient = np.zeros((self.parameters, counted.shape[1]))

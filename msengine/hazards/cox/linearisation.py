@@ -57,6 +57,10 @@ class CoxLinearisation(Linearisation[Floats]):
         return self._baseline_sources + self.fit.size + self.subtracted
 
     @property
+    def gradient_size(self) -> int:
+        return self.fit.parameters
+
+    @property
     def coefficient_rows(self) -> slice:
         return slice(self._baseline_sources, self._baseline_sources + self.fit.size)
 
