@@ -100,8 +100,8 @@ def test_visits_take_codes_too(tmp_path):
     frame = pd.DataFrame({"id": [1, 1], "time": [1, 2], "state": [2, 3]})
     options = {"layout": "visits", "exact": 3, "initial_state": 1, "sets": {"alive": [1, 2]}}
     visits = ms.read(stata(tmp_path, frame, state=STATES), **options)
-    assert (visits._exact, visits._initial) == (["dead"], "well")
-    assert visits._sets == {"alive": ["well", "ill"]}
+    assert (visits._rows.exact_states, visits._rows.initial_state) == (["dead"], "well")
+    assert visits._rows.sets == {"alive": ["well", "ill"]}
 
 
 @pytest.mark.parametrize("encoding", ["latin-1", "cp1252", "utf_8", "WINDOWS-1252", "mac_roman"])
