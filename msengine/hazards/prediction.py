@@ -22,7 +22,7 @@ from msengine.hazards.tasks import Profiles, Task
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import Draws
 from msengine.inference.linearisation import Linearisation, Prediction, Replayed, infer
-from msengine.inference.resampling import MOST_BYTES, OWN_DRAWS, each_batch, resample
+from msengine.inference.resampling import KEPT_BYTES, MOST_BYTES, OWN_DRAWS, each_batch, resample
 from msengine.inference.settings import Settings, inference_positions
 from msengine.results.curves import Curves
 from msengine.results.result import Result
@@ -55,6 +55,7 @@ class Predictor(ABC, Generic[Fit]):
         self.record = record
         self.context = record.context
         self._data = data
+        self._kept_refits: dict[int, list[Fit]] = {}  # by replicate, for later calls
 
     @abstractmethod
     def hazards(self, group: int, fit: Fit, newdata: NewData) -> Hazards:
@@ -109,7 +110,13 @@ class Predictor(ABC, Generic[Fit]):
         if self._data is None:
             assert self.record.refits is not None
             return self.record.refits[draws.first + lane]
-        return [self._data.refit(group, draws, lane) for group in range(len(self.record.fits))]
+        replicate = draws.first + lane
+        if replicate in self._kept_refits:
+            return self._kept_refits[replicate]
+        refits = [self._data.refit(group, draws, lane) for group in range(len(self.record.fits))]
+        if 8 * (replicate + 1) * self.parameters() <= KEPT_BYTES:
+            self._kept_refits[replicate] = refits
+        return refits
 
     def record_to_save(self) -> HazardRecord[Fit]:
         """With the bootstrap's replicates, which a loaded model could not make."""

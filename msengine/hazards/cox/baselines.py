@@ -40,7 +40,7 @@ def fitted_hazards(fits: list[JointFit], *, robust: bool) -> FittedCox:
 
     baselines = []
     for baseline, stack, influence in zip(
-        _breslow(stacks, sweeps), stacks, influences, strict=True
+        _breslow(stacks, sweeps, with_errors=True), stacks, influences, strict=True
     ):
         coverage = coverage_of(
             spec.sample,
@@ -66,7 +66,7 @@ def replicate_hazards(refits: list[JointFit]) -> FittedCox:
     """The estimates alone."""
     stacks = [stack for fit in refits for stack in fit.stacks]
     sweeps = [sweep for fit in refits for sweep in fit.sweeps()]
-    baselines = [replace(baseline, noise=None, means=None) for baseline in _breslow(stacks, sweeps)]
+    baselines = _breslow(stacks, sweeps, with_errors=False)
     return FittedCox(
         hazards=_hazards(refits, baselines),
         steps=refits[0].spec.steps,
@@ -77,13 +77,13 @@ def replicate_hazards(refits: list[JointFit]) -> FittedCox:
     )
 
 
-def _breslow(stacks: list[Stack], sweeps: list[Sweep]) -> list[Baseline]:
+def _breslow(stacks: list[Stack], sweeps: list[Sweep], *, with_errors: bool) -> list[Baseline]:
     """A baseline has the number of its first transition, which keys its draws in simulations."""
     baselines = []
     number = 0
     for stack, sweep in zip(stacks, sweeps, strict=True):
         block = stack.block
-        jump, noise, means = sweep.breslow()
+        noise, means = sweep.breslow_errors() if with_errors else (None, None)
         baselines.append(
             Baseline(
                 number=number,
@@ -92,7 +92,7 @@ def _breslow(stacks: list[Stack], sweeps: list[Sweep]) -> list[Baseline]:
                 strata=stack.strata,
                 first_time=block.at_risk.sets.first_time,
                 times=block.at_risk.times,
-                jump=jump,
+                jump=sweep.breslow_jumps(),
                 noise=noise,
                 means=means,
             )

@@ -8,6 +8,7 @@ import pandas as pd
 from msengine.fitting.newton import square_root
 from msengine.hazards.cox.handle import CoxData
 from msengine.hazards.cox.joint_fit import JointFit
+from msengine.hazards.cox.replicates import ReplicateSolver
 from msengine.inference.bootstrap import Draws
 from msengine.inference.coefficients import coefficient_curves
 from msengine.inference.intervals import chi_square
@@ -40,8 +41,12 @@ def inferred_coefficients(data: CoxData) -> tuple[dict[JointFit, Curves], list[s
         for number, fit in enumerate(fits)
     ]
 
+    solvers = []
+    if settings.bootstrap and settings.bootstrap.kind == "resample":
+        solvers = list(settings.runner.map(ReplicateSolver.of, fits, "Preparing the bootstrap"))
+
     def refit(draws: Draws) -> list[Floats]:
-        return [_refitted(fit, draws) for fit in fits]
+        return [_refitted(fit, solver, draws) for fit, solver in zip(fits, solvers, strict=True)]
 
     return curves, infer(predictions, settings, data.units, refit, keep=True)
 
@@ -56,12 +61,18 @@ def _linearisation(fit: JointFit, settings: Settings) -> ParameterLinearisation:
     return ParameterLinearisation(loadings)
 
 
-def _refitted(fit: JointFit, draws: Draws) -> Floats:
+def _refitted(fit: JointFit, solver: ReplicateSolver | None, draws: Draws) -> Floats:
     """(replicates, coefficients, 1)"""
     replicates = np.full((draws.lanes, fit.size, 1), np.nan)
     if not fit.solution.known.any():
         return replicates
-    for lane in range(draws.lanes):
+    solved = np.zeros(draws.lanes, dtype=bool)
+    if solver is not None:
+        shifts, converged = solver.solve(draws)
+        solved = converged[: draws.lanes]
+        betas = np.where(fit.solution.known, fit.solution.beta + shifts.T, np.nan)
+        replicates[solved, :, 0] = betas[: draws.lanes][solved]
+    for lane in np.flatnonzero(~solved).tolist():
         solution = fit.refit(draws, lane).solution
         replicates[lane, solution.known, 0] = solution.beta[solution.known]
     return replicates

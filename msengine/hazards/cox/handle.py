@@ -82,7 +82,12 @@ class CoxData:
         )
 
     def refit(self, group: int, draws: Draws, lane: int) -> FittedCox:
-        return replicate_hazards([fit.refit(draws, lane) for fit in self.in_group(group)])
+        refits = []
+        for fit in self.in_group(group):
+            kept = self.replicates.get(fit)
+            beta = None if kept is None else kept[draws.first + lane, :, 0]
+            refits.append(fit.refit(draws, lane, beta))
+        return replicate_hazards(refits)
 
     def linearisation(self, group: int) -> CoxLinearisation:
         fits = self.in_group(group)

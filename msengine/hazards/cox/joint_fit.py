@@ -74,16 +74,25 @@ class JointFit:
         """The maximum over fewer coefficients, for a test against this fit."""
         return _with_any_frailty(self.spec, blocks, maximise(blocks, penalty, wanted))
 
-    def refit(self, draws: Draws, lane: int) -> "JointFit":
-        """With the weights of one replicate, and the smoothing held as it was chosen."""
+    def refit(self, draws: Draws, lane: int, beta: Floats | None = None) -> "JointFit":
+        """With the weights of one replicate, and the smoothing held as it was chosen.
+
+        `beta` is that replicate's row of the bootstrap's coefficients, if they are at hand. Where
+        it has all that were solved for, only `beta` of the solution differs from the sample's.
+        """
         factors = draws.factors(slice(None), lane)
         blocks = [block.reweighted(factors, are_counts=not draws.base) for block in self.blocks]
-        start = np.where(self.solution.infinite == 0, self.solution.beta, 0.0)
-        plain = maximise(blocks, self.solution.penalty, self.wanted, start)
         stacks = [
             replace(stack, block=block) for stack, block in zip(self.stacks, blocks, strict=True)
         ]
-        solution = _with_any_frailty(self.spec, blocks, plain, factors)
+        full = self.solution
+        finite = full.free & (full.infinite == 0)
+        if beta is not None and self.spec.frailty is None and np.isfinite(beta[finite]).all():
+            solution = replace(full, beta=np.where(finite, beta, full.beta))
+        else:
+            start = np.where(full.infinite == 0, full.beta, 0.0)
+            plain = maximise(blocks, full.penalty, self.wanted, start)
+            solution = _with_any_frailty(self.spec, blocks, plain, factors)
         return replace(self, stacks=stacks, solution=solution)
 
 

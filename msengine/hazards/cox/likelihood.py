@@ -222,13 +222,20 @@ class Sweep:
         sums = [sums_by(block.unit, row[: block.unit.size], units) for row in residuals]
         return np.array(sums).reshape(-1, units).T
 
-    def breslow(self) -> tuple[Floats, Floats, Floats]:
-        """At each time: the baseline's jump, its standard deviation, and the columns' means."""
+    def _breslow_sizes(self) -> Floats:
+        return np.where(self.block.events > 0, self.size, np.inf)[: self.block.at_risk.times.size]
+
+    def breslow_jumps(self) -> Floats:
+        """The baseline's, at each time."""
+        size = self._breslow_sizes()
+        return self.block.events[: size.size] / size
+
+    def breslow_errors(self) -> tuple[Floats, Floats]:
+        """At each time: the standard deviation of the jump, and the columns' means."""
         block = self.block
-        count = block.at_risk.times.size
-        size = np.where(block.events > 0, self.size, np.inf)[:count]
+        size = self._breslow_sizes()
         squares = block.at_risk.in_events(
             block.weight**2 / np.maximum(block.copies, 1), block.at_risk.ones
         )
-        means = self._in_risk_sets(block.x)[:, :count] / size
-        return block.events[:count] / size, np.sqrt(squares[0, :count]) / size, means.T
+        means = self._in_risk_sets(block.x)[:, : size.size] / size
+        return np.sqrt(squares[0, : size.size]) / size, means.T
