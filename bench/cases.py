@@ -15,7 +15,7 @@ from msengine.data.histories import sample_of
 from msengine.inference.bootstrap import draw
 
 
-def _our_counts(h, replicates):
+def our_counts(h, replicates):
     """So that the baseline can repeat our replicates."""
     return draw(ms.Bootstrap(seed=1), sample_of(h).units, 0).values.T[:replicates]
 
@@ -39,7 +39,7 @@ def _curves_side_by_side(name, work, h, times):
         lambda: baseline(baselines.all_resamples(10**5, 1000)).std(axis=0),
         rounds=5,
     )
-    difference = gap(result.replicates()[:8], baseline(_our_counts(h, 8).T))
+    difference = gap(result.replicates()[:8], baseline(our_counts(h, 8).T))
     return ratio(name, work, ours, "NumPy side by side", theirs, None, difference, 1e-10)
 
 
@@ -54,7 +54,7 @@ def _refits(work, h, times, target):
     theirs, _ = timed(
         lambda: np.std([refit(c) for c in baselines.resamples(10**5, 200)], axis=0), warm=False
     )
-    difference = gap(fit.replicates()[:4], [refit(counts) for counts in _our_counts(h, 4)])
+    difference = gap(fit.replicates()[:4], [refit(counts) for counts in our_counts(h, 4)])
     return ratio("B2", work, ours, "NumPy", theirs, target, difference, 1e-5)
 
 
@@ -66,7 +66,7 @@ def b1():
         lambda: np.std([baseline(c) for c in baselines.resamples(10**5, 1000)], axis=0),
         rounds=9,
     )
-    difference = gap(result.replicates()[:8], [baseline(counts) for counts in _our_counts(h, 8)])
+    difference = gap(result.replicates()[:8], [baseline(counts) for counts in our_counts(h, 8)])
     yield ratio("B1", work, ours, "NumPy", theirs, 50, difference, 1e-10)
     yield _threads("B1", lambda threads: w.curves(h, threads=threads), 51)
     yield _curves_side_by_side("B1", "against replicates side by side", h, w.CURVE_TIMES)

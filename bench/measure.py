@@ -64,6 +64,11 @@ def gap(ours, theirs):
     return float(np.max(np.abs(np.asarray(ours) - np.asarray(theirs))))
 
 
+def tolerance(errors):
+    """What a refit may be off by: 1e-6, or a thousandth of its standard error if that is more."""
+    return np.maximum(1e-6, errors / 1000)
+
+
 def ratio(name, work, ours, peer, theirs, target, difference, allowed):
     """A speed-up counts only if the answers agree."""
     met = bool(theirs / ours >= target) if target else None

@@ -1,10 +1,18 @@
-"""The record of a benchmark run, and the comparison of two. Nothing here is timed."""
+"""The record of a benchmark run, the comparison of two, and the peers. No time is checked."""
 
+import zipfile
+
+import click
+import formulaic
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from bench import compare, record, scaling
-from bench.measure import Line, growth, ratio
+import msengine as ms
+from bench import compare, record, releases, scaling, wide, wide_cases
+from bench.cases import our_counts
+from bench.measure import Line, growth, ratio, tolerance
+from bench.wide_baselines import CoxRefits, DirectRefits
 
 
 def speed(theirs, difference=0.0):
@@ -54,3 +62,49 @@ def test_other_files_are_refused_by_name(tmp_path, command, text):
     result = CliRunner().invoke(command, [str(path), str(path)])
     assert result.exit_code == 2
     assert "notes.txt is no run of format 1" in result.output
+
+
+@pytest.mark.parametrize("columns", wide.FORMULAS)
+def test_the_sweep_has_the_columns_that_it_names(columns):
+    assert formulaic.model_matrix(wide.FORMULAS[columns], wide.episodes(1000)).shape[1] == columns
+
+
+def test_the_wide_baselines_repeat_our_refits():
+    frame = wide.episodes(3000)
+    h = wide.registry(3000)
+    formula = wide.FORMULAS[5]
+    counts = our_counts(h, 4).T
+    direct = DirectRefits(frame, formula, wide.TIMES)
+    cox = CoxRefits(frame, formula)
+    breslow = ms.cox(h, formula, ties="breslow", bootstrap=ms.Bootstrap(16, seed=1))
+    for fit, replicates in (
+        (wide.direct_refits(h, formula, 16), direct(counts, exact=True)),
+        (wide.cox_refits(h, formula, 16), cox(counts, exact=True)),
+        (breslow, cox(counts)),
+    ):
+        limits = tolerance(fit.to_frame()["se"].to_numpy())
+        assert (np.abs(fit.replicates().to_numpy()[:4] - replicates) < limits).all()
+
+
+def wheel(folder, version):
+    with zipfile.ZipFile(path := folder / "msengine.whl", "w") as archive:
+        archive.writestr("msengine/__init__.py", f'__version__ = "{version}"')
+    return path
+
+
+def test_a_release_runs_in_place_of_this_source(tmp_path):
+    source = releases.unpacked_release(wheel(tmp_path, "0.2.0"), tmp_path)
+    script = "import msengine; print(msengine.__version__)"
+    assert releases.run_under(source, "-c", script, cwd=releases.ROOT).strip() == "0.2.0"
+    assert releases.unpacked_release(source, tmp_path) == source
+
+
+def test_another_release_is_refused(tmp_path):
+    with pytest.raises(click.UsageError, match=r"msengine\.whl is no checkout or wheel"):
+        releases.unpacked_release(wheel(tmp_path, "0.1.0"), tmp_path)
+
+
+def test_outside_a_clone_the_release_is_skipped(tmp_path, monkeypatch):
+    monkeypatch.setattr(releases, "ROOT", tmp_path)
+    (line,) = wide_cases.against_release("W3", releases.unpacked_release(None, tmp_path))
+    assert (line.name, line.figure) == ("W3", "skipped")
