@@ -1,49 +1,57 @@
-"""Multi-state event history analysis. The names listed here are the whole public interface."""
+"""Multi-state event history analysis. The names listed here are the whole public interface.
 
-from msengine.batch.scanning import scan
-from msengine.data.histories import Histories
-from msengine.data.partitioned import PartitionedHistories
-from msengine.data.visits import PrevalentCohort, Survey, Visits
-from msengine.direct.binomial import DirectFit, direct_regression
-from msengine.direct.fit import RegressionFit
-from msengine.direct.pseudo import pseudo_regression
-from msengine.exceptions import DataWarning, EstimationWarning, HistoryError, MsengineWarning
-from msengine.hazards.additive.fitting import additive
-from msengine.hazards.additive.model import AdditiveModel
-from msengine.hazards.cox.fitting import cox
-from msengine.hazards.cox.model import CoxModel
-from msengine.hazards.cox.smoothing import PSpline
-from msengine.hazards.rates.fitting import parametric, poisson
-from msengine.hazards.rates.model import RateModel
-from msengine.inference.contrasts import contrast
-from msengine.io.reading import read
-from msengine.markov.fitting import panel
-from msengine.markov.known import MarkovProcess
-from msengine.markov.life_table import LifeTable
-from msengine.markov.model import PanelModel
-from msengine.markov.piecewise import Piecewise
-from msengine.markov.sampling import sample_cohort, sample_survey
-from msengine.nonparametric.gap_times import gap_times
-from msengine.nonparametric.hazards import nelson_aalen
-from msengine.nonparametric.logrank import logrank
-from msengine.nonparametric.markov_test import markov_test
-from msengine.nonparametric.means import mean_events, time_in_state
-from msengine.nonparametric.probabilities import (
-    prevalence,
-    state_occupation,
-    transition_probabilities,
-)
-from msengine.nonparametric.pseudo_values import PseudoValues, pseudo_values
-from msengine.nonparametric.rates import occurrence_exposure
-from msengine.nonparametric.smoothing import smoothed_hazards
-from msengine.nonparametric.tabulation import person_time, state_counts
-from msengine.plotting.diagrams import box_diagram, lexis_diagram
-from msengine.results.result import Result, Tests
-from msengine.results.uncertainty import Bootstrap
-from msengine.simulation.counts import simulate_counts
-from msengine.simulation.designs import simulate_azarang, simulate_registry
-from msengine.simulation.lives import simulate
-from msengine.storage.archive import load
+Each is imported when it is first used, so that a program waits only for what it needs.
+"""
+
+import importlib
+import threading
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from msengine.batch.scanning import scan
+    from msengine.data.histories import Histories
+    from msengine.data.partitioned import PartitionedHistories
+    from msengine.data.visits import PrevalentCohort, Survey, Visits
+    from msengine.direct.binomial import DirectFit, direct_regression
+    from msengine.direct.fit import RegressionFit
+    from msengine.direct.pseudo import pseudo_regression
+    from msengine.exceptions import DataWarning, EstimationWarning, HistoryError, MsengineWarning
+    from msengine.hazards.additive.fitting import additive
+    from msengine.hazards.additive.model import AdditiveModel
+    from msengine.hazards.cox.fitting import cox
+    from msengine.hazards.cox.model import CoxModel
+    from msengine.hazards.cox.smoothing import PSpline
+    from msengine.hazards.rates.fitting import parametric, poisson
+    from msengine.hazards.rates.model import RateModel
+    from msengine.inference.contrasts import contrast
+    from msengine.io.reading import read
+    from msengine.markov.fitting import panel
+    from msengine.markov.known import MarkovProcess
+    from msengine.markov.life_table import LifeTable
+    from msengine.markov.model import PanelModel
+    from msengine.markov.piecewise import Piecewise
+    from msengine.markov.sampling import sample_cohort, sample_survey
+    from msengine.nonparametric.gap_times import gap_times
+    from msengine.nonparametric.hazards import nelson_aalen
+    from msengine.nonparametric.logrank import logrank
+    from msengine.nonparametric.markov_test import markov_test
+    from msengine.nonparametric.means import mean_events, time_in_state
+    from msengine.nonparametric.probabilities import (
+        prevalence,
+        state_occupation,
+        transition_probabilities,
+    )
+    from msengine.nonparametric.pseudo_values import PseudoValues, pseudo_values
+    from msengine.nonparametric.rates import occurrence_exposure
+    from msengine.nonparametric.smoothing import smoothed_hazards
+    from msengine.nonparametric.tabulation import person_time, state_counts
+    from msengine.plotting.diagrams import box_diagram, lexis_diagram
+    from msengine.results.result import Result, Tests
+    from msengine.results.uncertainty import Bootstrap
+    from msengine.simulation.counts import simulate_counts
+    from msengine.simulation.designs import simulate_azarang, simulate_registry
+    from msengine.simulation.lives import simulate
+    from msengine.storage.archive import load
 
 __version__ = "0.3.0"
 
@@ -105,3 +113,68 @@ __all__ = [
     "time_in_state",
     "transition_probabilities",
 ]
+
+# The imports above, by module.
+_HOMES = {
+    "batch.scanning": ("scan",),
+    "data.histories": ("Histories",),
+    "data.partitioned": ("PartitionedHistories",),
+    "data.visits": ("PrevalentCohort", "Survey", "Visits"),
+    "direct.binomial": ("DirectFit", "direct_regression"),
+    "direct.fit": ("RegressionFit",),
+    "direct.pseudo": ("pseudo_regression",),
+    "exceptions": ("DataWarning", "EstimationWarning", "HistoryError", "MsengineWarning"),
+    "hazards.additive.fitting": ("additive",),
+    "hazards.additive.model": ("AdditiveModel",),
+    "hazards.cox.fitting": ("cox",),
+    "hazards.cox.model": ("CoxModel",),
+    "hazards.cox.smoothing": ("PSpline",),
+    "hazards.rates.fitting": ("parametric", "poisson"),
+    "hazards.rates.model": ("RateModel",),
+    "inference.contrasts": ("contrast",),
+    "io.reading": ("read",),
+    "markov.fitting": ("panel",),
+    "markov.known": ("MarkovProcess",),
+    "markov.life_table": ("LifeTable",),
+    "markov.model": ("PanelModel",),
+    "markov.piecewise": ("Piecewise",),
+    "markov.sampling": ("sample_cohort", "sample_survey"),
+    "nonparametric.gap_times": ("gap_times",),
+    "nonparametric.hazards": ("nelson_aalen",),
+    "nonparametric.logrank": ("logrank",),
+    "nonparametric.markov_test": ("markov_test",),
+    "nonparametric.means": ("mean_events", "time_in_state"),
+    "nonparametric.probabilities": ("prevalence", "state_occupation", "transition_probabilities"),
+    "nonparametric.pseudo_values": ("PseudoValues", "pseudo_values"),
+    "nonparametric.rates": ("occurrence_exposure",),
+    "nonparametric.smoothing": ("smoothed_hazards",),
+    "nonparametric.tabulation": ("person_time", "state_counts"),
+    "plotting.diagrams": ("box_diagram", "lexis_diagram"),
+    "results.result": ("Result", "Tests"),
+    "results.uncertainty": ("Bootstrap",),
+    "simulation.counts": ("simulate_counts",),
+    "simulation.designs": ("simulate_azarang", "simulate_registry"),
+    "simulation.lives": ("simulate",),
+    "storage.archive": ("load",),
+}
+# Threads that enter one package by different modules can be handed a half-imported one.
+_importing = threading.RLock()
+
+
+def _public(name: str) -> object:
+    with _importing:
+        if name == "exceptions":
+            return importlib.import_module("msengine.exceptions")
+        for module, names in _HOMES.items():
+            if name in names:
+                globals()[name] = getattr(importlib.import_module(f"msengine.{module}"), name)
+                return globals()[name]
+    raise AttributeError(f"module 'msengine' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *(name for name in globals() if name.startswith("__"))])
+
+
+if not TYPE_CHECKING:  # A type checker would accept any name, even a misspelt one.
+    __getattr__ = _public

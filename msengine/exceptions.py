@@ -7,14 +7,18 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
+from typing import TYPE_CHECKING
 
-import pandas as pd
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class HistoryError(ValueError):
     """The histories have faults. `faults` lists each one, in columns fault, id and row."""
 
-    def __init__(self, message: str, faults: pd.DataFrame | None = None) -> None:
+    def __init__(self, message: str, faults: "pd.DataFrame | None" = None) -> None:
+        import pandas as pd
+
         super().__init__(message)
         self.faults = pd.DataFrame(columns=["fault", "id", "row"]) if faults is None else faults
 

@@ -24,7 +24,7 @@ from msengine.data.histories import sample_of
 from msengine.exceptions import collecting_warnings
 from msengine.formulas.design import build_design
 from msengine.inference.blas import one_blas_thread
-from msengine_kernels.caching import digest_of_sources
+from msengine_kernels.compiling import digest_of_sources
 
 TIMES, BOOTSTRAP = [2, 4], ms.Bootstrap(64, seed=1)
 CALLS = [

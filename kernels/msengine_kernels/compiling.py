@@ -1,15 +1,15 @@
-"""How kernels are compiled and cached, and the array types they take."""
+"""The decorators of kernels, and the array types that they take.
 
-import contextlib
+Code that needs only the types does not wait for Numba, which the first decorator imports.
+"""
+
+import hashlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
-
-from msengine_kernels.caching import ForgivingCache, digest_of_sources
 
 Floats = NDArray[np.float64]
 Codes = NDArray[np.int32]
@@ -23,30 +23,36 @@ FALSE: Any = np.False_
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+
+def digest_of_sources(folder: Path) -> str:
+    """A short hash that changes with any Python file in `folder` or below it."""
+    digest = hashlib.sha256()
+    for path in sorted(folder.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]
+
+
 _SOURCES = digest_of_sources(Path(__file__).parent)
 
 
 def kernel(function: Function) -> Function:
     """Compile on first call, release the GIL, and cache on disk where that is possible."""
+    from msengine_kernels.pipeline import for_python
+
     # Numba names cache files after the function and misses a changed callee in another file.
     function.__qualname__ += f"_{_SOURCES}"
-    compiled = njit(nogil=True, error_model="numpy")(function)
-    with contextlib.suppress(RuntimeError):  # No writable cache folder.
-        compiled._cache = ForgivingCache(function)
-    return compiled
+    return for_python(function)
 
 
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+    from msengine_kernels.pipeline import for_kernels
+
+    return for_kernels(function)
 
 
 def inlined(function: Function) -> Function:
     """Compile a helper of a hot loop into its callers."""
-    return njit(
-        error_model="numpy",
-        no_cpython_wrapper=True,
-        no_cfunc_wrapper=True,
-        forceinline=True,
-        _nrt=False,
-    )(function)
+    from msengine_kernels.pipeline import for_kernels
+
+    return for_kernels(function, forceinline=True, _nrt=False)

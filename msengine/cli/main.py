@@ -1,4 +1,9 @@
-"""The msengine command. Tables go to standard output or --out, and messages to standard error."""
+"""The msengine command. Tables go to standard output or --out, and messages to standard error.
+
+A command imports its work when it runs, so that `--help` and a mistyped option answer at once.
+"""
+
+from __future__ import annotations
 
 import functools
 import re
@@ -10,7 +15,6 @@ from typing import Any
 import click
 
 import msengine as ms
-from msengine.cli.demo import run_demo
 from msengine.cli.options import (
     Listing,
     choice,
@@ -22,16 +26,8 @@ from msengine.cli.options import (
     write_table,
 )
 from msengine.cli.reading import reads_histories
-from msengine.cli.study import run_study
-from msengine.data.histories import heading_of, sample_of
-from msengine.data.wording import counted
-from msengine.direct.solver import LINKS
-from msengine.inference.batches import Runner
-from msengine.io.dialect import Dialect
-from msengine.io.tables import read_table
-from msengine.nonparametric.methods import METHODS
 
-Reader = Callable[..., ms.Histories]
+Reader = Callable[..., "ms.Histories"]
 SOME_FAILED = 3
 _FLAGS = {
     "from_state": "from-column",
@@ -96,6 +92,8 @@ def main() -> None:
 @output("--out", "Write the table here, as CSV or .parquet.")
 def check(read: Reader, out: Path | None) -> None:
     """Check FILE, and tabulate its transitions and person-time, or else its faults."""
+    from msengine.data.histories import heading_of
+
     try:
         histories = read()
     except ms.HistoryError as error:
@@ -108,7 +106,11 @@ def check(read: Reader, out: Path | None) -> None:
 @main.command()
 @reads_histories
 @estimates
-@click.option("--method", type=choice(*METHODS), help="aalen_johansen by default.")
+@click.option(
+    "--method",
+    type=choice("aalen_johansen", "landmark", "pepe", "km_weighted", "km_complement"),
+    help="aalen_johansen by default.",
+)
 @click.option("--from-state", type=Listing(), help="Starting states; all by default.")
 @click.option(
     "--occupation", is_flag=True, help="State occupation, from the observed starting states."
@@ -141,7 +143,11 @@ def probabilities(read: Reader, occupation: bool, partitioned: bool, **options: 
     multiple=True,
     help="As in 'healthy->dead'; quote it. May be repeated.",
 )
-@click.option("--link", type=choice(*LINKS), help="logit by default.")
+@click.option(
+    "--link",
+    type=choice("logit", "probit", "cloglog", "cauchit", "log", "identity"),
+    help="logit by default.",
+)
 @click.option("--equation", type=choice("least_squares", "likelihood"))
 @click.option(
     "--constant",
@@ -186,6 +192,10 @@ def regress(read: Reader, formula: str, transition: tuple[str, ...], **options: 
 )
 def cox(read: Reader, formula: tuple[str, ...], **options: Any) -> ms.Result | ms.CoxModel:
     """Fit a Cox model to each transition in FILE, and write coefficients or predictions."""
+    from msengine.data.histories import sample_of
+    from msengine.io.dialect import Dialect
+    from msengine.io.tables import read_table
+
     profiles = options.pop("predict", None)
     asked = {name: options.pop(name) for name in ("s", "times") if name in options}
     if "inference_times" in options or len(asked.get("s", [0])) > 1 or (asked and profiles is None):
@@ -226,6 +236,8 @@ def run(
     """Carry out PLAN, a TOML file, or resume it: tables, plots, a report and a record."""
     from msengine.batch.plan import read_plan
     from msengine.batch.running import Run
+    from msengine.data.wording import counted
+    from msengine.inference.batches import Runner
 
     planned = read_plan(plan)
     planned.out = out or planned.out
@@ -261,6 +273,8 @@ def _folder(default: str) -> Any:
 @click.option("--seed", default=1, show_default=True)
 def demo(out: Path, n: int, seed: int) -> None:
     """Run the main job on a simulated registry, and show the estimates beside the truth."""
+    from msengine.cli.demo import run_demo
+
     run_demo(out, n, seed)
 
 
@@ -277,4 +291,6 @@ def demo(out: Path, n: int, seed: int) -> None:
 @click.option("--seed", default=1, show_default=True)
 def study(out: Path, trials: int, bootstrap: int, seed: int) -> None:
     """Repeat the simulation study of Azarang et al. (2017), with the coverage of our limits."""
+    from msengine.cli.study import run_study
+
     run_study(out, trials, bootstrap, seed)

@@ -1,20 +1,20 @@
 """Options that several commands share, and how results leave the program."""
 
+from __future__ import annotations
+
 import functools
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
-import pandas as pd
 
 import msengine as ms
-from msengine.data.times import parse_times
-from msengine.data.wording import optional_module
-from msengine.io.atomic import named_output
-from msengine.io.writing import texts_in, write_csv, write_parquet
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Command = Callable[..., None]
 
@@ -32,6 +32,8 @@ class Numbers(click.ParamType):  # type: ignore[type-arg]
     name = "1,5,10"
 
     def convert(self, value: Any, param: Any, ctx: Any) -> list[float]:
+        from msengine.data.times import parse_times
+
         try:
             return parse_times(value)
         except ValueError as error:
@@ -134,6 +136,9 @@ def estimates(command: Callable[..., ms.Result | ms.CoxModel]) -> Command:
 
 
 def write_table(table: pd.DataFrame, out: Path | None) -> None:
+    from msengine.io.atomic import named_output
+    from msengine.io.writing import write_csv, write_parquet
+
     if out is None:
         _print_table(table)
         return
@@ -146,6 +151,8 @@ def write_table(table: pd.DataFrame, out: Path | None) -> None:
 
 def _print_table(table: pd.DataFrame) -> None:
     """In the encoding of standard output if that holds every label, so that none is altered."""
+    from msengine.io.writing import texts_in, write_csv
+
     stream: Any = sys.stdout
     try:
         "".join(texts_in(table)).encode(stream.encoding or "utf-8")
@@ -177,6 +184,8 @@ scheduler_option = click.option(
 
 @contextmanager
 def connected(address: str | None) -> Iterator[Any]:
+    from msengine.data.wording import optional_module
+
     if address is None:
         yield None
         return

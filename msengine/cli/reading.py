@@ -8,8 +8,6 @@ import click
 
 import msengine as ms
 from msengine.cli.options import Command, Listing, choice, with_options
-from msengine.data.early_censoring import CHOICES as EARLY_CENSORING
-from msengine.io.dates import UNITS
 
 
 def _number_or_column(text: str) -> float | str:
@@ -36,7 +34,7 @@ _READING: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "early_censoring": (
         "Wide: an event that is censored before follow-up ends.",
-        {"type": choice(*EARLY_CENSORING)},
+        {"type": choice("warn", "ignore", "censor")},
     ),
     "status": ("msdata: the status column.", _COLUMN),
     "duration": ("Lexis: the duration column.", _COLUMN),
@@ -76,7 +74,10 @@ _READING: dict[str, tuple[str, dict[str, Any]]] = {
         {"type": click.Path(exists=True, dir_okay=False, path_type=Path)},
     ),
     "origin": ("Dates: time 0, as a date, a column or 'entry'.", {}),
-    "unit": ("Dates and durations: the unit of time.", {"type": choice(*UNITS)}),
+    "unit": (
+        "Dates and durations: the unit of time.",
+        {"type": choice("hours", "days", "weeks", "months", "years")},
+    ),
     "dayfirst": ("Dates: whether 01/02/2020 is in February.", {"type": bool}),
     "date_format": ("Dates: as in '%Y%m%d', or excel, sas or stata.", {}),
     "first_year": ("Dates: the first year that two digits can mean.", {"type": int}),
@@ -100,7 +101,7 @@ def _flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
-def _read(file: Path, given: dict[str, Any], reader: Any = ms.read, **extra: Any) -> Any:
+def _read(file: Path, given: dict[str, Any], reader: Any = None, **extra: Any) -> Any:
     layout = given.get("layout", "episodes")
     if foreign := set(given) & set().union(*_LAYOUTS.values()) - _LAYOUTS[layout]:
         raise click.UsageError(f"{_flag(min(foreign))} does not go with --layout {layout}.")
@@ -115,7 +116,7 @@ def _read(file: Path, given: dict[str, Any], reader: Any = ms.read, **extra: Any
         if not all("=" in pair for pair in given["relabel"]):
             raise click.UsageError("--relabel takes OLD=NEW.")
         given["relabel"] = dict(pair.split("=", 1) for pair in given["relabel"])
-    return reader(
+    return (reader or ms.read)(
         file, **{_RENAMED.get(name, name): value for name, value in given.items()}, **extra
     )
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from msengine.results.curves import Curves
 from msengine_kernels.compiling import Floats, Positions
-from msengine_kernels.simd.lanes import LANES
 
 _CHUNK_VALUES = 2**22
 _MOST_HELD = 2**25  # values of roots in memory at once
@@ -17,6 +16,8 @@ _MOST_WORK = 2 * 10**8  # values of roots that saving computes
 
 def chunks(outputs: int, values_each: int) -> Iterator[slice]:
     """Outputs are taken a few at a time, since each can have a value for every unit or jump."""
+    from msengine_kernels.simd.lanes import LANES  # A saved result opens without Numba.
+
     size = LANES * max(_CHUNK_VALUES // (LANES * max(values_each, 1)), 1)
     for first in range(0, outputs, size):
         yield slice(first, first + size)

@@ -2,11 +2,12 @@
 
 import copy
 import dataclasses
+import importlib
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from msengine.data.wording import listed
-from msengine.storage.schema import KINDS
+from msengine.storage.schema import KINDS, additive, common, cox, direct, markov, plans, rates
 
 Class = TypeVar("Class", bound=type)
 
@@ -45,6 +46,32 @@ class Binding(NamedTuple):
 
 BY_TAG: dict[str, Binding] = {}
 BY_TYPE: dict[type, Binding] = {}
+
+# Classes are bound when they are imported. For each family, these modules import them all.
+_BINDERS = {
+    common: (
+        "results.result",
+        "inference.settings",
+        "nonparametric.pseudo_values",
+        "hazards.cox.model",
+    ),
+    cox: ("hazards.cox.model",),
+    additive: ("hazards.additive.model",),
+    rates: ("hazards.rates.fitting",),
+    direct: ("direct.binomial",),
+    markov: ("markov.model",),
+    plans: ("batch.jobs",),
+}
+
+
+def binding_of(tag: str) -> Binding:
+    """The class of a type in a file. The file has no say in which modules can be imported."""
+    modules = [name for family, names in _BINDERS.items() if tag in family.KINDS for name in names]
+    while tag not in BY_TAG and modules:
+        importlib.import_module(f"msengine.{modules.pop(0)}")
+    if tag not in BY_TAG:
+        raise MisfitError(f"it holds an object of the unknown type {tag!r:.60}")
+    return BY_TAG[tag]
 
 
 def stored(

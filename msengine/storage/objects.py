@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msengine.io.bounded import MOST_DEPTH
-from msengine.storage.classes import BY_TAG, BY_TYPE, MisfitError, require
+from msengine.storage.classes import BY_TYPE, MisfitError, binding_of, require
 from msengine.storage.values import VALUES, NumberBlock, array_in, is_plain
 
 MOST_TEXT = 2**29
@@ -72,12 +72,11 @@ class Reader:
         self._depths: list[int] = []
 
     def add(self, entry: dict[str, Any]) -> None:
-        if entry["type"] not in BY_TAG:
-            raise MisfitError(f"it holds an object of the unknown type {entry['type']!r:.60}")
+        binding = binding_of(entry["type"])
         self._reached.append(len(entry["fields"]))
         self._depths.append(0)
         fields = {name: self._decode(value) for name, value in entry["fields"].items()}
-        self.objects.append(BY_TAG[entry["type"]].build(fields))
+        self.objects.append(binding.build(fields))
 
     def _decode(self, value: Any, copying: bool = False) -> Any:
         if isinstance(value, list):

@@ -268,6 +268,4 @@ def test_an_upgrade_can_rename_fields_and_add_objects_and_leaves_its_input_alone
 
 
 def test_every_type_of_the_schema_has_a_class():
-    import msengine.batch.jobs  # noqa: F401
-
-    assert set(classes.BY_TAG) == set(schema.KINDS)
+    assert [classes.binding_of(tag).tag for tag in schema.KINDS] == list(schema.KINDS)
