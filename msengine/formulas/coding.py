@@ -1,6 +1,7 @@
 """How covariates become the columns of a design, in the fit and ever after."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -70,6 +71,17 @@ class Coding:
     def variables_by_term(self) -> dict[str, set[str]]:
         terms = parse(self.formula, self.variables).terms
         return {term: set(variables_of(factors, self.variables)) for term, factors in terms.items()}
+
+    @cached_property
+    def key(self) -> Hashable:
+        """Codings with equal keys give equal designs. One that learned numbers stands alone."""
+        if self.learned:
+            return self
+        listings = [
+            tuple((name, tuple(values)) for name, values in listing.items())
+            for listing in (self.levels, self.categories, self.order)
+        ]
+        return self.formula, tuple(self.names), tuple(self.variables), tuple(self.text), *listings
 
     def columns_of(self, term: str) -> list[int]:
         """The columns of a term, as the formula spells it or as tables do, or of one column."""

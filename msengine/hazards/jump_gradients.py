@@ -11,7 +11,7 @@ from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.linearisation import Gradients
 from msengine_kernels.compiling import Bools, Floats, Positions
 from msengine_kernels.hazards.markov_gradients import Path, jump_gradients, responses, tangents
-from msengine_kernels.hazards.markov_prediction import CERTAIN
+from msengine_kernels.hazards.markov_steps import CERTAIN
 from msengine_kernels.simd.lanes import LANES
 
 Prepared = TypeVar("Prepared")

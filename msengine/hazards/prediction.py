@@ -93,13 +93,16 @@ class Predictor(ABC, Generic[Fit]):
         frame = as_frame(newdata)
         labels = require_new_data(frame)
         rows = NewData(frame.copy())  # A contrast may read them much later.
+        hazards = self._at(self.record.fits, rows)
+        for of_group in hazards:
+            of_group.runner = replace(self.context.settings.runner, client=None)
         return Profiles(
             newdata=rows,
             context=self.context,
             modelled=self.record.pairs,
             clock=self._clock,
             labels=labels,
-            hazards=self._at(self.record.fits, rows),
+            hazards=hazards,
         )
 
     def _at(self, fits: list[Fit], newdata: NewData) -> list[Hazards]:

@@ -9,8 +9,9 @@ import numpy as np
 
 from msengine.data.graph import Graph, Pair
 from msengine.hazards.coverage import ObservedSpan, last_times
+from msengine.inference.batches import Runner
 from msengine.inference.linearisation import Gradients, Variances
-from msengine_kernels.compiling import Floats
+from msengine_kernels.compiling import Floats, Positions
 
 
 class PredictionRequest(NamedTuple):
@@ -24,6 +25,11 @@ class PredictionRequest(NamedTuple):
     times: Floats
     exponential: bool  # A step is exp(dA), and not I + dA.
     areas: bool  # The integrals over (s, t] are asked for.
+
+    @property
+    def reached(self) -> Positions:
+        """The states that may hold any mass, in ascending order. All others have exactly 0."""
+        return np.unique([self.origin, *(state for pair in self.factors for state in pair)])
 
 
 class Wanted(Enum):
@@ -52,6 +58,8 @@ class Hazards(ABC):
         self.remarks: list[str] = []
         self.extrapolations: list[str] = []  # problems, unless the user asked to extend
         self.units_per_error = 0  # how many units the error at each time takes a pass over
+        # For batches of profiles. The replicates of a bootstrap are on threads already.
+        self.runner = Runner(threads=1, progress=False)
 
     @abstractmethod
     def times(self, pair: Pair) -> Floats:

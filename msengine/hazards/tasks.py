@@ -112,14 +112,14 @@ def occupation_tasks(profiles: Profiles, options: OccupationOptions) -> list[Tas
             areas=options.areas,
         )
         ends, gap_notes = hazards.support(request, group.end)
+        moves = [
+            {"s": mark.label} | graph.labels((origin, target))
+            for target in range(len(graph.states))
+        ]
         tasks.append(
             Task(
                 group=number,
-                labels=[
-                    group.labels | profile | {"s": mark.label} | graph.labels((origin, target))
-                    for profile in profiles.labels
-                    for target in range(len(graph.states))
-                ],
+                labels=[group.labels | row | move for row in profiles.labels for move in moves],
                 grid=grid,
                 compute=partial(_occupy, request),
                 ceiling=grid.exact - mark.s if options.areas else 1.0,

@@ -234,3 +234,29 @@ def test_several_starting_times_equal_each_alone(fit, options, method):
         predict(ANYONE, s=[2, 0], times=4, entered=1)
     with pytest.raises(ValueError, match="s must be a number or a list of numbers"):
         predict(ANYONE, s="early", times=4)
+
+
+@pytest.mark.parametrize("clock", ["forward", "reset"])
+def test_threads_change_neither_predictions_nor_their_notes(clock):
+    h = ms.Histories(random_cohort(3, 80, ILLNESS_DEATH), transitions=ILLNESS_DEATH)
+    people = pd.DataFrame({"x": np.linspace(-30, 30, 40), "g": np.arange(40) // 35})
+    with quietly():
+        alone, together = (
+            ms.cox(h, "x", strata="g", clock=clock, threads=threads).predict(
+                people, times=[2, 5], step="product"
+            )
+            for threads in (1, 3)
+        )
+    assert_frame_equal(alone.to_frame(), together.to_frame(), check_exact=True)
+    assert alone.notes == together.notes
+    assert clock == "reset" or any("exceeds 1" in note for note in alone.notes)
+
+
+@pytest.mark.parametrize("formula", ["C(g)", "center(x)"])
+def test_only_equal_codings_share_the_design_of_new_data(formula):
+    h = ms.Histories(random_cohort(3, 120, ILLNESS_DEATH), transitions=ILLNESS_DEATH)
+    people = pd.DataFrame({"x": [0.2, -1.0], "g": [0, 1]})
+    model = ms.cox(h, {"H->I": formula, "H->D": "x", "I->D": formula})
+    together = model.cumulative_hazards(people, times=[3])
+    apart = ms.cox(h, {"I->D": formula}).cumulative_hazards(people, times=[3])
+    close(column(together.select(from_state="I")), column(apart))

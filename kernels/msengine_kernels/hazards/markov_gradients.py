@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msengine_kernels.compiling import ZERO, Codes, Floats, Positions, helper, kernel
-from msengine_kernels.hazards.markov_prediction import carry, series_length
+from msengine_kernels.hazards.markov_steps import series_length
 from msengine_kernels.simd.lanes import LANES, add_to, if_less, load, spread, store
 
 
@@ -32,6 +32,44 @@ def _series_of(path: Path, step: int) -> tuple[int, int]:
     for jump in range(path.first_jump[step], path.first_jump[step + 1]):
         summed += abs(path.size[jump])
     return series_length(2 * summed, path.exponential)
+
+
+@helper
+def _carry(
+    rows: Floats,
+    count: int,
+    tangents: int,
+    pairs: Codes,
+    sizes: Floats,
+    jumps: int,
+    terms: int,
+    pieces: int,
+    work: Floats,
+) -> None:
+    """Take rows[:count] through exp(dA), by `terms` of its series in each of `pieces` parts.
+
+    The last `tangents` of those rows become the derivatives of row 0 in each jump's size.
+    """
+    states = work.shape[2]
+    for _ in range(pieces):
+        for row in range(count):
+            for state in range(states):
+                store(work, (0, row, state), load(rows, (row, state)))
+        for term in range(1, terms + 1):
+            old = (term - 1) % 2
+            new = term % 2
+            scale = 1.0 / (term * pieces)
+            for row in range(count):
+                for state in range(states):
+                    store(work, (new, row, state), 0.0)
+                for jump in range(jumps):
+                    amount = load(work, (old, row, pairs[jump, 0])) * load(sizes, jump)
+                    if row == count - tangents + jump:
+                        amount += load(work, (old, 0, pairs[jump, 0]))
+                    add_to(work, (new, row, pairs[jump, 1]), amount * scale)
+                    add_to(work, (new, row, pairs[jump, 0]), amount * -scale)
+                for state in range(states):
+                    add_to(rows, (row, state), load(work, (new, row, state)))
 
 
 @kernel
@@ -63,7 +101,7 @@ def responses(path: Path, origin: int, out: Floats) -> None:
             for state in range(states):
                 store(rows, (1 + k, state), 0.0)
         pieces, terms = _series_of(path, step)
-        carry(rows, 1 + count, count, pairs, sizes, count, terms, pieces, work)
+        _carry(rows, 1 + count, count, pairs, sizes, count, terms, pieces, work)
         for k in range(count):
             for state in range(states):
                 out[first + k, state] = rows[1 + k, state, 0]
@@ -166,7 +204,7 @@ def tangents(
                 pairs[k, 1] = path.ends[first + k, 1]
                 store(sizes, k, spread(path.size[first + k]))
             pieces, terms = _series_of(path, step)
-            carry(tangent, ZERO + 1, ZERO, pairs, sizes, count, terms, pieces, work)
+            _carry(tangent, ZERO + 1, ZERO, pairs, sizes, count, terms, pieces, work)
             for jump in range(first, first + count):
                 for state in range(states):
                     add_to(tangent, (0, state), load(shifts, jump) * response[jump, state])

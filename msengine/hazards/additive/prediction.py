@@ -11,7 +11,8 @@ from msengine.hazards.additive.fitted import FittedAdditive
 from msengine.hazards.additive.linearisation import AdditiveLinearisation, parameter_places
 from msengine.hazards.coverage import ObservedSpan
 from msengine.hazards.jump_gradients import ProfileHazard
-from msengine.hazards.jumps import JumpHazards, LaneJumps
+from msengine.hazards.jumps import JumpHazards
+from msengine.hazards.markov_sweep import LaneRatios, SharedJumps
 from msengine.hazards.prediction import Predictor
 from msengine_kernels.compiling import Bools, Floats, Positions
 from msengine_kernels.simd.lanes import LANES
@@ -38,6 +39,7 @@ class _AdditiveProfileHazard(ProfileHazard):
 class AdditiveHazards(JumpHazards):
     """The fitted hazards of each row of newdata, in one group."""
 
+    proportional = False
     covariance = np.zeros((0, 0))  # All parameters are jumps.
 
     def __init__(self, graph: Graph, fits: list[FittedAdditive], newdata: NewData) -> None:
@@ -83,22 +85,31 @@ class AdditiveHazards(JumpHazards):
             parameters=slice(start + first * x.size, start + last * x.size),
         )
 
-    def increments(self, pair: Pair, profiles: Positions, low: float, high: float) -> LaneJumps:
+    def shared_jumps(self, pair: Pair, profile: int, low: float, high: float) -> SharedJumps:
         fit = self._fits[pair]
         if fit.horizon <= high:
             self.problems.append(
                 f"The hazard of {self.graph.name(pair)} is taken as 0 from {shown(fit.horizon)} "
                 "on, where too few are at risk."
             )
+        time = fit.times[(low < fit.times) & (fit.times <= high)]
+        return SharedJumps(
+            time=time,
+            size=np.ones(time.size),
+            noise=np.ones(time.size),
+            mean=np.empty((time.size, 0)),
+            coefficients=np.empty(0, dtype=np.int64),
+            baseline=list(self._fits).index(pair),
+        )
+
+    def ratios(self, pair: Pair, profiles: Positions, low: float, high: float) -> LaneRatios:
+        fit = self._fits[pair]
         x = self._designs[pair][profiles].T
         within = (low < fit.times) & (fit.times <= high)
-        return LaneJumps(
-            time=fit.times[within],
+        return LaneRatios(
             size=fit.jumps(x)[within],
             noise=np.sqrt(fit.jump_variances(x)[within]),
-            mean=np.empty((within.sum(), 0)),
             design=np.empty((0, LANES)),
-            baseline=list(self._fits).index(pair),
         )
 
 

@@ -17,7 +17,8 @@ from msengine.hazards.cox.linearisation import CoxLinearisation
 from msengine.hazards.cox.semi_markov import LatticeSums, SemiMarkovGradients, Served
 from msengine.hazards.cox.simulated import Perturbation, SimulatedHazard
 from msengine.hazards.cox.stays import ProportionalHazard, Stay
-from msengine.hazards.jumps import JumpHazards, LaneJumps
+from msengine.hazards.jumps import JumpHazards
+from msengine.hazards.markov_sweep import LaneRatios, SharedJumps
 from msengine.hazards.profiles import Estimates, PredictionRequest, Wanted
 from msengine.inference.batches import stop_if_abandoned
 from msengine.results.covariances import chunks, variances
@@ -36,17 +37,10 @@ class _ProfileRows(NamedTuple):
     known: Bools  # Its covariates, its stratum and the coefficients that it needs are all there.
 
 
-class _BaselineJumps(NamedTuple):
-    """Some jumps of a baseline, in one stratum."""
-
-    time: Floats
-    size: Floats
-    noise: Floats
-    mean: Floats  # (jumps, all coefficients) of their columns in the risk set
-
-
 class CoxHazards(JumpHazards):
     """The fitted hazards of each row of newdata, in one group."""
+
+    proportional = True
 
     def __init__(self, graph: Graph, fit: FittedCox, newdata: NewData) -> None:
         super().__init__(graph, len(newdata.frame))
@@ -67,9 +61,11 @@ class CoxHazards(JumpHazards):
     def _read_profiles(self, hazard: Hazard, name: str) -> _ProfileRows:
         newdata = self._newdata
         columns = hazard.columns
-        x = hazard.centred(
-            newdata.once(columns, lambda at: columns.apply(at.assign(**hazard.clocks)))
+        coded = newdata.once(
+            (columns.coding.key, *hazard.clocks.items()),
+            lambda at: columns.coding.apply(at.assign(**hazard.clocks)),
         )
+        x = hazard.centred(newdata.once(columns, lambda _: columns.expand(coded)))
         if absent := [column for column in hazard.strata if column not in newdata.frame]:
             raise ValueError(f"The new data lack {listed(absent)}, which stratifies {name}.")
         numbers = {tuple(label.values()): k for k, label in enumerate(hazard.baseline.strata)}
@@ -114,15 +110,17 @@ class CoxHazards(JumpHazards):
     ) -> SimulatedHazard:
         """In a profile's stratum, as fitted or with perturbed parameters."""
         hazard = self._fit.hazards[pair]
-        times, jump, noise, mean = self._baseline(pair, profile, -np.inf, np.inf)
+        jumps = self.shared_jumps(pair, profile, -np.inf, np.inf)
+        size = jumps.size
         beta = hazard.beta
         if perturbation is not None:
             shift, seed = perturbation
             stratum = int(self.strata(pair)[profile])
             generator = np.random.default_rng([seed, hazard.baseline.number, stratum])
-            jump = generator.gamma((jump / noise) ** 2, noise**2 / jump) * np.exp(-mean @ shift)
+            size = generator.gamma((size / jumps.noise) ** 2, jumps.noise**2 / size)
+            size *= np.exp(-jumps.mean @ shift[jumps.coefficients])
             beta = beta + shift[hazard.offset : hazard.offset + beta.size]
-        return SimulatedHazard(times, np.append(0, np.cumsum(jump)), beta)
+        return SimulatedHazard(jumps.time, np.append(0, np.cumsum(size)), beta)
 
     def kinds(self) -> Positions:
         strata = [np.zeros(self.profiles), *(rows.stratum for rows in self._rows.values())]
@@ -143,18 +141,24 @@ class CoxHazards(JumpHazards):
         first, last = np.searchsorted(baseline.times[stratum], [low, high], side="right").tolist()
         return slice(stratum.start + first, stratum.start + last)
 
-    def _baseline(self, pair: Pair, profile: int, low: float, high: float) -> _BaselineJumps:
-        """Those in (low, high]. A replicate has no noise and no means, so they are 0."""
+    def shared_jumps(self, pair: Pair, profile: int, low: float, high: float) -> SharedJumps:
+        """Those of the baseline. A replicate has no noise and no means, so they are 0."""
         hazard = self._fit.hazards[pair]
         baseline = hazard.baseline
         kept = self._window(pair, profile, low, high)
         times = baseline.times[kept]
-        noise = np.zeros(times.size)
-        mean = np.zeros((times.size, self._fit.size))
-        if baseline.noise is not None and baseline.means is not None:
-            noise[:] = baseline.noise[kept]
-            mean[:, hazard.offset + baseline.columns] = baseline.means[kept]
-        return _BaselineJumps(times, baseline.jump[kept], noise, mean)
+        return SharedJumps(
+            time=times,
+            size=baseline.jump[kept],
+            noise=np.zeros(times.size) if baseline.noise is None else baseline.noise[kept],
+            mean=(
+                np.broadcast_to(0.0, (times.size, baseline.columns.size))
+                if baseline.means is None
+                else baseline.means[kept]
+            ),
+            coefficients=hazard.offset + baseline.columns,
+            baseline=baseline.number,
+        )
 
     def _among_all(self, pair: Pair, x: Floats) -> Floats:
         """Rows over the coefficients that were fitted together, with zeros for all others."""
@@ -175,19 +179,11 @@ class CoxHazards(JumpHazards):
             return hazard.design(self._newdata.frame.iloc[profiles])
         return self._profiles(pair).x[profiles]
 
-    def increments(self, pair: Pair, profiles: Positions, low: float, high: float) -> LaneJumps:
+    def ratios(self, pair: Pair, profiles: Positions, low: float, high: float) -> LaneRatios:
         hazard = self._fit.hazards[pair]
         x = self._fixed_design(pair, profiles)
-        jumps = self._baseline(pair, profiles[0], low, high)
-        ratios = np.exp(np.minimum(x @ hazard.beta, _LARGEST_PREDICTOR))
-        return LaneJumps(
-            time=jumps.time,
-            size=jumps.size[:, None] * ratios,
-            noise=jumps.noise[:, None] * ratios,
-            mean=jumps.mean,
-            design=np.ascontiguousarray(self._among_all(pair, x).T),
-            baseline=hazard.baseline.number,
-        )
+        ratios = np.exp(np.minimum(x @ hazard.beta, _LARGEST_PREDICTOR))[None]
+        return LaneRatios(size=ratios, noise=ratios, design=x[:, hazard.baseline.columns].T)
 
     def of_profile(self, pair: Pair, profile: int, low: float, high: float) -> ProportionalHazard:
         hazard = self._fit.hazards[pair]
