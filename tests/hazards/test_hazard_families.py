@@ -41,6 +41,20 @@ def test_derivatives_are_those_of_the_values(family, method, times):
             close(exact.curvatures.get((j, k), np.zeros(3)), wanted, 1e-8)
 
 
+@pytest.mark.parametrize(
+    ("method", "times"), [("log_hazard", [END]), ("cumulative_hazard", [BEGIN, END])]
+)
+def test_replicates_side_by_side_have_the_slopes_of_each_alone(family, method, times):
+    moves = np.array([[0.0], [0.01], [-0.3], [0.2]])
+    etas = ETA + moves
+    shapes = shape_of(family)[:, None, None] - moves
+    together = getattr(family, method)(etas, shapes, *times)
+    for lane, eta in enumerate(etas):
+        alone = getattr(family, method)(eta, shapes[:, lane, 0], *times)
+        for slopes, wanted in zip(together.slopes, alone.slopes, strict=True):
+            close(np.broadcast_to(slopes, etas.shape)[lane], wanted)
+
+
 def test_the_cumulative_hazard_is_the_integral_of_the_hazard(family):
     shape = shape_of(family)
 

@@ -120,3 +120,11 @@ def from_laplace(transform, t):
     terms = np.array([transform((damping + 2j * np.pi * n) / (2 * t)).real for n in k])
     sums = np.cumsum((-1.0) ** k * np.where(k == 0, 0.5, 1) * terms) * np.exp(damping / 2) / t
     return stats.binom.pmf(np.arange(13), 12, 0.5) @ sums[-13:]
+
+
+def expected_changes(x, counts, shifts, expected):
+    """x (records, columns) and counts (records, replicates), for shifts (columns, replicates)."""
+    changes = np.zeros(shifts.shape)
+    for record, drawn, events in zip(x, counts, expected, strict=True):
+        changes += np.outer(record, drawn * events * np.expm1(record @ shifts))
+    return changes

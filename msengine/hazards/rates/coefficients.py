@@ -5,12 +5,14 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
+from msengine.data.units import Units
 from msengine.data.wording import listed
 from msengine.fitting.newton import solve_scaled, square_root
 from msengine.hazards.rates.fit import RateFit
 from msengine.hazards.rates.likelihood import RateLikelihood
 from msengine.hazards.rates.prediction import RatePredictor
 from msengine.hazards.rates.record import FittedTransition, RateData
+from msengine.hazards.rates.replicates import RateSolver, refitted
 from msengine.inference.bootstrap import Draws
 from msengine.inference.coefficients import coefficient_curves
 from msengine.inference.intervals import chi_square
@@ -20,6 +22,7 @@ from msengine.inference.linearisation import (
     Prediction,
     infer,
 )
+from msengine.inference.resampling import resample, summarise
 from msengine.inference.settings import Settings
 from msengine.results.curves import Curves
 from msengine.results.result import Tests
@@ -35,6 +38,15 @@ def inferred_coefficients(
         fit: coefficient_curves(fit.coefficients(fit.solution.beta), fit.solution.known)
         for fit, _ in fitted
     }
+    bootstrap = settings.bootstrap
+    if bootstrap and bootstrap.kind == "resample":
+        data.replicates.update(_resampled_parameters(fitted, data.units, settings))
+        replicates = [
+            np.array([fit.coefficients(theta) for theta in data.replicates[fit]])[:, :, None]
+            for fit in curves
+        ]
+        blocks = list(curves.values())
+        return curves, summarise(blocks, replicates, bootstrap, settings.confidence_level)
     predictions = [
         Prediction(
             curves=curves[fit],
@@ -44,15 +56,29 @@ def inferred_coefficients(
         )
         for source, (fit, likelihood) in enumerate(fitted)
     ]
+    return curves, infer(predictions, settings, data.units, keep=True)
 
-    def replicates(draws: Draws) -> list[Floats]:
-        out = [np.empty((draws.lanes, len(fit.names), 1)) for fit, _ in fitted]
-        for (fit, likelihood), values in zip(fitted, out, strict=True):
-            for lane in range(draws.lanes):
-                values[lane, :, 0] = fit.coefficients(likelihood.refit(fit.solution, draws, lane))
-        return out
 
-    return curves, infer(predictions, settings, data.units, replicates, keep=True)
+def _resampled_parameters(
+    fitted: list[tuple[RateFit, RateLikelihood]], units: Units, settings: Settings
+) -> dict[RateFit, Floats]:
+    """Predictions need them all, even those whose coefficients are missing in the table."""
+
+    def solver_of(fit_and_likelihood: tuple[RateFit, RateLikelihood]) -> RateSolver | None:
+        fit, likelihood = fit_and_likelihood
+        return RateSolver.of(likelihood, fit.solution)
+
+    solvers = list(settings.runner.map(solver_of, fitted, "Preparing the bootstrap"))
+
+    def refit(draws: Draws) -> list[Floats]:
+        return [
+            refitted(likelihood, fit.solution, solver, draws)[:, :, None]
+            for (fit, likelihood), solver in zip(fitted, solvers, strict=True)
+        ]
+
+    blocks = {fit: coefficient_curves(fit.solution.beta) for fit, _ in fitted}
+    resample(list(blocks.values()), units, settings, refit, keep=True)
+    return {fit: np.asarray(block.replicates)[:, :, 0] for fit, block in blocks.items()}
 
 
 def _linearisation(

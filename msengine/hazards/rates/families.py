@@ -37,13 +37,15 @@ class Start(NamedTuple):
 class HazardFamily(ABC):
     """Its parameters refer to a typical time, which keeps them free of time's unit and origin.
 
-    In all methods eta and the times have one value for each row.
+    In all methods eta and the times have one value for each row. The log hazard and the cumulative
+    hazard also take replicates side by side: eta (lanes, rows) and shape (parameters, lanes, 1).
     """
 
     typical_time: float
 
     shape_names: ClassVar[tuple[str, ...]]
     first_time: ClassVar[float] = -np.inf  # at which the hazard is defined
+    has_one_maximum: ClassVar[bool] = True  # of its likelihood, at most
 
     @abstractmethod
     def log_hazard(self, eta: Floats, shape: Floats, time: Floats) -> Differentiated: ...
@@ -191,6 +193,7 @@ class GompertzMakeham(Gompertz):
     """The Gompertz hazard plus a constant, which is the same for all covariates."""
 
     shape_names = ("slope", "log_constant")
+    has_one_maximum = False
 
     def log_hazard(self, eta: Floats, shape: Floats, time: Floats) -> Differentiated:
         gompertz = super().log_hazard(eta, shape, time)

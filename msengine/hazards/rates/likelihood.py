@@ -1,6 +1,7 @@
 """The likelihood of a rate, which holds the subjects' rows: its maximum, refits and influence."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -31,6 +32,9 @@ from msengine.hazards.rates.fit import RateFit
 from msengine.hazards.rates.learning import LearnedFormula
 from msengine.inference.bootstrap import Draws
 from msengine_kernels.compiling import Bools, Codes, Floats
+
+# What shifts of the parameters add to the scores of resamples. Both are (parameters, LANES).
+ScoreChanges = Callable[[Draws, Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -102,6 +106,7 @@ class RateLikelihood(ABC):
 
     names: list[str]  # of the parameters
     scales: list[str]  # all that the rate depends on
+    has_one_maximum = True  # at most
 
     def __init__(self, at_risk: TransitionRows, formula: LearnedFormula) -> None:
         self.at_risk = at_risk
@@ -126,6 +131,14 @@ class RateLikelihood(ABC):
     @abstractmethod
     def row_scores(self, theta: Floats) -> Floats:
         """(parameters, rows), unweighted."""
+
+    @abstractmethod
+    def event_slopes(self, theta: Floats) -> Floats:
+        """(parameters, events): of the log rate at the end of the rows that have one."""
+
+    @abstractmethod
+    def score_changes(self, theta: Floats) -> ScoreChanges:
+        """From theta on."""
 
     @abstractmethod
     def _record(self, **shared: Any) -> RateFit:

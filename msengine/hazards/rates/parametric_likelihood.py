@@ -1,16 +1,32 @@
 """The exact likelihood of a parametric rate: log hazards at events, less cumulative hazards."""
 
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from msengine.data.wording import listed
+from msengine.fitting.side_by_side import blocked_design
 from msengine.hazards.rates.families import FAMILIES, Differentiated, Start
 from msengine.hazards.rates.learning import LearnedFormula
-from msengine.hazards.rates.likelihood import RateLikelihood, TransitionRows
+from msengine.hazards.rates.likelihood import RateLikelihood, ScoreChanges, TransitionRows
 from msengine.hazards.rates.parametric import ParametricFit, require_running
+from msengine.inference.bootstrap import Draws
 from msengine_kernels.compiling import Floats
+from msengine_kernels.hazards.rate_replicates import add_column_sums, design_products
+from msengine_kernels.simd.lanes import LANES
+from msengine_kernels.simd.thin_products import BlockedDesign
+
+_CHUNK_ROWS = 2048  # whose values in all lanes stay in the cache
+
+
+class _Chunk(NamedTuple):
+    """Some rows, at the sample's parameters."""
+
+    rows: slice
+    design: BlockedDesign
+    eta: Floats
+    slopes: list[Floats]  # of each row's log likelihood, in eta and the shape parameters
 
 
 class ParametricLikelihood(RateLikelihood):
@@ -29,6 +45,7 @@ class ParametricLikelihood(RateLikelihood):
         self._family_name = family_name
         self._family = FAMILIES[family_name](typical_time=float(np.median(self._end)))
         self._events = np.flatnonzero(at_risk.event)
+        self.has_one_maximum = self._family.has_one_maximum
         self.scales = [scale]
         self.names = [*self.design.coding.names, *self._family.shape_names]
 
@@ -66,10 +83,55 @@ class ParametricLikelihood(RateLikelihood):
         return gained[0] - lost[0], gained[1] - lost[1], lost[2] - gained[2]
 
     def row_scores(self, theta: Floats) -> Floats:
-        log_hazard, cumulative = self._hazards(theta)
-        slopes = -np.array(cumulative.slopes)
-        slopes[:, self._events] += log_hazard.slopes
-        return np.vstack([self._x * slopes[0], slopes[1:]])
+        beta, shape = np.split(theta, [self.centre.size])
+        in_eta, *in_shape = self._slopes(slice(None), beta @ self._x, shape)
+        return np.vstack([self._x * in_eta, *in_shape])
+
+    def _slopes(self, rows: slice, eta: Floats, shape: Floats) -> list[Floats]:
+        """Of the rows' log likelihoods, in eta and the shape parameters; in lanes if those are."""
+        events = np.flatnonzero(self.at_risk.event[rows])
+        end = self._end[rows]
+        gained = self._family.log_hazard(eta[..., events], shape, end[events])
+        lost = self._family.cumulative_hazard(eta, shape, self._begin[rows], end)
+        slopes = [-slope for slope in lost.slopes]
+        for slope, at_events in zip(slopes, gained.slopes, strict=True):
+            slope[..., events] += at_events
+        return slopes
+
+    def event_slopes(self, theta: Floats) -> Floats:
+        in_eta, *in_shape = self._hazards(theta)[0].slopes
+        return np.vstack([self._x[:, self._events] * in_eta, *in_shape])
+
+    def score_changes(self, theta: Floats) -> ScoreChanges:
+        beta, shape = np.split(theta, [self.centre.size])
+        chunks = []
+        for first in range(0, self._end.size, _CHUNK_ROWS):
+            rows = slice(first, first + _CHUNK_ROWS)
+            x = self._x[:, rows].copy()
+            eta = beta @ x
+            design = blocked_design(x, np.arange(eta.size))
+            chunks.append(_Chunk(rows, design, eta, self._slopes(rows, eta, shape)))
+        return partial(self._changes, chunks, shape)
+
+    def _changes(self, chunks: list[_Chunk], shape: Floats, draws: Draws, shifts: Floats) -> Floats:
+        size = self.centre.size
+        shapes = (shape[:, None] + shifts[size:])[:, :, None]
+        changes = np.zeros(shifts.shape)
+        for rows, design, eta, unshifted in chunks:
+            moves = np.empty((eta.size, LANES))
+            design_products(design, shifts[:size], moves)
+            drawn = draws.values.take(self.at_risk.unit[rows], axis=0)
+            weight = np.multiply(drawn.T, self.at_risk.rows.weight[rows], order="C")
+            with np.errstate(all="ignore"):  # A replicate that overflows gets a plain refit.
+                slopes = self._slopes(rows, np.add(moves.T, eta, order="C"), shapes)
+                for slope, before in zip(slopes, unshifted, strict=True):
+                    slope -= before
+                    slope *= weight
+                for number, slope in enumerate(slopes[1:], size):
+                    changes[number] += slope.sum(axis=1)
+            each_row = np.arange(eta.size, dtype=np.int32)
+            add_column_sums(design, each_row, slopes[0].T.copy(), changes)
+        return changes
 
     def rank_matrix(self, information: Floats) -> Floats:
         """Away from the maximum the information can be indefinite, so the design decides."""

@@ -1,7 +1,7 @@
 """The likelihood of a log-linear rate, over follow-up that is split chunk by chunk."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral
 from typing import Any, NamedTuple, Self
 
@@ -21,11 +21,12 @@ from msengine.formulas.limits import MOST_COLUMNS
 from msengine.hazards.rates import curves
 from msengine.hazards.rates.design import covariate_table, readings_of, require_finite
 from msengine.hazards.rates.learning import LearnedFormula, unsplit
-from msengine.hazards.rates.likelihood import RateLikelihood, TransitionRows
+from msengine.hazards.rates.likelihood import RateLikelihood, ScoreChanges, TransitionRows
 from msengine.hazards.rates.poisson import PoissonFit
+from msengine.hazards.rates.poisson_replicates import MovingRecords, PoissonChanges
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.resampling import MOST_BYTES
-from msengine_kernels.compiling import Floats, Positions
+from msengine_kernels.compiling import Bools, Floats, Positions
 from msengine_kernels.hazards.partial_likelihood import linear_predictors
 from msengine_kernels.simd.lanes import LANES
 
@@ -178,21 +179,23 @@ class PoissonLikelihood(RateLikelihood):
         later = repeated_quantiles(at_events, frequencies, np.arange(1, count) / count)
         return np.append(0.0, later)
 
-    def _split(self, rows: slice) -> _SplitRecords:
+    def _split(self, rows: slice, columns: Positions) -> _SplitRecords:
+        """With these columns of the formula, and all of the baseline."""
         row, begin, end, last = pieces_of(self.at_risk.lengths, self._cuts, rows)
-        x = np.zeros((len(self.names), padded(row.size)))
-        of_formula = x[: self.centre.size, : row.size]
-        for column, out in zip(self._x, of_formula, strict=True):
-            column.take(row, out=out, mode="clip")
-        for changing, change in self._changes.items():
-            of_formula[changing] += change[row] * begin
+        x = np.zeros((len(self.names) - self.centre.size + columns.size, padded(row.size)))
+        of_formula = x[: columns.size, : row.size]
         if self.design.curved:
-            of_formula[:] = (self._curved_columns(row, begin) - self.centre).T
+            of_formula[:] = (self._curved_columns(row, begin) - self.centre).T[columns]
+        else:
+            for column, out in zip(columns.tolist(), of_formula, strict=True):
+                self._x[column].take(row, out=out, mode="clip")
+                if column in self._changes:
+                    out += self._changes[column][row] * begin
         readings = (
             np.nan_to_num(self._readings[term.scale][row] + begin, copy=False)
             for term in self._terms
         )
-        curves.fill_columns(self._terms, readings, x[self.centre.size :])
+        curves.fill_columns(self._terms, readings, x[columns.size :])
         return _SplitRecords(x, row, end - begin, np.flatnonzero(last & self.at_risk.event[row]))
 
     def _curved_columns(self, row: Positions, begin: Floats) -> Floats:
@@ -211,7 +214,7 @@ class PoissonLikelihood(RateLikelihood):
     def _all_records(self) -> Iterator[_SplitRecords]:
         for number, rows in enumerate(self._chunks):
             stop_if_abandoned()
-            records = self._kept.get(number) or self._split(rows)
+            records = self._kept.get(number) or self._split(rows, np.arange(self.centre.size))
             if (number + 1) * records.x.nbytes < _KEPT_BYTES:
                 self._kept[number] = records
             yield records
@@ -260,6 +263,30 @@ class PoissonLikelihood(RateLikelihood):
                 for x in records.x
             ]
         return out
+
+    def event_slopes(self, theta: Floats) -> Floats:
+        return np.hstack([records.x[:, records.event] for records in self._all_records()])
+
+    def score_changes(self, theta: Floats) -> ScoreChanges:
+        is_moving = np.ones(theta.size, dtype=bool)
+        is_moving[: self.centre.size] = self.design.moving
+        fixed = np.flatnonzero(~is_moving)
+        return PoissonChanges(
+            self.at_risk,
+            chunks=self._chunks,
+            fixed_columns=(self._x[fixed, rows] for rows in self._chunks),
+            records_of=partial(self._moving_records, theta, is_moving),
+            is_moving=is_moving,
+            kept_bytes=max(_KEPT_BYTES, self._x.nbytes),
+        )
+
+    def _moving_records(self, theta: Floats, is_moving: Bools, rows: slice) -> MovingRecords:
+        of_formula = is_moving[: self.centre.size]
+        records = self._split(rows, np.flatnonzero(of_formula))
+        row = records.row - rows.start
+        level = np.where(of_formula, 0.0, theta[: self.centre.size]) @ self._x[:, rows]
+        eta = level[row] + (theta[is_moving] @ records.x)[: row.size]
+        return MovingRecords(records.x, row, np.exp(eta) * records.exposure)
 
     def summary(self, solution: Solution) -> dict[str, float]:
         row = super().summary(solution)

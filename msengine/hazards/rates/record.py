@@ -1,6 +1,6 @@
 """What a rate model keeps: a record that can be saved, and a handle to its likelihoods."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -58,12 +58,14 @@ class RateData:
     units: Units
     fits: list[list[RateFit]]
     likelihoods: list[list[RateLikelihood]]
+    # The parameters of each fit under a resampling bootstrap, (replicates, parameters).
+    replicates: dict[RateFit, Floats] = field(default_factory=dict)
 
     def _of(self, group: int) -> list[tuple[RateFit, RateLikelihood]]:
         return list(zip(self.fits[group], self.likelihoods[group], strict=True))
 
     def refit(self, group: int, draws: Draws, lane: int) -> Thetas:
-        return [likelihood.refit(fit.solution, draws, lane) for fit, likelihood in self._of(group)]
+        return [self.replicates[fit][draws.first + lane] for fit in self.fits[group]]
 
     def _influence(self, group: int) -> Floats:
         return np.hstack(
