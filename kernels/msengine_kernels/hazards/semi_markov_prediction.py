@@ -1,49 +1,70 @@
 """State probabilities on a lattice of times, when hazards depend on the time of entry to a state.
 
-Transition k, for a stay that began at point u, has the increment
-factors[k, TIME, t] * factors[k, DURATION, t - u] * factors[k, ENTRY, u] at point t.
+The work for a state follows from the factors that its exits vary with. By time alone, its stays
+move as one. By duration alone, they are all shifts of one stay, and their sums are convolutions.
+Otherwise each is followed by itself.
 """
-
-import math
-from typing import NamedTuple
 
 import numpy as np
 
-from msengine_kernels.compiling import Codes, Floats, inlined, kernel
-from msengine_kernels.simd.lanes import LANES, add_to, load, spread, store
+from msengine_kernels.compiling import ZERO, Floats, Positions, helper, inlined, kernel
+from msengine_kernels.hazards.lattice_steps import (
+    DURATION,
+    ENTRY,
+    TIME,
+    Arrivals,
+    Lattice,
+    advance,
+    follow,
+    follow_back,
+    leaving,
+    retreat,
+)
+from msengine_kernels.simd.lane_math import absolute
+from msengine_kernels.simd.lanes import add_to, item, load, store, total
 
-TIME, DURATION, ENTRY = range(3)
-_SMALL = 0.01  # Below this, seven terms of a series give (1 - exp(-x)) / x to the last digit.
+_POOLED, _SHIFTED, _SINGLY = range(3)
+_BLOCK = 64  # points, whose lanes stay in the first cache while they reach all earlier points
 
 
-class Lattice(NamedTuple):
-    """The hazards of one profile on equally spaced points, and where it starts."""
+@helper
+def _methods(lattice: Lattice) -> Positions:
+    """How the stays in each state are summed."""
+    methods = np.empty(lattice.first_exit.size - 1, np.int64)
+    for state in range(methods.size):
+        by_time = False
+        by_duration = False
+        by_entry = False
+        for k in range(lattice.first_exit[state], lattice.first_exit[state + 1]):
+            by_time |= lattice.varies[k, TIME]
+            by_duration |= lattice.varies[k, DURATION]
+            by_entry |= lattice.varies[k, ENTRY]
+        if by_entry or (by_time and by_duration):
+            methods[state] = _SINGLY
+        else:
+            methods[state] = _SHIFTED if by_duration else _POOLED
+    return methods
 
-    factors: Floats  # (transitions, 3, points)
-    first_exit: Codes  # (states + 1,) the transitions are sorted by the state they leave
-    target: Codes
-    origin: int  # This state is entered at point 0,
-    start: int  # and still held at this point.
-    exponential: bool
+
+@helper
+def _first_stays(lattice: Lattice, methods: Positions) -> tuple[Floats, Arrivals]:
+    """Of a unit of mass in each shifted state, what stays and what takes each exit, by duration."""
+    transitions, _, points = lattice.factors.shape
+    survival = np.zeros((methods.size, points))
+    exits = np.empty(transitions, np.int32)
+    for k in range(transitions):
+        exits[k] = k
+    density = Arrivals(np.zeros((transitions, points)), exits)
+    for state in range(methods.size):
+        if methods[state] == _SHIFTED:
+            follow(lattice, state, ZERO, ZERO, 1.0, density, survival[state])
+    return survival, density
 
 
 @inlined
-def _increment(factors: Floats, k: int, t: int, u: int) -> float:
-    return factors[k, TIME, t] * factors[k, DURATION, t - u] * factors[k, ENTRY, u]
-
-
-@inlined
-def _leaving(lattice: Lattice, state: int, t: int, u: int) -> tuple[float, float]:
-    """The total increment, and the chance of leaving per unit of it."""
-    summed = 0.0
-    for k in range(lattice.first_exit[state], lattice.first_exit[state + 1]):
-        summed += _increment(lattice.factors, k, t, u)
-    if not (lattice.exponential and summed > 0.0):
-        return summed, 1.0
-    if summed > _SMALL:
-        return summed, -math.expm1(-summed) / summed
-    tail = 1 / 24 - summed * (1 / 120 - summed * (1 / 720 - summed * (1 / 5040)))
-    return summed, 1.0 - summed * (1 / 2 - summed * (1 / 6 - summed * tail))
+def _add_multiple(out: Floats, values: Floats, factor: float) -> None:
+    for i in range(out.size):
+        out[i] += factor * values[i]
 
 
 @kernel
@@ -59,28 +80,88 @@ def occupy(lattice: Lattice, inflow: Floats, occupied: Floats) -> None:
     q : `chance`, (1 - exp(-A)) / A if `lattice.exponential` and else 1. m : `mass`.
     inflow, occupied : (states, points), zero at first. Nothing moves up to `lattice.start`.
 
-    Source: docs/internals.md, "Hazard models".
+    Source: docs/internals.md, "Predictions from step hazards".
     Twin: `semi_markov_path` in tests/naive/hazards.py.
     """
-    factors, first_exit, target, origin, start, _ = lattice
+    states, points = inflow.shape
+    origin = lattice.origin
+    methods = _methods(lattice)
+    survival, density = _first_stays(lattice, methods)
+    arrivals = Arrivals(inflow, lattice.target)
+    pooled = np.zeros(states)
     inflow[origin, 0] = 1.0
-    for u in range(inflow.shape[1]):
-        for state in range(inflow.shape[0]):
+    follow(lattice, origin, ZERO, lattice.start, 1.0, arrivals, occupied[origin])
+    for u in range(lattice.start + 1, points):
+        for state in range(states):
             mass = inflow[state, u]
-            if mass == 0.0:
+            if methods[state] == _POOLED:
+                mass += pooled[state]
+                occupied[state, u] += mass
+                if u + 1 < points:
+                    pooled[state] = advance(lattice, state, u + 1, u, mass, arrivals)
+            elif mass == 0.0:
                 continue
-            occupied[state, max(u, start)] += mass
-            for t in range(max(u, start) + 1, inflow.shape[1]):
-                summed, chance = _leaving(lattice, state, t, u)
-                if summed > 0.0:
-                    for k in range(first_exit[state], first_exit[state + 1]):
-                        inflow[target[k], t] += mass * chance * _increment(factors, k, t, u)
-                    mass *= 1.0 - chance * summed
-                occupied[state, t] += mass
+            elif methods[state] == _SHIFTED:
+                _add_multiple(occupied[state, u:], survival[state], mass)
+                for k in range(lattice.first_exit[state], lattice.first_exit[state + 1]):
+                    _add_multiple(inflow[lattice.target[k], u + 1 :], density.values[k, 1:], mass)
+            else:
+                follow(lattice, state, u, u, mass, arrivals, occupied[state])
+
+
+@inlined
+def _not_zero(values: Floats, first: int, last: int) -> tuple[int, int]:
+    """The rows [first, last) without the zeros at either end."""
+    while first < last and total(absolute(load(values, first))) == 0.0:
+        first += 1
+    while first < last and total(absolute(load(values, last - 1))) == 0.0:
+        last -= 1
+    return first, last
+
+
+@helper
+def _correlate(
+    weights: Floats, values: Floats, first: int, last: int, low: int, out: Floats
+) -> None:
+    """out[i] += Σ weights[t - i] values[t] over t in [first, last), for i in [low, first)."""
+    high = first
+    first, last = _not_zero(values, first, last)
+    if first == last:
+        return
+    rest = high - (high - low) % 3
+    for i in range(low, rest, 3):  # Three sums fill the registers.
+        one = load(out, i)
+        two = load(out, i + 1)
+        three = load(out, i + 2)
+        for t in range(first, last):
+            value = load(values, t)
+            one += value * item(weights, t - i)
+            two += value * item(weights, t - i - 1)
+            three += value * item(weights, t - i - 2)
+        store(out, i, one)
+        store(out, i + 1, two)
+        store(out, i + 2, three)
+    for i in range(rest, high):
+        for t in range(first, last):
+            add_to(out, i, load(values, t) * item(weights, t - i))
+
+
+@helper
+def _pooled_masses(lattice: Lattice, methods: Positions, inflow: Floats) -> Floats:
+    """(states, points): what each pooled state holds, without the first stay of all."""
+    masses = np.zeros(inflow.shape)
+    for state in range(methods.size):
+        if methods[state] == _POOLED:
+            for t in range(lattice.start + 1, inflow.shape[1]):
+                summed, chance = leaving(lattice, state, t, t)
+                masses[state, t] = masses[state, t - 1] * (1.0 - chance * summed) + inflow[state, t]
+    return masses
 
 
 @kernel
-def sensitivities(lattice: Lattice, inflow: Floats, reward: Floats, out: Floats) -> None:
+def sensitivities(
+    lattice: Lattice, inflow: Floats, reward: Floats, work: Floats, out: Floats
+) -> None:
     """Add the derivatives of LANES sums θ = Σ reward * occupied in the logs of the factors.
 
     For each stay of `occupy`, whose symbols these are, going back from the last point:
@@ -89,46 +170,76 @@ def sensitivities(lattice: Lattice, inflow: Floats, reward: Floats, out: Floats)
         ∂θ / ∂log a_k(t, u) = m(t - 1, u) a_k (q (E[target of k, t] - W(t)) + g dq/dA)
         W(t - 1) = reward[h, t - 1] + W(t) + q g,    E[h, u] = W(u)
 
+    Where the stays are shifts of one, of which S(d) stays and f_k(d) takes exit k at duration d:
+
+        E[h, u] = Σ_d S(d) reward[h, u + d] + Σ_k f_k(d) E[target of k, u + d]
+        ∂θ / ∂S(d) = Σ_u inflow[h, u] reward[h, u + d]
+        ∂θ / ∂f_k(d) = Σ_u inflow[h, u] E[target of k, u + d]
+
+    and that one stay is followed back with these derivatives in place of the reward and E.
+
     W : `value`, what a unit of the stay's mass is worth. g : `gain`. dq/dA : `bend`.
     E : `on_entry` (states, points, LANES). reward : the same shape. inflow : from `occupy`.
-    out : (transitions, 3, points, LANES). Each derivative goes to all three factors of a_k.
+    S, f : `survival` and `density`. work : (2 states + transitions, points, LANES), zero at first.
+    out : (transitions, 3, points, LANES). A derivative goes to each factor of a_k that varies.
 
-    Source: docs/internals.md, "Hazard models".
+    Source: docs/internals.md, "Predictions from step hazards".
     Twin: `semi_markov_path` in tests/naive/hazards.py.
     """
-    factors, first_exit, target, _, start, exponential = lattice
     states, points = inflow.shape
-    on_entry = np.zeros((states, points, LANES))
-    before = np.empty((3, points))
-    for u in range(points - 1, -1, -1):
+    start = lattice.start
+    methods = _methods(lattice)
+    survival, density = _first_stays(lattice, methods)
+    pooled = _pooled_masses(lattice, methods, inflow)
+    on_entry = work[:states]
+    in_survival = work[states : 2 * states]
+    in_density = work[2 * states :]
+    worth = Arrivals(on_entry, lattice.target)
+    entered = np.zeros(states, np.bool_)
+    for state in range(states):
+        for u in range(start + 1, points):
+            entered[state] |= inflow[state, u] != 0.0
+
+    def reach_back(state: int, first: int, last: int, low: int) -> None:
+        """From the points [first, last) of a shifted state, to the entries and durations before."""
+        _correlate(survival[state], reward[state], first, last, low, on_entry[state])
+        _correlate(inflow[state], reward[state], first, last, low, in_survival[state])
+        for k in range(lattice.first_exit[state], lattice.first_exit[state + 1]):
+            ahead = on_entry[lattice.target[k]]
+            _correlate(density.values[k], ahead, first, last, low, on_entry[state])
+            _correlate(inflow[state], ahead, first, last, low, in_density[k])
+
+    for low in range((points - 1) // _BLOCK * _BLOCK, -1, -_BLOCK):
+        high = min(low + _BLOCK, points)
+        for u in range(high - 1, max(low - 1, start), -1):
+            for state in range(states):
+                if not entered[state]:
+                    continue
+                mass = inflow[state, u]
+                if methods[state] == _SHIFTED:
+                    add_to(on_entry, (state, u), load(reward, (state, u)))
+                elif methods[state] == _POOLED:
+                    value = load(reward, (state, u))
+                    if u + 1 < points:
+                        t = u + 1
+                        summed, chance = leaving(lattice, state, t, u)
+                        mass = pooled[state, u]
+                        after = load(on_entry, (state, t))
+                        value += retreat(
+                            lattice, state, t, u, mass, summed, chance, after, worth, out
+                        )
+                    store(on_entry, (state, u), value)
+                elif mass != 0.0:
+                    value = follow_back(lattice, state, u, u, mass, worth, reward[state], out)
+                    store(on_entry, (state, u), value)
+            for state in range(states):
+                if entered[state] and methods[state] == _SHIFTED:
+                    reach_back(state, u, u + 1, low)
         for state in range(states):
-            mass = inflow[state, u]
-            first = max(u, start)
-            if mass == 0.0:
-                continue
-            for t in range(first + 1, points):
-                summed, chance = _leaving(lattice, state, t, u)
-                before[0, t] = mass
-                before[1, t] = summed
-                before[2, t] = chance
-                mass *= 1.0 - chance * summed
-            value = load(reward, (state, points - 1))  # of being in the state after point t
-            for t in range(points - 1, first, -1):
-                mass = before[0, t]
-                summed = before[1, t]
-                chance = before[2, t]
-                if summed > 0.0:
-                    gain = spread(0.0)
-                    for k in range(first_exit[state], first_exit[state + 1]):
-                        advantage = load(on_entry, (target[k], t)) - value
-                        gain += advantage * _increment(factors, k, t, u)
-                    bend = (1.0 - chance * summed - chance) / summed if exponential else 0.0
-                    for k in range(first_exit[state], first_exit[state + 1]):
-                        slope = (load(on_entry, (target[k], t)) - value) * chance + gain * bend
-                        slope *= mass * _increment(factors, k, t, u)
-                        add_to(out, (k, TIME, t), slope)
-                        add_to(out, (k, DURATION, t - u), slope)
-                        add_to(out, (k, ENTRY, u), slope)
-                    value += gain * chance
-                value += load(reward, (state, t - 1))
-            store(on_entry, (state, u), value)
+            if entered[state] and methods[state] == _SHIFTED:
+                reach_back(state, low, high, ZERO)
+    by_duration = Arrivals(in_density, density.row)
+    for state in range(states):
+        if entered[state] and methods[state] == _SHIFTED:
+            follow_back(lattice, state, ZERO, ZERO, 1.0, by_duration, in_survival[state], out)
+    follow_back(lattice, lattice.origin, ZERO, start, 1.0, worth, reward[lattice.origin], out)

@@ -238,12 +238,15 @@ class CoxHazards(JumpHazards):
         values: Floats = np.full((self.profiles, request.states, request.times.size), np.nan)
         variance = values.copy() if wanted is Wanted.ERRORS else None
         ends = self.last_times(request)
-        for profile in np.flatnonzero(known).tolist():
-            stop_if_abandoned()
-            for served in gradients.prepare(profile):
-                values[profile][:, served.times] = served.sums.estimates()
+        profiles = np.flatnonzero(known).tolist()
+        work = partial(self._on_lattices, gradients, request, with_variance=variance is not None)
+        for profile, found in zip(
+            profiles, self.runner.map(work, profiles, "Profiles"), strict=True
+        ):
+            for served, estimates, of_estimates in found:
+                values[profile][:, served.times] = estimates
                 if variance is not None:
-                    variance[profile][:, served.times] = self._variances(served, request)
+                    variance[profile][:, served.times] = of_estimates
                 self._note_rounding(served.spacing)
                 part = request._replace(times=request.times[served.times])
                 self._note_stranded(served.sums, part, ends[profile])
@@ -254,13 +257,35 @@ class CoxHazards(JumpHazards):
             values, gradients, None if variance is None else variance.reshape(values.shape)
         )
 
+    def _on_lattices(
+        self,
+        gradients: SemiMarkovGradients,
+        request: PredictionRequest,
+        profile: int,
+        *,
+        with_variance: bool,
+    ) -> list[tuple[Served, Floats, Floats | None]]:
+        """A profile's lattices with their estimates and variances. This leaves no notes."""
+        stop_if_abandoned()
+        return [
+            (
+                served,
+                served.sums.estimates(),
+                self._variances(served, request) if with_variance else None,
+            )
+            for served in gradients.prepare(profile)
+        ]
+
     def _variances(self, served: Served, request: PredictionRequest) -> Floats:
         """(states, times), while the sums are at hand. States out of reach are exactly 0."""
-        reached = np.unique([request.origin, *(target for _, target in request.factors)])
-        times, places = np.divmod(np.arange(reached.size * served.times.size), reached.size)
+        reached = request.reached
+        places, times = np.divmod(np.arange(reached.size * served.times.size), served.times.size)
+        # A pass is quick if its times are early, or if few states lead to those that it is for.
+        order = np.lexsort((places, (served.times.size - 1 - times) // LANES))
         variance = np.zeros((request.states, served.times.size))
-        for first in range(0, times.size, LANES):
-            batch = slice(first, first + LANES)
+        for first in range(0, order.size, LANES):
+            stop_if_abandoned()
+            batch = order[first : first + LANES]
             states = reached[places[batch]]
             gradient = np.zeros((self.parameters, states.size))
             served.sums.add_gradient(states, times[batch], gradient)

@@ -13,14 +13,8 @@ from msengine.hazards.cox.stays import Stay
 from msengine.hazards.jump_gradients import ProfileGradients
 from msengine.hazards.profiles import PredictionRequest
 from msengine_kernels.compiling import Bools, Floats, Positions
-from msengine_kernels.hazards.semi_markov_prediction import (
-    DURATION,
-    ENTRY,
-    TIME,
-    Lattice,
-    occupy,
-    sensitivities,
-)
+from msengine_kernels.hazards.lattice_steps import DURATION, ENTRY, TIME, Lattice
+from msengine_kernels.hazards.semi_markov_prediction import occupy, sensitivities
 from msengine_kernels.simd.lanes import LANES
 
 _NEGLIGIBLE_MASS = 1e-3
@@ -36,6 +30,15 @@ class _Placed(NamedTuple):
     shifts: list[Floats | None]  # for each factor, what its clock adds to the design at each point
     factors: Floats  # (3, points)
 
+    @property
+    def clock(self) -> int:
+        """The factor that holds the baseline."""
+        return DURATION if self.stay.reset else TIME
+
+    @property
+    def varies(self) -> list[bool]:
+        return [shift is not None or at == self.clock for at, shift in enumerate(self.shifts)]
+
 
 class LatticeSums:
     """The mass in each state on one lattice, which begins when the starting state was entered."""
@@ -50,6 +53,7 @@ class LatticeSums:
         origins, targets = np.array([placed.stay.pair for placed in self._placed], dtype=np.int32).T
         self._lattice = Lattice(
             factors=np.array([placed.factors for placed in self._placed]),
+            varies=np.array([placed.varies for placed in self._placed]),
             first_exit=np.searchsorted(origins, np.arange(request.states + 1)).astype(np.int32),
             target=targets.copy(),
             origin=request.origin,
@@ -97,26 +101,27 @@ class LatticeSums:
         return np.column_stack([self._occupied @ self._reward(time) for time in times])
 
     def add_gradient(self, states: Positions, times: Positions, gradient: Floats) -> None:
-        """Add to (parameters, outputs), for up to LANES estimates in order of time."""
-        points = int(self._report[times[-1]]) + 1
+        """Add to (parameters, outputs), for up to LANES estimates."""
+        points = int(self._report[times.max()]) + 1
         rewards = np.zeros((self._request.states, points, LANES))
         for lane, (state, time) in enumerate(zip(states, times, strict=True)):
             rewards[state, :, lane] = self._reward(time)[:points]
         lattice = self._lattice._replace(factors=self._lattice.factors[..., :points].copy())
         slopes = np.zeros((*lattice.factors.shape, LANES))
-        sensitivities(lattice, self._inflow[:, :points].copy(), rewards, slopes)
+        work = np.zeros((2 * len(rewards) + len(slopes), points, LANES))
+        sensitivities(lattice, self._inflow[:, :points].copy(), rewards, work, slopes)
 
         for placed, in_logs in zip(self._placed, slopes[..., : states.size], strict=True):
             stay = placed.stay
             in_coefficients = gradient[: stay.x.size]
-            in_coefficients += np.outer(stay.x, in_logs[TIME].sum(axis=0))
+            in_coefficients += np.outer(stay.x, in_logs[placed.clock].sum(axis=0))
             for shift, slope in zip(placed.shifts, in_logs, strict=True):
                 if shift is not None:
                     in_coefficients += shift[:points].T @ slope
             cell = placed.cell[: np.searchsorted(placed.cell, points)]
             sizes = np.where(placed.summed > 0, placed.summed, 1.0)[cell, None]
             in_jumps = gradient[stay.parameters][placed.window]
-            in_jumps[: cell.size] += in_logs[DURATION if stay.reset else TIME][cell] / sizes
+            in_jumps[: cell.size] += in_logs[placed.clock][cell] / sizes
 
     def stranded(self, state: int, time: int) -> float:
         """The share of a state's mass at a report time that is there only for want of data.
