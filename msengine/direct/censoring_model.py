@@ -40,7 +40,7 @@ class CoxCensoring:
         block = Block(
             at_risk,
             np.arange(z.shape[1]),
-            *centred_columns(z[at_risk.order]),
+            *centred_columns(lambda rows: z[at_risk.order[rows]], at_risk.order.size),
             at_risk.arrange(outcome.at_s.weight),
             at_risk.ones[0],
             unit[at_risk.order],

@@ -16,7 +16,11 @@ from msengine_kernels.hazards.partial_likelihood import (
     while_at_risk,
 )
 from msengine_kernels.simd.lanes import LANES
+from msengine_kernels.simd.thin_products import sparse_gram
 
+_MANY_COLUMNS = 40  # from which on BLAS, or skipping the zeros, beats the plain kernel
+_SPARSE_PRODUCTS = 0.05  # the share of a row's products that may be other than 0
+_ROWS_PER_PRODUCT = 2048
 NONE = np.empty(0)
 
 
@@ -27,10 +31,22 @@ def padded(size: int) -> int:
 
 def weighted_gram(x: Floats, weight: Floats) -> Floats:
     """x (p, padded) times its transpose, under weights that are 0 in the padding."""
+    if weight.shape != x.shape[1:]:
+        raise ValueError(f"{weight.size:,} weights do not fit {x.shape[1]:,} rows.")
     out = np.zeros((len(x), len(x)))
-    if x.size:
+    if not x.size:
+        return out
+    if len(x) < _MANY_COLUMNS:
         gram(x.reshape(len(x), -1, LANES), weight.reshape(-1, LANES), out)
-    return out
+        return out
+    entries = np.count_nonzero(x[:, :: x.shape[1] // 256 + 1], axis=0)
+    if np.mean(entries**2) < _SPARSE_PRODUCTS * len(x) ** 2:
+        sparse_gram(x, weight, out)
+    else:
+        for first in range(0, weight.size, _ROWS_PER_PRODUCT):
+            piece = x[:, first : first + _ROWS_PER_PRODUCT]
+            out += (piece * weight[first : first + _ROWS_PER_PRODUCT]) @ piece.T
+    return np.tril(out) + np.tril(out, -1).T
 
 
 class _Stratum(NamedTuple):

@@ -20,6 +20,8 @@ from msengine.formulas.terms import Formula, parse
 from msengine.formulas.variables import as_levels, holds_numbers, variables_of
 from msengine_kernels.compiling import Floats
 
+_PIECE_VALUES = 2**23
+
 
 @dataclass(frozen=True, eq=False)
 class Coding:
@@ -164,14 +166,46 @@ def _materialise(
 ) -> tuple[Floats, list[str], dict[str, list[int]]]:
     """The design, the names of its columns, and the columns of each term.
 
-    Formulaic chooses the contrasts and multiplies out the terms. It learns nothing.
+    A large one is made in pieces, since formulaic holds three copies of what it makes.
     """
-    import formulaic
-    from formulaic.transforms import C
-
     widths = {name: _least_columns(value) for name, value in values.items()}
     sizes = [math.prod(widths[factor.name] for factor in term) for term in parsed.terms.values()]
     check_columns(sum(sizes), rows)
+    step = _PIECE_VALUES // max(sum(sizes), 1)
+    if rows <= step:
+        return _multiplied_out(parsed, values, rows)
+    for first in range(0, rows, step):
+        some = slice(first, min(first + step, rows))
+        parts = {name: _rows_of(value, some) for name, value in values.items()}
+        piece, names, terms = _multiplied_out(parsed, parts, some.stop - first)
+        if not first:
+            matrix = np.empty((rows, piece.shape[1]))
+        matrix[some] = piece
+    return matrix, names, terms
+
+
+def _rows_of(value: Any, rows: slice) -> Any:
+    """Some rows of a factor's value."""
+    from formulaic import FactorValues
+
+    if isinstance(value, Categorised):
+        return value._replace(values=value.values.iloc[rows].reset_index(drop=True))
+    if isinstance(value, FactorValues):
+        return FactorValues(_rows_of(value.__wrapped__, rows), value.__formulaic_metadata__)
+    if isinstance(value, dict):
+        return {name: _rows_of(column, rows) for name, column in value.items()}
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return value.iloc[rows].reset_index(drop=True)
+    return value[rows]
+
+
+def _multiplied_out(
+    parsed: Formula, values: dict[str, Any], rows: int
+) -> tuple[Floats, list[str], dict[str, list[int]]]:
+    """Formulaic chooses the contrasts and multiplies out the terms. It learns nothing."""
+    import formulaic
+    from formulaic.transforms import C
+
     context = dict(values)
     for name, value in values.items():
         if isinstance(value, Categorised):

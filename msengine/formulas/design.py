@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from msengine.data.episodes import Episodes
 from msengine.data.sample import Sample
@@ -78,27 +80,56 @@ def _cases_of(
 ) -> tuple[Cases, Positions, Bools]:
     """The distinct runs of covariates, the run of each row, and which rows must be coded."""
     rows = sample.episodes
-    table = sample.covariates[variables].take(rows.row)
-    known = table.notna().all(axis=1).to_numpy()
+    columns = {name: _with_codes(sample.covariates[name]) for name in variables}
+    known = np.ones(len(rows), dtype=bool)
     # A subject of weight 0 has no effect, on levels and knots either.
     if sample.weight_column is not None:
-        known = known & rows.of_subjects(rows.weight > 0)
+        known &= rows.of_subjects(rows.weight > 0)
     changes = rows.first.copy()
-    for name, column in table.items():
+    # Only a subject's later rows can repeat the row before.
+    later = np.flatnonzero(~rows.first)
+    row, row_before = rows.row.take([later, later - 1])
+    differs = np.zeros(later.size, dtype=bool)
+    for name, column in columns.items():
         if column.dtype.kind in "mM":
             raise ValueError(f"{name!r} holds dates. Turn it into numbers, or into classes.")
-        if holds_numbers(column):
-            values = column.to_numpy(dtype=np.float64, na_value=np.nan)
-        else:
-            values = pd.factorize(column)[0]
-        changes[1:] |= values[1:] != values[:-1]
+        if column.hasnans:
+            known &= column.notna().to_numpy().take(rows.row)
+        values = _comparable(column)
+        differs |= values.take(row) != values.take(row_before)
+    changes[later] = differs
     first_rows = np.flatnonzero(changes & known)
     place = np.maximum(np.cumsum(changes & known) - 1, 0)
     needed = known if used is None else known & used
     in_use = np.zeros(first_rows.size, dtype=bool)
     in_use[place[needed]] = True
     frequency = rows.weight[first_rows] if sample.has_frequencies else None
-    return Cases(table.take(first_rows), frequency, in_use), place, needed
+    picked = rows.row.take(first_rows)
+    index = sample.covariates.index.take(picked)
+    table = pd.DataFrame(
+        {
+            name: pd.Series(column.array.take(picked), index, column.dtype, copy=False)
+            for name, column in columns.items()
+        },
+        index=index,
+        copy=False,
+    )
+    return Cases(table, frequency, in_use), place, needed
+
+
+def _with_codes(column: pd.Series) -> pd.Series:
+    """Text as a categorical with sorted levels, which is far quicker to take from and compare."""
+    return column.astype("category") if isinstance(column.dtype, pd.StringDtype) else column
+
+
+def _comparable(column: pd.Series) -> NDArray[Any]:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.array.codes
+    if not holds_numbers(column):
+        return pd.factorize(column)[0]
+    if isinstance(column.dtype, np.dtype):
+        return column.to_numpy()
+    return column.to_numpy(dtype=np.float64, na_value=np.nan)
 
 
 @lru_cache(maxsize=1)

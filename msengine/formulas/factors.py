@@ -73,9 +73,10 @@ class Memory:
             if not holds_numbers(column):
                 self._learn_levels(name, column)
         table = self.typed(cases.table)
+        names = list(table.columns)
         values = {}
         for factor in factors:
-            inputs = table[variables_of([factor], table.columns)]
+            inputs = table[variables_of([factor], names)]
             if factor.name in self.factors:
                 value = _evaluate(factor, inputs, self.learned, learning=False, anywhere=True)
                 values[factor.name] = self._with_levels(factor, value, inputs.index, cases.used)

@@ -92,7 +92,11 @@ def as_levels(column: pd.Series, levels: Iterable[Any], *, ordered: bool = False
     categories = pd.Index(list(levels), tupleize_cols=False)
     # By Python's equality, so that 1, 1.0 and True are one level.
     positions = {level: position for position, level in enumerate(categories.tolist())}
-    codes, distinct = pd.factorize(column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes = column.array.codes
+        distinct = column.dtype.categories
+    else:
+        codes, distinct = pd.factorize(column)
     recoded = np.array([*(positions.get(value, -1) for value in distinct.tolist()), -1])
     values = pd.Categorical.from_codes(recoded[codes], categories, ordered=ordered, validate=False)
     return pd.Series(values, index=column.index)
@@ -100,7 +104,9 @@ def as_levels(column: pd.Series, levels: Iterable[Any], *, ordered: bool = False
 
 def levels_in(column: pd.Series) -> pd.Index:
     """Those that occur: in a categorical's order, or else sorted."""
-    return column.astype("category").cat.remove_unused_categories().cat.categories
+    levels = column.astype("category").array
+    counts = np.bincount(levels.codes.astype(np.int64) + 1, minlength=levels.categories.size + 1)
+    return levels.categories[counts[1:] > 0]
 
 
 def refuse_stray_text(name: str, levels: pd.Index) -> None:

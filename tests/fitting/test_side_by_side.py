@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numba import njit
 
 from helpers import close
+from msengine.fitting.risk_sets import weighted_gram
 from msengine.fitting.side_by_side import InfluentialRows, blocked_design, solve_side_by_side
 from msengine.inference.bootstrap import Draws
 from msengine_kernels.simd.lanes import LANES
@@ -84,3 +85,14 @@ def test_a_replicate_without_the_rows_of_a_rare_direction_is_not_trusted():
     counts[10:45, 2] = 0
     kept = InfluentialRows.among(np.arange(100), whitened).are_kept(Draws(0, counts, LANES))
     assert list(np.flatnonzero(~kept)) == [0]
+
+
+@given(
+    seed=st.integers(0, 99), columns=st.sampled_from([3, 40, 61]), share=st.sampled_from([0.05, 1])
+)
+def test_every_way_to_a_gram_matrix_gives_the_product(seed, columns, share):
+    generator = np.random.default_rng(seed)
+    shape = (columns, LANES * generator.integers(1, 200))
+    x = generator.normal(size=shape) * (generator.random(shape) < share)
+    weight = generator.normal(size=shape[1])
+    close(weighted_gram(x, weight), (x * weight) @ x.T, 1e-10)

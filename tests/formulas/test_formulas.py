@@ -289,3 +289,18 @@ def test_titles_and_notes_count_frequencies():
     h = ms.Histories(frame, weights="n", weight_kind="frequency")
     with pytest.warns(ms.DataWarning, match="Left out 3 subjects"):
         assert "27 subjects" in repr(ms.cox(h, "age", missing="drop"))
+
+
+def test_a_design_that_is_made_in_pieces_is_the_same(monkeypatch):
+    frame = ms.simulate_registry(100, seed=1).to_frame()
+    sample = sample_of(
+        ms.Histories(frame.assign(place=(frame["id"] // 40).astype(str), late=frame["id"] > 90))
+    )
+    formula = (
+        "bs(age, df=4) * sex + poly(bmi, 2) + cr(bmi, df=3) + C(late, contr.sum):place + scale(age)"
+    )
+    whole = build_design(sample, formula)
+    monkeypatch.setattr("msengine.formulas.coding._PIECE_VALUES", 500)
+    in_pieces = build_design(sample, formula)
+    assert in_pieces.coding.names == whole.coding.names
+    assert np.array_equal(in_pieces.matrix, whole.matrix)

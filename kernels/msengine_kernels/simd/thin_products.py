@@ -122,3 +122,39 @@ def exponentials(values: Floats, count: int, exact: bool, out: Floats) -> None:
     if exact or not total(fourth_powers) < 16.0:
         for i in range(count):
             store(out, i, exp(load(values, i)))
+
+
+@kernel
+def sparse_gram(x: Floats, weight: Floats, out: Floats) -> None:
+    """Add the lower triangle of a weighted Gram matrix, for columns that are mostly 0.
+
+        out[j, k] += Σ_i weight[i] x[j, i] x[k, i], for k <= j
+
+    x : (p, rows). A row costs a look at each column, and the square of its other entries.
+
+    Source: docs/internals.md, "Hazard models".
+    Twin: `test_every_way_to_a_gram_matrix_gives_the_product`.
+    """
+    p = x.shape[0]
+    # The odd width keeps the rows of a block from falling on the same lines of the cache.
+    columns = np.empty((BLOCK_ROWS, p + 1 + p % 2), np.uint32)
+    values = np.empty(columns.shape)
+    counts = np.empty(BLOCK_ROWS, np.uint32)
+    for first in range(0, x.shape[1], BLOCK_ROWS):
+        rows = min(BLOCK_ROWS, x.shape[1] - first)
+        for i in range(rows):
+            counts[i] = 0
+        for j in range(p):
+            for i in range(rows):
+                value = item(x, (j, first + i))
+                if value != 0.0:
+                    columns[i, counts[i]] = j
+                    values[i, counts[i]] = value
+                    counts[i] += 1
+        for i in range(rows):
+            for a in range(counts[i]):
+                weighted = item(weight, first + i) * item(values, (i, a))
+                for b in range(a + 1):
+                    out[item(columns, (i, a)), item(columns, (i, b))] += weighted * item(
+                        values, (i, b)
+                    )

@@ -1,5 +1,6 @@
 """The partial likelihood of the rows that share a baseline hazard, and its derivatives."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,6 +20,7 @@ from msengine_kernels.hazards.partial_likelihood import (
 )
 from msengine_kernels.simd.lanes import LANES
 
+_PIECE_ROWS = 2048
 _LOG_SPAN = 14.0  # Terms so far apart cost a running sum six of its digits.
 
 
@@ -71,13 +73,16 @@ class Block:
         return counts if (counts > 1.5).any() else NONE
 
 
-def centred_columns(rows: Floats) -> tuple[Floats, Floats]:
-    """From (rows, p) to padded columns about a central value, and that value."""
-    sample = rows[:: len(rows) // 1000 + 1]
-    centre = np.median(sample, axis=0) if len(rows) else np.zeros(rows.shape[1])
-    x = np.zeros((rows.shape[1], padded(len(rows))))
-    for first in range(0, len(rows), 4096):  # In pieces that stay in the cache.
-        piece = rows[first : first + 4096]
+def centred_columns(design_of: Callable[[slice], Floats], rows: int) -> tuple[Floats, Floats]:
+    """Padded columns about a central value, and that value.
+
+    `design_of` gives some of the rows, (rows, p). They are taken in pieces that stay in the cache.
+    """
+    sample = design_of(slice(None, None, rows // 1000 + 1))
+    centre = np.median(sample, axis=0) if rows else np.zeros(sample.shape[1])
+    x = np.zeros((centre.size, padded(rows)))
+    for first in range(0, rows, _PIECE_ROWS):
+        piece = design_of(slice(first, first + _PIECE_ROWS))
         np.subtract(piece.T, centre[:, None], out=x[:, first : first + len(piece)])
     return x, centre
 
@@ -205,12 +210,15 @@ class Sweep:
     def schoenfeld(self) -> Floats:
         """(columns, events): each event's covariates less their mean in the risk set."""
         block = self.block
-        sums, failing = self._sums(block.x)
-        means = sums * self._terms[HAZARD]
-        if failing is not None:
-            means -= failing * self._terms[TIED_HAZARD]
-        means /= np.where(block.events > 0, block.events, 1)
-        return block.x[:, block.at_risk.sets.events] - means[:, block.at_risk.event_time]
+        weights = np.where(block.events > 0, block.events, 1)
+        residuals = block.x.take(block.at_risk.sets.events, axis=1)
+        for column, residual in zip(block.x, residuals, strict=True):  # One at a time, for memory.
+            sums, failing = self._sums(column[None])
+            means = sums[0] * self._terms[HAZARD]
+            if failing is not None:
+                means -= failing[0] * self._terms[TIED_HAZARD]
+            residual -= (means / weights).take(block.at_risk.event_time)
+        return residuals
 
     def unit_scores(self, units: int, factor: Floats | None = None) -> Floats:
         """(units, columns): the weighted score residuals."""

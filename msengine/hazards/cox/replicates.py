@@ -50,20 +50,11 @@ class ReplicateSolver:
         sweeps = [sweep for sweep in fit.sweeps() if sweep.block.at_risk.times.size]
         if not sweeps or fit.spec.frailty is not None or not _is_regular(sweeps, solution):
             return None
-        loadings = square_root(solution.covariance)
-        event_units = []
-        whitened = []
-        for sweep in sweeps:
-            block = sweep.block
-            events = block.at_risk.sets.events
-            event_units.append(block.unit[events])
-            residuals = sweep.schoenfeld() * np.sqrt(block.weight[events])
-            whitened.append(residuals.T @ loadings[block.columns])
         rows = sum(sweep.block.unit.size for sweep in sweeps)
         return cls(
             solution=solution,
             baselines=[_laid_out(sweep, exact=rows < SMALL_SAMPLE) for sweep in sweeps],
-            influential=InfluentialRows.among(np.concatenate(event_units), np.vstack(whitened)),
+            influential=_influential_events(sweeps, solution.covariance),
             limits=tolerance_for(rows) * np.sqrt(solution.covariance.diagonal()),
             units=fit.spec.sample.units.count,
         )
@@ -83,6 +74,23 @@ class ReplicateSolver:
 
         wanted = self.influential.are_kept(draws)
         return solve_side_by_side(scores, solution.covariance, self.limits, wanted)
+
+
+def _influential_events(sweeps: list[Sweep], covariance: Floats) -> InfluentialRows:
+    """The information is about the sum of the squares of the Schoenfeld residuals."""
+    loadings = square_root(covariance)
+    units = []
+    whitened = []
+    for sweep in sweeps:
+        block = sweep.block
+        events = block.at_risk.sets.events
+        units.append(block.unit[events])
+        residuals = sweep.schoenfeld()
+        residuals *= np.sqrt(block.weight[events])
+        whitened.append(residuals.T @ loadings[block.columns])
+    if len(sweeps) == 1:
+        return InfluentialRows.among(units[0], whitened[0])
+    return InfluentialRows.among(np.concatenate(units), np.vstack(whitened))
 
 
 def _is_regular(sweeps: list[Sweep], solution: Solution) -> bool:

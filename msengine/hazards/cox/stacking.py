@@ -40,7 +40,7 @@ class _TransitionRows(NamedTuple):
     def matrix(self, picked: Positions) -> Floats:
         """(picked rows, columns)"""
         if isinstance(self.design, Design):
-            versions = self.design.version.take(self.rows.row).take(picked)
+            versions = self.design.version.take(self.rows.row.take(picked))
             return self.terms.columns.expand(self.design.matrix.take(versions, axis=0))
         return self.terms.columns.expand(self.design.take(picked, axis=0))
 
@@ -101,7 +101,9 @@ def _stack(spec: Specification, members: list[_TransitionRows]) -> Stack:
     order = at_risk.order
     transition = transition[: order.size] if alone else transition.take(order)
     columns = np.unique(np.concatenate([terms.coefficients for terms in transitions]))
-    x, centre = centred_columns(_stacked_design(members, columns, order, transition))
+    x, centre = centred_columns(
+        lambda some: _stacked_design(members, columns, order[some], transition[some]), order.size
+    )
     subject = rows.subject.take(order)
     ones = at_risk.ones[0]
     weight = ones if sample.weight_column is None else at_risk.arrange(rows.weight)
