@@ -69,18 +69,22 @@ class InfluentialRows:
 
     unit: Codes
     whitened: Floats  # (rows, directions); over all rows, the cross product is about the identity
+    fragile: Bools  # Its information can be lost with a few other units, so it is never counted on.
 
     @classmethod
-    def among(cls, unit: Codes, whitened: Floats) -> "InfluentialRows":
+    def among(
+        cls, unit: Codes, whitened: Floats, fragile: Bools | None = None
+    ) -> "InfluentialRows":
         leverage = np.bincount(unit, np.einsum("ij,ij->i", whitened, whitened))
         high = leverage[unit] > _HIGH_LEVERAGE
-        return cls(unit[high], whitened[high])
+        fragile = np.zeros(unit.size, dtype=bool) if fragile is None else fragile
+        return cls(unit[high], whitened[high], fragile[high])
 
     def are_kept(self, draws: Draws) -> Bools:
         """(LANES,): whether a replicate has enough of them to determine every direction."""
         kept = np.ones(LANES, dtype=bool)
         for lane in range(LANES):
-            lost = self.whitened[draws.values[self.unit, lane] == 0]
+            lost = self.whitened[self.fragile | (draws.values[self.unit, lane] == 0)]
             if np.einsum("ij,ij", lost, lost) > _MOST_LOST:
                 kept[lane] = np.linalg.norm(lost, 2) ** 2 <= _MOST_LOST
         return kept

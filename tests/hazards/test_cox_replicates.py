@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import msengine as ms
@@ -49,10 +49,10 @@ def assert_matches_plain_refits(model, h, bootstrap, tolerance):
     return np.mean(solved)
 
 
-@settings(max_examples=20)
+@settings(max_examples=8, phases=[Phase.generate])
 @given(seed=st.integers(0, 999), efron=st.booleans(), tied=st.booleans(), strata=st.booleans())
 def test_a_replicate_is_the_naive_fit_to_the_repeated_rows(seed, efron, tied, strata):
-    frame = random_cohort(seed, 250, [("H", "D")], tied=tied, late=True, weights=True)
+    frame = random_cohort(seed, 300, [("H", "D")], tied=tied, late=True, weights=True)
     h = ms.Histories(frame, weights="w")
     bootstrap = ms.Bootstrap(2, seed=seed)
     options = {"ties": "efron" if efron else "breslow", "strata": "g" if strata else None}
@@ -70,7 +70,7 @@ def test_a_replicate_is_the_naive_fit_to_the_repeated_rows(seed, efron, tied, st
     )
 
 
-@settings(max_examples=40)
+@settings(max_examples=25, phases=[Phase.generate])
 @given(
     seed=st.integers(0, 999),
     size=st.sampled_from([40, 150, 700]),

@@ -24,6 +24,7 @@ from msengine_kernels.simd.thin_products import BLOCK_ROWS, BlockedDesign
 
 # Of the sum of all risks times that of all jumps. The kernel's running sums round in proportion.
 _MOST_SPAN = 1e10
+_FEW_AT_RISK = 40  # An event tells nothing in a replicate that lacks all the others.
 _NEGLIGIBLE_INFORMATION = 1e-6  # in events
 
 
@@ -81,6 +82,7 @@ def _influential_events(sweeps: list[Sweep], covariance: Floats) -> InfluentialR
     loadings = square_root(covariance)
     units = []
     whitened = []
+    fragile = []
     for sweep in sweeps:
         block = sweep.block
         events = block.at_risk.sets.events
@@ -88,9 +90,13 @@ def _influential_events(sweeps: list[Sweep], covariance: Floats) -> InfluentialR
         residuals = sweep.schoenfeld()
         residuals *= np.sqrt(block.weight[events])
         whitened.append(residuals.T @ loadings[block.columns])
-    if len(sweeps) == 1:
-        return InfluentialRows.among(units[0], whitened[0])
-    return InfluentialRows.among(np.concatenate(units), np.vstack(whitened))
+        at_risk = block.at_risk.in_risk_sets(np.sign(block.weight), block.at_risk.ones)[0]
+        fragile.append(at_risk[block.at_risk.event_time] < _FEW_AT_RISK)
+    return InfluentialRows.among(
+        np.concatenate(units),
+        whitened[0] if len(sweeps) == 1 else np.vstack(whitened),
+        np.concatenate(fragile),
+    )
 
 
 def _is_regular(sweeps: list[Sweep], solution: Solution) -> bool:
