@@ -16,7 +16,10 @@ from msengine.formulas.design import Design
 from msengine.formulas.terms import INTERCEPT
 from msengine.hazards.cox.likelihood import Block, Sweep, centred_columns
 from msengine.hazards.cox.maximising import maximise
+from msengine.hazards.cox.replicates import ReplicateSolver
+from msengine.inference.bootstrap import Draws
 from msengine_kernels.compiling import Codes, Floats
+from msengine_kernels.simd.lanes import LANES
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,13 +59,33 @@ class CoxCensoring:
             sweep=sweep,
         )
 
+    def _reweighted(self, factors: Floats) -> Block:
+        block = self.sweep.block
+        return replace(block, weight=block.weight * block.at_risk.arrange(factors))
+
     def refit(self, factors: Floats) -> "CoxCensoring":
         """With each subject's weight multiplied by its factor."""
-        block = self.sweep.block
-        block = replace(block, weight=block.weight * block.at_risk.arrange(factors))
         start = np.where(self.solution.infinite == 0, self.solution.beta, 0.0)
-        solution, sweep = _maximised(block, start)
+        solution, sweep = _maximised(self._reweighted(factors), start)
         return replace(self, solution=solution, sweep=sweep)
+
+    def replicate_solver(self) -> ReplicateSolver | None:
+        return ReplicateSolver.of_sweeps([self.sweep], self.solution, self.unit_count)
+
+    def refits(
+        self, draws: Draws, unit: Codes, solver: ReplicateSolver | None
+    ) -> Iterator["CoxCensoring | None"]:
+        """For the hazards of all LANES replicates, with None where the fit fails."""
+        shifts = None if solver is None else solver.solve(draws)
+        for lane in range(LANES):
+            factors = draws.values[:, lane].take(unit)
+            if shifts is not None and shifts.converged[lane]:
+                beta = self.solution.beta + shifts.values[:, lane]
+                yield replace(self, sweep=Sweep(self._reweighted(factors), beta))
+            elif factors.any() and (refitted := self.refit(factors)).solution.converged:
+                yield refitted
+            else:
+                yield None
 
     @property
     def terms(self) -> list[str]:
@@ -91,15 +114,20 @@ class CoxCensoring:
         np.divide(events, self.sweep.size[: times.size], out=jumps[: times.size], where=counted)
         return jumps
 
-    def weights(self, time: float) -> Floats:
-        """Each subject's 1 / G, at the time or at the end of its follow-up if that is earlier."""
+    def hazards(self, time: float) -> tuple[Floats, Floats]:
+        """Each subject's cumulative baseline hazard up to the time, and its relative risk."""
         block = self.sweep.block
         order = block.at_risk.order
-        baseline = block.at_risk.accumulated(self._hazard_until(time))
-        cumulative = baseline * self.sweep.risk / np.where(block.weight > 0, block.weight, 1)
-        log_weights = np.zeros(len(self.z))
-        log_weights[order] = cumulative[: order.size]
-        return np.exp(log_weights)
+        baseline = np.zeros(len(self.z))
+        baseline[order] = block.at_risk.accumulated(self._hazard_until(time))[: order.size]
+        risk = np.zeros(len(self.z))
+        risk[order] = (self.sweep.risk / np.where(block.weight > 0, block.weight, 1))[: order.size]
+        return baseline, risk
+
+    def weights(self, time: float) -> Floats:
+        """Each subject's 1 / G, at the time or at the end of its follow-up if that is earlier."""
+        baseline, risk = self.hazards(time)
+        return np.exp(baseline * risk)
 
     def influence_through_weights(self, terms: Floats, time: float) -> Floats:
         """(units, k): each unit's influence on the sums of weighted terms (k, subjects)."""

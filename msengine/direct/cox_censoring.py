@@ -13,14 +13,18 @@ from msengine.direct.equations import Equations, Snapshot
 from msengine.direct.follow_up import FollowUpEnds
 from msengine.direct.landmark_problem import LandmarkProblem, SolvedRun
 from msengine.direct.outcome import EXTREME_WEIGHT, new_tally
+from msengine.direct.replicate_outcomes import ReplicateOutcomes
+from msengine.direct.replicate_solver import lanes_pay
 from msengine.direct.solver import ESTIMATE_TOLERANCE, Nulls, replicate_tolerance
 from msengine.formulas.design import Design
+from msengine.hazards.cox.replicates import ReplicateSolver
 from msengine.inference.batches import Runner
 from msengine.inference.bootstrap import Draws
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 from msengine_kernels.direct.binomial import score_terms
 from msengine_kernels.direct.coefficient_path import DIVERGED, ONE_RESPONSE, SOLVED
 from msengine_kernels.direct.cohort import advance
+from msengine_kernels.simd.float32_lanes import Floats32
 from msengine_kernels.simd.lanes import LANES
 
 # A level whose follow-up has ended gets a warning if its weights fall short by more than both.
@@ -35,6 +39,7 @@ class CoxCensoredProblem(LandmarkProblem):
     """
 
     censoring: CoxCensoring
+    _censoring_solver: ReplicateSolver | None = None
 
     def fit_censoring(self, design: Design) -> None:
         self.censoring = CoxCensoring.fit(design, self.outcome, self.unit)
@@ -103,10 +108,30 @@ class CoxCensoredProblem(LandmarkProblem):
         return SolvedRun(beta, status, list(zip(run, nulls, strict=True)))
 
     def prepare_replicates(self, runner: Runner) -> None:
-        """Refits share nothing, as each has its own censoring model."""
+        subjects, columns = self.rows.shape
+        # Each subject has a weight of its own, so equal rows spare a plain refit little.
+        if self.solved.size and lanes_pay(subjects, subjects, columns):
+            self._prepare_lanes(runner)
+            self._censoring_solver = self.censoring.replicate_solver()
+
+    def _censoring_in_lanes(
+        self, draws: Draws, outcomes: ReplicateOutcomes
+    ) -> tuple[Floats32, Floats32]:
+        table = outcomes.new_table(0.0)
+        risk = np.zeros((LANES, outcomes.order.size), dtype=np.float32)
+        own_draws = draws._replace(values=draws.values.take(self.units, axis=0))
+        refits = self.censoring.refits(own_draws, self.unit, self._censoring_solver)
+        for lane, censoring in enumerate(refits):
+            if censoring is None:
+                table[:, lane] = np.nan
+                continue
+            baseline, relative_risk = censoring.hazards(np.inf)
+            table[outcomes.first_slot :, lane] = baseline[outcomes.marked]
+            risk[lane] = relative_risk[outcomes.order]
+        return table, np.ascontiguousarray(risk.T)
 
     def _refit_together(self, draws: Draws, beta: Floats) -> Bools:
-        return np.ones(draws.lanes, dtype=bool)
+        return self._refit_in_lanes(draws, beta)
 
     def _refit(self, factors: Floats, positions: Positions, beta: Floats) -> Nulls:
         censoring = self.censoring.refit(factors)

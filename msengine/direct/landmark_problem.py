@@ -15,13 +15,9 @@ from msengine.direct.outcome import EXTREME_WEIGHT, LandmarkOutcome, new_tally, 
 from msengine.direct.path import WORK_PER_CALL, PathSolver
 from msengine.direct.problem import PathScope, RegressionProblem
 from msengine.direct.replicate_expansion import ReplicateExpansion, followed, is_worthwhile
-from msengine.direct.solver import (
-    ESTIMATE_TOLERANCE,
-    Nulls,
-    derivatives,
-    new_newton,
-    replicate_tolerance,
-)
+from msengine.direct.replicate_outcomes import NO_RISKS, ReplicateOutcomes
+from msengine.direct.replicate_solver import ReplicateSolver, lanes_pay
+from msengine.direct.solver import ESTIMATE_TOLERANCE, Nulls, new_newton, replicate_tolerance
 from msengine.fitting.basis import lay_out, split_columns
 from msengine.inference.batches import Runner, stop_if_abandoned
 from msengine.inference.bootstrap import Draws
@@ -36,6 +32,7 @@ from msengine_kernels.direct.coefficient_path import (
 from msengine_kernels.direct.cohort import OPEN, Cohort, Tally, advance, unit_scores
 from msengine_kernels.direct.links import IDENTITY, LOG
 from msengine_kernels.direct.refits import Room, drawn_part, refit
+from msengine_kernels.simd.float32_lanes import Floats32
 from msengine_kernels.simd.lanes import LANES
 
 _MOST_RUNS = 24
@@ -48,6 +45,13 @@ class SolvedRun(NamedTuple):
     beta: Floats  # (times, varying columns)
     status: Codes  # (times,) SOLVED, or why not
     nulls: Nulls
+
+
+class _Lanes(NamedTuple):
+    """What refits side by side share."""
+
+    outcomes: ReplicateOutcomes
+    solver: ReplicateSolver
 
 
 class _PerThread(threading.local):
@@ -85,6 +89,7 @@ class LandmarkProblem(RegressionProblem):
         self._followed = int(np.searchsorted(self.grid.exact, outcome.horizon, side="right"))
         self._scratch = _PerThread()
         self._expansion: ReplicateExpansion | None = None
+        self._lanes: _Lanes | None = None
         self._cells = lay_out(self.rows, self._cohort.cell, self._cohort.stratum.size)
         self._varying_cells = self._cells  # with the constant terms as an offset, once solved
         self._constant = np.zeros(self.rows.shape[1] - self.varying)
@@ -175,12 +180,10 @@ class LandmarkProblem(RegressionProblem):
     def _jacobian_factors(self) -> Floats:
         """Cholesky factors of the sample's Jacobians, which take each replicate's first step."""
         positions = self.inferred[self.solved]
-        factors = []
-        for position, snapshot in zip(positions, self.equations.sweep(positions), strict=True):
-            assert snapshot is not None
-            beta = self.beta[position]
-            jacobian = derivatives(self._cells, snapshot.weights, self.design.model, beta).jacobian
-            factors.append(np.linalg.cholesky(jacobian + self._null_at(position) * jacobian.max()))
+        factors = [
+            np.linalg.cholesky(jacobian + self._null_at(position) * jacobian.max())
+            for position, jacobian in zip(positions, self._jacobians(positions), strict=True)
+        ]
         return np.array(factors)
 
     def _room(self) -> Room:
@@ -202,34 +205,60 @@ class LandmarkProblem(RegressionProblem):
         return list(enumerate(self._equations(cells, cohort).solve(positions, beta, tolerance)))
 
     def prepare_replicates(self, runner: Runner) -> None:
-        # A polynomial does not see where these links leave the range of a probability.
-        if self._constant.size or self.design.model.link in (LOG, IDENTITY):
-            return
         positions = self.inferred[self.solved]
-        if is_worthwhile(len(self.rows), self._cells.x[:, 0].size, self.varying, positions.size):
+        subjects, columns = self.rows.shape
+        cells = self._cells.x[:, 0].size
+        # A polynomial does not see where these links leave the range of a probability.
+        expands = not self._constant.size and self.design.model.link not in (LOG, IDENTITY)
+        if expands and is_worthwhile(subjects, cells, columns, positions.size):
             sample = followed(
                 self.outcome, self.rows, self.units[self.unit], self._updates[positions]
             )
             self._expansion = ReplicateExpansion.about(
                 self.beta[positions], sample, self.design.model, self._cells.reach, runner
             )
+        elif positions.size and lanes_pay(subjects, cells, columns):
+            self._prepare_lanes(runner)
 
-    def _refit_together(self, draws: Draws, beta: Floats) -> Bools:
-        if self._constant.size:
-            return np.ones(draws.lanes, dtype=bool)
-        left = np.zeros(draws.lanes, dtype=bool)
-        solved = np.zeros(beta.shape[:2], dtype=bool)
+    def _prepare_lanes(self, runner: Runner) -> None:
+        outcomes = ReplicateOutcomes(self.outcome, self._updates[self.inferred[self.solved]])
+        self._lanes = _Lanes(
+            outcomes, self._replicate_solver(outcomes.order, outcomes.known, runner)
+        )
+
+    def _censoring_in_lanes(
+        self, draws: Draws, outcomes: ReplicateOutcomes
+    ) -> tuple[Floats32, Floats32]:
+        """The replicates' table of censoring, and the relative risks of the rows if they differ."""
+        return outcomes.kaplan_meier(draws.values.take(self.units[self.unit], axis=0)), NO_RISKS
+
+    def _refit_in_lanes(self, draws: Draws, beta: Floats) -> Bools:
+        """As `_refit_together`, for all replicates at once."""
         if self._expansion is not None:
             roots, trusted = self._expansion.solve(draws)
-            solved = trusted[: draws.lanes]
-            beta[solved] = roots[: draws.lanes][solved]
-        if not solved.all():
-            lanes = np.flatnonzero(~solved.all(axis=1))
-            times = np.flatnonzero(~solved.all(axis=0))
-            refitted, left[lanes] = self._refit_singly(self._weight_factors(draws, lanes), times)
-            part = np.ix_(lanes, times)
-            beta[part] = np.where(solved[part][..., None], beta[part], refitted)
-        return left
+        elif self._lanes is not None:
+            outcomes, solver = self._lanes
+            drawn = draws.values.take(self.units[self.unit[outcomes.order]], axis=0)
+            table, risk = self._censoring_in_lanes(draws, outcomes)
+            roots, trusted = solver.solve(draws, partial(outcomes.sweep, drawn, table, risk))
+        else:
+            return np.zeros(beta.shape[:2], dtype=bool)
+        done = trusted[: draws.lanes]
+        beta[done] = roots[: draws.lanes][done]
+        return done
+
+    def _refit_together(self, draws: Draws, beta: Floats) -> Bools:
+        done = self._refit_in_lanes(draws, beta)
+        if self._constant.size:
+            return done
+        patterns, pattern = np.unique(~done, axis=0, return_inverse=True)
+        for number in np.flatnonzero(patterns.any(axis=1)):
+            lanes = np.flatnonzero(pattern.ravel() == number)
+            times = np.flatnonzero(patterns[number])
+            refitted, deficient = self._refit_singly(self._weight_factors(draws, lanes), times)
+            beta[np.ix_(lanes, times)] = refitted
+            done[lanes[~deficient]] = True
+        return done
 
     def _refit_singly(self, factors: Floats, times: Positions) -> tuple[Floats, Bools]:
         """At these of the solved times. Also returns the replicates that lack a direction."""

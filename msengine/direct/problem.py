@@ -18,7 +18,9 @@ from msengine.direct.follow_up import FollowUpEnds
 from msengine.direct.influence import EquationInfluence
 from msengine.direct.linearisation import PathInfluence
 from msengine.direct.record import FittedPath, PathSolution, SampleCounts
-from msengine.direct.solver import Nulls
+from msengine.direct.replicate_design import SparseDesign
+from msengine.direct.replicate_solver import ReplicateSolver
+from msengine.direct.solver import Nulls, derivatives
 from msengine.fitting.basis import Basis
 from msengine.inference.batches import Runner
 from msengine.inference.bootstrap import Draws
@@ -240,8 +242,40 @@ class RegressionProblem(ABC):
         """The coefficients on the scale of `equations`."""
         return beta
 
-    def prepare_replicates(self, runner: Runner) -> None:  # noqa: B027
+    @abstractmethod
+    def prepare_replicates(self, runner: Runner) -> None:
         """Do once what all refits share."""
+
+    def _replicate_solver(
+        self, order: Positions, known: Positions, runner: Runner
+    ) -> ReplicateSolver:
+        """For sweeps whose rows are the subjects in this order, of whom so many count at a time."""
+        positions = self.inferred[self.solved]
+        pieces = np.array_split(positions, min(positions.size, runner.thread_count()))
+        jacobians = Runner(runner.threads, progress=False).map(self._jacobians, pieces, "")
+        return ReplicateSolver(
+            design=SparseDesign.of(self.x, self.basis, self.rows, order),
+            rows=self.rows,
+            reach=self.equations.cells.reach,
+            order=order,
+            unit=self.units[self.unit],
+            known=known,
+            beta=self._as_solved(self.beta[positions]),
+            jacobians=np.concatenate(list(jacobians)) / self.subjects.weight.mean(),
+            varying=self.varying,
+            model=self.design.model,
+        )
+
+    def _jacobians(self, positions: Positions) -> Floats:
+        """Minus those of the sample's scores, at these ascending positions with a solution."""
+        equations = self.equations
+        jacobians = []
+        for position, snapshot in zip(positions, equations.sweep(positions), strict=True):
+            assert snapshot is not None
+            beta = self._as_solved(self.beta[position])
+            values = derivatives(equations.cells, snapshot.weights, equations.model, beta)
+            jacobians.append(values.jacobian)
+        return np.array(jacobians)
 
     def replicates(self, draws: Draws) -> Floats:
         """(LANES, terms, times that get errors), from a full refit of each."""
@@ -250,11 +284,13 @@ class RegressionProblem(ABC):
         if not positions.size:
             return replicates
         beta = np.repeat(self.beta[None, positions], draws.lanes, axis=0)
-        left = np.flatnonzero(self._refit_together(draws, beta))
+        done = self._refit_together(draws, beta)
         coefficients = self.coefficients(beta, [])
-        if left.size:
-            for lane, factors in zip(left, self._weight_factors(draws, left), strict=True):
-                coefficients[lane] = self._refitted(factors, positions) if factors.any() else np.nan
+        for lane in np.flatnonzero(~done.all(axis=1)):
+            (factors,) = self._weight_factors(draws, np.array([lane]))
+            left = ~done[lane]
+            refitted = self._refitted(factors, positions[left]) if factors.any() else np.nan
+            coefficients[lane][:, left] = refitted
         replicates[: draws.lanes, :, self.solved] = coefficients
         return replicates
 
@@ -263,10 +299,10 @@ class RegressionProblem(ABC):
         nulls = self._refit(factors, positions, beta)
         return self.coefficients(beta, nulls)
 
+    @abstractmethod
     def _refit_together(self, draws: Draws, beta: Floats) -> Bools:
-        """Solve in place whichever replicates have a faster way, and return those that are left."""
-        return np.ones(draws.lanes, dtype=bool)
+        """Solve in place whatever has a faster way, and return which (lanes, times) those are."""
 
     def _weight_factors(self, draws: Draws, lanes: Positions) -> Floats:
         """(lanes, subjects): what each of these replicates multiplies the weights by."""
-        return np.ascontiguousarray(draws.values.take(self.units[self.unit], axis=0).T[lanes])
+        return draws.values.T[lanes].take(self.units[self.unit], axis=1)

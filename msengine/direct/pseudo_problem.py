@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from msengine.data.sorting import stable_order
 from msengine.data.wording import span
@@ -11,14 +13,29 @@ from msengine.direct.design import RegressionDesign
 from msengine.direct.equations import Equations, Snapshot
 from msengine.direct.follow_up import FollowUpEnds
 from msengine.direct.problem import PathScope, RegressionProblem
+from msengine.direct.replicate_outcomes import NO_RISKS, relative_weights
+from msengine.direct.replicate_solver import ReplicateSolver, lanes_pay
 from msengine.direct.solver import ESTIMATE_TOLERANCE, Nulls, replicate_tolerance
 from msengine.fitting.basis import lay_out
+from msengine.inference.batches import Runner
+from msengine.inference.bootstrap import Draws
 from msengine.nonparametric.methods import transition_times
 from msengine.nonparametric.pseudo_values import PseudoSample
 from msengine_kernels.compiling import Bools, Floats, Positions
 from msengine_kernels.direct.binomial import score_terms
 from msengine_kernels.direct.links import IDENTITY
+from msengine_kernels.direct.replicate_scores import WeightedRows
+from msengine_kernels.simd.float32_lanes import Floats32
 from msengine_kernels.simd.lanes import LANES
+
+_SUBJECTS_AT_ONCE = 2048
+_MOST_VALUES = 2**27  # pseudo-values of replicates side by side, which take 4 bytes each
+
+
+def _varies(responses: Floats, weight: Floats) -> Bools:
+    """Whether the responses (times, subjects) differ among those who have weight."""
+    present = np.flatnonzero(weight)
+    return np.array([np.ptp(response.take(present)) > 1e-12 for response in responses], dtype=bool)
 
 
 class PseudoProblem(RegressionProblem):
@@ -39,6 +56,7 @@ class PseudoProblem(RegressionProblem):
     ) -> None:
         super().__init__(design, scope, pseudo_sample.at_s, np.arange(scope.grid.times.size))
         self._pseudo_sample = pseudo_sample
+        self._solver: ReplicateSolver | None = None
         self._target = target
         self._settling = settling
         count = len(self.subjects)
@@ -54,20 +72,28 @@ class PseudoProblem(RegressionProblem):
         self.equations = self._equations(values, self.subjects.weight)
         self.nulls = self._solve(self.equations, self.inferred, self.beta, ESTIMATE_TOLERANCE)
 
+    def _responses(self, values: Floats) -> Floats:
+        """From pseudo-values (subjects, times) to shares of the longest, (times, subjects)."""
+        responses = np.empty(values.T.shape)
+        for first in range(0, len(values), _SUBJECTS_AT_ONCE):
+            some = slice(first, first + _SUBJECTS_AT_ONCE)
+            np.divide(values[some].T, self._longest, out=responses[:, some])
+        return responses
+
     def _equations(self, values: Floats, weight: Floats) -> Equations:
-        sweep = partial(self._snapshots, values, weight)
+        responses = self._responses(values)
+        sweep = partial(self._snapshots, responses, _varies(responses, weight), weight)
         return Equations(self._cells, self.varying, self.design.model, sweep)
 
     def _snapshots(
-        self, values: Floats, weight: Floats, positions: Positions
+        self, responses: Floats, varies: Bools, weight: Floats, positions: Positions
     ) -> Iterator[Snapshot | None]:
         weights = np.zeros((2, len(self._cells.x), LANES))
         of_zeros, of_ones = weights.reshape(2, -1)[:, : weight.size]
-        for response in values.T[positions] / self._longest:
-            of_zeros[:] = weight * (1 - response)
-            of_ones[:] = weight * response
-            varies = np.ptp(response[weight > 0]) > 1e-12
-            yield Snapshot(weights, partial(self._scores, weights)) if varies else None
+        for position in positions:
+            np.multiply(weight, responses[position], out=of_ones)
+            np.subtract(weight, of_ones, out=of_zeros)
+            yield Snapshot(weights, partial(self._scores, weights)) if varies[position] else None
 
     def _scores(self, weights: Floats, beta: Floats) -> Floats:
         terms = np.empty_like(weights)
@@ -90,6 +116,52 @@ class PseudoProblem(RegressionProblem):
         values = self._pseudo_sample.infinitesimal(factors)[:, 0]
         equations = self._equations(values, self.subjects.weight * factors)
         return self._solve(equations, positions, beta, replicate_tolerance(self._cells.reach))
+
+    def prepare_replicates(self, runner: Runner) -> None:
+        subjects = len(self.subjects)
+        times = self.solved.size
+        fits = 0 < times * subjects * LANES <= _MOST_VALUES
+        if fits and lanes_pay(subjects, subjects, self.beta.shape[1]):
+            everyone = np.full(times, subjects)
+            self._solver = self._replicate_solver(np.arange(subjects), everyone, runner)
+
+    def _refit_together(self, draws: Draws, beta: Floats) -> Bools:
+        if self._solver is None:
+            return np.zeros(beta.shape[:2], dtype=bool)
+        drawn = draws.values.take(self.units[self.unit], axis=0)
+        weight = relative_weights(self.subjects.weight)
+        times = [
+            WeightedRows(
+                known=weight.size,
+                drawn=drawn,
+                weight=weight,
+                slot=np.zeros(weight.size, dtype=np.int32),
+                censoring=np.ones((1, LANES), dtype=np.float32),
+                risk=NO_RISKS,
+                response=np.arange(weight.size, dtype=np.int32),
+                responses=responses,
+            )
+            for responses in self._responses_in_lanes(drawn)
+        ]
+        roots, solved = self._solver.solve(draws, partial(iter, times))
+        done = solved[: draws.lanes]
+        beta[done] = roots[: draws.lanes][done] * self._stretch + self._shift
+        return done
+
+    def _responses_in_lanes(self, drawn: NDArray[Any]) -> list[Floats32]:
+        """(subjects, LANES) at each solved time. They are missing where they do not vary."""
+        by_time = [np.full(drawn.T.shape, np.nan, dtype=np.float32) for _ in self.solved]
+        for lane, factors in enumerate(np.ascontiguousarray(drawn.T)):
+            if not factors.any():
+                continue
+            responses = self._responses(self._pseudo_sample.infinitesimal(factors)[:, 0])
+            varies = _varies(responses, factors)
+            for out, position in zip(by_time, self.solved, strict=True):
+                if varies[position]:
+                    out[lane] = responses[position]
+        for time in range(len(by_time)):  # One at a time, so that there is no second copy of all.
+            by_time[time] = np.ascontiguousarray(by_time[time].T)
+        return by_time
 
     @cached_property
     def _ends(self) -> tuple[Floats, Bools]:

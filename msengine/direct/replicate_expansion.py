@@ -29,14 +29,14 @@ from msengine_kernels.simd.lanes import LANES
 
 _REPLICATE_DEGREE = 3  # the highest of a replicate's moments
 _SAMPLE_DEGREE = 5
-_MOST_COLUMNS = 8
+_MOST_COLUMNS = 5
 _SUBJECTS_PER_COLUMN = 2000
 _MOST_TIMES = 1000
 _LONGEST_SWING = 1.0  # of any linear predictor, from the sample's
 
 
 def is_worthwhile(subjects: int, cells: int, columns: int, times: int) -> bool:
-    """Plain refits are faster for few distinct rows or many columns. Small samples need them."""
+    """Other ways are faster for few distinct rows or more columns, and for small samples."""
     large = subjects >= _SUBJECTS_PER_COLUMN * columns and 8 * cells > subjects
     return large and columns <= _MOST_COLUMNS and 0 < times <= _MOST_TIMES
 

@@ -7,7 +7,7 @@ that this cannot be trusted with is left to the model's plain refit.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -97,13 +97,21 @@ class Shifts(NamedTuple):
     converged: Bools  # (LANES,)
 
 
+class Inverse(Protocol):
+    """A matrix, or what multiplies scores (parameters, LANES) as one does."""
+
+    def __len__(self) -> int: ...
+
+    def __matmul__(self, scores: Floats, /) -> Floats: ...
+
+
 def tolerance_for(rows: int) -> float:
     return _SMALL_SAMPLE_TOLERANCE if rows < SMALL_SAMPLE else _TOLERANCE
 
 
 def solve_side_by_side(
     scores: Callable[[Floats], Floats],
-    inverse: Floats,
+    inverse: Inverse,
     limits: Floats,
     wanted: Bools,
     start: Floats | None = None,

@@ -47,9 +47,17 @@ class ReplicateSolver:
     @classmethod
     def of(cls, fit: JointFit) -> "ReplicateSolver | None":
         """None where every replicate needs a plain refit."""
-        solution = fit.solution
-        sweeps = [sweep for sweep in fit.sweeps() if sweep.block.at_risk.times.size]
-        if not sweeps or fit.spec.frailty is not None or not _is_regular(sweeps, solution):
+        if fit.spec.frailty is not None:
+            return None
+        return cls.of_sweeps(fit.sweeps(), fit.solution, fit.spec.sample.units.count)
+
+    @classmethod
+    def of_sweeps(
+        cls, sweeps: list[Sweep], solution: Solution, units: int
+    ) -> "ReplicateSolver | None":
+        """From the risk sets of each baseline under the solution."""
+        sweeps = [sweep for sweep in sweeps if sweep.block.at_risk.times.size]
+        if not sweeps or not _is_regular(sweeps, solution):
             return None
         rows = sum(sweep.block.unit.size for sweep in sweeps)
         return cls(
@@ -57,7 +65,7 @@ class ReplicateSolver:
             baselines=[_laid_out(sweep, exact=rows < SMALL_SAMPLE) for sweep in sweeps],
             influential=_influential_events(sweeps, solution.covariance),
             limits=tolerance_for(rows) * np.sqrt(solution.covariance.diagonal()),
-            units=fit.spec.sample.units.count,
+            units=units,
         )
 
     def solve(self, draws: Draws) -> Shifts:
