@@ -4,12 +4,12 @@ A hazard is a function of the time t, the linear predictor eta = x'b, and the fa
 parameters. Nothing outside this file assumes that it is proportional to exp(eta).
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from numpy.polynomial.polynomial import polyval
 
 from msengine.inference.bootstrap import exponential_draws
 from msengine_kernels.compiling import Floats, Positions
@@ -123,14 +123,17 @@ class Weibull(HazardFamily):
 
     def _from_zero(self, log_shape: float, time: Floats) -> tuple[Floats, Floats, Floats]:
         """typical (t / typical)^k, and its first two derivatives in log k."""
-        log_power = np.exp(log_shape) * np.log(np.maximum(time / self.typical_time, 1e-300))
-        area = np.where(time > 0, self.typical_time * np.exp(log_power), 0.0)
+        started = time > 0
+        log_power = np.exp(log_shape) * np.log(np.where(started, time / self.typical_time, 1.0))
+        area = np.exp(log_power) * np.where(started, self.typical_time, 0.0)
         slope = area * log_power
         return area, slope, slope * (1 + log_power)
 
     def cumulative_hazard(
         self, eta: Floats, shape: Floats, begin: Floats, end: Floats
     ) -> Differentiated:
+        if not begin.any():
+            return _proportional(eta, *self._from_zero(shape[0], end))
         ends = zip(self._from_zero(shape[0], begin), self._from_zero(shape[0], end), strict=True)
         return _proportional(eta, *(late - early for early, late in ends))
 
@@ -253,13 +256,17 @@ def _proportional(eta: Floats, area: Floats, slope: Floats, curvature: Floats) -
 def _exponential_moments(z: Floats) -> list[Floats]:
     """The integrals of exp(z u), u exp(z u) and u² exp(z u) over the unit interval."""
     small = np.abs(z) < _SERIES_BELOW  # There the closed forms would cancel.
+    growth = np.exp(z)
+    # Integration by parts links neighbours. Near 0 it is stable downward, and elsewhere upward.
+    second = np.zeros(z.shape)
+    for power in reversed(range(_SERIES_TERMS)):
+        second *= z
+        second += 1 / (math.factorial(power) * (power + 3))
+    first = (growth - z * second) / 2
+    zeroth = growth - z * first
+    if small.all():
+        return [zeroth, first, second]
     far = np.where(small, 1.0, z)
-    zeroth = np.expm1(far) / far
-    first = (np.exp(far) - zeroth) / far
-    second = (np.exp(far) - 2 * first) / far
-    powers = np.arange(_SERIES_TERMS)
-    factorials = np.cumprod(np.maximum(powers, 1))
-    return [
-        np.where(small, polyval(z, 1 / factorials / (powers + k + 1)), closed_form)
-        for k, closed_form in enumerate((zeroth, first, second))
-    ]
+    zeroth = np.where(small, zeroth, np.expm1(far) / far)
+    first = np.where(small, first, (growth - zeroth) / far)
+    return [zeroth, first, np.where(small, second, (growth - 2 * first) / far)]
