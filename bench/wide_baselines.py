@@ -5,12 +5,15 @@ columns of `counts` (subjects, replicates), and take their steps with the sample
 come back as (replicates, coefficients), in the order of our tables.
 """
 
+from functools import partial
+
 import formulaic
 import numpy as np
 
 from bench.measure import tolerance
 
 _BLOCK_VALUES = 2**16  # so that a block of rows stays in the cache
+_RUNAWAY = 15  # An effect this large has no finite estimate.
 
 
 def _standardised(formula, rows):
@@ -21,33 +24,38 @@ def _standardised(formula, rows):
     return x @ back, back
 
 
-def _newton(derivatives, beta):
-    """The root, and the inverse of minus the Jacobian there."""
-    for _ in range(200):
+def _newton(derivatives, beta, back, limits=1e-9):
+    """Until no coefficient moves by more than its limit. Missing if that does not happen."""
+    for _ in range(100):
         score, slope = derivatives(beta)
         step = np.linalg.solve(slope, score)
         beta = beta + step / max(1, np.abs(step).max())
-        if np.abs(step).max() < 1e-9:
-            return beta, np.linalg.inv(slope)
-    raise RuntimeError("The baseline's fit to the sample does not converge.")
+        change = np.abs(back @ step)
+        if (change < limits).all():
+            return beta
+        if np.abs(back @ beta)[1:].max() > _RUNAWAY:
+            break
+    return np.full(beta.size, np.nan)
 
 
 def _chord_steps(scores, beta, inverse, back, limits, replicates):
-    """Until no coefficient moves by more than its limit.
+    """Until no coefficient moves by more than its limit. Replicates that take too long are missing.
 
     `scores` takes coefficients, and an index of the replicates that they belong to.
     """
     betas = np.tile(beta[:, None], replicates)
     active = slice(None)
-    for _ in range(500):
+    for _ in range(25):
         step = inverse @ scores(betas[:, active], active)
         betas[:, active] += step
         moving = ~(np.abs(back @ step) < limits[:, None]).all(axis=0)
         if not moving.any():
-            return back @ betas
+            return betas
         if moving.mean() < 0.5:  # From here on, a copy of the rest costs less than a full pass.
             active = np.arange(replicates)[active][moving]
-    raise RuntimeError("The baseline's replicates do not converge.")
+            moving = moving[moving]
+    betas[:, np.arange(replicates)[active][moving]] = np.nan
+    return betas
 
 
 def _pulls(x, weights, betas, active):
@@ -68,8 +76,21 @@ def _pulls(x, weights, betas, active):
     return total
 
 
+def _least_squares(x, weight, beta):
+    """The score and minus its Jacobian; or Gauss and Newton's matrix, if that is not definite."""
+    p = 1 / (1 + np.exp(-x @ beta))
+    pull = weight * p**2 * (1 - p)
+    slope = (x.T * (pull * (2 - 3 * p))) @ x
+    if np.linalg.eigvalsh(slope)[0] <= 0:
+        slope = (x.T * (pull * (1 - p))) @ x
+    return -pull @ x, slope
+
+
 class DirectRefits:
-    """Least squares for the logit of being dead at each time, under censoring weights."""
+    """Least squares for the logit of being dead at each time, under censoring weights.
+
+    A replicate that is slow to converge takes steps with its own Jacobian.
+    """
 
     def __init__(self, frame, formula, times):
         last = frame.sort_values("stop").drop_duplicates("id", keep="last")
@@ -83,18 +104,21 @@ class DirectRefits:
         settled, uncensored = self._censoring(np.ones((len(last), 1)))
         self.fits = []
         beta = np.zeros(len(self.back))
-        for cut, deaths, share in zip(self.cuts, self.deaths, uncensored[:, 0], strict=True):
-            x = np.vstack([self.mirrored[:deaths], self.x[cut:]])
-            weight = np.append(settled[:deaths], np.full(len(last) - cut, 1 / share))
+        for j, share in enumerate(uncensored[:, 0]):
+            x, weight = self._known(j, settled[:, 0], np.full(len(last), 1 / share))
             self.fits.append(self._fit(x, weight, beta))
             beta = self.fits[-1][0]
 
-    def _fit(self, x, weight, start):
-        def derivatives(beta):
-            p = 1 / (1 + np.exp(-x @ beta))
-            return -x.T @ (weight * p**2 * (1 - p)), (x.T * (weight * (p * (1 - p)) ** 2)) @ x
+    def _known(self, j, dead_weight, alive_weight):
+        """The design and weights of those whose outcome at time j counts."""
+        x = np.vstack([self.mirrored[: self.deaths[j]], self.x[self.cuts[j] :]])
+        weight = np.append(dead_weight[: self.deaths[j]], alive_weight[self.cuts[j] :])
+        return x[weight > 0], weight[weight > 0]
 
-        beta, _ = _newton(derivatives, start)
+    def _fit(self, x, weight, start):
+        beta = _newton(partial(_least_squares, x, weight), start, self.back)
+        if np.isnan(beta).any():
+            raise RuntimeError("The baseline's fit to the sample does not converge.")
         p = 1 / (1 + np.exp(-x @ beta))
         pull = weight * p**2 * (1 - p)
         inverse = np.linalg.inv((x.T * (pull * (2 - 3 * p))) @ x)
@@ -124,7 +148,12 @@ class DirectRefits:
                 return -dead - alive / uncensored[j, active]
 
             limits = limits / 1000 if exact else limits
-            found.append(_chord_steps(scores, beta, inverse, self.back, limits, counts.shape[1]))
+            with np.errstate(over="ignore", invalid="ignore"):
+                betas = _chord_steps(scores, beta, inverse, self.back, limits, counts.shape[1])
+            for slow in np.flatnonzero(np.isnan(betas[0])):
+                known = self._known(j, settled[:, slow], counts[:, slow] / uncensored[j, slow])
+                betas[:, slow] = _newton(partial(_least_squares, *known), beta, self.back, limits)
+            found.append(self.back @ betas)
         return np.transpose(found, (2, 1, 0)).reshape(counts.shape[1], -1)
 
 
@@ -145,7 +174,8 @@ class _CoxTransition:
         self.by_entry = np.argsort(-start)
         self.unentered = np.searchsorted(-start[self.by_entry], -stop[self.events], side="right")
         self.entries = np.searchsorted(-stop[self.events], -start)
-        self.beta, self.inverse = _newton(self._derivatives, np.zeros(len(self.back)))
+        self.beta = _newton(self._derivatives, np.zeros(len(self.back)), self.back)
+        self.inverse = np.linalg.inv(self._derivatives(self.beta)[1])
         self.limits = tolerance(np.sqrt(np.diag(self.back @ self.inverse @ self.back)))
 
     def _risk_sums(self, values):
@@ -193,7 +223,10 @@ class _CoxTransition:
             return observed[:, active] - self.x.T @ expected
 
         limits = self.limits / 1000 if exact else self.limits
-        return _chord_steps(scores, self.beta, self.inverse, self.back, limits, counts.shape[1])
+        betas = _chord_steps(scores, self.beta, self.inverse, self.back, limits, counts.shape[1])
+        if np.isnan(betas).any():
+            raise RuntimeError("The baseline's replicates do not converge.")
+        return self.back @ betas
 
 
 class CoxRefits:

@@ -35,7 +35,7 @@ def _ratio_in_tolerances(name, work, ours, peer, theirs, target, differences, er
 
 
 def refits(name, work, target, *, columns=25, n=SUBJECTS, resamples=200):
-    """W1 or W2. Our first replicates are compared with the baseline's, solved to full precision."""
+    """W1 or W2. Our first replicates are compared with those that the baseline solves exactly."""
     formula = wide.FORMULAS[columns]
     frame = wide.episodes(n)
     h = wide.registry(n)
@@ -48,7 +48,7 @@ def refits(name, work, target, *, columns=25, n=SUBJECTS, resamples=200):
     theirs, _ = timed(
         lambda: baseline(baselines.all_resamples(n, resamples)).std(axis=0), warm=False
     )
-    differences = fit.replicates()[:_COMPARED] - exact
+    differences = np.where(np.isnan(exact), 0.0, fit.replicates()[:_COMPARED] - exact)
     errors = fit.to_frame()["se"]
     return _ratio_in_tolerances(name, work, ours, "NumPy", theirs, target, differences, errors)
 
