@@ -132,7 +132,7 @@ class Curves:
 def long_table(blocks: list[Curves], axis: str) -> pd.DataFrame:
     """One row per curve and time."""
     labels = pd.DataFrame([label for block in blocks for label in block.labels])
-    lengths = [block.order.size for block in blocks for _ in block.labels]
+    lengths = np.repeat([b.order.size for b in blocks], [len(b.labels) for b in blocks])
     table = {name: labels[name].array.repeat(lengths) for name in labels}
     table[axis] = np.concatenate([np.tile(b.times[b.order], len(b.labels)) for b in blocks])
     present = dict.fromkeys(name for block in blocks for name in block.columns)

@@ -18,7 +18,7 @@ from msengine_kernels.hazards.markov_steps import (
 from msengine_kernels.simd.lane_math import absolute
 from msengine_kernels.simd.lanes import LANES, add_to, if_less, item, load, spread, store
 
-COLUMNS_AT_ONCE = 3  # Their sums fill the registers. The columns of `Jumps` are a multiple of it.
+COLUMNS_AT_ONCE = 2  # Their sums fill the registers. The columns of `Jumps` are a multiple of it.
 _BLOCK_STEPS = 48
 _BLOCK_ROWS = 512  # of the tape. A block ends with the step that passes this.
 _STEP_ROWS = int(2 * CERTAIN) * MOST_TERMS  # the most that one step takes
@@ -123,16 +123,13 @@ def _add_tangents(
             for column in range(0, mean.shape[1], COLUMNS_AT_ONCE):
                 first = summed * load(design, (transition, column))
                 second = summed * load(design, (transition, column + 1))
-                third = summed * load(design, (transition, column + 2))
                 for k in range(count):
                     jump = item(members, k)
                     slope = load(in_logs, k)
                     first -= slope * item(mean, (jump, column))
                     second -= slope * item(mean, (jump, column + 1))
-                    third -= slope * item(mean, (jump, column + 2))
                 add_to(tangent, (coefficient[column], slot), first)
                 add_to(tangent, (coefficient[column + 1], slot), second)
-                add_to(tangent, (coefficient[column + 2], slot), third)
 
 
 @helper

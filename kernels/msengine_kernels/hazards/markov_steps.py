@@ -168,7 +168,10 @@ def step_backwards(
                     gain = after - load(worth, (term - 1, left, slot))
                     add_to(worth, (term, left, slot), gain * size)
                     add_to(block.slope, (jump - offset, slot), gain * mass)
-        for state in range(worth.shape[1]):
+        for jump in range(first, last):
+            state = item(jumps.left, jump)
+            if jump > first and item(jumps.left, jump - 1) == state:
+                continue
             for slot in range(slots):
                 summed = spread(0.0)
                 for term in range(terms, 0, -1):

@@ -128,19 +128,16 @@ def _correlate(
     first, last = _not_zero(values, first, last)
     if first == last:
         return
-    rest = high - (high - low) % 3
-    for i in range(low, rest, 3):  # Three sums fill the registers.
+    rest = high - (high - low) % 2
+    for i in range(low, rest, 2):  # Two sums fill the registers.
         one = load(out, i)
         two = load(out, i + 1)
-        three = load(out, i + 2)
         for t in range(first, last):
             value = load(values, t)
             one += value * item(weights, t - i)
             two += value * item(weights, t - i - 1)
-            three += value * item(weights, t - i - 2)
         store(out, i, one)
         store(out, i + 1, two)
-        store(out, i + 2, three)
     for i in range(rest, high):
         for t in range(first, last):
             add_to(out, i, load(values, t) * item(weights, t - i))
