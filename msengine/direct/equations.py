@@ -1,6 +1,6 @@
 """Estimating equations at several times, some of whose coefficients may hold at all of them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -34,9 +34,8 @@ class _Profile(NamedTuple):
 
     nulls: list[Floats]  # for each time
     loss: float
-    systems: (
-        Floats  # (2, constants, constants + 1): the exact and expected Jacobian, with the score
-    )
+    # (constants, constants + 1) each: the exact and then the expected Jacobian, with the score.
+    systems: Iterable[Floats]
     failed: Bools  # the times without a solution
 
 
@@ -91,8 +90,6 @@ class Equations:
         cells = split_columns(self.cells, self.varying, constant)
         newton = new_newton(self.varying, tolerance)
         nulls = []
-        loss = 0.0
-        systems = np.zeros((2, constant.size, constant.size + 1))
         failed = live.copy()
         for place, snapshot in enumerate(self.sweep(positions)):
             stop_if_abandoned()
@@ -104,10 +101,27 @@ class Equations:
             ):
                 failed[place] = False
                 beta[place] = np.concatenate([solution, constant])
-                if constant.size:
-                    loss += self._add_systems(snapshot, beta[place], newton.null, systems)
             nulls.append(newton.null.copy())
+        if not constant.size:
+            return _Profile(nulls, 0.0, [], failed)
+        solved = np.flatnonzero(live & ~failed)
+        loss, systems = self._loss_and_systems(
+            cells, positions[solved], beta[solved], [nulls[place] for place in solved]
+        )
         return _Profile(nulls, loss, systems, failed)
+
+    def _loss_and_systems(
+        self, cells: Cells, positions: Positions, beta: Floats, nulls: list[Floats]
+    ) -> tuple[float, Iterable[Floats]]:
+        """Of a profile, at solved positions. The cells have the constant terms as their offset."""
+        constants = beta.shape[1] - self.varying
+        systems = np.zeros((2, constants, constants + 1))
+        loss = 0.0
+        for snapshot, solution, null in zip(self.sweep(positions), beta, nulls, strict=True):
+            stop_if_abandoned()
+            assert snapshot is not None
+            loss += self._add_systems(snapshot, solution, null, systems)
+        return loss, systems
 
     def _add_systems(
         self, snapshot: Snapshot, beta: Floats, null: Floats, systems: Floats
@@ -125,7 +139,7 @@ class Equations:
         return loss
 
 
-def _newton_step(systems: Floats) -> Floats | None:
+def _newton_step(systems: Iterable[Floats]) -> Floats | None:
     """By the first of the Jacobians that is positive definite, and of length 2 at most."""
     for system in systems:
         jacobian = system[:, :-1]

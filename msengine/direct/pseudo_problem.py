@@ -12,7 +12,9 @@ from msengine.data.wording import span
 from msengine.direct.design import RegressionDesign
 from msengine.direct.equations import Equations, Snapshot
 from msengine.direct.follow_up import FollowUpEnds
+from msengine.direct.influence import EquationInfluence
 from msengine.direct.problem import PathScope, RegressionProblem
+from msengine.direct.pseudo_equations import PooledInfluence, PseudoEquations, by_unit
 from msengine.direct.replicate_outcomes import NO_RISKS, relative_weights
 from msengine.direct.replicate_solver import ReplicateSolver, lanes_pay
 from msengine.direct.solver import ESTIMATE_TOLERANCE, Nulls, replicate_tolerance
@@ -44,6 +46,8 @@ class PseudoProblem(RegressionProblem):
     `target` is the state that is modelled, and `settling` marks the states in which being in it,
     or not, can no longer change.
     """
+
+    equations: PseudoEquations
 
     def __init__(
         self,
@@ -80,10 +84,10 @@ class PseudoProblem(RegressionProblem):
             np.divide(values[some].T, self._longest, out=responses[:, some])
         return responses
 
-    def _equations(self, values: Floats, weight: Floats) -> Equations:
+    def _equations(self, values: Floats, weight: Floats) -> PseudoEquations:
         responses = self._responses(values)
         sweep = partial(self._snapshots, responses, _varies(responses, weight), weight)
-        return Equations(self._cells, self.varying, self.design.model, sweep)
+        return PseudoEquations(self._cells, self.varying, self.design.model, sweep, self.rows)
 
     def _snapshots(
         self, responses: Floats, varies: Bools, weight: Floats, positions: Positions
@@ -99,7 +103,25 @@ class PseudoProblem(RegressionProblem):
         terms = np.empty_like(weights)
         score_terms(self._cells, self.design.model, beta, terms)
         pull = (terms * weights).sum(axis=0).ravel()[: self.unit.size] * self._stretch
-        return np.column_stack([np.bincount(self.unit, pull * column) for column in self.rows.T])
+        return by_unit(self.unit, self.rows * pull[:, None])
+
+    def _influence_at(
+        self, positions: Positions, pooled: EquationInfluence | None
+    ) -> EquationInfluence:
+        influence = super()._influence_at(positions, pooled)
+        if self.varying == self.beta.shape[1]:
+            return influence
+        return PooledInfluence(
+            equations=self.equations,
+            positions=positions,
+            beta=influence.beta,
+            nulls=influence.nulls,
+            exact_jacobian=influence.exact_jacobian,
+            pooled=pooled,
+            unit=self.unit,
+            scale=self._stretch,
+            frequency=self.design.units.frequencies_of(self.units),
+        )
 
     def _solve(
         self, equations: Equations, positions: Positions, beta: Floats, tolerance: float
