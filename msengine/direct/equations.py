@@ -22,6 +22,8 @@ class Snapshot(NamedTuple):
 
     weights: Floats  # (2, chunks, LANES) of each cell's responses 0 and 1
     scores: Callable[[Floats], Floats]  # from coefficients to each unit's score, (units, rank)
+    # To their cross product over the units' frequencies, if that is quicker than making them.
+    products: Callable[[Floats], Floats] | None = None
 
 
 # Snapshots at ascending positions among the times, or None where there is nothing to solve.

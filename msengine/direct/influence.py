@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from msengine.direct.equations import Equations
+from msengine.direct.equations import Equations, Snapshot
 from msengine.direct.linearisation import FactoredInfluence
 from msengine.direct.solver import derivatives, filled_inverse
 from msengine.inference.batches import stop_if_abandoned
@@ -28,8 +28,8 @@ class EquationInfluence:
     exact_jacobian: bool
     pooled: "EquationInfluence | None"  # at the times that gave the constants, if those are others
 
-    def _scores_and_jacobians(self, places: Positions) -> Iterator[tuple[Floats, Floats, Floats]]:
-        """The units' scores, the Jacobian, and the inverse of its time-varying block."""
+    def _jacobians(self, places: Positions) -> Iterator[tuple[Snapshot, Floats, Floats, Floats]]:
+        """The data, the solution, the Jacobian, and the inverse of its time-varying block."""
         equations = self.equations
         varying = equations.varying
         for place, snapshot in zip(places, equations.sweep(self.positions[places]), strict=True):
@@ -40,7 +40,7 @@ class EquationInfluence:
                 equations.cells, snapshot.weights, equations.model, beta, exact=self.exact_jacobian
             ).jacobian
             inverse = filled_inverse(jacobian[:varying, :varying], self.nulls[place])
-            yield snapshot.scores(beta), jacobian, inverse
+            yield snapshot, beta, jacobian, inverse
 
     @cached_property
     def on_constants(self) -> Floats:
@@ -51,7 +51,8 @@ class EquationInfluence:
         constant = slice(self.equations.varying, None)
         total = np.zeros(1)
         information = np.zeros(1)
-        for scores, jacobian, inverse in self._scores_and_jacobians(np.arange(self.positions.size)):
+        for snapshot, beta, jacobian, inverse in self._jacobians(np.arange(self.positions.size)):
+            scores = snapshot.scores(beta)
             through = inverse @ jacobian[varying, constant]
             total = total + scores[:, constant] - scores[:, varying] @ through
             information = (
@@ -64,10 +65,17 @@ class EquationInfluence:
         rank = self.beta.shape[1]
         varying = slice(self.equations.varying)
         constant = slice(self.equations.varying, None)
-        for scores, jacobian, inverse in self._scores_and_jacobians(places):
+        for snapshot, beta, jacobian, inverse in self._jacobians(places):
             mix = np.eye(rank)
             mix[varying, varying] = inverse
             if self.equations.varying < rank:
-                scores[:, constant] = self.on_constants
                 mix[constant, varying] = -jacobian[constant, varying] @ inverse
-            yield FactoredInfluence(scores, mix)
+                yield FactoredInfluence(partial(self._with_constants, snapshot, beta), mix)
+            else:
+                products = snapshot.products and partial(snapshot.products, beta)
+                yield FactoredInfluence(partial(snapshot.scores, beta), mix, products)
+
+    def _with_constants(self, snapshot: Snapshot, beta: Floats) -> Floats:
+        scores = snapshot.scores(beta)
+        scores[:, self.equations.varying :] = self.on_constants
+        return scores

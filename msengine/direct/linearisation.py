@@ -26,10 +26,23 @@ _MOST_TASKS = 8  # for one path
 
 
 class FactoredInfluence(NamedTuple):
-    """The influence at one time is scores @ mix. Sums over units come first, which is cheaper."""
+    """The influence at one time is scores() @ mix. Sums over units come first, which is cheaper.
 
-    scores: Floats  # (units in the sample, parameters)
+    It is valid until that of the next time is made.
+    """
+
+    scores: Callable[[], Floats]  # (units in the sample, parameters)
     mix: Floats  # (parameters, parameters)
+    products: Callable[[], Floats] | None = None  # a quicker way to `cross_product`
+
+    def cross_product(self, frequency: Floats | None) -> Floats:
+        """Of the scores, each over the frequency of its unit."""
+        if self.products is not None:
+            return self.products()
+        scores = self.scores()
+        if frequency is not None:
+            scores = scores / np.sqrt(frequency)[:, None]
+        return scores.T @ scores
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,10 +70,10 @@ class PathInfluence:
         """(times in the piece, parameters, parameters)"""
         frequency = self.units.frequencies_of(self.present)
         covariances = np.empty((piece.size, self.parameters, self.parameters))
-        for place, (scores, mix) in enumerate(self.sweep(piece)):
-            if frequency is not None:
-                scores = scores / np.sqrt(frequency)[:, None]
-            covariances[place] = mix.T @ (scores.T @ scores) @ mix
+        for place, influence in enumerate(self.sweep(piece)):
+            covariances[place] = (
+                influence.mix.T @ influence.cross_product(frequency) @ influence.mix
+            )
         return covariances
 
     def multiplied(self, batches: Sequence[Draws]) -> Floats:
@@ -68,11 +81,12 @@ class PathInfluence:
         multipliers = [draws.values.take(self.present, axis=0) for draws in batches]
         shifts = np.full((len(batches), LANES, self.times, self.parameters), np.nan)
         influences = self.sweep(np.arange(self.solved.size))
-        for time, (scores, mix) in zip(self.solved, influences, strict=True):
+        for time, influence in zip(self.solved, influences, strict=True):
+            scores = influence.scores()
             sums = np.zeros((len(batches), self.parameters, LANES))
             for values, total in zip(multipliers, sums, strict=True):
                 multiplied_sums(scores, values, total)
-            shifts[:, :, time] = sums.swapaxes(1, 2) @ mix
+            shifts[:, :, time] = sums.swapaxes(1, 2) @ influence.mix
         return shifts
 
 
@@ -115,9 +129,10 @@ class PathLinearisation(Linearisation[TimedGradient]):
         influence = np.zeros((path.units.count, gradient.times.size))
         influence[:, ~np.isin(gradient.times, path.solved)] = np.nan
         needed = np.flatnonzero(np.isin(path.solved, gradient.times))
-        for time, (scores, mix) in zip(path.solved[needed], path.sweep(needed), strict=True):
+        for time, factored in zip(path.solved[needed], path.sweep(needed), strict=True):
             outputs = np.flatnonzero(gradient.times == time)
-            influence[np.ix_(path.present, outputs)] = scores @ (mix @ gradient.values[outputs].T)
+            mix = factored.mix @ gradient.values[outputs].T
+            influence[np.ix_(path.present, outputs)] = factored.scores() @ mix
         return influence
 
     def shifts(self, draws: Draws) -> Floats:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -121,14 +121,16 @@ class _ScenarioMeans:
         positions = problem.inferred[problem.solved[places]]
         identity = np.eye(len(self.designs))
         on_coefficients = problem.influence().sweep(places)
-        for position, (scores, mix) in zip(positions, on_coefficients, strict=True):
+        for position, factored in zip(positions, on_coefficients, strict=True):
+            scores = factored.scores()
             influences = []
             for x in self.designs:
                 fitted, slopes = self._fitted(x, position)
                 gradient = (self._share * slopes) @ x @ problem.basis.to_coefficients
                 deviations = self._share * (fitted - self._share @ fitted)
-                influences.append(np.bincount(problem.unit, deviations) + scores @ (mix @ gradient))
-            yield FactoredInfluence(np.column_stack(influences), identity)
+                through_fit = scores @ (factored.mix @ gradient)
+                influences.append(np.bincount(problem.unit, deviations) + through_fit)
+            yield FactoredInfluence(partial(np.column_stack, influences), identity)
 
     def replicates(self, draws: Draws) -> Floats:
         """(replicates, scenarios, times): each resample's coefficients, under its own weights."""
