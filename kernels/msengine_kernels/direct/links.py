@@ -102,7 +102,7 @@ def terms(
     return (short * q + over * p) * 0.5, score, expected - bend * score, expected
 
 
-@helper
+@inlined
 def taylor_terms(
     eta: Lanes, ones: Lanes, zeros: Lanes, model: BinomialModel, work: Floats, out: Floats
 ) -> None:

@@ -9,7 +9,7 @@ is taken. The tree's leaves are blocks of steps, which keeps it small.
 
 import numpy as np
 
-from msengine_kernels.compiling import Codes, Floats, Positions, helper, inlined, kernel
+from msengine_kernels.compiling import ZERO, Codes, Floats, Positions, helper, inlined, kernel
 from msengine_kernels.product_integral.covariance import write_variances
 from msengine_kernels.product_integral.estimate import (
     GAIN,
@@ -85,10 +85,10 @@ def _product_tree(
                 basis[0, b] = 1.0 if a == b else 0.0
             if node >= leaves:
                 begin = (node - leaves) * block
-                _carry(basis, 0, begin, begin + block, process, increments, amounts)
+                _carry(basis, ZERO, begin, begin + block, process, increments, amounts)
             else:
                 for child in range(2 * node, 2 * node + 2):
-                    _multiply(basis, 0, tree, child, spare)
+                    _multiply(basis, ZERO, tree, child, spare)
             for b in range(slots):
                 tree[node, b, a] = basis[0, b]
     return tree
@@ -181,7 +181,7 @@ def jackknife_variances(
                 k = kind[move]
                 for member in range(first_member[move], first_member[move + 1]):
                     prefetch(rows, unit[min(member + _LOOK_AHEAD, unit.size - 1)])
-                    row = unit[member]
+                    row = ZERO + unit[member]  # With one type, the helpers compile once.
                     reached = int(rows[row, width])
                     if 0 < reached < now:  # It waits at the end of a block.
                         low = leaves + reached // block
@@ -203,7 +203,7 @@ def jackknife_variances(
                         for b in range(width):
                             squares[a, b] += rows[row, a] * rows[row, b] - spare[a] * spare[b]
                     # Go on towards its next move while these steps are in the cache.
-                    ahead = min(next_step[member], (now + block - 1) // block * block)
+                    ahead = min(ZERO + next_step[member], (now + block - 1) // block * block)
                     _carry(rows, row, now, ahead, process, increments, amounts)
                     rows[row, width] = ahead
         done = report[j]

@@ -61,10 +61,17 @@ def _draw_block(streams: Streams, left: int, totals: Positions, out: NDArray[np.
         states[lane] = _top_up(state, wanted - totals[lane], lane, out)
 
 
-@inlined
-def _draw_last(streams: Streams, out: NDArray[np.int8]) -> None:
-    """Share the remaining draws among the last units, one draw at a time."""
-    out[:] = 0
+@kernel
+def draw_singly(streams: Streams, out: NDArray[np.int8]) -> None:
+    """Share the R remaining draws among the last m units, one draw at a time.
+
+        counts ~ Multinomial(R; 1/m, ..., 1/m)
+
+    R : `streams.remaining` (streams,). counts : are added to `out` (m, streams).
+
+    Source: docs/internals.md, "Draws".
+    Test: `test_counts_are_multinomial_within_and_across_blocks`.
+    """
     for lane in range(streams.state.size):
         state = streams.state[lane]
         for _ in range(streams.remaining[lane]):
@@ -73,7 +80,7 @@ def _draw_last(streams: Streams, out: NDArray[np.int8]) -> None:
 
 
 @kernel
-def draw_counts(streams: Streams, n: int, out: NDArray[np.int8]) -> None:
+def draw_blocks(streams: Streams, n: int, out: NDArray[np.int8]) -> None:
     """How often each of the next units comes up, when n units are left to share R draws.
 
         counts ~ Multinomial(R; 1/n, ..., 1/n),    a block's total ~ Binomial(R, BLOCK / n)
@@ -82,7 +89,7 @@ def draw_counts(streams: Streams, n: int, out: NDArray[np.int8]) -> None:
     total, stand for nine tenths of a block's draws, and the rest are added singly.
 
     R : `streams.remaining` (streams,).
-    counts : `out` (units, streams), for all n or for whole blocks that leave at least one more.
+    counts : `out` (units, streams), for whole blocks that leave at least one more.
 
     Source: docs/internals.md, "Draws".
     Twin: `poisson_counts` in tests/naive/streams.py.
@@ -90,11 +97,21 @@ def draw_counts(streams: Streams, n: int, out: NDArray[np.int8]) -> None:
     """
     totals = np.empty_like(streams.remaining)
     for start in range(0, out.shape[0], BLOCK):
-        if n - start < 2 * BLOCK:
-            _draw_last(streams, out[start:])
-            return
         poisson_counts(streams.state, out[start : start + BLOCK], totals)
         _draw_block(streams, n - start, totals, out[start : start + BLOCK])
+
+
+def draw_counts(streams: Streams, n: int, out: NDArray[np.int8]) -> None:
+    """The counts of all n units that are left, or of whole blocks that leave at least one more.
+
+    The choice is made here, so that a small sample does not wait for `draw_blocks` to compile.
+    """
+    in_blocks = max(n // BLOCK - 1, 0) * BLOCK
+    if in_blocks > 0:
+        draw_blocks(streams, n, out[:in_blocks])
+    if len(out) > in_blocks:
+        out[in_blocks:] = 0
+        draw_singly(streams, out[in_blocks:])
 
 
 @kernel
