@@ -294,3 +294,12 @@ def study(out: Path, trials: int, bootstrap: int, seed: int) -> None:
     from msengine.cli.study import run_study
 
     run_study(out, trials, bootstrap, seed)
+
+
+@main.command()
+@click.option("--processes", type=click.IntRange(1), help="One for each usable core by default.")
+def warmup(processes: int | None) -> None:
+    """Compile all kernels into the cache, so that no analysis has to wait for that."""
+    from msengine.cli.warmup import warm_up
+
+    warm_up(processes)
