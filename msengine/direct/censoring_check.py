@@ -17,6 +17,7 @@ from msengine.data.wording import listed
 from msengine.direct.follow_up import FollowUpEnds
 from msengine.direct.outcome import EXTREME_WEIGHT
 from msengine.direct.problem import RegressionProblem
+from msengine.fitting.row_blocks import Rows
 from msengine.formulas.coding import Coding
 from msengine.inference.batches import Runner
 from msengine.inference.blas import one_blas_thread
@@ -100,6 +101,11 @@ def _tested_columns(coding: Coding, columns: list[int]) -> tuple[list[str], Floa
     return owners + wide, sums
 
 
+def _chunks_of(stratum: slice) -> Iterator[slice]:
+    for first in range(stratum.start, stratum.stop, _CHUNK):
+        yield slice(first, min(first + _CHUNK, stratum.stop))
+
+
 class _CensoringChunk(NamedTuple):
     """Some subjects of one stratum. Censorings are counted up to each stage, with case weights."""
 
@@ -113,7 +119,7 @@ class _CensoringResiduals:
     """The censoring of one sample, set against the tested columns."""
 
     def __init__(self, problem: RegressionProblem, follow_up: FollowUpEnds, sums: Floats) -> None:
-        self._x = problem.x
+        self._x = problem.x_view
         self._sums = sums
         self._censored = follow_up.censored
         self._weight = problem.subjects.weight
@@ -136,13 +142,14 @@ class _CensoringResiduals:
         so_far = np.cumsum(self._weight[censored])
         return self._hazard[censored[np.searchsorted(so_far, _STAGES * so_far[-1])]]
 
-    def _mean(self, columns: Floats, stratum: slice) -> Floats:
-        expected = self._expected[stratum]
-        return expected @ columns[stratum] / expected.sum()
+    def _mean(self, columns: Rows, stratum: slice) -> Floats:
+        sums = sum(self._expected[subjects] @ columns[subjects] for subjects in _chunks_of(stratum))
+        return sums / self._expected[stratum].sum()
 
     def _not_explained_by(self, modelled: Floats) -> Floats:
         """The residuals of the design on the censoring model's columns, within strata."""
-        values = np.hstack([self._x, self._x @ self._sums])
+        x = self._x[:]
+        values = np.hstack([x, x @ self._sums])
         self._sums = np.empty((values.shape[1], 0))  # They are among the columns from here on.
         size = self._expected @ values**2
         centred = modelled.copy()
@@ -164,8 +171,7 @@ class _CensoringResiduals:
         width = len(self._sums)
         picker = None if columns is None else np.hstack([np.eye(width), self._sums])[:, columns]
         for stratum, stages, centre in zip(self._strata, self._stages, self._centres, strict=True):
-            for first in range(stratum.start, stratum.stop, _CHUNK):
-                subjects = slice(first, min(first + _CHUNK, stratum.stop))
+            for subjects in _chunks_of(stratum):
                 values = self._x[subjects] - centre
                 if picker is not None:
                     values = values @ picker

@@ -108,7 +108,7 @@ class CoxCensoredProblem(LandmarkProblem):
         return SolvedRun(beta, status, list(zip(run, nulls, strict=True)))
 
     def prepare_replicates(self, runner: Runner) -> None:
-        subjects, columns = self.rows.shape
+        subjects, columns = self.rows_view.shape
         # Each subject has a weight of its own, so equal rows spare a plain refit little.
         if self.solved.size and lanes_pay(subjects, subjects, columns):
             self._prepare_lanes(runner)

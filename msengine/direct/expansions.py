@@ -1,4 +1,4 @@
-"""What a moment expansion costs, and so whether and at what order to use one."""
+"""What a moment expansion costs, against the other ways along a path."""
 
 import math
 from functools import lru_cache
@@ -10,6 +10,9 @@ from msengine_kernels.direct.expansion import Monomials
 
 _ORDERS = range(1, 7)
 _MOST_MONOMIALS = 60_000
+# Ways to solve some times, besides the orders of expansions.
+PLAIN_PASSES = 0
+SIDE_BY_SIDE = -1
 
 
 @lru_cache(maxsize=16)
@@ -30,7 +33,7 @@ def monomials(columns: int, order: int) -> Monomials:
 
 
 class ExpansionPlanner:
-    """Weighs expansions against plain passes, and learns from how far each one got.
+    """Weighs expansions against passes, and learns from how far each one got.
 
     Costs are rough nanoseconds. They depend on the data alone, never on a clock, so that every
     run takes the same route.
@@ -54,9 +57,12 @@ class ExpansionPlanner:
     def _radius(self, order: int) -> float:
         return (1e-7 * 2**order / self._columns ** (order / 2)) ** (1 / (order + 1))
 
-    def choose(self, times: int, updates_per_time: float) -> int:
-        """The cheapest order for the times that are left, or 0 for plain passes."""
-        costs = {0: 2.5 * self._pass}
+    def choose(self, times: int, updates_per_time: float, neighbours: int) -> int:
+        """The cheapest way for the times that are left, of which `neighbours` can share passes."""
+        costs = {PLAIN_PASSES: 2.5 * self._pass}
+        if neighbours:
+            passes = 2.5 * self._cells * (30 + self._columns) + 1e6
+            costs[SIDE_BY_SIDE] = (passes + self._pass) / neighbours + 200 * updates_per_time
         for order, size in self._sizes.items():
             distance = self._luck * self._radius(order) * (1 + self._lead)
             reach = min(max(distance / self._pace, 1), times)

@@ -22,16 +22,22 @@ from msengine.fitting.basis import lay_out, split_columns
 from msengine.inference.batches import Runner, stop_if_abandoned
 from msengine.inference.bootstrap import Draws
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
-from msengine_kernels.direct.binomial import Cells, score_terms
+from msengine_kernels.direct.binomial import Cells
 from msengine_kernels.direct.coefficient_path import (
     DIVERGED,
     NO_FOLLOW_UP,
     ONE_RESPONSE,
     CoefficientPath,
 )
-from msengine_kernels.direct.cohort import OPEN, Cohort, Tally, advance, unit_scores
+from msengine_kernels.direct.cohort import OPEN, Cohort, Tally, advance
 from msengine_kernels.direct.links import IDENTITY, LOG
 from msengine_kernels.direct.refits import Room, drawn_part, refit
+from msengine_kernels.direct.subject_scores import (
+    ScoreParts,
+    score_parts,
+    score_products,
+    unit_scores,
+)
 from msengine_kernels.simd.float32_lanes import Floats32
 from msengine_kernels.simd.lanes import LANES
 
@@ -84,15 +90,15 @@ class LandmarkProblem(RegressionProblem):
         self.outcome = outcome
         self.horizon = float(outcome.horizon)
         self._estimated_weights = estimated_weights
-        self._cohort = outcome.cohort(self.x)
+        self._cohort = outcome.cohort(self.x_view)
         self._updates = np.searchsorted(outcome.time, self.grid.exact, side="right")
         self._followed = int(np.searchsorted(self.grid.exact, outcome.horizon, side="right"))
         self._scratch = _PerThread()
         self._expansion: ReplicateExpansion | None = None
         self._lanes: _Lanes | None = None
-        self._cells = lay_out(self.rows, self._cohort.cell, self._cohort.stratum.size)
+        self._cells = lay_out(self.rows_view, self._cohort.cell, self._cohort.stratum.size)
         self._varying_cells = self._cells  # with the constant terms as an offset, once solved
-        self._constant = np.zeros(self.rows.shape[1] - self.varying)
+        self._constant = np.zeros(self.beta.shape[1] - self.varying)
         self.equations = self._equations(self._cells, self._cohort)
         self._path = CoefficientPath(
             updates=self._updates,
@@ -107,28 +113,37 @@ class LandmarkProblem(RegressionProblem):
 
     def _snapshots(self, cohort: Cohort, positions: Positions) -> Iterator[Snapshot | None]:
         tally = new_tally(cohort)
+        clustered = self.design.units.count < self.design.units.of_subject.size
         for position in positions:
             advance(cohort, tally, self._updates[position])
             zeros, ones, ended_strata = tally.counts
             if position < self._followed and zeros and ones and not ended_strata:
-                yield Snapshot(tally.weights, partial(self._scores, tally))
+                products = None if clustered else partial(self._score_products, tally)
+                yield Snapshot(tally.weights, partial(self._scores, tally), products)
             else:
                 yield None
 
-    def _scores(self, tally: Tally, beta: Floats) -> Floats:
-        terms = np.empty_like(tally.weights)
-        score_terms(self._cells, self.design.model, beta, terms)
-        scores = np.zeros((self.units.size, beta.size))
-        unit_scores(
-            self._cohort,
-            tally,
-            self.rows,
-            terms.reshape(2, -1),
-            self._estimated_weights,
-            self.unit,
-            scores,
+    def _score_parts(self, tally: Tally, beta: Floats) -> ScoreParts:
+        parts = ScoreParts(
+            np.empty_like(tally.weights), np.empty((tally.inverse_g.size, beta.size))
         )
+        score_parts(
+            self._cells, self._cohort.stratum, tally.weights, self.design.model, beta, parts
+        )
+        return parts
+
+    def _scores(self, tally: Tally, beta: Floats) -> Floats:
+        sample = (self._cells.x, self._cohort, tally, self._score_parts(tally, beta))
+        scores = np.zeros((self.units.size, beta.size))
+        unit_scores(*sample, self._estimated_weights, self.unit, scores)
         return scores
+
+    def _score_products(self, tally: Tally, beta: Floats) -> Floats:
+        sample = (self._cells.x, self._cohort, tally, self._score_parts(tally, beta))
+        frequencies = self.design.units.frequency is not None
+        products = np.empty((beta.size, beta.size))
+        score_products(*sample, self._estimated_weights, frequencies, products)
+        return products
 
     @property
     def _solvable(self) -> bool:
@@ -163,7 +178,8 @@ class LandmarkProblem(RegressionProblem):
         solver = PathSolver(
             self._varying_cells, self._cohort, self.design.model, self._path, ESTIMATE_TOLERANCE
         )
-        solver.solve(run.start, run.stop, self.basis.to_coefficients[:, : self.varying].copy())
+        to_coefficients = self.basis.to_coefficients[:, : self.varying].copy()
+        solver.solve(run.start, run.stop, to_coefficients)
         times = slice(run.start, run.stop)
         return SolvedRun(self._path.beta[times], self._path.status[times], solver.nulls)
 
@@ -206,7 +222,7 @@ class LandmarkProblem(RegressionProblem):
 
     def prepare_replicates(self, runner: Runner) -> None:
         positions = self.inferred[self.solved]
-        subjects, columns = self.rows.shape
+        subjects, columns = self.rows_view.shape
         cells = self._cells.x[:, 0].size
         # A polynomial does not see where these links leave the range of a probability.
         expands = not self._constant.size and self.design.model.link not in (LOG, IDENTITY)

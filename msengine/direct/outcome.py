@@ -8,6 +8,7 @@ from msengine.data.episodes import Episodes
 from msengine.data.graph import Graph
 from msengine.data.sorting import stable_order
 from msengine.fitting.basis import distinct_rows
+from msengine.fitting.row_blocks import Rows, picked
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 from msengine_kernels.direct.cohort import CENSORED, GOES_ON, SETTLES, Cohort, Tally, start_tally
 from msengine_kernels.simd.lanes import LANES
@@ -53,13 +54,14 @@ class LandmarkOutcome:
         ones = self.first_response * len(self.at_s) + so_far(gained)
         rarer = np.minimum(ones, len(self.at_s) - so_far(censoring) - ones)
         changes = np.diff(so_far(self.before != self.response), prepend=-len(self.at_s))
-        return 10 * columns * changes < rarer
+        # Changes pull in all directions, so many of them move the solution by their square root.
+        return 10 * np.maximum(columns * np.sqrt(changes), changes) < rarer
 
-    def cohort(self, x: Floats) -> Cohort:
+    def cohort(self, x: Rows) -> Cohort:
         """Give equal rows of the design one cell. The censored come first, so passes skip them."""
         order = np.argsort(~self.censored, kind="stable")
         row = np.empty(order.size, dtype=np.int32)
-        row[order] = distinct_rows(x.take(order, axis=0), self.stratum[order])
+        row[order] = distinct_rows(picked(x, order), self.stratum[order])
         stratum = np.empty(row.max() + 1, dtype=np.int32)
         stratum[row] = self.stratum
         sizes = np.bincount(stratum)

@@ -1,8 +1,9 @@
-"""Solving along a run of times, by whichever of plain passes and expansions is cheaper."""
+"""Solving along a run of times, by the cheapest of plain passes, shared passes and expansions."""
 
 import numpy as np
 
-from msengine.direct.expansions import ExpansionPlanner, monomials
+from msengine.direct.expansions import PLAIN_PASSES, SIDE_BY_SIDE, ExpansionPlanner, monomials
+from msengine.direct.neighbouring_times import NeighbouringTimes
 from msengine.direct.outcome import new_tally
 from msengine.direct.solver import Nulls, new_newton, widen_null
 from msengine.inference.batches import stop_if_abandoned
@@ -12,9 +13,12 @@ from msengine_kernels.direct.coefficient_path import DIVERGED, SOLVED, Coefficie
 from msengine_kernels.direct.cohort import CENSORED, Cohort
 from msengine_kernels.direct.expansion import Expansion, expand, follow
 from msengine_kernels.direct.links import BinomialModel
+from msengine_kernels.simd.lanes import LANES
 
 ALLOWED_ERROR = 1e-6  # in any coefficient; relative to a tenth of it, above 10
 _CHEAP_CELLS = 2000
+_LONGEST_STRETCH = 6 * LANES  # times that share one Jacobian
+_USUAL_PASSES = 2  # If times side by side need more, their Jacobian is renewed.
 WORK_PER_CALL = 2 * 10**7  # cells times solves between two looks for Ctrl-C
 
 
@@ -94,12 +98,20 @@ class PathSolver:
         at = self._by_passes(begin, begin + 1, end)
         caution = 1.0  # divides the error that an expansion may have
         stride = 2  # times to solve by passes before the planner is asked again
+        singly_until = 0  # Times do not share passes before this one.
+        pause = LANES  # how far that is put off when they fail to
         while at < end:
             stop_if_abandoned()
             per_time = (path.updates[end - 1] - path.updates[at - 1]) / (end - at)
-            ready = path.status[at - 1] == SOLVED and path.carry_on[at]
-            order = planner.choose(end - at, per_time) if ready else 0
-            if order:
+            order = PLAIN_PASSES
+            if path.status[at - 1] == SOLVED and path.carry_on[at]:
+                neighbours = self._steady_times(at, end) if at >= singly_until else 0
+                order = planner.choose(end - at, per_time, neighbours)
+            if order == SIDE_BY_SIDE:
+                reached, trusted = self._side_by_side(at, end, to_coefficients)
+                pause = LANES if trusted else 2 * pause
+                singly_until = 0 if trusted else reached + pause
+            elif order != PLAIN_PASSES:
                 reached, trusted = self._by_expansion(
                     at,
                     end,
@@ -125,6 +137,54 @@ class PathSolver:
             )
             at = reached
 
+    def _steady_times(self, begin: int, end: int) -> int:
+        """How many of the next LANES times can each start from the one before."""
+        steady = self._path.carry_on[begin : min(begin + LANES, end)]
+        return int(np.logical_and.accumulate(steady).sum())
+
+    def _side_by_side(self, begin: int, end: int, to_coefficients: Floats) -> tuple[int, bool]:
+        """Solve times in the lanes while one Jacobian serves, and check the last by a plain solve.
+
+        Returns the next time to solve, and whether all went well.
+        """
+        path = self._path
+        bounded = _bounded(to_coefficients, path.beta[begin - 1])
+        neighbours = NeighbouringTimes(
+            self._cells,
+            self._cohort,
+            self._tally,
+            self._model,
+            beta=path.beta[begin - 1],
+            factor=self._newton.factor,
+            bounded=bounded,
+            allowed=ALLOWED_ERROR,
+        )
+        at = begin
+        complete = True
+        while count := self._steady_times(at, min(end, begin + _LONGEST_STRETCH)):
+            beta, passes = neighbours.solve(path.updates[at : at + count], path.beta[at - 1])
+            path.beta[at : at + len(beta)] = beta
+            path.status[at : at + len(beta)] = SOLVED
+            at += len(beta)
+            complete = len(beta) == count
+            if not complete or passes > _USUAL_PASSES:
+                break
+        if not complete:  # The tally has gone too far.
+            self._tally = new_tally(self._cohort)
+        if at > begin and self._is_confirmed(at - 1, bounded):
+            return at, complete
+        self._tally = new_tally(self._cohort)
+        return self._by_passes(begin, max(at, begin + 1), end), False
+
+    def _is_confirmed(self, time: int, bounded: Floats) -> bool:
+        """Solve plainly from the solution that the time has. It fails if a direction was lost."""
+        path = self._path
+        found = path.beta[time].copy()
+        path.carry_on[time] = False
+        solved = self._until_failure(time, time + 1) > time
+        path.carry_on[time] = True
+        return solved and bool(np.abs(bounded @ (path.beta[time] - found)).max() <= ALLOWED_ERROR)
+
     def _by_expansion(
         self,
         begin: int,
@@ -145,8 +205,7 @@ class PathSolver:
         factor = self._newton.factor.copy()
         whiten = np.tril(np.linalg.inv(factor))
         terms = monomials(columns, order)
-        sizes = np.maximum(np.abs(to_coefficients @ anchor) / 10, 1)
-        bounded = np.vstack([to_coefficients / sizes[:, None], np.eye(columns)])
+        bounded = _bounded(to_coefficients, anchor)
         allowed = ALLOWED_ERROR / np.linalg.norm(bounded @ whiten.T, axis=1).max()
         moments = np.zeros((self._tally.inverse_g.size + 1, terms.parent.size + columns**2))
         expansion = Expansion(anchor, whiten, moments, np.zeros(1))
@@ -161,3 +220,9 @@ class PathSolver:
         reached = self._by_passes(last, last + 1, end)
         error = np.linalg.norm((path.beta[last] - expanded) @ factor)
         return reached, bool(np.isinf(bound) or error <= max(bound, allowed))
+
+
+def _bounded(to_coefficients: Floats, beta: Floats) -> Floats:
+    """Leads to what may be off by ALLOWED_ERROR: the user's coefficients, and then beta itself."""
+    sizes = np.maximum(np.abs(to_coefficients @ beta) / 10, 1)
+    return np.vstack([to_coefficients / sizes[:, None], np.eye(beta.size)])

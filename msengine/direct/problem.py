@@ -22,6 +22,7 @@ from msengine.direct.replicate_design import SparseDesign
 from msengine.direct.replicate_solver import ReplicateSolver
 from msengine.direct.solver import Nulls, derivatives
 from msengine.fitting.basis import Basis
+from msengine.fitting.row_blocks import RowView, blocks_of, picked, rows_at
 from msengine.inference.batches import Runner
 from msengine.inference.bootstrap import Draws
 from msengine_kernels.compiling import Bools, Floats, Positions
@@ -60,8 +61,9 @@ class RegressionProblem(ABC):
     ----------
     subjects : each subject's row at the landmark.
     inferred : the positions of the times that get errors.
-    x : (subjects, columns) the design, in the order of `design.columns`.
-    rows : (subjects, rank) the same in the uncorrelated columns of `basis`.
+    x_view : (subjects, columns) the design, in the order of `design.columns`. A large one is not
+        copied, so read it in blocks.
+    rows_view : (subjects, rank) the same in the uncorrelated columns of `basis`.
     varying : how many of those have a coefficient for each time. They come first.
     beta : (times, rank) the coefficients of `rows`.
     units : the independent units in the sample, by their numbers among all.
@@ -79,19 +81,36 @@ class RegressionProblem(ABC):
         self.grid = scope.grid
         self.subjects = subjects
         self.inferred = inferred
-        self.x = design.at_landmark[scope.s].of(subjects)
-        if design.columns != list(range(self.x.shape[1])):
-            self.x = self.x.take(design.columns, axis=1)
-        self.basis = Basis.of(self.x)
-        self.rows = self.basis.rows(self.x)
+        whole = design.at_landmark[scope.s]
+        self.x_view = picked(whole.matrix, whole.version[subjects.row], design.columns)
+        self.basis = Basis.of(self.x_view)
         self.varying = int(self.basis.kept[: design.varying].sum())
-        self.beta = np.full((self.grid.times.size, self.rows.shape[1]), np.nan)
+        self.beta = np.full((self.grid.times.size, self.basis.mix.shape[1]), np.nan)
         self.nulls: Nulls = []
         self.unit = np.arange(len(subjects), dtype=np.int32)
         self.units = design.units.of_subject[subjects.subject]
         if design.units.count < design.units.of_subject.size:
             self.units, unit = np.unique(self.units, return_inverse=True)
             self.unit = unit.astype(np.int32)
+
+    @property
+    def rows_view(self) -> RowView:
+        shape = (len(self.subjects), self.beta.shape[1])
+        return RowView(shape, lambda chosen: self.basis.rows(rows_at(self.x_view, chosen)))
+
+    @property
+    def x(self) -> Floats:
+        """All of `x_view`."""
+        return self.x_view[:]
+
+    @cached_property
+    def rows(self) -> Floats:
+        """All of `rows_view`, which is then kept."""
+        return self.rows_view[:]
+
+    def _column(self, column: int) -> Floats:
+        blocks = blocks_of(*self.x_view.shape)
+        return np.concatenate([self.x_view[block][:, column].copy() for block in blocks])
 
     @abstractmethod
     def follow_up(self) -> FollowUpEnds | None:
@@ -159,7 +178,7 @@ class RegressionProblem(ABC):
         lost = np.isnan(coefficients[self.design.columns]) & np.isfinite(self.beta[:, 0])
         for column in np.flatnonzero(lost.any(axis=1)).tolist():
             name = self._name_of(column)
-            if not self.x[:, column].any():
+            if not self._column(column).any():
                 notes.append(f"nobody in the sample has {name!r}, so its effect is missing.")
             else:
                 when = span(self.grid.times[lost[column]])
@@ -182,14 +201,20 @@ class RegressionProblem(ABC):
             f"{self._name_of(column)!r} has values over {_FAR_OUT} standard deviations out, which "
             "can give this equation several solutions. Check or transform them."
             for column in np.flatnonzero(self.basis.kept)[reach > _FAR_OUT]
-            if np.unique(self.x[:, column]).size > 2
+            if np.unique(self._column(column)).size > 2
         ]
 
     def _reach_among_copies(self) -> Floats:
         """The largest size of each column, had the basis been made from the repeated rows."""
         share = self.subjects.weight / self.subjects.weight.sum()
-        triangle = np.linalg.qr(self.rows * np.sqrt(share)[:, None], mode="r")
-        return np.abs(self.rows @ np.linalg.inv(triangle)).max(axis=0, initial=0)
+        rows = self.rows_view
+        blocks = list(blocks_of(*rows.shape))
+        triangle = np.empty((0, rows.shape[1]))
+        for block in blocks:
+            stacked = np.vstack([triangle, rows[block] * np.sqrt(share[block])[:, None]])
+            triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
+        inverse = np.linalg.inv(triangle)
+        return np.max([np.abs(rows[block] @ inverse).max(axis=0) for block in blocks], axis=0)
 
     def _solved_among(self, positions: Positions) -> Positions:
         return np.flatnonzero(np.isfinite(self.beta[positions, 0]))

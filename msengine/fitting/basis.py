@@ -7,6 +7,7 @@ import pandas as pd
 
 from msengine.data.wording import listed
 from msengine.fitting.newton import NEGLIGIBLE
+from msengine.fitting.row_blocks import Rows, blocks_of, rows_at
 from msengine.inference.blas import one_blas_thread
 from msengine.storage.classes import stored
 from msengine_kernels.compiling import Bools, Codes, Floats
@@ -31,16 +32,15 @@ class Basis:
 
     @classmethod
     @one_blas_thread()
-    def of(cls, x: Floats) -> "Basis":
+    def of(cls, x: Rows) -> "Basis":
         """By Gram-Schmidt on the columns of x, (rows, columns), centred if the first is 1."""
         p = x.shape[1]
-        centre = np.zeros(p)
-        centred = np.empty_like(x, dtype=np.float64)
-        if (x[:, 0] == 1).all():
-            centre[1:] = x[0, 1:]  # First by a row, so that a constant column becomes exactly 0.
-            centre[1:] += (np.ones(len(x)) @ np.subtract(x, centre, out=centred))[1:] / len(x)
-        np.subtract(x, centre, out=centred)
-        gram = centred.T @ centred / len(x)
+        centre = _centre(x)
+        gram = np.zeros((p, p))
+        for block in blocks_of(*x.shape):
+            centred = x[block] - centre
+            gram += centred.T @ centred
+        gram /= len(x)
         mix = np.eye(p)
         kept = np.zeros(p, dtype=bool)
         for j in range(p):
@@ -87,6 +87,18 @@ class Basis:
         return np.abs(x @ self.free(projector)).max(axis=1, initial=0) > NEGLIGIBLE
 
 
+def _centre(x: Rows) -> Floats:
+    """The means of the other columns if the first is 1, and else 0."""
+    first = x[:1][0]  # Measured from a row, a constant column becomes exactly 0.
+    sums = np.zeros(x.shape[1])
+    for block in blocks_of(*x.shape):
+        rows = x[block]
+        if (rows[:, 0] != 1).any():
+            return np.zeros(x.shape[1])
+        sums += np.ones(len(rows)) @ (rows - first)
+    return np.append(0.0, (first + sums / len(x))[1:])
+
+
 def collinearity_notes(basis: Basis, names: list[str]) -> list[str]:
     """Name the columns that repeat earlier ones."""
     notes = []
@@ -98,27 +110,39 @@ def collinearity_notes(basis: Basis, names: list[str]) -> list[str]:
     return notes
 
 
-def distinct_rows(x: Floats, stratum: Codes) -> Codes:
+def distinct_rows(x: Rows, stratum: Codes) -> Codes:
     """Number the distinct pairs of row and stratum, in order of first appearance."""
-    sizes = np.maximum(np.abs(x[:_PROBE]).max(axis=0), 1e-300)
-    probe = np.sin(np.arange(1.0, x.shape[1] + 1)) / sizes
-    if pd.unique(np.einsum("ij,j->i", x[:_PROBE], probe)).size < min(len(x), _PROBE):
-        codes = pd.factorize(np.einsum("ij,j->i", x, probe) + stratum * np.pi)[0]
+    leading = x[:_PROBE]
+    probe = np.sin(np.arange(1.0, x.shape[1] + 1)) / np.maximum(np.abs(leading).max(axis=0), 1e-300)
+    if pd.unique(np.einsum("ij,j->i", leading, probe)).size < len(leading):
+        blocks = list(blocks_of(*x.shape))
+        projection = np.concatenate([np.einsum("ij,j->i", x[block], probe) for block in blocks])
+        codes = pd.factorize(projection + stratum * np.pi)[0]
         example = np.empty(codes.max() + 1, dtype=np.int64)
         example[codes] = np.arange(len(x))
         alike = example[codes]  # Different rows could share a projection, so compare them.
-        if (x.take(alike, axis=0) == x).all() and (stratum[alike] == stratum).all():
+        same = all((rows_at(x, alike[block]) == x[block]).all() for block in blocks)
+        if same and (stratum[alike] == stratum).all():
             return codes.astype(np.int32)
     return np.arange(len(x), dtype=np.int32)
 
 
-def lay_out(z: Floats, cell: Codes, chunks: int) -> Cells:
+def lay_out(z: Rows, cell: Codes, chunks: int) -> Cells:
     """Put row i of z in place cell[i] of the chunked layout."""
+    columns = z.shape[1]
     source = np.zeros(chunks * LANES, dtype=np.int64)  # Unused places repeat a row, without weight.
     source[cell] = np.arange(len(z))
-    x = np.ascontiguousarray(z.take(source, axis=0).reshape(chunks, LANES, -1).swapaxes(1, 2))
-    reach = np.maximum(x.max(axis=0), -x.min(axis=0)).max(axis=1)
-    return Cells(x, np.empty((0, LANES)), reach, np.ones(len(z)) @ z / len(z))
+    members = np.bincount(cell, minlength=source.size)
+    x = np.empty((chunks, columns, LANES))
+    reach = np.zeros((columns, LANES))
+    level = np.zeros(columns)
+    for block in blocks_of(chunks, columns * LANES):
+        places = slice(block.start * LANES, block.stop * LANES)
+        rows = rows_at(z, source[places])
+        x[block] = rows.reshape(len(rows) // LANES, LANES, columns).swapaxes(1, 2)
+        np.maximum(reach, np.abs(x[block]).max(axis=0), out=reach)
+        level += members[places] @ rows
+    return Cells(x, np.empty((0, LANES)), reach.max(axis=1), level / len(z))
 
 
 def split_columns(cells: Cells, varying: int, constant: Floats) -> Cells:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msengine_kernels.compiling import ZERO, Floats, helper, inlined, kernel
+from msengine_kernels.compiling import ZERO, Floats, Positions, helper, inlined, kernel
 from msengine_kernels.direct.links import (
     CAUCHIT,
     CLOGLOG,
@@ -16,17 +16,23 @@ from msengine_kernels.direct.links import (
     BinomialModel,
     terms,
 )
-from msengine_kernels.simd.lanes import LANES, Lanes, add_to, item, load, spread, store, total
+from msengine_kernels.simd.gram import add_to_gram, new_gram, write_gram
+from msengine_kernels.simd.lane_math import absolute
+from msengine_kernels.simd.lanes import LANES, Lanes, item, load, spread, store, total
 
 SCORE_ONLY = ZERO
 EXACT = ZERO + 1
 EXPECTED = ZERO + 2
-_BLOCK = 16  # chunks, which stay in the first-level cache
+_BLOCK = 8  # chunks, which stay in the first-level cache
 _MOST_PASSES = 80
 _LONGEST_STEP = 3.0
 _FIRST_SWING = 8.0
 _SMALLEST_PIVOT = 1e-11
 _SHORT_SWING = 0.05  # A change in every linear predictor too small to alter the curvature.
+_CONVERGED, _FAILED = -1, -2
+_FAR = 27.0  # The length of β from which on it may be running off to infinity.
+_MANY_CHUNKS = 128
+_FLAT = 1e-14  # a cell's slope and curvature, relative to its weight, that no longer steer a step
 
 
 class Cells(NamedTuple):
@@ -57,7 +63,7 @@ def linear_predictor(cells: Cells, chunk: int, beta: Floats) -> Lanes:
 
 @helper
 def _block_terms(model: BinomialModel, expected: bool, block: Floats, count: int) -> float:
-    """From eta, zeros and ones in block[:count] to the score and curvature terms, and the loss."""
+    """From eta, zeros and ones in the block to the score and curvature terms, and the loss."""
     loss = spread(0.0)
     if model.link == LOGIT and not model.likelihood:  # Without branches, chunks overlap in time.
         for b in range(count):
@@ -70,12 +76,12 @@ def _block_terms(model: BinomialModel, expected: bool, block: Floats, count: int
 
 @inlined
 def _chunk_terms(model: BinomialModel, expected: bool, block: Floats, b: int) -> Lanes:
-    eta = load(block, (b, 0))
-    zeros = load(block, (b, 1))
-    ones = load(block, (b, 2))
+    eta = load(block, (0, b))
+    zeros = load(block, (1, b))
+    ones = load(block, (2, b))
     loss, pull, exact, on_average = terms(eta, ones, zeros, model)
-    store(block, (b, 0), pull)
-    store(block, (b, 1), on_average if expected else exact)
+    store(block, (0, b), pull)
+    store(block, (1, b), on_average if expected else exact)
     return loss
 
 
@@ -106,8 +112,10 @@ def evaluate(
     """
     x = cells.x
     p = beta.size
-    sums = np.zeros((p * (p + 3) // 2, LANES))
-    block = np.empty((_BLOCK, 3, LANES))
+    sums = np.zeros((p, LANES))
+    block = np.empty((3, _BLOCK, LANES))
+    curvatures = block[1]
+    gram = new_gram(0 if mode == SCORE_ONLY else p, len(curvatures))
     loss = 0.0
     for first in range(0, x.shape[0], _BLOCK):
         count = min(_BLOCK, x.shape[0] - first)
@@ -115,49 +123,25 @@ def evaluate(
         for b in range(count):
             zeros = load(weights, (0, first + b))
             ones = load(weights, (1, first + b))
-            store(block, (b, 1), zeros)
-            store(block, (b, 2), ones)
+            store(block, (1, b), zeros)
+            store(block, (2, b), ones)
             weight += zeros + ones
         if total(weight) == 0.0:
             continue
         for b in range(count):
-            store(block, (b, 0), linear_predictor(cells, first + b, beta))
+            store(block, (0, b), linear_predictor(cells, first + b, beta))
         loss += _block_terms(model, mode == EXPECTED, block, count)
-        at = p
         for j in range(p):
             summed = load(sums, j)
-            if mode == SCORE_ONLY:
-                for b in range(count):
-                    summed += load(x, (first + b, j)) * load(block, (b, 0))
-                store(sums, j, summed)
-                continue
-            square = load(sums, at + j)
             for b in range(count):
-                column = load(x, (first + b, j))
-                scaled = column * load(block, (b, 1))
-                store(block, (b, 2), scaled)
-                summed += column * load(block, (b, 0))
-                square += column * scaled
+                summed += load(x, (first + b, j)) * load(block, (0, b))
             store(sums, j, summed)
-            store(sums, at + j, square)
-            for k in range(0, j, 2):  # Two entries at a time share their loads.
-                left = spread(0.0)
-                right = spread(0.0)
-                for b in range(count):
-                    left += load(x, (first + b, k)) * load(block, (b, 2))
-                    right += load(x, (first + b, k + 1)) * load(block, (b, 2))
-                add_to(sums, at + k, left)
-                if k + 1 < j:
-                    add_to(sums, at + k + 1, right)
-            at += j + 1
-    at = p
+        if mode != SCORE_ONLY:
+            add_to_gram(gram, x, first, count, curvatures)
     for j in range(p):
         score[j] = total(load(sums, j))
-        if mode == SCORE_ONLY:
-            continue
-        for k in range(j + 1):
-            jacobian[j, k] = jacobian[k, j] = total(load(sums, at))
-            at += 1
+    if mode != SCORE_ONLY:
+        write_gram(gram, jacobian)
     return loss
 
 
@@ -251,22 +235,32 @@ def _start_at_the_mean(cells: Cells, weights: Floats, link: int, beta: Floats) -
 
 
 @helper
-def _descend(
-    cells: Cells, weights: Floats, model: BinomialModel, newton: Newton, beta: Floats, mode: int
-) -> bool:
-    """The iteration of `solve`, from beta. `mode` is that of its first pass."""
+def _iterate(
+    cells: Cells,
+    weights: Floats,
+    model: BinomialModel,
+    newton: Newton,
+    beta: Floats,
+    mode: int,
+    begin: int,
+    farthest: float,
+) -> int:
+    """The passes of `solve` from number `begin` on, the first of which has this `mode`.
+
+    Returns _CONVERGED, _FAILED, or the number of the pass at which β was longer than `farthest`.
+    """
     tolerance, null, factor, step = newton
     score = np.empty(beta.size)
     best = np.inf
     previous = 0.0
     swing = np.inf
     drift = np.inf
-    for attempt in range(_MOST_PASSES):
+    for attempt in range(begin, _MOST_PASSES):
         loss = evaluate(cells, weights, model, beta, mode, score, factor)
         # Differences in the loss drown in rounding before short steps stop helping.
         if not (loss < 1e200 and (loss <= best or swing < _SHORT_SWING)):
-            if attempt == 0:
-                return False
+            if attempt == begin:
+                return _FAILED
             for j in range(beta.size):
                 step[j] /= 2
                 beta[j] -= step[j]
@@ -278,7 +272,7 @@ def _descend(
             drift = 0.0
             while not factorise(factor, null, _SMALLEST_PIVOT):
                 if mode == EXPECTED:
-                    return False
+                    return _FAILED
                 mode = EXPECTED  # Least squares is not convex.
                 evaluate(cells, weights, model, beta, mode, score, factor)
         back_solve(factor, score)
@@ -290,6 +284,8 @@ def _descend(
             distance += beta[j] ** 2
             swing += abs(score[j]) * cells.reach[j]
         size = math.sqrt(size)
+        if distance > farthest**2 and size > _LONGEST_STEP:
+            return attempt
         longest = _LONGEST_STEP
         if model.link == CAUCHIT:  # Its tails are so heavy that solutions can lie far out.
             longest *= max(1.0, math.sqrt(distance) / 6)
@@ -303,12 +299,72 @@ def _descend(
         # What a step leaves undone is at most its size times the change in curvature.
         contracting = size <= max(0.1 * previous, 1e-7) and swing < _SHORT_SWING
         if mode != EXPECTED and contracting and size * drift <= tolerance:
-            return True
+            return _CONVERGED
         slowing = mode == SCORE_ONLY and size > 0.1 * previous
         mode = EXACT if mode == EXPECTED or slowing or drift > _SHORT_SWING else SCORE_ONLY
         best = loss
         previous = size
-    return False
+    return _FAILED
+
+
+@helper
+def _steering_cells(cells: Cells, weights: Floats, model: BinomialModel, beta: Floats) -> Positions:
+    """The numbers of the cells whose terms are not flat at beta."""
+    numbers = np.empty(len(cells.x) * LANES, np.int64)
+    excess = np.empty(LANES)
+    count = 0
+    for chunk in range(len(cells.x)):
+        zeros = load(weights, (0, chunk))
+        ones = load(weights, (1, chunk))
+        _, pull, _, curvature = terms(linear_predictor(cells, chunk, beta), ones, zeros, model)
+        store(excess, 0, absolute(pull) + curvature - (zeros + ones) * _FLAT)
+        for lane in range(LANES):
+            if excess[lane] > 0.0:
+                numbers[count] = chunk * LANES + lane
+                count += 1
+    return numbers[:count]
+
+
+@helper
+def _runs_off(
+    cells: Cells, weights: Floats, model: BinomialModel, newton: Newton, beta: Floats, begin: int
+) -> bool:
+    """Whether the iteration will fail, if the few cells that still steer it can show that."""
+    numbers = _steering_cells(cells, weights, model, beta)
+    chunks = numbers.size // LANES + 1
+    if 4 * chunks > len(cells.x):
+        return False
+    x = np.zeros((chunks, beta.size, LANES))
+    offset = np.zeros((chunks if cells.offset.size else 0, LANES))
+    kept = np.zeros((2, chunks, LANES))
+    for place in range(chunks * LANES if numbers.size else 0):
+        # Unused places repeat a cell, without weight.
+        chunk, lane = divmod(numbers[min(place, numbers.size - 1)], LANES)
+        for j in range(beta.size):
+            x[place // LANES, j, place % LANES] = cells.x[chunk, j, lane]
+        if offset.size:
+            offset[place // LANES, place % LANES] = cells.offset[chunk, lane]
+        for response in range(2 if place < numbers.size else 0):
+            kept[response, place // LANES, place % LANES] = weights[response, chunk, lane]
+    few = Cells(x, offset, cells.reach, cells.level)
+    end = beta.copy()
+    if _iterate(few, kept, model, newton, end, EXACT, begin, np.inf) == _CONVERGED:
+        return False
+    # None of the others may have come back to life.
+    steering = _steering_cells(few, kept, model, end).size
+    return steering == _steering_cells(cells, weights, model, end).size
+
+
+@helper
+def _descend(
+    cells: Cells, weights: Floats, model: BinomialModel, newton: Newton, beta: Floats, mode: int
+) -> bool:
+    """The iteration of `solve`, from beta. `mode` is that of its first pass."""
+    farthest = _FAR if len(cells.x) >= _MANY_CHUNKS else np.inf
+    reached = _iterate(cells, weights, model, newton, beta, mode, ZERO, farthest)
+    if reached >= 0 and not _runs_off(cells, weights, model, newton, beta, reached):
+        reached = _iterate(cells, weights, model, newton, beta, EXACT, reached, np.inf)
+    return reached == _CONVERGED
 
 
 @kernel

@@ -86,6 +86,18 @@ def multiply_add_float32(_: Any, left: Any, right: Any, term: Any) -> Any:
 
 
 @intrinsic
+def larger_size(_: Any, size: Any, value: Any) -> Any:
+    """max(size, |value|)"""
+
+    def emit(builder: Any, largest: Any, x: Any) -> Any:
+        for other in (x, builder.fneg(x)):
+            largest = builder.select(builder.fcmp_ordered(">", largest, other), largest, other)
+        return largest
+
+    return _lanewise(emit, size, value)
+
+
+@intrinsic
 def exp_float32(_: Any, value: Any, sign: Any) -> Any:
     """exp(sign * value) to about 1e-7, held between 2⁻⁴⁰ and 2⁴⁰. A missing value gives 2⁻⁴⁰."""
 
