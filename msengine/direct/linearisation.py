@@ -21,7 +21,7 @@ from msengine_kernels.compiling import Codes, Floats, Positions
 from msengine_kernels.resampling.draws import multiplied_sums
 from msengine_kernels.simd.lanes import LANES
 
-_WORK_PER_TASK = 5 * 10**6  # subjects times passes
+_WORK_PER_TASK = 25 * 10**6  # subjects times passes times parameters
 _MOST_TASKS = 8  # for one path
 
 
@@ -63,7 +63,8 @@ class PathInfluence:
         count = self.solved.size
         if not count:
             return []
-        tasks = np.clip(count * self.subjects // _WORK_PER_TASK, 1, min(count, _MOST_TASKS))
+        work = count * self.subjects * max(self.parameters, 5)
+        tasks = np.clip(work // _WORK_PER_TASK, 1, min(count, _MOST_TASKS))
         return np.array_split(np.arange(count), int(tasks))
 
     def covariances(self, piece: Positions) -> Floats:
