@@ -61,6 +61,8 @@ def _direct_regression() -> None:
         ms.direct_regression(h, formula, transition="healthy->dead", inference_times=3)
         ms.direct_regression(h, formula, bootstrap=_RESAMPLES, **_DEATH)
     ms.direct_regression(h, _WIDE, censoring_formula="age", bootstrap=_RESAMPLES, **_DEATH)
+    counted = _registry(_LARGE, weights="weight", weight_kind="frequency")
+    ms.direct_regression(counted, _WIDE, bootstrap=_RESAMPLES, **_DEATH)
     close_times = [4 + step / 100 for step in range(40)]
     ms.direct_regression(h, _MANY_LEVELS, transition="healthy->dead", times=close_times)
     for constant in (True, False):

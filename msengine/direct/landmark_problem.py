@@ -224,8 +224,9 @@ class LandmarkProblem(RegressionProblem):
         positions = self.inferred[self.solved]
         subjects, columns = self.rows_view.shape
         cells = self._cells.x[:, 0].size
+        by_kernel = not self._constant.size
         # A polynomial does not see where these links leave the range of a probability.
-        expands = not self._constant.size and self.design.model.link not in (LOG, IDENTITY)
+        expands = by_kernel and self.design.model.link not in (LOG, IDENTITY)
         if expands and is_worthwhile(subjects, cells, columns, positions.size):
             sample = followed(
                 self.outcome, self.rows, self.units[self.unit], self._updates[positions]
@@ -233,7 +234,7 @@ class LandmarkProblem(RegressionProblem):
             self._expansion = ReplicateExpansion.about(
                 self.beta[positions], sample, self.design.model, self._cells.reach, runner
             )
-        elif positions.size and lanes_pay(subjects, cells, columns):
+        elif positions.size and lanes_pay(subjects, cells, columns, plain_is_compiled=by_kernel):
             self._prepare_lanes(runner)
 
     def _prepare_lanes(self, runner: Runner) -> None:

@@ -279,8 +279,8 @@ class RegressionProblem(ABC):
         pieces = np.array_split(positions, min(positions.size, runner.thread_count()))
         jacobians = Runner(runner.threads, progress=False).map(self._jacobians, pieces, "")
         return ReplicateSolver(
-            design=SparseDesign.of(self.x, self.basis, self.rows, order),
-            rows=self.rows,
+            design=SparseDesign.of(self.x_view, self.basis, order),
+            rows=self.rows_view,
             reach=self.equations.cells.reach,
             order=order,
             unit=self.units[self.unit],

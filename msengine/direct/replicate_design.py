@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from msengine.fitting.basis import Basis
+from msengine.fitting.row_blocks import Rows, blocks_of, rows_at
 from msengine.fitting.side_by_side import blocked_design
 from msengine_kernels.compiling import Bools, Floats, Positions
 from msengine_kernels.simd.float32_products import in_float32
 from msengine_kernels.simd.thin_products import BlockedDesign
 
 _BLOCK_ROWS = 192  # Their weights and terms stay in the first cache.
-_ROWS_AT_ONCE = 4096
 _DENSE_SHARE = 0.6  # of a column's entries that are not 0
 _ALIKE = 0.9  # the cosine between two columns, as between a dummy and its product with a year
 # Rounding grows by these factors: where columns nearly repeat others, and where terms cancel.
@@ -27,27 +27,28 @@ class SparseDesign:
     from_basis: Floats  # (rank, rank) from the coefficients of the basis to its own
 
     @classmethod
-    def of(cls, x: Floats, basis: Basis, rows: Floats, order: Positions) -> "SparseDesign":
-        """From the design x, which is `rows` in the basis. Row i is the subject order[i]."""
+    def of(cls, x: Rows, basis: Basis, order: Positions) -> "SparseDesign":
+        """From the design x and its basis. Row i is the subject order[i]."""
         kept = np.flatnonzero(basis.kept)
-        dense = (x[:: len(x) // 1000 + 1, kept] != 0).mean(axis=0) > _DENSE_SHARE
+        dense = (x[:: len(x) // 1000 + 1][:, kept] != 0).mean(axis=0) > _DENSE_SHARE
         to_basis = np.asarray(np.linalg.inv(basis.to_coefficients[kept]), dtype=np.float64)
         to_basis[:, dense] = np.linalg.qr(to_basis[:, dense])[0]
         mix = _taken_apart(to_basis[:, ~dense])
         to_basis[:, ~dense] = to_basis[:, ~dense] @ mix
         mixed = np.flatnonzero(np.count_nonzero(mix, axis=0) > 1)
         columns = np.empty((kept.size, len(x)))
-        for first in range(0, len(x), _ROWS_AT_ONCE):
-            some = slice(first, first + _ROWS_AT_ONCE)
-            sparse = x[some].T[kept[~dense]]
+        to_dense = basis.mix @ to_basis[:, dense]
+        for some in blocks_of(*x.shape):
+            block = rows_at(x, order[some])
+            sparse = block.T[kept[~dense]]
             sparse[mixed] = mix[:, mixed].T @ sparse
             columns[~dense, some] = sparse
-            columns[dense, some] = to_basis[:, dense].T @ rows[some].T
+            columns[dense, some] = ((block - basis.centre) @ to_dense).T
         reach = np.maximum(columns.max(axis=1), -columns.min(axis=1))
         scale = np.where(dense, 1.0, reach)
         columns /= scale[:, None]
         first_row = np.append(np.arange(0, order.size, _BLOCK_ROWS), order.size)
-        blocks = in_float32(blocked_design(columns, order, first_row))
+        blocks = in_float32(blocked_design(columns, np.arange(order.size), first_row))
         return cls(blocks, np.asarray(np.linalg.inv(to_basis / scale), dtype=np.float64))
 
     def keeps_digits(self, beta: Floats) -> Bools:

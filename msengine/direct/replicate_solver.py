@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from msengine.direct.replicate_design import SparseDesign
+from msengine.fitting.row_blocks import Rows, blocks_of, picked
 from msengine.fitting.side_by_side import (
     SMALL_SAMPLE,
     InfluentialRows,
@@ -28,14 +29,18 @@ _FLATTEST = 1e-9  # direction of a Jacobian, against its steepest
 _LONGEST_SWING = 3.0
 _ROUNDING = 5e-7  # of a linear predictor in single precision
 _ROWS_PER_DIRECTION = 100
+_LEAST_SELECTED = 0.3  # of the information in any direction, which a pattern in the rows can spoil
+_STEERING = 2e6  # nanoseconds that Python spends on the passes of one time
 
 
-def lanes_pay(subjects: int, cells: int, columns: int) -> bool:
+def lanes_pay(subjects: int, cells: int, columns: int, *, plain_is_compiled: bool = False) -> bool:
     """Plain refits are faster for few distinct rows, and a small sample's replicates lie far out.
 
     The costs are rough nanoseconds for LANES replicates at one time.
     """
-    return subjects >= SMALL_SAMPLE and cells * (200 + 2 * columns**2) > subjects * (100 + columns)
+    plain = cells * (200 + 2 * columns**2)
+    side_by_side = subjects * (50 + 3 * columns) + (_STEERING if plain_is_compiled else 0)
+    return subjects >= SMALL_SAMPLE and side_by_side < plain
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +93,7 @@ class ReplicateSolver:
         self,
         *,
         design: SparseDesign,
-        rows: Floats,
+        rows: Rows,
         reach: Floats,
         order: Positions,
         unit: Codes,
@@ -122,7 +127,7 @@ class ReplicateSolver:
             for time in np.flatnonzero(self._regular).tolist():
                 self._inverses[time] = JointInverse.of(jacobians[[time]], varying)
         always_known = order[: known[self._regular][-1]]
-        self._influential = _influential(rows[always_known], unit[always_known])
+        self._influential = _influential(picked(rows, always_known), unit[always_known])
         if self._influential.unit.size:
             # A direction that rests on few units converges slowly, unseen behind the others.
             self._tolerance /= 10
@@ -190,18 +195,26 @@ class ReplicateSolver:
         return np.vstack([own, scores[:, self._varying :].sum(axis=0)])
 
 
-def _influential(rows: Floats, unit: Codes) -> InfluentialRows:
+def _influential(rows: Rows, unit: Codes) -> InfluentialRows:
     """Among a selection by leverage. A replicate with enough of those has every direction."""
-    whitened = _whitened(rows)
-    leverage = np.einsum("ij,ij->i", whitened, whitened)
+    whiten = _whitening(rows)
+    leverage = np.empty(len(rows))
+    for block in blocks_of(*rows.shape):
+        whitened = rows[block] @ whiten
+        leverage[block] = np.einsum("ij,ij->i", whitened, whitened)
     share = np.minimum(_ROWS_PER_DIRECTION * leverage, 1)
-    chosen = np.diff(np.floor(np.cumsum(share)), prepend=0) > 0
-    selection = whitened[chosen] / np.sqrt(share[chosen])[:, None]
-    if np.linalg.eigvalsh(selection.T @ selection)[0] < 0.3:  # The rows follow some pattern.
-        return InfluentialRows.among(unit, whitened)
-    return InfluentialRows.among(unit[chosen], _whitened(selection))
+    chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(share)), prepend=0))
+    selection = rows[chosen] @ whiten / np.sqrt(share[chosen])[:, None]
+    if np.linalg.eigvalsh(selection.T @ selection)[0] < _LEAST_SELECTED:
+        return InfluentialRows.among(unit, rows[:] @ whiten)
+    return InfluentialRows.among(unit[chosen], selection @ _whitening(selection))
 
 
-def _whitened(rows: Floats) -> Floats:
-    values, vectors = np.linalg.eigh(rows.T @ rows)
-    return rows @ (vectors / np.sqrt(values))
+def _whitening(rows: Rows) -> Floats:
+    """The matrix that gives the rows the identity as their cross product."""
+    gram = np.zeros((rows.shape[1], rows.shape[1]))
+    for block in blocks_of(*rows.shape):
+        some = rows[block]
+        gram += some.T @ some
+    values, vectors = np.linalg.eigh(gram)
+    return vectors / np.sqrt(values)

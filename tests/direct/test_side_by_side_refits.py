@@ -12,6 +12,7 @@ from helpers import close, column
 from msengine.direct import landmark_problem, replicate_solver
 from msengine.direct.replicate_solver import ReplicateSolver
 from msengine.direct.solver import LINKS
+from msengine.fitting import row_blocks
 from msengine.fitting.side_by_side import blocked_design
 from msengine_kernels.direct.links import BinomialModel
 from msengine_kernels.direct.replicate_scores import (
@@ -83,6 +84,13 @@ def test_censoring_weights_in_lanes(seed, count):
         for members in (np.flatnonzero(stratum == k) for k in np.unique(stratum)):
             present = members[factors[members] > 0]
             assert np.isnan(found[members[-1]]) == censored[present[-1:]].any()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _lanes_even_where_slower():
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        monkeypatch.setattr(replicate_solver, "_STEERING", 0)
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -159,6 +167,13 @@ def test_replicates_of_pseudo_values_in_lanes_are_full_refits(frame, data, optio
 def test_single_precision_copes_with_awkward_columns(frame, formula):
     options = {"transition": "healthy->dead", "times": TIMES}
     assert share_in_lanes(ms.direct_regression, ms.Histories(frame), formula, **options) > 0.9
+
+
+def test_a_design_that_is_read_in_blocks(frame, monkeypatch):
+    monkeypatch.setattr(row_blocks, "_SMALL", 0)
+    monkeypatch.setattr(row_blocks, "_BLOCK", 5000)
+    options = {"transition": "healthy->dead", "times": 5}
+    assert share_in_lanes(ms.direct_regression, ms.Histories(frame), FORMULA, **options) > 0.9
 
 
 def test_tied_times_and_the_end_of_follow_up(frame):

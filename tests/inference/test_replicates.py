@@ -130,6 +130,6 @@ def test_expanded_replicates_agree_with_plain_refits(
     }
     with pytest.MonkeyPatch.context() as monkeypatch:
         monkeypatch.setattr(landmark_problem, "is_worthwhile", lambda *_: False)
-        monkeypatch.setattr(landmark_problem, "lanes_pay", lambda *_: False)
+        monkeypatch.setattr(landmark_problem, "lanes_pay", lambda *_, **__: False)
         plain = ms.direct_regression(h, formula, **options).replicates()
         close(expanded(monkeypatch, h, formula, **options)[0].replicates(), plain, 1e-5, rtol=1e-6)
