@@ -53,9 +53,9 @@ def _direct_regression() -> None:
             fit = ms.direct_regression(h, "age + sex", bootstrap=bootstrap, **_DEATH)
             fit.predict(_profiles(2))
             fit.standardize({"sex": [0, 1]})
+            ms.direct_regression(h, "sex", censoring_formula="age", bootstrap=bootstrap, **_DEATH)
             ms.pseudo_regression(h, "age", state="dead", times=_TIMES, bootstrap=bootstrap)
         ms.direct_regression(h, "age + sex", constant="age", bootstrap=_RESAMPLES, **_DEATH)
-        ms.direct_regression(h, "sex", censoring_formula="age", bootstrap=_RESAMPLES, **_DEATH)
     h = _registry(_LARGE)
     for formula in ("age", _WIDE):
         ms.direct_regression(h, formula, transition="healthy->dead", inference_times=3)
