@@ -108,7 +108,6 @@ class ReplicateSolver:
         self._model = model
         self._beta = beta
         self._varying = varying
-        self._tolerance = tolerance_for(len(rows))
         self._rows = order.size
 
         eigenvalues = np.linalg.eigvalsh(jacobians)
@@ -128,9 +127,7 @@ class ReplicateSolver:
                 self._inverses[time] = JointInverse.of(jacobians[[time]], varying)
         always_known = order[: known[self._regular][-1]]
         self._influential = _influential(picked(rows, always_known), unit[always_known])
-        if self._influential.unit.size:
-            # A direction that rests on few units converges slowly, unseen behind the others.
-            self._tolerance /= 10
+        self._tolerance = tolerance_for(len(rows), self._influential)
 
     def solve(self, draws: Draws, sweep: Sweep) -> tuple[Floats, Bools]:
         """The coefficients (LANES, times, rank), and which of them are within the tolerance."""

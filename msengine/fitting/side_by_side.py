@@ -105,8 +105,10 @@ class Inverse(Protocol):
     def __matmul__(self, scores: Floats, /) -> Floats: ...
 
 
-def tolerance_for(rows: int) -> float:
-    return _SMALL_SAMPLE_TOLERANCE if rows < SMALL_SAMPLE else _TOLERANCE
+def tolerance_for(rows: int, influential: InfluentialRows) -> float:
+    """In standard errors. A direction that rests on few units can converge slowly, unseen."""
+    tolerance = _SMALL_SAMPLE_TOLERANCE if rows < SMALL_SAMPLE else _TOLERANCE
+    return tolerance / 10 if influential.unit.size else tolerance
 
 
 def solve_side_by_side(

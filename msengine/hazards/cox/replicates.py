@@ -60,11 +60,12 @@ class ReplicateSolver:
         if not sweeps or not _is_regular(sweeps, solution):
             return None
         rows = sum(sweep.block.unit.size for sweep in sweeps)
+        influential = _influential_events(sweeps, solution.covariance)
         return cls(
             solution=solution,
             baselines=[_laid_out(sweep, exact=rows < SMALL_SAMPLE) for sweep in sweeps],
-            influential=_influential_events(sweeps, solution.covariance),
-            limits=tolerance_for(rows) * np.sqrt(solution.covariance.diagonal()),
+            influential=influential,
+            limits=tolerance_for(rows, influential) * np.sqrt(solution.covariance.diagonal()),
             units=units,
         )
 

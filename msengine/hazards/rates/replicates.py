@@ -64,7 +64,8 @@ class RateSolver:
         def scores(shifts: Floats) -> Floats:
             return unshifted + self.changes(draws, shifts) if shifts.any() else unshifted
 
-        limits = tolerance_for(len(at_risk.rows)) * np.sqrt(covariance.diagonal())
+        tolerance = tolerance_for(len(at_risk.rows), self.influential)
+        limits = tolerance * np.sqrt(covariance.diagonal())
         shifts = solve_side_by_side(scores, covariance, limits, self.influential.are_kept(draws))
         if self.likelihood.has_one_maximum:
             return shifts
