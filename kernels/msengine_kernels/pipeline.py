@@ -2,6 +2,8 @@
 
 import gc
 import inspect
+import platform
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -15,8 +17,10 @@ from numba.core.untyped_passes import InlineClosureLikes
 
 from msengine_kernels.caching import KernelCache
 
-# The shortcuts reach into Numba. Other releases get its usual pipeline, and only take longer.
-_TRIED_RELEASES = {(0, 68)}
+# The shortcuts reach into Numba and its linking. Other releases and platforms get its usual
+# pipeline, and only take longer.
+_TRIED = {((0, 68), "linux", "x86_64")}
+_IS_TRIED = (numba.version_info.short, sys.platform, platform.machine()) in _TRIED
 
 
 def _definitions(module: Any) -> list[Any]:
@@ -126,7 +130,7 @@ class _QuickCompiler(Compiler):
 _OPTIONS = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
-    "pipeline_class": _QuickCompiler if numba.version_info.short in _TRIED_RELEASES else Compiler,
+    "pipeline_class": _QuickCompiler if _IS_TRIED else Compiler,
 }
 
 
