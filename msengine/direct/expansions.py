@@ -60,7 +60,8 @@ class ExpansionPlanner:
     def choose(self, times: int, updates_per_time: float, neighbours: int) -> int:
         """The cheapest way for the times that are left, of which `neighbours` can share passes."""
         costs = {PLAIN_PASSES: 2.5 * self._pass}
-        if neighbours:
+        # Until a few plain passes show the pace, every expansion looks too dear.
+        if neighbours and math.isfinite(self._pace):
             passes = 2.5 * self._cells * (30 + self._columns) + 1e6
             costs[SIDE_BY_SIDE] = (passes + self._pass) / neighbours + 200 * updates_per_time
         for order, size in self._sizes.items():

@@ -202,3 +202,11 @@ def test_a_basis_and_its_cells_need_no_copy_of_a_large_design(in_small_blocks):
     tracemalloc.stop()
     assert peak < 1.5 * cells.x.nbytes
     close(cells.x[0, :, 0], matrix[-1])
+
+
+def test_a_run_begins_with_plain_passes_and_a_narrow_model_then_takes_expansions():
+    for columns, wanted in ((5, range(1, 7)), (25, [SIDE_BY_SIDE])):
+        planner = expansions.ExpansionPlanner(10**5, columns, strata=1)
+        assert planner.choose(5000, updates_per_time=2, neighbours=16) == PLAIN_PASSES
+        planner.learn(np.full(columns, 1e-5 * columns**2), 2, PLAIN_PASSES, exhausted=False)
+        assert planner.choose(5000, updates_per_time=2, neighbours=16) in wanted
