@@ -6,13 +6,12 @@ import numpy as np
 
 from msengine.fitting.basis import Basis
 from msengine.fitting.row_blocks import Rows, blocks_of, rows_at
-from msengine.fitting.side_by_side import blocked_design
+from msengine.fitting.side_by_side import DENSE_SHARE, blocked_design
 from msengine_kernels.compiling import Bools, Floats, Positions
 from msengine_kernels.simd.float32_products import in_float32
 from msengine_kernels.simd.thin_products import BlockedDesign
 
 _BLOCK_ROWS = 192  # Their weights and terms stay in the first cache.
-_DENSE_SHARE = 0.6  # of a column's entries that are not 0
 _ALIKE = 0.9  # the cosine between two columns, as between a dummy and its product with a year
 # Rounding grows by these factors: where columns nearly repeat others, and where terms cancel.
 _MOST_INFLATION = 100.0
@@ -30,7 +29,7 @@ class SparseDesign:
     def of(cls, x: Rows, basis: Basis, order: Positions) -> "SparseDesign":
         """From the design x and its basis. Row i is the subject order[i]."""
         kept = np.flatnonzero(basis.kept)
-        dense = (x[:: len(x) // 1000 + 1][:, kept] != 0).mean(axis=0) > _DENSE_SHARE
+        dense = (x[:: len(x) // 1000 + 1][:, kept] != 0).mean(axis=0) > DENSE_SHARE
         to_basis = np.asarray(np.linalg.inv(basis.to_coefficients[kept]), dtype=np.float64)
         to_basis[:, dense] = np.linalg.qr(to_basis[:, dense])[0]
         mix = _taken_apart(to_basis[:, ~dense])

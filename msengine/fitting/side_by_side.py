@@ -17,7 +17,7 @@ from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 from msengine_kernels.simd.lanes import LANES
 from msengine_kernels.simd.thin_products import BLOCK_ROWS, BlockedDesign, fill_blocks
 
-_DENSE_SHARE = 0.6  # of a column's entries that are not 0, from which on all are kept
+DENSE_SHARE = 0.6  # of a column's entries that are not 0, from which on all are kept
 _MEMORY = 5  # earlier steps that are mixed
 _RIDGE = 1e-3  # keeps steps that are nearly alike from being mixed with huge shares
 _MOST_PASSES = 40
@@ -43,7 +43,7 @@ def blocked_design(x: Floats, rows: Positions, first_row: Positions | None = Non
         raise ValueError("The rows and blocks do not fit the design.")
     uses = np.bincount(rows, minlength=x.shape[1]).astype(np.float64)
     entries = np.array([uses @ (column != 0) for column in x], dtype=np.int64)
-    is_dense = entries > _DENSE_SHARE * rows.size
+    is_dense = entries > DENSE_SHARE * rows.size
     runs = np.minimum(entries[~is_dense], first_row.size - 1).sum()
     design = BlockedDesign(
         first_row=first_row,
@@ -103,6 +103,12 @@ class Inverse(Protocol):
     def __len__(self) -> int: ...
 
     def __matmul__(self, scores: Floats, /) -> Floats: ...
+
+
+def require_resamples(draws: Draws, units: int) -> None:
+    """The kernels index the draws by unit, and take their values as counts."""
+    if draws.values.shape != (units, LANES) or draws.base or draws.scale != 1:
+        raise ValueError("These draws are not resamples of the model's units.")
 
 
 def tolerance_for(rows: int, influential: InfluentialRows) -> float:

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from msengine.inference.intervals import add_limits
-from msengine.inference.settings import Settings
 from msengine.results.curves import Curves
 from msengine_kernels.compiling import Bools, Floats
 
@@ -12,7 +10,3 @@ def coefficient_curves(estimate: Floats, known: Bools | bool = True) -> Curves:
     """A curve for each coefficient, missing where it is not `known`."""
     values = np.where(known, estimate, np.nan)[:, None]
     return Curves([{}] * estimate.size, np.full(1, np.nan), values, null=0.0)
-
-
-def add_errors(curves: Curves, variances: Floats, settings: Settings) -> None:
-    add_limits(curves, np.sqrt(np.maximum(variances, 0))[:, None], settings.confidence_level)

@@ -81,7 +81,7 @@ class JointFit:
         it has all that were solved for, only `beta` of the solution differs from the sample's.
         """
         factors = draws.factors(slice(None), lane)
-        blocks = [block.reweighted(factors, are_counts=not draws.base) for block in self.blocks]
+        blocks = [block.reweighted(factors) for block in self.blocks]
         stacks = [
             replace(stack, block=block) for stack, block in zip(self.stacks, blocks, strict=True)
         ]

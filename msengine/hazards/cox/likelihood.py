@@ -39,11 +39,11 @@ class Block:
     family: Codes | None = None  # who shares a frailty
     known_reach: Floats | None = None  # spares each replicate a pass over x
 
-    def reweighted(self, factors: Floats, *, are_counts: bool) -> "Block":
-        """With each unit's weight multiplied by its factor. Counts make tied copies of a row."""
+    def reweighted(self, counts: Floats) -> "Block":
+        """With each unit as often as a resample drew it, which makes tied copies of its rows."""
         by_row = np.zeros_like(self.weight)
-        by_row[: self.unit.size] = factors.take(self.unit)
-        copies = np.rint(self.copies * by_row) if are_counts else self.copies
+        by_row[: self.unit.size] = counts.take(self.unit)
+        copies = np.rint(self.copies * by_row)
         return replace(self, weight=self.weight * by_row, copies=copies, known_reach=self.reach)
 
     @cached_property

@@ -11,6 +11,7 @@ from msengine.fitting.side_by_side import (
     InfluentialRows,
     Shifts,
     blocked_design,
+    require_resamples,
     solve_side_by_side,
     tolerance_for,
 )
@@ -70,8 +71,7 @@ class ReplicateSolver:
         )
 
     def solve(self, draws: Draws) -> Shifts:
-        if draws.values.shape != (self.units, LANES) or draws.base or draws.scale != 1:
-            raise ValueError("These draws are not resamples of the model's units.")
+        require_resamples(draws, self.units)
         solution = self.solution
 
         def scores(shifts: Floats) -> Floats:

@@ -9,6 +9,7 @@ from msengine.fitting.side_by_side import (
     InfluentialRows,
     Shifts,
     blocked_design,
+    require_resamples,
     solve_side_by_side,
     tolerance_for,
 )
@@ -55,8 +56,7 @@ class RateSolver:
     def solve(self, draws: Draws) -> Shifts:
         at_risk = self.likelihood.at_risk
         units = at_risk.sample.units.count
-        if draws.values.shape != (units, LANES) or draws.base or draws.scale != 1:
-            raise ValueError("These draws are not resamples of the model's units.")
+        require_resamples(draws, units)
         covariance = self.solution.covariance
         unshifted = np.zeros((len(covariance), LANES))
         add_column_sums(self.row_scores, at_risk.unit, draws.values, unshifted)
