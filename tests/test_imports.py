@@ -23,6 +23,7 @@ LAYERS = [
     "hazards",
     "direct",
     "markov",
+    "adjusted",
     "simulation",
     "batch",
     "cli",
@@ -71,6 +72,13 @@ def test_no_files_import_each_other():
 def test_kernels_stand_on_numba_and_numpy_alone():
     roots = {name[0] for name, _ in imported(ROOT / "kernels")} - sys.stdlib_module_names
     assert roots == {"llvmlite", "msengine_kernels", "numba", "numpy"}
+
+
+def test_kernels_import_each_other_in_the_one_form_that_their_cache_key_follows():
+    for path in (ROOT / "kernels").rglob("*.py"):
+        for name, place in imported_by(path):
+            if name[0] == "msengine_kernels" and name[1:] != ["notices"]:
+                assert ROOT.joinpath("kernels", *name[:-1]).with_suffix(".py").is_file(), place
 
 
 def test_no_test_file_imports_another():

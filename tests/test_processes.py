@@ -279,10 +279,14 @@ def test_a_full_cache_stops_nothing(install, tmp_path):
     assert not list(cache.rglob("*.nbc"))
 
 
-def test_the_cache_key_sees_a_change_in_a_subfolder(tmp_path):
-    (tmp_path / "family").mkdir()
-    source = tmp_path / "family" / "callee.py"
-    source.write_text("x = 1")
-    before = digest_of_sources(tmp_path)
-    source.write_text("x = 2")
-    assert digest_of_sources(tmp_path) != before
+def test_the_cache_key_follows_imports_and_nothing_else(tmp_path):
+    def digest(name, callee, other):
+        package = tmp_path / name
+        (package / "family").mkdir(parents=True)
+        (package / "caller.py").write_text("from msengine_kernels.between import x")
+        (package / "between.py").write_text("from msengine_kernels.family.callee import x")
+        (package / "family" / "callee.py").write_text(f"x = {callee}")
+        (package / "other.py").write_text(f"x = {other}")
+        return digest_of_sources(package / "caller.py", package)
+
+    assert digest("first", 1, 1) == digest("second", 1, 2) != digest("third", 2, 1)

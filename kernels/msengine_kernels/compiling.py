@@ -4,7 +4,10 @@ Code that needs only the types does not wait for Numba, which the first decorato
 """
 
 import hashlib
+import inspect
+import re
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -23,16 +26,26 @@ FALSE: Any = np.False_
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_IMPORT = re.compile(rb"^ *from msengine_kernels\.([\w.]+) import", re.MULTILINE)
 
-def digest_of_sources(folder: Path) -> str:
-    """A short hash that changes with any Python file in `folder` or below it."""
+
+@cache
+def _source_and_imports(path: Path, package: Path) -> tuple[bytes, list[Path]]:
+    source = path.read_bytes()
+    names = [name.decode() for name in _IMPORT.findall(source)]
+    return source, [package.joinpath(*name.split(".")).with_suffix(".py") for name in names]
+
+
+@cache
+def digest_of_sources(path: Path, package: Path = Path(__file__).parent) -> str:
+    """A short hash of a file and of all that it imports from the package, directly or not."""
     digest = hashlib.sha256()
-    for path in sorted(folder.rglob("*.py")):
-        digest.update(path.read_bytes())
+    reached = [path]
+    for file in reached:
+        source, imports = _source_and_imports(file, package)
+        digest.update(source)
+        reached.extend(found for found in dict.fromkeys(imports) if found not in reached)
     return digest.hexdigest()[:12]
-
-
-_SOURCES = digest_of_sources(Path(__file__).parent)
 
 
 def kernel(function: Function) -> Function:
@@ -40,7 +53,7 @@ def kernel(function: Function) -> Function:
     from msengine_kernels.pipeline import for_python
 
     # Numba names cache files after the function and misses a changed callee in another file.
-    function.__qualname__ += f"_{_SOURCES}"
+    function.__qualname__ += f"_{digest_of_sources(Path(inspect.getfile(function)))}"
     return for_python(function)
 
 

@@ -1,0 +1,1 @@
+"""Adjusted comparisons by weighting, and comparisons with a population."""
