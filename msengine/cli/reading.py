@@ -29,8 +29,8 @@ _READING: dict[str, tuple[str, dict[str, Any]]] = {
     "start": ("Episodes: the start column.", _COLUMN),
     "stop": ("Episodes: the stop column.", _COLUMN),
     "event": (
-        "Wide: a state and its columns; repeat it.",
-        {"metavar": "STATE=TIME[,STATUS]", "multiple": True},
+        "Wide: a state, its columns, and its codes in a column of causes; repeat it.",
+        {"metavar": "STATE=TIME[,STATUS[,CODE]]", "multiple": True},
     ),
     "early_censoring": (
         "Wide: an event that is censored before follow-up ends.",
@@ -47,7 +47,7 @@ _READING: dict[str, tuple[str, dict[str, Any]]] = {
     "exit": ("Wide and events: when it ends.", {"type": _number_or_column, **_COLUMN}),
     "transitions": ("Declare the graph, as in 'a->b,b->c'.", {"type": Listing()}),
     "states": ("The states, in order.", {"type": Listing()}),
-    "absorbing": ("The absorbing states.", {"type": Listing()}),
+    "absorbing": ("The absorbing states. Follow-up ends there.", {"type": Listing()}),
     "censored": ("Labels that mean no transition.", {"type": Listing()}),
     "weights": ("The column of case weights.", _COLUMN),
     "weight_kind": ("What the weights are.", {"type": choice("sampling", "frequency")}),

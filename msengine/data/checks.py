@@ -124,7 +124,8 @@ def check_sequence(rows: Episodes, graph: Graph, faults: Faults, *, allow_gaps: 
             f"is followed on {interval(rows.start[i], rows.stop[i])} after reaching "
             f"{state(rows.origin[i] if absorbing[rows.origin[i]] else previous_state[i])}"
         ),
-        "Remove the row, or declare transitions= if the state can be left.",
+        "Correct the row, name the state in absorbing= to end follow-up there, or declare "
+        "transitions= if it can be left.",
         rows.row,
     )
 

@@ -14,9 +14,13 @@ _SECONDS = 365.25 * 86400  # in a year
 PLACEHOLDER_YEAR = 2900  # Dates from then on, such as 2999-12-31 and 9999-12-31, stand for none.
 
 
+def is_dated(column: pd.Series) -> bool:
+    return column.dtype.kind == "M" or pd.api.types.infer_dtype(column) in ("date", "datetime")
+
+
 def in_years(column: pd.Series) -> pd.Series:
     """Dates as decimal years of 365.25 days, counted from 1970. Anything else as it is."""
-    if column.dtype.kind != "M" and pd.api.types.infer_dtype(column) not in ("date", "datetime"):
+    if not is_dated(column):
         return column
     if column.dtype.kind == "M":
         dates = column.dt.tz_localize(None).dt.as_unit("us")

@@ -110,10 +110,14 @@ class Episodes:
         """For each row, the latest row at or before it for which `starts` holds."""
         return np.maximum.accumulate(np.where(starts, np.arange(len(self)), 0))
 
+    def after(self, marked: Bools) -> Bools:
+        """An earlier row of the same subject is marked."""
+        before: Positions = np.cumsum(marked) - marked
+        return before > before[self.run_start(self.first)]
+
     def through(self, ends: Bools) -> "Episodes":
         """Each subject's rows up to and including the first for which `ends` holds."""
-        before: Positions = np.cumsum(ends) - ends
-        return self[before == before[self.run_start(self.first)]]
+        return self[~self.after(ends)]
 
     @cached_property
     def entered(self) -> Floats:

@@ -1,31 +1,26 @@
 """Histories: the checked, immutable data that every estimator takes."""
 
-import copy
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import replace
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 
-from msengine.data import scales as time_scales
 from msengine.data.coding import Declared
-from msengine.data.conditions import rows_meeting
 from msengine.data.dates import wide_from_dates
+from msengine.data.describing import episode_table, transition_table
 from msengine.data.early_censoring import CHOICES as EARLY_CENSORING
-from msengine.data.episodes import NO_STATE
 from msengine.data.event_layout import episodes_from_events
 from msengine.data.frames import as_frame
-from msengine.data.graph import Transition, as_list
-from msengine.data.layouts import EPISODE_COLUMNS
+from msengine.data.graph import Transition
+from msengine.data.reshaping import Reshaping
 from msengine.data.sample import TIME_TOLERANCE, OnDisk, Sample
 from msengine.data.validation import EpisodeColumns, EpisodeRules, checked_sample
-from msengine.data.wide_layout import episodes_from_wide
+from msengine.data.wide_layout import EventColumns, episodes_from_wide
 from msengine.data.wording import as_html, check_choice, counted, listed, require_names
 from msengine.exceptions import DataWarning, warn
 
 
-class Histories:
+class Histories(Reshaping):
     """Event histories on any state graph, checked once and never changed.
 
     Parameters
@@ -42,7 +37,8 @@ class Histories:
     cluster : str, optional
         A column that groups dependent subjects, for variances and the bootstrap.
     transitions, states, absorbing : lists, optional
-        The graph, inferred where not given. `states` also fixes the order in results.
+        The graph, inferred where not given. `states` also fixes the order in results. Follow-up
+        ends at a state in `absorbing`, with a note if subjects were followed beyond it.
     censored : label or list, optional
         Values of `to_state` that mean no transition.
     zero_length : {"error", "merge", "earlier", "later"}
@@ -112,7 +108,7 @@ class Histories:
         cls,
         frame: pd.DataFrame,
         *,
-        events: Mapping[Hashable, str | tuple[str, str]],
+        events: Mapping[Hashable, EventColumns],
         initial: Hashable,
         id: str | None = "id",
         entry: str | float = 0.0,
@@ -126,8 +122,10 @@ class Histories:
         ----------
         events : dict
             For each state that can be entered, its time and status (1 or 0) columns, or only a
-            time column that is missing without the event. Events at one time are taken in this
-            order. The last state is absorbing unless the graph is declared.
+            time column that is missing without the event. For a column of causes, add the state's
+            code or a list of codes, as in ("time", "cause", 2); 0 and the codes in `censored` mean
+            no event. Events at one time are taken in this order. The last state is absorbing
+            unless the graph is declared.
         initial : label or str
             The state at entry, or a column that holds each subject's.
         id : str or None
@@ -147,8 +145,6 @@ class Histories:
         """
         check_choice("early_censoring", early_censoring, EARLY_CENSORING)
         declared = _declared(options)
-        if not (declared.transitions or declared.absorbing) and isinstance(events, Mapping):
-            declared = replace(declared, absorbing=list(events)[-1:])
         episodes, notes = episodes_from_wide(
             as_frame(frame),
             events=events,
@@ -158,13 +154,14 @@ class Histories:
             exit=exit,
             declared=declared,
             early_censoring=early_censoring,
+            censored=options.get("censored"),
         )
         if not declared.named:
             options["states"] = list(episodes["from"].cat.categories)
         if not (declared.transitions or options.get("absorbing") is not None):
             followed = set(episodes["from"].unique())
             options["absorbing"] = [state for state in list(events)[:-1] if state not in followed]
-            options["absorbing"] += declared.absorbing
+            options["absorbing"] += list(events)[-1:]
         h = cls(episodes, **options)
         return derived(h, sample_of(h), notes)
 
@@ -268,71 +265,6 @@ class Histories:
             h = h.add_scale(name, at_entry=name)
         return h
 
-    def add_scale(
-        self, name: str, *, at_entry: str | float | None = None, since: Hashable | None = None
-    ) -> "Histories":
-        """Add a time scale, from its reading `at_entry` or `since` a state is first entered.
-
-        Returns
-        -------
-        Histories
-            With the column `name`. It holds the reading at each row's start, and is missing
-            before that state is entered.
-        """
-        return derived(
-            self, time_scales.add_scale(self._sample.spelled(at_entry), name, at_entry, since)
-        )
-
-    def on_scale(self, name: str) -> "Histories":
-        """Make this scale the time of every estimator.
-
-        Returns
-        -------
-        Histories
-            With start and stop read on the scale, and only the follow-up during which it runs.
-        """
-        return derived(self, time_scales.on_scale(self._sample, name))
-
-    def cut(
-        self,
-        at: str,
-        state: Hashable,
-        *,
-        on: str = "current_time",
-        from_state: Hashable | Iterable[Hashable] | None = None,
-        split_later: bool | Mapping[Hashable, Hashable] = False,
-    ) -> "Histories":
-        """Add a state that is entered at the time in the column `at`, read on the scale `on`.
-
-        From then on it replaces `from_state`, by default all transient states. `split_later`
-        gives the other states new names after it: True for 'dead(state)', or a dict of names.
-
-        Returns
-        -------
-        Histories
-            With the new states, and rows cut where they are entered.
-        """
-        precursors = None if from_state is None else as_list(from_state)
-        sample, notes = time_scales.cut(
-            self._sample.spelled(at),
-            at,
-            state,
-            on=on,
-            from_state=precursors,
-            split_later=split_later,
-        )
-        return derived(self, sample, notes)
-
-    def split(self, breaks: Iterable[float] | Mapping[str, Iterable[float]]) -> "Histories":
-        """Cut rows at these times, or at readings of scales, as in {"age": [50, 60]}.
-
-        Returns
-        -------
-        Histories
-            With the same follow-up and columns, in more rows.
-        """
-        return derived(self, time_scales.split(self._sample, breaks))
-
     @property
     def scales(self) -> tuple[str, ...]:
         """The names of the added time scales."""
@@ -371,25 +303,7 @@ class Histories:
         DataFrame
             The columns id, from, to, start and stop, and then the covariates.
         """
-        rows = self._sample.episodes
-        column = self._sample.graph.column
-        values = (self._sample.ids.take(rows.subject), column(rows.origin), column(rows.target))
-        core = dict(zip(EPISODE_COLUMNS, (*values, rows.start, rows.stop), strict=True))
-        covariates = self._sample.covariates.take(rows.row).reset_index(drop=True)
-        covariates.columns = [f"{name}_" if name in core else name for name in covariates]
-        return pd.concat([pd.DataFrame(core), covariates], axis=1)
-
-    def subset(self, condition: str) -> "Histories":
-        """Choose the subjects whose first row meets a condition, such as "age > 60".
-
-        Returns
-        -------
-        Histories
-            With the same graph and columns.
-        """
-        rows = self._sample.episodes
-        at_entry = histories_of(self._sample.spelled(condition)).to_frame()[rows.first]
-        return derived(self, self._sample.keeping(rows_meeting(at_entry, condition)[rows.subject]))
+        return episode_table(self._sample)
 
     def summary(self) -> pd.DataFrame:
         """Count the events and person-time of each transition, without weights.
@@ -400,21 +314,7 @@ class Histories:
             The columns from, to, events, person_time (in `from`) and rate. A row with `to` missing
             counts the censorings in each transient state.
         """
-        rows = self._sample.episodes
-        graph = self._sample.graph
-        width = len(self.states) + 1
-        exposure = np.bincount(rows.origin, rows.stop - rows.start, minlength=width)
-        moved = rows.target != NO_STATE
-        events = np.bincount((rows.origin * width + rows.target)[moved], minlength=width**2)
-        censorings = np.bincount(rows.state_after[~rows.continued], minlength=width)
-        pairs = [*graph.transitions, *((state, NO_STATE) for state in graph.transient)]
-        origin, target = np.array(pairs, dtype=int).reshape(-1, 2).T
-        counts = np.where(target == NO_STATE, censorings[origin], events[origin * width + target])
-        table = pd.DataFrame({"from": graph.column(origin), "to": graph.column(target)})
-        table["events"] = counts
-        table["person_time"] = exposure[origin]
-        table["rate"] = table["events"] / table["person_time"]
-        return table
+        return transition_table(self._sample)
 
     def __repr__(self) -> str:
         table = readable_summary(self).to_string(index=False, float_format="{:.6g}".format)
@@ -453,12 +353,7 @@ def histories_of(sample: Sample) -> Histories:
 
 def derived(h: Histories, sample: Sample, notes: Iterable[str] = ()) -> Histories:
     """Histories of a sample that was made from `h`. They keep its notes, and warn of new ones."""
-    new = copy.copy(h)
-    new._sample = sample
-    notes = tuple(notes)
-    new._notes = h.notes + notes
-    warn(notes, DataWarning)
-    return new
+    return h._derived(sample, notes)
 
 
 def sample_of(data: object, *mentions: Any) -> Sample:

@@ -81,7 +81,9 @@ def starting_states(
     return np.zeros(len(frame), dtype=np.int64), [plain_label(initial)]
 
 
-def event_rows(frame: pd.DataFrame, columns: list[str], faults: Faults) -> Bools:
+def event_rows(
+    frame: pd.DataFrame, columns: list[str], faults: Faults, *, wide: bool = False
+) -> Bools:
     """Where the event happened, by its time column alone, or by the status column after it."""
     if len(columns) == 1:
         return frame[columns[0]].notna().to_numpy()
@@ -95,6 +97,7 @@ def event_rows(frame: pd.DataFrame, columns: list[str], faults: Faults) -> Bools
         "unknown status",
         np.isfinite(values) & ~np.isin(values, (0, 1)),
         lambda i: f"has {status!r} = {shown(values[i])}",
-        "Code it as 1 for the event and 0 for none.",
+        "Code it as 1 for the event and 0 for none."
+        + (" For a column of causes, give each state its code, as in ('time', 'cause', 2)." * wide),
     )
     return values == 1

@@ -143,7 +143,7 @@ def split(sample: Sample, breaks: Any) -> Sample:
     return sample.with_rows(*_with_pieces(sample, pieces_of(rows.stop - rows.start, cuts)))
 
 
-def _per_subject(sample: Sample, option: str, value: Any, *, required: bool) -> Floats:
+def per_subject(sample: Sample, option: str, value: Any, *, required: bool) -> Floats:
     """A number, or a column's value in each subject's first row, for every row."""
     rows = sample.episodes
     if not isinstance(value, str):
@@ -168,7 +168,7 @@ def add_scale(sample: Sample, name: str, at_entry: Any, since: Hashable | None) 
     ):
         raise ValueError(f"The name {name!r} is taken. Choose another for the scale.")
     if since is None:
-        readings = _per_subject(sample, "at_entry", at_entry, required=True)
+        readings = per_subject(sample, "at_entry", at_entry, required=True)
         readings += rows.start - rows.start[rows.run_start(rows.first)]
     else:
         state = sample.graph.state(since)
@@ -208,7 +208,7 @@ def cut(
     rows = sample.episodes
     if str(state) in map(str, graph.states):
         raise ValueError(f"The state {state!r} exists already. Give the new state another name.")
-    when = _per_subject(sample, "at", at, required=False)
+    when = per_subject(sample, "at", at, required=False)
     cuts = Cuts.of(sample, reading(sample, rows, on) - when, np.zeros(1))
     cuts = cuts._replace(
         slack=max(cuts.slack, sample.clock.tolerance * np.nanmax(np.abs(when), initial=0))

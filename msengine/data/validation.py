@@ -17,12 +17,20 @@ from msengine.data.coding import (
     order_states,
     sorted_codes,
 )
+from msengine.data.endings import starting_there_notes, until_states
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.faults import Faults
 from msengine.data.graph import Graph
 from msengine.data.sample import Sample, numbered
-from msengine.data.wording import check_choice, check_number, require_columns, require_names, shown
-from msengine_kernels.compiling import Codes
+from msengine.data.wording import (
+    check_choice,
+    check_number,
+    counted,
+    require_columns,
+    require_names,
+    shown,
+)
+from msengine_kernels.compiling import Bools, Codes
 
 
 class EpisodeColumns(NamedTuple):
@@ -87,13 +95,18 @@ def checked_sample(
     clock, notes = merge_times(rows.start, rows.stop, rules.time_tolerance)
     rows = _in_order(rows, faults)
     graph = build_graph(states, rows, declared)
-    checks.check_sequence(rows, graph, faults, allow_gaps=rules.gaps == "allow")
+    named = {graph.state(label) for label in declared.absorbing}
+    ending = named if _followed_in(rows, named).any() else set()
+    unended = replace(graph, absorbing=graph.absorbing - ending)
+    checks.check_sequence(rows, unended, faults, allow_gaps=rules.gaps == "allow")
+    if ending:
+        rows, graph = _ended(rows, graph, ending, declared, ids=ids, notes=notes)
+        clock, _ = merge_times(rows.start, rows.stop, rules.time_tolerance)
     _check_fixed_columns(rows, clusters, rules, faults)
     if (rows.start == rows.stop).any():
-        rows, clock = _repaired(rows, graph, clock, rules, faults=faults, notes=notes)
-        if not declared.transitions:  # Merging two transitions can make a new one.
-            pairs = {*graph.transitions, *observed_pairs(rows, len(states))}
-            graph = replace(graph, transitions=tuple(pairs))
+        rows, clock = _repaired(rows, graph, clock, rules, final=named, faults=faults, notes=notes)
+        if not declared.transitions:  # A repair can remove a transition, or make a new one.
+            graph = replace(graph, transitions=tuple(observed_pairs(rows, len(states))))
     checks.check_transitions(rows, graph, faults, declared=bool(declared.transitions))
     faults.raise_any()
 
@@ -174,6 +187,48 @@ def _in_order(rows: Episodes, faults: Faults) -> Episodes:
     return checks.sort_rows(checks.without_faulty_subjects(rows, faults))
 
 
+def _followed_in(rows: Episodes, states: set[int]) -> Bools:
+    """The rows that begin in one of these states, or just after an entry to one."""
+    codes = list(states)
+    only_seen = rows.first & rows.last & (rows.start == rows.stop) & (rows.target == NO_STATE)
+    entered = ~rows.first & np.roll(np.isin(rows.target, codes), 1)
+    return entered | (np.isin(rows.origin, codes) & ~only_seen)
+
+
+def _ended(
+    rows: Episodes,
+    graph: Graph,
+    final: set[int],
+    declared: Declared,
+    *,
+    ids: pd.Index,
+    notes: list[str],
+) -> tuple[Episodes, Graph]:
+    """The rows until the states that are declared absorbing, and their graph."""
+    kept = until_states(rows, final)
+    ends = kept[kept.last & np.isin(kept.subject, rows.subject[_followed_in(rows, final)])]
+    moves = np.bincount(rows.subject, rows.target != NO_STATE)
+    moves -= np.bincount(kept.subject, kept.target != NO_STATE)
+    for state in sorted(final):
+        if (subjects := ends.subject[ends.target == state]).size:
+            notes.append(
+                f"Ended follow-up at the absorbing state {shown(graph.states[state])} for "
+                f"{counted(subjects.size, 'subject')} (first: subject {shown(ids[subjects[0]])}), "
+                f"which leaves out {counted(int(moves[subjects].sum()), 'later transition')}."
+            )
+    if (unseen := ends.subject[~np.isin(ends.state_after, list(final))]).size:
+        notes.append(
+            f"Ended follow-up before an absorbing state that is entered in a gap, for "
+            f"{counted(unseen.size, 'subject')} (first: subject {shown(ids[unseen[0]])})."
+        )
+    notes += starting_there_notes(kept, graph, final)
+    graph = build_graph(list(graph.states), kept, declared)
+    # The declaration adds to the states in which nobody was followed in any case, such as death.
+    unfollowed = set(range(len(graph.states))) - set(np.unique(kept.origin).tolist())
+    unfollowed -= {origin for origin, _ in graph.transitions}
+    return kept, replace(graph, absorbing=graph.absorbing | unfollowed)
+
+
 def _check_fixed_columns(
     rows: Episodes, clusters: Codes | None, rules: EpisodeRules, faults: Faults
 ) -> None:
@@ -191,11 +246,16 @@ def _repaired(
     clock: Clock,
     rules: EpisodeRules,
     *,
+    final: set[int],
     faults: Faults,
     notes: list[str],
 ) -> tuple[Episodes, Clock]:
-    """The rows with their stays of zero length repaired, and the clock of their new times."""
-    eventless = rows.row[(rows.start == rows.stop) & (rows.target == NO_STATE)]
+    """The rows with their stays of zero length repaired, and the clock of their new times.
+
+    Those who start in a `final` state have no follow-up, and need no repair.
+    """
+    idle = (rows.start == rows.stop) & (rows.target == NO_STATE)
+    eventless = rows.row[idle & ~np.isin(rows.origin, list(final))]
     rows = repairs.repair_entry_events(rows, graph, rules.event_at_entry, faults, notes)
     # A row that has only just lost its event to the starting distribution stays as it is.
     empty = (rows.start == rows.stop) & ((rows.target != NO_STATE) | np.isin(rows.row, eventless))

@@ -1,12 +1,13 @@
 """One row per subject, with a time for each event, rewritten as episodes."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from msengine.data import early_censoring as early
+from msengine.data.causes import cause_rows
 from msengine.data.coding import Declared, factorized
 from msengine.data.episodes import NO_STATE
 from msengine.data.faults import Faults
@@ -22,6 +23,9 @@ from msengine.data.layouts import (
 from msengine.data.wording import require_columns, shown
 from msengine_kernels.compiling import Bools, Floats, Positions
 
+# A time; a time and a status; or a time, a column of causes, and the codes of this one.
+EventColumns = str | tuple[str, str] | tuple[str, str, Hashable | Sequence[Hashable]]
+
 
 class _WideEvents(NamedTuple):
     """Each subject's events, with states as positions among the labels."""
@@ -30,6 +34,15 @@ class _WideEvents(NamedTuple):
     times: Floats  # (subjects, events): of the event, or of its censoring
     entered: Positions  # (events,): the state that each leads to
     final: Bools  # (states,): reaching it ends follow-up
+    ending: Bools  # (states,): final by `absorbing=`, so that later events are no fault
+
+    def first_entry(self, states: Bools) -> Floats:
+        """When each subject first enters one of these states, or infinity."""
+        return np.where(self.happened & states[self.entered], self.times, np.inf).min(axis=1)
+
+    @property
+    def last_event(self) -> Floats:
+        return np.where(self.happened, self.times, -np.inf).max(axis=1)
 
 
 def episodes_from_wide(
@@ -42,20 +55,27 @@ def episodes_from_wide(
     exit: str | float | None,
     declared: Declared,
     early_censoring: str,
+    censored: Any,
 ) -> tuple[pd.DataFrame, list[str]]:
     """The episodes, and notes on what is in doubt. `Histories.from_wide` describes the options."""
     columns = _event_columns(events)
     check_state("initial", initial)
     for label in events:
         check_state("events", label)
-    used = [("events", name) for named in columns for name in named]
+    used = [("events", name) for named in columns for name in named[:2]]
     used += [("id", id), ("entry", column_if_named(entry)), ("exit", column_if_named(exit))]
     require_columns(frame, used)
     names = [name for _, name in used]
     ids = frame.index.to_series() if id is None else frame[id]
     faults = Faults(ids)
     _check_one_row_each(ids, faults)
-    happened = np.column_stack([event_rows(frame, named, faults) for named in columns])
+    caused = cause_rows(frame, columns, censored, faults)
+    happened = np.column_stack(
+        [
+            caused[k] if k in caused else event_rows(frame, named, faults, wide=True)
+            for k, named in enumerate(columns)
+        ]
+    )
     times = np.column_stack(
         [
             faults.numbers(frame[named[0]], required=happened[:, k])
@@ -73,16 +93,17 @@ def episodes_from_wide(
     starts_in = starting_codes[starts_in]
     if by_column:  # A subject who starts ill may have a date of illness.
         happened &= (entered != starts_in[:, None]) | (times > begin[:, None])
-    final = np.isin([str(label) for label in states], list(declared.ends_follow_up()))
-    wide = _WideEvents(happened, times, entered, final)
-    has_status = any(len(named) == 2 for named in columns)
+    wide = _with_final_states(happened, times, entered, states, declared)
+    has_status = any(len(named) > 1 for named in columns)
     end = _end_of_follow_up(frame, wide, exit, faults, has_status=has_status)
     faults.raise_any()
 
     stays = _stays(wide, starts_in, begin, end)
+    _check_absorption(wide, stays, states, faults)
     censored_early = ~happened & (times < end[:, None])
     if early_censoring != "ignore" and censored_early.any():
         possible = early.possible_transitions(stays, states, declared)
+        possible[wide.ending] = False
         censored_at = np.where(censored_early, times, np.nan)
         since, event = early.unwatched_from(stays, censored_at, entered, possible)
         unwatched = np.isfinite(since)
@@ -98,14 +119,56 @@ def episodes_from_wide(
 
 
 def _event_columns(events: Mapping[Hashable, Any]) -> list[list[Any]]:
-    """For each event its time column, and then its status column if it has one."""
+    """For each event its time column, then its status column and its codes, if it has any."""
     columns = [as_list(named) for named in events.values()] if isinstance(events, Mapping) else []
-    if not columns or any(len(named) not in (1, 2) or None in named for named in columns):
+    if not columns or any(not named or None in named or [] in named for named in columns):
         raise ValueError(
             "events= maps each state to its time column, or to its time and status columns, "
-            "as in {'ill': ('ill_time', 'ill'), 'dead': ('death_time', 'dead')}."
+            "as in {'ill': ('ill_time', 'ill'), 'dead': ('death_time', 'dead')}. With a column "
+            "of causes, add each state's code, as in ('time', 'cause', 2)."
         )
     return columns
+
+
+def _with_final_states(
+    happened: Bools, times: Floats, entered: Positions, states: list[Hashable], declared: Declared
+) -> _WideEvents:
+    """The last state is final by default, also where `absorbing=` only ends follow-up sooner."""
+    texts = [str(label) for label in states]
+    final = np.isin(texts, list(declared.ends_follow_up()))
+    ending = np.isin(texts, list(map(str, declared.absorbing)))
+    wide = _WideEvents(happened, times, entered, final, ending)
+    if declared.transitions:
+        return wide
+    last = np.arange(len(states)) == entered[-1]
+
+    def is_left(some: Bools) -> bool:
+        return bool((wide.first_entry(some) < wide.last_event).any())
+
+    if not declared.absorbing or (is_left(ending) and not is_left(last)):
+        return wide._replace(final=final | last)
+    return wide
+
+
+def _check_absorption(
+    wide: _WideEvents, stays: early.WideStays, states: list[Hashable], faults: Faults
+) -> None:
+    """Only a state that the user calls absorbing may cut a history short."""
+    goes_on = (stays.stop > stays.start) | (stays.target != NO_STATE)
+    faults.add(
+        "row after absorption",
+        (wide.final & ~wide.ending)[stays.origin]
+        & goes_on
+        & (stays.start < wide.first_entry(wide.ending)[stays.subject]),
+        lambda i: (
+            f"is followed on ({shown(stays.start[i])}, {shown(stays.stop[i])}] after reaching "
+            f"{shown(states[stays.origin[i]])}"
+        ),
+        "Correct the times, name the state in absorbing= to end follow-up there, or declare "
+        "transitions= if it can be left.",
+        stays.subject,
+    )
+    faults.raise_any()
 
 
 def _check_one_row_each(ids: pd.Series, faults: Faults) -> None:
@@ -151,7 +214,7 @@ def _end_of_follow_up(
         lambda _: "has no time of censoring",
         "Name the column that holds it with exit=.",
     )
-    last_event = np.where(wide.happened, wide.times, -np.inf).max(axis=1)
+    last_event = np.minimum(wide.last_event, wide.first_entry(wide.ending))
     faults.add(
         "event after exit",
         last_event > end,

@@ -166,7 +166,7 @@ def _empty_risk_sets(graph: Graph, rows: Episodes, s: float, origin: int | None)
     late = (rows.start > s) & ~np.roll(rows.continued, 1)
     notes = []
     for state in np.unique(rows.origin[late]):
-        if origin is not None and not graph.reaches[origin, state]:
+        if state in graph.absorbing or (origin is not None and not graph.reaches[origin, state]):
             continue
         stays = np.flatnonzero((rows.origin == state) & (rows.stop > s))
         stays = stays[np.argsort(rows.start[stays])]

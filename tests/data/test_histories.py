@@ -58,7 +58,7 @@ def test_faults_in_values_and_in_sequence_are_reported_together():
         ),
         (lambda f: f.assign(w=0.5), {"weights": "w", "weight_kind": "frequency"}, "whole numbers"),
         (lambda f: f.assign(w=0), {"weights": "w"}, "positive weight"),
-        (lambda f: f, {"absorbing": "I"}, "after reaching 'I'"),
+        (lambda f: f, {"transitions": ["H->I", "H->D"]}, "after reaching 'I'"),
         (lambda f: f, {"gaps": True}, "gaps=True is not known"),
     ],
 )
