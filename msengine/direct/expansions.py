@@ -10,6 +10,7 @@ from msengine_kernels.direct.expansion import Monomials
 
 _ORDERS = range(1, 7)
 _MOST_MONOMIALS = 60_000
+_FARTHEST_SHARED = 0.5  # that the solution can move within a set of times that share passes
 # Ways to solve some times, besides the orders of expansions.
 PLAIN_PASSES = 0
 SIDE_BY_SIDE = -1
@@ -61,9 +62,11 @@ class ExpansionPlanner:
         """The cheapest way for the times that are left, of which `neighbours` can share passes."""
         costs = {PLAIN_PASSES: 2.5 * self._pass}
         # Until a few plain passes show the pace, every expansion looks too dear.
-        if neighbours and math.isfinite(self._pace):
-            passes = 2.5 * self._cells * (30 + self._columns) + 1e6
-            costs[SIDE_BY_SIDE] = (passes + self._pass) / neighbours + 200 * updates_per_time
+        if neighbours and (moved := neighbours * self._pace) < _FARTHEST_SHARED:
+            passes = 2.5 + 12 * moved
+            one_pass = self._cells * (30 + self._columns / 2) * (1 + 2 * moved)
+            shared = passes * one_pass + self._pass + 1e6
+            costs[SIDE_BY_SIDE] = shared / neighbours + 80 * passes * updates_per_time
         for order, size in self._sizes.items():
             distance = self._luck * self._radius(order) * (1 + self._lead)
             reach = min(max(distance / self._pace, 1), times)

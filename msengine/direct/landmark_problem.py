@@ -18,7 +18,8 @@ from msengine.direct.replicate_expansion import ReplicateExpansion, followed, is
 from msengine.direct.replicate_outcomes import NO_RISKS, ReplicateOutcomes
 from msengine.direct.replicate_solver import ReplicateSolver, lanes_pay
 from msengine.direct.solver import ESTIMATE_TOLERANCE, Nulls, new_newton, replicate_tolerance
-from msengine.fitting.basis import lay_out, split_columns
+from msengine.direct.sparse_design import SparseDesign
+from msengine.fitting.basis import lay_out, rows_of_cells, split_columns
 from msengine.inference.batches import Runner, stop_if_abandoned
 from msengine.inference.bootstrap import Draws
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
@@ -176,12 +177,25 @@ class LandmarkProblem(RegressionProblem):
         """This may happen in a copy of the problem, on a cluster."""
         self._path.carry_on[run.start] = False
         solver = PathSolver(
-            self._varying_cells, self._cohort, self.design.model, self._path, ESTIMATE_TOLERANCE
+            self._varying_cells,
+            self._cohort,
+            self.design.model,
+            self._path,
+            ESTIMATE_TOLERANCE,
+            lambda: self._sparse_cells,
         )
         to_coefficients = self.basis.to_coefficients[:, : self.varying].copy()
         solver.solve(run.start, run.stop, to_coefficients)
         times = slice(run.start, run.stop)
         return SolvedRun(self._path.beta[times], self._path.status[times], solver.nulls)
+
+    @cached_property
+    def _sparse_cells(self) -> SparseDesign:
+        rows = rows_of_cells(self._cohort.cell, self._cohort.stratum.size)
+        design = SparseDesign.of(self.x_view, self.basis, rows)
+        if design.has_distinct_columns:
+            return design
+        return SparseDesign.of(self.x_view, self.basis, rows, sparse=False)
 
     def adopt(self, run: range, solved: SolvedRun) -> None:
         """Runs must be adopted in their order."""

@@ -1,11 +1,14 @@
 """Solving along a run of times, by the cheapest of plain passes, shared passes and expansions."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from msengine.direct.expansions import PLAIN_PASSES, SIDE_BY_SIDE, ExpansionPlanner, monomials
 from msengine.direct.neighbouring_times import NeighbouringTimes
 from msengine.direct.outcome import new_tally
 from msengine.direct.solver import Nulls, new_newton, widen_null
+from msengine.direct.sparse_design import SparseDesign
 from msengine.inference.batches import stop_if_abandoned
 from msengine_kernels.compiling import Floats
 from msengine_kernels.direct.binomial import Cells
@@ -18,7 +21,7 @@ from msengine_kernels.simd.lanes import LANES
 ALLOWED_ERROR = 1e-6  # in any coefficient; relative to a tenth of it, above 10
 _CHEAP_CELLS = 2000
 _LONGEST_STRETCH = 6 * LANES  # times that share one Jacobian
-_USUAL_PASSES = 2  # If times side by side need more, their Jacobian is renewed.
+_USUAL_PASSES = 3  # If times side by side need more, their Jacobian is renewed.
 WORK_PER_CALL = 2 * 10**7  # cells times solves between two looks for Ctrl-C
 
 
@@ -32,7 +35,9 @@ class PathSolver:
         model: BinomialModel,
         path: CoefficientPath,
         tolerance: float,
+        sparse_cells: Callable[[], SparseDesign],
     ) -> None:
+        self._sparse_cells = sparse_cells  # which are made only if times share passes
         self._cells = cells
         self._cohort = cohort
         self._model = model
@@ -149,20 +154,16 @@ class PathSolver:
         """
         path = self._path
         bounded = _bounded(to_coefficients, path.beta[begin - 1])
+        whitened = bounded @ np.linalg.inv(self._newton.factor).T
+        inverse = whitened @ whitened.T
         neighbours = NeighbouringTimes(
-            self._cells,
-            self._cohort,
-            self._tally,
-            self._model,
-            beta=path.beta[begin - 1],
-            factor=self._newton.factor,
-            bounded=bounded,
-            allowed=ALLOWED_ERROR,
+            self._cells, self._sparse_cells(), self._cohort, self._tally, self._model
         )
         at = begin
         complete = True
         while count := self._steady_times(at, min(end, begin + _LONGEST_STRETCH)):
-            beta, passes = neighbours.solve(path.updates[at : at + count], path.beta[at - 1])
+            updates = path.updates[at : at + count]
+            beta, passes = neighbours.solve(updates, path.beta[at - 1], inverse, ALLOWED_ERROR)
             path.beta[at : at + len(beta)] = beta
             path.status[at : at + len(beta)] = SOLVED
             at += len(beta)

@@ -18,9 +18,9 @@ from msengine.direct.follow_up import FollowUpEnds
 from msengine.direct.influence import EquationInfluence
 from msengine.direct.linearisation import PathInfluence
 from msengine.direct.record import FittedPath, PathSolution, SampleCounts
-from msengine.direct.replicate_design import SparseDesign
 from msengine.direct.replicate_solver import ReplicateSolver
 from msengine.direct.solver import Nulls, derivatives
+from msengine.direct.sparse_design import SparseDesign
 from msengine.fitting.basis import Basis
 from msengine.fitting.row_blocks import RowView, blocks_of, picked, rows_at
 from msengine.inference.batches import Runner

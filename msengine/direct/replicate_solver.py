@@ -6,12 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from msengine.direct.replicate_design import SparseDesign
-from msengine.fitting.row_blocks import Rows, blocks_of, picked
+from msengine.direct.sparse_design import SparseDesign
+from msengine.fitting.row_blocks import Rows, blocks_of, picked, product_of
 from msengine.fitting.side_by_side import (
     SMALL_SAMPLE,
     InfluentialRows,
     Shifts,
+    leverages,
     solve_side_by_side,
     tolerance_for,
 )
@@ -62,6 +63,8 @@ class JointInverse:
         return self.own[:, 0].size + len(self.constant)
 
     def __matmul__(self, scores: Floats) -> Floats:
+        if len(self.own) == 1 and not self.constant.size:
+            return self.own[0] @ scores
         count = self.own[:, 0].size
         through = self.through.reshape(count, len(self.constant))
         constant = self.constant @ (scores[count:] - through.T @ scores[:count])
@@ -71,8 +74,11 @@ class JointInverse:
     def by_time(self, parameters: Floats) -> Floats:
         """From (parameters, LANES) to (times, columns, LANES)."""
         count = self.own[:, 0].size
+        own = parameters[:count].reshape(len(self.own), -1, LANES)
+        if not self.constant.size:
+            return own
         constant = np.broadcast_to(parameters[count:], (len(self.own), len(self.constant), LANES))
-        return np.hstack([parameters[:count].reshape(len(self.own), -1, LANES), constant])
+        return np.hstack([own, constant])
 
 
 class ReplicateSolver:
@@ -189,21 +195,19 @@ class ReplicateSolver:
             binomial_scores(self._design.blocks, rows, self._model, coefficients, score)
         scores = self._design.from_basis.T @ scores
         own = scores[:, : self._varying].reshape(-1, LANES)
+        if not self._is_joint:
+            return own
         return np.vstack([own, scores[:, self._varying :].sum(axis=0)])
 
 
 def _influential(rows: Rows, unit: Codes) -> InfluentialRows:
     """Among a selection by leverage. A replicate with enough of those has every direction."""
-    whiten = _whitening(rows)
-    leverage = np.empty(len(rows))
-    for block in blocks_of(*rows.shape):
-        whitened = rows[block] @ whiten
-        leverage[block] = np.einsum("ij,ij->i", whitened, whitened)
-    share = np.minimum(_ROWS_PER_DIRECTION * leverage, 1)
+    whitened = product_of(rows, _whitening(rows))
+    share = np.minimum(_ROWS_PER_DIRECTION * leverages(whitened), 1)
     chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(share)), prepend=0))
-    selection = rows[chosen] @ whiten / np.sqrt(share[chosen])[:, None]
+    selection = whitened[chosen] / np.sqrt(share[chosen])[:, None]
     if np.linalg.eigvalsh(selection.T @ selection)[0] < _LEAST_SELECTED:
-        return InfluentialRows.among(unit, rows[:] @ whiten)
+        return InfluentialRows.among(unit, whitened)
     return InfluentialRows.among(unit[chosen], selection @ _whitening(selection))
 
 

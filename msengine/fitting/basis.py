@@ -10,7 +10,7 @@ from msengine.fitting.newton import NEGLIGIBLE
 from msengine.fitting.row_blocks import Rows, blocks_of, rows_at
 from msengine.inference.blas import one_blas_thread
 from msengine.storage.classes import stored
-from msengine_kernels.compiling import Bools, Codes, Floats
+from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 from msengine_kernels.direct.binomial import Cells
 from msengine_kernels.simd.lanes import LANES
 
@@ -127,11 +127,17 @@ def distinct_rows(x: Rows, stratum: Codes) -> Codes:
     return np.arange(len(x), dtype=np.int32)
 
 
+def rows_of_cells(cell: Codes, chunks: int) -> Positions:
+    """For each place of the chunked layout. Unused places repeat a row, without weight."""
+    source = np.zeros(chunks * LANES, dtype=np.int64)
+    source[cell] = np.arange(cell.size)
+    return source
+
+
 def lay_out(z: Rows, cell: Codes, chunks: int) -> Cells:
     """Put row i of z in place cell[i] of the chunked layout."""
     columns = z.shape[1]
-    source = np.zeros(chunks * LANES, dtype=np.int64)  # Unused places repeat a row, without weight.
-    source[cell] = np.arange(len(z))
+    source = rows_of_cells(cell, chunks)
     members = np.bincount(cell, minlength=source.size)
     x = np.empty((chunks, columns, LANES))
     reach = np.zeros((columns, LANES))

@@ -59,3 +59,8 @@ def picked(x: Rows, rows: Positions, columns: list[int] | None = None) -> Rows:
         columns = None
     view = RowView((rows.size, width), _Picker(x, rows, columns))
     return np.ascontiguousarray(view[:]) if rows.size * width <= _SMALL else view
+
+
+def product_of(x: Rows, matrix: Floats) -> RowView:
+    """x @ matrix, as a view."""
+    return RowView((len(x), matrix.shape[1]), lambda chosen: rows_at(x, chosen) @ matrix)

@@ -11,20 +11,16 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from msengine.fitting.row_blocks import Rows, blocks_of, rows_at
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import Draws
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
+from msengine_kernels.resampling.mixed_steps import new_search, take_steps
 from msengine_kernels.simd.lanes import LANES
 from msengine_kernels.simd.thin_products import BLOCK_ROWS, BlockedDesign, fill_blocks
 
 DENSE_SHARE = 0.6  # of a column's entries that are not 0, from which on all are kept
-_MEMORY = 5  # earlier steps that are mixed
-_RIDGE = 1e-3  # keeps steps that are nearly alike from being mixed with huge shares
 _MOST_PASSES = 40
-_CAUTION = 4  # times the estimate of the error that is left
-# Of a replicate's Jacobian against the sample's. A flatter one may be running off to infinity.
-_LEAST_SLOPE = 0.1
-_MOST_GROWTH = 10  # of a step against the last, past which a replicate is given up
 SMALL_SAMPLE = 5000  # rows, for which further passes cost next to nothing
 # The error that is left, in standard errors: half of the thousandth that the manual promises.
 _TOLERANCE = 5e-4
@@ -59,6 +55,15 @@ def blocked_design(x: Floats, rows: Positions, first_row: Positions | None = Non
     return design
 
 
+def leverages(whitened: Rows) -> Floats:
+    """The squared length of each row."""
+    squares = np.empty(len(whitened))
+    for block in blocks_of(*whitened.shape):
+        rows = whitened[block]
+        squares[block] = np.einsum("ij,ij->i", rows, rows)
+    return squares
+
+
 @dataclass(frozen=True, eq=False)
 class InfluentialRows:
     """The rows of the units that carry much of the information in some direction.
@@ -72,13 +77,10 @@ class InfluentialRows:
     fragile: Bools  # Its information can be lost with a few other units, so it is never counted on.
 
     @classmethod
-    def among(
-        cls, unit: Codes, whitened: Floats, fragile: Bools | None = None
-    ) -> "InfluentialRows":
-        leverage = np.bincount(unit, np.einsum("ij,ij->i", whitened, whitened))
-        high = leverage[unit] > _HIGH_LEVERAGE
+    def among(cls, unit: Codes, whitened: Rows, fragile: Bools | None = None) -> "InfluentialRows":
+        high = np.flatnonzero(np.bincount(unit, leverages(whitened))[unit] > _HIGH_LEVERAGE)
         fragile = np.zeros(unit.size, dtype=bool) if fragile is None else fragile
-        return cls(unit[high], whitened[high], fragile[high])
+        return cls(unit[high], rows_at(whitened, high), fragile[high])
 
     def are_kept(self, draws: Draws) -> Bools:
         """(LANES,): whether a replicate has enough of them to determine every direction."""
@@ -123,6 +125,8 @@ def solve_side_by_side(
     limits: Floats,
     wanted: Bools,
     start: Floats | None = None,
+    *,
+    fastest: float = 0.05,
 ) -> Shifts:
     """Find the roots of LANES estimating equations.
 
@@ -139,61 +143,19 @@ def solve_side_by_side(
         keeps its last digits only if this does not depend on how many replicates were asked for.
     start : (parameters, LANES), optional
         By default no shift.
+    fastest : float
+        The smallest ratio by which steps are trusted to go on shrinking.
     """
-    shifts = np.zeros((len(inverse), LANES)) if start is None else start.copy()
-    per_limit = 1 / np.where(limits > 0, limits, np.inf)[:, None]
-
-    def sizes(changes: Floats) -> Floats:
-        return np.abs(changes * per_limit).max(axis=0, initial=0)
-
-    active = wanted.copy()
-    converged = np.zeros(LANES, dtype=bool)
-    history: list[_Iterate] = []
-    slowest = np.zeros(LANES)  # the largest ratio of a step to the one before it
-    for _ in range(_MOST_PASSES):
-        if not active.any():
+    start = np.zeros((len(inverse), LANES)) if start is None else start
+    search = new_search(start, limits, wanted, fastest)
+    for passes in range(_MOST_PASSES):
+        if not search.active.any():
             break
         stop_if_abandoned()
-        score = scores(shifts)
+        score = np.ascontiguousarray(scores(search.shifts))
         with np.errstate(all="ignore"):
-            step = inverse @ score
-            size = sizes(step)
-            settled = size == 0
-            if history:
-                last = history[-1]
-                slowest = np.maximum(slowest, size / sizes(last.step))
-                steep = sizes(step - last.step) >= _LEAST_SLOPE * sizes(shifts - last.start)
-                active &= steep & (slowest < _MOST_GROWTH)
-                # Steps that shrink by a ratio leave ratio / (1 - ratio) of the last.
-                ratio = np.clip(slowest, 0.05, 0.9)
-                settled = size * _CAUTION * ratio / (1 - ratio) <= 1
-            converged |= active & settled
-            history = [*history[-_MEMORY:], _Iterate(shifts, step, score)]
-            moved = np.where(settled, shifts + step, _mixed(history, active & ~settled))
-        shifts = np.where(active, moved, shifts)
-        active &= ~settled
-    return Shifts(shifts, converged)
-
-
-class _Iterate(NamedTuple):
-    start: Floats
-    step: Floats
-    score: Floats
-
-
-def _mixed(history: list[_Iterate], active: Bools) -> Floats:
-    """The combination of the steps' ends whose own step is shortest, by the information."""
-    last = history[-1]
-    if len(history) == 1:
-        return last.start + last.step
-    moves, steps, scores = (
-        np.where(active, np.diff(values, axis=0), 0.0) for values in zip(*history, strict=True)
-    )
-    products = np.einsum("apl,bpl->lab", steps, scores)
-    right = np.einsum("apl,pl->la", steps, np.where(active, last.score, 0.0))
-    lengths = np.sqrt(np.abs(np.einsum("laa->la", products)))
-    lengths[lengths == 0] = 1.0
-    products /= lengths[:, :, None] * lengths[:, None, :]
-    products += _RIDGE * np.eye(len(steps))
-    shares = np.linalg.solve(products, (right / lengths)[..., None])[..., 0] / lengths
-    return last.start + last.step - np.einsum("apl,la->pl", moves + steps, shares)
+            step = np.ascontiguousarray(inverse @ score)
+        if not step.shape == score.shape == start.shape:
+            raise ValueError("The scores do not fit the parameters.")
+        take_steps(search, step, score, passes)
+    return Shifts(search.shifts, search.converged)

@@ -13,11 +13,12 @@ from direct_definition import awkward_registry, equations, links
 from helpers import close, column
 from msengine.direct import expansions, neighbouring_times, solver
 from msengine.direct.expansions import PLAIN_PASSES, SIDE_BY_SIDE
+from msengine.direct.neighbouring_times import NeighbouringTimes
 from msengine.direct.outcome import new_tally
+from msengine.direct.sparse_design import SparseDesign
 from msengine.fitting import row_blocks
 from msengine.fitting.basis import Basis, lay_out
 from msengine_kernels.direct import binomial as binomial_kernels
-from msengine_kernels.direct import neighbouring_times as kernels
 from msengine_kernels.direct.cohort import Cohort, advance
 from msengine_kernels.direct.links import BinomialModel
 from msengine_kernels.simd.lanes import LANES
@@ -53,6 +54,7 @@ def test_scores_side_by_side_are_those_of_each_time(seed, columns, link, equatio
     generator = np.random.default_rng(seed)
     subjects = 4 * LANES
     x = np.column_stack([np.ones(subjects), generator.uniform(-1, 1, (subjects, columns - 1))])
+    x[:, 2::2] *= generator.random(x[:, 2::2].shape) < 0.3
     # Some change their response and go on. Then the first of each stratum settle or are censored.
     leaving = np.arange(subjects).reshape(2, -1)[:, :20].T.ravel()
     subject = np.append(generator.permutation(subjects)[:20], leaving).astype(np.int32)
@@ -70,20 +72,19 @@ def test_scores_side_by_side_are_those_of_each_time(seed, columns, link, equatio
     tally = new_tally(cohort)
     advance(cohort, tally, 5)
     updates = np.sort(generator.integers(5, 61, LANES))
-    times = kernels.LaneTimes(
-        updates, np.empty((2, LANES)), np.empty(LANES, bool), np.empty(updates[-1] - 5, np.int32)
-    )
-    kernels.advance_through(cohort, tally, times)
     model = BinomialModel(solver.LINKS[link], equation == "likelihood")
-    scores = np.zeros((columns + 1, LANES))
-    for add in (kernels.add_cell_scores, kernels.add_undone_scores):
-        add(cells_of(x), cohort, tally, model, times, beta, scores)
+    identity = np.eye(columns)
+    basis = Basis(np.zeros(columns), identity, identity, np.ones(columns, bool), None, None)
+    design = SparseDesign.of(x, basis, np.arange(subjects))
+    neighbours = NeighbouringTimes(cells_of(x), design, cohort, tally, model)
+    centre = beta.mean(axis=1)
+    scores = neighbours.scores(neighbours.advance(updates, centre), beta - centre[:, None])
 
     alone = new_tally(cohort)
     for lane in range(LANES):
         advance(cohort, alone, updates[lane])
         wanted = naive_score(x, alone.weights, beta[:, lane], link, equation)
-        close(scores[:-1, lane], wanted, 1e-4 * (distance + 0.1))
+        close(scores[:, lane], wanted, 1e-4 * (distance + 0.1))
 
 
 def path_by(way, h, formula, **options):

@@ -12,6 +12,7 @@ from msengine.fitting.side_by_side import InfluentialRows, blocked_design, solve
 from msengine.inference.bootstrap import Draws
 from msengine_kernels.simd.lanes import LANES
 from msengine_kernels.simd.thin_products import add_transposed, exponentials, multiply
+from naive import sweeps
 
 EVERY_LANE = np.ones(LANES, dtype=bool)
 
@@ -73,6 +74,30 @@ def test_roots_are_found_where_plain_steps_would_diverge_and_a_lane_without_one_
     )
     assert list(np.flatnonzero(~converged)) == [3]
     close(shifts[:, converged], np.log((counts / exposure)[:, converged]), 1e-9)
+
+
+@given(seed=st.integers(0, 999), size=st.integers(2, 30))
+def test_each_pass_starts_where_the_last_six_lead(seed, size):
+    generator = np.random.default_rng(seed)
+    counts, exposure = generator.uniform(0.7, 1.4, (2, size, LANES))
+    inverse = np.diag(generator.uniform(0.6, 1, size))
+    starts = []
+
+    def scores(shift):
+        starts.append(shift.copy())
+        return counts - exposure * np.exp(shift)
+
+    solve_side_by_side(scores, inverse, np.full(size, 1e-13), EVERY_LANE)
+    lane = seed % LANES
+    path = np.array(starts)[:9, :, lane]
+    found = counts[:, lane] - exposure[:, lane] * np.exp(path)
+    for done in range(1, len(path)):
+        recent = slice(max(done - 6, 0), done)
+        close(
+            path[done],
+            sweeps.mixed_step(path[recent], found[recent] @ inverse, found[recent]),
+            1e-11,
+        )
 
 
 def test_a_replicate_without_the_rows_of_a_rare_direction_is_not_trusted():

@@ -46,3 +46,13 @@ def piecewise_cubic(lower, origin, coefficients, x):
 def weighted_predictions(x, beta, link, weights):
     inverse_link, _ = LINKS[link]
     return (weights * inverse_link(x @ beta)).sum(axis=0)
+
+
+def mixed_step(starts, steps, scores, ridge=1e-3):
+    """Anderson's next point for one equation, from its last passes in their order."""
+    moves, turns, gains = (np.diff(values, axis=0) for values in (starts, steps, scores))
+    products = turns @ gains.T
+    shares = np.linalg.solve(
+        products + ridge * np.diag(abs(products.diagonal())), turns @ scores[-1]
+    )
+    return starts[-1] + steps[-1] - shares @ (moves + turns)

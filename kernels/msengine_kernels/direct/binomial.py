@@ -367,6 +367,22 @@ def _descend(
     return reached == _CONVERGED
 
 
+@helper
+def find_root(
+    cells: Cells, weights: Floats, model: BinomialModel, newton: Newton, beta: Floats, primed: bool
+) -> bool:
+    """`solve` for other kernels, which would compile its machine code twice if they called that."""
+    warm = SCORE_ONLY if primed else EXACT
+    if not math.isnan(beta[0]) and _descend(cells, weights, model, newton, beta, warm):
+        return True
+    _start_at_the_mean(cells, weights, model.link, beta)
+    if _descend(cells, weights, model, newton, beta, EXPECTED):
+        return True
+    for j in range(beta.size):
+        beta[j] = np.nan
+    return False
+
+
 @kernel
 def solve(
     cells: Cells, weights: Floats, model: BinomialModel, newton: Newton, beta: Floats, primed: bool
@@ -385,12 +401,4 @@ def solve(
     docs/methods.md, "Direct regression".
     Twin: `solve` in tests/naive/binomial.py.
     """
-    warm = SCORE_ONLY if primed else EXACT
-    if not math.isnan(beta[0]) and _descend(cells, weights, model, newton, beta, warm):
-        return True
-    _start_at_the_mean(cells, weights, model.link, beta)
-    if _descend(cells, weights, model, newton, beta, EXPECTED):
-        return True
-    for j in range(beta.size):
-        beta[j] = np.nan
-    return False
+    return find_root(cells, weights, model, newton, beta, primed)

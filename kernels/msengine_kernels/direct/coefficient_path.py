@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions, inlined, kernel
-from msengine_kernels.direct.binomial import Cells, Newton, solve
+from msengine_kernels.direct.binomial import Cells, Newton, find_root
 from msengine_kernels.direct.cohort import Cohort, Tally, advance
 from msengine_kernels.direct.links import BinomialModel
 
@@ -66,7 +66,7 @@ def solve_times(
         primed = path.factors.size > 0
         if path.status[j] != SOLVED:
             continue
-        if not solve(cells, tally.weights, model, newton, path.beta[j], primed):
+        if not find_root(cells, tally.weights, model, newton, path.beta[j], primed):
             path.status[j] = DIVERGED
             return j
     return end

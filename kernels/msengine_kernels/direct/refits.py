@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from msengine_kernels.compiling import ZERO, Bools, Codes, Floats, kernel
+from msengine_kernels.compiling import ZERO, Bools, Codes, Floats, helper, kernel
 from msengine_kernels.direct.binomial import Cells, Newton, has_full_rank
 from msengine_kernels.direct.coefficient_path import CoefficientPath, solve_times
 from msengine_kernels.direct.cohort import Cohort, Tally, start_tally
@@ -22,20 +22,11 @@ class Room(NamedTuple):
     tally: Tally
 
 
-@kernel
-def drawn_part(
+@helper
+def _packed(
     cells: Cells, cohort: Cohort, factors: NDArray[Any], room: Room
 ) -> tuple[Cells, Cohort]:
-    """The cells and the cohort of one resample, packed into `room`.
-
-        w*_i = w_i f_i,    the cells that are kept = {cell of i : f_i > 0}
-
-    w : `cohort.weight` (subjects,). f : `factors` (subjects,). Each stratum begins a new chunk.
-
-    Source: docs/internals.md, "Kernels".
-    Twin: `solve` in tests/naive/binomial.py.
-    Test: `test_replicates_and_constant_terms`.
-    """
+    """`drawn_part` for `refit`, which would compile its machine code twice if it called that."""
     x = cells.x
     packed = room.x
     place = room.place
@@ -74,6 +65,23 @@ def drawn_part(
 
 
 @kernel
+def drawn_part(
+    cells: Cells, cohort: Cohort, factors: NDArray[Any], room: Room
+) -> tuple[Cells, Cohort]:
+    """The cells and the cohort of one resample, packed into `room`.
+
+        w*_i = w_i f_i,    the cells that are kept = {cell of i : f_i > 0}
+
+    w : `cohort.weight` (subjects,). f : `factors` (subjects,). Each stratum begins a new chunk.
+
+    Source: docs/internals.md, "Kernels".
+    Twin: `solve` in tests/naive/binomial.py.
+    Test: `test_replicates_and_constant_terms`.
+    """
+    return _packed(cells, cohort, factors, room)
+
+
+@kernel
 def refit(
     cells: Cells,
     cohort: Cohort,
@@ -101,7 +109,7 @@ def refit(
     Test: `test_replicates_and_constant_terms`.
     """
     for r in range(factors.shape[0]):
-        drawn, part = drawn_part(cells, cohort, factors[r], room)
+        drawn, part = _packed(cells, cohort, factors[r], room)
         start_tally(part, room.tally)
         replicate = CoefficientPath(path.updates, path.carry_on, beta[r], path.status, path.factors)
         at = ZERO

@@ -12,7 +12,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from msengine_kernels.compiling import Floats, helper
-from msengine_kernels.simd.lanes import LANES, fused, load, prefetch, row_pointer, store
+from msengine_kernels.simd.lanes import LANES, fused, load, prefetch, row_pointer, spread, store
 
 _HEIGHT = 3
 _WIDTH = 4
@@ -86,15 +86,18 @@ def add_to_gram(sums: GramSums, x: Floats, first: int, count: int, weights: Floa
     w : `weights` (count, LANES).
     """
     last = x.shape[1] - 1
-    for j in range(0, last + 1, _HEIGHT):
+    # If one band of tiles is lower than the others, let it be the first, which has fewest.
+    for end in range(last % _HEIGHT + 1, last + 2, _HEIGHT):
+        j = max(end - _HEIGHT, 0)
         for c in range(count):
             for a in range(_HEIGHT):
-                column = load(x, (first + c, min(j + a, last)))
-                store(sums.weighted, (c, a), column * load(weights, c))
+                column = min(j + a, last)
+                weighted = load(x, (first + c, column)) * load(weights, c)
+                store(sums.weighted, (c, a), weighted if j + a < end else spread(0.0))
                 # The next chunks arrive from memory while these are multiplied.
-                prefetch(x, (min(first + count + c, len(x) - 1), min(j + a, last), 0))
-                prefetch(x, (min(first + count + c, len(x) - 1), min(j + a, last), LANES // 2))
-        for k in range(0, min(j + _HEIGHT, last + 1), _WIDTH):
+                prefetch(x, (min(first + count + c, len(x) - 1), column, 0))
+                prefetch(x, (min(first + count + c, len(x) - 1), column, LANES // 2))
+        for k in range(0, end, _WIDTH):
             _add_tile(sums.partial, sums.weighted, x, (j, k, last, first, count))
 
 

@@ -191,7 +191,9 @@ class Sweep:
         rest = terms[TWICE_TIED] - ratio * terms[TIED_SQUARE]
         if factor is not None:
             rest *= factor
-        return weighted_gram(sums - ratio * failing, weight) + weighted_gram(failing, rest)
+        for column, of_failing in zip(sums, failing, strict=True):  # One at a time, for memory.
+            column -= ratio * of_failing
+        return weighted_gram(sums, weight) + weighted_gram(failing, rest)
 
     def curvature(self, x: Floats, factor: Floats | None = None) -> Floats:
         """Minus the second derivative in the rows' linear predictors, times each row of x."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msengine.fitting.newton import Solution, square_root
+from msengine.fitting.row_blocks import product_of
 from msengine.fitting.side_by_side import (
     SMALL_SAMPLE,
     InfluentialRows,
@@ -98,12 +99,12 @@ def _influential_events(sweeps: list[Sweep], covariance: Floats) -> InfluentialR
         units.append(block.unit[events])
         residuals = sweep.schoenfeld()
         residuals *= np.sqrt(block.weight[events])
-        whitened.append(residuals.T @ loadings[block.columns])
+        whitened.append(product_of(residuals.T, loadings[block.columns]))
         at_risk = block.at_risk.in_risk_sets(np.sign(block.weight), block.at_risk.ones)[0]
         fragile.append(at_risk[block.at_risk.event_time] < _FEW_AT_RISK)
     return InfluentialRows.among(
         np.concatenate(units),
-        whitened[0] if len(sweeps) == 1 else np.vstack(whitened),
+        whitened[0] if len(sweeps) == 1 else np.vstack([rows[:] for rows in whitened]),
         np.concatenate(fragile),
     )
 
