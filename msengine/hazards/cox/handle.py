@@ -32,7 +32,10 @@ class CoxData:
     @classmethod
     def fitted(cls, analysis: Analysis, spec: Specification) -> "CoxData":
         spec = spec.learned(analysis.groups)
-        return cls(analysis, spec, fit_all(spec, analysis))
+        fits = fit_all(spec, analysis)
+        # The fits hold their own rows of the designs, which need not take the memory twice.
+        spec = replace(spec, designs={}, memories={}, ranges={})
+        return cls(analysis, spec, [replace(fit, spec=spec) for fit in fits])
 
     def with_formulas(self, formulas: dict[Pair, str]) -> "CoxData":
         """Another model of the same data, without replicates."""
