@@ -17,11 +17,12 @@ from msengine.inference.batches import Client, Runner
 from msengine.inference.settings import Missing, Settings
 from msengine.markov.group_fit import PanelGroupFit
 from msengine.markov.intensities import markov_graph, tabled_pairs
-from msengine.markov.life_table import KnownMortality, LifeTable, mortality_of
+from msengine.markov.life_table import LifeTable, mortality_of
 from msengine.markov.likelihood import PanelLikelihood
 from msengine.markov.log_linear import LogLinear, log_linear_intensities
 from msengine.markov.maximum import maximise
 from msengine.markov.model import PanelModel
+from msengine.markov.mortality import KnownMortality
 from msengine.markov.observations import Observations, observe
 from msengine.markov.record import panel_record
 from msengine.results.uncertainty import Bootstrap

@@ -10,7 +10,7 @@ import pandas as pd
 
 from msengine.data.graph import Graph, Pair, as_transitions, graph_of
 from msengine.data.wording import listed
-from msengine.markov.life_table import KnownMortality
+from msengine.markov.mortality import KnownMortality
 from msengine_kernels.compiling import Floats, Positions
 
 

@@ -14,7 +14,8 @@ from msengine.data.wording import check_choice, check_number, listed
 from msengine.fitting.options import per_transition
 from msengine.inference.settings import Settings
 from msengine.markov.intensities import Intensities, joint_breaks, markov_graph, tabled_pairs
-from msengine.markov.life_table import KnownMortality, LifeTable, mortality_of
+from msengine.markov.life_table import LifeTable, mortality_of
+from msengine.markov.mortality import KnownMortality
 from msengine.markov.piecewise import Piecewise
 from msengine.markov.population import PopulationPredictions
 from msengine.markov.predictor import GroupParameters, MarkovPredictor

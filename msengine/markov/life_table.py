@@ -1,131 +1,328 @@
-"""Known population mortality by age, period and covariates."""
+"""Known rates of a population by age, period and other strata."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msengine.data.frames import as_frame
-from msengine.data.graph import Graph, Pair, Transition, as_list
+from msengine.data.frames import as_frame, folded
+from msengine.data.graph import Transition, as_list
 from msengine.data.visits import numbers
-from msengine.data.wording import listed, require_columns, shown
-from msengine.storage.classes import require, stored
-from msengine_kernels.compiling import Floats, Positions
+from msengine.data.wording import (
+    check_choice,
+    check_number,
+    counted,
+    listed,
+    require_columns,
+    shown,
+)
+from msengine.io.life_tables import Bands, Files, bands_of, is_files, read_life_tables
+from msengine.markov.mortality import KnownMortality
+from msengine_kernels.compiling import Floats
 
-
-@stored("life_table")
-@dataclass(frozen=True, eq=False, kw_only=True)
-class KnownMortality:
-    """A life table as models see it."""
-
-    transition: Transition
-    by: list[str]
-    strata: pd.MultiIndex  # the combinations of the `by` columns
-    ages: Floats  # the start of each band
-    periods: Floats
-    rates: Floats  # (strata, ages, periods)
-
-    def _check(self) -> None:
-        shape = (len(self.strata), self.ages.size, self.periods.size)
-        require(self.rates.shape == shape, "the bands and rates of its life table")
-
-    def stratum(self, frame: pd.DataFrame) -> Positions:
-        """Of each row."""
-        if absent := [name for name in self.by if name not in frame]:
-            raise ValueError(f"The life table is by {listed(absent)}. Add that column to the data.")
-        stratum = self.strata.get_indexer(_keys(frame, self.by))
-        unknown = stratum < 0
-        if unknown.any():
-            raise ValueError(
-                f"The life table has no {listed(self.by)} = "
-                f"{listed(frame[self.by][unknown].iloc[0])}, as in row "
-                f"{shown(frame.index[unknown][0])}. Code both alike."
-            )
-        return stratum
-
-    def pair(self, graph: Graph) -> Pair:
-        """The transition whose rate the table gives."""
-        return graph.direct([self.transition])[0]
-
-    def at(self, stratum: Floats, age: Floats, date: Floats) -> Floats:
-        band = np.searchsorted(self.ages[1:], age)
-        era = np.searchsorted(self.periods[1:], date)
-        return self.rates[stratum.astype(np.intp), band, era]
-
-
-def _keys(frame: pd.DataFrame, by: list[str]) -> pd.MultiIndex:
-    return pd.MultiIndex.from_arrays([frame[name] for name in by] or [np.zeros(len(frame))])
+# What a column may be called if the option that names it is left as it is.
+_USUAL_NAMES = {
+    "age": ("age", "agegroup", "age_group", "_age"),
+    "period": ("period", "year", "calendar_year", "_year"),
+    "rate": ("rate", "mx", "haz", "hazard"),
+    "probability": ("qx", "nqx"),
+}
 
 
 class LifeTable:
-    """The known rate of one transition, such as "healthy->dead".
-
-    Other transitions into the same state have this rate times a mortality ratio.
+    """The rates of death, or of another event, in a population.
 
     Parameters
     ----------
-    frame : DataFrame
-        One row for each band of age, period and value of `by`.
+    frame : DataFrame, path or list of paths
+        One row for each band of age, period and value of `by`. Files are of any kind that
+        `ms.read` takes, or period rates or life tables of the Human Mortality Database.
+    transition : str, optional
+        The transition whose rate this is, such as "healthy->dead". Panel models need it, and give
+        other transitions into the same state this rate times a mortality ratio.
     age, period : str
-        The columns with the start of each band. `period=None` is a table for all time.
-        The first and last bands also serve before and after the table.
+        The columns with the start of each band, or labels such as "1-4" and "110+". A table
+        without periods is for all time. Usual names, such as "Year", are found by themselves.
     rate : str
-        The column of deaths per unit of time.
+        The column of events per person-time. "mx" and "hazard" are found too.
+    probability, survival : str, optional
+        In place of `rate`, a column with the probability of dying in the band of age, or of
+        living through it. "qx" is found by itself.
+    per : number, optional
+        What the values are counted per: 100_000, say, or 1 / 365.25 for rates per day in a table
+        by years. Without it they are taken as they stand, if that is plausible.
     by : str or list, optional
         Columns, such as "sex", that the subjects have too.
+    wide : str, optional
+        For a table with many columns of values, what their names are: "period", "age", or a
+        stratum such as "sex". They hold rates, unless `probability` or `survival` is True.
+    recode : dict, optional
+        The data's code for each of the table's values of `by`, as in {"Female": 2, "Male": 1}.
+    extend : bool
+        Let the first and last bands serve outside the table without a warning. Panel models
+        always do.
+
+    Examples
+    --------
+    >>> frame = pd.DataFrame({"age": ["0-49", "50+"], "F": [1.0, 20.0], "M": [2.0, 30.0]})
+    >>> ms.LifeTable(frame, wide="sex", per=1000).to_frame()["rate"].tolist()
+    [0.001, 0.02, 0.002, 0.03]
     """
 
     def __init__(
         self,
-        frame: pd.DataFrame,
+        frame: pd.DataFrame | Files,
         *,
-        transition: Transition,
+        transition: Transition | None = None,
         age: str = "age",
         period: str | None = "period",
         rate: str = "rate",
+        probability: str | bool = False,
+        survival: str | bool = False,
+        per: float | None = None,
         by: str | Sequence[str] | None = None,
+        wide: str | None = None,
+        recode: Mapping[Any, Hashable] | None = None,
+        extend: bool = False,
     ) -> None:
-        frame = as_frame(frame)
+        check_choice("extend", extend, (True, False))
+        if bool(probability) + bool(survival) + (rate != "rate") > 1:
+            raise ValueError("Give only one of rate=, probability= and survival=.")
         by = as_list(by)
-        named = [("age", age), ("period", period), ("rate", rate)]
-        require_columns(frame, [*named, *(("by", name) for name in by)])
-        rates = numbers(frame, rate)
-        if not rates.size or rates.min() <= 0:
-            raise ValueError(f"A life table needs rows, each with a positive {rate!r}.")
-        ages, band = np.unique(numbers(frame, age), return_inverse=True)
-        dates = np.zeros(len(frame)) if period is None else numbers(frame, period)
-        periods, era = np.unique(dates, return_inverse=True)
-        strata = _keys(frame, by).unique()
-        grid = np.zeros((len(strata), ages.size, periods.size))
-        self._mortality = KnownMortality(
-            transition=transition, by=by, strata=strata, ages=ages, periods=periods, rates=grid
+        if is_files(frame):
+            frame, strata = read_life_tables(frame, *by[:1])
+            by = by or strata
+        frame = as_frame(frame)
+        require_columns(frame, [])
+        age = _usual(frame, "age", age) or age
+        period = _usual(frame, "period", period)
+        if wide is not None:
+            if wide == "period":
+                period = wide
+            elif wide != age and wide not in by:
+                by = [*by, wide]
+            frame, column = _lengthened(frame, wide, [age, period, *by])
+        else:
+            if not (probability or survival or _usual(frame, "rate", rate)):
+                probability = _usual(frame, "probability", "probability") or False
+            named = probability or survival
+            column = named if isinstance(named, str) else _usual(frame, "rate", rate) or rate
+        option = "probability" if probability else "survival" if survival else "rate"
+        named_columns = [("age", age), ("period", period), (option, column)]
+        require_columns(frame, [*named_columns, *(("by", name) for name in by)])
+        if not len(frame):
+            raise ValueError("The life table has no rows.")
+
+        ages = bands_of(frame[age])
+        periods = bands_of(frame[period] if period else pd.Series(np.zeros(len(frame))))
+        strata_of, values = _grid(
+            frame, column, _keys(frame, by, recode), age, ages, period, periods
         )
-        cell = (self._mortality.stratum(frame), band, era)
-        grid[cell] = rates
-        counts = np.zeros(grid.shape, int)
-        np.add.at(counts, cell, 1)
-        if (counts != 1).any():
-            stratum, wrong_band, wrong_era = np.argwhere(counts != 1)[0]
-            where = dict(zip(by, strata[stratum], strict=False)) | {age: ages[wrong_band]}
-            if period is not None:
-                where[period] = periods[wrong_era]
-            raise ValueError(
-                f"The life table has {counts[stratum, wrong_band, wrong_era]} rows for "
-                f"{', '.join(f'{name} = {shown(value)}' for name, value in where.items())}. It "
-                "needs one for each combination; by= names further columns."
-            )
+        values /= 1.0 if per is None else check_number("per", per, positive=True)
+        if option != "rate":
+            values = _as_rates(1 - values if survival else values, ages, column)
+        self._mortality = KnownMortality(
+            transition=transition,
+            by=by,
+            strata=strata_of,
+            ages=ages.starts,
+            periods=periods.starts,
+            age_end=np.inf if np.isnan(ages.end) else ages.end,
+            period_end=periods.starts[-1] + _widths(periods)[-1],
+            notes=_fill_oldest(values, ages, column),
+            rates=values,
+            has_stated_unit=per is not None,
+            extend=extend,
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table as it was understood.
+
+        Returns
+        -------
+        DataFrame
+            The `by` columns; age and period, the starts of the bands; and rate, per unit of time.
+        """
+        table = self._mortality
+        stratum, age, period = np.indices(table.rates.shape).reshape(3, -1)
+        columns = {
+            name: table.strata.get_level_values(level)[stratum]
+            for level, name in enumerate(table.by)
+        }
+        columns["age"] = table.ages[age]
+        if table.periods.size > 1:
+            columns["period"] = table.periods[period]
+        return pd.DataFrame(columns | {"rate": table.rates.ravel()})
 
     def __repr__(self) -> str:
-        strata, ages, periods = self._mortality.rates.shape
-        return (
-            f"LifeTable for {self._mortality.transition}: {ages} ages, {periods} periods, "
-            f"{strata} strata"
+        table = self._mortality
+        strata, ages, periods = table.rates.shape
+        whose = "" if table.transition is None else f" for {table.transition}"
+        heading = f"LifeTable{whose}: {ages} ages, {periods} periods, {strata} strata"
+        return "\n".join([heading, *table.notes])
+
+
+def _usual(frame: pd.DataFrame, option: str, name: str | None) -> str | None:
+    """The column that an option names. Left at its default, it finds one of the usual names."""
+    if name != option or name in frame:
+        return name
+    found = [column for column in frame if folded(column) in _USUAL_NAMES[option]]
+    if len(found) > 1:
+        raise ValueError(f"The life table has {listed(found)}. Choose one with {option}=.")
+    return found[0] if found else None
+
+
+def _lengthened(frame: pd.DataFrame, wide: str, keys: list[Any]) -> tuple[pd.DataFrame, str]:
+    """A row for each value, and the name of their column."""
+    keys = [key for key in keys if key is not None and key != wide]
+    require_columns(frame, [("age= or by", key) for key in keys])
+    values = frame.drop(columns=keys)
+    values = values.apply(lambda column: numbers(values, column.name, optional=True))
+    long = frame[keys].iloc[np.tile(np.arange(len(frame)), values.shape[1])].copy()
+    long[wide] = values.columns.repeat(len(frame))
+    long["value"] = values.to_numpy().ravel(order="F")
+    return long, "value"
+
+
+def _keys(frame: pd.DataFrame, by: list[str], recode: Mapping[Any, Any] | None) -> pd.MultiIndex:
+    """The stratum of each row, in the codes of the data."""
+    columns = [frame[name] for name in by]
+    if recode:
+        codes = {str(old): new for old, new in recode.items()}  # A plan's keys are all text.
+        present = dict.fromkeys(str(value) for column in columns for value in column.unique())
+        if unknown := [old for old in codes if old not in present]:
+            raise ValueError(
+                f"recode= names {listed(unknown)}, but the columns of by= hold "
+                f"{listed(present) or 'nothing'}."
+            )
+        columns = [
+            column.astype(object).map(lambda value: codes.get(str(value), value))
+            for column in columns
+        ]
+    return pd.MultiIndex.from_arrays(columns or [np.zeros(len(frame))])
+
+
+def _grid(
+    frame: pd.DataFrame,
+    column: str,
+    keys: pd.MultiIndex,
+    age: str,
+    ages: Bands,
+    period: str | None,
+    periods: Bands,
+) -> tuple[pd.MultiIndex, Floats]:
+    """The strata, and the values (strata, ages, periods)."""
+    values = numbers(frame, column, optional=True)
+    if (values < 0).any():
+        raise ValueError(f"{column!r} is negative in rows {listed(frame.index[values < 0])}.")
+    strata = keys.unique()
+    cell = (strata.get_indexer(keys), ages.of_row, periods.of_row)
+    shape = (len(strata), ages.starts.size, periods.starts.size)
+    if np.prod(shape, dtype=float) > max(100 * len(frame), 10**6):
+        raise ValueError(
+            f"The life table has {counted(len(frame), 'row')} for {shape[0]:,} strata, "
+            f"{shape[1]:,} ages and {shape[2]:,} periods. It needs one for each combination."
         )
+    counts = np.zeros(shape, int)
+    np.add.at(counts, cell, 1)
+    if (counts != 1).any():
+        stratum, band, era = np.argwhere(counts != 1)[0]
+        where = {name: key for name, key in zip(keys.names, strata[stratum], strict=True)}
+        where.pop(None, None)
+        where[age] = ages.starts[band]
+        if period is not None:
+            where[period] = periods.starts[era]
+        raise ValueError(
+            f"The life table has {counts[stratum, band, era]} rows for "
+            f"{', '.join(f'{name} = {shown(value)}' for name, value in where.items())}. It "
+            "needs one for each combination; by= names further columns."
+        )
+    grid = np.empty(shape)
+    grid[cell] = values
+    return strata, grid
+
+
+def _widths(bands: Bands) -> Floats:
+    """A last band without a stated end is as wide as the one before it."""
+    widths = np.diff(bands.starts, append=bands.end)
+    if np.isnan(bands.end):
+        widths[-1] = widths[-2] if widths.size > 1 else np.inf
+    return widths
+
+
+def _as_rates(probabilities: Floats, ages: Bands, column: str) -> Floats:
+    """The constant rates that give these probabilities of death. Certain death gives none."""
+    if (np.abs(probabilities - 0.5) > 0.5).any():
+        raise ValueError(
+            f"{column!r} is not between 0 and 1. If it is counted per 1,000, say per=1000."
+        )
+    if ages.starts.size > 10 and (probabilities[:, 0] > 0.5).all():
+        raise ValueError(
+            f"By {column!r}, most would die in the first band of age. Use probability= for the "
+            "probability of dying, and survival= for that of surviving."
+        )
+    widths = _widths(ages)
+    if np.isinf(widths[-1]):
+        widths[-1] = widths[-2] if widths.size > 1 else 1.0
+    return -np.log1p(-np.where(probabilities < 1, probabilities, np.nan)) / widths[:, None]
+
+
+def _fill_oldest(rates: Floats, ages: Bands, column: str) -> tuple[str, ...]:
+    """Where nobody was left to die, the rate of the age before carries on. Returns notes."""
+    absent = np.isnan(rates)
+    if not absent.any():
+        return ()
+    # Among the very old, a cohort can be empty although an older one is not.
+    is_oldest = np.logical_and.accumulate(absent[:, ::-1], axis=1)[:, ::-1]
+    is_oldest |= (ages.starts >= 0.9 * ages.starts[-1])[:, None]
+    is_oldest[:, 0] = False
+    if (lacking := absent & ~is_oldest).any():
+        raise ValueError(
+            f"{column!r} gives no rate at age {shown(ages.starts[lacking.any(axis=(0, 2))][0])}. "
+            "Only the oldest ages may lack one. Fill it in."
+        )
+    for band in np.flatnonzero(absent.any(axis=(0, 2))):
+        rates[:, band] = np.where(absent[:, band], rates[:, band - 1], rates[:, band])
+    youngest = shown(ages.starts[absent.any(axis=(0, 2))][0])
+    return (
+        f"The life table gives no rate in {counted(absent.sum(), 'cell')} from age {youngest} on, "
+        "where that of the age before is used.",
+    )
 
 
 def mortality_of(table: LifeTable | None) -> KnownMortality | None:
-    """From the option `life_table=`."""
-    if not isinstance(table, LifeTable | None):
+    """From the option `life_table=` of panel models."""
+    if table is None:
+        return None
+    if not isinstance(table, LifeTable) or table._mortality.transition is None:
         raise TypeError("life_table= takes ms.LifeTable(frame, transition=...).")
-    return None if table is None else table._mortality
+    if table._mortality.rates.min() <= 0:
+        raise ValueError("The life table of a panel model needs a positive rate in each row.")
+    return table._mortality
+
+
+def population_rates(table: Any, covariates: Collection[Any]) -> KnownMortality:
+    """From a `LifeTable`; or from a plain table or file, by the columns that the data have too."""
+    if isinstance(table, LifeTable):
+        return table._mortality
+    frame, by = read_life_tables(table) if is_files(table) else (as_frame(table), [])
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(
+            f"life_table takes ms.LifeTable(...), a table or a file, not {type(table).__name__}."
+        )
+    require_columns(frame, [])
+    usual = {option: _usual(frame, option, option) for option in _USUAL_NAMES}
+    if usual["age"] is None or not (usual["rate"] or usual["probability"]):
+        raise ValueError(
+            f"It is not clear which of {listed(frame.columns)} are the life table's age and rate. "
+            "Name them with ms.LifeTable(frame, age=..., rate=...), or probability= or wide=."
+        )
+    others = [name for name in frame if name not in (*usual.values(), *by)]
+    shared = set(map(folded, covariates))
+    by += [name for name in others if folded(name) in shared]
+    scales = [name for name in (usual["age"], usual["period"]) if name is not None]
+    if frame.duplicated([*scales, *by]).any():  # A stratum that the data lack is then named.
+        by += [name for name in others if name not in by and frame[name].nunique() < 20]
+    chosen = {"probability": usual["probability"]} if usual["rate"] is None else dict[str, Any]()
+    return LifeTable(frame, by=by, **chosen)._mortality

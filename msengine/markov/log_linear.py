@@ -15,7 +15,7 @@ from msengine.fitting.options import per_transition
 from msengine.formulas.coding import Coding
 from msengine.formulas.terms import INTERCEPT
 from msengine.markov.intensities import Intensities, joint_breaks, tabled_pairs
-from msengine.markov.life_table import KnownMortality
+from msengine.markov.mortality import KnownMortality
 from msengine.storage.classes import require, stored
 from msengine_kernels.compiling import Bools, Floats, Positions
 

@@ -130,11 +130,12 @@ class Curves:
 
 
 def long_table(blocks: list[Curves], axis: str) -> pd.DataFrame:
-    """One row per curve and time."""
+    """One row per curve and time. Estimates without an axis stand at one time, which is hidden."""
     labels = pd.DataFrame([label for block in blocks for label in block.labels])
     lengths = np.repeat([b.order.size for b in blocks], [len(b.labels) for b in blocks])
     table = {name: labels[name].array.repeat(lengths) for name in labels}
-    table[axis] = np.concatenate([np.tile(b.times[b.order], len(b.labels)) for b in blocks])
+    if axis:
+        table[axis] = np.concatenate([np.tile(b.times[b.order], len(b.labels)) for b in blocks])
     present = dict.fromkeys(name for block in blocks for name in block.columns)
     others = [name for name in present if name not in INFERRED]
     for name in ("estimate", *(name for name in INFERRED if name in present), *others):

@@ -22,6 +22,7 @@ from msengine.storage.classes import stored
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+NO_AXIS = ("", "")  # for estimates that do not vary over time
 _PREVIEW_ROWS = 40
 _NO_COVARIANCES = (
     "The covariances between these curves were too many to save, so ms.contrast needs them "
@@ -195,8 +196,11 @@ class Result(Report):
             The first panel.
         """
         from msengine.plotting.curves import draw
+        from msengine.plotting.points import draw_points
 
         check_choice("kind", kind, ("curves", "stacked", None))
+        if not self._axis[0]:
+            return draw_points(self.to_frame(), self._quantity, self._blocks[0].null, ax)
         if kind == "stacked" and any("term" in b.labels[0] for b in self._blocks):
             raise ValueError("Only states can be stacked. Use kind='curves'.")
         return draw(
@@ -206,7 +210,7 @@ class Result(Report):
     def _preview(self) -> tuple[list[str], pd.DataFrame]:
         lines = [self._title, *self._notes]
         rows = sum(len(block.labels) * block.order.size for block in self._blocks)
-        if rows <= _PREVIEW_ROWS:
+        if rows <= _PREVIEW_ROWS or not self._axis[0]:
             return lines, self.to_frame()
         each = min(max(_PREVIEW_ROWS // sum(len(block.labels) for block in self._blocks), 1), 5)
         blocks = []

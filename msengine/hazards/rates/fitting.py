@@ -1,6 +1,7 @@
 """Fitting Poisson and parametric rate models to the transitions of a process."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 from msengine.data.graph import Graph, Pair, Transition, Transitions
@@ -16,7 +17,7 @@ from msengine.hazards.rates.learning import LearnedFormula
 from msengine.hazards.rates.likelihood import RateLikelihood, TransitionRows
 from msengine.hazards.rates.model import RateModel
 from msengine.hazards.rates.parametric_likelihood import ParametricLikelihood
-from msengine.hazards.rates.poisson_likelihood import PoissonLikelihood, ScaleOptions
+from msengine.hazards.rates.poisson_likelihood import PoissonLikelihood, ScaleOptions, rows_to_split
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
 from msengine.inference.settings import Missing, Settings
@@ -29,11 +30,12 @@ Family = Literal["exponential", "weibull", "gompertz", "gompertz_makeham"]
 _VARIANCES = ("model", "robust", None)
 
 
-def _chosen_variance(sample: Sample, variance: Variance) -> str | None:
-    check_choice("variance", variance, ("auto", *_VARIANCES))
-    if variance != "auto":
-        return variance
-    return "model" if sample.units.simple else "robust"
+def rate_analysis(sample: Sample, by: By, missing: Missing, settings: Settings) -> Analysis:
+    """The groups of a rate model, with `variance="auto"` resolved."""
+    check_choice("variance", settings.variance, ("auto", *_VARIANCES))
+    if settings.variance == "auto":
+        settings = replace(settings, variance="model" if sample.units.simple else "robust")
+    return Analysis(sample, by, missing, settings, _VARIANCES)
 
 
 def _by_transition(graph: Graph, pairs: list[Pair], value: Any) -> dict[Pair, Any]:
@@ -42,6 +44,24 @@ def _by_transition(graph: Graph, pairs: list[Pair], value: Any) -> dict[Pair, An
         isinstance(key, tuple) or "->" in str(key) for key in value
     )
     return per_transition(graph, pairs, value, None) if keyed else dict.fromkeys(pairs, value)
+
+
+def scale_options(
+    graph: Graph, pairs: list[Pair], breaks: Any, splines: Any, split: Breaks
+) -> dict[Pair, ScaleOptions]:
+    """Those options of `poisson`, checked, for each transition."""
+    bands = _by_transition(graph, pairs, breaks)
+    knots = _by_transition(graph, pairs, splines)
+    if not all(isinstance(by_scale, Mapping | None) for by_scale in knots.values()):
+        raise ValueError("splines= maps scales to knots or their number, as in {'age': 5}.")
+    pieces = as_breaks("split", split)
+    options = {
+        pair: ScaleOptions(as_breaks("breaks", bands[pair]), dict(knots[pair] or {}), pieces)
+        for pair in pairs
+    }
+    if any(ENTRY_TIME in by_scale for own in options.values() for by_scale in own):
+        raise ValueError(f"{ENTRY_TIME!r} does not advance. Use it in the formula.")
+    return options
 
 
 def poisson(
@@ -100,25 +120,17 @@ def poisson(
     """
     sample = sample_of(h, formula)
     runner = Runner(threads, progress, client)
-    settings = Settings(_chosen_variance(sample, variance), bootstrap, confidence_level, runner)
-    analysis = Analysis(sample, by, missing, settings, _VARIANCES)
+    analysis = rate_analysis(
+        sample, by, missing, Settings(variance, bootstrap, confidence_level, runner)
+    )
     formulas = formulas_of(sample.graph, formula, transitions)
-    bands = _by_transition(sample.graph, list(formulas), breaks)
-    knots = _by_transition(sample.graph, list(formulas), splines)
-    if not all(isinstance(by_scale, Mapping | None) for by_scale in knots.values()):
-        raise ValueError("splines= maps scales to knots or their number, as in {'age': 5}.")
-    pieces = as_breaks("split", split)
+    options = scale_options(sample.graph, list(formulas), breaks, splines, split)
 
     def likelihood_of(group: Group, pairs: list[Pair], learned: LearnedFormula) -> RateLikelihood:
-        options = ScaleOptions(
-            breaks=as_breaks("breaks", bands[pairs[0]]),
-            splines=dict(knots[pairs[0]] or {}),
-            split=pieces,
-        )
-        if any(ENTRY_TIME in by_scale for by_scale in options):
-            raise ValueError(f"{ENTRY_TIME!r} does not advance. Use it in the formula.")
-        return PoissonLikelihood.of(analysis.sample, group, pairs, learned, options)
+        at_risk, own = rows_to_split(analysis.sample, group, pairs, learned, options[pairs[0]])
+        return PoissonLikelihood(at_risk, learned, own)
 
+    pieces = as_breaks("split", split)
     return fit_rates(
         analysis, "Poisson rate models", formulas, likelihood_of, pooled=pooled, split=pieces
     )
@@ -170,8 +182,9 @@ def parametric(
     """
     sample = sample_of(h, formula)
     runner = Runner(threads, progress, client)
-    settings = Settings(_chosen_variance(sample, variance), bootstrap, confidence_level, runner)
-    analysis = Analysis(sample, by, missing, settings, _VARIANCES)
+    analysis = rate_analysis(
+        sample, by, missing, Settings(variance, bootstrap, confidence_level, runner)
+    )
     formulas = formulas_of(sample.graph, formula, transitions)
     families = per_transition(sample.graph, list(formulas), family, "weibull")
     time_scale = either("time_scale", time_scale, "scale", scale, CURRENT_TIME)

@@ -144,7 +144,7 @@ class RateLikelihood(ABC):
     def _record(self, **shared: Any) -> RateFit:
         """Given the fields that all fits have."""
 
-    def rank_matrix(self, information: Floats) -> Floats:
+    def rank_matrix(self, information: Floats, theta: Floats, weight: Floats) -> Floats:
         """A matrix that is singular where parameters are redundant."""
         return information
 
@@ -214,6 +214,7 @@ class RateLikelihood(ABC):
 class _LikelihoodAt(Evaluation):
     def __init__(self, likelihood: RateLikelihood, theta: Floats, weight: Floats) -> None:
         self._likelihood = likelihood
+        self._point = (theta, weight)
         with np.errstate(all="ignore"):
             self.loglik, score, information = likelihood.derivatives(theta, weight)
         self._derivatives = Derivatives(score, information)
@@ -222,7 +223,7 @@ class _LikelihoodAt(Evaluation):
         return self._derivatives
 
     def rank_matrix(self) -> tuple[Floats, Floats]:
-        matrix = self._likelihood.rank_matrix(self._derivatives.information)
+        matrix = self._likelihood.rank_matrix(self._derivatives.information, *self._point)
         return matrix, matrix.diagonal()
 
 

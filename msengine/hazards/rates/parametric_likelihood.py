@@ -133,7 +133,7 @@ class ParametricLikelihood(RateLikelihood):
             add_column_sums(design, each_row, slopes[0].T.copy(), changes)
         return changes
 
-    def rank_matrix(self, information: Floats) -> Floats:
+    def rank_matrix(self, information: Floats, theta: Floats, weight: Floats) -> Floats:
         """Away from the maximum the information can be indefinite, so the design decides."""
         matrix = np.eye(len(information))
         matrix[: self.centre.size, : self.centre.size] = self._x @ self._x.T

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import cached_property, partial
 from numbers import Integral
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,25 +57,21 @@ class _RecordTotals(NamedTuple):
     column_sizes: Floats
 
 
-class PoissonLikelihood(RateLikelihood):
-    @classmethod
-    def of(
-        cls,
-        sample: Sample,
-        group: Group,
-        pairs: list[Pair],
-        formula: LearnedFormula,
-        options: ScaleOptions,
-    ) -> Self:
-        rows = group.rows
-        # Scales are read where pieces start, so only `split` may cut the rows.
-        if formula.design.advancing_scales or options.splines:
-            rows = unsplit(sample, rows, formula.design.coding.formula)
-            if not options.split:
-                steps = np.linspace(rows.start.min(), rows.stop.max(), _DEFAULT_PIECES + 1)
-                options = options._replace(split={CURRENT_TIME: steps})
-        return cls(TransitionRows.of(sample, group, rows, pairs), formula, options)
+def rows_to_split(
+    sample: Sample, group: Group, pairs: list[Pair], formula: LearnedFormula, options: ScaleOptions
+) -> tuple[TransitionRows, ScaleOptions]:
+    """The rows at risk, and the options with their default pieces."""
+    rows = group.rows
+    # Scales are read where pieces start, so only `split` may cut the rows.
+    if formula.design.advancing_scales or options.splines:
+        rows = unsplit(sample, rows, formula.design.coding.formula)
+        if not options.split:
+            steps = np.linspace(rows.start.min(), rows.stop.max(), _DEFAULT_PIECES + 1)
+            options = options._replace(split={CURRENT_TIME: steps})
+    return TransitionRows.of(sample, group, rows, pairs), options
 
+
+class PoissonLikelihood(RateLikelihood):
     def __init__(
         self, at_risk: TransitionRows, formula: LearnedFormula, options: ScaleOptions
     ) -> None:

@@ -1,0 +1,1 @@
+"""Sums over lives that pass through the cells of a life table."""

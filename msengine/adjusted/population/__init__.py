@@ -1,0 +1,1 @@
+"""Comparisons of a cohort with a population: its life table, or its standard of ages."""

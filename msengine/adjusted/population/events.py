@@ -1,0 +1,87 @@
+"""The events that are compared with a population, and the time at risk of them."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from msengine.data.episodes import Episodes
+from msengine.data.graph import Graph, Pair, Transition, as_list, split_transition
+from msengine.data.wording import listed
+from msengine_kernels.compiling import Bools
+
+Events = Hashable | Sequence[Hashable] | None
+
+
+@dataclass(frozen=True)
+class CountedEvents:
+    """Transitions that count as one kind of event."""
+
+    name: str
+    pairs: list[Pair]
+    origins: list[int]  # the states in which subjects are at risk
+
+    @classmethod
+    def of(cls, graph: Graph, events: Events, tabled: Transition | None = None) -> "CountedEvents":
+        """By default the state that the table's transition enters, or the only absorbing one."""
+        if events is None and tabled is not None:
+            events = split_transition(tabled)[1]
+        named = _only_absorbing_state(graph) if events is None else as_list(events)
+        if isinstance(events, tuple) and len(events) == 2 and not any(map(_is_pair, events)):
+            named = [events]
+        if not named:
+            raise ValueError("events= is empty. Name a state or a transition.")
+        pairs: list[Pair] = []
+        origins: list[int] = []
+        for event in named:
+            if _is_pair(event):
+                own = graph.direct([event])
+            else:
+                state = graph.state(event)
+                own = [pair for pair in graph.transitions if pair[1] == state]
+                if state in graph.absorbing:  # It is a risk even where nobody was seen to die.
+                    origins += graph.transient
+                elif not own:
+                    raise ValueError(f"No transition enters {listed([event])}. Name another event.")
+            pairs += own
+            origins += [origin for origin, _ in own]
+        name = listed(graph.name(graph.pairs([e])[0]) if _is_pair(e) else e for e in named)
+        return cls(name, list(dict.fromkeys(pairs)), sorted(set(origins)))
+
+    @property
+    def targets(self) -> list[int]:
+        return sorted({target for _, target in self.pairs})
+
+    def at_risk(self, rows: Episodes) -> Bools:
+        return np.isin(rows.origin, self.origins) & (rows.stop > rows.start)
+
+    def ends(self, rows: Episodes) -> Bools:
+        """The rows that end in one of the events."""
+        ends = np.zeros(len(rows), dtype=bool)
+        for origin, target in self.pairs:
+            ends |= (rows.origin == origin) & (rows.target == target)
+        return ends
+
+    def require_final(self, graph: Graph) -> None:
+        """Survival is a matter of events that nobody comes back from."""
+        for _, target in self.pairs:
+            if graph.reaches[target, self.origins].any():
+                raise ValueError(
+                    f"Subjects are still at risk after entering {listed([graph.states[target]])}. "
+                    "Name the state of death with events=."
+                )
+
+
+def _is_pair(event: Any) -> bool:
+    return isinstance(event, tuple | list) or "->" in str(event)
+
+
+def _only_absorbing_state(graph: Graph) -> list[Hashable]:
+    final = [graph.states[state] for state in sorted(graph.absorbing)]
+    if len(final) != 1:
+        raise ValueError(
+            "Say which states or transitions are the event, with events=. The absorbing states "
+            f"are {listed(final) or 'none'}."
+        )
+    return final
