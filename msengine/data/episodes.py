@@ -60,7 +60,15 @@ class Episodes:
             if rows.all():
                 return self
             rows = np.flatnonzero(rows)
-        return Episodes(*(getattr(self, field.name).take(rows) for field in fields(self)))
+        return type(self)(*(getattr(self, field.name).take(rows) for field in fields(self)))
+
+    def part(self, rows: Bools | Positions) -> "Episodes":
+        """Some of the rows, which still know when their stays began if those are broken up."""
+        some = self[rows]
+        if some is self or np.array_equal(some.entered, self.entered[rows]):
+            return some
+        columns = {field.name: getattr(some, field.name) for field in fields(Episodes)}
+        return BrokenStays(**columns, began=self.entered[rows])
 
     @cached_property
     def first(self) -> Bools:
@@ -124,3 +132,14 @@ class Episodes:
         """When the stay that holds each row began, or came under observation."""
         split = np.roll((self.target == NO_STATE) & (np.roll(self.origin, -1) == self.origin), 1)
         return self.start[self.run_start(self.first | ~split)]
+
+
+@dataclass(frozen=True, eq=False)
+class BrokenStays(Episodes):
+    """Rows whose stays cannot be told from them alone, as other rows were left out."""
+
+    began: Floats
+
+    @cached_property
+    def entered(self) -> Floats:
+        return self.began

@@ -100,6 +100,10 @@ class Sample:
         """With only these rows, and their subjects and units numbered anew."""
         return self._holding(self.episodes[rows], self.clusters)
 
+    def keeping_part(self, rows: Bools) -> Self:
+        """As `keeping`, where a subject may lose only some of its rows."""
+        return self._holding(self.episodes.part(rows), self.clusters)
+
     def of_subjects(self, subjects: Positions) -> Self:
         """As `keeping`, but without the covariates of all the others."""
         chosen = np.zeros(self.n_subjects, dtype=bool)

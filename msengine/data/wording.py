@@ -32,13 +32,12 @@ def listed(values: Iterable[Any], most: int = 12) -> str:
     return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else "".join(words)
 
 
-def span(times: Any) -> str:
+def span(times: Any, noun: str = "time") -> str:
     """Some times, briefly: 'time 3' or '40 times from 1 to 9'."""
     distinct = np.unique(times)
     if distinct.size <= 3:
-        noun = "times" if distinct.size > 1 else "time"
-        return f"{noun} {listed(distinct)}"
-    return f"{distinct.size:,} times from {shown(distinct[0])} to {shown(distinct[-1])}"
+        return f"{noun}{'s' if distinct.size > 1 else ''} {listed(distinct)}"
+    return f"{distinct.size:,} {noun}s from {shown(distinct[0])} to {shown(distinct[-1])}"
 
 
 def gigabytes(size: float) -> str:

@@ -10,15 +10,13 @@ import pandas as pd
 
 from msengine.data.times import Grid
 from msengine.data.units import Units
-from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import Draws
+from msengine.nonparametric.influence import InfluenceRoots
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 from msengine_kernels.product_integral.covariance import markov_variances
 from msengine_kernels.product_integral.estimate import CountingProcess, Increments, integrate
-from msengine_kernels.product_integral.influence import influences
 from msengine_kernels.product_integral.jackknife import jackknife_variances
 from msengine_kernels.product_integral.replicates import integrate_replicates
-from msengine_kernels.simd.lanes import LANES
 
 # From masses (reports, slots, k) to values (curves, times, k). Its derivatives are taken by a
 # complex step, so it must be arithmetic that holds for complex numbers.
@@ -141,22 +139,25 @@ class Estimand:
         slopes = np.concatenate([self._slope(masses, part) for part in parts], axis=2)
         return np.ascontiguousarray(slopes.swapaxes(0, 1))
 
+    def influence_roots(self, units: Units) -> InfluenceRoots:
+        return self._influence_values(units.count, units.frequency)
+
+    def _influence_values(self, units: int, frequency: Floats | None = None) -> InfluenceRoots:
+        return InfluenceRoots(
+            process=self.process,
+            increments=self._integral[1],
+            report=self.report,
+            gradient=self._gradient,
+            on_path=self.on_path,
+            units=units,
+            frequency=frequency,
+        )
+
     def influences(self, units: int) -> Iterator[Floats]:
         """Arrays (units, up to LANES) of influence values, through the curves and their times."""
-        gradient = self._gradient
         times = self.grid.times.size
-        values = len(self.labels) * times
-        for first in range(0, values, LANES):
-            stop_if_abandoned()
-            curve, time = np.divmod(np.arange(first, min(first + LANES, values)), times)
-            the_only = np.zeros_like(time)
-            steps = self.report[time if self.on_path else the_only]
-            report, at = np.unique(steps, return_inverse=True)
-            seeds = np.zeros((report.size, gradient.shape[2], LANES))
-            seeds[at, :, np.arange(at.size)] = gradient[the_only if self.linear else time, curve]
-            out = np.zeros((units, LANES))
-            influences(self.process, self._integral[1], report, seeds, out)
-            yield out[:, : at.size]
+        outputs = np.divmod(np.arange(len(self.labels) * times), times)
+        return self._influence_values(units).in_lanes(*outputs)
 
     def variances(self, kind: str, units: Units) -> Floats:
         """(curves, times). Off a path, the kind is always the jackknife."""

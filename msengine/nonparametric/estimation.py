@@ -38,16 +38,17 @@ def analysis_of(
     settings: Settings,
     variances: Sequence[str | None] = VARIANCES,
 ) -> Analysis:
-    """The groups of a sample in memory or on disk, with `variance="auto"` resolved.
-
-    It means the jackknife, which holds with sampling weights and clusters as well as without.
-    """
-    check_choice("variance", settings.variance, variances)
-    if settings.variance == "auto":
-        settings = replace(settings, variance="jackknife")
+    """The groups of a sample in memory or on disk."""
+    settings = resolved(settings, variances)
     if isinstance(sample, PartitionedSample):
         return PooledAnalysis(sample, by, missing, settings, variances)
     return Analysis(sample, by, missing, settings, variances)
+
+
+def resolved(settings: Settings, variances: Sequence[str | None]) -> Settings:
+    """`variance="auto"` is the jackknife, which holds with sampling weights and clusters too."""
+    check_choice("variance", settings.variance, variances)
+    return replace(settings, variance="jackknife") if settings.variance == "auto" else settings
 
 
 @dataclass(frozen=True)
@@ -77,11 +78,12 @@ def estimate_all(
     extend: bool | None = False,
     inference_times: InferenceTimes = None,
     infer: bool = True,
+    linked: bool = False,
 ) -> list[Curves]:
     """The curves of each task, with their errors or bootstrap. The notes go to the analysis.
 
     `extend` is None where the estimator has no such option. Without `infer`, analytic errors are
-    left to the caller.
+    left to the caller. If `linked`, groups that share units keep their covariances, for contrasts.
     """
     check_choice("extend", extend, (True, False, None))
     check_size(sum(len(task.labels) * task.grid.times.size for task in tasks))
@@ -93,6 +95,7 @@ def estimate_all(
         extend=extend,
         inference_times=inference_times,
         cost=max(analysis.subjects, _LEAST_COST),
+        linked=linked and len(analysis.groups) > 1 and not analysis.provenance["independent"],
     )
     outcomes = list(settings.fitter.spread(work, tasks, "Estimates"))
     for task, outcome in zip(tasks, outcomes, strict=True):
@@ -116,6 +119,7 @@ def _estimate(
     extend: bool | None,
     inference_times: InferenceTimes,
     cost: int,
+    linked: bool,
 ) -> _TaskCurves:
     """One task's estimates and analytic errors. `cost` is that of one time off a path."""
     labels = [task.group.labels | label for label in task.labels]
@@ -139,6 +143,9 @@ def _estimate(
         if estimand.on_path:  # At a bound, all that the sweep leaves is rounding.
             se[(inferred.estimate == 0) | (inferred.estimate == inferred.ceiling)] *= 0.0
         add_limits(inferred, se, settings.confidence_level)
+        if linked:
+            inferred.roots = estimand.influence_roots(units)
+            inferred.source = 0
     return _TaskCurves(curves, notes, inferred, positions, estimand if settings.bootstrap else None)
 
 

@@ -7,23 +7,18 @@ import numpy as np
 
 from msengine.data.episodes import Episodes
 from msengine.data.graph import Pair, Transitions
-from msengine.data.groups import By, Group
+from msengine.data.groups import By, Group, MissingRows
 from msengine.data.histories import Histories
 from msengine.data.partitioned import PartitionedHistories, sample_or_parts
 from msengine.data.times import Grid, Times, asked_grid
 from msengine.data.wording import shown
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
-from msengine.inference.settings import Missing, Settings
+from msengine.inference.settings import Settings
 from msengine.nonparametric.empty_spells import empty_spells, noting_held_values, spell_note
 from msengine.nonparametric.estimand import Estimand, slots_readout, steps_until
-from msengine.nonparametric.estimation import (
-    PATH_VARIANCES,
-    CurveTask,
-    PathVariance,
-    analysis_of,
-    estimate_all,
-)
+from msengine.nonparametric.estimation import PATH_VARIANCES, CurveTask, PathVariance, estimate_all
+from msengine.nonparametric.exposures import exposure_analysis
 from msengine.nonparametric.moves import Moves
 from msengine.nonparametric.pooled_estimand import over
 from msengine.results.result import Result
@@ -50,7 +45,7 @@ def nelson_aalen(
     bootstrap: Bootstrap | None = None,
     confidence_level: float = 0.95,
     extend: bool = False,
-    missing: Missing = "error",
+    missing: MissingRows = "error",
     threads: int | None = None,
     progress: bool | None = None,
     client: Client = None,
@@ -63,6 +58,11 @@ def nelson_aalen(
     ----------
     transitions : transition or list, optional
         As in "healthy->ill"; by default all.
+    by : str or list, optional
+        Columns whose groups are estimated apart. They may change during follow-up, as a treatment
+        does: each row then counts in the group of its own values.
+    missing : {"error", "drop", "drop_rows"}
+        For a missing value, leave out the subject, or only the rows that lack it.
 
     Returns
     -------
@@ -78,7 +78,7 @@ def nelson_aalen(
     """
     sample = sample_or_parts(h)
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    analysis = analysis_of(sample, by, missing, settings, PATH_VARIANCES)
+    analysis = exposure_analysis(sample, by, missing, settings, PATH_VARIANCES)
     graph = sample.graph
     asked = asked_grid(times, sample.clock)
     tasks = []
@@ -96,7 +96,7 @@ def nelson_aalen(
             analysis.problems.append(group.about(note))
         note = f"Nobody is ever at risk of {graph.name(pair)}."
         tasks.append(CurveTask(group, [graph.labels(pair)], grid, build if len(rows) else note))
-    blocks = estimate_all(analysis, tasks, extend=extend)
+    blocks = estimate_all(analysis, tasks, extend=extend, linked=True)
     return analysis.result("Cumulative hazards (Nelson-Aalen)", "Cumulative hazard", blocks)
 
 

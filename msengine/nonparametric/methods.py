@@ -93,12 +93,12 @@ def conditional_tasks(
     origins = transient_states(graph, "from_state", from_state)
     marks = landmarks(s, times, analysis.sample.clock)
     tasks = [
-        (mark, origin, _conditional_task(graph, group, mark, origin, method=method, areas=areas))
+        (mark, origin, conditional_task(graph, group, mark, origin, method=method, areas=areas))
         for group, mark, origin in product(analysis.groups, marks, origins)
     ]
     if method == "aalen_johansen":
         for group, origin in product(analysis.groups, origins):
-            analysis.problems += _starting_in_a_spell(graph, group, origin, marks)
+            analysis.problems += starting_in_a_spell(graph, group, origin, marks)
     estimable = {(mark, origin) for mark, origin, task in tasks if not isinstance(task.build, str)}
     if from_state is not None or not estimable:
         return [task for _, _, task in tasks]
@@ -110,7 +110,7 @@ def conditional_tasks(
     return [task for mark, origin, task in tasks if (mark, origin) in estimable]
 
 
-def _starting_in_a_spell(
+def starting_in_a_spell(
     graph: Graph, group: Group, origin: int, marks: list[Landmark]
 ) -> list[str]:
     """The estimator notes the spells that begin after s, and does not see one that holds s."""
@@ -128,7 +128,7 @@ def _starting_in_a_spell(
     return [group.about(note) for note in notes]
 
 
-def _conditional_task(
+def conditional_task(
     graph: Graph, group: Group, mark: Landmark, origin: int, *, method: str, areas: bool
 ) -> CurveTask:
     rows = group.rows
@@ -197,20 +197,34 @@ def marginal_tasks(
             mark = Landmark(begin, begin, asked_grid(times, clock))
         else:
             (mark,) = landmarks(s, times, clock)
-        grid = mark.asked or mark.grid(jumps(rows), rows.stop.max())
-        task = CurveTask(group, labels, grid, over(group, partial(_from, build, mark.s)))
-        opening = starters(rows, mark.s)
-        if not opening.any():
-            task = replace(task, build=f"Nobody is under observation at s = {shown(s)}.")
-        elif s is None and (earliest := _few_enter_first(group, opening, analysis.sample.units)):
-            analysis.problems.append(
-                group.about(
-                    f"Subjects enter in several states, and the starting distribution rests on the "
-                    f"{earliest:,} who enter first, at {shown(mark.s)}. Consider a later s."
-                )
-            )
-        tasks.append(task)
+        mark = replace(mark, asked=mark.asked or mark.grid(jumps(rows), rows.stop.max()))
+        tasks.append(marginal_task(analysis, group, mark, labels, build, chosen=s is not None))
     return tasks
+
+
+def marginal_task(
+    analysis: Analysis,
+    group: Group,
+    mark: Landmark,
+    labels: list[dict[str, Any]],
+    build: Callable[[Episodes, float, Grid], Estimand],
+    *,
+    chosen: bool,
+) -> CurveTask:
+    """From a landmark that has its times, and that the user has `chosen` or left to the data."""
+    assert mark.asked is not None
+    opening = starters(group.rows, mark.s)
+    if not opening.any():
+        note = f"Nobody is under observation at s = {shown(mark.label)}."
+        return CurveTask(group, labels, mark.asked, note)
+    if not chosen and (earliest := _few_enter_first(group, opening, analysis.sample.units)):
+        analysis.problems.append(
+            group.about(
+                f"Subjects enter in several states, and the starting distribution rests on the "
+                f"{earliest:,} who enter first, at {shown(mark.s)}. Consider a later s."
+            )
+        )
+    return CurveTask(group, labels, mark.asked, over(group, partial(_from, build, mark.s)))
 
 
 def _from(build: Callable[..., Estimand], s: float, rows: Episodes, grid: Grid) -> Estimand:

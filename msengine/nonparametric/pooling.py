@@ -147,7 +147,7 @@ def _split_part(
     for number, group in enumerate(split(sample, names)):
         rows = group.rows
         file = folder / f"rows-{part}-{number}.npz"
-        np.savez(file, *(getattr(rows, field.name) for field in fields(rows)))
+        np.savez(file, *(getattr(rows, field.name) for field in fields(Episodes)))
         exits = pd.DataFrame(
             {"origin": rows.origin, "target": rows.target, "stop": rows.stop, "start": rows.start}
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from msengine.data.episodes import Episodes
 from msengine.data.graph import Transitions
-from msengine.data.groups import By
+from msengine.data.groups import By, MissingRows
 from msengine.data.histories import Histories, sample_of
 from msengine.data.sorting import sums_by
 from msengine.data.times import Grid, as_numbers
@@ -16,9 +16,10 @@ from msengine.data.wording import shown
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
 from msengine.inference.intervals import add_limits, poisson_limits
-from msengine.inference.settings import Missing, Settings
+from msengine.inference.settings import Settings
 from msengine.nonparametric.estimand import Estimand
-from msengine.nonparametric.estimation import CurveTask, analysis_of, estimate_all
+from msengine.nonparametric.estimation import CurveTask, estimate_all
+from msengine.nonparametric.exposures import exposure_analysis
 from msengine.nonparametric.hazards import stays
 from msengine.nonparametric.moves import Moves
 from msengine.results.curves import Curves
@@ -38,7 +39,7 @@ def occurrence_exposure(
     variance: Literal["auto", "jackknife", "poisson"] | None = "auto",
     bootstrap: Bootstrap | None = None,
     confidence_level: float = 0.95,
-    missing: Missing = "error",
+    missing: MissingRows = "error",
     threads: int | None = None,
     progress: bool | None = None,
     client: Client = None,
@@ -69,7 +70,9 @@ def occurrence_exposure(
     """
     sample = sample_of(h)
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    analysis = analysis_of(sample, by, missing, settings, ("auto", "jackknife", "poisson", None))
+    analysis = exposure_analysis(
+        sample, by, missing, settings, ("auto", "jackknife", "poisson", None)
+    )
     graph = sample.graph
     everyone = analysis.sample.episodes
     everyone = everyone[everyone.weight > 0]
@@ -87,7 +90,9 @@ def occurrence_exposure(
         sums = sum(sums_by(cell, weight, 3 * grid.times.size) for _, cell, weight in cells)
         totals.append(_events_and_exposure(np.asarray(sums)[:, None], begin, grid.exact))
     poisson = settings.analytic and variance == "poisson"
-    blocks = estimate_all(analysis, tasks, extend=None, inference_times="all", infer=not poisson)
+    blocks = estimate_all(
+        analysis, tasks, extend=None, inference_times="all", infer=not poisson, linked=True
+    )
     for block, (events, exposure) in zip(blocks, totals, strict=True):
         if poisson:
             _add_poisson_limits(block, events.T, exposure.T, confidence_level)

@@ -8,15 +8,16 @@ import numpy as np
 from msengine.data.episodes import Episodes
 from msengine.data.frequencies import repeated_quantiles
 from msengine.data.graph import Graph, Pair, Transitions
-from msengine.data.groups import By, Group
+from msengine.data.groups import By, Group, MissingRows
 from msengine.data.histories import Histories, sample_of
 from msengine.data.times import Grid, Times, asked_grid
 from msengine.data.wording import check_number, shown, span
 from msengine.inference.batches import Client, Runner
-from msengine.inference.settings import Missing, Settings
+from msengine.inference.settings import Settings
 from msengine.nonparametric.empty_spells import empty_spells, spell_note
 from msengine.nonparametric.estimand import Estimand
-from msengine.nonparametric.estimation import CurveTask, Variance, analysis_of, estimate_all
+from msengine.nonparametric.estimation import VARIANCES, CurveTask, Variance, estimate_all
+from msengine.nonparametric.exposures import exposure_analysis
 from msengine.nonparametric.hazards import stays
 from msengine.nonparametric.moves import Moves
 from msengine.results.result import Result
@@ -38,7 +39,7 @@ def smoothed_hazards(
     variance: Variance = "auto",
     bootstrap: Bootstrap | None = None,
     confidence_level: float = 0.95,
-    missing: Missing = "error",
+    missing: MissingRows = "error",
     threads: int | None = None,
     progress: bool | None = None,
     client: Client = None,
@@ -69,7 +70,7 @@ def smoothed_hazards(
     """
     sample = sample_of(h)
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    analysis = analysis_of(sample, by, missing, settings)
+    analysis = exposure_analysis(sample, by, missing, settings, VARIANCES)
     graph = sample.graph
     asked = asked_grid(times, sample.clock)
     tasks = []
@@ -104,7 +105,7 @@ def smoothed_hazards(
         tasks.append(
             CurveTask(group, [graph.labels(pair)], grids[pair], build if len(rows) else note)
         )
-    blocks = estimate_all(analysis, tasks, extend=None, inference_times="all")
+    blocks = estimate_all(analysis, tasks, extend=None, inference_times="all", linked=True)
     return analysis.result("Kernel-smoothed intensities", "Intensity", blocks)
 
 

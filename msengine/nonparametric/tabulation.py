@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.episodes import Episodes
-from msengine.data.groups import By
+from msengine.data.groups import By, MissingRows
 from msengine.data.histories import Histories, sample_of
 from msengine.data.sample import CURRENT_TIME, Sample
 from msengine.data.scales import Cuts, as_breaks, chunks, pieces_of, reading
@@ -16,6 +16,7 @@ from msengine.data.times import as_numbers
 from msengine.data.wording import either
 from msengine.inference.analysis import Analysis
 from msengine.inference.settings import Missing, Settings
+from msengine.nonparametric.exposures import ExposureAnalysis
 from msengine.results.curves import Curves
 from msengine.results.result import Result
 from msengine_kernels.compiling import Codes, Floats
@@ -25,7 +26,7 @@ _MOST_CELLS = 10**7
 
 
 def person_time(
-    h: Histories, breaks: Breaks = None, *, by: By = None, missing: Missing = "error"
+    h: Histories, breaks: Breaks = None, *, by: By = None, missing: MissingRows = "error"
 ) -> pd.DataFrame:
     """Tabulate events, person-time and their rate for each transition, in bands of time scales.
 
@@ -36,7 +37,10 @@ def person_time(
     breaks : list or dict, optional
         A list for the histories' own time, or a dict of lists by time scale.
     by : str or list, optional
-        Columns whose groups are tabulated apart.
+        Columns whose groups are tabulated apart. They may change during follow-up, as a treatment
+        does: each row then counts in the group of its own values.
+    missing : {"error", "drop", "drop_rows"}
+        For a missing value, leave out the subject, or only the rows that lack it.
 
     Returns
     -------
@@ -52,7 +56,8 @@ def person_time(
     [267.0, 245.0, 94.0, 127.0, 143.0, 264.0]
     """
     sample = sample_of(h)
-    analysis = Analysis(sample, by, missing, Settings.without_errors())
+    analysis = ExposureAnalysis(sample, by, missing, Settings.without_errors())
+    sample = analysis.sample
     graph = sample.graph
     bands = as_breaks("breaks", breaks)
     starts = {name: np.concatenate([[-np.inf], at, [np.nan]]) for name, at in bands.items()}

@@ -1,7 +1,7 @@
 """Plots of curves over time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, Protocol
 
 import numpy as np
@@ -35,6 +35,7 @@ class _Line:
     label: dict[str, Any]
     block: Drawable
     curve: int
+    shift: float = 0.0  # along the axis
 
     def points(self, column: str) -> tuple[Floats, Floats]:
         """The times and values to draw, thinned if there are more than a figure can show."""
@@ -47,7 +48,7 @@ class _Line:
             grid = np.linspace(block.times[at[0]], block.times[at[-1]], _MOST_POINTS)
             at = np.unique(at[np.searchsorted(block.times[at], grid, side="right") - 1])
         if block.start is None:
-            return block.times[at], values[at]
+            return block.times[at] + self.shift, values[at]
         time = block.start[0]
         first = block.start[1][self.curve]
         return np.append(time, block.times[at]), np.append(first, values[at])
@@ -140,7 +141,7 @@ def _stack(ax: Axes, lines: list[_Line], order: list[int]) -> list[Any]:
 
 def _curves(ax: Axes, lines: list[_Line], order: list[int]) -> list[Any]:
     handles = []
-    for line, place in zip(lines, order, strict=True):
+    for line, place in zip(_side_by_side(ax, lines), order, strict=True):
         colour = COLOURS[place % len(COLOURS)]
         for low, high, alpha in (("band_lower", "band_upper", 0.13), ("lower", "upper", 0.22)):
             if low in line.block.columns:
@@ -165,6 +166,18 @@ def _curves(ax: Axes, lines: list[_Line], order: list[int]) -> list[Any]:
         )
     _scale_values(ax, lines)
     return handles
+
+
+def _side_by_side(ax: Axes, lines: list[_Line]) -> list[_Line]:
+    """Estimates at one and the same time would hide each other's limits."""
+    times = np.concatenate([line.points("estimate")[0] for line in lines])
+    if not 1 < times.size == len(lines) or np.ptp(times) or ax.has_data():
+        return lines
+    reach = abs(times[0]) / 10 or 1.0
+    ax.set_xticks(times[:1])
+    ax.update_datalim([(times[0] - reach, 0), (times[0] + reach, 0)], updatey=False)
+    shifts = np.linspace(-reach / 2, reach / 2, len(lines) + 2)[1:-1]
+    return [replace(line, shift=shift) for line, shift in zip(lines, shifts, strict=True)]
 
 
 def _scale_values(ax: Axes, lines: list[_Line]) -> None:

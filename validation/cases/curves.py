@@ -1,6 +1,8 @@
 """Nonparametric curves, their bootstraps, and contrasts between groups."""
 
-from functools import partial
+from functools import cache, partial
+
+from scipy.optimize import brentq
 
 import msengine as ms
 from validation import truths
@@ -101,12 +103,35 @@ def contrasts(h: ms.Histories, seed: int, *, bootstrap: bool = False) -> Finding
         yield from size(kind, ms.contrast(null, reference={"group": 0}, kind=kind))
 
 
+@cache
+def _quantile(design: Design, level: float) -> float:
+    return brentq(lambda t: truths.occupation(design, "dead", t) - level, 1e-6, 50)
+
+
+def first_visits(design: Design, h: ms.Histories, seed: int) -> Findings:
+    yield from coverage(
+        "ever_visited",
+        ms.ever_visited(h, state="ill", times=TIMES, **QUIET),
+        lambda row: sum(truths.ever_ill(design, row["time"], x) for x in (0, 1)) / 2,
+    )
+    for name, options in (
+        ("inverted", QUIET),
+        ("resample", booted(seed, interval="percentile")),
+        ("multiplier", booted(seed, kind="multiplier")),
+    ):
+        result = ms.time_to_state(h, state="dead", quantiles=0.25, **options)
+        yield from coverage(f"quartile {name}", result, lambda _: _quantile(design, 0.25))
+    result = ms.time_to_state(h, state="dead", quantiles=0.25, by="group", **QUIET)
+    yield from size("quartile difference", ms.contrast(result, reference={"group": 0}))
+
+
 CASES = [
     Case("aalen_johansen", LATE_ENTRY, partial(aalen_johansen, LATE_ENTRY)),
     Case("non_markov", NON_MARKOV, non_markov),
     Case("summaries", NON_MARKOV, partial(summaries, NON_MARKOV)),
     Case("summaries_clustered", CLUSTERED, partial(summaries, CLUSTERED)),
     Case("intensities", MARKOV, intensities),
+    Case("first_visits", NON_MARKOV, partial(first_visits, NON_MARKOV)),
     Case("gap_times", NON_MARKOV, gap_times),
     Case("bootstrap_resample", MARKOV, partial(bootstraps, "resample")),
     Case("bootstrap_multiplier", MARKOV, partial(bootstraps, "multiplier")),

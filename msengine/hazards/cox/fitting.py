@@ -9,7 +9,7 @@ import numpy as np
 
 from msengine.data.coding import sorted_codes
 from msengine.data.graph import Pair, Transition, Transitions
-from msengine.data.groups import By, named_columns
+from msengine.data.groups import By, MissingRows, named_columns
 from msengine.data.histories import Histories, sample_of
 from msengine.data.wording import check_choice, check_number, listed
 from msengine.fitting.options import formulas_of, per_transition, shared_terms, transition_sets
@@ -23,7 +23,8 @@ from msengine.hazards.cox.specification import Frailty, Specification
 from msengine.hazards.cox.stacking import check_baselines
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
-from msengine.inference.settings import Missing, Settings
+from msengine.inference.rows import RowAnalysis
+from msengine.inference.settings import Settings
 from msengine.results.fitted import coefficient_replicates, coefficient_table
 from msengine.results.uncertainty import Bootstrap
 
@@ -48,7 +49,7 @@ def cox(
     variance: Literal["auto", "model", "robust"] | None = "auto",
     bootstrap: Bootstrap | None = None,
     confidence_level: float = 0.95,
-    missing: Missing = "error",
+    missing: MissingRows = "error",
     threads: int | None = None,
     progress: bool | None = None,
     client: Client = None,
@@ -83,6 +84,8 @@ def cox(
         unless given.
     variance : {"auto", "model", "robust", None}
         "auto" is robust with sampling weights or clusters, and otherwise the inverse information.
+    missing : {"error", "drop", "drop_rows"}
+        For a missing value, leave out the subject, or only the rows that lack it.
 
     Other options are as for `transition_probabilities`.
 
@@ -104,7 +107,7 @@ def cox(
     if variance == "auto":
         variance = "model" if sample.units.simple or frailty else "robust"
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    analysis = Analysis(sample, by, missing, settings, ("model", "robust", None))
+    analysis = RowAnalysis(sample, by, missing, settings, ("model", "robust", None))
     graph = sample.graph
     formulas = formulas_of(graph, formula, transitions)
     pairs = list(formulas)
