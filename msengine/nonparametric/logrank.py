@@ -137,7 +137,7 @@ def _compare(tables: Iterable[RiskTable], groups: int, units: Units, ties: str) 
     return _GroupTotals(observed, expected, covariance + residuals.T @ residuals)
 
 
-def _by_stratum(chosen: Bools, stratum: Codes) -> list[Positions]:
+def by_stratum(chosen: Bools, stratum: Codes) -> list[Positions]:
     """The chosen rows of each stratum."""
     rows = np.flatnonzero(chosen)
     rows = rows[np.argsort(stratum[rows], kind="stable")]
@@ -200,7 +200,7 @@ def logrank(
     for pair in sample.graph.direct(transitions):
         tables = (
             RiskTable.of(rows[part], pair[1], group[part], count)
-            for part in _by_stratum(rows.origin == pair[0], stratum)
+            for part in by_stratum(rows.origin == pair[0], stratum)
         )
         observed, expected, covariance = _compare(tables, count, sample.units, ties)
         scores = (observed - expected) @ whitening(covariance, size)

@@ -1,11 +1,13 @@
 """The coefficients of a Cox model with their errors, and the tables that describe its fit."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from msengine.fitting.newton import square_root
+from msengine.fitting.side_by_side import Shifts
 from msengine.hazards.cox.handle import CoxData
 from msengine.hazards.cox.joint_fit import JointFit
 from msengine.hazards.cox.replicates import ReplicateSolver
@@ -24,7 +26,15 @@ from msengine.results.fitted import Coefficient
 from msengine_kernels.compiling import Floats
 
 
-def inferred_coefficients(data: CoxData) -> tuple[dict[JointFit, Curves], list[str]]:
+class SideBySide(Protocol):
+    """What refits a batch of resamples at once."""
+
+    def solve(self, draws: Draws) -> Shifts: ...
+
+
+def inferred_coefficients(
+    data: CoxData, solver_of: Callable[[JointFit], SideBySide | None] = ReplicateSolver.of
+) -> tuple[dict[JointFit, Curves], list[str]]:
     """Those of each fit that has any, with the errors that were asked for; and notes on them."""
     settings = data.analysis.settings
     fits = [fit for fit in data.joint_fits if fit.size]
@@ -43,7 +53,7 @@ def inferred_coefficients(data: CoxData) -> tuple[dict[JointFit, Curves], list[s
 
     solvers = []
     if settings.bootstrap and settings.bootstrap.kind == "resample":
-        solvers = list(settings.runner.map(ReplicateSolver.of, fits, "Preparing the bootstrap"))
+        solvers = list(settings.runner.map(solver_of, fits, "Preparing the bootstrap"))
 
     def refit(draws: Draws) -> list[Floats]:
         return [_refitted(fit, solver, draws) for fit, solver in zip(fits, solvers, strict=True)]
@@ -61,7 +71,7 @@ def _linearisation(fit: JointFit, settings: Settings) -> ParameterLinearisation:
     return ParameterLinearisation(loadings)
 
 
-def _refitted(fit: JointFit, solver: ReplicateSolver | None, draws: Draws) -> Floats:
+def _refitted(fit: JointFit, solver: SideBySide | None, draws: Draws) -> Floats:
     """(replicates, coefficients, 1)"""
     replicates = np.full((draws.lanes, fit.size, 1), np.nan)
     if not fit.solution.known.any():

@@ -1,0 +1,163 @@
+"""A fitted Fine-Gray model, as users see it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, overload
+
+import pandas as pd
+
+from msengine.data.graph import as_list
+from msengine.data.times import Times
+from msengine.hazards.cox.model import CoxRecord
+from msengine.hazards.cox.prediction import CoxPredictor
+from msengine.hazards.cox.proportionality import TimeTransform, proportionality_tests
+from msengine.hazards.cox.ratios import Covariate, RatioRequest, ratio_curves
+from msengine.hazards.cox.term_tests import tests_of_terms
+from msengine.hazards.fine_gray.first_entry import MODELLED
+from msengine.hazards.fine_gray.handle import FineGrayData
+from msengine.hazards.fine_gray.prediction import incidence_tasks
+from msengine.results.fitted import CoefficientModel, ratio_table
+from msengine.results.result import Result, Tests, title_of
+from msengine.storage.classes import stored
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@stored("fine_gray_model", record=CoxRecord)
+class FineGrayModel(CoefficientModel[CoxRecord, FineGrayData]):
+    """A model of the cumulative incidence of one state. `ms.fine_gray` makes it; users do not.
+
+    Its table holds log subdistribution hazard ratios.
+    """
+
+    def summary(self) -> pd.DataFrame:
+        """How the subjects' follow-up ends, and the log pseudo-likelihood at zero and at its top.
+
+        The difference between the two is no chi-square statistic. Use `test`.
+
+        Returns
+        -------
+        DataFrame
+            The `by` columns, from, to, events, competing, censored, loglik_null and loglik.
+        """
+        return self._record.summary.copy()
+
+    def test(self, terms: str | Sequence[str] | None = None) -> Tests:
+        """The Wald test that these terms, or all, have no effect.
+
+        Returns
+        -------
+        Tests
+            The `by` columns, from, to, test, statistic, df and p_value. `details()` has the
+            effects that were tested.
+        """
+        tests = tests_of_terms(self._data, as_list(terms) or None, [MODELLED])
+        return Tests(title_of(tests), [], tests.to_frame(), tests.details())
+
+    def test_proportionality(self, transform: TimeTransform = "rank") -> Tests:
+        """Score tests that an effect changes with g(t), for each column and for "(all)".
+
+        Parameters
+        ----------
+        transform : {"rank", "identity", "log", "km"}
+            The function g, as for a Cox model.
+
+        Returns
+        -------
+        Tests
+            The `by` columns, from, to, term, statistic, df and p_value.
+        """
+        return proportionality_tests(self._data, transform)
+
+    @overload
+    def hazard_ratios(self) -> pd.DataFrame: ...
+
+    @overload
+    def hazard_ratios(
+        self,
+        variable: str,
+        *,
+        reference: float,
+        values: Sequence[float] | None = None,
+        at: pd.DataFrame | None = None,
+    ) -> Result: ...
+
+    def hazard_ratios(
+        self,
+        variable: str | None = None,
+        *,
+        reference: float | None = None,
+        values: Sequence[float] | None = None,
+        at: pd.DataFrame | None = None,
+    ) -> pd.DataFrame | Result:
+        """The subdistribution hazard ratio of each term; or those of one covariate, as a curve.
+
+        The options of a curve are those of `CoxModel.hazard_ratios`.
+
+        Returns
+        -------
+        DataFrame or Result
+            Without a variable, a DataFrame of the `by` columns, from, to, term, estimate, lower,
+            upper and p_value. With one, a Result that also has value and se.
+        """
+        if variable is None and reference is None and values is None and at is None:
+            return ratio_table(self._record.table)
+        if variable is None or reference is None:
+            raise ValueError(
+                "A curve needs its covariate and the value at which the ratio is 1, as in "
+                "hazard_ratios('age', reference=60)."
+            )
+        request = RatioRequest(variable, reference, values, at, variance="model")
+        replicates = self._record.beta_replicates
+        return ratio_curves(self._predictor.record, self._covariates, replicates, request)
+
+    def predict(
+        self, newdata: pd.DataFrame, *, times: Times = None, extend: bool = False
+    ) -> Result:
+        """The probability of having entered the state, for each row of `newdata`.
+
+        Parameters
+        ----------
+        times : float or list, optional
+            By default every event time.
+        extend : bool
+            Carry the last estimate past the follow-up of a profile's stratum, where it is
+            otherwise missing.
+
+        Returns
+        -------
+        Result
+            The `by` columns, profile, s, from, to, time, estimate, se, lower and upper; and
+            band_lower and band_upper after a bootstrap. `ms.contrast` compares its profiles.
+        """
+        profiles = self._predictor.profiles(newdata)
+        tasks = incidence_tasks(profiles, times)
+        return self._predictor.answer("Cumulative incidence", profiles, tasks, extend=extend)
+
+    def plot(self, ax: Any = None) -> "Axes":
+        """Draw the subdistribution hazard ratios and their limits.
+
+        Returns
+        -------
+        Axes
+            The one panel.
+        """
+        from msengine.plotting.tables import forest
+
+        panel = forest(self.to_frame(), ax)
+        panel.set_xlabel("Subdistribution hazard ratio")
+        return panel
+
+    @property
+    def _covariates(self) -> dict[str, Covariate]:
+        return self._data.covariates if self._handle else self._record.covariates or {}
+
+    @cached_property
+    def _predictor(self) -> CoxPredictor:
+        return CoxPredictor(self._record.hazards or self._data.hazards, self._handle)
+
+    def _to_save(self) -> CoxRecord:
+        saved = self._predictor.record_to_save()
+        return replace(self._record, hazards=saved, covariates=self._covariates)
