@@ -6,14 +6,17 @@ from functools import partial
 from typing import ClassVar
 
 import numpy as np
+import pandas as pd
 
 from msengine.data.graph import Pair
 from msengine.data.wording import shown
 from msengine.hazards.jump_gradients import CumulativeGradients, MarkovGradients, ProfileHazard
 from msengine.hazards.markov_sweep import LaneRatios, MarkovSweep, SharedJumps, Swept
 from msengine.hazards.profiles import Estimates, Hazards, PredictionRequest, Wanted
+from msengine.hazards.standardising.averager import Averager
+from msengine.hazards.standardising.jump_blocks import Kind, StepHazard, jump_averager
 from msengine.inference.batches import stop_if_abandoned
-from msengine_kernels.compiling import Bools, Floats, Positions
+from msengine_kernels.compiling import Floats, Positions
 from msengine_kernels.simd.lanes import LANES
 
 
@@ -25,11 +28,6 @@ class JumpHazards(Hazards):
 
     proportional: ClassVar[bool]  # A profile multiplies all jumps of a transition by one ratio.
     covariance: Floats  # of all coefficients
-    parameters: int  # of the fit's linearisation: the coefficients and the jumps
-
-    @abstractmethod
-    def known(self, pair: Pair) -> Bools:
-        """For which profiles the hazard is estimated."""
 
     @abstractmethod
     def shared_jumps(self, pair: Pair, profile: int, low: float, high: float) -> SharedJumps:
@@ -43,23 +41,36 @@ class JumpHazards(Hazards):
     def of_profile(self, pair: Pair, profile: int, low: float, high: float) -> ProfileHazard:
         """The jumps in (low, high] for one profile, as a function of the parameters."""
 
-    def kinds(self) -> Positions:
-        """Profiles of one kind share their baselines."""
-        return np.zeros(self.profiles, dtype=np.int64)
+    @abstractmethod
+    def step_hazard(self, pair: Pair, profile: int, low: float, high: float) -> StepHazard:
+        """The jumps in (low, high] for the profile's kind, and what all profiles make of them."""
 
     def markov(self, pairs: Iterable[Pair]) -> bool:
         return True
 
-    def known_for_all(self, pairs: Iterable[Pair]) -> Bools:
-        return np.logical_and.reduce([np.ones(self.profiles, dtype=bool), *map(self.known, pairs)])
-
-    def _batches_by_kind(self, pairs: Iterable[Pair]) -> Iterator[list[Positions]]:
-        """The profiles whose hazards are known, up to LANES at a time."""
+    def _by_kind(self, pairs: Iterable[Pair]) -> list[Positions]:
+        """The profiles whose hazards are known."""
         known = self.known_for_all(pairs)
         kinds = self.kinds()
-        for kind in np.unique(kinds[known]):
-            alike = np.flatnonzero(known & (kinds == kind))
+        return [np.flatnonzero(known & (kinds == kind)) for kind in pd.unique(kinds[known])]
+
+    def _batches_by_kind(self, pairs: Iterable[Pair]) -> Iterator[list[Positions]]:
+        """Those, up to LANES at a time."""
+        for alike in self._by_kind(pairs):
             yield [alike[first : first + LANES] for first in range(0, alike.size, LANES)]
+
+    def averager(self, request: PredictionRequest) -> Averager | None:
+        pairs = request.factors
+        if not self.markov(pairs):
+            return None
+        span = request.s, request.times[-1]
+        kinds = [
+            Kind(alike, [self.step_hazard(pair, alike[0], *span) for pair in pairs])
+            for alike in self._by_kind(pairs)
+        ]
+        return jump_averager(
+            request, kinds, profiles=self.profiles, parameters=self.parameters, runner=self.runner
+        )
 
     def _carries_variances(self, wanted: Wanted) -> bool:
         return wanted is Wanted.ERRORS and not self.units_per_error

@@ -7,8 +7,10 @@ import pandas as pd
 
 from msengine.data.graph import Transitions
 from msengine.data.times import Times
-from msengine.data.wording import either
+from msengine.data.wording import check_choice, either
 from msengine.hazards.prediction import Predictor
+from msengine.hazards.standardising.scenarios import Values
+from msengine.hazards.standardising.standardise import Quantity, WhoIsAveraged, standardise
 from msengine.hazards.tasks import (
     HazardFactors,
     OccupationOptions,
@@ -105,6 +107,77 @@ class HazardModel:
             areas=True,
         )
         return self._occupation("Mean time", newdata, options, extend=extend)
+
+    def standardize(
+        self,
+        values: Values,
+        *,
+        times: Times = None,
+        s: float | Sequence[float] = 0,
+        from_state: States = None,
+        step: Step = "exponential",
+        quantity: Quantity = "probability",
+        among: str | None = None,
+        population: pd.DataFrame | None = None,
+        population_weights: str | None = None,
+        hazard_factors: HazardFactors | None = None,
+        entered: float | None = None,
+        extend: bool = False,
+    ) -> Result:
+        """The mean prediction over a population, had everyone had the given covariate values.
+
+        The population is everyone observed in `from_state` at s, with their covariates and weights
+        at s. Errors allow for the fit and for the sampling of those subjects.
+
+        Parameters
+        ----------
+        values : dict
+            The values of one or more covariates, as in {"treated": [0, 1]}. Each combination
+            gives curves for `ms.contrast` to compare. They must be fixed during follow-up.
+        times : list, optional
+            By default up to 100 of the event times, or 20 even steps where `predict` takes those.
+        from_state : state or list, optional
+            By default each state that somebody is in at s.
+        quantity : {"probability", "time_in_state"}
+            P(s, t), or the restricted mean time in each state over (s, t].
+        among : str, optional
+            A condition on the covariates at s, such as "treated == 1". Only those who meet it are
+            averaged over.
+        population : DataFrame, optional
+            Rows of covariates to average over, in place of the subjects. They are taken as fixed,
+            so errors are those of the fit alone. A loaded model needs this.
+        population_weights : str, optional
+            The column of `population` that holds each row's weight.
+        entered : float, optional
+            When `from_state` was entered, if the model depends on that. By default each subject's
+            own time, and for a given population as in `predict`.
+
+        Other options are as for `predict`.
+
+        Returns
+        -------
+        Result
+            The columns of `predict`, with the given covariates in place of profile.
+
+        Examples
+        --------
+        >>> model = ms.cox(ms.simulate_registry(1000, seed=1), "smoker + age")
+        >>> risks = model.standardize({"smoker": [0, 1]}, times=[5, 10])
+        >>> ms.contrast(risks, reference={"smoker": 0}).to_frame().shape
+        (6, 10)
+        """
+        check_choice("quantity", quantity, ("probability", "time_in_state"))
+        options = OccupationOptions(
+            s=s,
+            times=times,
+            from_state=from_state,
+            step=step,
+            hazard_factors={} if hazard_factors is None else hazard_factors,
+            entered=entered,
+            areas=quantity == "time_in_state",
+        )
+        who = WhoIsAveraged(among, population, population_weights)
+        return standardise(self._predictor, values, options, who, extend=extend)
 
     def _occupation(
         self, quantity: str, newdata: pd.DataFrame, options: OccupationOptions, *, extend: bool

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
@@ -11,14 +11,18 @@ import pandas as pd
 from msengine.data.clock import Clock
 from msengine.data.frames import as_frame
 from msengine.data.graph import Graph, Pair, Transitions
+from msengine.data.groups import Group
 from msengine.data.new_data import NewData
+from msengine.data.sample import Sample
 from msengine.data.units import Units
 from msengine.data.wording import counted, gigabytes, listed, shown, span
 from msengine.exceptions import warn
 from msengine.fitting.options import require_new_data
 from msengine.hazards.context import Fit, HazardRecord
 from msengine.hazards.profiles import Hazards, Wanted
+from msengine.hazards.standardising.means import FitErrors
 from msengine.hazards.tasks import Profiles, Task
+from msengine.inference.analysis import Analysis
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import Draws
 from msengine.inference.linearisation import Linearisation, Prediction, Replayed, infer
@@ -40,6 +44,9 @@ class HazardData(Protocol[Refitted]):
 
     @property
     def units(self) -> Units: ...
+
+    @property
+    def analysis(self) -> Analysis: ...
 
     def refit(self, group: int, draws: Draws, lane: int) -> Refitted:
         """The fit of a group under the weights of one replicate."""
@@ -73,12 +80,21 @@ class Predictor(ABC, Generic[Fit]):
         """Of each cumulative hazard that is a step function."""
         return []
 
+    @property
+    def has_data(self) -> bool:
+        return self._data is not None
+
+    def subjects(self) -> tuple[Sample, list[Group]]:
+        """Those that the model was fitted to, if it `has_data`."""
+        assert self._data is not None
+        return self._data.analysis.sample, self._data.analysis.groups
+
     def error_notes(self) -> list[str]:
         """What the user should know of the analytic errors of predictions."""
         return []
 
     @cached_property
-    def _clock(self) -> Clock:
+    def clock(self) -> Clock:
         ends = [[group.begin, group.end] for group in self.context.groups]
         times = np.unique(np.concatenate([*ends, *self.jump_times()]))
         clock = Clock(times, self.context.tolerance, self.context.typical_time)
@@ -100,7 +116,7 @@ class Predictor(ABC, Generic[Fit]):
             newdata=rows,
             context=self.context,
             modelled=self.record.pairs,
-            clock=self._clock,
+            clock=self.clock,
             labels=labels,
             hazards=hazards,
         )
@@ -180,6 +196,20 @@ class Predictor(ABC, Generic[Fit]):
         assert self.record.shifts is not None
         return Replayed(self.linearisation(group), self.record.shifts[group])
 
+    def fit_errors(self) -> tuple[FitErrors, list[str]]:
+        """What the errors of standardised curves follow from, and notes on them."""
+        settings, notes = self._possible_settings()
+        wanted = self._wanted(settings)
+        fits = FitErrors(
+            settings=settings,
+            units=OWN_DRAWS if self._data is None else self._data.units,
+            uses_gradients=wanted is not Wanted.NOTHING,
+            linearisation=partial(self._linearisation_for, wanted=wanted),
+            with_influence=partial(self._linearisation_for, wanted=Wanted.GRADIENTS),
+            refits=self._refits,
+        )
+        return fits, notes
+
     def answer(
         self, quantity: str, profiles: Profiles, tasks: list[Task], *, extend: bool
     ) -> Result:
@@ -192,7 +222,7 @@ class Predictor(ABC, Generic[Fit]):
             )
         settings, error_notes = self._possible_settings()
         wanted = self._wanted(settings)
-        lates = [self._late(task, extend=extend) for task in tasks]
+        lates = [self.late(task.grid.exact, task.ends, extend=extend) for task in tasks]
         blocks = []
         inference_notes = []
         predictions = []
@@ -234,13 +264,12 @@ class Predictor(ABC, Generic[Fit]):
             independent=self.context.independent,
         )
 
-    def _late(self, task: Task, *, extend: bool) -> Bools:
+    def late(self, times: Floats, ends: Floats, *, extend: bool) -> Bools:
         """Which estimates, (profiles, times), lie past their end by more than rounding."""
-        times = task.grid.exact
         if extend:
-            return np.zeros((task.ends.size, times.size), dtype=bool)
+            return np.zeros((ends.size, times.size), dtype=bool)
         slack = self.context.tolerance * np.maximum(np.abs(times), self.context.typical_time)
-        return np.asarray(times - slack > task.ends[:, None])
+        return np.asarray(times - slack > ends[:, None])
 
     def _replicates(self, profiles: Profiles, tasks: list[Task], draws: Draws) -> list[Floats]:
         out = [np.full((LANES, len(task.labels), task.grid.times.size), np.nan) for task in tasks]

@@ -1,7 +1,7 @@
 """What a model must say about its hazards at some profiles, for predictions to be made."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -9,9 +9,10 @@ import numpy as np
 
 from msengine.data.graph import Graph, Pair
 from msengine.hazards.coverage import ObservedSpan, last_times
+from msengine.hazards.standardising.averager import Averager
 from msengine.inference.batches import Runner
 from msengine.inference.linearisation import Gradients, Variances
-from msengine_kernels.compiling import Floats, Positions
+from msengine_kernels.compiling import Bools, Floats, Positions
 
 
 class PredictionRequest(NamedTuple):
@@ -48,8 +49,22 @@ class Estimates(NamedTuple):
     variance: Variances | None = None
 
 
+class LogHazards(NamedTuple):
+    """A few numbers for each profile that its predictions are a smooth function of.
+
+    Profiles whose log hazards differ by 1 on one transition are about 1 apart.
+    """
+
+    values: Floats  # (profiles, numbers)
+    # From some profiles and slopes in their numbers (numbers, profiles, k), it adds their sum to a
+    # gradient in the fit's parameters (parameters, k).
+    add_gradient: Callable[[Positions, Floats, Floats], None]
+
+
 class Hazards(ABC):
     """The fit of one group, at some profiles. It collects what the user is to be told."""
+
+    parameters: int  # of the fit's linearisation, with any jumps
 
     def __init__(self, graph: Graph, profiles: int) -> None:
         self.graph = graph
@@ -76,6 +91,33 @@ class Hazards(ABC):
     @abstractmethod
     def cumulative(self, pair: Pair, times: Floats, wanted: Wanted) -> Estimates:
         """The transition's cumulative hazard: a curve for each profile."""
+
+    @abstractmethod
+    def known(self, pair: Pair) -> Bools:
+        """For which profiles the hazard is estimated."""
+
+    @abstractmethod
+    def covariates(self, pair: Pair) -> list[str]:
+        """The columns that a profile needs for the hazard, and that keep their values."""
+
+    @abstractmethod
+    def averager(self, request: PredictionRequest) -> Averager | None:
+        """A quick way to the sum of the profiles' predictions, if the model is Markov."""
+
+    def log_hazards(self, request: PredictionRequest) -> LogHazards:
+        """For interpolation between the profiles. Only a model that is not Markov needs them."""
+        raise NotImplementedError
+
+    def running_scales(self, pair: Pair) -> list[str]:
+        """The columns that give a reading at s, and advance with time in a prediction."""
+        return []
+
+    def known_for_all(self, pairs: Iterable[Pair]) -> Bools:
+        return np.logical_and.reduce([np.ones(self.profiles, dtype=bool), *map(self.known, pairs)])
+
+    def kinds(self) -> Positions:
+        """Profiles of one kind share their baselines, on the transitions that were asked about."""
+        return np.zeros(self.profiles, dtype=np.int64)
 
     def followed(self, pair: Pair) -> ObservedSpan | None:
         """When the transition was under observation, if more is known than its group's end."""

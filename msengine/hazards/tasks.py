@@ -8,13 +8,14 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from msengine.data.clock import Clock
-from msengine.data.graph import Pair, Transition
+from msengine.data.graph import Graph, Pair, Transition
 from msengine.data.new_data import NewData
 from msengine.data.times import Grid, Landmark, Times, asked_grid, landmarks
-from msengine.data.wording import check_choice, check_number, listed, shown
+from msengine.data.wording import check_choice, check_number, shown
 from msengine.fitting.options import per_transition
-from msengine.hazards.context import FitContext
+from msengine.hazards.context import FitContext, FollowUp
 from msengine.hazards.profiles import Estimates, Hazards, PredictionRequest, Wanted
+from msengine.hazards.standardising.scenarios import require_modelled
 from msengine.nonparametric.methods import transient_states
 from msengine.nonparametric.probabilities import States
 from msengine_kernels.compiling import Floats
@@ -72,11 +73,11 @@ def _accumulate(pair: Pair, hazards: Hazards, times: Floats, wanted: Wanted) -> 
     return hazards.cumulative(pair, times, wanted)
 
 
-def occupation_tasks(profiles: Profiles, options: OccupationOptions) -> list[Task]:
-    """One for each group, landmark and starting state."""
-    graph = profiles.context.graph
+def checked_factors(
+    graph: Graph, options: OccupationOptions, marks: list[Landmark]
+) -> dict[Pair, float]:
+    """What multiplies each transition's hazard. The other options are checked too."""
     check_choice("step", options.step, ("exponential", "product"))
-    marks = landmarks(options.s, options.times, profiles.clock)
     first = min(mark.label for mark in marks)
     if options.entered is not None and check_number("entered", options.entered) > first:
         raise ValueError(f"entered = {shown(options.entered)} is after s = {shown(first)}.")
@@ -87,29 +88,63 @@ def occupation_tasks(profiles: Profiles, options: OccupationOptions) -> list[Tas
         raise ValueError(
             "hazard_factors= maps transitions to factors of 0 or more, as in {'ill->dead': 0.5}."
         )
+    return factors
+
+
+def occupation_request(
+    hazards: Hazards,
+    options: OccupationOptions,
+    *,
+    factors: dict[Pair, float],
+    modelled: list[Pair],
+    clock: Clock,
+    group: FollowUp,
+    mark: Landmark,
+    origin: int,
+) -> tuple[PredictionRequest, Grid]:
+    """For one group, landmark and starting state."""
+    graph = hazards.graph
+    needed = _needed(hazards, modelled, factors, origin)
+    grid = report_grid(hazards, needed, mark, group.end, clock)
+    if options.entered is not None:
+        entered = min(options.entered, mark.s)
+    elif any(target == origin != source for source, target in graph.transitions):
+        entered = mark.s
+    else:
+        entered = min(mark.s, group.begin)
+    request = PredictionRequest(
+        factors=needed,
+        states=len(graph.states),
+        origin=origin,
+        s=mark.s,
+        entered=entered,
+        times=grid.exact,
+        exponential=options.step == "exponential",
+        areas=options.areas,
+    )
+    return request, grid
+
+
+def occupation_tasks(profiles: Profiles, options: OccupationOptions) -> list[Task]:
+    """One for each group, landmark and starting state."""
+    graph = profiles.context.graph
+    marks = landmarks(options.s, options.times, profiles.clock)
+    factors = checked_factors(graph, options, marks)
     origins = transient_states(graph, "from_state", options.from_state)
     tasks = []
     for (number, group), mark, origin in product(
         enumerate(profiles.context.groups), marks, origins
     ):
         hazards = profiles.hazards[number]
-        needed = _needed(hazards, profiles.modelled, factors, origin)
-        grid = report_grid(hazards, needed, mark, group.end, profiles.clock)
-        if options.entered is not None:
-            entered = min(options.entered, mark.s)
-        elif any(target == origin != source for source, target in graph.transitions):
-            entered = mark.s
-        else:
-            entered = min(mark.s, group.begin)
-        request = PredictionRequest(
-            factors=needed,
-            states=len(graph.states),
+        request, grid = occupation_request(
+            hazards,
+            options,
+            factors=factors,
+            modelled=profiles.modelled,
+            clock=profiles.clock,
+            group=group,
+            mark=mark,
             origin=origin,
-            s=mark.s,
-            entered=entered,
-            times=grid.exact,
-            exponential=options.step == "exponential",
-            areas=options.areas,
         )
         ends, gap_notes = hazards.support(request, group.end)
         moves = [
@@ -144,11 +179,8 @@ def _needed(
         a for a, b in active if a != b and (a, b) in modelled and hazards.depends_on_entry((a, b))
     }
     needed = {(a, b): factors[a, b] for a, b in active if a != b or a in timed}
-    if absent := [graph.name(pair) for pair in needed if pair not in modelled]:
-        raise ValueError(
-            f"Predictions from {shown(graph.states[origin])} need {listed(absent)}. Model it, "
-            f"choose another from_state, or remove it with hazard_factors={{{absent[0]!r}: 0}}."
-        )
+    remedy = "Model it, choose another from_state, or remove it with hazard_factors={{{}: 0}}."
+    require_modelled(graph, origin, needed, modelled, remedy)
     return needed
 
 

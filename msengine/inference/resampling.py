@@ -70,7 +70,7 @@ def resample(
     assert bootstrap is not None
     size = sum(block.estimate.nbytes for block in blocks)
     keep = keep or bootstrap.interval == "percentile" or size * bootstrap.n_resamples <= KEPT_BYTES
-    _check_memory(blocks, bootstrap.n_resamples, keep=keep)
+    check_memory(blocks, bootstrap.n_resamples, keep=keep)
     if bootstrap.kind == "multiplier" and linearised is not None:
         # Many draws share the cost of influence values.
         bytes_per_draw = LANES * max(units.count, size)
@@ -113,7 +113,7 @@ def _replicates(
     return [value[:wanted] for value in values]
 
 
-def _check_memory(blocks: list[Curves], n_resamples: int, *, keep: bool) -> None:
+def check_memory(blocks: list[Curves], n_resamples: int, *, keep: bool) -> None:
     estimates = sum(block.estimate.size for block in blocks)
     curves = sum(len(block.estimate) for block in blocks)
     # Even of replicates that are not kept, the bands need one number for each curve.

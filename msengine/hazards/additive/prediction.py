@@ -14,6 +14,7 @@ from msengine.hazards.jump_gradients import ProfileHazard
 from msengine.hazards.jumps import JumpHazards
 from msengine.hazards.markov_sweep import LaneRatios, SharedJumps
 from msengine.hazards.prediction import Predictor
+from msengine.hazards.standardising.jump_blocks import StepHazard
 from msengine_kernels.compiling import Bools, Floats, Positions
 from msengine_kernels.simd.lanes import LANES
 
@@ -45,13 +46,21 @@ class AdditiveHazards(JumpHazards):
     def __init__(self, graph: Graph, fits: list[FittedAdditive], newdata: NewData) -> None:
         super().__init__(graph, len(newdata.frame))
         self._fits = {fit.pair: fit for fit in fits}
-        self._designs = {
-            fit.pair: newdata.once(fit.coding, fit.coding.apply)[:, fit.kept] for fit in fits
-        }
+        self._newdata = newdata
         self._places = dict(zip(self._fits, parameter_places(fits), strict=True))
         linearisation = AdditiveLinearisation(fits)
         self.parameters = linearisation.gradient_size
         self.units_per_error = linearisation.rows_per_error
+
+    def _design(self, pair: Pair) -> Floats:
+        fit = self._fits[pair]
+        coded = self._newdata.once(fit.coding.key, fit.coding.apply)
+        if fit.kept.all():
+            return coded
+        return self._newdata.once((fit.coding.key, *fit.kept), lambda _: coded[:, fit.kept])
+
+    def covariates(self, pair: Pair) -> list[str]:
+        return self._fits[pair].coding.variables
 
     def times(self, pair: Pair) -> Floats:
         return self._fits[pair].times
@@ -64,7 +73,7 @@ class AdditiveHazards(JumpHazards):
         return ObservedSpan(self.graph.name(pair), coverage, [{}], stratum)
 
     def known(self, pair: Pair) -> Bools:
-        x = self._designs[pair]
+        x = self._design(pair)
         known: Bools = np.isfinite(x).all(axis=1) & ~self._fits[pair].basis.cannot_predict(x, None)
         if not known.all():
             self.problems.append(
@@ -75,7 +84,7 @@ class AdditiveHazards(JumpHazards):
 
     def of_profile(self, pair: Pair, profile: int, low: float, high: float) -> ProfileHazard:
         fit = self._fits[pair]
-        x = self._designs[pair][profile]
+        x = self._design(pair)[profile]
         first, last = np.searchsorted(fit.times, [low, high], side="right").tolist()
         start = self._places[pair].start
         return _AdditiveProfileHazard(
@@ -85,13 +94,28 @@ class AdditiveHazards(JumpHazards):
             parameters=slice(start + first * x.size, start + last * x.size),
         )
 
-    def shared_jumps(self, pair: Pair, profile: int, low: float, high: float) -> SharedJumps:
+    def step_hazard(self, pair: Pair, profile: int, low: float, high: float) -> StepHazard:
+        fit = self._fits[pair]
+        self._note_horizon(pair, high)
+        first, last = np.searchsorted(fit.times, [low, high], side="right").tolist()
+        return StepHazard(
+            time=fit.times[first:last],
+            jumps=fit.jumps()[first:last],
+            x=self._design(pair),
+            first_parameter=self._places[pair].start + first * fit.columns,
+        )
+
+    def _note_horizon(self, pair: Pair, high: float) -> None:
         fit = self._fits[pair]
         if fit.horizon <= high:
             self.problems.append(
                 f"The hazard of {self.graph.name(pair)} is taken as 0 from {shown(fit.horizon)} "
                 "on, where too few are at risk."
             )
+
+    def shared_jumps(self, pair: Pair, profile: int, low: float, high: float) -> SharedJumps:
+        fit = self._fits[pair]
+        self._note_horizon(pair, high)
         time = fit.times[(low < fit.times) & (fit.times <= high)]
         return SharedJumps(
             time=time,
@@ -104,7 +128,7 @@ class AdditiveHazards(JumpHazards):
 
     def ratios(self, pair: Pair, profiles: Positions, low: float, high: float) -> LaneRatios:
         fit = self._fits[pair]
-        x = self._designs[pair][profiles].T
+        x = self._design(pair)[profiles].T
         within = (low < fit.times) & (fit.times <= high)
         return LaneRatios(
             size=fit.jumps(x)[within],

@@ -14,12 +14,15 @@ from msengine.hazards.coverage import ObservedSpan
 from msengine.hazards.cox.fitted import FittedCox, Hazard
 from msengine.hazards.cox.lattices import LEAST_STEPS, Spacing
 from msengine.hazards.cox.linearisation import CoxLinearisation
+from msengine.hazards.cox.log_hazards import log_hazards, ratio_design
 from msengine.hazards.cox.semi_markov import LatticeSums, SemiMarkovGradients, Served
 from msengine.hazards.cox.simulated import Perturbation, SimulatedHazard
 from msengine.hazards.cox.stays import ProportionalHazard, Stay
+from msengine.hazards.distinct import distinct_values, numbered_rows
 from msengine.hazards.jumps import JumpHazards
 from msengine.hazards.markov_sweep import LaneRatios, SharedJumps
-from msengine.hazards.profiles import Estimates, PredictionRequest, Wanted
+from msengine.hazards.profiles import Estimates, LogHazards, PredictionRequest, Wanted
+from msengine.hazards.standardising.jump_blocks import RatioDesign, StepHazard
 from msengine.inference.batches import stop_if_abandoned
 from msengine.results.covariances import chunks, variances
 from msengine_kernels.compiling import Bools, Floats, Positions
@@ -32,7 +35,7 @@ _MOST_STRANDED = 0.05  # of a state's mass, in stays that are longer than any in
 class _ProfileRows(NamedTuple):
     """What one transition makes of the profiles."""
 
-    x: Floats  # (profiles, coefficients that were fitted together), at some reading of any clocks
+    columns: Floats  # (profiles, its own columns) not centred, at some reading of any clocks
     stratum: Positions  # -1 for a profile that is in none
     known: Bools  # Its covariates, its stratum and the coefficients that it needs are all there.
 
@@ -52,6 +55,8 @@ class CoxHazards(JumpHazards):
         unknown = np.zeros((fit.size, fit.size))
         self.covariance = unknown if fit.covariance is None else fit.covariance
         self._rows: dict[Pair, _ProfileRows] = {}
+        self._designs: dict[Pair, Floats] = {}
+        self._all_ratios: dict[Pair, tuple[Floats, RatioDesign]] = {}
 
     def _profiles(self, pair: Pair) -> _ProfileRows:
         if pair not in self._rows:
@@ -65,14 +70,17 @@ class CoxHazards(JumpHazards):
             (columns.coding.key, *hazard.clocks.items()),
             lambda at: columns.coding.apply(at.assign(**hazard.clocks)),
         )
-        x = hazard.centred(newdata.once(columns, lambda _: columns.expand(coded)))
+        own = newdata.once(columns, lambda _: columns.expand(coded))
         if absent := [column for column in hazard.strata if column not in newdata.frame]:
             raise ValueError(f"The new data lack {listed(absent)}, which stratifies {name}.")
         numbers = {tuple(label.values()): k for k, label in enumerate(hazard.baseline.strata)}
-        keys = newdata.once(tuple(hazard.strata), lambda at: at[hazard.strata].to_numpy(object))
-        stratum = np.array([numbers.get(tuple(row), -1) for row in keys])
-        complete = np.isfinite(x).all(axis=1)
+        codes, keys = newdata.once(tuple(hazard.strata), partial(distinct_values, hazard.strata))
+        stratum = np.array([numbers.get(key, -1) for key in keys], dtype=np.int64)[codes]
+        complete = np.isfinite(coded[:, 0])  # A row is missing as a whole.
         placed = complete & (stratum >= 0)
+        # Only directions that the data do not determine need the design, which may be large.
+        shape = (self.profiles, hazard.beta.size)
+        x = hazard.centred(own) if hazard.free.size else np.broadcast_to(0.0, shape)
         determined = hazard.determines(x, stratum)
         for lacking, reason in (
             (~complete, "lack a covariate"),
@@ -82,7 +90,7 @@ class CoxHazards(JumpHazards):
             if lacking.any():
                 rows = listed(newdata.frame.index[lacking])
                 self.problems.append(f"Rows {rows} {reason}, so their estimates are missing.")
-        return _ProfileRows(x, stratum, placed & determined)
+        return _ProfileRows(own, stratum, placed & determined)
 
     def times(self, pair: Pair) -> Floats:
         return self._fit.hazards[pair].baseline.times
@@ -103,7 +111,9 @@ class CoxHazards(JumpHazards):
 
     def design(self, pair: Pair) -> Floats:
         """(profiles, coefficients that were fitted together), at some reading of any clocks."""
-        return self._profiles(pair).x
+        if pair not in self._designs:
+            self._designs[pair] = self._fit.hazards[pair].centred(self._profiles(pair).columns)
+        return self._designs[pair]
 
     def for_simulation(
         self, pair: Pair, profile: int, perturbation: Perturbation | None
@@ -123,8 +133,12 @@ class CoxHazards(JumpHazards):
         return SimulatedHazard(jumps.time, np.append(0, np.cumsum(size)), beta)
 
     def kinds(self) -> Positions:
-        strata = [np.zeros(self.profiles), *(rows.stratum for rows in self._rows.values())]
-        return np.unique(np.column_stack(strata), axis=0, return_inverse=True)[1].ravel()
+        return numbered_rows(self.profiles, [rows.stratum for rows in self._rows.values()])
+
+    def covariates(self, pair: Pair) -> list[str]:
+        hazard = self._fit.hazards[pair]
+        names = [*hazard.columns.coding.variables, *hazard.strata]
+        return [name for name in names if name not in hazard.clocks]
 
     def markov(self, pairs: Iterable[Pair]) -> bool:
         hazards = [self._fit.hazards[pair] for pair in pairs]
@@ -177,7 +191,7 @@ class CoxHazards(JumpHazards):
             )
         if ENTRY_TIME in hazard.clocks:
             return hazard.design(self._newdata.frame.iloc[profiles])
-        return self._profiles(pair).x[profiles]
+        return self.design(pair)[profiles]
 
     def ratios(self, pair: Pair, profiles: Positions, low: float, high: float) -> LaneRatios:
         hazard = self._fit.hazards[pair]
@@ -197,6 +211,25 @@ class CoxHazards(JumpHazards):
             x=self._among_all(pair, x)[0],
             parameters=self._fit.jump_parameters(pair, times),
         )
+
+    def step_hazard(self, pair: Pair, profile: int, low: float, high: float) -> StepHazard:
+        if pair not in self._all_ratios:
+            logs, design = ratio_design(self._fit, pair, self._profiles(pair).columns)
+            self._all_ratios[pair] = np.exp(np.minimum(logs, _LARGEST_PREDICTOR))[:, None], design
+        ratios, design = self._all_ratios[pair]
+        baseline = self._fit.hazards[pair].baseline
+        times = self._window(pair, profile, low, high)
+        return StepHazard(
+            time=baseline.times[times],
+            jumps=baseline.jump[times, None],
+            x=ratios,
+            first_parameter=self._fit.jump_parameters(pair, times).start,
+            design=design,
+        )
+
+    def log_hazards(self, request: PredictionRequest) -> LogHazards:
+        columns = {pair: self._profiles(pair).columns for pair in request.factors}
+        return log_hazards(self._fit, request, self._newdata.frame, columns)
 
     def cumulative(self, pair: Pair, times: Floats, wanted: Wanted) -> Estimates:
         estimates = super().cumulative(pair, times, wanted)

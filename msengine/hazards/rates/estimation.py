@@ -53,7 +53,7 @@ def fit_rates(
     outcomes = list(analysis.settings.fitter.spread(fit_one, tasks, "Rate models", shared))
     by_group = [outcomes[first : first + len(sets)] for first in range(0, len(tasks), len(sets))]
     data = RateData(
-        units=analysis.sample.units,
+        analysis=analysis,
         fits=[[fit for fit, _ in group] for group in by_group],
         likelihoods=[[likelihood for _, likelihood in group] for group in by_group],
     )

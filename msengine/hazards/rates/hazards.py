@@ -1,6 +1,6 @@
 """The smooth rates of some profiles: their values, their integrals, and state probabilities."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,19 +11,23 @@ from msengine.data.new_data import NewData
 from msengine.data.sample import CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
 from msengine.data.wording import listed, shown
 from msengine.hazards.coverage import Coverage, ObservedSpan
-from msengine.hazards.profiles import Estimates, Hazards, PredictionRequest, Wanted
+from msengine.hazards.profiles import Estimates, Hazards, LogHazards, PredictionRequest, Wanted
 from msengine.hazards.rates.accumulation import accumulate
 from msengine.hazards.rates.backward import solve_backward
-from msengine.hazards.rates.design import scale_readings
+from msengine.hazards.rates.design import STATE, scale_readings
 from msengine.hazards.rates.fit import RateFit
 from msengine.hazards.rates.forward import solve_forward
+from msengine.hazards.rates.population import PopulationRates, ScaleReadings, TransitionRate
 from msengine.hazards.rates.process import Exit, RateProcess, Reading, Runs, SolvedProfile
 from msengine.hazards.rates.record import Thetas, parameter_slices
+from msengine.hazards.rates.standardising import rate_averager
+from msengine.hazards.standardising.averager import Averager
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.linearisation import Gradients, KnownGradients
 from msengine_kernels.compiling import Bools, Floats, Positions
 
 _NOTABLE_ERROR = 1e-6
+_MOST_ONE_BY_ONE = 4
 _EARLY_SHARE = 0.1  # of a prediction's span, which may lie before the follow-up without a warning
 
 
@@ -79,6 +83,8 @@ class RateHazards(Hazards):
         self._newdata = newdata
         self._number = {pair: number for number, fit in enumerate(fits) for pair in fit.pairs}
         self._parameters = parameter_slices(fits)
+        self.parameters = self._parameters[-1].stop
+        self._readings: dict[Hashable, dict[str, ScaleReadings]] = {}
 
     def _fit(self, pair: Pair) -> RateFit:
         return self._fits[self._number[pair]]
@@ -116,11 +122,8 @@ class RateHazards(Hazards):
                 if followed is None:
                     continue
                 first, last = followed
-                at_s = np.full(self.profiles, np.nan)
-                for profile in range(self.profiles):
-                    reading = self._readings(pair, profile, request, opening=True)[scale]
-                    if reading.runs is Runs.WITH_TIME:
-                        at_s[profile] = reading.at_start
+                reading = self.readings_of_all(pair, request, opening=True)[scale]
+                at_s = np.where(reading.with_time, reading.at_start, np.nan)
                 ends = np.fmin(ends, request.s + (last - at_s))
                 if pair[0] == request.origin and (at_s + margin < first).any():
                     notes.append(
@@ -129,42 +132,114 @@ class RateHazards(Hazards):
                     )
         return ends, notes
 
-    def _readings(
-        self, pair: Pair, profile: int, request: PredictionRequest, *, opening: bool
-    ) -> dict[str, Reading]:
+    def readings_of_all(
+        self, pair: Pair, request: PredictionRequest, *, opening: bool
+    ) -> dict[str, ScaleReadings]:
         """Of the opening stay, which began at `entered`, or of any later stay in the state."""
+        key = (pair, request.origin, request.s, request.entered, opening)
+        if key not in self._readings:
+            fit = self._fit(pair)
+            given = self._newdata.once(
+                (fit, "scales"), lambda frame: scale_readings(fit.since, frame, fit.scales)
+            )
+            self._readings[key] = {
+                name: self._scale(pair, name, given.get(name), request, opening=opening)
+                for name in fit.scales
+            }
+        return self._readings[key]
+
+    def _scale(
+        self,
+        pair: Pair,
+        name: str,
+        given: Floats | None,
+        request: PredictionRequest,
+        *,
+        opening: bool,
+    ) -> ScaleReadings:
         graph = self.graph
-        fit = self._fit(pair)
-        state = pair[0]
         so_far = request.s - request.entered
-        readings = {
-            CURRENT_TIME: Reading(request.s, Runs.WITH_TIME),
-            TIME_IN_STATE: Reading(so_far if opening else 0.0, Runs.WITH_STAY),
-            ENTRY_TIME: Reading(request.entered if opening else request.s, Runs.WITH_ENTRY),
-        }
-        given = self._newdata.once(
-            (fit, "scales"), lambda frame: scale_readings(fit.since, frame, fit.scales)
-        )
-        for name, values in given.items():
-            readings[name] = Reading(values[profile], Runs.WITH_TIME)
-            since = fit.since[name]
-            if since is None or np.isfinite(values[profile]):
-                continue
+        if given is None:
+            clocks = {
+                CURRENT_TIME: Reading(request.s, Runs.WITH_TIME),
+                TIME_IN_STATE: Reading(so_far if opening else 0.0, Runs.WITH_STAY),
+                ENTRY_TIME: Reading(request.entered if opening else request.s, Runs.WITH_ENTRY),
+            }
+            return ScaleReadings(np.broadcast_to(np.nan, self.profiles), clocks[name])
+        otherwise: Reading | None = Reading(np.nan, Runs.WITH_TIME)
+        if (since := self._fit(pair).since[name]) is not None:
             start = graph.state(since)
             again = any(b == start and graph.reaches[start, a] for a, b in graph.transitions)
+            on_the_way = graph.reaches[request.origin, start] and graph.reaches[start, pair[0]]
             if start == request.origin:
-                readings[name] = Reading(so_far, Runs.WITH_TIME)
-            elif start == state and not again:
-                readings[name] = Reading(0.0, Runs.WITH_STAY)
-            elif (
-                not opening and graph.reaches[request.origin, start] and graph.reaches[start, state]
-            ):
+                otherwise = Reading(so_far, Runs.WITH_TIME)
+            elif start == pair[0] and not again:
+                otherwise = Reading(0.0, Runs.WITH_STAY)
+            elif not opening and on_the_way:
+                otherwise = None
+        return ScaleReadings(given, otherwise)
+
+    def _readings_of(
+        self, pair: Pair, profile: int, request: PredictionRequest, *, opening: bool
+    ) -> dict[str, Reading]:
+        fit = self._fit(pair)
+        readings = {}
+        for name, scale in self.readings_of_all(pair, request, opening=opening).items():
+            if np.isfinite(scale.given[profile]):
+                readings[name] = Reading(scale.given[profile], Runs.WITH_TIME)
+            elif scale.otherwise is not None:
+                readings[name] = scale.otherwise
+            else:
                 raise ValueError(
                     f"{fit.name} depends on {name!r}, the time since an earlier stay in "
-                    f"{shown(since)}. Use ms.simulate_counts."
+                    f"{shown(fit.since[name])}. Use ms.simulate_counts."
                 )
-        fit.check_readings({name: np.array([readings[name].at_start]) for name in fit.scales})
-        return {name: readings[name] for name in fit.scales}
+        fit.check_readings({name: np.array([at.at_start]) for name, at in readings.items()})
+        return readings
+
+    def known(self, pair: Pair) -> Bools:
+        fit = self._fit(pair)
+        if not fit.has_events:
+            return np.ones(self.profiles, dtype=bool)
+        return self._can_predict(fit) & np.isfinite(self._thetas[self._number[pair]]).all()
+
+    def covariates(self, pair: Pair) -> list[str]:
+        design = self._fit(pair).design
+        supplied = [*design.scales, *[STATE] * design.uses_state]
+        return [name for name in design.coding.variables if name not in supplied]
+
+    def running_scales(self, pair: Pair) -> list[str]:
+        fit = self._fit(pair)
+        return [name for name in fit.scales if name in fit.since]
+
+    def _of_population(self, request: PredictionRequest) -> PopulationRates:
+        rates = []
+        for pair, factor in request.factors.items():
+            number = self._number[pair]
+            opening = pair[0] == request.origin
+            rates.append(
+                TransitionRate(
+                    fit=self._fits[number],
+                    theta=self._thetas[number],
+                    factor=factor,
+                    parameters=self._parameters[number],
+                    state=self.graph.states[pair[0]],
+                    scales=self.readings_of_all(pair, request, opening=opening),
+                    is_entered=any(target == pair[0] for _, target in request.factors),
+                )
+            )
+        known = self.known_for_all(request.factors)
+        return PopulationRates(request, rates, self._newdata, known, self.parameters)
+
+    def averager(self, request: PredictionRequest) -> Averager | None:
+        """A few profiles are quicker one by one, and then exact."""
+        rates = self._of_population(request)
+        if self.profiles <= _MOST_ONE_BY_ONE or not rates.is_markov:
+            return None
+        return rate_averager(rates, self.runner)
+
+    def log_hazards(self, request: PredictionRequest) -> LogHazards:
+        return self._of_population(request).log_hazards()
 
     def _exits(
         self, state: int, profile: int, request: PredictionRequest, *, opening: bool = False
@@ -179,7 +254,7 @@ class RateHazards(Hazards):
                 profiles=self._newdata,
                 profile=profile,
                 state=self.graph.states[state],
-                readings=self._readings(pair, profile, request, opening=opening),
+                readings=self._readings_of(pair, profile, request, opening=opening),
             )
             for pair, factor in sorted(request.factors.items())
             if pair[0] == state and self._fit(pair).has_events
@@ -221,12 +296,7 @@ class RateHazards(Hazards):
 
     def _predictable(self, pairs: Iterable[Pair]) -> list[int]:
         """The profiles for which all these rates are known."""
-        known = np.ones(self.profiles, dtype=bool)
-        for number in sorted({self._number[pair] for pair in pairs}):
-            if self._fits[number].has_events:
-                known &= self._can_predict(self._fits[number])
-                known &= np.isfinite(self._thetas[number]).all()
-        return [int(profile) for profile in np.flatnonzero(known)]
+        return [int(profile) for profile in np.flatnonzero(self.known_for_all(pairs))]
 
     def occupy(self, request: PredictionRequest, wanted: Wanted) -> Estimates:
         gradient = wanted is not Wanted.NOTHING

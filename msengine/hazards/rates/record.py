@@ -12,6 +12,7 @@ from msengine.fitting.newton import square_root
 from msengine.hazards.context import FitContext, HazardRecord
 from msengine.hazards.rates.fit import RateFit
 from msengine.hazards.rates.likelihood import RateLikelihood
+from msengine.inference.analysis import Analysis
 from msengine.inference.bootstrap import Draws
 from msengine.inference.linearisation import ParameterLinearisation
 from msengine.inference.settings import Settings
@@ -55,11 +56,15 @@ class RateRecord(CoefficientRecord):
 class RateData:
     """The fits of each group, and the likelihoods that they maximise."""
 
-    units: Units
+    analysis: Analysis
     fits: list[list[RateFit]]
     likelihoods: list[list[RateLikelihood]]
     # The parameters of each fit under a resampling bootstrap, (replicates, parameters).
     replicates: dict[RateFit, Floats] = field(default_factory=dict)
+
+    @property
+    def units(self) -> Units:
+        return self.analysis.sample.units
 
     def _of(self, group: int) -> list[tuple[RateFit, RateLikelihood]]:
         return list(zip(self.fits[group], self.likelihoods[group], strict=True))

@@ -1,0 +1,1 @@
+"""Predictions of hazard models, averaged over a population."""

@@ -1,0 +1,273 @@
+"""The sum of a Markov model's predictions over many profiles, in time linear in their number.
+
+Profiles of like risk form a `Cohort`, which cuts time into a few dozen steps. Each kind of model
+says what its subjects' matrices are in those steps, and the kernels do the rest.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from msengine.hazards.profiles import PredictionRequest
+from msengine.hazards.standardising.averager import Averager, GradientOf, WeightedSum
+from msengine.hazards.standardising.generators import Generators
+from msengine.inference.batches import Runner, stop_if_abandoned
+from msengine_kernels.compiling import Bools, Floats, Positions
+from msengine_kernels.hazards.population_steps import (
+    Directions,
+    Pooling,
+    Schedule,
+    add_slopes,
+    advance,
+)
+from msengine_kernels.simd.lanes import LANES
+
+# On the profiles of a cohort that are hardest to get right. Their mean is some ten times closer.
+TOLERANCE = 5e-7
+_FINEST = 1e9
+_CHUNK_VALUES = 2**18  # of the matrices that are made at once, which then stay in the cache
+_TASK_WORK = 2**18  # profiles times steps
+_RISK_RATIO = 4.0  # between the members of a cohort, at most
+_LEAST_OF_RISK = 1 / 16  # of the median. Profiles below it would take as many steps in any case.
+_NO_TRAIL = np.empty((0, 0, 0, 0, LANES))
+
+
+def schedule_of(first_step: Positions, exponential: Bools, *, exact: bool) -> Schedule:
+    """Where the steps stand for the truth to seven digits, their series can be shorter."""
+    return Schedule(first_step, exponential, *((1e-14, 1e-14) if exact else (1e-8, 1e-5)))
+
+
+def least_steps(profiles: int) -> int:
+    """Before any report time. A derivative is taken to be the same throughout a step."""
+    return int(np.clip(10**6 // profiles, 16, 128))
+
+
+def by_risk(members: Positions, risk: Floats) -> list[Positions]:
+    """The members in classes of like risk."""
+    typical = float(np.median(risk)) or 1.0
+    ratios = np.maximum(risk / typical, _LEAST_OF_RISK)
+    levels = np.floor(np.log(ratios) / np.log(_RISK_RATIO) + 0.5)
+    return [members[levels == level] for level in np.unique(levels)]
+
+
+def pilots_of(members: Positions, risks: Floats) -> Positions:
+    """Those with the highest of the risks (transitions, members), of each and of all together."""
+    highest = np.argpartition(-risks.sum(axis=0), min(LANES, members.size) - 1)[:LANES]
+    chosen = np.union1d(risks.argmax(axis=1), highest)
+    return np.resize(members[chosen], chosen.size + -chosen.size % LANES)
+
+
+def in_lanes(values: Floats) -> Floats:
+    """From (..., profiles) to (batches, ..., LANES)."""
+    shape = (*values.shape[:-1], values.shape[-1] // LANES, LANES)
+    return np.ascontiguousarray(np.moveaxis(values.reshape(shape), -2, 0))
+
+
+def from_lanes(values: Floats) -> Floats:
+    """From (batches, ..., LANES) to (..., profiles)."""
+    return np.moveaxis(values, 0, -2).reshape(*values.shape[1:-1], len(values) * LANES)
+
+
+class Stepped(NamedTuple):
+    """Some profiles that have been taken through all steps."""
+
+    sizes: Floats
+    trail: Floats
+
+
+class Cohort(ABC):
+    """Profiles that share their steps. Its methods take a multiple of LANES of them."""
+
+    generators: Generators
+    members: Positions
+    schedule: Schedule
+
+    @abstractmethod
+    def sizes(self, profiles: Positions, times: slice) -> Floats:
+        """(batches, steps, entries, LANES): the matrices of the steps up to some times."""
+
+    @abstractmethod
+    def blank_slopes(self) -> list[Floats]:
+        """Zeros, to which `add_slopes` adds."""
+
+    @abstractmethod
+    def add_slopes(
+        self, profiles: Positions, weights: Floats, stepped: Stepped, slopes: list[Floats]
+    ) -> None:
+        """Of the weighted sum of the profiles' outputs."""
+
+    @abstractmethod
+    def add_gradient(
+        self, slopes: list[Floats], outputs: Positions, times: Positions, gradient: Floats
+    ) -> None:
+        """From the slopes, add to the gradient (parameters, k) of (outputs[k], times[k])."""
+
+    @property
+    def steps(self) -> int:
+        return self.schedule.exponential.size
+
+    def start(self, count: int) -> Floats:
+        """The slots of so many profiles at s."""
+        state = np.zeros((count // LANES, self.generators.slots, LANES))
+        state[:, self.generators.origin] = 1.0
+        return state
+
+    def advanced(
+        self, profiles: Positions, state: Floats, times: slice, trail: Floats = _NO_TRAIL
+    ) -> tuple[Floats, Stepped]:
+        """The outputs (batches, times, outputs, LANES), as the state moves through these times."""
+        stop_if_abandoned()
+        bounds = self.schedule.first_step[times.start : times.stop + 1]
+        steps = slice(int(bounds[0]), int(bounds[-1]))
+        schedule = self.schedule._replace(
+            first_step=bounds - steps.start, exponential=self.schedule.exponential[steps]
+        )
+        sizes = self.sizes(profiles, times)
+        out = np.empty((len(state), bounds.size - 1, self.generators.outputs, LANES))
+        advance(self.generators.entries, schedule, sizes, state, out, trail)
+        return out, Stepped(sizes, trail)
+
+    @property
+    def all_times(self) -> slice:
+        return slice(0, self.schedule.first_step.size - 1)
+
+    def outputs_of(self, profiles: Positions) -> Floats:
+        return self.advanced(profiles, self.start(profiles.size), self.all_times)[0]
+
+    def differentiate(self, stepped: Stepped, pooling: Pooling, directions: Directions) -> None:
+        add_slopes(self.generators.entries, self.schedule, *stepped, pooling, directions)
+
+    def chunks(self, places: slice, steps: int) -> Iterator[tuple[slice, Positions]]:
+        """Some of the members at a time: their places, and them filled up to whole batches."""
+        each = LANES * max(steps * self.generators.entries.row.size, 1)
+        size = LANES * max(_CHUNK_VALUES // each, 1)
+        for first in range(places.start, places.stop, size):
+            chunk = slice(first, min(first + size, places.stop))
+            count = chunk.stop - first
+            yield chunk, np.resize(self.members[chunk], count + -count % LANES)
+
+    def tasks(self) -> list[slice]:
+        size = LANES * max(_TASK_WORK // (LANES * max(self.steps, 1)), 4)
+        count = self.members.size
+        return [slice(first, min(first + size, count)) for first in range(0, count, size)]
+
+
+Refined = TypeVar("Refined", bound=Cohort)
+
+
+def refined(
+    cohort_at: Callable[[float, int], Refined], pilots: Positions, most_steps: int
+) -> tuple[Refined, float]:
+    """A cohort whose steps are short enough for the pilots, and the error that is left.
+
+    `cohort_at` takes how many times less hazard a step has than at first, and into how many parts
+    each step is then cut. The error is measured against four parts.
+    """
+    fineness = 1.0
+    while True:
+        cohort = cohort_at(fineness, 1)
+        errors = cohort.outputs_of(pilots) - cohort_at(fineness, 4).outputs_of(pilots)
+        error = float(np.abs(np.nan_to_num(errors)).max())
+        if error <= TOLERANCE or cohort.steps >= most_steps or fineness > _FINEST:
+            return cohort, error
+        fineness *= float(np.clip(np.cbrt(error / TOLERANCE), 1.5, 4.0))
+
+
+class MarkovAverager(Averager, Generic[Refined]):
+    """A profile that is in no cohort has no prediction."""
+
+    def __init__(
+        self,
+        request: PredictionRequest,
+        cohorts: list[Refined],
+        *,
+        profiles: int,
+        parameters: int,
+        runner: Runner,
+    ) -> None:
+        super().__init__()
+        self.cohorts = cohorts
+        self._request = request
+        self._parameters = parameters
+        self._runner = runner
+        self._known = np.zeros(profiles, dtype=bool)
+        for cohort in cohorts:
+            self._known[cohort.members] = True
+        self._tasks = [(k, task) for k, cohort in enumerate(cohorts) for task in cohort.tasks()]
+
+    def weighted_sum(self, weights: Floats, *, gradient: bool) -> WeightedSum:
+        request = self._request
+        values = np.zeros((request.states, request.times.size))
+        slopes = [cohort.blank_slopes() if gradient else [] for cohort in self.cohorts]
+        if weights[~self._known].any():
+            values[:] = np.nan
+        else:
+            work = partial(self._sum_of, weights, gradient=gradient)
+            outcomes = self._runner.map(work, self._tasks, "Subjects")
+            for (number, _), (summed, added) in zip(self._tasks, outcomes, strict=True):
+                values[request.reached] += summed.T * self.cohorts[number].generators.unit
+                for whole, part in zip(slopes[number], added, strict=True):
+                    whole += part
+        gradient_of: GradientOf = partial(self._gradient, slopes)
+        return WeightedSum(values, gradient_of if gradient else None)
+
+    def _sum_of(
+        self, weights: Floats, task: tuple[int, slice], *, gradient: bool
+    ) -> tuple[Floats, list[Floats]]:
+        cohort = self.cohorts[task[0]]
+        summed = np.zeros((self._request.times.size, cohort.generators.outputs))
+        slopes = cohort.blank_slopes() if gradient else []
+        room = _NO_TRAIL
+        for chunk, profiles in cohort.chunks(task[1], cohort.steps):
+            state = cohort.start(profiles.size)
+            if gradient and not len(room):
+                room = np.empty((len(state), cohort.steps, 2, state.shape[1] + 1, LANES))
+            out, stepped = cohort.advanced(profiles, state, cohort.all_times, room[: len(state)])
+            own = weights[profiles]
+            own[chunk.stop - chunk.start :] = 0.0
+            by_batch = own.reshape(-1, LANES)
+            if not np.isfinite(out.sum()):
+                out = np.where(by_batch[:, None, None] == 0, 0.0, out)
+            summed += np.einsum("btol,bl->to", out, by_batch)
+            if gradient:
+                cohort.add_slopes(profiles, own, stepped, slopes)
+        return summed, slopes
+
+    def _gradient(self, slopes: list[list[Floats]], curves: Positions, times: Positions) -> Floats:
+        states = self._request.reached
+        reached = np.isin(curves, states)
+        outputs = np.searchsorted(states, np.where(reached, curves, states[0]))
+        gradient = np.zeros((self._parameters, curves.size))
+        for cohort, of_cohort in zip(self.cohorts, slopes, strict=True):
+            cohort.add_gradient(of_cohort, outputs, times, gradient)
+        if self.cohorts:
+            gradient *= reached * self.cohorts[0].generators.unit
+        return gradient
+
+    def predictions(self, spans: Sequence[slice]) -> Iterator[Floats]:
+        states = [
+            cohort.start(cohort.members.size + -cohort.members.size % LANES)
+            for cohort in self.cohorts
+        ]
+        for span in spans:
+            out = np.zeros((self._request.states, span.stop - span.start, self._known.size))
+            out[:, :, ~self._known] = np.nan
+            work = partial(self._predict, states, span, out)
+            for _ in self._runner.map(work, self._tasks, "Subjects"):
+                pass
+            yield out
+
+    def _predict(
+        self, states: list[Floats], span: slice, out: Floats, task: tuple[int, slice]
+    ) -> None:
+        cohort = self.cohorts[task[0]]
+        first, last = cohort.schedule.first_step[[span.start, span.stop]].tolist()
+        for chunk, profiles in cohort.chunks(task[1], last - first):
+            state = states[task[0]][chunk.start // LANES :][: profiles.size // LANES]
+            values = from_lanes(cohort.advanced(profiles, state, span)[0]) * cohort.generators.unit
+            members = cohort.members[chunk]
+            for output, curve in enumerate(cohort.generators.states):
+                out[curve][:, members] = values[:, output, : members.size]

@@ -1,0 +1,100 @@
+"""The covariate values that an adjusted comparison sets, and the checks that they make sense."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msengine.data.graph import Graph, Pair, as_list
+from msengine.data.groups import RESULT_COLUMNS
+from msengine.data.sample import Sample
+from msengine.data.wording import listed, shown, suggestion
+from msengine.formulas.variables import holds_numbers
+
+Values = Mapping[str, Sequence[Any] | Any]
+Scenario = dict[str, Any]
+
+
+def scenarios_of(values: Values, variables: Sequence[str], labels: Iterable[str]) -> list[Scenario]:
+    """Every combination of the values. `labels` are the columns that the result has already."""
+    if not variables:
+        raise ValueError("The model has no covariates, so there is nothing to standardise.")
+    if not isinstance(values, Mapping) or not values or not set(values) <= set(variables):
+        raise ValueError(f"Give values for some of {listed(variables)}, as in {{'sex': [0, 1]}}.")
+    taken = {*RESULT_COLUMNS, *labels}
+    if clash := [name for name in values if name in taken]:
+        raise ValueError(f"{listed(clash)} already labels the result, and cannot also be set.")
+    choices = [as_list(value) for value in values.values()]
+    flat = [value for choice in choices for value in choice]
+    if not all(choices) or any(not pd.api.types.is_scalar(v) or pd.isna(v) for v in flat):
+        raise ValueError("Give at least one value for each covariate, and no missing ones.")
+    distinct = [dict.fromkeys(choice) for choice in choices]
+    return [dict(zip(values, chosen, strict=True)) for chosen in product(*distinct)]
+
+
+def under(scenario: Scenario, frame: pd.DataFrame) -> pd.DataFrame:
+    """The rows, had they all had the scenario's values."""
+    frame = frame.copy(deep=False)
+    for name, value in scenario.items():
+        if isinstance(value, str):  # A million copies of a text are slow to make and to read.
+            frame[name] = pd.Categorical.from_codes(np.zeros(len(frame), np.int8), [value])
+        else:
+            frame[name] = value
+    return frame
+
+
+def require_fixed(sample: Sample, treatment: str) -> None:
+    """That no subject has two values of the column. Rows that lack it do not count."""
+    rows = sample.episodes
+    codes = pd.factorize(sample.covariates[treatment])[0].take(rows.row)
+    present = np.flatnonzero((codes >= 0) & (rows.weight > 0))
+    changes = (np.diff(codes[present]) != 0) & (np.diff(rows.subject[present]) == 0)
+    if changes.any():
+        row = present[1:][np.argmax(changes)]
+        raise ValueError(
+            f"{treatment!r} changes during follow-up, first for subject "
+            f"{shown(sample.ids[rows.subject[row]])} at time {shown(rows.start[row])}. An adjusted "
+            "comparison needs a treatment that is fixed for a subject. Use a column with its "
+            "value at the start, or make the change of treatment a transition."
+        )
+
+
+def check_seen(sample: Sample, treatment: str, values: Iterable[Any]) -> list[str]:
+    """Refuse a level that nobody has, and give notes on numbers outside the range of the data.
+
+    A numeric column counts as levels if it has only two values.
+    """
+    rows = sample.episodes
+    column = sample.covariates[treatment].take(rows.row[rows.weight > 0]).dropna()
+    seen = column.drop_duplicates().tolist()
+    is_measured = holds_numbers(column) and len(seen) > 2
+    notes = []
+    for value in dict.fromkeys(values):
+        if is_measured and isinstance(value, int | float | np.number):
+            if not min(seen) <= value <= max(seen):
+                notes.append(
+                    f"{treatment} = {shown(value)} lies outside the data, which run from "
+                    f"{shown(min(seen))} to {shown(max(seen))}, so its estimates are extrapolated."
+                )
+        elif value not in seen:
+            raise ValueError(
+                f"Nobody has {treatment} = {shown(value)}; the data have "
+                f"{listed(sorted(seen, key=str))}.{suggestion(value, seen)}"
+            )
+    return notes
+
+
+def require_modelled(
+    graph: Graph, origin: int, needed: Iterable[Pair], modelled: Collection[Pair], remedy: str
+) -> None:
+    """That a model has the transitions that predictions from a state need.
+
+    `remedy` says what else to do, and may have a place for the first transition that is lacking.
+    """
+    if absent := [graph.name(pair) for pair in needed if pair not in modelled]:
+        raise ValueError(
+            f"Predictions from {shown(graph.states[origin])} need {listed(absent)}. "
+            + remedy.format(repr(absent[0]))
+        )
