@@ -104,9 +104,10 @@ def test_life_years_lost():
     lost = ms.life_years_lost(with_scales(frame.assign(to=cause)), table(), times=10).to_frame()
     lost = lost.set_index("cause")
     wanted = in_r("years_lost").set_index("group")
-    close(lost["estimate"][wanted.index], wanted["estimate"], 1e-10)
+    # The population's is Simpson's rule on survexp's curve.
+    close(lost["estimate"][wanted.index], wanted["estimate"], 1e-9)
     close(lost["se"][["other", "myeloma"]], wanted["se"].dropna(), 1e-11)
-    close(lost["estimate"]["excess"], wanted["estimate"] @ [-1, 1, 1], 1e-10)
+    close(lost["estimate"]["excess"], wanted["estimate"] @ [-1, 1, 1], 1e-9)
 
 
 @pytest.mark.parametrize("standard", ["world", "europe1976", "nordic"])

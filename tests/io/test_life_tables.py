@@ -72,7 +72,9 @@ def test_probabilities_are_over_the_bands_that_their_labels_give(labels):
 def test_wide_tables_are_the_long_one(tmp_path):
     long = pd.DataFrame({"age": [0, 0, 50, 50], "year": [2000, 2005] * 2, "rate": [1, 2, 3, 4.0]})
     long.pivot(index="age", columns="year", values="rate").to_csv(tmp_path / "wide.csv")
-    by_age = long.pivot(index="year", columns="age", values="rate").set_axis(["0-49", "50+"], axis=1)
+    by_age = long.pivot(index="year", columns="age", values="rate").set_axis(
+        ["0-49", "50+"], axis=1
+    )
     wanted = ms.LifeTable(long).to_frame()
     close(wanted, long)
     close(ms.LifeTable(tmp_path / "wide.csv", wide="period").to_frame(), wanted)
@@ -83,7 +85,10 @@ def test_wide_tables_are_the_long_one(tmp_path):
 @pytest.mark.parametrize(
     ("columns", "message"),
     [
-        ({"age": ["0-4", "10-14"], "rate": 1}, "'0-4' and '10-14' of 'age' overlap, or leave a gap"),
+        (
+            {"age": ["0-4", "10-14"], "rate": 1},
+            "'0-4' and '10-14' of 'age' overlap, or leave a gap",
+        ),
         ({"age": ["0+", "Total"], "rate": 1}, "'Total' in row 1"),
         ({"age": [0, 1, 50], "rate": [1, None, 1]}, "no rate at age 1"),
         ({"age": [0, 1], "rate": [1, -1]}, "negative in rows 1"),

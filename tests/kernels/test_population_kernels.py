@@ -8,6 +8,7 @@ from helpers import close
 from msengine.adjusted.population.risk_sets import knots_at
 from msengine_kernels.population.lives import Lives, RateCells, cumulative_rates, restricted_lives
 from msengine_kernels.population.risk_sums import Contributions, Spells, add_influences, risk_sums
+from msengine_kernels.simd.lanes import LANES
 from naive import population
 
 
@@ -59,7 +60,7 @@ def test_risk_sums(case, sign):
     (table, plain), (cells, knots, spells) = case
     weights = np.random.default_rng(0).random((len(plain), 3))
     out = np.empty((3, knots.times.size))
-    risk_sums(cells, knots, spells, sign, weights, out)
+    risk_sums(cells, knots, spells, sign, weights, np.zeros((knots.times.size, 3, LANES)), out)
     wanted = population.risk_sums(table, plain, knots.times, sign, weights)
     close(out, wanted, 1e-14 * wanted.max(), rtol=1e-12)
 
@@ -74,4 +75,8 @@ def test_influences(case):
     weight = generator.random(n)
     out = np.zeros((n, report.size))
     add_influences(cells, knots, spells, terms, weight, np.arange(n, dtype=np.int32), report, out)
-    close(out, weight[:, None] * population.influences(table, plain, knots.times, terms, report), rtol=1e-11)
+    close(
+        out,
+        weight[:, None] * population.influences(table, plain, knots.times, terms, report),
+        rtol=1e-11,
+    )

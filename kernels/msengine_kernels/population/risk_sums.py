@@ -13,7 +13,17 @@ import numpy as np
 from msengine_kernels.compiling import Codes, Floats, Positions, inlined, kernel
 from msengine_kernels.population.lives import Lives, RateCells, next_cell
 from msengine_kernels.simd.lane_math import exp
-from msengine_kernels.simd.lanes import LANES, Lanes, add_to, if_less, load, spread, store, total
+from msengine_kernels.simd.lanes import (
+    LANES,
+    Lanes,
+    add_to,
+    if_less,
+    item,
+    load,
+    spread,
+    store,
+    total,
+)
 
 # Of a rate times a block's radius. The first omitted term, 0.7^16 / 16!, is below 2e-16.
 WIDEST_SWING = 0.7
@@ -79,9 +89,13 @@ def _series_at(knots: Knots, knot: int) -> Lanes:
 
 @inlined
 def _knots_up_to(knots: Knots, time: float) -> int:
-    """For a time within their range."""
+    """For a time from the first knot on, and before the last."""
     bucket = int((time - knots.times[0]) * knots.buckets_per_time)
-    low = knots.first_of_bucket[bucket]
+    low = item(knots.first_of_bucket, bucket)
+    # A bucket seldom has two knots. Its first is passed without a branch, which would be a guess.
+    low += item(knots.times, low) <= time
+    if item(knots.times, low) > time:
+        return low
     high = knots.first_of_bucket[bucket + 1]
     while low < high:
         middle = (low + high) >> 1
@@ -112,13 +126,13 @@ def _cut(
         rate, leaves, age_band, period_band = next_cell(table, lives, life, age_band, period_band)
         reach = end if start + leaves >= lives.stop[life] else _knots_up_to(knots, start + leaves)
         while knot < reach:
-            knot = min(reach, knots.first_of_block[block + 1])
-            ahead = knots.centres[block] - start - elapsed
+            knot = min(reach, item(knots.first_of_block, block + 1))
+            ahead = item(knots.centres, block) - start - elapsed
             pieces.end[count] = knot
             pieces.level[count] = factor * (cumulative + rate * ahead)
             pieces.swing[count] = factor * rate * knots.radius
             count += 1
-            block += knot == knots.first_of_block[block + 1]
+            block += knot == item(knots.first_of_block, block + 1)
         cumulative += rate * (leaves - elapsed)
         elapsed = leaves
     if sign:
@@ -129,12 +143,18 @@ def _cut(
 
 @kernel
 def risk_sums(
-    table: RateCells, knots: Knots, spells: Spells, sign: float, weights: Floats, out: Floats
+    table: RateCells,
+    knots: Knots,
+    spells: Spells,
+    sign: float,
+    weights: Floats,
+    gains: Floats,
+    out: Floats,
 ) -> None:
     """Write Y_r(t_k) = Σ_i w_ir exp(sign Λ_i(t_k)), over the spells at risk at t_k, to out[r, k].
 
     If `sign` is 0, the terms are w_ir Λ_i(t_k).
-    w : weights (spells, sets). out : (sets, knots).
+    w : weights (spells, sets). gains : zeros (knots, sets, LANES). out : (sets, knots).
 
     Source: docs/internals.md, "Sums of expected survival".
     Twin: `risk_sums` in tests/naive/population.py.
@@ -142,9 +162,8 @@ def risk_sums(
     sets = weights.shape[1]
     most = table.age_ends.size + table.period_ends.size + knots.centres.size + LANES
     pieces = _Pieces(np.zeros(most, np.int64), np.zeros(most), np.zeros(most))
-    # What the series gains at each knot, going back in time. Risk sets mostly grow that way, so
+    # The series is built up from its gains, going back in time. Risk sets mostly grow that way, so
     # the small ones at the end do not inherit the rounding of the large.
-    gains = np.zeros((knots.times.size, sets, LANES))
     for life in range(len(weights)):
         first = spells.entry[life] + 1
         for piece in range(_cut(table, knots, spells, life, sign, pieces)):
@@ -156,12 +175,12 @@ def risk_sums(
                 degrees = load(_DEGREES, 0)
                 series = if_less(degrees, 0.5, level, if_less(degrees, 1.5, swing, 0.0))
             end = pieces.end[piece]
-            within_block = knots.block[first - 1] == knots.block[first]
+            # A piece that opens its block has nothing to undo. This is a factor, and not a branch.
+            undo = -1.0 * (item(knots.block, first - 1) == item(knots.block, first))
             for column in range(sets):
                 weighted = series * weights[life, column]
                 add_to(gains, (end - 1, column, 0), weighted)
-                if within_block:
-                    add_to(gains, (first - 1, column, 0), -weighted)
+                add_to(gains, (first - 1, column, 0), weighted * undo)
             first = end
     for knot in range(knots.times.size - 1, -1, -1):
         series = _series_at(knots, knot)

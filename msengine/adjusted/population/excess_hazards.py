@@ -152,7 +152,7 @@ class ExcessLikelihood(PoissonLikelihood):
         x = self._at_deaths
         weight = weight[self.at_risk.event]
         log_odds = self._log_background - theta @ x
-        shares = self._background_shares(theta)
+        shares = _share_of(log_odds, 0.0)
         return (
             loglik + float(weight @ np.logaddexp(0, log_odds)),
             score - x @ (weight * shares),

@@ -9,6 +9,7 @@ from msengine.adjusted.population.events import CountedEvents, Events
 from msengine.adjusted.population.follow_up import (
     followed_after,
     gap_notes,
+    horizon_of,
     late_notes,
     nobody_note,
     start_of,
@@ -26,7 +27,7 @@ from msengine.data.episodes import Episodes
 from msengine.data.groups import By
 from msengine.data.histories import Histories
 from msengine.data.sample import Sample
-from msengine.data.times import Times
+from msengine.data.times import Grid, Times
 from msengine.data.visits import numbers
 from msengine.data.wording import check_choice, check_number, require_columns, shown
 from msengine.hazards.rates.design import readings_of
@@ -101,17 +102,16 @@ def expected_survival(
     if method == "hakulinen":
         potential[everyone.row] = _potential_exits(sample, everyone, deaths, period, closing)
 
-    def spells(rows: Episodes, horizon: float) -> tuple[Episodes, Floats, Floats]:
+    def spells(rows: Episodes, grid: Grid) -> tuple[Episodes, Floats, Floats]:
+        horizon = horizon_of(grid, potential[rows.row])
         if method == "ederer1":
             rows = rows[rows.first]
             return rows, np.full(len(rows), mark.s), np.full(len(rows), horizon)
         rows = rows[rows.start < horizon]
         return rows, np.maximum(rows.start, mark.s), np.minimum(potential[rows.row], horizon)
 
-    # The first exit keeps some follow-up if s is the only time.
-    horizon = max(mark.asked.exact[-1], everyone.stop.min()) if mark.asked else everyone.stop.max()
-    rows, start, stop = spells(everyone, horizon)
-    population.check_coverage(analysis, population.during(rows, start, stop), rows.weight)
+    rows, start, stop = spells(everyone, mark.grid(everyone.stop.max(keepdims=True), mark.s))
+    population.check_coverage(analysis, rows, start, stop)
     blocks = []
     for group in analysis.groups:
         rows = group.rows[used(group.rows)]
@@ -119,7 +119,7 @@ def expected_survival(
         estimate = np.full(grid.times.size, np.nan)
         notes = [nobody_note(mark)]
         if len(rows):
-            rows, start, stop = spells(rows, max(grid.exact[-1], rows.stop.min()))
+            rows, start, stop = spells(rows, grid)
             lives = population.during(rows, start, stop)
             sets = MatchedRiskSets.of(population, rows, lives, mark.s, grid.exact)
             estimate = _survival(sets, method)[sets.places(grid.exact)]

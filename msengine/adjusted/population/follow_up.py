@@ -20,6 +20,12 @@ def followed_after(events: CountedEvents, s: float) -> Callable[[Episodes], Bool
     return lambda rows: events.at_risk(rows) & (rows.stop > s)
 
 
+def horizon_of(grid: Grid, exits: Floats) -> float:
+    """Where follow-up can be cut off: at the first exit from the last time on."""
+    later = exits[exits >= grid.exact[-1]]
+    return float(later.min() if later.size else grid.exact[-1])
+
+
 def nobody_note(mark: Landmark) -> str:
     return f"Nobody is at risk after time {shown(mark.label)}."
 

@@ -130,18 +130,18 @@ class Population:
             at_exit.append(readings[rows.row] + (rows.stop - rows.start - slack))
         return self.table.at(self.stratum[rows.row], *at_exit)
 
-    def check_coverage(self, analysis: Analysis, lives: Lives, weight: Floats) -> None:
-        """Refuse or note the time that these spells spend outside the table."""
+    def check_coverage(
+        self, analysis: Analysis, rows: Episodes, start: Floats, stop: Floats
+    ) -> None:
+        """Refuse or note the time that the rows' subjects spend outside the table in these spells."""
         table = self.table
         covered = {
             "age": (table.ages[0], table.age_end),
             "period": (table.periods[0], table.period_end),
         }
-        lengths = lives.stop - lives.start
         for option, name in self.scales.items():
-            share, notes = outside_notes(
-                name, getattr(lives, option), lengths, weight, covered[option]
-            )
+            readings = getattr(self, option)[rows.row] + (start - rows.start)
+            share, notes = outside_notes(name, readings, stop - start, rows.weight, covered[option])
             if table.extend:
                 analysis.remarks += [f"{note} The nearest band is used there." for note in notes]
             elif share > 0.5:
@@ -160,4 +160,4 @@ class Population:
         """As `check_coverage`, for the rows that are used."""
         rows = analysis.sample.episodes
         rows = rows[used(rows) & (rows.weight > 0)]
-        self.check_coverage(analysis, self.during(rows, rows.start, rows.stop), rows.weight)
+        self.check_coverage(analysis, rows, rows.start, rows.stop)

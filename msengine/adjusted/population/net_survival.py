@@ -12,6 +12,7 @@ from msengine.adjusted.population.events import CountedEvents, Events
 from msengine.adjusted.population.follow_up import (
     followed_after,
     gap_notes,
+    horizon_of,
     late_notes,
     nobody_note,
     start_of,
@@ -136,7 +137,7 @@ def net_survival(
     rows, start, stop, _ = request.spells(analysis.sample.episodes)
     if not len(rows):
         raise ValueError("Nobody is at risk within the window. Give it in the unit of the period.")
-    population.check_coverage(analysis, population.during(rows, start, stop), rows.weight)
+    population.check_coverage(analysis, rows, start, stop)
 
     shared = [analysis.sample, population]
     work = partial(_estimate, request)
@@ -230,10 +231,10 @@ class _Request:
         ]
 
     def estimator(self, followed: _Followed, chosen: Bools, grid: Grid) -> PoharPerme | None:
-        """None if nobody is chosen. Follow-up past the last time is left out, but for one spell."""
+        """None if nobody is chosen."""
         if not chosen.any():
             return None
-        horizon = max(grid.exact[-1], followed.stop[chosen].min())
+        horizon = horizon_of(grid, followed.stop[chosen])
         chosen = chosen & (followed.start < horizon)
         rows = followed.rows[chosen]
         stop = followed.stop[chosen]

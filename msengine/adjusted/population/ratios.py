@@ -17,7 +17,7 @@ from msengine.adjusted.population.matching import (
     sample_and_table,
 )
 from msengine.adjusted.population.standards import AnyStandard, Standard
-from msengine.adjusted.population.units import check_ages, ratio_notes
+from msengine.adjusted.population.units import check_ages, percent, ratio_notes
 from msengine.data.episodes import Episodes
 from msengine.data.groups import By, about
 from msengine.data.histories import Histories, sample_of
@@ -258,6 +258,6 @@ def _check_bands(
     outside = 1 - sums.person_time[cells].sum() / sums.person_time.sum()
     if outside > 1e-12:
         analysis.remarks.append(
-            f"{100 * outside:.2g}% of the person-time lies outside the standard's ages, and is "
+            f"{percent(outside)} of the person-time lies outside the standard's ages, and is "
             "left out with its events."
         )

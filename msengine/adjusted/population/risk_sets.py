@@ -85,7 +85,10 @@ class MatchedRiskSets:
         step = max(_MOST_BYTES // (8 * LANES * self.knots.times.size), 1)
         for first in range(0, len(out), step):
             some = np.ascontiguousarray(weights[:, first : first + step])
-            risk_sums(self.cells, self.knots, self.spells, sign, some, out[first : first + step])
+            gains = np.zeros((self.knots.times.size, some.shape[1], LANES))
+            risk_sums(
+                self.cells, self.knots, self.spells, sign, some, gains, out[first : first + step]
+            )
         return out
 
     def just_after(

@@ -16,6 +16,10 @@ _IMPLAUSIBLE_RATIO = 50
 _ENOUGH_EVENTS = 20
 
 
+def percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
+
+
 def _is_in_years(table: KnownMortality) -> bool:
     return bool(_LEAST_LAST_AGE <= table.ages[-1] <= OLDEST)
 
@@ -96,5 +100,5 @@ def outside_notes(
     covers = f"from {low:g} to {high:g}" if np.isfinite(high) else f"from {low:g} on"
     return share, [
         f"{scale!r} runs from {readings.min():.6g} to {ends.max():.6g}, but the life table covers "
-        f"it {covers}, so {100 * share:.2g}% of the time lies outside."
+        f"it {covers}, so {percent(share)} of the time lies outside."
     ]

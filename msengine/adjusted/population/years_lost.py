@@ -1,8 +1,9 @@
 """The life years that are lost to each cause, and those that the population would lose."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -110,7 +111,7 @@ def life_years_lost(
         rows = rows[used(rows) & (rows.weight > 0)]
         rows = rows[rows.first]
         ends = np.full((2, len(rows)), [[mark.s], [grid.exact[-1]]])
-        population.check_coverage(analysis, population.during(rows, *ends), rows.weight)
+        population.check_coverage(analysis, rows, *ends)
 
     blocks = []
     statistics = []
@@ -123,7 +124,9 @@ def life_years_lost(
         if population is not None:
             matched = _MatchedLoss.of(population, rows, units, mark.s, grid)
         every_curve = list(range(len(names)))
-        lost = _YearsLost(*_competing_risks(rows, deaths), mark.s, grid, units, matched, every_curve)
+        lost = _YearsLost(
+            *_competing_risks(rows, deaths), mark.s, grid, units, matched, every_curve
+        )
         block, notes = lost.curves([group.labels | {"cause": name} for name in names])
         analysis.problems += map(group.about, notes)
         blocks.append(block)
@@ -194,6 +197,11 @@ class _YearsLost:
     units: Units
     matched: _MatchedLoss | None
     chosen: list[int]  # of the curves
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the estimands, which hold closures and are kept by the rows too."""
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        return state | {"rows": replace(self.rows)}
 
     def _areas(self, grid: Grid) -> Estimand:
         estimand = aalen_johansen(self.graph, self.rows, self.s, 0, grid, areas=True)
