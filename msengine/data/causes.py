@@ -21,7 +21,7 @@ def cause_rows(
         for event, named in enumerate(events)
         if len(named) > 2
     }
-    happened = {}
+    happened: dict[int, Bools] = {}
     for name in dict.fromkeys(events[event][1] for event in codes):
         own = {event: texts for event, texts in codes.items() if events[event][1] == name}
         happened |= _of_one_column(frame[name], own, censored, faults)

@@ -39,8 +39,8 @@ def end_at_states(sample: Sample, labels: Iterable[Hashable]) -> tuple[Sample, l
     notes = starting_there_notes(rows, old, final - old.absorbing)
     pairs = tuple(pair for pair in old.transitions if pair[0] not in final)
     graph = Graph(old.states, pairs, old.absorbing | final)
-    reached = graph.reaches[np.unique(rows.origin)].any(axis=0)
-    kept = [code for code in range(len(old.states)) if reached[code] or code in final]
+    _, reached = np.nonzero(graph.reaches[np.unique(rows.origin)])
+    kept = sorted({*reached.tolist(), *final})
     new_labels = {code: old.states[code] for code in kept}
     return _relabelled(sample.changed(graph=graph), rows, new_labels, notes), notes
 

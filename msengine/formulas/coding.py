@@ -75,6 +75,12 @@ class Coding:
         return {term: set(variables_of(factors, self.variables)) for term, factors in terms.items()}
 
     @cached_property
+    def offsets(self) -> list[str]:
+        """The names of the columns whose coefficients are 1."""
+        factors = parse(self.formula, self.variables).factors
+        return [factor.name for factor in factors if factor.is_offset]
+
+    @cached_property
     def key(self) -> Hashable:
         """Codings with equal keys give equal designs. One that learned numbers stands alone."""
         if self.learned:

@@ -25,7 +25,7 @@ from msengine_kernels.compiling import Bools, Floats
 
 _MOST_REPEATED_ROWS = 2 * 10**7
 _ROWS_TRIED_ALONE = 8
-_OF_ONE_ROW = {"I", "Q", "abs", "log", "log2", "log10", "exp", "exp2", "exp10"}
+_OF_ONE_ROW = {"I", "Q", "offset", "abs", "log", "log2", "log10", "exp", "exp2", "exp10"}
 _CONTRASTS = {"C", "Treatment", "Poly", "Sum", "Helmert", "Diff"}
 _TRANSFORMS = {"bs", "cc", "cr", "cs", "poly", "center", "scale", "standardize"}
 _REACHING = (
@@ -56,6 +56,7 @@ class Memory:
     learned: dict[str, Any] = field(default_factory=dict)  # as `Evaluator` keeps it
     categories: dict[str, list[Any]] = field(default_factory=dict)  # of each factor with levels
     factors: set[str] = field(default_factory=set)  # that have been learned
+    takes_offsets: bool = False  # The model holds the coefficient of an offset() at 1.
 
     def copy(self) -> "Memory":
         """One that can learn more without changing this one."""
@@ -65,10 +66,16 @@ class Memory:
             learned=dict(self.learned),
             categories=dict(self.categories),
             factors=set(self.factors),
+            takes_offsets=self.takes_offsets,
         )
 
     def learn(self, factors: list[Factor], cases: Cases) -> dict[str, Any]:
         """Learn the factors that are new, and give the values of all, by name."""
+        if not self.takes_offsets and any(factor.is_offset for factor in factors):
+            raise ValueError(
+                "Only ms.cox takes an offset() term. ms.poisson takes the log of person-time from "
+                "the histories itself, so leave it out there. Otherwise fit the variable as a term."
+            )
         for name, column in cases.table.items():
             if not holds_numbers(column):
                 self._learn_levels(name, column)

@@ -20,10 +20,6 @@ _FROM_R = {
     "strata": "Give strata='x' to ms.cox, or by='x' for separate fits.",
     "cluster": "Give cluster='x' to ms.Histories.",
     "frailty": "Give frailty='x' to ms.cox.",
-    "offset": (
-        "There is no offset term. ms.poisson takes the log of person-time from the histories "
-        "itself, so leave it out there. For another offset, fit the variable as a term."
-    ),
     "ns": _NATURAL_SPLINE,
     "rcs": _NATURAL_SPLINE,
     "Ns": _NATURAL_SPLINE,
@@ -62,6 +58,13 @@ def categorise(
     return Categorised(data, contrasts, None if levels is None else list(levels), spans_intercept)
 
 
+def offset(values: Any) -> Any:
+    """A term whose coefficient is 1."""
+    if getattr(values, "ndim", None) != 1 or values.dtype.kind not in "iufb":
+        raise ValueError("offset() takes one number for each row, as in offset(np.log(x)).")
+    return values.astype(np.float64)
+
+
 @cache
 def namespace() -> dict[str, Any]:
     """Formulaic's transforms, NumPy as `np`, and Python's plainest functions."""
@@ -69,7 +72,8 @@ def namespace() -> dict[str, Any]:
 
     plain = {name: getattr(builtins, name) for name in _BUILTINS + _BUILTINS_FOR_LISTS}
     # Formulaic's exp10(x) is x ** 10.
-    return plain | TRANSFORMS | {"C": categorise, "exp10": lambda x: np.power(10.0, x)}
+    own = {"C": categorise, "offset": offset, "exp10": lambda x: np.power(10.0, x)}
+    return plain | TRANSFORMS | own
 
 
 def advice_on(function: str) -> str:

@@ -12,7 +12,7 @@ from msengine.formulas.limits import MOST_COLUMNS
 from msengine.formulas.terms import Factor, tokens_of
 
 _FUNCTIONS = {"C", "I", "Q", "bs", "cc", "cr", "cs", "poly", "center", "scale", "standardize"}
-_FUNCTIONS |= {"Treatment", "Poly", "Sum", "Helmert", "Diff", "abs"}
+_FUNCTIONS |= {"Treatment", "Poly", "Sum", "Helmert", "Diff", "abs", "offset"}
 _MATHS = {"log", "log2", "log10", "exp", "exp2", "exp10"}
 _NUMPY = {"log1p", "expm1", "sqrt", "cbrt", "square", "power", "abs", "sign", "sin", "cos", "tanh"}
 _NUMPY |= {"floor", "ceil", "round", "minimum", "maximum", "clip", "where", "isin", "digitize"}

@@ -36,6 +36,10 @@ class Factor:
         """The names in it that stand for values, as opposed to functions."""
         return words_of(self.tree)
 
+    @property
+    def is_offset(self) -> bool:
+        return _calls_offset(self.tree)
+
 
 @dataclass(frozen=True, eq=False)
 class Formula:
@@ -48,6 +52,10 @@ class Formula:
     @cached_property
     def words(self) -> frozenset[str]:
         return frozenset(word for factor in self.factors for word in factor.words)
+
+
+def _calls_offset(node: ast.AST) -> bool:
+    return isinstance(node, ast.Call) and getattr(node.func, "id", None) == "offset"
 
 
 def column_named(node: ast.AST) -> str | None:
@@ -142,6 +150,7 @@ def _parse(formula: str, odd_columns: frozenset[str]) -> Formula:
         for term in terms
     }
     used = dict.fromkeys(factor for of_term in by_term.values() for factor in of_term)
+    _check_offsets(tokens, by_term)
     return Formula(list(used), by_term, formulaic.SimpleFormula(terms))
 
 
@@ -219,6 +228,19 @@ def _refuse_idle_powers(tokens: list[Factor | str]) -> None:
             raise ValueError(
                 f"Outside I(), {operator} expands interactions, so {base.name}{operator}{power} "
                 f"would be just {base.name}. For a power write I({base.name}**{power})."
+            )
+
+
+def _check_offsets(tokens: list[Factor | str], terms: dict[str, list[Factor]]) -> None:
+    """An offset is a term of its own. One that is subtracted would silently be no term at all."""
+    alone = {factors[0].name for factors in terms.values() if len(factors) == 1}
+    interacting = {part.name for factors in terms.values() if len(factors) > 1 for part in factors}
+    for factor in (token for token in tokens if isinstance(token, Factor)):
+        allowed = factor.is_offset and factor.name in alone - interacting
+        if sum(map(_calls_offset, ast.walk(factor.tree))) > allowed:
+            raise ValueError(
+                f"An offset is added as a term of its own, and {factor.name!r} is not. Put all "
+                "arithmetic inside it, as in age + offset(-2 * x)."
             )
 
 

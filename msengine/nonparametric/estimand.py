@@ -54,6 +54,7 @@ class Estimand:
     start: tuple[float, Floats] | None = None  # the time and values from which a plot's steps rise
     opening_steps: int = 0  # steps that sample the initial distribution
     notes: list[str] = field(default_factory=list)
+    nested: bool = False  # There is one risk set, which only shrinks.
     step_times: Floats | None = None  # where the processes of samples can be added up
 
     def only(self, curves: list[int]) -> "Estimand":
@@ -161,6 +162,8 @@ class Estimand:
 
     def variances(self, kind: str, units: Units) -> Floats:
         """(curves, times). Off a path, the kind is always the jackknife."""
+        if kind == "jackknife" and self.nested and units.simple:
+            kind = "greenwood"  # It is then the same, and far quicker.
         process = self.process
         increments = self._integral[1]
         copies = None if units.frequency is None else np.maximum(units.frequency, 1)

@@ -187,7 +187,9 @@ def _task(
             analysis.problems += starting_in_a_spell(graph, ended, origin, [mark])
     if isinstance(task.build, str):
         return task
-    return replace(task, build=partial(_one_curve, task.build, visited))
+    late = (rows.stop > rows.start) & (rows.start > mark.s) & ~np.roll(rows.continued, 1)
+    nested = pooled and not late.any()
+    return replace(task, build=partial(_one_curve, task.build, visited, nested=nested))
 
 
 def _with_visited_state(graph: Graph, state: int) -> Graph:
@@ -244,8 +246,10 @@ def _pooled(graph: Graph, rows: Episodes, origin: int | None) -> tuple[Graph, Ep
 
 
 def _from_all_states(graph: Graph, rows: Episodes, s: float, grid: Grid) -> Estimand:
-    return aalen_johansen(graph, rows, s, None, grid)
+    """If all start in one state, there is no starting distribution to sample."""
+    alike = not np.ptp(rows.origin[starters(rows, s)])
+    return aalen_johansen(graph, rows, s, None, grid, fixed_start=alike)
 
 
-def _one_curve(build: Build, curve: int, grid: Grid) -> Estimand:
-    return build(grid).only([curve])
+def _one_curve(build: Build, curve: int, grid: Grid, *, nested: bool) -> Estimand:
+    return replace(build(grid).only([curve]), nested=nested)

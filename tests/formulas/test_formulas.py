@@ -229,7 +229,7 @@ def test_new_data_may_hold_numbers_as_objects():
         ("as.factor(sex)", r"C\(x\)"),
         ("age + strata(sex)", "strata="),
         ("ns(age, 3)", r"cr\(x, df=3, constraints='center'\)"),
-        ("age + offset(log(age))", "no offset term"),
+        ("age - offset(log(age))", "term of its own"),
         ("sqrt(age)", r"np\.sqrt"),
         ("C(sex, age)", r"C\(a\):C\(b\)"),
         ("age + age^2", r"I\(age\*\*2\)"),

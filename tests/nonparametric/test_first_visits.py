@@ -86,6 +86,19 @@ def test_it_is_the_occupation_of_a_view_of_the_histories(state, method, view):
     assert_frame_equal(visited.to_frame(), occupied.to_frame())
 
 
+@settings(max_examples=25)
+@given(cohorts(sizes=(8, 30), weights="whole"), st.sampled_from([0, 1.5]))
+def test_the_quick_variance_of_one_shrinking_risk_set_is_the_jackknife(cohort, s):
+    """Clusters of one subject take the long way."""
+    frame, graph = cohort
+    options = {"transitions": graph, "gaps": "allow"}
+    plain, clustered = (
+        ms.ever_visited(ms.Histories(frame.assign(own=frame["id"]), **options | design), s=s)
+        for design in ({}, {"cluster": "own"})
+    )
+    close(column(plain, "se") ** 2, column(clustered, "se") ** 2)
+
+
 def test_a_state_that_rules_out_the_visit_competes_with_it():
     h = histories("1,H,J,0,1 | 1,J,,1,2 | 2,H,I,0,3 | 3,H,,0,4 | 4,H,J,0,0.5 | 4,J,D,0.5,9")
     close(column(ms.ever_visited(h, state="I", times=3)), [1 / 4])

@@ -1,6 +1,7 @@
 """Which coefficients of a Cox model are missing, and why."""
 
 from collections.abc import Iterable, Iterator
+from itertools import compress
 
 import numpy as np
 
@@ -24,8 +25,10 @@ def repeated_columns(spec: Specification, stacks: list[Stack]) -> dict[int, str]
         if spec.moves(transition.pair):
             continue
         design = spec.designs[spec.formulas[transition.pair]]
-        names = ["", *design.coding.names]
-        basis = Basis.of(np.column_stack([np.ones(len(design.matrix)), design.matrix]))
+        estimated = ~np.isin(design.coding.names, design.coding.offsets)
+        names = ["", *compress(design.coding.names, estimated)]
+        matrix = design.matrix if estimated.all() else design.matrix[:, estimated]
+        basis = Basis.of(np.column_stack([np.ones(len(matrix)), matrix]))
         for column, direction in zip(np.flatnonzero(~basis.kept), basis.free().T, strict=True):
             involved = np.flatnonzero(np.abs(direction) * basis.scale > _NEGLIGIBLE)
             fault = _fault(names[k] for k in involved if k not in (0, column))
@@ -37,7 +40,7 @@ def missing_notes(
     name: str, transition: TransitionTerms, solution: Solution, repeats: dict[int, str]
 ) -> Iterator[str]:
     """On the coefficients of the transition that is called `name`."""
-    if not transition.events and not solution.known[transition.coefficients].all():
+    if not transition.events and not all(solution.known[k] for _, k in transition.numbered_terms()):
         yield f"{name} has no events; its effects cannot be estimated."
         return
     for term, coefficient in transition.numbered_terms():

@@ -61,7 +61,7 @@ def cox(
     formula : str or dict
         The covariates, for all transitions or for each. Besides columns it may use `entry_time`,
         when the current state was entered, and `time_in_state` and `current_time`, which are
-        evaluated at each event time.
+        evaluated at each event time. A term such as offset(np.log(x)) has the coefficient 1.
     transitions : list, optional
         By default all, or the keys of `formula`.
     clock : {"forward", "reset"} or dict

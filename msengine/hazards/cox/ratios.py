@@ -103,7 +103,10 @@ def ratio_curves(
         fit = record.fits[group]
         hazard = fit.hazards[pair]
         x = _differences(hazard, covariates, request, grid)
-        estimate = np.where((x[:, ~hazard.known] != 0).any(axis=1), np.nan, x @ hazard.beta)
+        held = hazard.coefficients[hazard.columns.offsets]
+        offset = x[:, held].sum(axis=1)
+        x[:, held] = 0.0
+        estimate = offset + np.where(x[:, ~hazard.known].any(axis=1), np.nan, x @ hazard.beta)
         if np.isnan(estimate).any():
             notes.append("Hazard ratios are missing where their coefficients are.")
         label = context.groups[group].labels | context.graph.labels(pair) | {"term": variable}
@@ -111,7 +114,9 @@ def ratio_curves(
         of_fit, of_choice = _loadings(fit, hazard, request.variance, settings)
         betas = replicates[group][pair]
         if betas is not None:
-            notes += _add_bootstrap(logs, x, betas, of_choice, settings)
+            notes += _add_bootstrap(
+                logs, offset + _of_replicates(x, betas), x @ of_choice, settings
+            )
         elif settings.analytic:
             linearisation = ParameterLinearisation(np.hstack([of_fit, of_choice]))
             prediction = Prediction(logs, KnownGradients(x[None]), linearisation, source=group)
@@ -172,14 +177,18 @@ def _loadings(
     return of_fit, square_root(fit.choice[places, places])
 
 
+def _of_replicates(x: Floats, betas: Floats) -> Floats:
+    """(replicates, values). A coefficient that is missing matters only if it is needed."""
+    used = x.any(axis=0)
+    return betas[:, used, 0] @ x[:, used].T
+
+
 def _add_bootstrap(
-    logs: Curves, x: Floats, betas: Floats, of_choice: Floats, settings: Settings
+    logs: Curves, replicates: Floats, of_choice: Floats, settings: Settings
 ) -> list[str]:
     """The replicates held the penalties fixed, so they are stretched to allow for their choice."""
     assert settings.bootstrap is not None
-    used = x.any(axis=0)
-    replicates = betas[:, used, 0] @ x[:, used].T
-    added = ((x @ of_choice) ** 2).sum(axis=1)
+    added = (of_choice**2).sum(axis=1)
     if added.any():
         spread = pd.DataFrame(replicates).var().to_numpy()
         stretch = np.sqrt(1 + added / np.where(spread > 0, spread, np.inf))

@@ -185,7 +185,7 @@ def _at_weight(
     information = solution.information
     spline = smooths[k].spline
     free = np.ix_(solution.free, solution.free)
-    pull = information @ solution.beta + solution.score
+    pull = information @ (solution.beta * solution.free) + solution.score
     tried = np.where(np.arange(weights.size) == k, np.exp(log_weight), weights)
     penalty = penalty_of(smooths, tried, pull.size)
     covariance = np.zeros_like(information)

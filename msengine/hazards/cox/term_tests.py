@@ -44,7 +44,7 @@ def tests_of_terms(data: CoxData, terms: list[str] | None, pairs: list[Pair]) ->
         if not any(transition.of_term(term).size for transition in chosen)
     ]
     if unknown:
-        known = dict.fromkeys(term for transition in chosen for term in transition.columns.origins)
+        known = dict.fromkeys(term for each in chosen for term, _ in each.numbered_terms())
         others = f", only {listed(known)}" if known else ""
         raise ValueError(f"There is no term {listed(unknown)}{others}.")
     return _tests(f"Tests of {listed(terms) if terms else 'all terms'}", data, terms, pairs)
@@ -68,7 +68,7 @@ def _tests(title: str, data: CoxData, terms: list[str] | None, pairs: list[Pair]
     rows = []
     details = []
     for fit, transition in data.transitions():
-        tested = transition.coefficients
+        tested = np.array([k for _, k in transition.numbered_terms()], dtype=np.int64)
         if terms is not None:
             tested = np.concatenate([transition.of_term(term) for term in terms])
         if transition.pair not in pairs or not tested.size:

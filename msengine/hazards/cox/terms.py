@@ -37,15 +37,21 @@ class Columns:
                 origins.append(name)
         return [*origins, BASELINE_RATIO] if self.ratio else origins
 
+    @property
+    def offsets(self) -> list[int]:
+        """The places of the columns whose coefficients are held at 1."""
+        return [k for k, name in enumerate(self.origins) if name in self.coding.offsets]
+
     def of_term(self, term: str) -> list[int]:
-        """The places of a term's columns; empty if the formula has no such term."""
+        """The places of a term's columns; empty if the formula has no such term to estimate."""
         names = [term]
         if term != BASELINE_RATIO:
             try:
                 names = [self.coding.names[k] for k in self.coding.columns_of(term)]
             except ValueError:
                 return []
-        return [k for k, name in enumerate(self.origins) if name in names]
+        estimated = set(names) - set(self.coding.offsets)
+        return [k for k, name in enumerate(self.origins) if name in estimated]
 
     def expand(self, matrix: Floats) -> Floats:
         """From the formula's columns to the design."""
@@ -80,8 +86,14 @@ class TransitionTerms:
         return self.coefficients[self.columns.of_term(term)]
 
     def numbered_terms(self) -> list[tuple[str, int]]:
-        """The name and the coefficient of each column."""
-        return list(zip(self.columns.origins, self.coefficients.tolist(), strict=True))
+        """The name and the coefficient of each column but the offsets."""
+        numbered = zip(self.columns.origins, self.coefficients.tolist(), strict=True)
+        return [(term, k) for term, k in numbered if term not in self.columns.coding.offsets]
+
+    @property
+    def held(self) -> list[int]:
+        """The coefficients of its offsets."""
+        return self.coefficients[self.columns.offsets].tolist()
 
     def plain_terms(self) -> list[tuple[str, int]]:
         """As `numbered_terms`, without the splines."""
