@@ -11,6 +11,7 @@ from helpers import close, column, draws_of, quietly
 from msengine.hazards.fine_gray.observation import Outcomes
 from msengine.hazards.fine_gray.replicates import SubdistributionSolver
 from msengine.hazards.fine_gray.risk_sets import SubdistributionRisk
+from msengine_kernels.hazards.gray_covariance import GrayTerms, gray_covariance
 from naive import fine_gray as naive
 
 pytestmark = pytest.mark.filterwarnings("ignore::msengine.MsengineWarning")
@@ -183,6 +184,18 @@ def test_grays_robust_variance_is_the_numerical_jackknife(tied, late):
     close(test.details()["variance"], covariance.diagonal(), 1e-6)
     statistic = scores[1:] @ np.linalg.solve(covariance[1:, 1:], scores[1:])
     close(test.to_frame()[["statistic", "df"]], [[statistic, 2]], 1e-6)
+
+
+@given(seed=st.integers(0, 2**32), times=st.integers(0, 12), groups=st.integers(1, 5))
+def test_grays_covariance_is_the_sum_of_its_outer_products(seed, times, groups):
+    random = np.random.default_rng(seed)
+    has_events = random.random(times) < 0.6
+    shares, size, noise, carry, competing = random.random((5, times, groups))
+    hazard = has_events * random.random(times)
+    terms = (hazard, shares, size, noise * has_events[:, None], carry - 0.5, competing)
+    half = np.zeros((groups, groups))
+    gray_covariance(GrayTerms(has_events, *terms), half)
+    close(half + half.T, naive.gray_covariance(*terms), 1e-10)
 
 
 @pytest.mark.parametrize("rho", [0, 2])

@@ -62,6 +62,20 @@ def gray_scores(cohort, weight, groups):
     return scores
 
 
+def gray_covariance(hazard, shares, size, event_noise, carry, competing_noise):
+    """As a sum of outer products, one for each time, group and kind of event."""
+    times, groups = shares.shape
+    covariance = np.zeros((groups, groups))
+    for k in range(groups):
+        at_once = size[:, [k]] * (np.eye(groups)[k] - shares)
+        for t in range(times):
+            later = hazard[t + 1 :] @ at_once[t + 1 :]
+            of_event = at_once[t] + carry[t, k] * later
+            covariance += event_noise[t, k] * np.outer(of_event, of_event)
+            covariance += competing_noise[t, k] * np.outer(later, later)
+    return covariance
+
+
 def numerical_influence(estimate, weight, unit):
     """(units, outputs): the derivatives of estimate(weight) in the log weight of each unit."""
     step = 1e-5

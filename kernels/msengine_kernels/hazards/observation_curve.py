@@ -73,12 +73,11 @@ def observation_curve(
         heads[1, leave] += item(weight, i) > 0.0
     spell = 0
     for stratum in range(grid.first_point.size - 1):
-        first = np.uint64(grid.first_point[stratum])
-        count = np.uint64(grid.first_point[stratum + 1]) - first
+        first = grid.first_point[stratum]
+        last = grid.first_point[stratum + 1] - 1
         size = 0.0
         present = 0
-        for back in range(count):
-            p = first + count - np.uint64(back + 1)
+        for p in range(last, first - 1, -1):
             present -= heads[0, p]
             staying = size - entering[p] if present else 0.0
             present += heads[1, p]
@@ -86,7 +85,7 @@ def observation_curve(
             out.at_risk[p] = size
             out.survivors[p] = staying + lost[p] if events_first else staying
         inverse_survival = 1.0
-        for p in range(first, first + count):
+        for p in range(first, last + 1):
             out.level[p] = out.at_risk[p] * inverse_survival
             out.spell[p] = spell
             survivors = out.survivors[p]

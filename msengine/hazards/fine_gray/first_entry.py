@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.episodes import NO_STATE, Episodes
-from msengine.data.graph import Graph, Pair, Transition
+from msengine.data.graph import Graph, Transition
 from msengine.data.sample import Sample
 from msengine.data.wording import check_number, counted, listed, shown
 from msengine.inference.analysis import Analysis
@@ -55,10 +55,6 @@ class _Route(NamedTuple):
         on_the_way = reached & graph.reaches[:, target]
         on_the_way[origin] = False
         return cls(origin, target, on_the_way, reached & ~graph.reaches[:, target])
-
-    @property
-    def pair(self) -> Pair:
-        return self.origin, self.target
 
 
 def first_entries(
@@ -134,14 +130,16 @@ def _require_fixed(sample: Sample, rows: Episodes, columns: list[str]) -> None:
     if not later.size:
         return
     opening = rows.run_start(rows.first)[later]
-    changes = {sample.weight_column: rows.weight[later] != rows.weight[opening]}
-    for name in set(columns) - set(sample.scales):
+    changes = {}
+    for name in (name for name in columns if name not in sample.scales):
         both = sample.covariates[name].take(rows.row[np.append(later, opening)])
         now, at_first = pd.factorize(both)[0].reshape(2, -1)
         changes[name] = (now != at_first) & (now >= 0) & (at_first >= 0) & (rows.weight[later] > 0)
-    for name in [*columns, sample.weight_column]:
-        if name in changes and changes[name].any():
-            row = later[np.argmax(changes[name])]
+    if sample.weight_column is not None:
+        changes[sample.weight_column] = rows.weight[later] != rows.weight[opening]
+    for name, differs in changes.items():
+        if differs.any():
+            row = later[np.argmax(differs)]
             raise ValueError(
                 f"{name!r} changes during follow-up, first for subject "
                 f"{shown(sample.ids[rows.subject[row]])} at time {shown(rows.start[row])}. Those "
@@ -193,8 +191,9 @@ def _uneven_entry(graph: Graph, route: _Route, rows: Episodes) -> list[str]:
     if (under_way & rows.first).any() or not (rows.start[under_way] < last_entry).any():
         return []
     passed = listed(graph.states[state] for state in np.unique(rows.origin[under_way]))
+    name = graph.name((route.origin, route.target))
     return [
         f"Subjects enter late only in {shown(graph.states[route.origin])}, while others are at "
-        f"risk of {graph.name(route.pair)} in {passed}. That biases the estimates, unless the "
-        "risks are the same in those states. Keep only those who are followed from the start."
+        f"risk of {name} in {passed}. That biases the estimates, unless the risks are the same in "
+        "those states. Keep only those who are followed from the start."
     ]

@@ -125,7 +125,8 @@ def fine_gray(
     fits = list(settings.fitter.spread(work, analysis.groups, "Fine-Gray models", shared))
     for fit in fits:
         analysis.problems += map(fit.group.about, _problems(fit))
-    return _model(FineGrayData(analysis, spec, list(fits)))
+    spec = replace(spec, designs={})  # The fits hold their own rows of it.
+    return _model(FineGrayData(analysis, spec, [replace(fit, spec=spec) for fit in fits]))
 
 
 def _covariates(sample: Sample, formula: str) -> list[str]:

@@ -24,6 +24,7 @@ from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.logrank import RiskTable, by_stratum, event_size, whitening
 from msengine.results.result import Tests
 from msengine_kernels.compiling import Codes, Floats
+from msengine_kernels.hazards.gray_covariance import GrayTerms, gray_covariance
 
 _ROUNDING = 1e-12  # of a probability
 
@@ -60,7 +61,7 @@ class _IncidenceTable:
         events = counts(EVENT)
         competing = counts(COMPETING)
         staying = 1 - (events + competing) * inverse_of(at_risk)
-        survival = np.cumprod(np.where(staying > _ROUNDING, staying, 0.0), axis=0)
+        survival: Floats = np.cumprod(staying * (staying > _ROUNDING), axis=0, dtype=np.float64)
         observed_size = at_risk * inverse_of(_before(survival, 1.0))
         incidence = np.cumsum(events * inverse_of(observed_size), axis=0)
         pooled_step = events.sum(axis=1) * inverse_of(observed_size.sum(axis=1))
@@ -82,33 +83,27 @@ class _IncidenceTable:
         return np.array([self.emphasis @ self.events, (self.emphasis * hazard) @ self.risk_set])
 
     def covariance(self) -> Floats:
-        """(groups, groups): that of observed less expected under the null, from Gray (1988).
-
-        An event in one group counts in the scores at once, and later through that group's risk set.
-        """
-        size = self.observed_size.sum(axis=1)
-        shares = self.observed_size * inverse_of(size)[:, None]
+        """(groups, groups): that of observed less expected, under the null."""
+        size = self.observed_size.sum(axis=1, keepdims=True)
+        per_size = inverse_of(self.observed_size)
         free = 1 - np.cumsum(self.pooled_step)
         free_before = _before(free, 1.0)
         hazard = self.pooled_step / np.where(np.abs(free_before) > _ROUNDING, free_before, np.inf)
-        all_events = self.events.sum(axis=1)
-        covariance = np.zeros((shares.shape[1],) * 2)
-        for k, own_size in enumerate(self.observed_size.T):
-            at_once = -shares * (self.emphasis * own_size)[:, None]
-            at_once[:, k] += self.emphasis * own_size
-            so_far = np.cumsum(at_once * hazard[:, None], axis=0)
-            later = so_far[-1:] - so_far
-            odds = free * inverse_of(self.survival[:, k])
-            pooled_at_risk = size * _before(self.survival[:, k], 1.0)
-            noise = (
-                self.pooled_step * inverse_of(own_size) * _tie_factor(all_events, pooled_at_risk)
-            )
-            of_events = at_once + (1 - odds)[:, None] * later
-            covariance += (of_events.T * noise) @ of_events
-            noise = self.competing[:, k] * (odds * inverse_of(own_size)) ** 2
-            noise *= _tie_factor(self.competing[:, k], self.at_risk[:, k])
-            covariance += (later.T * noise) @ later
-        return covariance
+        odds = free[:, None] * inverse_of(self.survival)
+        ties = _tie_factor(self.events.sum(axis=1, keepdims=True), size * _before(self.survival, 1))
+        competing = self.competing * _tie_factor(self.competing, self.at_risk)
+        terms = GrayTerms(
+            has_events=self.pooled_step > 0,
+            hazard=hazard,
+            shares=self.observed_size * inverse_of(size),
+            size=self.observed_size * self.emphasis[:, None],
+            event_noise=self.pooled_step[:, None] * per_size * ties,
+            carry=1 - odds,
+            competing_noise=competing * (odds * per_size) ** 2,
+        )
+        half = np.zeros((odds.shape[1], odds.shape[1]))
+        gray_covariance(GrayTerms._make(map(np.ascontiguousarray, terms)), half)
+        return half + half.T
 
 
 def _tie_factor(events: Floats, at_risk: Floats) -> Floats:

@@ -30,6 +30,7 @@ from msengine.hazards.fine_gray.influence import (
     SubdistributionSweep,
 )
 from msengine.hazards.fine_gray.observation import Outcomes, Variance
+from msengine.hazards.fine_gray.prediction import FineGrayLinearisation
 from msengine.hazards.fine_gray.risk_sets import SubdistributionRisk
 from msengine.inference.settings import Settings
 from msengine_kernels.compiling import Codes, Floats
@@ -183,4 +184,5 @@ class FineGrayData(CoxData):
     def linearisation(self, group: int) -> CoxLinearisation:
         fit = self._fit_of(group)
         jumps = JumpResponses.of_sweep(fit.sweep(), np.ones(self.units.count))
-        return CoxLinearisation(self.hazards.fits[group], UnitResponses(fit.influence, [jumps]))
+        responses = UnitResponses(fit.influence, [jumps])
+        return FineGrayLinearisation(self.hazards.fits[group], responses)

@@ -10,13 +10,12 @@ import pandas as pd
 from msengine.data.graph import as_list
 from msengine.data.times import Times
 from msengine.hazards.cox.model import CoxRecord
-from msengine.hazards.cox.prediction import CoxPredictor
 from msengine.hazards.cox.proportionality import TimeTransform, proportionality_tests
 from msengine.hazards.cox.ratios import Covariate, RatioRequest, ratio_curves
 from msengine.hazards.cox.term_tests import tests_of_terms
 from msengine.hazards.fine_gray.first_entry import MODELLED
 from msengine.hazards.fine_gray.handle import FineGrayData
-from msengine.hazards.fine_gray.prediction import incidence_tasks
+from msengine.hazards.fine_gray.prediction import FineGrayPredictor, incidence_tasks
 from msengine.results.fitted import CoefficientModel, ratio_table
 from msengine.results.result import Result, Tests, title_of
 from msengine.storage.classes import stored
@@ -155,8 +154,8 @@ class FineGrayModel(CoefficientModel[CoxRecord, FineGrayData]):
         return self._data.covariates if self._handle else self._record.covariates or {}
 
     @cached_property
-    def _predictor(self) -> CoxPredictor:
-        return CoxPredictor(self._record.hazards or self._data.hazards, self._handle)
+    def _predictor(self) -> FineGrayPredictor:
+        return FineGrayPredictor(self._record.hazards or self._data.hazards, self._handle)
 
     def _to_save(self) -> CoxRecord:
         saved = self._predictor.record_to_save()

@@ -1,16 +1,32 @@
 """The cumulative incidence, 1 - exp(-H), from a subdistribution's cumulative hazard H."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from msengine.data.times import Times
+from msengine.hazards.cox.linearisation import CoxLinearisation, _UsedStratum
+from msengine.hazards.cox.prediction import CoxPredictor
 from msengine.hazards.fine_gray.first_entry import MODELLED
 from msengine.hazards.profiles import Estimates, Hazards, Wanted
 from msengine.hazards.tasks import Profiles, Task, cumulative_tasks
 from msengine.inference.linearisation import Gradients, Variances
 from msengine_kernels.compiling import Floats, Positions
+
+
+class FineGrayLinearisation(CoxLinearisation):
+    """Strata share their censoring curves, so one pass over the subjects serves them all."""
+
+    def _used_strata(self, gradient: Floats) -> Iterator[_UsedStratum]:
+        ((baseline, jumps, _),) = self.fit.baselines
+        yield _UsedStratum(0, slice(0, baseline.times.size), gradient[jumps])
+
+
+class FineGrayPredictor(CoxPredictor):
+    def linearisation(self, group: int) -> CoxLinearisation:
+        return FineGrayLinearisation(self.record.fits[group])
 
 
 @dataclass(frozen=True, eq=False)
