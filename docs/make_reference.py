@@ -33,7 +33,7 @@ def call(name, function):
     if returned in (None, signature.empty) or inspect.isclass(function):
         return f"`{name}{shown}`"
     kinds = returned.__name__ if inspect.isclass(returned) else str(returned)
-    kinds = re.sub(r"(\w+\.)+", "", kinds)
+    kinds = re.sub(r"(\w+\.)+", "", kinds).replace("Self", "Histories")
     return f"`{name}{shown}` → {kinds.replace(' | ', ' or ')}"
 
 

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from msengine.markov.model import PanelModel
     from msengine.markov.piecewise import Piecewise
     from msengine.markov.sampling import sample_cohort, sample_survey
+    from msengine.nonparametric.first_visits import ever_visited
     from msengine.nonparametric.gap_times import gap_times
     from msengine.nonparametric.hazards import nelson_aalen
     from msengine.nonparametric.logrank import logrank
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
         transition_probabilities,
     )
     from msengine.nonparametric.pseudo_values import PseudoValues, pseudo_values
+    from msengine.nonparametric.quantiles import time_to_state
     from msengine.nonparametric.rates import occurrence_exposure
     from msengine.nonparametric.smoothing import smoothed_hazards
     from msengine.nonparametric.tabulation import person_time, state_counts
@@ -84,6 +86,7 @@ __all__ = [
     "contrast",
     "cox",
     "direct_regression",
+    "ever_visited",
     "gap_times",
     "lexis_diagram",
     "load",
@@ -111,6 +114,7 @@ __all__ = [
     "state_counts",
     "state_occupation",
     "time_in_state",
+    "time_to_state",
     "transition_probabilities",
 ]
 
@@ -143,6 +147,8 @@ _HOMES = {
     "nonparametric.hazards": ("nelson_aalen",),
     "nonparametric.logrank": ("logrank",),
     "nonparametric.markov_test": ("markov_test",),
+    "nonparametric.first_visits": ("ever_visited",),
+    "nonparametric.quantiles": ("time_to_state",),
     "nonparametric.means": ("mean_events", "time_in_state"),
     "nonparametric.probabilities": ("prevalence", "state_occupation", "transition_probabilities"),
     "nonparametric.pseudo_values": ("PseudoValues", "pseudo_values"),

@@ -17,6 +17,7 @@ from msengine.hazards.rates.fitting import parametric, poisson
 from msengine.hazards.rates.model import RateModel
 from msengine.inference.contrasts import contrast
 from msengine.markov.fitting import panel
+from msengine.nonparametric.first_visits import ever_visited
 from msengine.nonparametric.gap_times import gap_times
 from msengine.nonparametric.hazards import nelson_aalen
 from msengine.nonparametric.logrank import logrank
@@ -28,6 +29,7 @@ from msengine.nonparametric.probabilities import (
     transition_probabilities,
 )
 from msengine.nonparametric.pseudo_values import pseudo_values
+from msengine.nonparametric.quantiles import time_to_state
 from msengine.nonparametric.rates import occurrence_exposure
 from msengine.nonparametric.smoothing import smoothed_hazards
 from msengine.nonparametric.tabulation import person_time, state_counts
@@ -44,13 +46,14 @@ def _by_name(*functions: Function) -> dict[str, Function]:
 ON_DISK = _by_name(transition_probabilities, state_occupation, nelson_aalen)
 ON_HISTORIES = ON_DISK | _by_name(
     *(prevalence, time_in_state, mean_events, smoothed_hazards, occurrence_exposure, gap_times),
+    *(ever_visited, time_to_state),
     *(pseudo_values, logrank, markov_test, person_time, state_counts),
     *(direct_regression, pseudo_regression, cox, additive, poisson, parametric),
 )
 ON_VISITS = _by_name(panel)
 PREPARATIONS = _by_name(
     Histories.subset, Histories.add_scale, Histories.on_scale, Histories.cut, Histories.split
-)
+) | _by_name(Histories.end_at, Histories.merge_states)
 
 
 def outcome_of(function: Function) -> Any:

@@ -16,7 +16,7 @@ from msengine.batch.plan import Plan
 from msengine.batch.progress import Progress, digest, digest_of_files, forget_all_but
 from msengine.batch.report import write_report
 from msengine.batch.steps import PlannedAnalysis
-from msengine.batch.subgroups import Subgroup, load_data, subgroups
+from msengine.batch.subgroups import Subgroup, load_data, subgroups, with_exposures_together
 from msengine.data.groups import described
 from msengine.data.wording import counted
 from msengine.exceptions import collecting_warnings
@@ -63,6 +63,7 @@ class Run:
 
     def _checked(self, analysis: PlannedAnalysis) -> _Work:
         check_calls(analysis)
+        analysis = with_exposures_together(analysis, self._data)
         key = (*analysis.groups, analysis.steps[0].arguments.get("missing", "error"))
         if key not in self._groups:
             try:

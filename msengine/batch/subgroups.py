@@ -1,5 +1,6 @@
 """A plan's data, and its subjects in groups that run apart."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from msengine.batch.faults import PlanError
 from msengine.batch.plan import Plan
 from msengine.batch.scanning import scan
-from msengine.data.groups import by_columns, complete, members
+from msengine.batch.steps import PlannedAnalysis
+from msengine.data.graph import as_list
+from msengine.data.groups import by_columns, changes_within_subjects, complete, members
 from msengine.data.histories import Histories
 from msengine.data.partitioned import PartitionedHistories
 from msengine.data.selecting import first_part, of_subjects, sample_in
@@ -56,11 +59,28 @@ class Subgroup(NamedTuple):
         return of_subjects(data, subjects[:: -(-subjects.size // _TRIAL_SUBJECTS)])
 
 
+def with_exposures_together(analysis: PlannedAnalysis, data: Data) -> PlannedAnalysis:
+    """Groups of `by` that subjects move between cannot run apart, so the estimator gets them."""
+    if not isinstance(data, Histories):
+        return analysis
+    by = [name for name in as_list(analysis.written.get("by")) if name in analysis.groups]
+    sample = sample_in(data).spelled(by)
+    moving = [
+        name for name in by if name in sample.covariates and changes_within_subjects(sample, name)
+    ]
+    if not moving:
+        return analysis
+    first, *later = analysis.steps
+    first = replace(first, arguments=first.arguments | {"by": [*first.arguments["by"], *moving]})
+    apart = [name for name in analysis.groups if name not in moving]
+    return replace(analysis, steps=[first, *later], groups=apart)
+
+
 def subgroups(data: Data, columns: list[str], missing: str, notes: list[str]) -> list[Subgroup]:
     if not columns or isinstance(data, PartitionedHistories):
         return [Subgroup({}, None)]
     whole = sample_in(data).spelled(columns)
-    sample = complete(whole, by_columns(whole.covariates, columns), missing, notes)
+    sample = complete(whole, by_columns(whole.covariates, columns), missing, notes, by_row=True)
     rows = sample.episodes
     number = np.arange(sample.n_subjects) if sample is whole else whole.ids.get_indexer(sample.ids)
     return [

@@ -124,7 +124,9 @@ def estimates(command: Callable[..., ms.Result | ms.CoxModel]) -> Command:
             help="On a long path, give errors at N times.",
         ),
         click.option(
-            "--missing", type=choice("error", "drop"), help="For subjects with missing covariates."
+            "--missing",
+            type=choice("error", "drop", "drop_rows"),
+            help="For missing covariates: leave out the subject, or in a Cox model only the row.",
         ),
         click.option("--threads", type=int, help="All usable cores by default."),
         scheduler_option,

@@ -135,9 +135,8 @@ def contrast(
         _add_errors(comparisons, settings.confidence_level)
     lost = np.concatenate([block.times[np.isnan(block.estimate[0])] for block in blocks])
     if lost.size:
-        notes.append(
-            f"Contrasts are missing at {span(lost)}: a curve is missing, or a divisor is 0."
-        )
+        where = span(lost, contents.axis[0])
+        notes.append(f"Contrasts are missing at {where}: a curve is missing, or a divisor is 0.")
     warn(notes)
     if any(block.inferred_at is not None for block in blocks):
         notes.append("Errors are given at evenly spread times. Predict with times= for others.")

@@ -46,7 +46,7 @@ class Layout:
     def numeric_columns(self, options: Mapping[str, Any]) -> list[str]:
         events = options.get("events")
         statuses = (
-            [n for columns in events.values() for n in as_list(columns)[1:]]
+            [n for columns in events.values() for n in as_list(columns)[1:2]]
             if isinstance(events, Mapping)
             else []
         )

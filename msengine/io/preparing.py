@@ -48,6 +48,7 @@ def with_labels(
         for name in others:
             frame[name] = plain.without_gaps(frame[name], dialect.missing_codes)
         frame = value_labels.without_labelled_gaps(frame, labels, dialect.missing_codes)
+    options = _with_causes_as_codes(options, labels)
     initial = options.get("initial")
     starts = labels.get(initial, {}) if isinstance(initial, str) else {}
     if _holds_states(starts, options) and not _holds_states(starts.values(), options):
@@ -77,6 +78,20 @@ def with_labels(
     for name in dialect.text:
         frame[name] = plain.as_text(frame[name])
     return frame, options
+
+
+def _with_causes_as_codes(options: Options, labels: Mapping[str, value_labels.Labels]) -> Options:
+    """A column of causes keeps its codes, and the options may name them by their value labels."""
+    if not isinstance(events := options.get("events"), Mapping):
+        return options
+    found = options | {"events": dict(events)}
+    for state, named in events.items():
+        if len(named := as_list(named)) > 2 and named[1] in labels:
+            code = {label: code for code, label in labels[named[1]].items()}
+            causes = [code.get(cause, cause) for some in named[2:] for cause in as_list(some)]
+            found["events"][state] = (*named[:2], causes)
+            found["censored"] = [code.get(cause, cause) for cause in as_list(found.get("censored"))]
+    return found
 
 
 def _holds_states(values: Iterable[Any], options: Options) -> bool:

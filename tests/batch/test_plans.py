@@ -59,6 +59,8 @@ EVERY_ANALYSIS = {
     ),
     **dict.fromkeys(("pseudo_values", "state_counts"), "times = [5]"),
     **dict.fromkeys(("occurrence_exposure", "person_time"), "breaks = [5]"),
+    "ever_visited": 'state = "ill"\ns = [0, 2]\ntimes = [5]',
+    "time_to_state": "quantiles = [0.1, 0.25]",
     "state_occupation": 's = [0, 2]\ntimes = [5]\nvariance = "none"',
     "logrank": 'by = "sex"\ngroups = "region"',
     "markov_test": "bootstrap = {n_resamples = 30, kind = 'multiplier'}",

@@ -44,6 +44,7 @@ def spline(**smoothing):
 
 
 HAZARD_MODELS = [
+    Estimator(ms.cox, "offset", lambda d: covariates(d, "sex + offset(age / 50)"), COX | HAZARDS),
     Estimator(
         ms.cox,
         "efron",

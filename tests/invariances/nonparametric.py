@@ -8,6 +8,7 @@ from invariances.entries import (
     MODEL_BASED,
     RECURRENT,
     SIMPLE,
+    Answer,
     Change,
     Estimator,
     Exempt,
@@ -23,6 +24,18 @@ def probabilities(method, **entry):
         ms.transition_probabilities, method, lambda d: curves(d) | {"method": method}, **entry
     )
 
+
+def quartiles(d):
+    return {"quantiles": [0.25, 0.1], "s": d.at(1), "from_state": "H"}
+
+
+def since_landmark(result, d):
+    table = result.to_frame()
+    points = [name for name in table if name.endswith(("estimate", "lower", "upper"))]
+    return table.assign(**{name: table[name] - float(d.at(1)) for name in points})
+
+
+SINCE_LANDMARK = {"to_frame": Answer(since_landmark, power=1)}
 
 NONPARAMETRIC = [
     Estimator(ms.transition_probabilities, "jumps", lambda d: {"s": d.at(1)}, cohorts=RECURRENT),
@@ -51,6 +64,21 @@ NONPARAMETRIC = [
         options=curves,
         answers=table(power=1),
         tolerance=1e-6,  # Where a variance cancels to 0, the error is the root of its rounding.
+    ),
+    Estimator(ms.ever_visited, options=lambda d: {"times": d.times}, cohorts=RECURRENT),
+    Estimator(
+        ms.ever_visited,
+        "returns",
+        lambda d: curves(d) | {"from_state": ["H", "I"], "method": "aalen_johansen"},
+        cohorts=RECURRENT,
+    ),
+    Estimator(ms.time_to_state, options=quartiles, answers=SINCE_LANDMARK, cohorts=RECURRENT),
+    Estimator(
+        ms.time_to_state,
+        "bootstrap",
+        lambda d: quartiles(d) | {"bootstrap": bootstrap("multiplier")},
+        SINCE_LANDMARK,
+        exempt=[DRAWN],
     ),
     Estimator(ms.mean_events, options=lambda d: {"times": d.times}, cohorts=RECURRENT),
     Estimator(ms.nelson_aalen, options=lambda d: {"times": d.times}),

@@ -9,7 +9,7 @@ import numpy as np
 from msengine.adjusted.population.events import CountedEvents
 from msengine.adjusted.population.matching import AnyLifeTable, Population, sample_and_table
 from msengine.data.graph import Graph, Pair, Transition, Transitions
-from msengine.data.groups import By, Group
+from msengine.data.groups import By, Group, MissingRows
 from msengine.data.histories import Histories
 from msengine.data.scales import as_breaks
 from msengine.data.wording import listed
@@ -23,7 +23,7 @@ from msengine.hazards.rates.model import RateModel
 from msengine.hazards.rates.poisson_likelihood import PoissonLikelihood, ScaleOptions, rows_to_split
 from msengine.inference.batches import Client, Runner
 from msengine.inference.bootstrap import Draws
-from msengine.inference.settings import Missing, Settings
+from msengine.inference.settings import Settings
 from msengine.nonparametric.tabulation import Breaks
 from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.compiling import Codes, Floats
@@ -45,7 +45,7 @@ def excess_hazards(
     variance: Variance = "auto",
     bootstrap: Bootstrap | None = None,
     confidence_level: float = 0.95,
-    missing: Missing = "error",
+    missing: MissingRows = "error",
     threads: int | None = None,
     progress: bool | None = None,
     client: Client = None,

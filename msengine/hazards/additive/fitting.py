@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from msengine.data.graph import Pair, Transition, Transitions
-from msengine.data.groups import By, Group
+from msengine.data.groups import By, Group, MissingRows
 from msengine.data.histories import Histories, sample_of
 from msengine.data.times import Grid, Times, asked_grid
 from msengine.data.units import Units
@@ -30,7 +30,8 @@ from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
 from msengine.inference.bootstrap import Draws
 from msengine.inference.linearisation import infer
-from msengine.inference.settings import Missing, Settings
+from msengine.inference.rows import RowAnalysis
+from msengine.inference.settings import Settings
 from msengine.results.curves import Curves, check_size
 from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.compiling import Bools, Floats
@@ -46,7 +47,7 @@ def additive(
     variance: Literal["auto", "aalen", "robust"] | None = "auto",
     bootstrap: Bootstrap | None = None,
     confidence_level: float = 0.95,
-    missing: Missing = "error",
+    missing: MissingRows = "error",
     threads: int | None = None,
     progress: bool | None = None,
     client: Client = None,
@@ -91,7 +92,7 @@ def additive(
         confidence_level=confidence_level,
         runner=Runner(threads, progress, client),
     )
-    analysis = Analysis(sample, by, missing, settings, ("aalen", "robust", None))
+    analysis = RowAnalysis(sample, by, missing, settings, ("aalen", "robust", None))
     formulas = formulas_of(sample.graph, formula, transitions)
     if clocks := [name for text in formulas.values() for name in clocks_in(text, sample)]:
         raise ValueError(f"The additive model does not take {clocks[0]!r}. ms.cox does.")

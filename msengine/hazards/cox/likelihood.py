@@ -37,6 +37,7 @@ class Block:
     unit: Codes  # (rows,) unpadded, as is `family`
     efron: bool
     family: Codes | None = None  # who shares a frailty
+    held: tuple[int, ...] = ()  # the coefficients of offsets, which stay at 1
     known_reach: Floats | None = None  # spares each replicate a pass over x
 
     def reweighted(self, counts: Floats) -> "Block":

@@ -90,9 +90,11 @@ def maximise(
 ) -> Solution:
     """Over the wanted coefficients, from `start` or zero. `extras` describes the starting point."""
     likelihood = _PartialLikelihood(blocks, wanted.size)
-    start = np.zeros(wanted.size) if start is None else np.where(wanted, start, 0.0)
+    held = np.isin(np.arange(wanted.size), [k for block in blocks for k in block.held])
+    wanted = wanted & ~held
+    start = np.where(wanted, 0.0 if start is None else start, held)
     solution = newton_maximum(likelihood, start, wanted, penalty)
     if solution.converged:
         return solution
-    runs_off = np.abs(solution.beta) * likelihood.reach > _ENDLESS_SWING
+    runs_off = wanted & (np.abs(solution.beta) * likelihood.reach > _ENDLESS_SWING)
     return replace(solution, infinite=np.where(runs_off, np.sign(solution.beta), 0.0))

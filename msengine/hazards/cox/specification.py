@@ -121,7 +121,7 @@ class _Learner:
 
     def specification(self) -> Specification:
         spec = self._spec
-        shared = Memory()
+        shared = Memory(takes_offsets=True)
         for factor, users in self._shared_factors():
             self._learn(shared, [factor], users)
         designs = {}
@@ -216,7 +216,7 @@ class _Learner:
         extremes: dict[str, Floats] = {}
         for design in designs:
             for name in spec.splines:
-                if name in design.coding.names:
+                if name in design.coding.names and name not in design.coding.offsets:
                     values = _few_of(design.matrix[:, design.coding.names.index(name)])
                     extremes[name] = np.append(extremes.get(name, []), values)
         return extremes

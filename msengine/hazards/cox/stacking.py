@@ -17,6 +17,8 @@ from msengine.hazards.cox.specification import RowsAtRisk, Specification
 from msengine.hazards.cox.terms import Columns, Numbering, TransitionTerms
 from msengine_kernels.compiling import Codes, Floats, Positions
 
+_LARGEST_OFFSET = 300  # The partial likelihood overflows beyond it.
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Stack:
@@ -104,6 +106,8 @@ def _stack(spec: Specification, members: list[_TransitionRows]) -> Stack:
     x, centre = centred_columns(
         lambda some: _stacked_design(members, columns, order[some], transition[some]), order.size
     )
+    for terms in transitions:
+        _check_offsets(spec, terms, x[np.searchsorted(columns, terms.held)])
     subject = rows.subject.take(order)
     ones = at_risk.ones[0]
     weight = ones if sample.weight_column is None else at_risk.arrange(rows.weight)
@@ -116,6 +120,7 @@ def _stack(spec: Specification, members: list[_TransitionRows]) -> Stack:
         copies=weight if sample.has_frequencies else ones,
         unit=subject if sample.cluster_column is None else sample.units.of_subject.take(subject),
         efron=spec.efron,
+        held=tuple(coefficient for terms in transitions for coefficient in terms.held),
         family=None if spec.frailty is None else spec.frailty.family.take(rows.row.take(order)),
     )
     return Stack(
@@ -126,6 +131,16 @@ def _stack(spec: Specification, members: list[_TransitionRows]) -> Stack:
         strata=strata,
         span=(rows.start, rows.stop, rows.weight),
     )
+
+
+def _check_offsets(spec: Specification, terms: TransitionTerms, centred: Floats) -> None:
+    reach = np.abs(centred).max(initial=0)
+    if reach > _LARGEST_OFFSET:
+        raise ValueError(
+            f"The offset of {spec.sample.graph.name(terms.pair)} lies up to {reach:.3g} from its "
+            "median. It is added to the logarithm of the hazard, so write offset(np.log(x)) for "
+            "a factor x."
+        )
 
 
 def _stacked_design(

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, Literal
 
 from msengine.data.graph import Graph, Pair, Transition, Transitions
-from msengine.data.groups import By, Group
+from msengine.data.groups import By, Group, MissingRows
 from msengine.data.histories import Histories, sample_of
 from msengine.data.sample import CURRENT_TIME, ENTRY_TIME, Sample
 from msengine.data.scales import as_breaks
@@ -20,7 +20,8 @@ from msengine.hazards.rates.parametric_likelihood import ParametricLikelihood
 from msengine.hazards.rates.poisson_likelihood import PoissonLikelihood, ScaleOptions, rows_to_split
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
-from msengine.inference.settings import Missing, Settings
+from msengine.inference.rows import RowAnalysis
+from msengine.inference.settings import Settings
 from msengine.nonparametric.tabulation import Breaks
 from msengine.results.uncertainty import Bootstrap
 
@@ -30,12 +31,12 @@ Family = Literal["exponential", "weibull", "gompertz", "gompertz_makeham"]
 _VARIANCES = ("model", "robust", None)
 
 
-def rate_analysis(sample: Sample, by: By, missing: Missing, settings: Settings) -> Analysis:
+def rate_analysis(sample: Sample, by: By, missing: MissingRows, settings: Settings) -> Analysis:
     """The groups of a rate model, with `variance="auto"` resolved."""
     check_choice("variance", settings.variance, ("auto", *_VARIANCES))
     if settings.variance == "auto":
         settings = replace(settings, variance="model" if sample.units.simple else "robust")
-    return Analysis(sample, by, missing, settings, _VARIANCES)
+    return RowAnalysis(sample, by, missing, settings, _VARIANCES)
 
 
 def _by_transition(graph: Graph, pairs: list[Pair], value: Any) -> dict[Pair, Any]:
@@ -77,7 +78,7 @@ def poisson(
     variance: Variance = "auto",
     bootstrap: Bootstrap | None = None,
     confidence_level: float = 0.95,
-    missing: Missing = "error",
+    missing: MissingRows = "error",
     threads: int | None = None,
     progress: bool | None = None,
     client: Client = None,
@@ -148,7 +149,7 @@ def parametric(
     variance: Variance = "auto",
     bootstrap: Bootstrap | None = None,
     confidence_level: float = 0.95,
-    missing: Missing = "error",
+    missing: MissingRows = "error",
     threads: int | None = None,
     progress: bool | None = None,
     client: Client = None,
