@@ -14,7 +14,8 @@ from msengine.hazards.jump_gradients import CumulativeGradients, MarkovGradients
 from msengine.hazards.markov_sweep import LaneRatios, MarkovSweep, SharedJumps, Swept
 from msengine.hazards.profiles import Estimates, Hazards, PredictionRequest, Wanted
 from msengine.hazards.standardising.averager import Averager
-from msengine.hazards.standardising.jump_blocks import Kind, StepHazard, jump_averager
+from msengine.hazards.standardising.jump_blocks import StepHazard
+from msengine.hazards.standardising.jump_means import Kind, jump_averager
 from msengine.inference.batches import stop_if_abandoned
 from msengine_kernels.compiling import Floats, Positions
 from msengine_kernels.simd.lanes import LANES

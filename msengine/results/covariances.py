@@ -30,6 +30,13 @@ def variances(root: Floats, subtracted: int) -> Floats:
     return np.maximum(squares, 0)
 
 
+def square_root(covariance: Floats) -> Floats:
+    """A matrix whose product with its transpose is the covariance."""
+    scale = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+
+
 def are_linked(first: Curves, second: Curves) -> bool:
     """Whether the covariances between the curves of these blocks are known."""
     if not (first.sources and second.sources):

@@ -37,7 +37,6 @@ class Schedule(NamedTuple):
     first_step: Positions  # (times + 1,)
     exponential: Bools  # (steps,)
     tolerance: float  # A series ends with a term below this.
-    slope_tolerance: float  # the same, for derivatives
 
 
 class Pooling(NamedTuple):
@@ -222,22 +221,19 @@ def _pool(
         last = first + 1
         while last < pooling.transition.size and item(pooling.transition, last) == transition:
             last += 1
+        alone = last == first + 1  # Then its factor is applied once, and not for each output.
+        factor = load(pooling.factor, (batch, first)) if alone else spread(1.0)
         for slot in range(slots):
-            store(work, (0, slot), load(slope, (slot, transition)))
+            store(work, (0, slot), load(slope, (slot, transition)) * factor)
         for later in range(time if pooling.wanted[step, first] else far.shape[0], far.shape[0]):
             for output in range(far.shape[1]):
                 change = spread(0.0)
                 for slot in range(slots):
                     change += load(work, (0, slot)) * load(far, (later, output, slot))
                 for column in range(first, last):
-                    added = total(change * load(pooling.factor, (batch, column)))
-                    place = (
-                        np.uint64(step),
-                        np.uint64(column),
-                        np.uint64(later),
-                        np.uint64(output),
-                    )
-                    pooling.sums[place] += added
+                    own = change if alone else change * load(pooling.factor, (batch, column))
+                    place = np.uint64(step), np.uint64(column), np.uint64(later), np.uint64(output)
+                    pooling.sums[place] += total(own)
         first = last
 
 
@@ -321,7 +317,7 @@ def add_slopes(
                 for slot in range(slots):
                     store(tape, (0, slot), load(trail, (batch, step, 0, slot)))
                 norm = trail[batch, step, 0, slots, 0]
-                pieces, terms = _series(norm, schedule.exponential[step], schedule.slope_tolerance)
+                pieces, terms = _series(norm, schedule.exponential[step], schedule.tolerance)
                 _forwards(entries, own, step, pieces, terms, tape)
                 _backwards(entries, own, step, pieces, terms, tape, worth, slope, work)
                 for transition in range(entries.left.size if norm == _LARGEST_NORM else 0):
@@ -337,3 +333,32 @@ def add_slopes(
             if pooling.transition.size:
                 _carry_back(far, time, worth, work)
         _write_tangents(matrices, gained, directions.tangent[batch])
+
+
+@kernel
+def block_sums(
+    jumps: Floats, first_row: Positions, totals: Floats, iterated: Floats, squares: Floats
+) -> None:
+    """Add the sums and products of the rows b(u) of `jumps` within each block.
+
+        totals += Σ_u b(u),    iterated += Σ_(v<u) b(u) b(v)',    squares += Σ_u b(u) b(u)'
+
+    first_row : (blocks + 1,). totals : (blocks, columns), which must be 0 at first.
+    iterated, squares : (blocks, columns, columns). An empty `squares` is not computed.
+
+    Source: docs/methods.md, "Standardisation".
+    Twin: `block_products` in tests/naive/standardising.py.
+    """
+    columns = jumps.shape[1]
+    for block in range(first_row.size - 1):
+        so_far = totals[block]
+        for row in range(first_row[block], first_row[block + 1]):
+            for j in range(columns):
+                jump = item(jumps, (row, j))
+                if jump != 0.0:
+                    for k in range(columns):
+                        iterated[block, j, k] += jump * so_far[k]
+                    for k in range(columns if squares.size else 0):
+                        squares[block, j, k] += jump * item(jumps, (row, k))
+            for j in range(columns):
+                so_far[j] += item(jumps, (row, j))

@@ -16,6 +16,7 @@ from msengine.data.units import Units
 from msengine.hazards.cox.likelihood import Sweep
 from msengine.storage.classes import require, stored
 from msengine_kernels.compiling import Floats, Positions
+from msengine_kernels.hazards.jump_influence import add_jump_influence
 
 
 class JumpTerms(NamedTuple):
@@ -30,18 +31,20 @@ class JumpTerms(NamedTuple):
 
     def of(self, times: slice, gradient: Floats) -> Floats:
         """(units, k), from the gradient (times, k) in the jumps of one whole stratum."""
-        from scipy.sparse import csc_array
-
-        first = self.matrix.indptr[2 * times.start : 2 * times.stop + 1]
+        first = self.matrix.indptr[2 * times.start : 2 * times.stop + 1].astype(np.int64)
         terms = slice(first[0], first[-1])
-        of_stratum = csc_array(
-            (self.matrix.data[terms], self.matrix.indices[terms], first - first[0]),
-            shape=(self.matrix.shape[0], first.size - 1),
+        if first.size != 2 * len(gradient) + 1:
+            raise ValueError(f"A gradient in {len(gradient):,} jumps does not fit the baseline.")
+        influence = np.zeros((self.matrix.shape[0], gradient.shape[1]))
+        add_jump_influence(
+            first - first[0],
+            self.matrix.indices[terms].astype(np.int32),
+            self.matrix.data[terms].astype(np.float64),
+            self.jump_per_risk[times].astype(np.float64),
+            np.ascontiguousarray(gradient, dtype=np.float64),
+            influence,
         )
-        factors = np.empty((2 * len(gradient), gradient.shape[1]))
-        factors[::2] = gradient
-        np.cumsum(gradient * self.jump_per_risk[times, None], axis=0, out=factors[1::2])
-        return np.asarray(of_stratum @ factors)
+        return influence
 
     def sums(self, values: Floats, first_time: Positions) -> Floats:
         """(times, k): the sums of the units' influence on each jump times values (units, k)."""

@@ -83,8 +83,8 @@ class CoxLinearisation(Linearisation[Floats]):
     def _used_strata(self, gradient: Floats) -> Iterator[_UsedStratum]:
         for number, placed in enumerate(self.fit.baselines):
             in_jumps = gradient[placed.jumps]
-            used = np.flatnonzero(in_jumps != 0)
-            used_before = np.searchsorted(used, placed.baseline.first_time * gradient.shape[1])
+            used = np.flatnonzero(in_jumps.any(axis=1))
+            used_before = np.searchsorted(used, placed.baseline.first_time)
             for stratum in np.flatnonzero(np.diff(used_before)).tolist():
                 times = placed.baseline.times_of(stratum)
                 yield _UsedStratum(number, times, in_jumps[times])

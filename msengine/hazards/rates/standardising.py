@@ -12,22 +12,22 @@ from numpy.polynomial import legendre
 
 from msengine.hazards.rates.population import PopulationRates
 from msengine.hazards.rates.process import Runs
+from msengine.hazards.standardising.averager import GradientOf
 from msengine.hazards.standardising.generators import Generators
 from msengine.hazards.standardising.markov import (
+    ESTIMATE_SERIES,
+    SLOPE_SERIES,
     Cohort,
     MarkovAverager,
-    Stepped,
     by_risk,
-    from_lanes,
     in_lanes,
     least_steps,
     pilots_of,
     refined,
-    schedule_of,
 )
 from msengine.inference.batches import Runner
 from msengine_kernels.compiling import Floats, Positions
-from msengine_kernels.hazards.population_steps import Directions, Pooling
+from msengine_kernels.hazards.population_steps import Schedule
 from msengine_kernels.simd.lanes import LANES
 
 _ROOTS, _DOUBLE_WEIGHTS = legendre.leggauss(3)
@@ -49,8 +49,10 @@ class _RateSteps(Cohort):
         population: PopulationRates,
         members: Positions,
         hazard: float,
-        fineness: float,
-        parts: int,
+        fineness: float = 1.0,
+        parts: int = 1,
+        *,
+        for_slopes: bool = False,
     ) -> None:
         """`hazard` is the most that any of the members would have up to the last time."""
         request = population.request
@@ -67,13 +69,14 @@ class _RateSteps(Cohort):
         lengths = self._ends - self._begins
         density = np.maximum(
             min(fineness * max(hazard, 1.0) / _LARGEST_STEP, _MOST_STEPS) / self.generators.span,
-            least_steps(population.known.size) / np.maximum(self._ends, 1e-300),
+            for_slopes * least_steps(population.known.size) / np.maximum(self._ends, 1e-300),
         )
         self._shared = parts * np.ceil(density * lengths * np.sqrt(self._power)).astype(np.int64)
         self._corners = self._corners_of_scales()
         counts = self._shared + sum(most for _, _, most in self._corners)
         first_step = np.append(0, np.cumsum(counts))
-        self.schedule = schedule_of(first_step, np.ones(first_step[-1], dtype=bool), exact=False)
+        tolerance = SLOPE_SERIES if for_slopes else ESTIMATE_SERIES
+        self.schedule = Schedule(first_step, np.ones(first_step[-1], dtype=bool), tolerance)
 
     def _corners_of_scales(self) -> list[tuple[Floats, Floats, Positions]]:
         """Each scale's corners and readings, and the most that a member passes up to each time."""
@@ -132,9 +135,11 @@ class _RateSteps(Cohort):
         return flat, hazards + [speed / self.generators.span] * population.request.areas
 
     def sizes(self, profiles: Positions, times: slice) -> Floats:
+        return self._sizes(*self._hazards(profiles, range(times.start, times.stop)))
+
+    def _sizes(self, elapsed: Floats, hazards: list[Floats]) -> Floats:
         generators = self.generators
-        elapsed, hazards = self._hazards(profiles, range(times.start, times.stop))
-        terms = [np.empty((len(elapsed) // _NODES.size, 0, profiles.size))]
+        terms = [np.empty((len(elapsed) // _NODES.size, 0, elapsed.shape[1]))]
         terms += [(_WEIGHTS @ hazard)[:, None] for hazard in hazards]
         terms += [
             (hazards[j] * (_ITERATED @ hazards[k])).sum(axis=1, keepdims=True)
@@ -143,50 +148,52 @@ class _RateSteps(Cohort):
         entries = np.vstack([generators.linear, *(generators.commutator(*p) for p in self._pairs)])
         return in_lanes(entries.T @ np.concatenate(terms, axis=1))
 
-    def blank_slopes(self) -> list[Floats]:
-        outputs = (self._ends.size, self.generators.outputs)
-        return [np.zeros((self._population.parameters, *outputs))]
-
-    def add_slopes(
-        self, profiles: Positions, weights: Floats, stepped: Stepped, slopes: list[Floats]
-    ) -> None:
-        """Each parameter of each transition is a direction."""
+    def slopes(self, weights: Floats, places: slice) -> Floats:
+        """(parameters, times, outputs), of the weighted sum over some of the members."""
         population = self._population
-        elapsed, hazards = self._hazards(profiles, range(self._ends.size))
-        changes = [np.empty((self.steps, 0, profiles.size))]
-        transitions = []
-        parameters: list[int] = []
-        for k, rate in enumerate(population.rates):
-            if rate.fit.has_events:
+        rates = [(k, rate) for k, rate in enumerate(population.rates) if rate.fit.has_events]
+        # Each parameter of each transition is a direction.
+        transitions = np.array([k for k, rate in rates for _ in rate.theta], dtype=np.int64)
+        every = range(population.parameters)
+        parameters = [place for _, rate in rates for place in every[rate.parameters]]
+        slopes = np.zeros((population.parameters, self._ends.size, self.generators.outputs))
+        for chunk, profiles in self.chunks(places, self.steps) if rates else []:
+            elapsed, hazards = self._hazards(profiles, range(self._ends.size))
+            changes = []
+            for k, rate in rates:
                 in_logs = rate.slopes(rate.moment(population.newdata, profiles, elapsed))
                 in_logs = in_logs.reshape(*hazards[k].shape, rate.theta.size)
                 changes.append(np.einsum("sni,snip->spi", hazards[k] * _WEIGHTS[:, None], in_logs))
-                transitions += [k] * rate.theta.size
-                parameters += range(rate.parameters.start, rate.parameters.stop)
-        batches = profiles.size // LANES
-        tangent = np.empty((batches, len(parameters), *slopes[0].shape[1:], LANES))
-        directions = Directions(
-            np.array(transitions, dtype=np.int64),
-            in_lanes(np.concatenate(changes, axis=1)),
-            tangent,
-        )
-        nothing = Pooling(
-            transition=np.empty(0, dtype=np.int64),
-            wanted=np.empty((self.steps, 0), dtype=bool),
-            factor=np.empty((batches, 0, LANES)),
-            sums=np.empty((self.steps, 0, *slopes[0].shape[1:])),
-        )
-        self.differentiate(stepped, nothing, directions)
-        counted = weights != 0
-        np.add.at(slopes[0], parameters, from_lanes(tangent)[..., counted] @ weights[counted])
-
-    def add_gradient(
-        self, slopes: list[Floats], outputs: Positions, times: Positions, gradient: Floats
-    ) -> None:
-        gradient += slopes[0][:, times, outputs]
+            sizes = self._sizes(elapsed, hazards)
+            tangents = self.tangents(sizes, transitions, in_lanes(np.concatenate(changes, axis=1)))
+            own = weights[self.members[chunk]]
+            np.add.at(slopes, parameters, tangents[..., : own.size] @ own)
+        return slopes
 
 
-def rate_averager(population: PopulationRates, runner: Runner) -> MarkovAverager[_RateSteps]:
+def _gradient(slopes: Floats, outputs: Positions, times: Positions) -> Floats:
+    return slopes[:, times, outputs]
+
+
+def _differentiated(
+    population: PopulationRates,
+    classes: list[tuple[Positions, float]],
+    runner: Runner,
+    weights: Floats,
+) -> GradientOf:
+    cohorts = [
+        _RateSteps(population, members[weights[members] != 0], hazard, 2.0, for_slopes=True)
+        for members, hazard in classes
+    ]
+    tasks = [(cohort, task) for cohort in cohorts for task in cohort.tasks()]
+    request = population.request
+    slopes = np.zeros((population.parameters, request.times.size, request.reached.size))
+    for part in runner.map(lambda task: task[0].slopes(weights, task[1]), tasks, "Errors"):
+        slopes += part
+    return partial(_gradient, slopes)
+
+
+def rate_averager(population: PopulationRates, runner: Runner) -> MarkovAverager:
     known = np.flatnonzero(population.known)
     for rate in population.rates:
         if rate.fit.has_events:
@@ -195,8 +202,10 @@ def rate_averager(population: PopulationRates, runner: Runner) -> MarkovAverager
     risks[:, known] = population.probed(known).max(axis=1)
     cohorts = []
     largest_error = 0.0
-    for members in by_risk(known, risks[:, known].sum(axis=0)) if known.size else []:
-        hazard = float(risks[:, members].sum(axis=0).max())
+    together = risks.sum(axis=0)
+    alike = by_risk(known, together[known]) if known.size else []
+    classes = [(members, float(together[members].max())) for members in alike]
+    for members, hazard in classes:
         cohort, error = refined(
             partial(_RateSteps, population, members, hazard),
             pilots_of(members, risks[:, members]),
@@ -207,8 +216,8 @@ def rate_averager(population: PopulationRates, runner: Runner) -> MarkovAverager
     averager = MarkovAverager(
         population.request,
         cohorts,
+        partial(_differentiated, population, classes, runner),
         profiles=population.known.size,
-        parameters=population.parameters,
         runner=runner,
     )
     if largest_error > _NOTABLE_ERROR:

@@ -18,7 +18,7 @@ from msengine.hazards.standardising.averager import Averager, WeightedSum
 from msengine.inference.batches import stop_if_abandoned
 from msengine_kernels.compiling import Floats, Positions
 
-MOST_EXACT_PROFILES = 64
+_MOST_EXACT_PROFILES = 100
 _NODE_COUNTS = (24, 48, 96, 192, 384)
 _GRADIENT_NODES = 48  # Errors need fewer digits than estimates.
 _CANDIDATES = 3000
@@ -153,7 +153,7 @@ class InterpolatedAverager(Averager):
         self._kinds = []
         for kind in np.unique(kinds[self._known]):
             members = np.flatnonzero(self._known & (kinds == kind))
-            if members.size <= MOST_EXACT_PROFILES:
+            if members.size <= _MOST_EXACT_PROFILES:
                 every = _Interpolant(members, None, np.arange(members.size))
                 self._kinds.append(_Kind(every, self._values(members), np.empty((0, 0))))
             else:

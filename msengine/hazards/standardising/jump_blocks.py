@@ -9,8 +9,6 @@ hazard ratio. Over a block, the logarithm of the product of the steps is
 less ½ Σ_u dA(u)² if the steps are I + dA (Magnus 1954). So a profile costs blocks, and not jumps.
 """
 
-from collections.abc import Callable
-from functools import cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -18,26 +16,10 @@ import numpy as np
 
 from msengine.hazards.profiles import PredictionRequest
 from msengine.hazards.standardising.generators import Generators
-from msengine.hazards.standardising.markov import (
-    Cohort,
-    MarkovAverager,
-    Stepped,
-    by_risk,
-    from_lanes,
-    in_lanes,
-    least_steps,
-    pilots_of,
-    refined,
-    schedule_of,
-)
-from msengine.inference.batches import Runner
-from msengine_kernels.compiling import Floats, Positions
-from msengine_kernels.hazards.population_steps import Directions, Pooling
+from msengine.hazards.standardising.markov import EXACT_SERIES, Cohort, in_lanes
+from msengine_kernels.compiling import Bools, Floats, Positions
+from msengine_kernels.hazards.population_steps import Schedule, block_sums
 from msengine_kernels.simd.lanes import LANES
-
-_MOST_EXACT_WORK = 2 * 10**6  # profiles times jump times
-_MOST_EXACT_SLOPES = 2**23
-_LARGEST_BLOCK = 0.25  # of hazard. The series of the logarithm holds only for small ones.
 
 
 class RatioDesign(NamedTuple):
@@ -63,14 +45,7 @@ class StepHazard(NamedTuple):
     design: RatioDesign | None = None  # where x is a hazard ratio
 
 
-class Kind(NamedTuple):
-    """Profiles that share their jumps, as those of a stratum do."""
-
-    members: Positions
-    hazards: list[StepHazard]  # for each transition of the request
-
-
-class _Timeline:
+class Timeline:
     """The jumps of one kind side by side, with a row for each time.
 
     For the time in each state, rows that only let time pass lie between them, in a last column.
@@ -96,81 +71,119 @@ class _Timeline:
         if request.areas:
             self.waits[::2] = np.diff(time, prepend=request.s) / self.generators.span
             self.jumps[:, -1] = self.waits
+        self._squares = self.jumps.T @ self.jumps
         self.first_row = np.append(0, stride * np.searchsorted(time, request.times, side="right"))
 
-    def x(self, profiles: Positions) -> list[Floats]:
-        """(columns, profiles) for each matrix."""
-        of_time = [np.ones((1, profiles.size))] * self.request.areas
-        return [hazard.x[profiles].T for hazard in self.hazards] + of_time
+    def risks(self, x: list[Floats]) -> Floats:
+        """(transitions, profiles): the root of the sum of a profile's squared jumps.
 
-    def risks(self, profiles: Positions) -> Floats:
-        """(transitions, profiles): the root of the sum of the squared jumps."""
-        risks = np.zeros((len(self.hazards), profiles.size))
-        for k, hazard in enumerate(self.hazards):
-            jumps = self.jumps[:, self.columns[k]]
-            x = hazard.x[profiles]
-            risks[k] = np.sqrt(np.abs(np.einsum("ij,ij->i", x @ (jumps.T @ jumps), x)))
-        return risks
+        Here and below, x has the rows (profiles, columns) of some profiles for each transition.
+        """
+        squares = [
+            np.einsum("ij,ij->i", own @ self._squares[columns, columns], own)
+            for own, columns in zip(x, self.columns, strict=False)
+        ]
+        return np.sqrt(np.abs(squares))
 
-    def largest_hazards(self, profiles: Positions) -> Floats:
+    def largest_hazards(self, x: list[Floats]) -> Floats:
         """(rows,): the largest jump that any of the profiles has, summed over the transitions."""
         largest = np.zeros(len(self.jumps))
         for k, hazard in enumerate(self.hazards):
-            x = hazard.x[profiles]
-            x = x.max(keepdims=True) if hazard.design else x
-            largest[self.rows[k]] += np.abs(x @ hazard.jumps.T).max(axis=0) * self.factors[k]
+            own = x[k].max(keepdims=True) if hazard.design else x[k]
+            largest[self.rows[k]] += np.abs(own @ hazard.jumps.T).max(axis=0) * self.factors[k]
         return largest
 
-    def overdraws(self, profiles: Positions) -> bool:
+    def overdraws(self, x: list[Floats]) -> bool:
         """Whether a product step takes more out of a state than it has, for any of the profiles."""
-        jumps = self.jumps[self.largest_hazards(profiles) > 1]
-        leaving = np.zeros((self.generators.outputs, len(jumps), profiles.size))
-        x = self.x(profiles)
+        jumps = self.jumps[self.largest_hazards(x) > 1]
+        leaving = np.zeros((self.generators.outputs, len(jumps), len(x[0])))
         for k, left in enumerate(self.generators.entries.left):
-            leaving[left] += jumps[:, self.columns[k]] @ x[k]
+            leaving[left] += jumps[:, self.columns[k]] @ x[k].T
         return bool((leaving > 1 + 1e-12).any())
 
-    def block_starts(self, hazard: Floats, least: int, fineness: float, parts: int) -> Positions:
-        """Blocks have a bounded hazard, and a bounded share of all before their report time."""
-        counts = np.diff(self.first_row)
-        length = hazard * (fineness / _LARGEST_BLOCK)  # in blocks
-        for amount in (hazard, self.waits):
-            so_far = np.append(0.0, np.cumsum(amount))[self.first_row[1:]].repeat(counts)
-            length = np.maximum(length, least * amount / np.maximum(so_far, 1e-300))
-        length = np.minimum(length * parts, 1.0)
-        starts = np.diff(np.floor(np.cumsum(length) - length), prepend=-1) > 0
-        starts |= (length == 1) | np.roll(length == 1, 1)
-        starts[self.first_row[self.first_row < starts.size]] = True
-        return np.flatnonzero(starts)
+
+class Cuts:
+    """Where the rows of a timeline are cut into blocks, for profiles with so much hazard."""
+
+    def __init__(self, line: Timeline, hazard: Floats) -> None:
+        self._bounds = line.first_row
+        amounts = [hazard, line.waits] if line.request.areas else [hazard]
+        self._running = [np.append(0.0, np.cumsum(amount)) for amount in amounts]
+
+    def at(
+        self, largest: float, *, least: int = 1, parts: int = 1, alone: float = np.inf
+    ) -> Positions:
+        """The first row of each block, and the end of the last.
+
+        A block has at most twice the `largest` hazard, unless it is a single row. Before each
+        report time lie at `least` so many. Each is then cut into so many `parts`. A row with more
+        hazard than `alone` is a block in any case.
+        """
+        cuts = [self._bounds]
+        if alone < np.inf:
+            rows = np.flatnonzero(np.diff(self._running[0]) > alone)
+            cuts += [rows, rows + 1]
+        for running, most in zip(self._running, (largest, np.inf), strict=False):
+            begin = running[self._bounds[:-1]]
+            end = running[self._bounds[1:]]
+            wanted = (end - begin) / np.clip(end / least, 1e-300, most)
+            counts = np.minimum(parts * np.ceil(wanted), 4 * running.size).astype(np.int64)
+            span = np.repeat(np.arange(counts.size), counts)
+            width = (end - begin)[span] / counts[span]
+            place = np.arange(span.size) - (np.cumsum(counts) - counts)[span]
+            rows = np.searchsorted(running, begin[span] + place * width, side="right") - 1
+            rows = np.minimum(rows, running.size - 2)
+            cuts += [rows, rows[running[rows + 1] - running[rows] >= width] + 1]
+            if counts.max() == 4 * running.size:
+                return np.arange(running.size)
+        return np.unique(np.concatenate(cuts))
 
 
-class _Blocks(Cohort):
+class Blocks(Cohort):
     """A step for each block of rows. A block of one row is exact."""
 
-    def __init__(self, line: _Timeline, members: Positions, starts: Positions) -> None:
+    def __init__(
+        self,
+        line: Timeline,
+        x: list[Floats],
+        members: Positions,
+        first_row: Positions,
+        tolerance: float = EXACT_SERIES,
+    ) -> None:
+        """The members are rows of x. `first_row` has that of each block, and the end."""
         self.generators = line.generators
         self.members = members
+        self.first_row = first_row
         self._line = line
-        self._starts = starts
-        self._lengths = np.diff(starts, append=len(line.jumps))
-        exact = starts.size == len(line.jumps)
+        self._x = x
         exponential = line.request.exponential
-        self._totals = line.jumps if exact else np.add.reduceat(line.jumps, starts)
-        self._pairs = [] if exact else self.generators.pairs(squares=not exponential)
-        self.schedule = schedule_of(
-            np.searchsorted(starts, line.first_row), exponential | (self._lengths > 1), exact=exact
-        )
-        self._ratios = np.flatnonzero([hazard.design is not None for hazard in line.hazards])
-        self._coefficients = self._coefficients_of_features()
+        gathered = np.diff(first_row) > 1
+        self._pairs = self.generators.pairs(squares=not exponential) if gathered.any() else []
+        first_step = np.searchsorted(first_row, line.first_row)
+        self.schedule = Schedule(first_step, exponential | gathered, tolerance)
+        self.totals, iterated, squares = self._sums(gathered)
+        self._coefficients = self._coefficients_of_features(iterated, squares)
 
-    def _coefficients_of_features(self) -> Floats:
+    def _sums(self, gathered: Bools) -> tuple[Floats, Floats, Floats]:
+        """Each block's total jumps, its L between all columns, and any squares that count."""
+        jumps = self._line.jumps
+        columns = jumps.shape[1]
+        if not gathered.any():
+            return jumps, np.empty(0), np.empty(0)
+        totals = np.zeros((self.steps, columns))
+        iterated, squares = np.zeros((2, self.steps, columns, columns))
+        wanted = squares[:0] if self._line.request.exponential else squares
+        block_sums(jumps, self.first_row, totals, iterated, wanted)
+        squares[~gathered] = 0.0
+        return totals, (iterated.mT - iterated) / 2, squares
+
+    def _coefficients_of_features(self, iterated: Floats, squares: Floats) -> Floats:
         """(blocks, entries, features), where the features are the columns and their products."""
         line = self._line
         generators = self.generators
         parts = [np.empty((self.steps, generators.entries.row.size, 0))]
         for entries, columns in zip(generators.linear, line.columns, strict=True):
-            parts.append(entries[:, None] * self._totals[:, None, columns])
-        iterated, squares = self._second_order()
+            parts.append(entries[:, None] * self.totals[:, None, columns])
         for j, k in self._pairs:
             place = np.s_[:, None, line.columns[j], line.columns[k]]
             terms = generators.commutator(j, k)[:, None, None] * iterated[place]
@@ -178,125 +191,12 @@ class _Blocks(Cohort):
             parts.append(terms.reshape(*terms.shape[:2], -1))
         return np.concatenate(parts, axis=2)
 
-    def _second_order(self) -> tuple[Floats, Floats]:
-        """L between all columns, and under product steps the sums of the jumps' products."""
-        jumps = self._line.jumps
-        iterated, squares = np.zeros((2, self.steps * bool(self._pairs), *jumps.shape[1:] * 2))
-        for block in np.flatnonzero(self._lengths > 1).tolist() if self._pairs else []:
-            some = jumps[self._starts[block] :][: self._lengths[block]]
-            iterated[block] = some.cumsum(axis=0).T @ some
-            if not self._line.request.exponential:
-                squares[block] = some.T @ some
-        return (iterated - iterated.mT) / 2, squares
-
     def sizes(self, profiles: Positions, times: slice) -> Floats:
-        steps = slice(*self.schedule.first_step[[times.start, times.stop]])
-        x = self._line.x(profiles)
+        x = [own[profiles].T for own in self._x]
+        x += [np.ones((1, profiles.size))] * self._line.request.areas
         products = [(x[j][:, None] * x[k]).reshape(-1, profiles.size) for j, k in self._pairs]
         features = in_lanes(np.concatenate([np.empty((0, profiles.size)), *x, *products]))
-        count, entries, width = self._coefficients[steps].shape
-        sizes = self._coefficients[steps].reshape(count * entries, width) @ features
+        first, last = self.schedule.first_step[[times.start, times.stop]]
+        count, entries, width = self._coefficients[first:last].shape
+        sizes = self._coefficients[first:last].reshape(count * entries, width) @ features
         return sizes.reshape(len(features), count, entries, LANES)
-
-    def blank_slopes(self) -> list[Floats]:
-        """In each block's jumps, and in the coefficients of each hazard ratio."""
-        line = self._line
-        outputs = (line.request.times.size, self.generators.outputs)
-        designs = [hazard.design for hazard in line.hazards if hazard.design]
-        return [
-            np.zeros((self.steps, line.transition.size, *outputs)),
-            *(np.zeros((design.coefficients.size + 1, *outputs)) for design in designs),
-        ]
-
-    @cached_property
-    def _blocks_of_jumps(self) -> list[Positions]:
-        return [np.searchsorted(self._starts, rows, side="right") - 1 for rows in self._line.rows]
-
-    @cached_property
-    def _shared_by_batches(self) -> tuple[np.ndarray, Floats]:
-        """Which blocks have jumps in each column; and the baselines' totals, in lanes."""
-        line = self._line
-        wanted = np.zeros((self.steps, line.transition.size), dtype=bool)
-        for blocks, columns in zip(self._blocks_of_jumps, line.columns, strict=False):
-            wanted[blocks, columns] = True
-        totals = self._totals[:, [line.columns[k].start for k in self._ratios]]
-        return wanted, totals[None, :, :, None].repeat(LANES, axis=3)
-
-    def add_slopes(
-        self, profiles: Positions, weights: Floats, stepped: Stepped, slopes: list[Floats]
-    ) -> None:
-        line = self._line
-        if not line.hazards:
-            return
-        wanted, totals = self._shared_by_batches
-        weighted = [x * weights for x in line.x(profiles)[: len(line.hazards)]]
-        pooling = Pooling(line.transition, wanted, in_lanes(np.concatenate(weighted)), slopes[0])
-        tangent = np.empty((profiles.size // LANES, self._ratios.size, *slopes[0].shape[2:], LANES))
-        self.differentiate(stepped, pooling, Directions(self._ratios, totals, tangent))
-        for place, k in enumerate(self._ratios.tolist()):
-            design = line.hazards[k].design
-            assert design is not None
-            in_logs = from_lanes(tangent[:, place]).reshape(-1, profiles.size) * weighted[k]
-            summed = slopes[1 + place].reshape(-1, len(in_logs))
-            summed[:-1] += (in_logs @ design.columns[profiles]).T
-            summed[-1] += in_logs.sum(axis=1)
-
-    def add_gradient(
-        self, slopes: list[Floats], outputs: Positions, times: Positions, gradient: Floats
-    ) -> None:
-        line = self._line
-        in_blocks = slopes[0][:, :, times, outputs]
-        of_ratios = iter(slopes[1:])
-        for k, hazard in enumerate(line.hazards):
-            in_jumps = (in_blocks[:, line.columns[k]] * line.factors[k])[self._blocks_of_jumps[k]]
-            parameters = slice(hazard.first_parameter, hazard.first_parameter + hazard.jumps.size)
-            gradient[parameters] += in_jumps.reshape(-1, outputs.size)
-            if design := hazard.design:
-                summed = next(of_ratios)[:, times, outputs]
-                design.add_gradient(summed[:-1], summed[-1], gradient)
-
-
-def _cohorts(line: _Timeline, members: Positions, profiles: int) -> list[_Blocks]:
-    rows = len(line.jumps)
-    slopes = line.jumps.size * line.request.times.size * line.generators.outputs
-    small = max(profiles, LANES) * rows <= _MOST_EXACT_WORK and slopes <= _MOST_EXACT_SLOPES
-    if small or not line.hazards or not rows:
-        return [_Blocks(line, members, np.arange(rows))]
-    cohorts = []
-    for alike in by_risk(members, line.risks(members).sum(axis=0)):
-        pilots = pilots_of(alike, line.risks(alike))
-        starts = partial(line.block_starts, line.largest_hazards(pilots), least_steps(profiles))
-        cohorts.append(refined(partial(_blocks_at, line, alike, starts), pilots, rows)[0])
-    return cohorts
-
-
-def _blocks_at(
-    line: _Timeline,
-    members: Positions,
-    starts: Callable[[float, int], Positions],
-    fineness: float,
-    parts: int,
-) -> _Blocks:
-    return _Blocks(line, members, starts(fineness, parts))
-
-
-def jump_averager(
-    request: PredictionRequest, kinds: list[Kind], *, profiles: int, parameters: int, runner: Runner
-) -> MarkovAverager[_Blocks]:
-    """For so many profiles, of which those that are of no kind have no prediction."""
-    cohorts = []
-    overdrawn = False
-    for members, hazards in kinds:
-        line = _Timeline(request, hazards)
-        cohorts += _cohorts(line, members, profiles)
-        if hazards and not request.exponential:
-            overdrawn |= line.overdraws(pilots_of(members, line.risks(members)))
-    averager = MarkovAverager(
-        request, cohorts, profiles=profiles, parameters=parameters, runner=runner
-    )
-    if overdrawn:
-        averager.problems.append(
-            "Some subjects' hazard increments exceed 1. step='exponential' keeps their "
-            "probabilities in [0, 1]."
-        )
-    return averager

@@ -7,7 +7,7 @@ says what its subjects' matrices are in those steps, and the kernels do the rest
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Generic, NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from msengine.hazards.profiles import PredictionRequest
 from msengine.hazards.standardising.averager import Averager, GradientOf, WeightedSum
 from msengine.hazards.standardising.generators import Generators
 from msengine.inference.batches import Runner, stop_if_abandoned
-from msengine_kernels.compiling import Bools, Floats, Positions
+from msengine_kernels.compiling import Floats, Positions
 from msengine_kernels.hazards.population_steps import (
     Directions,
     Pooling,
@@ -26,23 +26,20 @@ from msengine_kernels.hazards.population_steps import (
 from msengine_kernels.simd.lanes import LANES
 
 # On the profiles of a cohort that are hardest to get right. Their mean is some ten times closer.
-TOLERANCE = 5e-7
+TOLERANCE = 2e-6
+# Where the series of a step's exponential end: if the step is exact, for estimates, and for slopes.
+EXACT_SERIES, ESTIMATE_SERIES, SLOPE_SERIES = 1e-14, 1e-7, 1e-4
 _FINEST = 1e9
-_CHUNK_VALUES = 2**18  # of the matrices that are made at once, which then stay in the cache
-_TASK_WORK = 2**18  # profiles times steps
+_CHUNK_VALUES = 2**17  # of the matrices that are made at once, which then stay in the cache
+_TASK_WORK = 2**17  # profiles times steps
 _RISK_RATIO = 4.0  # between the members of a cohort, at most
-_LEAST_OF_RISK = 1 / 16  # of the median. Profiles below it would take as many steps in any case.
+_LEAST_OF_RISK = 1 / 4  # of the median. Profiles below it would take as many steps in any case.
 _NO_TRAIL = np.empty((0, 0, 0, 0, LANES))
 
 
-def schedule_of(first_step: Positions, exponential: Bools, *, exact: bool) -> Schedule:
-    """Where the steps stand for the truth to seven digits, their series can be shorter."""
-    return Schedule(first_step, exponential, *((1e-14, 1e-14) if exact else (1e-8, 1e-5)))
-
-
 def least_steps(profiles: int) -> int:
-    """Before any report time. A derivative is taken to be the same throughout a step."""
-    return int(np.clip(10**6 // profiles, 16, 128))
+    """For derivatives, before any report time. They are taken to be constant within a step."""
+    return int(np.clip(80_000 // profiles, 16, 128))
 
 
 def by_risk(members: Positions, risk: Floats) -> list[Positions]:
@@ -71,13 +68,6 @@ def from_lanes(values: Floats) -> Floats:
     return np.moveaxis(values, 0, -2).reshape(*values.shape[1:-1], len(values) * LANES)
 
 
-class Stepped(NamedTuple):
-    """Some profiles that have been taken through all steps."""
-
-    sizes: Floats
-    trail: Floats
-
-
 class Cohort(ABC):
     """Profiles that share their steps. Its methods take a multiple of LANES of them."""
 
@@ -89,22 +79,6 @@ class Cohort(ABC):
     def sizes(self, profiles: Positions, times: slice) -> Floats:
         """(batches, steps, entries, LANES): the matrices of the steps up to some times."""
 
-    @abstractmethod
-    def blank_slopes(self) -> list[Floats]:
-        """Zeros, to which `add_slopes` adds."""
-
-    @abstractmethod
-    def add_slopes(
-        self, profiles: Positions, weights: Floats, stepped: Stepped, slopes: list[Floats]
-    ) -> None:
-        """Of the weighted sum of the profiles' outputs."""
-
-    @abstractmethod
-    def add_gradient(
-        self, slopes: list[Floats], outputs: Positions, times: Positions, gradient: Floats
-    ) -> None:
-        """From the slopes, add to the gradient (parameters, k) of (outputs[k], times[k])."""
-
     @property
     def steps(self) -> int:
         return self.schedule.exponential.size
@@ -115,30 +89,50 @@ class Cohort(ABC):
         state[:, self.generators.origin] = 1.0
         return state
 
-    def advanced(
-        self, profiles: Positions, state: Floats, times: slice, trail: Floats = _NO_TRAIL
-    ) -> tuple[Floats, Stepped]:
+    def advanced(self, profiles: Positions, state: Floats, times: slice) -> Floats:
         """The outputs (batches, times, outputs, LANES), as the state moves through these times."""
+        return self._advanced(self.sizes(profiles, times), state, times, _NO_TRAIL)
+
+    def _advanced(self, sizes: Floats, state: Floats, times: slice, trail: Floats) -> Floats:
         stop_if_abandoned()
         bounds = self.schedule.first_step[times.start : times.stop + 1]
-        steps = slice(int(bounds[0]), int(bounds[-1]))
         schedule = self.schedule._replace(
-            first_step=bounds - steps.start, exponential=self.schedule.exponential[steps]
+            first_step=bounds - bounds[0],
+            exponential=self.schedule.exponential[bounds[0] : bounds[-1]],
         )
-        sizes = self.sizes(profiles, times)
         out = np.empty((len(state), bounds.size - 1, self.generators.outputs, LANES))
         advance(self.generators.entries, schedule, sizes, state, out, trail)
-        return out, Stepped(sizes, trail)
+        return out
 
     @property
     def all_times(self) -> slice:
         return slice(0, self.schedule.first_step.size - 1)
 
     def outputs_of(self, profiles: Positions) -> Floats:
-        return self.advanced(profiles, self.start(profiles.size), self.all_times)[0]
+        return self.advanced(profiles, self.start(profiles.size), self.all_times)
 
-    def differentiate(self, stepped: Stepped, pooling: Pooling, directions: Directions) -> None:
-        add_slopes(self.generators.entries, self.schedule, *stepped, pooling, directions)
+    def tangents(
+        self, sizes: Floats, transitions: Positions, changes: Floats, pooling: Pooling | None = None
+    ) -> Floats:
+        """(directions, times, outputs, profiles), from the matrices of all steps.
+
+        Direction d changes the hazard of transitions[d] by `changes`, as in `Directions`.
+        """
+        generators = self.generators
+        batches = len(sizes)
+        shape = (self.all_times.stop, generators.outputs)
+        trail = np.empty((batches, self.steps, 2, generators.slots + 1, LANES))
+        self._advanced(sizes, self.start(batches * LANES), self.all_times, trail)
+        pooling = pooling or Pooling(
+            transition=np.empty(0, dtype=np.int64),
+            wanted=np.empty((self.steps, 0), dtype=bool),
+            factor=np.empty((batches, 0, LANES)),
+            sums=np.empty((self.steps, 0, *shape)),
+        )
+        tangent = np.empty((batches, transitions.size, *shape, LANES))
+        directions = Directions(transitions, changes, tangent)
+        add_slopes(generators.entries, self.schedule, sizes, trail, pooling, directions)
+        return from_lanes(tangent)
 
     def chunks(self, places: slice, steps: int) -> Iterator[tuple[slice, Positions]]:
         """Some of the members at a time: their places, and them filled up to whole batches."""
@@ -176,22 +170,24 @@ def refined(
         fineness *= float(np.clip(np.cbrt(error / TOLERANCE), 1.5, 4.0))
 
 
-class MarkovAverager(Averager, Generic[Refined]):
+class MarkovAverager(Averager):
     """A profile that is in no cohort has no prediction."""
 
     def __init__(
         self,
         request: PredictionRequest,
-        cohorts: list[Refined],
+        cohorts: Sequence[Cohort],
+        differentiated: Callable[[Floats], GradientOf],
         *,
         profiles: int,
-        parameters: int,
         runner: Runner,
     ) -> None:
+        """`differentiated` takes the weights. Its gradients are of the outputs of `Generators`."""
         super().__init__()
-        self.cohorts = cohorts
+        self._cohorts = cohorts
         self._request = request
-        self._parameters = parameters
+        self._generators = Generators(request)
+        self._differentiated = differentiated
         self._runner = runner
         self._known = np.zeros(profiles, dtype=bool)
         for cohort in cohorts:
@@ -201,56 +197,35 @@ class MarkovAverager(Averager, Generic[Refined]):
     def weighted_sum(self, weights: Floats, *, gradient: bool) -> WeightedSum:
         request = self._request
         values = np.zeros((request.states, request.times.size))
-        slopes = [cohort.blank_slopes() if gradient else [] for cohort in self.cohorts]
         if weights[~self._known].any():
             values[:] = np.nan
-        else:
-            work = partial(self._sum_of, weights, gradient=gradient)
-            outcomes = self._runner.map(work, self._tasks, "Subjects")
-            for (number, _), (summed, added) in zip(self._tasks, outcomes, strict=True):
-                values[request.reached] += summed.T * self.cohorts[number].generators.unit
-                for whole, part in zip(slopes[number], added, strict=True):
-                    whole += part
-        gradient_of: GradientOf = partial(self._gradient, slopes)
-        return WeightedSum(values, gradient_of if gradient else None)
+            weights = np.zeros_like(weights)
+        for summed in self._runner.map(partial(self._sum_of, weights), self._tasks, "Subjects"):
+            values[request.reached] += summed.T * self._generators.unit
+        if not gradient:
+            return WeightedSum(values)
+        gradient_of = self._differentiated(weights)
+        return WeightedSum(values, partial(_of_states, self._generators, gradient_of))
 
-    def _sum_of(
-        self, weights: Floats, task: tuple[int, slice], *, gradient: bool
-    ) -> tuple[Floats, list[Floats]]:
-        cohort = self.cohorts[task[0]]
+    def _sum_of(self, weights: Floats, task: tuple[int, slice]) -> Floats:
+        cohort = self._cohorts[task[0]]
         summed = np.zeros((self._request.times.size, cohort.generators.outputs))
-        slopes = cohort.blank_slopes() if gradient else []
-        room = _NO_TRAIL
         for chunk, profiles in cohort.chunks(task[1], cohort.steps):
-            state = cohort.start(profiles.size)
-            if gradient and not len(room):
-                room = np.empty((len(state), cohort.steps, 2, state.shape[1] + 1, LANES))
-            out, stepped = cohort.advanced(profiles, state, cohort.all_times, room[: len(state)])
+            out = cohort.outputs_of(profiles)
             own = weights[profiles]
             own[chunk.stop - chunk.start :] = 0.0
             by_batch = own.reshape(-1, LANES)
-            if not np.isfinite(out.sum()):
+            added = np.einsum("btol,bl->to", out, by_batch)
+            if np.isnan(added).any():  # What has no weight must not make the sum missing.
                 out = np.where(by_batch[:, None, None] == 0, 0.0, out)
-            summed += np.einsum("btol,bl->to", out, by_batch)
-            if gradient:
-                cohort.add_slopes(profiles, own, stepped, slopes)
-        return summed, slopes
-
-    def _gradient(self, slopes: list[list[Floats]], curves: Positions, times: Positions) -> Floats:
-        states = self._request.reached
-        reached = np.isin(curves, states)
-        outputs = np.searchsorted(states, np.where(reached, curves, states[0]))
-        gradient = np.zeros((self._parameters, curves.size))
-        for cohort, of_cohort in zip(self.cohorts, slopes, strict=True):
-            cohort.add_gradient(of_cohort, outputs, times, gradient)
-        if self.cohorts:
-            gradient *= reached * self.cohorts[0].generators.unit
-        return gradient
+                added = np.einsum("btol,bl->to", out, by_batch)
+            summed += added
+        return summed
 
     def predictions(self, spans: Sequence[slice]) -> Iterator[Floats]:
         states = [
             cohort.start(cohort.members.size + -cohort.members.size % LANES)
-            for cohort in self.cohorts
+            for cohort in self._cohorts
         ]
         for span in spans:
             out = np.zeros((self._request.states, span.stop - span.start, self._known.size))
@@ -263,11 +238,23 @@ class MarkovAverager(Averager, Generic[Refined]):
     def _predict(
         self, states: list[Floats], span: slice, out: Floats, task: tuple[int, slice]
     ) -> None:
-        cohort = self.cohorts[task[0]]
+        cohort = self._cohorts[task[0]]
         first, last = cohort.schedule.first_step[[span.start, span.stop]].tolist()
         for chunk, profiles in cohort.chunks(task[1], last - first):
             state = states[task[0]][chunk.start // LANES :][: profiles.size // LANES]
-            values = from_lanes(cohort.advanced(profiles, state, span)[0]) * cohort.generators.unit
+            values = from_lanes(cohort.advanced(profiles, state, span)) * cohort.generators.unit
             members = cohort.members[chunk]
             for output, curve in enumerate(cohort.generators.states):
                 out[curve][:, members] = values[:, output, : members.size]
+
+
+def _of_states(
+    generators: Generators, gradient_of: GradientOf, states: Positions, times: Positions
+) -> Floats:
+    """Those that cannot be reached have a gradient of 0."""
+    reached = np.isin(states, generators.states)
+    outputs = np.searchsorted(generators.states, np.where(reached, states, generators.states[0]))
+    gradient = gradient_of(outputs, times)
+    if generators.unit != 1 or not reached.all():
+        gradient *= reached * generators.unit
+    return gradient

@@ -5,7 +5,7 @@ it has a part in the fit. A population that was given is fixed, so only the fit 
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,21 +13,18 @@ import numpy as np
 
 from msengine.data.times import Grid
 from msengine.data.units import Units
-from msengine.fitting.newton import square_root
 from msengine.hazards.standardising.averager import Averager, WeightedSum
 from msengine.hazards.standardising.population import Population
 from msengine.inference.batches import stop_if_abandoned
-from msengine.inference.bootstrap import Draws, multiplied
-from msengine.inference.intervals import add_limits
+from msengine.inference.bootstrap import Draws
+from msengine.inference.influence import infer_from_influence, spans_of
 from msengine.inference.linearisation import Gradients, Linearisation, Prediction, infer
-from msengine.inference.resampling import check_memory, each_batch, resample, summarise
+from msengine.inference.resampling import resample
 from msengine.inference.settings import Settings
 from msengine.results.covariances import chunks
 from msengine.results.curves import Curves
 from msengine_kernels.compiling import Bools, Floats, Positions
 from msengine_kernels.simd.lanes import LANES
-
-_MOST_INFLUENCE_VALUES = 2**25  # in memory at once
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -134,15 +131,7 @@ def _add_inference(estimated: list[_Estimated], fits: FitErrors) -> list[str]:
     influences = [
         _influences(each, linearisations[each.task.group], fits.units) for each in estimated
     ]
-    if settings.bootstrap is None:
-        for curves, influence in zip(blocks, influences, strict=True):
-            _add_errors(curves, influence, fits)
-        return []
-    check_memory(blocks, settings.bootstrap.n_resamples, keep=True)
-    replicates = [
-        _multiplier_replicates(*pair, fits) for pair in zip(blocks, influences, strict=True)
-    ]
-    return summarise(blocks, replicates, settings.bootstrap, settings.confidence_level)
+    return infer_from_influence(blocks, influences, settings, fits.units)
 
 
 def _influences(
@@ -160,8 +149,7 @@ def _influences(
     )
     count, times = curves.estimate.shape
     each_time = count * max(units.count, len(population.frame), linearisation.gradient_size)
-    step = max(_MOST_INFLUENCE_VALUES // each_time, 1)
-    spans = [slice(first, min(first + step, times)) for first in range(0, times, step)]
+    spans = spans_of(times, each_time)
     streams = [averager.predictions(spans) for averager in task.averagers]
     for span in spans:
         stop_if_abandoned()
@@ -174,54 +162,6 @@ def _influences(
             own = next(stream).reshape(-1, len(population.frame))
             by_scenario[:, scenario] += shares @ np.subtract(own.T, means[scenario], order="C")
         yield span, by_scenario.reshape(units.count, count, width)
-
-
-def _add_errors(
-    curves: Curves, influences: Iterator[tuple[slice, Floats]], fits: FitErrors
-) -> None:
-    """Contrasts need the covariances at each time, so no influence value has to be kept."""
-    count, times = curves.estimate.shape
-    variance = np.full((count, times), np.nan)
-    curves.loadings = np.zeros((count, times, count))
-    for span, influence in influences:
-        for time, covariance in enumerate(_covariances(influence, fits.units), span.start):
-            known = np.flatnonzero(np.isfinite(covariance.diagonal()))
-            variance[known, time] = covariance.diagonal()[known]
-            curves.loadings[known, time, : known.size] = square_root(
-                covariance[np.ix_(known, known)]
-            )
-    curves.loadings[np.isnan(variance)] = np.nan
-    add_limits(curves, np.sqrt(variance), fits.settings.confidence_level)
-
-
-def _covariances(influence: Floats, units: Units) -> Iterator[Floats]:
-    """Between the curves at each time. One product serves a few times, as it is quick."""
-    count, times = influence.shape[1:]
-    step = max(64 // count, 1)
-    for first in range(0, times, step):
-        some = influence[:, :, first : first + step]
-        width = some.shape[2]
-        covariance = units.covariance(some.reshape(len(some), -1))
-        yield from (covariance[time::width, time::width] for time in range(width))
-
-
-def _multiplier_replicates(
-    curves: Curves, influences: Iterator[tuple[slice, Floats]], fits: FitErrors
-) -> Floats:
-    """Draws are quick to make again for each span of times, and influence values are not."""
-    settings = replace(fits.settings, runner=replace(fits.settings.runner, client=None))
-    assert settings.bootstrap is not None
-    replicates = np.empty((settings.bootstrap.n_resamples, *curves.estimate.shape))
-    firsts = range(0, len(replicates), LANES)
-    for span, influence in influences:
-        work = partial(_multiplied, influence.reshape(len(influence), -1))
-        changes = np.concatenate(list(each_batch(work, fits.units, settings, firsts)))
-        replicates[:, :, span] = changes.reshape(-1, *influence.shape[1:])
-    return replicates + curves.estimate
-
-
-def _multiplied(influence: Floats, batch: list[Draws]) -> Floats:
-    return multiplied(influence, batch[0])
 
 
 def _refitted_means(tasks: list[Standardisation], fits: FitErrors, draws: Draws) -> list[Floats]:

@@ -1,0 +1,27 @@
+# Makes tests/expected/rotterdam_standardised.csv: Rscript tests/expected/standardize.R, from the top.
+# The cohort is prepared as in tests/competing_data.py.
+suppressMessages({library(survival); library(riskRegression); library(prodlim)})
+d <- rotterdam
+d$time <- ifelse(d$recur == 1, d$rtime, d$dtime)
+d$cause <- ifelse(d$recur == 1, 1, 2 * d$death)
+d$treated <- factor(d$hormon)
+times <- c(365, 1826, 3652)
+out <- NULL
+keep <- function(case, to, model, ...) {
+  for (product in c(FALSE, TRUE)) {
+    fit <- ate(model, treatment = "treated", data = d, times = times, product.limit = product, verbose = FALSE, ...)
+    rows <- function(what, table) data.frame(
+      case, step = if (product) "product" else "exponential", what, to,
+      time = table$time, estimate = signif(table$estimate, 12), se = signif(table$se, 12)
+    )
+    out <<- rbind(out, rows(fit$meanRisk$treatment, fit$meanRisk), rows("difference", fit$diffRisk), rows("ratio", fit$ratioRisk))
+  }
+}
+control <- coxph.control(eps = 1e-11, toler.chol = 1e-13)
+keep("survival", "failed", coxph(Surv(time, cause > 0) ~ treated + age + nodes + size + chemo, d, ties = "breslow", x = TRUE, control = control))
+keep("strata", "failed", coxph(Surv(time, cause > 0) ~ strata(treated) + age + nodes + size + chemo, d, ties = "breslow", x = TRUE, control = control))
+causes <- CSC(Hist(time, cause) ~ treated + age + nodes + size + chemo, d, ties = "breslow", control = control)
+keep("competing", "recurrence", causes, cause = 1)
+keep("competing", "dead", causes, cause = 2)
+write.csv(out, "tests/expected/rotterdam_standardised.csv", row.names = FALSE, quote = FALSE)
+print(packageVersion("riskRegression"))
