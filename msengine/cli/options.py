@@ -54,7 +54,7 @@ def _output_path(_: Any, param: Any, path: Path | None) -> Path | None:
         raise click.BadParameter(f"The folder {path.parent} does not exist.")
     if (
         path is not None
-        and param.name == "plot"
+        and param.name.endswith("plot")
         and path.suffix.lower() not in (".png", ".pdf", ".svg")
     ):
         raise click.BadParameter("The name must end in .png, .pdf or .svg.")

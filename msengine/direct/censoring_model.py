@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from msengine.data.episodes import Episodes
 from msengine.data.sorting import sums_by
 from msengine.direct.outcome import LandmarkOutcome
 from msengine.fitting.basis import distinct_rows
@@ -18,7 +19,7 @@ from msengine.hazards.cox.likelihood import Block, Sweep, centred_columns
 from msengine.hazards.cox.maximising import maximise
 from msengine.hazards.cox.replicates import ReplicateSolver
 from msengine.inference.bootstrap import Draws
-from msengine_kernels.compiling import Codes, Floats
+from msengine_kernels.compiling import Bools, Codes, Floats
 from msengine_kernels.simd.lanes import LANES
 
 
@@ -36,15 +37,38 @@ class CoxCensoring:
     @classmethod
     def fit(cls, design: Design, outcome: LandmarkOutcome, unit: Codes) -> "CoxCensoring":
         """`unit` numbers each subject's independent unit, from 0 and without gaps."""
-        z = design.of(outcome.at_s)[:, [name != INTERCEPT for name in design.coding.names]]
+        return cls.of_follow_up(
+            design,
+            outcome.at_s,
+            end=outcome.end,
+            settled=outcome.settled,
+            stratum=outcome.stratum,
+            unit=unit,
+            horizon=outcome.horizon,
+        )
+
+    @classmethod
+    def of_follow_up(
+        cls,
+        design: Design,
+        at_s: Episodes,
+        *,
+        end: Floats,
+        settled: Bools,
+        stratum: Codes,
+        unit: Codes,
+        horizon: float = np.inf,
+    ) -> "CoxCensoring":
+        """Each subject, whose row at s is given, is censored at its `end` unless it settles."""
+        z = design.of(at_s)[:, [name != INTERCEPT for name in design.coding.names]]
         # A subject with an event at u is not at risk of censoring at u.
-        stop = np.where(outcome.settled, np.nextafter(outcome.end, -np.inf), outcome.end)
-        at_risk = AtRisk.of(np.full(stop.size, -np.inf), stop, ~outcome.settled, outcome.stratum)
+        stop = np.where(settled, np.nextafter(end, -np.inf), end)
+        at_risk = AtRisk.of(np.full(stop.size, -np.inf), stop, ~settled, stratum)
         block = Block(
             at_risk,
             np.arange(z.shape[1]),
             *centred_columns(lambda rows: z[at_risk.order[rows]], at_risk.order.size),
-            at_risk.arrange(outcome.at_s.weight),
+            at_risk.arrange(at_s.weight),
             at_risk.ones[0],
             unit[at_risk.order],
             False,
@@ -53,7 +77,7 @@ class CoxCensoring:
         return cls(
             coding=design.coding,
             z=z,
-            horizon=outcome.horizon,
+            horizon=horizon,
             unit_count=int(unit.max()) + 1,
             solution=solution,
             sweep=sweep,
@@ -120,9 +144,15 @@ class CoxCensoring:
         order = block.at_risk.order
         baseline = np.zeros(len(self.z))
         baseline[order] = block.at_risk.accumulated(self._hazard_until(time))[: order.size]
+        return baseline, self.relative_risks()
+
+    def relative_risks(self) -> Floats:
+        """Against the centre of z. It is 0 for a subject who is never at risk of censoring."""
+        block = self.sweep.block
+        order = block.at_risk.order
         risk = np.zeros(len(self.z))
         risk[order] = (self.sweep.risk / np.where(block.weight > 0, block.weight, 1))[: order.size]
-        return baseline, risk
+        return risk
 
     def weights(self, time: float) -> Floats:
         """Each subject's 1 / G, at the time or at the end of its follow-up if that is earlier."""

@@ -1,0 +1,1 @@
+"""Comparisons of treatments by weighting, alone or with an outcome model."""
