@@ -10,7 +10,7 @@ import pytest
 from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
-from scipy import stats
+from scipy import integrate, stats
 
 import msengine as ms
 from commands import run
@@ -111,6 +111,7 @@ ESTIMATORS = {
         ms.net_survival, events="D", times=TIMES[::-1], step="exponential", standard=BANDS, s=1
     ),
     "lost": partial(ms.life_years_lost, times=TIMES),
+    "lost_ederer1": partial(ms.life_years_lost, times=TIMES, method="ederer1"),
     "excess": partial(ms.excess_hazards, formula="x", transitions="H->D"),
 }
 each_estimator = pytest.mark.parametrize("name", ESTIMATORS)
@@ -184,6 +185,22 @@ def test_contrasts_allow_for_shared_clusters_also_after_saving(name, tmp_path):
     for copy in (ms.load(tmp_path / "result"), pickle.loads(pickle.dumps(result))):
         assert_frame_equal(difference(copy).to_frame(), wanted)
         assert copy.plot().lines
+
+
+def test_under_late_entry_the_population_loses_the_area_above_ederers_second_curve():
+    h = with_scales(rough_cohort(8, 60, [("H", "D")], tied=False)).on_scale("age")
+    lost = ms.life_years_lost(h, rough(), s=51, times=[55])
+    assert "Ederer II" in repr(lost)
+    ages = np.linspace(51, 55, 40_001)
+    alive = column(ms.expected_survival(h, rough(), s=51, times=ages, method="ederer2"))
+    close(column(lost, cause="population"), integrate.trapezoid(1 - alive, ages), 1e-8)
+
+
+def test_a_row_without_an_exposure_can_be_left_out_alone():
+    h = ms.Histories(frame_of("1,H,,0,1, | 1,H,D,1,3,a", "drug"))
+    with pytest.warns(ms.DataWarning, match="1 row"):
+        ratios = ms.standardized_ratios(h, FLAT, by="drug", missing="drop_rows")
+    close(column(ratios), 5)
 
 
 def test_a_stratum_of_the_table_may_change_during_follow_up():

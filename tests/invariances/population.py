@@ -78,6 +78,12 @@ POPULATION = [
     ),
     entry(ms.life_years_lost, "", lambda d: against(d) | from_start(d), table(power=1)),
     entry(
+        ms.life_years_lost,
+        "ederer1",
+        lambda d: against(d) | from_start(d) | {"method": "ederer1"},
+        table(power=1),
+    ),
+    entry(
         ms.excess_hazards,
         "",
         lambda d: against(d) | {"formula": d.formula("sex"), "breaks": d.at([3])},

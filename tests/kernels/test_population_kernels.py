@@ -65,8 +65,8 @@ def test_risk_sums(case, sign):
     close(out, wanted, 1e-14 * wanted.max(), rtol=1e-12)
 
 
-@given(cases)
-def test_influences(case):
+@given(cases, st.sampled_from([1.0, 0.0]))
+def test_influences(case, sign):
     (table, plain), (cells, knots, spells) = case
     generator = np.random.default_rng(0)
     n = len(plain)
@@ -74,9 +74,11 @@ def test_influences(case):
     report = np.flatnonzero(generator.random(knots.times.size) < 0.7)
     weight = generator.random(n)
     out = np.zeros((n, report.size))
-    add_influences(cells, knots, spells, terms, weight, np.arange(n, dtype=np.int32), report, out)
+    add_influences(
+        cells, knots, spells, sign, terms, weight, np.arange(n, dtype=np.int32), report, out
+    )
     close(
         out,
-        weight[:, None] * population.influences(table, plain, knots.times, terms, report),
+        weight[:, None] * population.influences(table, plain, knots.times, sign, terms, report),
         rtol=1e-11,
     )

@@ -58,9 +58,9 @@ def risk_sums(table, spells, times, sign, weights):
     return weights.T @ np.nan_to_num(np.exp(sign * terms) if sign else terms)
 
 
-def influences(table, spells, times, terms, report):
+def influences(table, spells, times, sign, terms, report):
     before, at, opening, at_exit, after_exit = terms
-    y = np.nan_to_num(np.exp(_cumulatives(table, spells, times)))
+    y = risk_sums(table, spells, times, sign, np.eye(len(spells)))
     return np.array(
         [
             [

@@ -141,6 +141,17 @@ def _cut(
     return count
 
 
+@inlined
+def _series_of(pieces: _Pieces, piece: int, sign: float) -> Lanes:
+    """The derivatives of a piece's term at the centre of its block, in units of the radius."""
+    level = pieces.level[piece]
+    swing = pieces.swing[piece]
+    if sign:
+        return _powers(swing) * level
+    degrees = load(_DEGREES, 0)
+    return if_less(degrees, 0.5, level, if_less(degrees, 1.5, swing, 0.0))
+
+
 @kernel
 def risk_sums(
     table: RateCells,
@@ -167,13 +178,7 @@ def risk_sums(
     for life in range(len(weights)):
         first = spells.entry[life] + 1
         for piece in range(_cut(table, knots, spells, life, sign, pieces)):
-            level = pieces.level[piece]
-            swing = pieces.swing[piece]
-            if sign:
-                series = _powers(swing) * level
-            else:
-                degrees = load(_DEGREES, 0)
-                series = if_less(degrees, 0.5, level, if_less(degrees, 1.5, swing, 0.0))
+            series = _series_of(pieces, piece, sign)
             end = pieces.end[piece]
             # A piece that opens its block has nothing to undo. This is a factor, and not a branch.
             undo = -1.0 * (item(knots.block, first - 1) == item(knots.block, first))
@@ -196,6 +201,7 @@ def add_influences(
     table: RateCells,
     knots: Knots,
     spells: Spells,
+    sign: float,
     terms: Contributions,
     weight: Floats,
     unit: Codes,
@@ -206,7 +212,7 @@ def add_influences(
 
         w_i (Σ_{k<j} a_k y_ik + b_j y_ij + o_i [entry < j] + d_i [exit <= j] + x_i [exit < j])
 
-    y_ik is exp(Λ_i(t_k)) while the spell is at risk, and else 0. `report` ascends.
+    y_ik is the spell's term of `risk_sums` at t_k, or 0 if it is not at risk. `report` ascends.
 
     Source: docs/internals.md, "Sums of expected survival".
     Twin: `influences` in tests/naive/population.py.
@@ -231,8 +237,8 @@ def add_influences(
         while column < report.size and report[column] < first:
             column += 1
         so_far = terms.opening[life]
-        for piece in range(_cut(table, knots, spells, life, 1.0, pieces)):
-            series = _powers(pieces.swing[piece]) * pieces.level[piece]
+        for piece in range(_cut(table, knots, spells, life, sign, pieces)):
+            series = _series_of(pieces, piece, sign)
             block = knots.block[first]
             base = load(earlier, (first + block, 0))
             first = pieces.end[piece]

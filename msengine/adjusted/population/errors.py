@@ -16,7 +16,7 @@ from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import Draws
 from msengine.inference.intervals import add_limits
 from msengine.inference.resampling import resample
-from msengine.inference.settings import Missing, Settings
+from msengine.inference.settings import Settings
 from msengine.results.covariances import chunks, variances
 from msengine.results.curves import Curves, Roots
 from msengine_kernels.compiling import Floats, Positions
@@ -49,14 +49,19 @@ class InfluenceRoots(Roots):
 
 
 def analysis_for(
-    sample: Sample, by: By, missing: Missing, settings: Settings, model_based: str = "jackknife"
+    sample: Sample,
+    by: By,
+    missing: str,
+    settings: Settings,
+    model_based: str = "jackknife",
+    kind: type[Analysis] = Analysis,
 ) -> Analysis:
     """`variance="auto"` is the model-based one, unless there are sampling weights or clusters."""
     choices = list(dict.fromkeys([model_based, "jackknife", None]))
     check_choice("variance", settings.variance, ["auto", *choices])
     if settings.variance == "auto":
         settings = replace(settings, variance=model_based if sample.units.simple else "jackknife")
-    return Analysis(sample, by, missing, settings, choices)
+    return kind(sample, by, missing, settings, choices)
 
 
 def link(curves: Curves, statistic: Statistic, units: Units) -> None:

@@ -87,7 +87,8 @@ def excess_hazards(
     if len(set(origins)) < len(origins):
         raise ValueError(
             f"{listed(map(graph.name, formulas))} cannot each have the life table's whole rate, as "
-            "some leave the same state. Merge the causes of death, or name one with transitions=."
+            "some leave the same state. Make the causes of death one with h.merge_states(), or "
+            "name one with transitions=."
         )
     deaths = CountedEvents("", list(formulas), origins)
     is_mortality = all(target in graph.absorbing for _, target in formulas)

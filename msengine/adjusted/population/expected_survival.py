@@ -37,7 +37,7 @@ from msengine.results.curves import Curves
 from msengine.results.result import Result
 from msengine_kernels.compiling import Floats
 
-_METHODS = {"ederer1": "Ederer I", "ederer2": "Ederer II", "hakulinen": "Hakulinen"}
+METHODS = {"ederer1": "Ederer I", "ederer2": "Ederer II", "hakulinen": "Hakulinen"}
 
 
 def expected_survival(
@@ -80,7 +80,7 @@ def expected_survival(
     [0.98, 0.88]
     """
     sample, table = sample_and_table(h, life_table, closing)
-    check_choice("method", method, _METHODS)
+    check_choice("method", method, METHODS)
     if closing is not None and method != "hakulinen":
         raise ValueError("closing= is for method='hakulinen'.")
     analysis = Analysis(sample, by, missing, Settings.without_errors())
@@ -137,7 +137,7 @@ def expected_survival(
                 start=begins,
             )
         )
-    return analysis.result(f"Expected survival ({_METHODS[method]})", "Expected survival", blocks)
+    return analysis.result(f"Expected survival ({METHODS[method]})", "Expected survival", blocks)
 
 
 def _potential_exits(
@@ -168,21 +168,15 @@ def _potential_exits(
 def _survival(sets: MatchedRiskSets, method: str) -> Floats:
     """At each knot. Between two of them the matched people change only by dying."""
     weight = sets.weight
-    spells = sets.spells
-    stay = sets.counts(weight > 0)[1]
-    followed = sets.is_followed
-    hazard = np.zeros(followed.size)
     if method == "ederer2":
-        total = sets.at_risk(0.0, weight[:, None])[0]
-        after = sets.just_after(total, weight * spells.at_entry, weight * sets.at_exit, stay)
-        leaving = sets.by_knot(spells.exit, weight) - sets.by_knot(spells.entry, weight)
-        size = np.cumsum(leaving[::-1])[::-1]
-        hazard[followed] = (total - np.roll(after, 1))[followed] / size[followed]
+        hazard = sets.mean_hazards(weight[:, None])[0]
     else:
         alive = sets.at_risk(-1.0, weight[:, None])[0]
-        entering = weight * np.exp(-spells.at_entry)
-        after = sets.just_after(alive, entering, weight * np.exp(-sets.at_exit), stay)
+        entering = weight * np.exp(-sets.spells.at_entry)
+        leaving = weight * np.exp(-sets.at_exit)
+        after = sets.just_after(alive, entering, leaving, sets.counts(weight > 0)[1])
+        followed = sets.is_followed
+        hazard = np.zeros(followed.size)
         hazard[followed] = np.log(np.roll(after, 1)[followed] / alive[followed])
-    survival = np.exp(-np.cumsum(np.maximum(hazard, 0)))
-    survival[np.flatnonzero(followed)[-1] + 1 :] = np.nan
-    return survival
+        hazard[np.flatnonzero(followed)[-1] + 1 :] = np.nan
+    return np.exp(-np.cumsum(np.maximum(hazard, 0)))

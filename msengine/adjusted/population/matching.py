@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ from msengine.markov.mortality import KnownMortality
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 from msengine_kernels.population.lives import Lives, RateCells, cumulative_rates
 
-AnyLifeTable = LifeTable | pd.DataFrame | Files
+AnyLifeTable: TypeAlias = LifeTable | pd.DataFrame | Files
 
 
 def sample_and_table(
@@ -133,7 +134,7 @@ class Population:
     def check_coverage(
         self, analysis: Analysis, rows: Episodes, start: Floats, stop: Floats
     ) -> None:
-        """Refuse or note the time that the rows' subjects spend outside the table in these spells."""
+        """Refuse or note the time that these spells of the rows spend outside the table."""
         table = self.table
         covered = {
             "age": (table.ages[0], table.age_end),

@@ -105,6 +105,6 @@ class PoharPerme:
         out = np.zeros((units, knots.size))
         terms = self._contributions
         add_influences(
-            sets.cells, sets.knots, sets.spells, terms, sets.weight, self.unit, knots, out
+            sets.cells, sets.knots, sets.spells, 1.0, terms, sets.weight, self.unit, knots, out
         )
         return out

@@ -19,14 +19,15 @@ from msengine.adjusted.population.matching import (
 from msengine.adjusted.population.standards import AnyStandard, Standard
 from msengine.adjusted.population.units import check_ages, percent, ratio_notes
 from msengine.data.episodes import Episodes
-from msengine.data.groups import By, about
+from msengine.data.groups import By, MissingRows, about
 from msengine.data.histories import Histories, sample_of
 from msengine.data.scales import Pieces, as_breaks
 from msengine.data.wording import check_number, counted, listed
 from msengine.hazards.rates.design import readings_of
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
-from msengine.inference.settings import Missing, Settings
+from msengine.inference.rows import RowAnalysis
+from msengine.inference.settings import Settings
 from msengine.nonparametric.tabulation import Breaks
 from msengine.results.curves import Curves
 from msengine.results.result import NO_AXIS, Result
@@ -48,7 +49,7 @@ def standardized_ratios(
     variance: CountVariance = "auto",
     bootstrap: Bootstrap | None = None,
     confidence_level: float = 0.95,
-    missing: Missing = "error",
+    missing: MissingRows = "error",
     threads: int | None = None,
     progress: bool | None = None,
     client: Client = None,
@@ -74,6 +75,8 @@ def standardized_ratios(
     variance : {"auto", "poisson", "jackknife", None}
         "poisson" gives exact limits and tests. "auto" takes it unless there are sampling weights
         or clusters.
+    missing : {"error", "drop", "drop_rows"}
+        Refuse a missing value, or leave out its subject, or only its row.
 
     Returns
     -------
@@ -90,7 +93,7 @@ def standardized_ratios(
     """
     sample, table = sample_and_table(h, life_table, by)
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    analysis = analysis_for(sample, None, missing, settings, "poisson")
+    analysis = analysis_for(sample, None, missing, settings, "poisson", RowAnalysis)
     chosen = CountedEvents.of(sample.graph, events, table.transition)
     bands = as_breaks("breaks", breaks)
     analysis.require(cell_columns(sample, by, list(bands)), chosen.at_risk)
@@ -160,7 +163,7 @@ def standardized_rates(
     variance: CountVariance = "auto",
     bootstrap: Bootstrap | None = None,
     confidence_level: float = 0.95,
-    missing: Missing = "error",
+    missing: MissingRows = "error",
     threads: int | None = None,
     progress: bool | None = None,
     client: Client = None,
@@ -196,7 +199,7 @@ def standardized_rates(
     """
     sample = sample_of(h, by)
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
-    analysis = analysis_for(sample, None, missing, settings, "poisson")
+    analysis = analysis_for(sample, None, missing, settings, "poisson", RowAnalysis)
     chosen = CountedEvents.of(sample.graph, events)
     weights = Standard.of(standard, ages)
     per = check_number("per", per, positive=True)

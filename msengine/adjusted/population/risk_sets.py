@@ -98,6 +98,26 @@ class MatchedRiskSets:
         remaining = np.where(stay > 0, at_risk - self.by_knot(self.spells.exit, leaving), 0.0)
         return remaining + self.by_knot(self.spells.entry, entering)
 
+    def sizes(self, weight: Floats) -> Floats:
+        """The weight at risk at each knot, or infinity where nobody is."""
+        leaving = self.by_knot(self.spells.exit, weight) - self.by_knot(self.spells.entry, weight)
+        return np.where(self.counts(weight > 0)[0] > 0, np.cumsum(leaving[::-1])[::-1], np.inf)
+
+    def mean_hazards(self, weights: Floats) -> Floats:
+        """(sets, knots): the mean growth of Λ among those at risk, since the knot before.
+
+        It is missing past the end of follow-up.
+        """
+        hazards = self.at_risk(0.0, weights)
+        for weight, total in zip(weights.T, hazards, strict=True):
+            count, stay = self.counts(weight > 0)
+            after = self.just_after(
+                total, weight * self.spells.at_entry, weight * self.at_exit, stay
+            )
+            total[:] = (total - np.roll(after, 1)) / self.sizes(weight)
+            total[np.flatnonzero(count).max(initial=-1) + 1 :] = np.nan
+        return hazards
+
 
 def _cumulative_since(
     population: Population, rows: Episodes, lives: Lives, s: float

@@ -1,7 +1,7 @@
 """Standard populations, by which estimates for bands of age are averaged."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from msengine.data.wording import check_choice, listed
 from msengine.io.life_tables import bands_of
 from msengine_kernels.compiling import Floats
 
-AnyStandard = str | Mapping[Any, float] | pd.DataFrame
+AnyStandard: TypeAlias = str | Mapping[Any, float] | pd.DataFrame
 
 
 def _in_fives(weights: str) -> dict[float, float]:

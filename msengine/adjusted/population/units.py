@@ -8,7 +8,7 @@ from msengine.data.wording import shown
 from msengine.markov.mortality import KnownMortality
 from msengine_kernels.compiling import Floats
 
-OLDEST = 125  # years
+_OLDEST = 125  # years
 _LEAST_LAST_AGE = 15  # of a table that is taken to be in years
 _HIGHEST_RATE = 1.5  # per year, below the age of 90
 _LOWEST_OLD_AGE_MORTALITY = 0.006  # per year, from the age of 70 on
@@ -21,19 +21,18 @@ def percent(share: float) -> str:
 
 
 def _is_in_years(table: KnownMortality) -> bool:
-    return bool(_LEAST_LAST_AGE <= table.ages[-1] <= OLDEST)
+    return bool(_LEAST_LAST_AGE <= table.ages[-1] <= _OLDEST)
 
 
 def check_ages(sample: Sample, rows: Episodes, name: str, ages: Floats, last_band: float) -> None:
     """Of readings at the start of the rows, against a table whose last band starts there."""
     if not len(rows):
         return
-    in_years = _LEAST_LAST_AGE <= last_band <= OLDEST
-    limit = OLDEST if in_years else 10 * last_band
+    limit = _OLDEST if last_band <= _OLDEST else 10 * last_band
     reached = ages + (rows.stop - rows.start)
     oldest = int(np.argmax(reached))
     subject = f"Subject {shown(sample.ids[rows.subject[oldest]])}"
-    if ages[rows.first].min() > limit or np.median(ages[rows.first]) > limit:
+    if np.median(ages[rows.first]) > limit:
         raise ValueError(
             f"{subject} has {name!r} = {ages[oldest]:.6g}, but the table's last band of age starts "
             f"at {last_band:g}. If ages are in days or months, turn them and the times into years."
@@ -44,7 +43,7 @@ def check_ages(sample: Sample, rows: Episodes, name: str, ages: Floats, last_ban
             f"starts at {last_band:g}. Age advances with time, so if times are in days or months, "
             "turn them into years. Otherwise correct this subject's age or end of follow-up."
         )
-    if last_band > 10 * OLDEST and reached[oldest] <= OLDEST:
+    if last_band > 10 * _OLDEST and reached[oldest] <= _OLDEST:
         raise ValueError(
             f"The table's ages run to {last_band:g}, and the subjects' to {reached[oldest]:.4g}. "
             "If the table's are in days, turn them into years."
@@ -93,7 +92,7 @@ def outside_notes(
     ends = readings + lengths
     # A date in years of 365.25 days can lie a day outside its calendar year.
     slack = 1e-4 * (high - low) if np.isfinite(high) else 1e-9 * abs(low)
-    if not lengths.size or (readings.min() >= low - slack and ends.max() <= high + slack):
+    if not lengths.any() or (readings.min() >= low - slack and ends.max() <= high + slack):
         return 0.0, []
     inside = np.maximum(np.minimum(ends, high) - np.maximum(readings, low), 0)
     share = 1 - float(weight @ inside / (weight @ lengths))

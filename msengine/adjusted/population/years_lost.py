@@ -1,24 +1,26 @@
 """The life years that are lost to each cause, and those that the population would lose."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from msengine.adjusted.population.errors import add_errors, analysis_for
 from msengine.adjusted.population.events import CountedEvents, Events
+from msengine.adjusted.population.expected_survival import METHODS
 from msengine.adjusted.population.follow_up import followed_after, start_of
+from msengine.adjusted.population.matched_loss import LossFromStart, LossWhileFollowed
 from msengine.adjusted.population.matching import AnyLifeTable, Population, sample_and_table
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.graph import Graph
 from msengine.data.groups import By
 from msengine.data.histories import Histories, sample_of
-from msengine.data.sorting import sums_by
 from msengine.data.times import Grid, Times
 from msengine.data.units import Units
-from msengine.data.wording import listed, shown
+from msengine.data.wording import check_choice, listed, shown
+from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
 from msengine.inference.bootstrap import Draws
 from msengine.inference.settings import Missing, Settings
@@ -28,8 +30,7 @@ from msengine.nonparametric.estimation import Variance, point_estimates
 from msengine.results.curves import Curves
 from msengine.results.result import Result
 from msengine.results.uncertainty import Bootstrap
-from msengine_kernels.compiling import Codes, Floats, Positions
-from msengine_kernels.population.lives import restricted_lives
+from msengine_kernels.compiling import Bools, Floats, Positions
 
 _MOST_VALUES = 2 * 10**8  # of subjects times times
 _TOTAL, _EXPECTED, _EXCESS = "total", "population", "excess"
@@ -41,6 +42,7 @@ def life_years_lost(
     *,
     times: Times,
     s: float = 0,
+    method: Literal["auto", "ederer1", "ederer2"] = "auto",
     by: By = None,
     events: Events = None,
     age: str = "age",
@@ -63,6 +65,9 @@ def life_years_lost(
         Adds the years that matched people in the population lose, and the excess over them.
     times : number or list
         The horizons. For years lost between two ages, use `h.on_scale("age")`.
+    method : {"auto", "ederer1", "ederer2"}
+        That of `expected_survival` for the population. "auto" takes the second if some subjects
+        enter after s, so that the rates are those of the ages and years that were observed.
     events : state or list, optional
         The causes of death, by default all absorbing states. Entry to any other is censoring.
     variance : {"auto", "jackknife", None}
@@ -82,6 +87,7 @@ def life_years_lost(
     [3.1, 3.1, 1.2, 1.9]
     """
     sample, table = (sample_of(h), None) if life_table is None else sample_and_table(h, life_table)
+    check_choice("method", method, ("auto", "ederer1", "ederer2"))
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
     analysis = analysis_for(sample, by, missing, settings)
     graph = sample.graph
@@ -102,16 +108,12 @@ def life_years_lost(
         raise ValueError("Give times=, the horizons up to which years are counted.")
     used = followed_after(deaths, mark.s)
     population = None
+    title = f"Life years lost from time {shown(mark.label)}"
     if table is not None:
-        if sample.n_subjects * grid.times.size > _MOST_VALUES:
-            most = _MOST_VALUES // sample.n_subjects
-            raise ValueError(f"With a life table and so many subjects, give at most {most} times.")
         population = Population.of(analysis, table, {"age": age, "period": period}, used)
-        rows = analysis.sample.episodes
-        rows = rows[used(rows) & (rows.weight > 0)]
-        rows = rows[rows.first]
-        ends = np.full((2, len(rows)), [[mark.s], [grid.exact[-1]]])
-        population.check_coverage(analysis, rows, *ends)
+        chosen = _checked_method(analysis, population, used, mark.s, grid, method)
+        title += f", against the population by {METHODS[chosen]}"
+        loss = LossFromStart if chosen == "ederer1" else LossWhileFollowed
 
     blocks = []
     statistics = []
@@ -122,7 +124,7 @@ def life_years_lost(
         units = analysis.sample.units
         matched = None
         if population is not None:
-            matched = _MatchedLoss.of(population, rows, units, mark.s, grid)
+            matched = loss.of(population, rows, units, mark.s, grid)
         every_curve = list(range(len(names)))
         lost = _YearsLost(
             *_competing_risks(rows, deaths), mark.s, grid, units, matched, every_curve
@@ -133,10 +135,32 @@ def life_years_lost(
         statistics.append(lost)
     if analysis.settings.wanted:
         parts = [part for pair in zip(blocks, statistics, strict=True) for part in _parts(*pair)]
-        add_errors(analysis, *zip(*parts, strict=True))  # type: ignore[arg-type]
+        add_errors(analysis, *zip(*parts, strict=True))
         blocks = [block for block, _ in parts]
-    title = f"Life years lost from time {shown(mark.label)}"
     return analysis.result(title, "Years lost", blocks)
+
+
+def _checked_method(
+    analysis: Analysis,
+    population: Population,
+    used: Callable[[Episodes], Bools],
+    s: float,
+    grid: Grid,
+    method: str,
+) -> str:
+    """With "auto" resolved. The table must cover the time that the matches are followed."""
+    rows = analysis.sample.episodes
+    rows = rows[used(rows) & (rows.weight > 0)]
+    if method == "ederer2" or (method == "auto" and (rows.start[rows.first] > s).any()):
+        rows = rows[rows.start < grid.exact[-1]]
+        stop = np.minimum(rows.stop, grid.exact[-1])
+        population.check_coverage(analysis, rows, np.maximum(rows.start, s), stop)
+        return "ederer2"
+    rows = rows[rows.first]
+    if len(rows) * grid.times.size > _MOST_VALUES:
+        raise ValueError(f"With so many subjects, give at most {_MOST_VALUES // len(rows)} times.")
+    population.check_coverage(analysis, rows, *np.full((2, len(rows)), [[s], [grid.exact[-1]]]))
+    return "ederer1"
 
 
 def _competing_risks(rows: Episodes, deaths: CountedEvents) -> tuple[Graph, Episodes]:
@@ -151,42 +175,6 @@ def _competing_risks(rows: Episodes, deaths: CountedEvents) -> tuple[Graph, Epis
 
 
 @dataclass(frozen=True, eq=False)
-class _MatchedLoss:
-    """The years that each subject's match in the population loses, as in Ederer's first method."""
-
-    lost: Floats  # (subjects, times)
-    weight: Floats
-    unit: Codes
-    counts: Floats  # (subjects, times): 1 if the subject enters before that time, and else 0
-
-    @classmethod
-    def of(
-        cls, population: Population, rows: Episodes, units: Units, s: float, grid: Grid
-    ) -> "_MatchedLoss":
-        rows = rows[rows.first]
-        start = np.full(len(rows), s)
-        lengths = np.maximum(grid.exact - s, 0.0)
-        lived = np.empty((len(rows), lengths.size))
-        restricted_lives(population.cells, population.during(rows, start, start), lengths, lived)
-        counts = (rows.start[:, None] < grid.exact) | (lengths == 0)
-        return cls(lengths - lived, rows.weight, units.of_subject[rows.subject], counts)
-
-    def mean(self, weights: Floats) -> Floats:
-        """(sets, times), for weights (subjects, sets)."""
-        total = weights.T @ self.counts
-        return weights.T @ (self.lost * self.counts) / np.where(total > 0, total, np.nan)
-
-    @cached_property
-    def estimate(self) -> Floats:
-        return self.mean(self.weight[:, None])[0]
-
-    def influence(self, time: int, units: int) -> Floats:
-        weight = self.weight * self.counts[:, time]
-        deviations = weight * (self.lost[:, time] - self.estimate[time])
-        return sums_by(self.unit, deviations / (weight.sum() or 1.0), units)
-
-
-@dataclass(frozen=True, eq=False)
 class _YearsLost:
     """Curves that are sums of those of the causes and that of the population."""
 
@@ -195,7 +183,7 @@ class _YearsLost:
     s: float
     grid: Grid
     units: Units
-    matched: _MatchedLoss | None
+    matched: LossFromStart | LossWhileFollowed | None
     chosen: list[int]  # of the curves
 
     def __getstate__(self) -> dict[str, Any]:
@@ -239,9 +227,7 @@ class _YearsLost:
         return Curves(labels, self.grid.times, values, floor=0.0, shown=self.grid.shown), notes
 
     def replicates(self, draws: Draws) -> Floats:
-        expected = None
-        if (matched := self.matched) is not None:
-            expected = matched.mean(draws.factors(matched.unit) * matched.weight[:, None])
+        expected = None if self.matched is None else self.matched.replicates(draws)
         return self._mixed(self._estimand.replicates(draws), expected)
 
     def influence(self, curves: Positions, times: Positions) -> Floats:
