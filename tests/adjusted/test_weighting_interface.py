@@ -270,6 +270,7 @@ reference = {{smoker = 0}}
 
 
 def test_a_plan(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("msengine.batch.jobs._picture", lambda _: None)
     run("run", planned(tmp_path, PLAN.format(among="smoker == 1"), n=600))
     wanted = adjusted(treatment="smoker", outcome_formula="age", among="smoker == 1", times=5)

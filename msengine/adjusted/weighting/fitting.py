@@ -4,11 +4,10 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Literal
 
-import numpy as np
 import pandas as pd
 
-from msengine.adjusted.weighting.adjustment import AdjustedCurves
 from msengine.adjusted.weighting.comparisons import Estimated, Request, estimate_comparisons
+from msengine.adjusted.weighting.errors import AdjustedCurves, add_inference
 from msengine.adjusted.weighting.result import AdjustedProbabilities
 from msengine.data.graph import Transition
 from msengine.data.groups import By
@@ -16,11 +15,9 @@ from msengine.data.histories import Histories, sample_of
 from msengine.data.times import Times
 from msengine.data.wording import check_choice, check_number
 from msengine.direct.landmark_covariates import LandmarkAnalysis
-from msengine.direct.linearisation import linearise
 from msengine.hazards.tasks import Step
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
-from msengine.inference.linearisation import infer
 from msengine.inference.settings import InferenceTimes, Missing, Settings, thinning_note
 from msengine.nonparametric.estimation import VARIANCES, Variance
 from msengine.nonparametric.probabilities import States
@@ -142,30 +139,11 @@ def adjusted_probabilities(
 
 
 def _infer(analysis: Analysis, estimated: list[Estimated]) -> None:
-    """Fill in errors, limits and bands. All comparisons share each replicate's draws."""
     parts = [
-        AdjustedCurves(
-            each.adjustment,
-            each.grid.at(each.inferred),
-            each.curves.at(each.inferred),
-            analysis.settings.runner,
-        )
+        AdjustedCurves(each.adjustment, each.grid.at(each.inferred), each.curves.at(each.inferred))
         for each in estimated
     ]
-    linearisations = linearise([part.influence() for part in parts], analysis.settings)
-    predictions = [
-        linearisation.prediction(
-            part.curves, np.eye(len(part.curves.labels))[:, part.adjustment.places], source=number
-        )
-        for number, (part, linearisation) in enumerate(zip(parts, linearisations, strict=True))
-    ]
-    analysis.problems += infer(
-        predictions,
-        analysis.settings,
-        analysis.sample.units,
-        refit=lambda draws: [part.replicates(draws) for part in parts],
-        keep=True,
-    )
+    analysis.problems += add_inference(parts, analysis.settings, analysis.sample.units)
     for each, part in zip(estimated, parts, strict=True):
         each.curves.adopt(part.curves, each.inferred)
     analysis.remarks += thinning_note(
