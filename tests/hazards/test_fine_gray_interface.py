@@ -9,7 +9,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import msengine as ms
-from commands import run
+from commands import planned, run
 from competing_data import PEOPLE, mgus2
 from helpers import GRAPHS, ILLNESS_DEATH, close, column, histories, quietly, random_cohort
 
@@ -123,6 +123,7 @@ def test_values_after_the_first_entry_do_not_matter():
         ({"transition": "mgus->pmc"}, "Did you mean 'pcm'"),
         ({"formula": "age + current_time"}, "no clock such as 'current_time'"),
         ({"formula": {"mgus->pcm": "age"}}, "The formula is one text"),
+        ({"formula": "age + offset(male)"}, "takes no offset"),
         ({"s": 10**4}, "Nobody is followed in 'mgus' after s = 10000"),
         ({"s": [0, 1]}, "s must be a finite number"),
         ({"variance": "model"}, "variance='model' is not known"),
@@ -162,6 +163,16 @@ def test_effects_that_cannot_be_estimated_are_missing_with_the_reason():
         assert np.isnan(column(ms.gray_test(none, by="sex", **PCM), "p_value")).all()
     with pytest.raises(ValueError, match="gives one group"):
         ms.gray_test(none, by="spared", **PCM)
+    with pytest.raises(ValueError, match="rho lies within"):
+        ms.gray_test(h, by="sex", rho=-100, **PCM)
+
+
+def test_a_model_without_events_or_of_one_subject_predicts_what_it_can():
+    frame = mgus2().to_frame()
+    for rows, risk in ((frame.query("to != 'pcm'"), 0), (frame.query("to == 'pcm'")[:1], np.nan)):
+        with quietly():
+            model = ms.fine_gray(ms.Histories(rows, transitions=mgus2().transitions), "age", **PCM)
+            close(column(model.predict(PEOPLE, times=400, extend=True)), risk)
 
 
 def with_early_subjects(*stays):
@@ -201,6 +212,35 @@ def test_predictions_end_with_follow_up():
     close(column(model.predict(PEOPLE, times=500, extend=True)), last)
 
 
+def test_standardising_a_loaded_model_needs_a_population(tmp_path):
+    model = ms.fine_gray(mgus2(), "age + male", **PCM)
+    model.save(tmp_path / "model")
+    loaded = ms.load(tmp_path / "model")
+    with pytest.raises(ValueError, match="Give a population="):
+        loaded.standardize({"male": 1}, times=120)
+    risks = loaded.standardize({"male": 1}, times=120, population=PEOPLE[1:]).to_frame()
+    wanted = model.predict(PEOPLE[1:], times=120).to_frame()
+    assert_frame_equal(risks.iloc[:, 1:], wanted.iloc[:, 1:])
+
+
+def test_standardising_keeps_to_the_beginning_of_the_fit():
+    model = ms.fine_gray(mgus2("age"), "male", s=600, **PCM)
+    with pytest.raises(ValueError, match=r"counts from 600.*fit it with s=720"):
+        model.standardize({"male": 1}, s=720)
+    with pytest.warns(ms.EstimationWarning, match="at s = 600, without the 1,2.. who enter later"):
+        model.standardize({"male": 1}, s=600, from_state="mgus", times=900)
+
+
+def test_the_standardised_time_is_the_area_under_the_incidence():
+    model = ms.fine_gray(mgus2(), "age + male", **PCM)
+    monthly = column(model.standardize({"male": 1}, times=np.arange(120)))
+    close(
+        column(model.standardize({"male": 1}, times=120, quantity="time_in_state")),
+        monthly.sum(),
+        1e-5,
+    )
+
+
 def test_the_wald_test_and_the_curve_of_ratios_follow_from_the_table():
     model = ms.fine_gray(mgus2(), "age + male", **PCM)
     row = model.to_frame().iloc[0]
@@ -219,6 +259,28 @@ def test_a_saved_model_holds_no_times_of_subjects_and_checks_what_it_reads(tmp_p
     for wrong in ({"unit": influence.unit + 1}, {"size": influence.size[1:]}, {"variance": "x"}):
         with pytest.raises(ValueError, match="do not fit together"):
             replace(influence, **wrong).check(baseline.times.size, 1)
+
+
+def test_a_plan_fits_each_cause_and_keeps_the_groups_of_the_test_together(tmp_path):
+    plan = """
+    input.path = "registry.parquet"
+    [[analysis]]
+    name = "model"
+    function = "fine_gray"
+    formula = "age"
+    transition = ["healthy->ill", "healthy->dead"]
+    [[analysis]]
+    name = "test"
+    function = "gray_test"
+    by = "region"
+    transition = "healthy->ill"
+    """
+    run("run", planned(tmp_path, plan, n=300), "--out", tmp_path / "out")
+    h = ms.read(tmp_path / "registry.parquet")
+    wanted = [column(ms.fine_gray(h, "age", transition=("healthy", to))) for to in ("ill", "dead")]
+    close(pd.read_csv(tmp_path / "out/tables/model.csv")["estimate"], np.ravel(wanted))
+    test = ms.gray_test(h, by="region", transition="healthy->ill")
+    close(pd.read_csv(tmp_path / "out/tables/test.csv")["statistic"], column(test, "statistic"))
 
 
 def test_the_command_writes_coefficients_and_predictions(tmp_path):

@@ -116,6 +116,36 @@ def test_errors_and_multipliers_are_those_of_the_numerical_jackknife(late, ties,
     close(replicates, estimate + draws_of(bootstrap, h) @ influence, 1e-7)
 
 
+@pytest.mark.parametrize("late", [0, 0.3])
+def test_standardised_curves_their_errors_and_resamples_are_those_of_the_twin(late):
+    cohort = cohort_of(6, 80, tied=True, late=late).eval("family = family % 12")
+    weight = cohort["w"].to_numpy()
+    averaged = cohort.query("start == 0 and x > -1")
+
+    def means(w):
+        _, incidence = naive.fit(cohort, cohort[["x", "z"]].to_numpy(), w, events_first=late > 0)
+        own = [
+            np.concatenate([incidence(row.stratum, np.array([row.x, z]), TIMES) for z in (0, 1)])
+            for row in averaged.itertuples()
+        ]
+        return np.average(own, axis=0, weights=w[averaged.index])
+
+    def standardised(**options):
+        model = ms.fine_gray(h, "x + z", **OPTIONS, **options)
+        return model.standardize({"z": [0, 1]}, times=TIMES, among="x > -1")
+
+    h = ms.Histories(cohort, weights="w", cluster="family")
+    risks = standardised()
+    influence = naive.numerical_influence(means, weight, cohort["family"].to_numpy())
+    close(column(risks), means(weight), 1e-9)
+    close(column(risks, "se"), np.linalg.norm(influence, axis=0), 1e-7)
+    errors = np.linalg.norm(influence[:, 2:] - influence[:, :2], axis=0)
+    close(column(ms.contrast(risks, reference={"z": 0}), "se"), errors, 1e-7)
+    bootstrap = ms.Bootstrap(2, seed=1)
+    wanted = [means(weight * counts[cohort["family"]]) for counts in draws_of(bootstrap, h)]
+    close(standardised(bootstrap=bootstrap).replicates(), wanted, 1e-8)
+
+
 @pytest.mark.parametrize("late", [0, 0.4])
 @pytest.mark.parametrize("tied", [False, True])
 def test_resamples_are_refits_with_their_own_weights(tied, late, monkeypatch):
@@ -157,10 +187,12 @@ def test_without_covariates_the_jumps_are_those_of_aalen_johansen(late):
 
 def test_without_competing_events_it_is_a_cox_model():
     cohort = cohort_of(3, 200, tied=True, late=0.4).replace({"to": {"D": "I"}})
-    h = ms.Histories(cohort)
+    h = ms.Histories(cohort, cluster="family")
     model = ms.fine_gray(h, "x + z", transition="H->I")
     cox = ms.cox(h, "x + z", ties="breslow", variance="robust")
     pd.testing.assert_frame_equal(model.to_frame(), cox.to_frame(), rtol=1e-9)
+    checks = (own.test_proportionality("rank").to_frame() for own in (model, cox))
+    pd.testing.assert_frame_equal(*checks, rtol=1e-9)
     wanted = cox.predict(PROFILES, times=TIMES).select(to_state="I").to_frame()
     found = model.predict(PROFILES, times=TIMES).to_frame()
     pd.testing.assert_frame_equal(found, wanted, rtol=1e-9, check_dtype=False)

@@ -18,7 +18,13 @@ from invariances.entries import (
     table,
 )
 
-INCIDENCE = {"predict": Answer(lambda model, d: model.predict(d.profiles, times=d.times))}
+INCIDENCE = {
+    "predict": Answer(lambda model, d: model.predict(d.profiles, times=d.times)),
+    "standardize": Answer(
+        lambda model, d: model.standardize({d.name("sex"): [0, 1]}, times=d.times)
+    ),
+}
+WITHOUT_DATA = needs_data("standardize")
 CHECKS = calls("test", "test_proportionality")
 
 
@@ -46,13 +52,14 @@ COMPETING_RISKS = [
         options=illness(),
         answers=calls("to_frame", "summary", "hazard_ratios") | INCIDENCE | CHECKS,
         cohorts=RECURRENT,
-        exempt=[needs_data(*CHECKS)],
+        exempt=[needs_data(*CHECKS), WITHOUT_DATA],
     ),
     Estimator(
         ms.fine_gray,
         "strata",
         lambda d: illness(s=d.at(0.5), strata=d.name("place"), censoring_strata=d.name("sex"))(d),
         table() | INCIDENCE,
+        exempt=[WITHOUT_DATA],
     ),
     Estimator(
         ms.fine_gray,
@@ -60,20 +67,21 @@ COMPETING_RISKS = [
         illness(variance="asymptotic"),
         table() | INCIDENCE,
         cohorts=COMMON_START,
+        exempt=[WITHOUT_DATA],
     ),
     Estimator(
         ms.fine_gray,
         "bootstrap",
         illness(bootstrap=bootstrap()),
         calls("to_frame", "replicates") | INCIDENCE,
-        exempt=[DRAWN],
+        exempt=[DRAWN, WITHOUT_DATA],
     ),
     Estimator(
         ms.fine_gray,
         "multiplier",
         illness(bootstrap=bootstrap("multiplier")),
         table() | INCIDENCE,
-        exempt=[DRAWN],
+        exempt=[DRAWN, WITHOUT_DATA],
     ),
     gray_test("robust", 1, {}),
     gray_test("simple", -1, SIMPLE),

@@ -71,9 +71,11 @@ def _estimates(model: ms.FineGrayModel) -> Findings:
     yield from coverage("coefficient", model, lambda row: EFFECT, term="x")
     risks = model.predict(BOTH.assign(site=0), times=TIMES)
     yield from coverage("predict", risks, lambda row: incidence(row["time"], 1), profile=1)
+    means = model.standardize({"x": [0, 1]}, times=TIMES)
+    yield from coverage("standardize", means, lambda row: incidence(row["time"], 0), x=0)
     yield from coverage(
         "contrast",
-        ms.contrast(risks, reference={"profile": 0}),
+        ms.contrast(means, reference={"x": 0}),
         lambda row: incidence(row["time"], 1) - incidence(row["time"], 0),
     )
 

@@ -14,6 +14,7 @@ from msengine.data.groups import By, by_columns, named_columns
 from msengine.data.histories import Histories, sample_of
 from msengine.data.sample import Sample
 from msengine.data.wording import check_choice, listed, shown
+from msengine.formulas.terms import parse
 from msengine.formulas.variables import formula_variables
 from msengine.hazards.clocks import TimeSteps, clocks_in
 from msengine.hazards.cox.coefficients import inferred_coefficients, summary_table, table_rows
@@ -137,6 +138,8 @@ def _covariates(sample: Sample, formula: str) -> list[str]:
             f"A Fine-Gray model takes covariates that are fixed at the start, and no clock such as "
             f"{listed(clocks)}. For an effect that changes with time, use ms.direct_regression."
         )
+    if any(factor.is_offset for factor in parse(formula, sample.covariates.columns).factors):
+        raise ValueError("A Fine-Gray model takes no offset(). Fit the variable as a term.")
     return formula_variables(formula, sample.covariates)
 
 

@@ -27,6 +27,7 @@ from msengine_kernels.compiling import Codes, Floats
 from msengine_kernels.hazards.gray_covariance import GrayTerms, gray_covariance
 
 _ROUNDING = 1e-12  # of a probability
+_LARGEST_RHO = 5  # Beyond it, a few times would outweigh all others.
 
 
 def _before(values: Floats, first: float) -> Floats:
@@ -188,7 +189,8 @@ def gray_test(
     [1]
     """
     sample = sample_of(h, by, strata)
-    rho = check_number("rho", rho)
+    if abs(check_number("rho", rho)) > _LARGEST_RHO:
+        raise ValueError(f"rho lies within ±{_LARGEST_RHO}, and is usually 0, 1 or -1; not {rho}.")
     columns = by_columns(sample.covariates, by)
     within = named_columns(sample, "strata", strata)
     entries = first_entries(sample, transition, s, columns + within)

@@ -1,6 +1,6 @@
 """A fitted Fine-Gray model, as users see it."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, overload
@@ -9,6 +9,7 @@ import pandas as pd
 
 from msengine.data.graph import as_list
 from msengine.data.times import Times
+from msengine.data.wording import check_choice
 from msengine.hazards.cox.model import CoxRecord
 from msengine.hazards.cox.proportionality import TimeTransform, proportionality_tests
 from msengine.hazards.cox.ratios import Covariate, RatioRequest, ratio_curves
@@ -16,6 +17,10 @@ from msengine.hazards.cox.term_tests import tests_of_terms
 from msengine.hazards.fine_gray.first_entry import MODELLED
 from msengine.hazards.fine_gray.handle import FineGrayData
 from msengine.hazards.fine_gray.prediction import FineGrayPredictor, incidence_tasks
+from msengine.hazards.fine_gray.standardising import checked_beginning, standardised_incidence
+from msengine.hazards.standardising.scenarios import Values
+from msengine.hazards.standardising.standardise import Quantity, WhoIsAveraged
+from msengine.hazards.tasks import OccupationOptions, Step
 from msengine.results.fitted import CoefficientModel, ratio_table
 from msengine.results.result import Result, Tests, title_of
 from msengine.storage.classes import stored
@@ -134,6 +139,59 @@ class FineGrayModel(CoefficientModel[CoxRecord, FineGrayData]):
         profiles = self._predictor.profiles(newdata)
         tasks = incidence_tasks(profiles, times)
         return self._predictor.answer("Cumulative incidence", profiles, tasks, extend=extend)
+
+    def standardize(
+        self,
+        values: Values,
+        *,
+        times: Times = None,
+        s: float | None = None,
+        from_state: Hashable = None,
+        step: Step = "exponential",
+        quantity: Quantity = "probability",
+        among: str | None = None,
+        population: pd.DataFrame | None = None,
+        population_weights: str | None = None,
+        extend: bool = False,
+    ) -> Result:
+        """The mean cumulative incidence in a population, had everyone had the given values.
+
+        The population is everyone who is followed when follow-up begins. Errors allow for the fit,
+        its weights, and the sampling of those subjects.
+
+        Parameters
+        ----------
+        values : dict
+            The values of one or more covariates, as in {"treated": [0, 1]}.
+        s, from_state : optional
+            They can only be those of the fit, which is the default.
+        quantity : {"probability", "time_in_state"}
+            The cumulative incidence, or the area under it. That is the mean time since the first
+            entry, which for a cause of death is the time lost to it.
+
+        Other options are as for `CoxModel.standardize`.
+
+        Returns
+        -------
+        Result
+            The columns of `predict`, with the given covariates in place of profile.
+
+        Examples
+        --------
+        >>> h = ms.simulate_registry(1000, seed=1)
+        >>> model = ms.fine_gray(h, "smoker + age", transition="healthy->ill")
+        >>> model.standardize({"smoker": [0, 1]}, times=[5]).to_frame()["smoker"].tolist()
+        [0, 1]
+        """
+        check_choice("quantity", quantity, ("probability", "time_in_state"))
+        predictor = self._predictor
+        begin = checked_beginning(predictor, s)
+        areas = quantity == "time_in_state"
+        options = OccupationOptions(
+            begin, times, from_state, step, hazard_factors={}, entered=None, areas=areas
+        )
+        who = WhoIsAveraged(among, population, population_weights)
+        return standardised_incidence(predictor, values, options, who, extend=extend)
 
     def plot(self, ax: Any = None) -> "Axes":
         """Draw the subdistribution hazard ratios and their limits.

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from msengine.data.times import Times
+from msengine.hazards.context import FitContext
 from msengine.hazards.cox.linearisation import CoxLinearisation, _UsedStratum
 from msengine.hazards.cox.prediction import CoxPredictor
 from msengine.hazards.fine_gray.first_entry import MODELLED
@@ -58,10 +59,15 @@ def _incidence(hazards: Hazards, times: Floats, wanted: Wanted) -> Estimates:
     )
 
 
+def beginning_of(context: FitContext) -> float:
+    """The time from which the incidence counts."""
+    return min(group.begin for group in context.groups)
+
+
 def incidence_tasks(profiles: Profiles, times: Times) -> list[Task]:
     """One for each group, from where follow-up begins."""
     context = profiles.context
-    s = min(group.begin for group in context.groups)
+    s = beginning_of(context)
     move = {"s": s} | context.graph.labels(MODELLED)
     tasks = []
     for task in cumulative_tasks(profiles, [MODELLED], times):
