@@ -12,18 +12,20 @@ from msengine.batch import catalogue
 from msengine.batch.bounds import check_plan_file
 from msengine.batch.catalogue import Function
 from msengine.batch.faults import PlanError
+from msengine.batch.linked import LinkedTable, join_parameters, linked_tables, located
 from msengine.batch.options import Converter, accepts, parameters_of, path_from
 from msengine.batch.scanning import scan
 from msengine.batch.steps import PlannedAnalysis, Step
 from msengine.data.graph import as_list
+from msengine.data.joins.method import Joining
 from msengine.data.wording import listed, suggestion
 from msengine.io.layouts import LAYOUTS, VISIT_LAYOUTS
 from msengine.io.reading import read
 
-VERSION = 1
+VERSION = 2  # It added [tables] and joins.
 NAME = re.compile(r"\w[\w-]{0,59}")
 _SETTINGS = {"version": int, "title": str, "seed": int, "out": str}
-_SECTIONS = ("input", "prepare", "analysis")
+_SECTIONS = ("input", "tables", "prepare", "analysis")
 
 
 @dataclass(eq=False)
@@ -37,6 +39,7 @@ class Plan:
     input: Path = Path()
     partitioned: bool = False
     reading: dict[str, Any] = field(default_factory=dict)
+    tables: dict[str, LinkedTable] = field(default_factory=dict)  # those that are joined
     preparations: list[Step] = field(default_factory=list)
     analyses: list[PlannedAnalysis] = field(default_factory=list)
 
@@ -91,6 +94,7 @@ def read_plan(file: Path) -> Plan:
     )
     reader = _PlanReader(plan, faults)
     reader.input(written.get("input"))
+    reader.linked(written)
     for number, table in enumerate(reader.tables("prepare", written), 1):
         reader.preparation(f"prepare {number}", table)
     for table in reader.tables("analysis", written):
@@ -108,6 +112,7 @@ class _PlanReader:
         self._faults = faults
         self._names: set[str] = set()
         self._estimators = catalogue.ON_HISTORIES
+        self._linked: dict[str, LinkedTable] = {}
 
     def _converter(self) -> Converter:
         return Converter(self._plan.file.parent, self._plan.seed)
@@ -138,23 +143,15 @@ class _PlanReader:
         plan.reading, faults = self._converter().arguments(
             table, LAYOUTS.get(layout, LAYOUTS["episodes"]).parameters | known
         )
-        folder = plan.file.parent
-        try:
-            if "scratch" in plan.reading and not faults:
-                plan.reading["scratch"] = path_from(folder, "scratch", plan.reading["scratch"])
-            if "catalogue" in plan.reading and not faults:
-                labels = path_from(folder, "catalogue", plan.reading["catalogue"])
-                plan.reading["catalogue"] = labels
-                if not labels.is_file():
-                    faults.append(f"There is no catalogue {labels}.")
-            plan.input = path_from(folder, "path", path)
-            if not plan.input.exists():
-                faults.append(f"There is no file {plan.input}. Paths count from the plan's folder.")
-        except ValueError as error:
-            faults.append(str(error))
+        plan.input = located(plan.file.parent, path, plan.reading, faults)
         self._faults += [f"input: {fault}" for fault in faults]
         if plan.partitioned or layout in VISIT_LAYOUTS:
             self._estimators = catalogue.ON_DISK if plan.partitioned else catalogue.ON_VISITS
+
+    def linked(self, written: dict[str, Any]) -> None:
+        if "tables" in written and written.get("version") == 1:
+            self._faults.append("[tables] needs version = 2.")
+        self._linked = linked_tables(written.get("tables", {}), self._converter(), self._faults)
 
     def _step(
         self,
@@ -171,7 +168,7 @@ class _PlanReader:
             )
             return None
         function = functions[name]
-        known = parameters_of(function)
+        known = join_parameters() if function is Joining.join else parameters_of(function)
         repeats = functions is not catalogue.PREPARATIONS  # They give one data set.
         repeatable = [
             option for option in known if repeats and catalogue.takes_one(function, option)
@@ -190,8 +187,21 @@ class _PlanReader:
 
     def preparation(self, where: str, table: dict[str, Any]) -> None:
         functions = catalogue.PREPARATIONS if self._estimators is catalogue.ON_HISTORIES else {}
+        given: dict[str, Any] = {}
+        if functions and table.get("function") == "join":
+            name = table.pop("table", None)
+            if not isinstance(name, str) or name not in self._linked:
+                self._faults.append(
+                    f"{where}: table = {name!r} must name one of the [tables], which are "
+                    f"{listed(self._linked) or 'none'}.{suggestion(name, self._linked)}"
+                )
+                return
+            linked = self._plan.tables[name] = self._linked[name]
+            table = linked.defaults | table
+            given = {"table": linked.path, **linked.reading}
+            where = f"{where}, joining {name}"
         if step := self._step(where, table, functions, self._converter()):
-            self._plan.preparations.append(step)
+            self._plan.preparations.append(replace(step, arguments=given | step.arguments))
 
     def _name(self, table: dict[str, Any], prefix: str = "") -> str:
         name = table.pop("name", table.get("function", "analysis"))
@@ -229,8 +239,9 @@ class _PlanReader:
                 steps[label] = replace(step, source=source)
         apart = self._apart(list(steps.values()), as_list(groups))
         files = list(converter.files)
-        if "catalogue" in self._plan.reading:  # Saved work is void once its labels change.
-            files.append(self._plan.reading["catalogue"])
+        # Saved work is void once the labels of any table change.
+        readings = [self._plan.reading, *(table.reading for table in self._plan.tables.values())]
+        files += [reading["catalogue"] for reading in readings if "catalogue" in reading]
         self._plan.analyses.append(
             PlannedAnalysis(
                 steps=list(steps.values()), groups=apart, save=save, written=written, files=files

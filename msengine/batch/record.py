@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from msengine.batch.plan import Plan
+from msengine.batch.progress import digest_of_files
 from msengine.io.atomic import atomic
 from msengine.io.bounded import parse_json
 
@@ -23,7 +24,11 @@ def now() -> str:
     return datetime.now(UTC).isoformat(timespec="seconds")
 
 
-def new_record(plan: Plan, input_digest: str) -> Record:
+def new_record(plan: Plan) -> Record:
+    tables = {
+        name: {"path": plan.written["tables"][name]["path"], "sha256": digest_of_files(table.path)}
+        for name, table in plan.tables.items()
+    }
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -31,7 +36,8 @@ def new_record(plan: Plan, input_digest: str) -> Record:
         "started": now(),
         "versions": {"python": platform.python_version()} | {n: version(n) for n in _PACKAGES},
         "seed": plan.seed,
-        "input": {"path": plan.written["input"]["path"], "sha256": input_digest},
+        "input": {"path": plan.written["input"]["path"], "sha256": digest_of_files(plan.input)},
+        "tables": tables,  # Records of release 0.2.0 lack them.
         "plan": {"path": plan.file.name, "sha256": plan.digest, "text": plan.text},
         "outputs": [step.name for analysis in plan.analyses for step in analysis.steps],
     }
@@ -62,6 +68,8 @@ def _is_whole(record: Record) -> bool:
 
 def changes(earlier: Record, record: Record) -> list[str]:
     found = [f"the {n}" for n in ("input", "plan") if earlier[n]["sha256"] != record[n]["sha256"]]
+    before = earlier["tables"] if isinstance(earlier.get("tables"), dict) else {}
+    found += [f"the table {n}" for n, now in record["tables"].items() if before.get(n, now) != now]
     if earlier["versions"] != record["versions"]:
         found.append("the software")
     return found

@@ -42,8 +42,9 @@ class Run:
         self._plan = plan
         self._runner = runner
         self._say = say
-        self._record = records.new_record(plan, digest_of_files(plan.input))
-        say(f"Reading {plan.input}.")
+        self._record = records.new_record(plan)
+        files = [plan.input, *(table.path for table in plan.tables.values())]
+        say(f"Reading {', '.join(map(str, files))}.")
         with collecting_warnings() as self._notes:
             self._data = load_data(plan, runner.client)
         self._groups: dict[Any, list[Subgroup]] = {}
@@ -74,6 +75,9 @@ class Run:
         written = self._plan.written
         causes = [self._record[name] for name in ("versions", "seed", "input")]
         causes += [written["input"], written.get("prepare"), analysis.written]
+        causes += [
+            (table, written["tables"][name]) for name, table in self._record["tables"].items()
+        ]
         progress = Progress(
             self._plan.out, digest([*causes, *map(digest_of_files, analysis.files)])
         )

@@ -33,7 +33,8 @@ def load_data(plan: Plan, client: Client) -> Data:
         except Exception as error:  # A condition can fail in any way that pandas can.
             condition = step.arguments.get("condition")
             fault = str(error)
-            if condition is not None and repr(condition) not in fault:
+            only_condition = list(step.arguments) == ["condition"]
+            if only_condition and repr(condition) not in fault:
                 fault = f"The condition {condition!r} cannot be applied: {fault}"
             raise PlanError(plan.file, [f"{step.name}: {fault}"]) from None
     return data

@@ -11,20 +11,13 @@ import pandas as pd
 
 from msengine.data.dates import PLACEHOLDER_YEAR
 from msengine.data.graph import plain_label
+from msengine.data.joins.origins import UNITS
 from msengine.data.wording import check_choice, check_count, counted, listed, shown, suggestion
 from msengine.io.centuries import in_their_centuries
 from msengine.io.durations import holds_durations, in_seconds
 from msengine.io.labels import days_among
 from msengine_kernels.compiling import Bools
 
-_DAY = 86400.0
-UNITS = {
-    "hours": _DAY / 24,
-    "days": _DAY,
-    "weeks": 7 * _DAY,
-    "months": 365.25 / 12 * _DAY,
-    "years": 365.25 * _DAY,
-}
 FIRST_DATE = "entry"
 _FIXED = "origin="  # the name of the column that repeats one date of origin
 _DAY_ZERO = {"excel": datetime.datetime(1899, 12, 30)}
@@ -93,11 +86,13 @@ class Calendar:
     date_format: str | None = None
     first_year: int | None = None
     gaps: Collection[Any] = ()
+    times_in: str | None = None
     notes: list[str] = field(default_factory=list)
     placeholders: dict[Any, str] = field(default_factory=dict)  # a note for each such column
 
     def __post_init__(self) -> None:
         check_choice("unit", self.unit, (*UNITS, None))
+        check_choice("times_in", self.times_in, (*UNITS, None))
         check_choice("dayfirst", self.dayfirst, (True, False, None))
         if not isinstance(self.date_format, str | None):
             raise ValueError(f"date_format is text, such as '%Y%m%d', not {self.date_format!r}.")
@@ -274,8 +269,22 @@ class Calendar:
             )
         return frame.assign(**{name: in_seconds(frame[name]) / UNITS[self.unit] for name in names})
 
-    def as_times(self, frame: pd.DataFrame, id: Any, names: list[str]) -> pd.DataFrame:
-        """With the dates in these columns as times since the origin, and durations in the unit."""
+    def in_unit(self, numbers: Any) -> Any:
+        """From numbers that count in `times_in`."""
+        if self.unit is None or self.origin is not None or self.date_format is not None:
+            raise ValueError(
+                "times_in= is for times that are numbers. Give unit=, to which they are converted, "
+                "and neither origin= nor date_format=."
+            )
+        return numbers * UNITS[str(self.times_in)] / UNITS[self.unit]
+
+    def as_times(
+        self, frame: pd.DataFrame, id: Any, names: list[str]
+    ) -> tuple[pd.DataFrame, pd.Series | None]:
+        """With the dates in these columns as times since the origin, and durations in the unit.
+
+        If there are dates, the one at time 0 in each row comes too.
+        """
         if spans := [name for name in names if holds_durations(frame[name])]:
             frame = self._with_durations(frame, spans, names[0])
             names = [name for name in names if name not in spans]
@@ -285,7 +294,7 @@ class Calendar:
             dated = [name for name in names if self._fits_format(frame[name])]
         if not dated and (spans or not asked):
             self._note_compact_dates([frame[name] for name in names])
-            return frame
+            return frame, None
         if not asked or self.unit is None:
             raise ValueError(
                 f"{listed(dated or names)} must be counted from an origin, in a unit. Give origin= "
@@ -314,9 +323,8 @@ class Calendar:
         else:
             *dates, zero = self.parsed([*columns, self._fixed_origin(frame.index)], {_FIXED})
         seconds = UNITS[self.unit]
-        return frame.assign(
-            **{column.name: (column - zero).dt.total_seconds() / seconds for column in dates}
-        )
+        times = {column.name: (column - zero).dt.total_seconds() / seconds for column in dates}
+        return frame.assign(**times), zero
 
 
 def _in_order(first: str, second: str, third: str, dayfirst: bool) -> tuple[int, int, int]:

@@ -6,9 +6,11 @@ from typing import Any
 import pandas as pd
 
 from msengine.data.coding import factorized
+from msengine.data.faults import Faults
 from msengine.data.frames import respellings
 from msengine.data.graph import as_list
-from msengine.data.wording import require_columns
+from msengine.data.joins.origins import TimeOrigin
+from msengine.data.wording import check_number, require_columns
 from msengine.io import labels as plain
 from msengine.io import value_labels
 from msengine.io.dates import Calendar, holds_dates
@@ -123,22 +125,25 @@ def _by_label_too(relabel: Mapping[Any, Any], labels: value_labels.Labels) -> di
 
 def with_times(
     frame: pd.DataFrame, layout: Layout, options: Options, calendar: Calendar
-) -> tuple[pd.DataFrame, Options]:
-    """With times in place of dates and durations, or with datetimes for the layout "dates"."""
+) -> tuple[pd.DataFrame, Options, TimeOrigin | None]:
+    """With times in place of dates and durations, or with datetimes for the layout "dates".
+
+    The origin is given if it is settled here, and not by the layout.
+    """
     end = options.get("exit")
     if end is not None and end not in frame and calendar.is_date(end):
         frame = frame.assign(exit_date=end)
         options = options | {"exit": "exit_date"}
     names = layout.time_columns(options)
     if not all(name in frame for name in (*names, *layout.id_columns(options))):
-        return frame, options  # The layout's own check says which, and how to name it.
+        return frame, options, None  # The layout's own check says which, and how to name it.
     if layout is LAYOUTS["lexis"]:
-        if calendar.origin is not None or calendar.unit is not None:
+        if calendar.origin is not None or calendar.unit or calendar.times_in:
             raise ValueError("A Lexis table keeps its own unit. time= names a scale to run on.")
-        return frame, options
+        return frame, options, None
     if layout is not LAYOUTS["dates"]:
-        return calendar.as_times(frame, layout.named(options, "id")[0], names), options
-    if calendar.origin is not None or calendar.unit not in (None, "years"):
+        return _counted(frame, layout, options, calendar)
+    if calendar.origin is not None or calendar.unit not in (None, "years") or calendar.times_in:
         raise ValueError(
             "layout='dates' counts years from entry. For another origin or unit, use layout='wide'."
         )
@@ -146,7 +151,31 @@ def with_times(
     follow_up = [options["entry"], options["exit"], *_event_columns(options)]
     origins = [name for name in names if name not in follow_up]
     dates = {column.name: column for column in calendar.parsed(dated, origins)}
-    return frame.assign(**dates), options
+    return frame.assign(**dates), options, None
+
+
+def _counted(
+    frame: pd.DataFrame, layout: Layout, options: Options, calendar: Calendar
+) -> tuple[pd.DataFrame, Options, TimeOrigin]:
+    """With all times as numbers in the calendar's unit."""
+    id = layout.named(options, "id")[0]
+    ids = frame.index.to_series() if id is None else frame[id]
+    names = layout.time_columns(options)
+    if calendar.times_in is not None:
+        faults = Faults(ids)
+        numbers = {name: faults.numbers(frame[name], required=False) for name in names}
+        faults.raise_any()
+        frame = frame.assign(**{name: calendar.in_unit(numbers[name]) for name in names})
+        options = options | {
+            name: calendar.in_unit(check_number(name, options[name]))
+            for name in ("entry", "exit")
+            if not isinstance(options.get(name), str | None)
+        }
+        return frame, options, TimeOrigin(calendar.unit, calendar.times_in)
+    frame, zero = calendar.as_times(frame, id, names)
+    if zero is None:
+        return frame, options, TimeOrigin(calendar.unit)
+    return frame, options, TimeOrigin.of_dates(ids, zero, str(calendar.unit))
 
 
 def _event_columns(options: Options) -> dict[str, bool]:

@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from inspect import Parameter
+from inspect import Parameter, signature
 from pathlib import Path
 from typing import Any, Literal, overload
 
@@ -15,6 +15,7 @@ from msengine.data.checks import is_msdata
 from msengine.data.frames import as_frame, folded, is_table
 from msengine.data.graph import as_list
 from msengine.data.histories import Histories
+from msengine.data.joins.method import remember_origin
 from msengine.data.visits import Visits
 from msengine.data.wording import check_choice, listed, suggestion
 from msengine.exceptions import DataWarning, HistoryError, warn
@@ -30,6 +31,7 @@ Source = str | os.PathLike[str] | Any
 Gap = str | float | datetime.date
 HistoryLayout = Literal["episodes", "wide", "events", "dates", "msdata", "lexis"]
 VisitLayout = Literal["visits", "survey", "cohort"]
+Unit = Literal["hours", "days", "weeks", "months", "years"]
 _TOTAL = re.compile(
     r"(grand )?totals?:?|sum(me|ma)?|totaal|totale|totalt|gesamt|i alt", re.IGNORECASE
 )
@@ -54,7 +56,8 @@ def read(
     value_labels: bool = True,
     catalogue: str | os.PathLike[str] | None = None,
     origin: str | datetime.date | None = None,
-    unit: Literal["hours", "days", "weeks", "months", "years"] | None = None,
+    unit: Unit | None = None,
+    times_in: Unit | None = None,
     dayfirst: bool | None = None,
     date_format: str | None = None,
     first_year: int | None = None,
@@ -94,6 +97,8 @@ def read(
         For dates in place of times: when time is 0, as a date, a column of dates, or "entry" for
         each subject's first date; and "hours", "days", "weeks", "months" or "years". Durations need
         only the unit.
+    times_in : str, optional
+        The unit of times that are numbers, if they are to be converted to `unit`.
     dayfirst, date_format : optional
         For dates that can be read in two ways, or only with a format such as "%Y%m%d"; or
         "excel", "sas" or "stata" for their counts of days.
@@ -127,29 +132,12 @@ def read(
     """
     check_choice("layout", layout, LAYOUTS)
     check_options(LAYOUTS[layout], layout, options)
-    if not isinstance(relabel, Mapping | None):
-        raise ValueError("relabel= maps labels to new ones, as in {'Ill': 'ill'}.")
-    gaps = tuple(as_list(missing_values))
-    calendar = Calendar(origin, unit, dayfirst, date_format, first_year, gaps)
-    usual_gaps = [text for text in MISSING if text not in (relabel or {})]
-    dialect = Dialect(
-        encoding=encoding,
-        separator="\t" if separator in ("\\t", "tab") else separator,
-        decimal=decimal,
-        missing_values=(*usual_gaps, *filter(_is_word, gaps)),
-        missing_codes=gaps,
-        text=as_list(text_columns),
-        footer=footer,
-        sheet=sheet,
-        value_labels=value_labels,
-        catalogue=None if catalogue is None else _path(catalogue),
-    )
+    given = locals()
+    dialect, calendar = conventions(**{name: given[name] for name in SOURCE_OPTIONS})
     if is_table(path):
         table = Coded(as_frame(path))
     else:
-        table = read_coded(_path(path), _for_layout(dialect, layout, options, calendar))
-        if len(table.frame) > 1 and _TOTAL.fullmatch(str(table.frame.iat[-1, 0])):
-            _refuse_totals(table.frame.iloc[:, 0], path)
+        table = read_file(path, _for_layout(dialect, layout, options, calendar))
     name = _evident_layout(table.frame, options) if layout == "episodes" else layout
     dialect = _for_layout(dialect, name, options, calendar)
     try:
@@ -162,6 +150,44 @@ def read(
         if hints:
             error.args = ("\n".join([str(error), *hints]),)
         raise
+
+
+# Those that say how a table is read, whatever it holds, with their defaults.
+SOURCE_OPTIONS = {
+    name: parameter
+    for name, parameter in signature(read).parameters.items()
+    if name not in ("path", "layout", "options")
+}
+
+
+def conventions(**options: Any) -> tuple[Dialect, Calendar]:
+    """From any of the `SOURCE_OPTIONS`."""
+    given = {name: parameter.default for name, parameter in SOURCE_OPTIONS.items()} | options
+    if not isinstance(given["relabel"], Mapping | None):
+        raise ValueError("relabel= maps labels to new ones, as in {'Ill': 'ill'}.")
+    gaps = tuple(as_list(given["missing_values"]))
+    dates = ("origin", "unit", "times_in", "dayfirst", "date_format", "first_year")
+    calendar = Calendar(gaps=gaps, **{name: given[name] for name in dates})
+    usual_gaps = [text for text in MISSING if text not in (given["relabel"] or {})]
+    dialect = Dialect(
+        separator="\t" if given["separator"] in ("\\t", "tab") else given["separator"],
+        missing_values=(*usual_gaps, *filter(_is_word, gaps)),
+        missing_codes=gaps,
+        text=as_list(given["text_columns"]),
+        catalogue=None if given["catalogue"] is None else _path(given["catalogue"]),
+        **{
+            name: given[name] for name in ("encoding", "decimal", "footer", "sheet", "value_labels")
+        },
+    )
+    return dialect, calendar
+
+
+def read_file(path: Source, dialect: Dialect) -> Coded:
+    """A last row of totals is refused."""
+    table = read_coded(_path(path), dialect)
+    if len(table.frame) > 1 and _TOTAL.fullmatch(str(table.frame.iat[-1, 0])):
+        _refuse_totals(table.frame.iloc[:, 0], path)
+    return table
 
 
 def _path(name: Source) -> Path:
@@ -222,9 +248,11 @@ def _built(
     notes: list[str] = []
     frame, options = preparing.with_labels(table, layout, options, dialect, relabel, notes)
     warn(notes, DataWarning)  # Before any error, which they may explain.
-    frame, options = preparing.with_times(frame, layout, options, calendar)
+    frame, options, origin = preparing.with_times(frame, layout, options, calendar)
     warn(calendar.notes, DataWarning)
     data = layout.build(frame, **options)
+    if isinstance(data, Histories) and origin is not None:
+        remember_origin(data, origin)
     exempt = layout.id_columns(options) if "states" not in options else layout.columns(options)
     notes = preparing.placeholder_notes(calendar, options)
     notes += near_twin_notes(frame, [name for name in frame if name not in exempt])

@@ -1,0 +1,1 @@
+"""Merging dated records into the rows of histories."""

@@ -1,0 +1,1 @@
+"""Joining tables of dated records into histories."""
