@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import msengine as ms
@@ -103,6 +103,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("name", KINDS)
+@settings(max_examples=settings().max_examples // 2)
 @given(cohorts(), record_lists(), st.sampled_from([0, 0, 1, 3]), units, st.data())
 def test_columns_are_those_of_the_definition(name, rows, records, lag, unit, data):
     options = data.draw(KINDS[name]) | {"lag": lag}

@@ -90,8 +90,7 @@ class RecordTable:
         dated = placing.times(self.frame[options.time], subject, self.faults)
         lapse = self._lapses(dated, subject, placing)
         self._timed = ~np.isnan(dated)
-        wanted = np.logical_or.reduce(list(self._groups.values()), axis=0, initial=False)
-        chosen = np.broadcast_to(wanted, self._label_count)[self._label_codes]
+        chosen = np.any(list(self._groups.values()), axis=0)[self._label_codes]
         self._check_periods(dated, lapse, chosen & self._known & np.isfinite(dated))
         self.faults.raise_any()
         self._note_unusable(chosen)
@@ -108,11 +107,9 @@ class RecordTable:
         """The code of each record's label, and for each new name which codes it takes."""
         options = self.options
         if options.label is None:
-            self._label_count = 1
             return np.zeros(len(self.frame), dtype=np.int64), {options.name: np.ones(1, dtype=bool)}
         codes, distinct = factorized(self.frame[options.label])
         found = [plain_label(label) for label in distinct]
-        self._label_count = len(found) + 1  # The last is for records without a label.
         if options.labels is None:
             groups = {label: [label] for label in sorted(found, key=_numbers_first)}
             if unlabelled := int((codes < 0).sum()):
