@@ -7,6 +7,8 @@ import importlib
 import threading
 from typing import TYPE_CHECKING
 
+import msengine.data.joins.reader as _joins
+
 if TYPE_CHECKING:
     from msengine.batch.scanning import scan
     from msengine.data.histories import Histories
@@ -176,6 +178,15 @@ def _public(name: str) -> object:
                 globals()[name] = getattr(importlib.import_module(f"msengine.{module}"), name)
                 return globals()[name]
     raise AttributeError(f"module 'msengine' has no attribute {name!r}")
+
+
+def _record_reader() -> _joins.RecordReader:
+    with _importing:
+        return importlib.import_module("msengine.io.records").read_records
+
+
+# `Histories.join` takes files, but lies below the package that reads them.
+_joins.provide_reader(_record_reader)
 
 
 def __dir__() -> list[str]:

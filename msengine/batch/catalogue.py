@@ -53,7 +53,7 @@ ON_HISTORIES = ON_DISK | _by_name(
 ON_VISITS = _by_name(panel)
 PREPARATIONS = _by_name(
     Histories.subset, Histories.add_scale, Histories.on_scale, Histories.cut, Histories.split
-) | _by_name(Histories.end_at, Histories.merge_states)
+) | _by_name(Histories.end_at, Histories.merge_states, Histories.join)
 
 
 def outcome_of(function: Function) -> Any:

@@ -82,6 +82,8 @@ def _data(data: Data, warnings: list[str]) -> Iterator[str]:
         if len(data.states) <= 10:
             yield _drawn(lambda: box_diagram(data), "The states and transitions")
         yield "</div>"
+        if len(joined := data.join_summary()):
+            yield _tag("p", "Where the joined records fell:") + _table(joined)
 
 
 def _group_name(group: GroupReport) -> str:
@@ -180,6 +182,10 @@ def _record(record: Record) -> Iterator[str]:
     facts = {
         "Input": record["input"]["path"],
         "Its SHA-256": record["input"]["sha256"],
+        **{
+            f"Table {name}": f"{table['path']}, with SHA-256 {table['sha256']}"
+            for name, table in record["tables"].items()
+        },
         "Seed": record["seed"],
         "Versions": ", ".join(f"{name} {version}" for name, version in record["versions"].items()),
     }

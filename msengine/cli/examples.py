@@ -133,6 +133,13 @@ def _panel_models() -> None:
     model.predict(_profiles(2), times=_TIMES)
 
 
+def _joins() -> None:
+    h = _registry(_SMALL)
+    records = pd.DataFrame({"id": [1, 2], "time": [0.5, 1.0]})
+    h.join(records, time="time", kind="exposure", name="treated", expiry=1, overlap="extend")
+    h.join(records, time="time", kind="state", name="treated")
+
+
 # The longest come first, so that the processes end at about the same time.
 EXAMPLES: dict[str, Example] = {
     "direct and pseudo-value regression": _direct_regression,
@@ -141,4 +148,5 @@ EXAMPLES: dict[str, Example] = {
     "panel models": _panel_models,
     "additive models": _additive_models,
     "rate models and simulation": _rate_models,
+    "joins": _joins,
 }

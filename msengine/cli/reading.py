@@ -78,6 +78,10 @@ _READING: dict[str, tuple[str, dict[str, Any]]] = {
         "Dates and durations: the unit of time.",
         {"type": choice("hours", "days", "weeks", "months", "years")},
     ),
+    "times_in": (
+        "Numbers: their unit, to convert them to --unit.",
+        {"type": choice("hours", "days", "weeks", "months", "years")},
+    ),
     "dayfirst": ("Dates: whether 01/02/2020 is in February.", {"type": bool}),
     "date_format": ("Dates: as in '%Y%m%d', or excel, sas or stata.", {}),
     "first_year": ("Dates: the first year that two digits can mean.", {"type": int}),

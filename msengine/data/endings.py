@@ -9,6 +9,7 @@ import numpy as np
 from msengine.data.dates import is_dated
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.graph import Graph, as_list, plain_label
+from msengine.data.joins.running_scales import SINCE_RECORD
 from msengine.data.layouts import check_state
 from msengine.data.sample import CURRENT_TIME, Sample
 from msengine.data.scales import Cuts, per_subject, reading
@@ -157,9 +158,9 @@ def _relabelled(
 
     scales: dict[str, Hashable | None] = {}
     for name, since in sample.scales.items():
-        new = None if since is None else code.get(old.state(since))
-        if since is None:
-            scales[name] = None
+        new = None if since in (None, SINCE_RECORD) else code.get(old.state(since))
+        if since in (None, SINCE_RECORD):
+            scales[name] = since
         elif new is not None and new not in absorbing and list(code.values()).count(new) == 1:
             scales[name] = states[new]
         else:

@@ -12,7 +12,8 @@ from msengine.data.early_censoring import CHOICES as EARLY_CENSORING
 from msengine.data.event_layout import episodes_from_events
 from msengine.data.frames import as_frame
 from msengine.data.graph import Transition
-from msengine.data.reshaping import Reshaping
+from msengine.data.joins.method import Joining, remember_origin
+from msengine.data.joins.origins import TimeOrigin
 from msengine.data.sample import TIME_TOLERANCE, OnDisk, Sample
 from msengine.data.validation import EpisodeColumns, EpisodeRules, checked_sample
 from msengine.data.wide_layout import EventColumns, episodes_from_wide
@@ -20,7 +21,7 @@ from msengine.data.wording import as_html, check_choice, counted, listed, requir
 from msengine.exceptions import DataWarning, warn
 
 
-class Histories(Reshaping):
+class Histories(Joining):
     """Event histories on any state graph, checked once and never changed.
 
     Parameters
@@ -261,6 +262,7 @@ class Histories(Reshaping):
         )
         options.setdefault("time_tolerance", 1e-9)  # Calendar years carry more rounding than spans.
         h = cls.from_wide(wide, events=events, initial=initial, id=id, exit=exit, **options)
+        remember_origin(h, TimeOrigin.at_entry(as_frame(frame), id, entry))
         for name in scales or {}:
             h = h.add_scale(name, at_entry=name)
         return h

@@ -16,6 +16,7 @@ from msengine.data.dates import in_years
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.faults import Faults
 from msengine.data.graph import Graph
+from msengine.data.joins.running_scales import require_steady
 from msengine.data.sample import CLOCKS, CURRENT_TIME, TIME_IN_STATE, Sample
 from msengine.data.times import as_numbers
 from msengine.data.wording import check_number, gigabytes, listed, require_columns, suggestion
@@ -182,6 +183,7 @@ def add_scale(sample: Sample, name: str, at_entry: Any, since: Hashable | None) 
 
 
 def on_scale(sample: Sample, name: str) -> Sample:
+    require_steady(sample, name)
     rows = sample.episodes
     start = reading(sample, rows, name) if name != TIME_IN_STATE else np.full(len(rows), np.nan)
     running = np.isfinite(start)
@@ -208,6 +210,7 @@ def cut(
     rows = sample.episodes
     if str(state) in map(str, graph.states):
         raise ValueError(f"The state {state!r} exists already. Give the new state another name.")
+    require_steady(sample, on)
     when = per_subject(sample, "at", at, required=False)
     cuts = Cuts.of(sample, reading(sample, rows, on) - when, np.zeros(1))
     cuts = cuts._replace(

@@ -10,6 +10,7 @@ import pandas as pd
 from msengine.data.clock import merge_times
 from msengine.data.episodes import Episodes
 from msengine.data.groups import By, Group, by_columns, split
+from msengine.data.joins.running_scales import restarts
 from msengine.data.sample import Sample
 from msengine.data.wording import listed, shown
 from msengine.formulas.design import Design, build_design
@@ -42,9 +43,11 @@ def _readings(sample: Sample, scale: str, s: float) -> Floats:
     at_start = sample.covariates[scale].to_numpy(dtype=np.float64).take(rows.row)
     running = np.isfinite(at_start)
     # The first row with a reading is the one that no splitting can change.
-    earliest = running & (rows.first | ~np.roll(running, 1))
+    earliest = running & (rows.first | ~np.roll(running, 1) | restarts(sample, scale))
     if sample.scales[scale] is not None:
         earliest &= rows.start <= s
+        places = np.flatnonzero(earliest)  # Of several starts by s, the latest counts.
+        earliest[places[:-1]] = np.diff(rows.subject[places]) != 0
     values = at_start[earliest] - rows.start[earliest] + s
     if values.size:  # Rounding must not turn one reading into several, or a constant into a term.
         merge_times(values.copy(), values, sample.clock.tolerance, sample.clock.typical)

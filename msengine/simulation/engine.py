@@ -11,6 +11,7 @@ import pandas as pd
 from msengine.data.episodes import MOST_STAYS, NO_STATE
 from msengine.data.graph import Graph, as_list, as_transitions, graph_of
 from msengine.data.histories import Histories, sample_of
+from msengine.data.joins.running_scales import state_that_starts
 from msengine.data.new_data import NewData
 from msengine.data.sample import CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
 from msengine.data.wording import check_count, check_number, shown
@@ -155,7 +156,7 @@ class Simulator:
         zeros = {name: zero[goes_on] for name, zero in current.zeros.items()}
         for name, since in self.scales.items():
             if since is not None:
-                begins = np.isnan(zeros[name]) & (state == self.graph.state(since))
+                begins = np.isnan(zeros[name]) & (state == state_that_starts(self.graph, since))
                 zeros[name] = np.where(begins, now, zeros[name])
         return _OpenStays(
             life=current.life[goes_on],
@@ -278,7 +279,7 @@ def simulator_of(
         scales=all_scales,
         starts=starts,
         zeros={
-            name: starts.zero_of(name, None if since is None else graph.state(since))
+            name: starts.zero_of(name, None if since is None else state_that_starts(graph, since))
             for name, since in all_scales.items()
         },
         profiles=NewData(starts.profiles),

@@ -146,7 +146,7 @@ def test_visits_and_histories_on_disk(tmp_path):
         ({'"curves"': '"../curves"'}, ["names files"]),
         ({'"curves"': '"Hazards"'}, ["comes twice"]),
         ({"registry.parquet": "nothing.csv"}, ["There is no file"]),
-        ({"seed = 7": "version = 2"}, ["reads up to 1"]),
+        ({"seed = 7": "version = 3"}, ["reads up to 2"]),
         ({"seed = 7": "seed 7"}, ["not TOML", "line 2"]),
     ],
 )

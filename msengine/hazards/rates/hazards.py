@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from msengine.data.graph import Graph, Pair
+from msengine.data.joins.running_scales import SINCE_RECORD
 from msengine.data.new_data import NewData
 from msengine.data.sample import CURRENT_TIME, ENTRY_TIME, TIME_IN_STATE
 from msengine.data.wording import listed, shown
@@ -167,7 +168,7 @@ class RateHazards(Hazards):
             }
             return ScaleReadings(np.broadcast_to(np.nan, self.profiles), clocks[name])
         otherwise: Reading | None = Reading(np.nan, Runs.WITH_TIME)
-        if (since := self._fit(pair).since[name]) is not None:
+        if (since := self._fit(pair).since[name]) not in (None, SINCE_RECORD):
             start = graph.state(since)
             again = any(b == start and graph.reaches[start, a] for a, b in graph.transitions)
             on_the_way = graph.reaches[request.origin, start] and graph.reaches[start, pair[0]]
