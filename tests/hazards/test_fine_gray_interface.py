@@ -169,7 +169,10 @@ def test_effects_that_cannot_be_estimated_are_missing_with_the_reason():
 
 def test_a_model_without_events_or_of_one_subject_predicts_what_it_can():
     frame = mgus2().to_frame()
-    for rows, risk in ((frame.query("to != 'pcm'"), 0), (frame.query("to == 'pcm'")[:1], np.nan)):
+    for rows, risk in (
+        (frame.query("to != 'pcm'"), 0),
+        (frame.query("to == 'pcm'")[:1], 1 - 1 / np.e),
+    ):
         with quietly():
             model = ms.fine_gray(ms.Histories(rows, transitions=mgus2().transitions), "age", **PCM)
             close(column(model.predict(PEOPLE, times=400, extend=True)), risk)
