@@ -17,6 +17,7 @@ from msengine.data.clock import Clock
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.graph import Graph
 from msengine.data.histories import Histories, sample_of
+from msengine.data.labels import Labelled, Labels, check_against
 from msengine.data.sample import OnDisk, Sample
 from msengine.data.units import Units
 from msengine.data.wording import counted, listed
@@ -122,12 +123,16 @@ class PartitionedSample(Sample):
         return Sample.of_sound_rows(self.graph, rows, covariates, ids)
 
 
-class PartitionedHistories(OnDisk):
+class PartitionedHistories(OnDisk, Labelled):
     """Histories that are too large for memory. `ms.scan` makes them; users do not."""
 
     def __init__(self, sample: PartitionedSample, notes: list[str]) -> None:
         self._sample = sample
         self._notes = tuple(notes)
+
+    def _check_labels(self, given: Labels) -> None:
+        """The values of the covariates are on disk, so levels are taken on trust."""
+        check_against(given, self._sample.covariates.iloc[:0], self.states, ("time",))
 
     @property
     def n_subjects(self) -> int:

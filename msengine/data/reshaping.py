@@ -4,20 +4,30 @@ import copy
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Self
 
+import pandas as pd
+
 from msengine.data import endings
 from msengine.data import scales as time_scales
 from msengine.data.conditions import rows_meeting
 from msengine.data.describing import episode_table
 from msengine.data.graph import as_list
-from msengine.data.sample import Sample
+from msengine.data.labels import Labelled, Labels, check_against, on_time_scale
+from msengine.data.sample import CLOCKS, CURRENT_TIME, Sample
 from msengine.exceptions import DataWarning, warn
 
 
-class Reshaping:
+class Reshaping(Labelled):
     """Each method leaves the histories as they are, and returns new ones."""
 
     _sample: Sample
     _notes: tuple[str, ...]
+
+    @property
+    def _columns(self) -> pd.DataFrame:
+        return self._sample.covariates
+
+    def _check_labels(self, given: Labels) -> None:
+        check_against(given, self._columns, self._sample.states, ("time", "state", *CLOCKS))
 
     def _derived(self, sample: Sample, notes: Iterable[str] = ()) -> Self:
         new = copy.copy(self)
@@ -127,7 +137,10 @@ class Reshaping:
         Histories
             With start and stop read on the scale, and only the follow-up during which it runs.
         """
-        return self._derived(time_scales.on_scale(self._sample, name))
+        h = self._derived(time_scales.on_scale(self._sample, name))
+        if name != CURRENT_TIME:
+            h._labels = on_time_scale(self._labels, name)
+        return h
 
     def cut(
         self,

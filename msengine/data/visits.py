@@ -10,6 +10,7 @@ import pandas as pd
 from msengine.data.coding import factorized
 from msengine.data.frames import as_frame
 from msengine.data.graph import as_list, plain_label
+from msengine.data.labels import Labelled, Labels, check_against
 from msengine.data.visit_rows import VisitRows
 from msengine.data.wording import counted, listed, require_columns, require_names, shown
 from msengine_kernels.compiling import Floats, Positions
@@ -18,7 +19,7 @@ Sets = Mapping[Hashable, Sequence[Hashable]] | None
 States = Hashable | Sequence[Hashable] | None
 
 
-class Visits:
+class Visits(Labelled):
     """Panel data: the state of each subject at some times, and not between them.
 
     Parameters
@@ -87,6 +88,14 @@ class Visits:
             birth_column=birth,
         )
         _check_times(self._rows)
+
+    @property
+    def _columns(self) -> pd.DataFrame:
+        return self._rows.covariates
+
+    def _check_labels(self, given: Labels) -> None:
+        """A model may have states that no visit finds, so any state can have a label."""
+        check_against(given, self._columns, given.states, ("time", "period"))
 
     @property
     def n_subjects(self) -> int:

@@ -31,6 +31,7 @@ from msengine.inference.batches import Client, Runner
 from msengine.inference.settings import InferenceTimes, Missing, Settings, inference_positions
 from msengine.nonparametric.methods import nobody
 from msengine.results.curves import check_size
+from msengine.results.inheriting import labelled
 from msengine.results.uncertainty import Bootstrap
 from msengine.storage.classes import stored
 from msengine_kernels.compiling import Bools, Codes
@@ -100,6 +101,7 @@ class DirectFit(RegressionFit):
         return pd.concat(tables, ignore_index=True)
 
 
+@labelled
 def direct_regression(
     h: Histories,
     formula: str,

@@ -15,6 +15,7 @@ from msengine.data.sample import Sample
 from msengine.data.times import Times
 from msengine.data.wording import listed, require_columns
 from msengine.direct.coefficients import Problems, with_covariances
+from msengine.direct.effect_names import effect_name
 from msengine.direct.effect_tests import effect_tests, term_tests
 from msengine.direct.prediction import check_prediction_size, predicted
 from msengine.direct.record import RegressionRecord, SampleCounts
@@ -22,8 +23,10 @@ from msengine.direct.selection import of_transitions, paths_at, starting_from
 from msengine.direct.standardising import standardised
 from msengine.exceptions import warn
 from msengine.fitting.options import require_new_data
+from msengine.formulas.coding import Coding
 from msengine.results.curves import Curves
 from msengine.results.fitted import CurveModel
+from msengine.results.inheriting import labelled
 from msengine.results.result import Result, Tests
 from msengine.results.uncertainty import Bootstrap
 from msengine.storage.classes import stored
@@ -43,6 +46,11 @@ class RegressionFit(CurveModel[RegressionRecord, RegressionData]):
 
     def __init__(self, record: RegressionRecord, data: RegressionData | None = None) -> None:
         super().__init__(record if data is not None else with_covariances(record), data)
+        self._quantity = effect_name(record)
+
+    @property
+    def _codings(self) -> list[Coding]:
+        return [self._record.coding]
 
     def summary(self) -> pd.DataFrame:
         """The size of each sample, and at how many times it has estimates.
@@ -66,6 +74,7 @@ class RegressionFit(CurveModel[RegressionRecord, RegressionData]):
         table["times_estimated"] = [path.times_estimated for path in paths]
         return pd.concat([pd.DataFrame([path.label for path in paths]), table], axis=1)
 
+    @labelled
     def predict(
         self,
         newdata: pd.DataFrame,
@@ -107,6 +116,7 @@ class RegressionFit(CurveModel[RegressionRecord, RegressionData]):
         blocks, failures = predicted(record, paths, require_new_data(newdata), x)
         return self._derived("Predictions", blocks, notes + failures)
 
+    @labelled
     def standardize(self, values: Mapping[str, Sequence[Any] | Any]) -> Result:
         """The mean fitted curve over the sample, had everyone had the given covariate values.
 
@@ -154,6 +164,7 @@ class RegressionFit(CurveModel[RegressionRecord, RegressionData]):
             independent=record.independent,
         )
 
+    @labelled
     def test(
         self, terms: str | Sequence[str] | None = None, *, transitions: Transitions = None
     ) -> Tests:
@@ -172,6 +183,7 @@ class RegressionFit(CurveModel[RegressionRecord, RegressionData]):
         numbers = of_transitions(self._record.paths, transitions)
         return term_tests(self._record, lambda: self._data.problems, numbers, as_list(terms))
 
+    @labelled
     def test_effects(self, bootstrap: Bootstrap | None = None) -> Tests:
         """Test, over all inference times at once, that each effect is zero and that it is constant.
 

@@ -31,11 +31,13 @@ from msengine.nonparametric.pseudo_values import (
     samples,
     starting_time,
 )
+from msengine.results.inheriting import labelled
 from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.compiling import Bools, Floats
 from msengine_kernels.direct.links import BinomialModel
 
 
+@labelled
 def pseudo_regression(
     h: Histories,
     formula: str,

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from msengine.data.graph import Transitions, as_list
+from msengine.formulas.coding import Coding
 from msengine.formulas.terms import INTERCEPT
 from msengine.markov.group_fit import PanelGroupFit
 from msengine.markov.log_linear import MORTALITY_RATIO
@@ -14,6 +15,7 @@ from msengine.markov.predictor import MarkovPredictor
 from msengine.markov.record import PanelRecord
 from msengine.markov.term_tests import term_tests
 from msengine.results.fitted import CoefficientModel, ratio_table
+from msengine.results.inheriting import labelled
 from msengine.results.result import Tests
 from msengine.storage.classes import stored
 
@@ -29,8 +31,23 @@ if TYPE_CHECKING:
 class PanelModel(CoefficientModel[PanelRecord, list[PanelGroupFit]], PopulationPredictions):
     """Intensities fitted to visits. `ms.panel` makes it; users do not.
 
-    Its table holds the coefficients of the log intensities.
+    It shows hazard ratios, and `to_frame()` holds the coefficients of the log intensities.
     """
+
+    @property
+    def _codings(self) -> list[Coding]:
+        return list(self._record.intensities.codings.values())
+
+    @property
+    def _inputs(self) -> set[str]:
+        return super()._inputs | {self._record.birth_column}
+
+    @property
+    def _confidence_level(self) -> float:
+        return self._record.settings.confidence_level
+
+    def _ratio_terms(self) -> set[str]:
+        return set(self._log_ratios()["term"])
 
     @property
     def _predictor(self) -> MarkovPredictor:
@@ -67,6 +84,7 @@ class PanelModel(CoefficientModel[PanelRecord, list[PanelGroupFit]], PopulationP
         """
         return self._record.summary.copy()
 
+    @labelled
     def test(
         self, terms: str | Sequence[str] | None = None, *, transitions: Transitions = None
     ) -> Tests:

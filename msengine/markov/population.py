@@ -17,6 +17,7 @@ from msengine.markov.generations import simulate_births
 from msengine.markov.predictor import WantedCurves
 from msengine.markov.process import ProcessPredictions, Times, later_times
 from msengine.markov.profile import ProfileProcess, Quantity
+from msengine.results.inheriting import labelled
 from msengine.results.result import Result
 from msengine_kernels.compiling import Floats
 
@@ -33,6 +34,7 @@ class PopulationPredictions(ProcessPredictions):
             raise ValueError("With a date, or rates by period, give births=(first, last) too.")
         return None if births is None else Births.of(births, date)
 
+    @labelled
     def prevalence(
         self,
         newdata: pd.DataFrame | None = None,
@@ -134,6 +136,7 @@ class PopulationPredictions(ProcessPredictions):
 
         return predictor.result("Odds", newdata, by_age, labels=labels, times=ages).to_frame()
 
+    @labelled
     def age_distribution(
         self,
         newdata: pd.DataFrame | None = None,
@@ -215,6 +218,7 @@ class PopulationPredictions(ProcessPredictions):
             wanted.append(WantedCurves(number, labels, limit))
         return predictor.tabulate(wanted)
 
+    @labelled
     def survivor_intensities(
         self, newdata: pd.DataFrame | None = None, *, times: Times, alive_at: float
     ) -> Result:

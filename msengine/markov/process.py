@@ -12,6 +12,7 @@ from msengine.data.wording import check_number, shown
 from msengine.fitting.options import per_transition
 from msengine.markov.predictor import Labels, MarkovPredictor
 from msengine.markov.profile import ProfileProcess, Quantity
+from msengine.results.inheriting import labelled
 from msengine.results.result import Result
 from msengine_kernels.compiling import Floats
 
@@ -52,6 +53,7 @@ class ProcessPredictions(ABC):
     @abstractmethod
     def _predictor(self) -> MarkovPredictor: ...
 
+    @labelled
     def intensities(
         self,
         newdata: pd.DataFrame | None = None,
@@ -77,6 +79,7 @@ class ProcessPredictions(ABC):
         labels = [graph.labels(pair) for pair in pairs]
         return self._predictor.result("Intensity", newdata, recipe, labels=labels, times=ages)
 
+    @labelled
     def cumulative_hazards(
         self,
         newdata: pd.DataFrame | None = None,
@@ -106,6 +109,7 @@ class ProcessPredictions(ABC):
             "Cumulative hazard", newdata, recipe, labels=labels, times=ages
         )
 
+    @labelled
     def predict(
         self,
         newdata: pd.DataFrame | None = None,
@@ -137,6 +141,7 @@ class ProcessPredictions(ABC):
             "Probability", newdata, recipe, labels=labels, times=ages, ceiling=1.0
         )
 
+    @labelled
     def time_in_state(
         self,
         newdata: pd.DataFrame | None = None,
@@ -166,6 +171,7 @@ class ProcessPredictions(ABC):
             "Time in state", newdata, recipe, labels=labels, times=ages, ceiling=ages - s
         )
 
+    @labelled
     def cumulative_incidence(
         self,
         newdata: pd.DataFrame | None = None,

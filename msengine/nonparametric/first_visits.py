@@ -34,6 +34,7 @@ from msengine.nonparametric.methods import (
     transient_states,
 )
 from msengine.nonparametric.probabilities import States
+from msengine.results.inheriting import labelled
 from msengine.results.result import Result
 from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.compiling import Bools
@@ -44,6 +45,7 @@ VISIT_METHODS = {"competing_risks": "cumulative incidence"} | {
 }
 
 
+@labelled
 def ever_visited(
     h: Histories,
     *,

@@ -20,6 +20,7 @@ from msengine.nonparametric.estimand import Estimand
 from msengine.nonparametric.estimation import CurveTask, Variance, analysis_of, estimate_all
 from msengine.nonparametric.km_weighted import short_follow_up
 from msengine.nonparametric.moves import Moves
+from msengine.results.inheriting import labelled
 from msengine.results.result import Result
 from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.compiling import Floats
@@ -28,6 +29,7 @@ from msengine_kernels.product_integral.estimate import NOWHERE
 _MOST_CELLS = 10**7
 
 
+@labelled
 def gap_times(
     h: Histories,
     *,

@@ -21,6 +21,7 @@ from msengine.nonparametric.estimation import PATH_VARIANCES, CurveTask, PathVar
 from msengine.nonparametric.exposures import exposure_analysis
 from msengine.nonparametric.moves import Moves
 from msengine.nonparametric.pooled_estimand import over
+from msengine.results.inheriting import labelled
 from msengine.results.result import Result
 from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.product_integral.estimate import NOWHERE
@@ -35,6 +36,7 @@ def stays(analysis: Analysis, pairs: list[Pair]) -> Iterator[tuple[Group, Pair, 
             yield group, pair, in_state[pair[0]]
 
 
+@labelled
 def nelson_aalen(
     h: Histories | PartitionedHistories,
     *,

@@ -18,11 +18,13 @@ from msengine.nonparametric.estimand import Estimand
 from msengine.nonparametric.estimation import Variance, analysis_of, estimate_all
 from msengine.nonparametric.methods import METHODS, conditional_tasks, marginal_tasks
 from msengine.nonparametric.probabilities import States
+from msengine.results.inheriting import labelled
 from msengine.results.result import Result
 from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.compiling import Floats
 
 
+@labelled
 def time_in_state(
     h: Histories,
     *,
@@ -88,6 +90,7 @@ def time_in_state(
     )
 
 
+@labelled
 def mean_events(
     h: Histories,
     *,

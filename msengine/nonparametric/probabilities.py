@@ -31,6 +31,7 @@ from msengine.nonparametric.methods import (
     transient_states,
 )
 from msengine.nonparametric.pepe import pepe
+from msengine.results.inheriting import labelled
 from msengine.results.result import Result
 from msengine.results.uncertainty import Bootstrap
 
@@ -38,6 +39,7 @@ Method = Literal["aalen_johansen", "landmark", "pepe", "km_weighted", "km_comple
 States = Hashable | Sequence[Hashable] | None
 
 
+@labelled
 def transition_probabilities(
     h: Histories | PartitionedHistories,
     *,
@@ -112,6 +114,7 @@ def transition_probabilities(
     return analysis.result(f"Transition probabilities ({METHODS[method]})", "Probability", blocks)
 
 
+@labelled
 def state_occupation(
     h: Histories | PartitionedHistories,
     *,
@@ -170,6 +173,7 @@ def state_occupation(
     return analysis.result("State occupation (Aalen-Johansen)", "Probability", blocks, stacked=True)
 
 
+@labelled
 def prevalence(
     h: Histories,
     *,

@@ -24,6 +24,7 @@ from msengine.nonparametric.aalen_johansen import aalen_johansen, starters
 from msengine.nonparametric.estimand import Estimand
 from msengine.nonparametric.estimation import point_estimates
 from msengine.nonparametric.methods import nobody, transient_states, transition_times
+from msengine.results.inheriting import labelled
 from msengine.results.result import Report
 from msengine.storage.classes import stored
 from msengine_kernels.compiling import Bools, Floats
@@ -205,6 +206,7 @@ class PseudoValues(Report):
         return distributions(self._table, "Pseudo-value", ax)
 
 
+@labelled
 def pseudo_values(
     h: Histories,
     *,

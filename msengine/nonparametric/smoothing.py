@@ -20,6 +20,7 @@ from msengine.nonparametric.estimation import VARIANCES, CurveTask, Variance, es
 from msengine.nonparametric.exposures import exposure_analysis
 from msengine.nonparametric.hazards import stays
 from msengine.nonparametric.moves import Moves
+from msengine.results.inheriting import labelled
 from msengine.results.result import Result
 from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.compiling import Floats
@@ -29,6 +30,7 @@ _SMOOTH_POINTS = 101
 _MOST_SMOOTH_POINTS = 1000
 
 
+@labelled
 def smoothed_hazards(
     h: Histories,
     *,

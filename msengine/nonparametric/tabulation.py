@@ -18,6 +18,7 @@ from msengine.inference.analysis import Analysis
 from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.exposures import ExposureAnalysis
 from msengine.results.curves import Curves
+from msengine.results.inheriting import labelled
 from msengine.results.result import Result
 from msengine_kernels.compiling import Codes, Floats
 
@@ -122,6 +123,7 @@ def counts_at(
     return np.cumsum(changes.reshape(states, -1), axis=1)[:, :-1]
 
 
+@labelled
 def state_counts(
     h: Histories,
     times: float | Sequence[float] | Floats,

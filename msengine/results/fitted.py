@@ -5,14 +5,23 @@ the record alone, so it must hold nothing about any one subject that predictions
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from msengine.data.labels import Labels
+from msengine.data.naming import Naming
+from msengine.data.term_words import breaks_in
+from msengine.formulas.coding import Coding
+from msengine.formulas.terms import INTERCEPT
 from msengine.results.curves import Curves
+from msengine.results.formatting import exponentiated, layout_of, with_references
+from msengine.results.inheriting import factor_labels
+from msengine.results.layout import Layout
 from msengine.results.result import Report, Result
+from msengine.results.table import Table
 from msengine.results.uncertainty import Uncertainty
 from msengine_kernels.compiling import Floats
 
@@ -64,6 +73,16 @@ class FittedModel(Generic[Record, Data]):
             )
         return self._handle
 
+    @property
+    def _codings(self) -> list[Coding]:
+        """Of its formulas, from which its terms get their names."""
+        return []
+
+    @property
+    def _inputs(self) -> set[str]:
+        """The columns that its predictions read, by whose values profiles are named."""
+        return {name for coding in self._codings for name in coding.variables}
+
     def _to_save(self) -> Any:
         """The record. A model adds here what it would otherwise compute from the data."""
         return self._record
@@ -74,6 +93,58 @@ class CoefficientModel(FittedModel[Coefficients, Data], Report):
         super().__init__(record.title, record.notes)
         self._record = record
         self._handle = data
+
+    @property
+    def _ratio(self) -> str:
+        """What the exponential of a coefficient is."""
+        return "hazard ratio"
+
+    @property
+    def _confidence_level(self) -> float:
+        return 0.95
+
+    def _ratio_terms(self) -> set[str]:
+        """Those whose exponentials are ratios."""
+        return {name for coding in self._codings for name in coding.names} - {INTERCEPT}
+
+    @property
+    def _naming(self) -> Naming:
+        bands = Labels(bands=breaks_in(self._record.table["term"].unique()))
+        return Naming(
+            labels=self._labels.updated(factor_labels(self._codings)).updated(bands),
+            quantity=f"Log {self._ratio}",
+            confidence_level=self._confidence_level,
+        )
+
+    def _readable(self, frame: pd.DataFrame) -> pd.DataFrame:
+        ratios = exponentiated(frame[frame["term"].isin(self._ratio_terms())])
+        return with_references(ratios, self._naming)
+
+    def _layout(self, frame: pd.DataFrame, digits: int | None) -> Layout:
+        if frame["term"].isin(self._ratio_terms()).any() or frame.empty:
+            return super()._layout(frame, digits)
+        return self._parameters(frame, self._title, self._notes, digits)
+
+    def _parameters(
+        self, frame: pd.DataFrame, title: str, notes: Iterable[str], digits: int | None = None
+    ) -> Layout:
+        naming = replace(self._naming, quantity="Coefficient of the log rate")
+        return layout_of(frame, naming, title, notes, digits)
+
+    def _tables(self) -> list[Table]:
+        """The ratios, and then the coefficients that are not ratios."""
+        frame = self.to_frame()
+        others = frame[~frame["term"].isin(self._ratio_terms())]
+        if len(others) in (0, len(frame)):
+            return [self.table()]
+        others = others.drop(columns="p_value", errors="ignore")
+        return [self.table(), Table(self._parameters(others, "Other parameters", ()))]
+
+    def __repr__(self) -> str:
+        return "\n\n".join(map(repr, self._tables()))
+
+    def _repr_html_(self) -> str:
+        return "\n".join(table.to_html() for table in self._tables())
 
     def to_frame(self) -> pd.DataFrame:
         """The coefficients. One that several transitions share has a row for each.
@@ -123,6 +194,11 @@ class CurveModel(FittedModel[CoefficientCurves, Data], Result):
         self._record = record
         self._handle = data
 
+    @property
+    def _naming(self) -> Naming:
+        labels = self._labels.updated(factor_labels(self._codings))
+        return replace(super()._naming, labels=labels)
+
 
 class Coefficient(NamedTuple):
     """One row of a model's table."""
@@ -157,5 +233,4 @@ def coefficient_replicates(coefficients: list[Coefficient]) -> Floats | None:
 
 def ratio_table(logs: pd.DataFrame) -> pd.DataFrame:
     """Rows of a table of coefficients as ratios, with their limits and without `se`."""
-    ratios = {name: np.exp(logs[name]) for name in ("estimate", "lower", "upper") if name in logs}
-    return logs.drop(columns="se", errors="ignore").assign(**ratios).reset_index(drop=True)
+    return exponentiated(logs)

@@ -10,11 +10,18 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.graph import Graph, as_list
+from msengine.data.labels import Labelled
+from msengine.data.naming import Naming
 from msengine.data.times import Grid
 from msengine.data.wording import as_html, check_choice, listed
 from msengine.formulas.coding import Coding
 from msengine.results.covariances import with_loadings
 from msengine.results.curves import Curves, long_table
+from msengine.results.formatting import exponentiated, layout_of, named
+from msengine.results.inheriting import labelled
+from msengine.results.layout import Layout
+from msengine.results.markup import in_ascii
+from msengine.results.table import Table
 from msengine.results.uncertainty import Uncertainty
 from msengine.storage.archive import save
 from msengine.storage.classes import stored
@@ -35,7 +42,7 @@ stored("grid")(Grid)
 stored("coding")(Coding)
 
 
-class Report:
+class Report(Labelled):
     """A table under a heading."""
 
     def __init__(self, title: str, notes: Iterable[str]) -> None:
@@ -54,16 +61,64 @@ class Report:
         """Write this to a file, for `ms.load`. A model is saved without its subjects' data."""
         save(self, path)
 
+    def table(self, *, digits: int | None = None, title: str | None = None) -> Table:
+        """A table for a paper, with cells such as "2.67 (2.25 to 3.17)". Models show ratios.
+
+        Parameters
+        ----------
+        digits : int, optional
+            The decimals of estimates and limits. By default they suit the numbers.
+        title : str, optional
+            A caption in place of the result's own.
+
+        Returns
+        -------
+        Table
+            To print, or to write as HTML, LaTeX, Markdown, Excel or Word.
+
+        Examples
+        --------
+        >>> model = ms.cox(ms.simulate_registry(1000, seed=1), "age + smoker")
+        >>> model.table(title="Table 2. Hazard ratios").write("ratios.html")
+        """
+        layout = self._layout(self.to_frame(), digits)
+        return Table(layout if title is None else layout._replace(title=str(title)))
+
+    @property
+    def _naming(self) -> Naming:
+        return Naming(self._labels)
+
+    def _readable(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return exponentiated(frame) if self._naming.exponentiated else frame
+
+    def _layout(self, frame: pd.DataFrame, digits: int | None) -> Layout:
+        naming = self._naming
+        return layout_of(self._readable(frame), naming, self._title, self._remarks(), digits)
+
+    def _remarks(self) -> list[str]:
+        """The notes, and what a reader needs besides."""
+        common = ", ".join(self._naming.common_values)
+        return [*self._notes, *([f"Predicted at {common}."] if common else [])]
+
     def _preview(self) -> tuple[list[str], pd.DataFrame]:
-        return [self._title, *self._notes], self.to_frame()
+        """Lines to add to the heading, and some rows of `to_frame()`."""
+        frame = self.to_frame()
+        if len(frame) <= _PREVIEW_ROWS:
+            return [], frame
+        return [f"The first of the {len(frame):,} rows of to_frame():"], frame[:_PREVIEW_ROWS]
+
+    def _printout(self) -> tuple[list[str], pd.DataFrame]:
+        lines, frame = self._preview()
+        table = named(self._readable(frame), self._naming)
+        return [self._title, *self._remarks(), *lines], table
 
     def __repr__(self) -> str:
-        lines, table = self._preview()
+        lines, table = self._printout()
         body = table.to_string(index=False, max_rows=_PREVIEW_ROWS, float_format="{:.5g}".format)
-        return "\n".join([*lines, body])
+        return in_ascii("\n".join([*lines, body]))
 
     def _repr_html_(self) -> str:
-        return as_html(*self._preview())
+        return as_html(*self._printout())
 
 
 @stored("result", private=True)
@@ -90,6 +145,16 @@ class Result(Report):
         self._stacked = stacked
         self._axis = axis
 
+    @property
+    def _naming(self) -> Naming:
+        return Naming(
+            labels=self._labels,
+            quantity=self._quantity,
+            axis_column=self._axis[0],
+            axis_name=self._axis[1],
+            confidence_level=self._settings.confidence_level,
+        )
+
     def _to_save(self) -> Any:
         saved = copy.copy(self)
         if (blocks := with_loadings(self._blocks)) is None:
@@ -109,6 +174,7 @@ class Result(Report):
         """
         return long_table(self._blocks, self._axis[0])
 
+    @labelled
     def select(self, **labels: Any) -> "Result":
         """Some of the curves, as in select(to_state="dead", sex=["F", "M"]).
 
@@ -208,19 +274,16 @@ class Result(Report):
         )
 
     def _preview(self) -> tuple[list[str], pd.DataFrame]:
-        lines = [self._title, *self._notes]
         rows = sum(len(block.labels) * block.order.size for block in self._blocks)
         if rows <= _PREVIEW_ROWS or not self._axis[0]:
-            return lines, self.to_frame()
+            return super()._preview()
         each = min(max(_PREVIEW_ROWS // sum(len(block.labels) for block in self._blocks), 1), 5)
         blocks = []
         for block in self._blocks:
             order = block.order if block.inferred_at is None else block.inferred_at
             picks = np.unique(order.size * np.arange(1, each + 1) // (each + 1))
             blocks.append(replace(block, shown=order[picks[picks < order.size]]))
-        return [*lines, f"Some of the {rows:,} rows of to_frame():"], long_table(
-            blocks, self._axis[0]
-        )
+        return [f"Some of the {rows:,} rows of to_frame():"], long_table(blocks, self._axis[0])
 
 
 class Contents(NamedTuple):
@@ -256,6 +319,24 @@ def contents_of(result: Result) -> Contents:
 
 def title_of(report: Report) -> str:
     return report._title
+
+
+def naming_of(report: Report) -> Naming:
+    return report._naming
+
+
+def readable(report: Report, frame: pd.DataFrame | None = None) -> pd.DataFrame:
+    """Its table, or some version of that, on the scale that `naming_of(report).estimate` names.
+
+    A model of hazards gives only its ratios, with a row for each reference level, and with the
+    further columns variable, level and is_reference.
+    """
+    return report._readable(report.to_frame() if frame is None else frame)
+
+
+def table_of(report: Report, frame: pd.DataFrame, digits: int | None = None) -> Table:
+    """As `report.table()`, from some version of `report.to_frame()`."""
+    return Table(report._layout(frame, digits))
 
 
 @stored("tests", private=True)

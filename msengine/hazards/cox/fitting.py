@@ -26,11 +26,13 @@ from msengine.inference.batches import Client, Runner
 from msengine.inference.rows import RowAnalysis
 from msengine.inference.settings import Settings
 from msengine.results.fitted import coefficient_replicates, coefficient_table
+from msengine.results.inheriting import labelled
 from msengine.results.uncertainty import Bootstrap
 
 Clock = Literal["forward", "reset"]
 
 
+@labelled
 def cox(
     h: Histories,
     formula: str | Mapping[Transition, str],

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import pandas as pd
 
 from msengine.data.graph import Transitions, as_list
 from msengine.data.wording import listed
 from msengine.exceptions import warn
+from msengine.formulas.coding import Coding
 from msengine.hazards.context import HazardRecord
 from msengine.hazards.cox.coefficients import frailty_table
 from msengine.hazards.cox.fitted import FittedCox
@@ -25,10 +26,11 @@ from msengine.hazards.cox.ratios import (
 )
 from msengine.hazards.cox.residuals import ResidualKind, residual_table
 from msengine.hazards.cox.term_tests import entry_time_tests, smoothing_table, tests_of_terms
-from msengine.hazards.cox.terms import BASELINE_RATIO
+from msengine.hazards.cox.terms import BASELINE_RATIO, Columns
 from msengine.hazards.model import HazardModel
 from msengine.hazards.prediction import chosen_pairs
 from msengine.results.fitted import CoefficientModel, CoefficientRecord, ratio_table
+from msengine.results.inheriting import labelled
 from msengine.results.result import Result, Tests
 from msengine.storage.classes import stored
 
@@ -45,11 +47,49 @@ class CoxRecord(CoefficientRecord):
     covariates: dict[str, Covariate] | None = None
 
 
+Data = TypeVar("Data", bound=CoxData)
+
+
+class ProportionalModel(CoefficientModel[CoxRecord, Data]):
+    """How Cox and Fine-Gray models name their terms, without making their baselines for it."""
+
+    def _designs(self) -> list[tuple[Columns, list[str]]]:
+        """The columns and the strata of each transition."""
+        if self._record.hazards is None:
+            strata = self._data.spec.strata
+            return [(each.columns, strata[each.pair]) for _, each in self._data.transitions()]
+        hazards = [hazard for fit in self._record.hazards.fits for hazard in fit.hazards.values()]
+        return [(hazard.columns, hazard.strata) for hazard in hazards]
+
+    @property
+    def _codings(self) -> list[Coding]:
+        return [columns.coding for columns, _ in self._designs()]
+
+    @property
+    def _inputs(self) -> set[str]:
+        return super()._inputs.union(*(strata for _, strata in self._designs()))
+
+    @property
+    def _confidence_level(self) -> float:
+        hazards = self._record.hazards
+        call = self._data.analysis if hazards is None else hazards.context
+        return call.settings.confidence_level
+
+    def _spline_terms(self) -> list[str]:
+        return sorted({term for columns, _ in self._designs() for term in columns.splines})
+
+    def _remarks(self) -> list[str]:
+        splines = [self._naming.term(term) for term in self._spline_terms()]
+        note = f"The model also has a spline in {listed(splines)}, which has no single ratio."
+        return [*super()._remarks(), *([note] if splines else [])]
+
+
 @stored("cox_model", record=CoxRecord)
-class CoxModel(CoefficientModel[CoxRecord, CoxData], HazardModel):
+class CoxModel(ProportionalModel[CoxData], HazardModel):
     """Cox models for the transitions of a process. `ms.cox` makes it; users do not.
 
-    Its table holds log hazard ratios. For spline terms, see `smoothing` and `hazard_ratios`.
+    It shows hazard ratios, and `to_frame()` holds their logs.
+    For spline terms, see `smoothing` and `hazard_ratios`.
     """
 
     def summary(self) -> pd.DataFrame:
@@ -66,6 +106,7 @@ class CoxModel(CoefficientModel[CoxRecord, CoxData], HazardModel):
         """
         return self._record.summary.copy()
 
+    @labelled
     def test(
         self, terms: str | Sequence[str] | None = None, *, transitions: Transitions = None
     ) -> Tests:
@@ -81,6 +122,7 @@ class CoxModel(CoefficientModel[CoxRecord, CoxData], HazardModel):
         pairs = chosen_pairs(spec.sample.graph, list(spec.formulas), transitions)
         return tests_of_terms(self._data, as_list(terms) or None, pairs)
 
+    @labelled
     def markov_test(self) -> Tests:
         """Add the time of entry to a state to each transition out of it, and test that term.
 
@@ -93,6 +135,7 @@ class CoxModel(CoefficientModel[CoxRecord, CoxData], HazardModel):
         """
         return entry_time_tests(self._data)
 
+    @labelled
     def test_proportionality(self, transform: TimeTransform = "km") -> Tests:
         """Score tests for adding x g(t), for each column and for "(all)". Splines are left out.
 
@@ -150,6 +193,7 @@ class CoxModel(CoefficientModel[CoxRecord, CoxData], HazardModel):
         variance: SplineVariance = "model",
     ) -> Result: ...
 
+    @labelled
     def hazard_ratios(
         self,
         variable: str | None = None,
@@ -202,12 +246,6 @@ class CoxModel(CoefficientModel[CoxRecord, CoxData], HazardModel):
             warn([f"{note} For its curve, use hazard_ratios({splines[0]!r}, reference=...)."])
         table = self._record.table
         return ratio_table(table[table["term"] != BASELINE_RATIO])
-
-    def _spline_terms(self) -> list[str]:
-        if self._record.hazards is None:
-            return sorted(self._data.spec.splines)
-        hazards = self._record.hazards.fits[0].hazards.values()
-        return sorted({term for hazard in hazards for term in hazard.columns.splines})
 
     def plot(self, ax: Any = None) -> "Axes":
         """Draw the hazard ratios and their limits, with a panel for each transition.

@@ -10,12 +10,16 @@ import pandas as pd
 
 from msengine.data.graph import Transitions, as_list
 from msengine.data.times import Times
+from msengine.formulas.coding import Coding
 from msengine.hazards.model import HazardModel
 from msengine.hazards.rates.coefficients import term_tests
+from msengine.hazards.rates.fit import RateFit
 from msengine.hazards.rates.hazards import RateHazards
+from msengine.hazards.rates.poisson import PoissonFit
 from msengine.hazards.rates.prediction import RatePredictor, stay_tasks
 from msengine.hazards.rates.record import RateData, RateRecord
 from msengine.results.fitted import CoefficientModel, ratio_table
+from msengine.results.inheriting import labelled
 from msengine.results.result import Result, Tests
 from msengine.storage.classes import stored
 
@@ -27,8 +31,27 @@ if TYPE_CHECKING:
 class RateModel(CoefficientModel[RateRecord, RateData], HazardModel):
     """Rates of the transitions. `ms.poisson` and `ms.parametric` make it; users do not.
 
-    Its table holds the coefficients of the log rate.
+    It shows rate or hazard ratios, and `to_frame()` holds the coefficients of the log rate.
     """
+
+    def _fits(self) -> list[RateFit]:
+        return [fit for fits in self._record.fits for fit in fits]
+
+    @property
+    def _ratio(self) -> str:
+        return "rate ratio" if isinstance(self._fits()[0], PoissonFit) else "hazard ratio"
+
+    @property
+    def _codings(self) -> list[Coding]:
+        return [fit.design.coding for fit in self._fits()]
+
+    @property
+    def _inputs(self) -> set[str]:
+        return super()._inputs.union(*(fit.scales for fit in self._fits()))
+
+    @property
+    def _confidence_level(self) -> float:
+        return self._record.hazards.context.settings.confidence_level
 
     @cached_property
     def _predictor(self) -> RatePredictor:
@@ -90,6 +113,7 @@ class RateModel(CoefficientModel[RateRecord, RateData], HazardModel):
         by = self._predictor.context.groups[0].labels
         return pd.DataFrame(rows, columns=[*by, "from", "to", "scale", "knot"])
 
+    @labelled
     def test(
         self, terms: str | Sequence[str] | None = None, *, transitions: Transitions = None
     ) -> Tests:
@@ -120,6 +144,7 @@ class RateModel(CoefficientModel[RateRecord, RateData], HazardModel):
         """
         return self._predictor.rate_table(newdata, transitions)
 
+    @labelled
     def intensities(
         self,
         newdata: pd.DataFrame,
@@ -153,6 +178,7 @@ class RateModel(CoefficientModel[RateRecord, RateData], HazardModel):
         with np.errstate(invalid="ignore"):  # A Weibull rate may be infinite at 0.
             return predictor.answer("Intensity", profiles, tasks, extend=extend)
 
+    @labelled
     def cumulative_hazards(
         self,
         newdata: pd.DataFrame,

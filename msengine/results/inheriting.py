@@ -1,0 +1,117 @@
+"""How labels pass from data to a result, and from one result or model to the next."""
+
+import functools
+import inspect
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import replace
+from typing import Any, ParamSpec, TypeVar
+
+import pandas as pd
+
+from msengine.data.frames import as_frame
+from msengine.data.labels import Labelled, Labels, labels_of, set_labels
+from msengine.data.scales import as_breaks
+from msengine.data.term_parts import compared
+from msengine.formulas.coding import Coding
+from msengine.formulas.terms import parse
+
+Options = ParamSpec("Options")
+Made = TypeVar("Made")
+
+_MOST_PROFILES = 50
+
+
+def labelled(function: Callable[Options, Made]) -> Callable[Options, Made]:
+    """What the function returns gets the labels of its first argument.
+
+    It also learns the values of the profiles in `newdata`, and the bands that `breaks` makes.
+    """
+    signature = inspect.signature(function)
+
+    @functools.wraps(function)
+    def with_labels(*args: Options.args, **kwargs: Options.kwargs) -> Made:
+        made = function(*args, **kwargs)
+        if isinstance(made, Labelled):
+            given = signature.bind(*args, **kwargs).arguments
+            set_labels(made, _inherited(made, given))
+        return made
+
+    return with_labels
+
+
+def _inherited(made: Labelled, given: dict[str, Any]) -> Labels:
+    first = next(iter(given.values()))
+    sources = first if isinstance(first, list | tuple) else [first]
+    labels = Labels()
+    for source in sources:
+        labels = labels.updated(_handed_on(source, made))
+    if given.get("newdata") is not None:
+        labels = replace(
+            labels, profiles=_profiles(given["newdata"], getattr(first, "_inputs", ()))
+        )
+    if given.get("breaks") is not None and not _codings(made):
+        breaks = as_breaks("breaks", given["breaks"])
+        labels = replace(labels, bands={scale: at.tolist() for scale, at in breaks.items()})
+    return labels.updated(labels_of(made))
+
+
+def _codings(thing: Any) -> list[Coding]:
+    return list(getattr(thing, "_codings", ()))
+
+
+def _handed_on(source: Any, made: Labelled) -> Labels:
+    """A result keeps nothing of its data, so what only they can tell is noted now."""
+    if hasattr(source, "_naming"):
+        return source._naming.labels
+    labels = labels_of(source)
+    if not hasattr(source, "_columns"):
+        return labels
+    names = dict.fromkeys(name for coding in _codings(made) for name in coding.variables)
+    columns = {str(name).casefold(): column for name, column in source._columns.items()}
+    levels = {
+        name: words
+        for name in names
+        if name.casefold() in columns and (words := _two_levels(columns[name.casefold()]))
+        if not any(name.casefold() == known.casefold() for known in labels.levels)
+    }
+    return Labels(levels=levels).updated(labels)
+
+
+def _two_levels(column: pd.Series) -> dict[str, str]:
+    if column.dtype.kind == "b":
+        return {"0": "no", "1": "yes"}
+    if column.dtype.kind in "iuf":
+        for part in (column.iloc[:100], column):
+            if not (part.isna() | (part == 0) | (part == 1)).all():
+                return {}
+        return {"0": "0", "1": "1"}
+    return {}
+
+
+def _profiles(newdata: Any, inputs: Iterable[str]) -> dict[Hashable, dict[str, Any]]:
+    """Their values in the columns that the model reads, so never an id."""
+    frame = as_frame(newdata)
+    if len(frame) > _MOST_PROFILES or not frame.index.is_unique:
+        return {}
+    used = {name.casefold() for name in inputs}
+    names = [name for name in frame if str(name).casefold() in used]
+    rows = frame[names].astype(object).where(frame[names].notna(), None)
+    return dict(zip(frame.index, rows.to_dict("records"), strict=False))
+
+
+def factor_labels(codings: Iterable[Coding]) -> Labels:
+    """The levels and the reference of each factor. One that differs between formulas has none."""
+    factors: dict[str, list[Any]] = {}
+    candidates: dict[str, list[Any]] = {}
+    for coding in dict.fromkeys(codings):
+        for factor in parse(coding.formula, coding.variables).factors:
+            factors.setdefault(factor.name, [])
+        for name, levels in coding.categories.items():
+            known = factors.setdefault(name, [])
+            known += [level for level in levels if level not in known]
+            columns = ":" + "::".join(each for each in coding.names if name in each) + ":"
+            absent = [level for level in levels if f":{compared(name, level)}:" not in columns]
+            if len(absent) == 1:
+                candidates.setdefault(name, []).extend(absent)
+    references = {name: found[0] for name, found in candidates.items() if len(set(found)) == 1}
+    return Labels(factors=factors, references=references)
