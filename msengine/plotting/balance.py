@@ -32,7 +32,7 @@ def draw_balance(table: pd.DataFrame, ax: Any) -> Axes:
         panel.set_yticks(places, map(plain, part["term"]))
         panel.set_ylim(len(part) - 0.4, -0.6)
         title = curve_name(part.to_dict("records")[0], named)
-        finish(panel, title, "Standardised difference from the first level", "")
+        finish(panel, title, "Standardised difference", "")
     figure = axes[0].figure
     if ax is None and isinstance(figure, Figure):
         rows = len({panel.get_position().y0 for panel in axes})

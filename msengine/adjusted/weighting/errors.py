@@ -99,8 +99,8 @@ class AdjustedCurves:
     def _of_arm(self, arm: WeightedArm, spans: list[slice]) -> Iterator[Floats]:
         outcome = self.adjustment.outcome
         of_outcome: Iterable[Linearised | None] = [None] * len(spans)
-        if outcome is not None:
-            of_outcome = outcome.linearised(arm.number, self._shares(arm).signed, self.grid, spans)
+        if outcome is not None and (signed := self._shares(arm).signed).any():
+            of_outcome = outcome.linearised(arm.number, signed, self.grid, spans)
         return map(partial(self._in_span, arm), spans, of_outcome)
 
     def _shares(self, arm: WeightedArm) -> Shares:

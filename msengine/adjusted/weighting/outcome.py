@@ -168,6 +168,8 @@ class OutcomeModel:
 
     def sums(self, arm: int, weights: Floats, grid: Grid, refit: FittedCox | None = None) -> Floats:
         """(states, times): the subjects' predictions under a level, added up with any weights."""
+        if not weights.any():  # An arm that is the target population needs no model.
+            return np.zeros((len(self.reachable), grid.times.size))
         averager = self._averager(arm, grid, refit)
         return averager.weighted_sum(self._by_profile(weights), gradient=False).values[
             self.reachable
