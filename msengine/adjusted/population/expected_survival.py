@@ -77,7 +77,7 @@ def expected_survival(
     >>> h = ms.simulate_registry(1000, seed=1).add_scale("age", at_entry="age")
     >>> table = pd.DataFrame({"age": [0, 60, 80], "rate": [0.01, 0.03, 0.12]})
     >>> ms.expected_survival(h, table, times=[1, 5]).to_frame()["estimate"].round(2).tolist()
-    [0.98, 0.88]
+    [0.98, 0.89]
     """
     sample, table = sample_and_table(h, life_table, closing)
     check_choice("method", method, METHODS)

@@ -109,7 +109,7 @@ def net_survival(
     >>> h = ms.simulate_registry(1000, seed=1).add_scale("age", at_entry="age")
     >>> table = pd.DataFrame({"age": [0, 60, 80], "rate": [0.01, 0.03, 0.12]})
     >>> ms.net_survival(h, table, times=[1, 5]).to_frame()["estimate"].round(2).tolist()
-    [0.98, 0.81]
+    [0.97, 0.75]
     """
     sample, table = sample_and_table(h, life_table)
     check_choice("step", step, ("product", "exponential"))

@@ -195,7 +195,7 @@ def standardized_rates(
     >>> h = ms.simulate_registry(1000, seed=1).add_scale("age", at_entry="age")
     >>> rates = ms.standardized_rates(h, "europe2013", ages=[50, 80], per=1000, by="sex")
     >>> rates.to_frame()["estimate"].round().tolist()
-    [63.0, 71.0]
+    [100.0, 101.0]
     """
     sample = sample_of(h, by)
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))

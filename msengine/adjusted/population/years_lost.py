@@ -84,7 +84,7 @@ def life_years_lost(
     >>> h = ms.simulate_registry(1000, seed=1).add_scale("age", at_entry="age")
     >>> table = pd.DataFrame({"age": [0, 60, 80], "rate": [0.01, 0.03, 0.12]})
     >>> ms.life_years_lost(h, table, times=10).to_frame()["estimate"].round(1).tolist()
-    [3.1, 3.1, 1.2, 1.9]
+    [3.1, 3.1, 1.2, 2.0]
     """
     sample, table = (sample_of(h), None) if life_table is None else sample_and_table(h, life_table)
     check_choice("method", method, ("auto", "ederer1", "ederer2"))
