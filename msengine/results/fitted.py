@@ -88,6 +88,10 @@ class FittedModel(Generic[Record, Data]):
         return self._record
 
 
+def record_in(model: FittedModel[Record, Any]) -> Record:
+    return model._record
+
+
 class CoefficientModel(FittedModel[Coefficients, Data], Report):
     def __init__(self, record: Coefficients, data: Data | None = None) -> None:
         super().__init__(record.title, record.notes)

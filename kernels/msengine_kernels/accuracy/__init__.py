@@ -1,0 +1,1 @@
+"""Sums over ranked predictions: censoring-weighted scores, and concordant pairs."""
