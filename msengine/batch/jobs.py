@@ -58,7 +58,7 @@ def _picture(result: Any) -> Bytes | None:
     return np.frombuffer(stream.getvalue(), dtype=np.uint8)
 
 
-def _output(step: Step, result: Any, warned: list[str], save: bool) -> Output:
+def output_of(step: Step, result: Any, warned: list[str], save: bool) -> Output:
     if not isinstance(result, Report):
         return Output(step.name, "", result, [], warned, None, None)
     stream = io.BytesIO()
@@ -86,7 +86,7 @@ def run_job(
                     results[step.name].append(result)
                     if not trial:
                         save = analysis.save and step.source is None
-                        outcome.outputs.append(_output(step, result, warned, save))
+                        outcome.outputs.append(output_of(step, result, warned, save))
         except OSError:  # A full disk or a lost cluster would fail every other group too.
             raise
         except Exception as error:

@@ -30,7 +30,7 @@ class Shown:
 @dataclass
 class GroupReport:
     labels: dict[str, Any]
-    subjects: int
+    subjects: int | None  # None in an export
     error: str | None
     shown: list[Shown] = field(default_factory=list)
 

@@ -134,7 +134,7 @@ def _overview(section: Section) -> Iterator[str]:
 
 def _section(number: int, section: Section) -> Iterator[str]:
     analysis = section.analysis
-    grouped = bool(section.groups[0].labels)
+    grouped = any(group.labels for group in section.groups)
     yield f"<h2 id=analysis-{number}>{escape(analysis.name)}</h2>"
     titles = [group.shown[0].output.title for group in section.groups if group.shown]
     if grouped:
@@ -148,7 +148,8 @@ def _section(number: int, section: Section) -> Iterator[str]:
     for group in section.groups:
         if grouped:
             state = _badge(group)
-            size = _tag("span", counted(group.subjects, "subject"), "note")
+            known = group.subjects is not None
+            size = _tag("span", counted(group.subjects or 0, "subject"), "note") if known else ""
             opened = " open" if group.error or len(section.groups) <= 2 else ""
             yield f"<details{opened}><summary>{escape(_group_name(group))} {size} {state}</summary>"
         if group.error:
@@ -179,6 +180,10 @@ def _contents(sections: list[Section]) -> str:
 
 
 def _record(record: Record) -> Iterator[str]:
+    if "export" in record:
+        yield "<h2 id=record>Record</h2>" + _tag("p", record["export"])
+        yield "<p>What was withheld is in <a href=checker-sheet.csv>checker-sheet.csv</a>.</p>"
+        return
     facts = {
         "Input": record["input"]["path"],
         "Its SHA-256": record["input"]["sha256"],
@@ -195,20 +200,22 @@ def _record(record: Record) -> Iterator[str]:
     yield _tag("pre", record["plan"]["text"]) + "</details>"
 
 
-def _page(plan: Plan, data: Data, sections: list[Section], record: Record) -> Iterator[str]:
+def _page(plan: Plan, data: Data | None, sections: list[Section], record: Record) -> Iterator[str]:
     style = files(__package__).joinpath("report.css").read_text(encoding="utf-8")
     yield "<!doctype html><html lang=en><head><meta charset=utf-8>"
     yield '<meta name=viewport content="width=device-width, initial-scale=1">'
     yield f'<meta http-equiv=Content-Security-Policy content="{_POLICY}">'
     yield f"{_tag('title', plan.title)}<style>{style}</style></head><body>{_tag('h1', plan.title)}"
     finished = record["finished"][:16].replace("T", " at ")
-    yield _tag("p", f"{counted(data.n_subjects, 'subject')}. Finished on {finished} UTC.", "note")
+    size = "" if data is None else f"{counted(data.n_subjects, 'subject')}. "
+    yield _tag("p", f"{size}Finished on {finished} UTC.", "note")
     if failures := record["failures"]:
         yield _tag(
             "p", f"{counted(len(failures), 'job')} failed, and the tables lack those rows.", "error"
         )
     yield _contents(sections)
-    yield from _data(data, record["warnings"])
+    if data is not None:
+        yield from _data(data, record["warnings"])
     for number, section in enumerate(sections):
         yield from _section(number, section)
     yield from _record(record)
@@ -216,7 +223,7 @@ def _page(plan: Plan, data: Data, sections: list[Section], record: Record) -> It
 
 
 def write_report(
-    out: Path, plan: Plan, data: Data, sections: list[Section], record: Record
+    out: Path, plan: Plan, data: Data | None, sections: list[Section], record: Record
 ) -> None:
     with output_file(out, out / REPORT) as stream:
         for piece in _page(plan, data, sections, record):
