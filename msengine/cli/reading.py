@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 import msengine as ms
+from msengine.cli.labelling import LABEL_OPTIONS, taken_labels
 from msengine.cli.options import Command, Listing, choice, with_options
 
 
@@ -131,11 +132,17 @@ def reads_histories(command: Command) -> Command:
     @functools.wraps(command)
     def wrapped(file: Path, **options: Any) -> None:
         given = {name: value for name in _READING if (value := options.pop(name)) not in (None, ())}
-        command(functools.partial(_read, file, given), **options)
+        labels = taken_labels(options)
+
+        def read(reader: Any = None, **extra: Any) -> Any:
+            return _read(file, given, reader, **extra).label(**labels)
+
+        command(read, **options)
 
     options = [
         click.option(_flag(name), help=text, **extra) for name, (text, extra) in _READING.items()
     ]
+    options += LABEL_OPTIONS
     return with_options(
         [click.argument("file", type=click.Path(exists=True, path_type=Path)), *options], wrapped
     )

@@ -14,6 +14,7 @@ from msengine.data.frames import as_frame
 from msengine.data.graph import Transition
 from msengine.data.joins.method import Joining, remember_origin
 from msengine.data.joins.origins import TimeOrigin
+from msengine.data.naming import Naming
 from msengine.data.sample import TIME_TOLERANCE, OnDisk, Sample
 from msengine.data.validation import EpisodeColumns, EpisodeRules, checked_sample
 from msengine.data.wide_layout import EventColumns, episodes_from_wide
@@ -332,7 +333,8 @@ def heading_of(h: Histories) -> list[str]:
     rows = sample.episodes
     return [
         f"Histories of {counted(h.n_subjects, 'subject')} in {counted(len(rows), 'row')}, "
-        f"from time {rows.start.min():.6g} to {rows.stop.max():.6g}",
+        f"from time {rows.start.min():.6g} to {rows.stop.max():.6g}"
+        + (f" ({unit})" if (unit := h._labels.time_unit) else ""),
         f"States: {listed(h.states)}. Absorbing: {listed(h.absorbing) or 'none'}.",
         f"Covariates: {listed(sample.covariates.columns) or 'none'}.",
         *h.notes,
@@ -341,7 +343,9 @@ def heading_of(h: Histories) -> list[str]:
 
 def readable_summary(h: Histories) -> pd.DataFrame:
     table = h.summary()
-    table["to"] = table["to"].astype(object).where(table["to"].notna(), "(censored)")
+    state = Naming(h._labels).state
+    table["from"] = [state(origin) for origin in table["from"]]
+    table["to"] = ["(censored)" if pd.isna(target) else state(target) for target in table["to"]]
     return table
 
 

@@ -127,7 +127,7 @@ def set_labels(thing: Labelled, labels: Labels) -> None:
 
 
 def on_time_scale(labels: Labels, scale: str) -> Labels:
-    return replace(labels, columns=labels.columns | {"time": labels.columns.get(scale, scale)})
+    return replace(labels, columns=labels.columns | {"time": scale})
 
 
 def check_against(given: Labels, covariates: pd.DataFrame, states: Any, others: Any = ()) -> None:

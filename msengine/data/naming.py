@@ -65,9 +65,8 @@ class Naming:
     def axis(self) -> str:
         if self.axis_column != "time":
             return self.words.variable(self.axis_name)
-        if self.axis_name != "Time":
-            return self.timed(self.words.variable(self.axis_name))
-        return self.timed(_capitalised(self.labels.columns.get("time", "Time")))
+        scale = self.labels.columns.get("time") if self.axis_name == "Time" else self.axis_name
+        return self.timed(_capitalised(self.words.variable(scale or "time")))
 
     def timed(self, name: str) -> str:
         unit = self.labels.time_unit

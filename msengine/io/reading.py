@@ -253,6 +253,8 @@ def _built(
     data = layout.build(frame, **options)
     if isinstance(data, Histories) and origin is not None:
         remember_origin(data, origin)
+    elif origin is not None:
+        data = data.label(time_unit=origin.unit)
     exempt = layout.id_columns(options) if "states" not in options else layout.columns(options)
     notes = preparing.placeholder_notes(calendar, options)
     notes += near_twin_notes(frame, [name for name in frame if name not in exempt])

@@ -161,7 +161,8 @@ def layout_of(
     columns = list(_number_columns(numbers, naming, digits))
     constant, sections, stubs = _arranged(frame, keys)
     if constant:
-        title = f"{title}; {naming.describe(frame[constant].astype(object).iloc[0].to_dict())}"
+        common = naming.describe(frame[constant].astype(object).iloc[0].to_dict())
+        title = f"{title}; {common}" if title else common
     stub_columns = [(naming.column(name), _in_words(frame[name], naming)) for name in stubs]
     headings, cells = zip(*stub_columns, *columns, strict=True)
     body = list(zip(*cells, strict=True))

@@ -294,6 +294,7 @@ class Contents(NamedTuple):
     settings: Uncertainty
     independent: tuple[str, ...]
     axis: tuple[str, str]
+    quantity: str
     stacked: bool  # Its plot stacks the states by default.
 
     def require_bootstrap(self) -> None:
@@ -313,6 +314,7 @@ def contents_of(result: Result) -> Contents:
         settings=result._settings,
         independent=result._independent,
         axis=result._axis,
+        quantity=result._quantity,
         stacked=result._stacked,
     )
 

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from msengine.data.wording import listed
 from msengine.io.atomic import named_output
 from msengine.results import markup, office
 from msengine.results.layout import Layout
@@ -17,7 +16,11 @@ _MARKUP = {
     ".md": markup.markdown,
 }
 _OFFICE = {".xlsx": office.workbook, ".docx": office.document}
-SUFFIXES = (*_MARKUP, *_OFFICE)
+
+
+def check_table_name(path: str | os.PathLike[str]) -> None:
+    if Path(path).suffix.lower() not in _MARKUP | _OFFICE:
+        raise ValueError("A formatted table's name must end in .html, .tex, .md, .xlsx or .docx.")
 
 
 class Table:
@@ -79,12 +82,8 @@ class Table:
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write a .html, .tex, .md, .xlsx or .docx file. The last two need the `tables` extra."""
+        check_table_name(path)
         suffix = Path(path).suffix.lower()
-        if suffix not in SUFFIXES:
-            raise ValueError(
-                f"The name of a formatted table must end in one of {listed(SUFFIXES)}. For CSV, "
-                "write to_frame()."
-            )
         if suffix in _MARKUP:
             content = _MARKUP[suffix](self._layout).encode()
         else:

@@ -41,6 +41,7 @@ from msengine.inference.linearisation import (
 )
 from msengine.inference.settings import Missing, Settings
 from msengine.results.curves import Curves
+from msengine.results.inheriting import labelled
 from msengine.results.result import NO_AXIS, Result
 from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.accuracy.concordant_pairs import ScoredRows, count_pairs, tree_levels
@@ -49,6 +50,7 @@ from msengine_kernels.hazards.partial_likelihood import RiskSets
 from msengine_kernels.simd.lanes import LANES
 
 
+@labelled
 def concordance(
     model: Models,
     h: Histories,

@@ -8,6 +8,7 @@ import pandas as pd
 from msengine.data.wording import check_choice
 from msengine.inference.analysis import Analysis
 from msengine.results.curves import Curves
+from msengine.results.inheriting import labelled
 from msengine.results.result import Result, contents_of
 from msengine.storage.classes import stored
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 class Calibration(Result):
     """Observed against predicted probabilities. `Accuracy.calibration` makes it; users do not."""
 
+    @labelled
     def select(self, **labels: Any) -> "Calibration":
         """Some of the curves, as in select(time=5).
 
@@ -66,6 +68,7 @@ class Accuracy(Result):
                 **analysis.provenance,
             )
 
+    @labelled
     def calibration(self) -> Calibration:
         """The observed probability in groups of equal size, from low to high predictions.
 

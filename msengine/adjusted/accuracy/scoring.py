@@ -38,6 +38,7 @@ from msengine.formulas.variables import formula_variables
 from msengine.inference.batches import Client, Runner
 from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.methods import nobody
+from msengine.results.inheriting import labelled
 from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.compiling import Bools, Codes, Floats
 
@@ -52,6 +53,7 @@ _MOST_GROUPS = 100
 _MOST_PREDICTIONS = 5 * 10**8
 
 
+@labelled
 def accuracy(
     model: Models,
     h: Histories,

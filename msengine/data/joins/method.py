@@ -158,3 +158,4 @@ class Joining(Reshaping):
 def remember_origin(h: Joining, origin: TimeOrigin) -> None:
     """For those who make histories from dates, before anybody else sees them."""
     h._origin = origin
+    h._labels = replace(h._labels, time_unit=origin.unit)
