@@ -10,6 +10,7 @@ from bench.file_cases import files, plan, startup
 from bench.join_cases import joins
 from bench.limits import limits, vectors
 from bench.panel_cases import b9
+from bench.population_cases import population
 from bench.rate_cases import b6_and_b7, b8
 from bench.releases import unpacked_release
 from bench.scaling import scaling
@@ -18,6 +19,7 @@ from bench.wide_cases import RELEASE_CASES, against_release, first_run, memory, 
 CASES = {"B1": b1, "B2": b2, "B3": b3, "B4": b4, "B5": b5, "B6": b6_and_b7, "B7": b6_and_b7}
 CASES |= {"B8": b8, "B9": b9, "W1": w1, "W2": w2}
 CASES["joins"] = joins
+CASES["population"] = population
 # These take the source of the release.
 AGAINST_RELEASE = {name: partial(against_release, name) for name in RELEASE_CASES}
 AGAINST_RELEASE["first"] = first_run

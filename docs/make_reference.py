@@ -18,6 +18,7 @@ SECTIONS = {
     "Nonparametric estimators": ("nonparametric",),
     "Regression": ("hazards", "direct"),
     "Panel data and cross-sections": ("markov",),
+    "Adjusted comparisons, and comparisons with a population": ("adjusted",),
     "Simulation": ("simulation",),
     "Errors and warnings": ("exceptions",),
 }

@@ -10,6 +10,11 @@ from typing import TYPE_CHECKING
 import msengine.data.joins.reader as _joins
 
 if TYPE_CHECKING:
+    from msengine.adjusted.population.excess_hazards import excess_hazards
+    from msengine.adjusted.population.expected_survival import expected_survival
+    from msengine.adjusted.population.net_survival import net_survival
+    from msengine.adjusted.population.ratios import standardized_rates, standardized_ratios
+    from msengine.adjusted.population.years_lost import life_years_lost
     from msengine.batch.scanning import scan
     from msengine.data.histories import Histories
     from msengine.data.partitioned import PartitionedHistories
@@ -89,13 +94,17 @@ __all__ = [
     "cox",
     "direct_regression",
     "ever_visited",
+    "excess_hazards",
+    "expected_survival",
     "gap_times",
     "lexis_diagram",
+    "life_years_lost",
     "load",
     "logrank",
     "markov_test",
     "mean_events",
     "nelson_aalen",
+    "net_survival",
     "occurrence_exposure",
     "panel",
     "parametric",
@@ -113,6 +122,8 @@ __all__ = [
     "simulate_counts",
     "simulate_registry",
     "smoothed_hazards",
+    "standardized_rates",
+    "standardized_ratios",
     "state_counts",
     "state_occupation",
     "time_in_state",
@@ -122,6 +133,11 @@ __all__ = [
 
 # The imports above, by module.
 _HOMES = {
+    "adjusted.population.excess_hazards": ("excess_hazards",),
+    "adjusted.population.expected_survival": ("expected_survival",),
+    "adjusted.population.net_survival": ("net_survival",),
+    "adjusted.population.ratios": ("standardized_rates", "standardized_ratios"),
+    "adjusted.population.years_lost": ("life_years_lost",),
     "batch.scanning": ("scan",),
     "data.histories": ("Histories",),
     "data.partitioned": ("PartitionedHistories",),

@@ -75,6 +75,14 @@ MAKE = {
         h.add_scale("years", at_entry="age"), "place", splines={"years": 3}
     ),
     "parametric": lambda h: ms.parametric(h, "age", family="gompertz", bootstrap=BOOT),
+    "standardized_ratios": lambda h: ms.standardized_ratios(
+        h.add_scale("age", at_entry="age"), life_table(), by="state", variance="jackknife"
+    ),
+    "excess_hazards": lambda h: ms.excess_hazards(
+        h.merge_states({"alive": ["healthy", "ill"]}).add_scale("age", at_entry="age"),
+        life_table().to_frame().eval("rate = rate / 2"),
+        "place",
+    ),
     "panel": lambda _: ms.panel(
         visits(), "age", transitions=list(ILLNESS_DEATH), life_table=life_table()
     ),

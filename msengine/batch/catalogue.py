@@ -7,6 +7,11 @@ from typing import Any
 
 import pandas as pd
 
+from msengine.adjusted.population.excess_hazards import excess_hazards
+from msengine.adjusted.population.expected_survival import expected_survival
+from msengine.adjusted.population.net_survival import net_survival
+from msengine.adjusted.population.ratios import standardized_rates, standardized_ratios
+from msengine.adjusted.population.years_lost import life_years_lost
 from msengine.data.histories import Histories
 from msengine.direct.binomial import direct_regression
 from msengine.direct.pseudo import pseudo_regression
@@ -49,7 +54,11 @@ ON_HISTORIES = ON_DISK | _by_name(
     *(ever_visited, time_to_state),
     *(pseudo_values, logrank, markov_test, person_time, state_counts),
     *(direct_regression, pseudo_regression, cox, additive, poisson, parametric),
+    *(standardized_ratios, standardized_rates, expected_survival, net_survival),
+    *(excess_hazards, life_years_lost),
 )
+# Their `by` columns may change during follow-up, so subjects cannot be run apart by them.
+BY_CURRENT_VALUES = (standardized_ratios, standardized_rates)
 ON_VISITS = _by_name(panel)
 PREPARATIONS = _by_name(
     Histories.subset, Histories.add_scale, Histories.on_scale, Histories.cut, Histories.split

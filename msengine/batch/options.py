@@ -11,12 +11,14 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from msengine.data.graph import as_list
 from msengine.data.times import parse_times
 from msengine.data.wording import listed, suggestion
 from msengine.formulas.sandbox import check_expression, check_formula
 from msengine.hazards.cox.smoothing import PSpline
 from msengine.inference.settings import check_resamples
 from msengine.io.dialect import Dialect
+from msengine.io.life_tables import is_files, read_life_tables
 from msengine.io.tables import read_table
 from msengine.markov.life_table import LifeTable
 from msengine.results.uncertainty import Bootstrap
@@ -129,6 +131,14 @@ class Converter:
             raise ValueError(f"{name} takes a file, or rows such as [{{age = 60}}, {{age = 70}}].")
         return pd.DataFrame(rows, index=pd.RangeIndex(1, len(rows) + 1))
 
+    def _life_tables(self, value: Any) -> list[Path] | pd.DataFrame:
+        """Their files have formats of their own."""
+        if not is_files(value):
+            return self._table("path", value)
+        files = [path_from(self.folder, "life_table", text) for text in as_list(value)]
+        self.files += files
+        return files
+
     def _value(self, name: str, value: Any, kind: Any) -> Any:
         if name.endswith("formula"):
             for formula in value.values() if isinstance(value, dict) else [value]:
@@ -151,7 +161,10 @@ class Converter:
             return {term: self._built(name, PSpline, options) for term, options in value.items()}
         elif name == "life_table" and isinstance(value, dict):
             rest = {key: item for key, item in value.items() if key != "path"}
-            return self._built(name, LifeTable, rest, self._table("path", value.get("path")))
+            return self._built(name, LifeTable, rest, self._life_tables(value.get("path")))
+        elif name == "life_table":
+            source = self._life_tables(value)
+            return source if isinstance(source, pd.DataFrame) else read_life_tables(source)[0]
         elif name == "newdata" or (name == "at" and accepts(kind, pd.DataFrame())):
             return self._table(name, value)
         elif name in ("times", "s", "breaks", "split", "values") and isinstance(value, str):

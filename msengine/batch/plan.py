@@ -258,6 +258,8 @@ class _PlanReader:
             arguments["by"] = [*groups, *by]
             return []
         compared = by if steps[0].function.__name__ == "logrank" else []
+        if steps[0].function in catalogue.BY_CURRENT_VALUES:
+            compared = by
         for step in steps[1:]:
             reference = step.arguments.get("reference")
             compared += [name for name in by if isinstance(reference, dict) and name in reference]

@@ -140,6 +140,13 @@ def _joins() -> None:
     h.join(records, time="time", kind="state", name="treated")
 
 
+def _population() -> None:
+    h = _registry(_SMALL).add_scale("age", at_entry="age")
+    table = pd.DataFrame({"age": [0, 60, 80], "rate": [0.01, 0.03, 0.12]})
+    ms.net_survival(h, table, times=_TIMES, variance="jackknife")
+    ms.life_years_lost(h, table, times=_TIMES, variance=None)
+
+
 # The longest come first, so that the processes end at about the same time.
 EXAMPLES: dict[str, Example] = {
     "direct and pseudo-value regression": _direct_regression,
@@ -149,4 +156,5 @@ EXAMPLES: dict[str, Example] = {
     "additive models": _additive_models,
     "rate models and simulation": _rate_models,
     "joins": _joins,
+    "comparisons with a population": _population,
 }

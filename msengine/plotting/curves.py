@@ -191,7 +191,7 @@ def _scale_values(ax: Axes, lines: list[_Line]) -> None:
         bottom, top = ax.get_ylim()
         if 2 * bottom - top < null < 2 * top - bottom:
             ax.axhline(null, color="0.45", linewidth=0.7, zorder=0)
-    elif lines[0].block.floor == 0:
+    elif all(line.block.floor == 0 for line in lines):
         ax.set_ylim(bottom=0)
 
 

@@ -7,10 +7,12 @@ An exemption needs a mathematical reason. That the code fails is none.
 from invariances.hazard_models import HAZARD_MODELS
 from invariances.nonparametric import NONPARAMETRIC
 from invariances.panel_models import PANEL_MODELS
+from invariances.population import POPULATION
 from invariances.probability_models import PROBABILITY_MODELS
 from invariances.rate_models import RATE_MODELS
 
 ESTIMATORS = [*NONPARAMETRIC, *PROBABILITY_MODELS, *HAZARD_MODELS, *RATE_MODELS, *PANEL_MODELS]
+ESTIMATORS += POPULATION
 
 NOT_ESTIMATORS = {
     *("read", "scan", "load", "box_diagram", "lexis_diagram"),
