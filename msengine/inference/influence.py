@@ -53,7 +53,6 @@ def add_errors(curves: Curves, influences: Influences, settings: Settings, units
             known = np.flatnonzero(np.isfinite(covariance.diagonal()))
             variance[known, time] = covariance.diagonal()[known]
             loadings[known, time, : known.size] = square_root(covariance[np.ix_(known, known)])
-    loadings[variance == 0] = 0.0
     loadings[np.isnan(variance)] = np.nan
     curves.loadings = loadings
     add_limits(curves, np.sqrt(variance), settings.confidence_level)

@@ -34,6 +34,7 @@ def square_root(covariance: Floats) -> Floats:
     """A matrix whose product with its transpose is the covariance."""
     scale = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    scale[covariance.diagonal() == 0] = 0.0  # Rounding must not pass for the error of a constant.
     return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
 

@@ -217,7 +217,7 @@ class RateHazards(Hazards):
         rates = []
         for pair, factor in request.factors.items():
             number = self._number[pair]
-            opening = pair[0] == request.origin
+            is_entered = any(target == pair[0] for _, target in request.factors)
             rates.append(
                 TransitionRate(
                     fit=self._fits[number],
@@ -225,8 +225,8 @@ class RateHazards(Hazards):
                     factor=factor,
                     parameters=self._parameters[number],
                     state=self.graph.states[pair[0]],
-                    scales=self.readings_of_all(pair, request, opening=opening),
-                    is_entered=any(target == pair[0] for _, target in request.factors),
+                    scales=self.readings_of_all(pair, request, opening=not is_entered),
+                    is_entered=is_entered,
                 )
             )
         known = self.known_for_all(request.factors)

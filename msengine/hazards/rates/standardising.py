@@ -38,6 +38,7 @@ _RUNNING = _WEIGHTS[:, None] * (legendre.legvander(_ROOTS, 3) @ _TO_INTEGRAL)
 _ITERATED = (_RUNNING.T - _RUNNING) / 2  # L_jk = q_j' _ITERATED q_k, on the unit interval
 
 _LARGEST_STEP = 0.5  # of hazard
+_TOLERANCE = 1e-7
 _MOST_STEPS = 4000
 _HIGHEST_POWER = 40.0
 _NOTABLE_ERROR = 1e-5
@@ -210,6 +211,7 @@ def rate_averager(population: PopulationRates, runner: Runner) -> MarkovAverager
             partial(_RateSteps, population, members, hazard),
             pilots_of(members, risks[:, members]),
             _MOST_STEPS,
+            _TOLERANCE,
         )
         cohorts.append(cohort)
         largest_error += error * members.size / known.size

@@ -20,12 +20,12 @@ from msengine_kernels.compiling import Floats, Positions
 
 _MOST_EXACT_PROFILES = 100
 _NODE_COUNTS = (24, 48, 96, 192, 384)
-_GRADIENT_NODES = 48  # Errors need fewer digits than estimates.
+_GRADIENT_NODES = 32  # Errors need fewer digits than estimates.
 _CANDIDATES = 3000
 _LENGTH = 2.5  # of the kernel, in log hazards
 _NUGGET = 1e-10
-_TOLERANCE = 1e-5  # of a mean
-_NOTABLE_ERROR = 2e-4
+_TOLERANCE = 5e-5  # of the change in a mean as the nodes double. Its error is then far less.
+_NOTABLE_ERROR = 3e-4
 _CHUNK_ROWS = 2048
 
 
@@ -160,23 +160,29 @@ class InterpolatedAverager(Averager):
                 self._logs = self._logs or hazards.log_hazards(request)
                 self._kinds.append(self._interpolated(members, self._logs.values[members]))
 
-    def _predicted(self, wanted: Wanted, profile: int) -> tuple[Estimates, Hazards]:
-        stop_if_abandoned()
+    def _predicted(
+        self, profiles: Positions, wanted: Wanted
+    ) -> Iterator[tuple[Positions, Estimates, Hazards]]:
+        """For those that share their time of entry: their places, and their predictions."""
         request = self._request
+        entered = np.full(profiles.size, request.entered)
         if self._entered is not None:
-            request = request._replace(entered=float(self._entered[profile]))
-        hazards = self._hazards_at(NewData(self._frame.iloc[[profile]]))
-        return hazards.occupy(request, wanted), hazards
+            entered = self._entered[profiles]
+        for time in np.unique(entered).tolist():
+            stop_if_abandoned()
+            places = np.flatnonzero(entered == time)
+            hazards = self._hazards_at(NewData(self._frame.take(profiles[places])))
+            hazards.runner = self._runner
+            yield places, hazards.occupy(request._replace(entered=time), wanted), hazards
 
     def _values(self, profiles: Positions) -> Floats:
         values = np.empty((profiles.size, self._request.states * self._request.times.size))
-        found = self._runner.map(partial(self._predicted, Wanted.NOTHING), [*profiles], "Profiles")
-        for row, (estimates, hazards) in zip(values, found, strict=True):
-            row[:] = estimates.values.ravel()
-            # The notes of one profile stand for those of the others.
+        for places, estimates, hazards in self._predicted(profiles, Wanted.NOTHING):
+            values[places] = estimates.values.reshape(places.size, -1)
+            # The notes of the first nodes stand for those of the others.
             self.problems = self.problems or hazards.problems
             self.extrapolations = self.extrapolations or hazards.extrapolations
-            self.remarks += [note for note in hazards.remarks if note not in self.remarks]
+            self.remarks = list(dict.fromkeys([*self.remarks, *hazards.remarks]))
         return values
 
     def _interpolated(self, members: Positions, logs: Floats) -> _Kind:
@@ -231,28 +237,33 @@ class InterpolatedAverager(Averager):
         """(parameters, states x times)"""
         request = self._request
         gradient = np.zeros((self._parameters, request.states * request.times.size))
-        reached = np.flatnonzero(
-            np.isin(np.arange(request.states), request.reached).repeat(request.times.size)
-        )
-        work = partial(self._gradient_at, *np.divmod(reached, request.times.size))
         for kind in self._kinds:
             interpolant = kind.interpolant.first(_GRADIENT_NODES)
             own = weights[interpolant.members]
             of_nodes = interpolant.node_weights(own)
-            nodes = interpolant.members[interpolant.nodes[of_nodes != 0]]
-            found = self._runner.map(work, [*nodes], "Profiles")
-            for weight, of_node in zip(of_nodes[of_nodes != 0], found, strict=True):
-                gradient[:, reached] += weight * of_node
+            counted = of_nodes != 0
+            nodes = interpolant.members[interpolant.nodes[counted]]
+            self._add_nodes(nodes, of_nodes[counted], gradient)
             if interpolant.points is not None:
                 lacking = own.copy()
                 lacking[interpolant.nodes] -= of_nodes
                 self._add_own_covariates(kind, lacking, gradient)
         return gradient
 
-    def _gradient_at(self, curves: Positions, times: Positions, profile: int) -> Floats:
-        gradients = self._predicted(Wanted.GRADIENTS, profile)[0].gradients
-        assert gradients is not None
-        return gradients.of(curves, times)
+    def _add_nodes(self, nodes: Positions, weights: Floats, gradient: Floats) -> None:
+        request = self._request
+        each = request.times.size
+        outputs = (each * request.reached[:, None] + np.arange(each)).ravel()
+        states, times = np.divmod(outputs, each)
+        summed = np.zeros((self._parameters, outputs.size))
+        for places, estimates, _ in self._predicted(nodes, Wanted.GRADIENTS):
+            assert estimates.gradients is not None
+            curves = [states + request.states * profile for profile in range(places.size)]
+            work = partial(estimates.gradients.of, times=times)
+            found = self._runner.map(work, curves, "Errors")
+            for weight, of_node in zip(weights[places], found, strict=True):
+                summed += weight * of_node
+        gradient[:, outputs] += summed
 
     def _add_own_covariates(self, kind: _Kind, lacking: Floats, gradient: Floats) -> None:
         """Profiles with the same log hazards differ in how those follow the coefficients.

@@ -22,6 +22,9 @@ from msengine_kernels.hazards.population_steps import Schedule, block_sums
 from msengine_kernels.simd.lanes import LANES
 
 
+_MOST_FUSED = 128
+
+
 class RatioDesign(NamedTuple):
     """For hazard ratios exp((columns - centre) @ coefficients)."""
 
@@ -54,6 +57,7 @@ class Timeline:
     def __init__(self, request: PredictionRequest, hazards: list[StepHazard]) -> None:
         self.request = request
         self.hazards = hazards
+        self.is_proportional = all(hazard.design for hazard in hazards)
         self.generators = Generators(request)
         self.factors = list(request.factors.values())
         widths = [hazard.jumps.shape[1] for hazard in hazards]
@@ -86,16 +90,19 @@ class Timeline:
         return np.sqrt(np.abs(squares))
 
     def largest_hazards(self, x: list[Floats]) -> Floats:
-        """(rows,): the largest jump that any of the profiles has, summed over the transitions."""
+        """(rows,): the largest jump that any of the profiles has, summed over the transitions.
+
+        Additive jumps have either sign and mostly cancel, so their mean size is taken.
+        """
         largest = np.zeros(len(self.jumps))
         for k, hazard in enumerate(self.hazards):
             own = x[k].max(keepdims=True) if hazard.design else x[k]
-            largest[self.rows[k]] += np.abs(own @ hazard.jumps.T).max(axis=0) * self.factors[k]
+            largest[self.rows[k]] += np.abs(own @ hazard.jumps.T).mean(axis=0) * self.factors[k]
         return largest
 
     def overdraws(self, x: list[Floats]) -> bool:
         """Whether a product step takes more out of a state than it has, for any of the profiles."""
-        jumps = self.jumps[self.largest_hazards(x) > 1]
+        jumps = self.jumps[self.largest_hazards(x) * len(x[0]) > 1]
         leaving = np.zeros((self.generators.outputs, len(jumps), len(x[0])))
         for k, left in enumerate(self.generators.entries.left):
             leaving[left] += jumps[:, self.columns[k]] @ x[k].T
@@ -139,6 +146,14 @@ class Cuts:
         return np.unique(np.concatenate(cuts))
 
 
+class _Term(NamedTuple):
+    """A part of each block's matrix: its entries times a sum over some features of a profile."""
+
+    entries: Floats
+    matrices: tuple[int, ...]  # The features are the products of their columns.
+    coefficients: Floats  # (blocks, features)
+
+
 class Blocks(Cohort):
     """A step for each block of rows. A block of one row is exact."""
 
@@ -162,7 +177,13 @@ class Blocks(Cohort):
         first_step = np.searchsorted(first_row, line.first_row)
         self.schedule = Schedule(first_step, exponential | gathered, tolerance)
         self.totals, iterated, squares = self._sums(gathered)
-        self._coefficients = self._coefficients_of_features(iterated, squares)
+        self._terms = self._terms_of(iterated, squares)
+        # With few features, one product gives all entries. With many, it would repeat each sum.
+        self._fused: Floats | None = None
+        if sum(term.coefficients.shape[1] for term in self._terms) <= _MOST_FUSED:
+            parts = [term.entries[:, None] * term.coefficients[:, None] for term in self._terms]
+            nothing = np.empty((self.steps, self.generators.entries.row.size, 0))
+            self._fused = np.concatenate([nothing, *parts], axis=2)
 
     def _sums(self, gathered: Bools) -> tuple[Floats, Floats, Floats]:
         """Each block's total jumps, its L between all columns, and any squares that count."""
@@ -177,26 +198,34 @@ class Blocks(Cohort):
         squares[~gathered] = 0.0
         return totals, (iterated.mT - iterated) / 2, squares
 
-    def _coefficients_of_features(self, iterated: Floats, squares: Floats) -> Floats:
-        """(blocks, entries, features), where the features are the columns and their products."""
-        line = self._line
+    def _terms_of(self, iterated: Floats, squares: Floats) -> list[_Term]:
         generators = self.generators
-        parts = [np.empty((self.steps, generators.entries.row.size, 0))]
-        for entries, columns in zip(generators.linear, line.columns, strict=True):
-            parts.append(entries[:, None] * self.totals[:, None, columns])
+        columns = self._line.columns
+        terms = [
+            _Term(entries, (k,), self.totals[:, columns[k]])
+            for k, entries in enumerate(generators.linear)
+        ]
         for j, k in self._pairs:
-            place = np.s_[:, None, line.columns[j], line.columns[k]]
-            terms = generators.commutator(j, k)[:, None, None] * iterated[place]
-            terms -= generators.square(j, k)[:, None, None] * squares[place] / 2
-            parts.append(terms.reshape(*terms.shape[:2], -1))
-        return np.concatenate(parts, axis=2)
+            parts = (generators.commutator(j, k), iterated), (generators.square(j, k) / -2, squares)
+            for entries, sums in parts:
+                coefficients = sums[:, columns[j], columns[k]].reshape(self.steps, -1)
+                if entries.any() and coefficients.any():
+                    terms.append(_Term(entries, (j, k), coefficients))
+        return terms
 
     def sizes(self, profiles: Positions, times: slice) -> Floats:
         x = [own[profiles].T for own in self._x]
         x += [np.ones((1, profiles.size))] * self._line.request.areas
-        products = [(x[j][:, None] * x[k]).reshape(-1, profiles.size) for j, k in self._pairs]
-        features = in_lanes(np.concatenate([np.empty((0, profiles.size)), *x, *products]))
-        first, last = self.schedule.first_step[[times.start, times.stop]]
-        count, entries, width = self._coefficients[first:last].shape
-        sizes = self._coefficients[first:last].reshape(count * entries, width) @ features
-        return sizes.reshape(len(features), count, entries, LANES)
+        features = []
+        for _, (first, *others), _ in self._terms:
+            product = x[first][:, None] * x[others[0]] if others else x[first]
+            features.append(product.reshape(-1, profiles.size))
+        steps = slice(*self.schedule.first_step[[times.start, times.stop]])
+        if self._fused is None:
+            pairs = zip(self._terms, features, strict=True)
+            sums = np.stack([term.coefficients[steps] @ own for term, own in pairs], axis=1)
+            return in_lanes(np.transpose([term.entries for term in self._terms]) @ sums)
+        count, entries, width = self._fused[steps].shape
+        by_batch = in_lanes(np.concatenate([np.empty((0, profiles.size)), *features]))
+        sizes = self._fused[steps].reshape(count * entries, width) @ by_batch
+        return sizes.reshape(len(by_batch), count, entries, LANES)

@@ -28,10 +28,13 @@ from msengine_kernels.compiling import Floats, Positions
 from msengine_kernels.hazards.population_steps import Pooling
 from msengine_kernels.simd.lanes import LANES
 
-_MOST_EXACT_WORK = 10**6  # profiles times jump times
-_MOST_EXACT_SLOPES = 2**23
+_MOST_EXACT_WORK = 8 * 10**6  # profiles times jump times
+_SLOPES_WORK = 8  # against that of the estimates
+_MOST_EXACT_VALUES = 2**23
+_TOLERANCE = 6e-7
 _LARGEST_BLOCK = 0.25  # of hazard. The series of the logarithm holds only for small ones.
 _LARGEST_PRODUCT_STEP = 0.004
+_SAMPLE = 4 * LANES
 _LEAST_TO_MERGE = 10_000
 _CELL_WIDTH = 0.1  # in log hazard ratios. It costs a gradient at most its square over 24.
 
@@ -43,21 +46,33 @@ class Kind(NamedTuple):
     hazards: list[StepHazard]  # for each transition of the request
 
 
-def _is_small(line: Timeline, profiles: int) -> bool:
+def _is_small(line: Timeline, profiles: int, *, for_slopes: bool) -> bool:
     """Whether each jump can be a step of its own."""
-    work = max(profiles, LANES) * len(line.jumps)
-    slopes = line.jumps.size * line.request.times.size * line.generators.outputs
-    return not line.hazards or (work <= _MOST_EXACT_WORK and slopes <= _MOST_EXACT_SLOPES)
+    work = max(profiles, LANES) * len(line.jumps) * (_SLOPES_WORK if for_slopes else 1)
+    held = (
+        line.jumps.size
+        * line.generators.outputs
+        * (line.request.times.size if for_slopes else LANES)
+    )
+    return not line.hazards or (work <= _MOST_EXACT_WORK and held <= _MOST_EXACT_VALUES)
 
 
 def _classes(
     line: Timeline, x: list[Floats], members: Positions
 ) -> list[tuple[Positions, Positions, Cuts]]:
-    """Members of like risk, with their pilots and the cuts that suit them."""
+    """Members of like risk, with their pilots and the cuts that suit them.
+
+    Under hazard ratios the pilots are the hardest to get right. An additive model's rarest profiles
+    are mostly noise, and would set the pace for all, so its pilots are a sample.
+    """
     risks = line.risks([own[members] for own in x])
     classes = []
     for places in by_risk(np.arange(members.size), risks.sum(axis=0)):
-        pilots = pilots_of(members[places], risks[:, places])
+        if line.is_proportional:
+            pilots = pilots_of(members[places], risks[:, places])
+        else:
+            order = places[np.argsort(risks[:, places].sum(axis=0), kind="stable")]
+            pilots = members[order[((np.arange(_SAMPLE) + 0.5) * order.size / _SAMPLE).astype(int)]]
         cuts = Cuts(line, line.largest_hazards([own[pilots] for own in x]))
         classes.append((members[places], pilots, cuts))
     return classes
@@ -72,12 +87,16 @@ def _blocks_at(
 
 def _cohorts(line: Timeline, members: Positions, profiles: int) -> list[Blocks]:
     x = [hazard.x for hazard in line.hazards]
-    if _is_small(line, profiles):
+    if _is_small(line, profiles, for_slopes=False):
         return [Blocks(line, x, members, np.arange(len(line.jumps) + 1))]
-    return [
-        refined(partial(_blocks_at, line, alike, cuts), pilots, len(line.jumps))[0]
-        for alike, pilots, cuts in _classes(line, x, members)
-    ]
+    cohorts = []
+    for alike, pilots, cuts in _classes(line, x, members):
+        blocks_at = partial(_blocks_at, line, alike, cuts)
+        on_average = not line.is_proportional
+        cohorts.append(
+            refined(blocks_at, pilots, len(line.jumps), _TOLERANCE, on_average=on_average)[0]
+        )
+    return cohorts
 
 
 class _Cells:
@@ -88,7 +107,7 @@ class _Cells:
         self._members = members
         self._first = np.arange(members.size + 1)
         self.x = [hazard.x[members] for hazard in line.hazards]
-        if members.size >= _LEAST_TO_MERGE and all(hazard.design for hazard in line.hazards):
+        if members.size >= _LEAST_TO_MERGE and line.is_proportional:
             logs = [np.log(np.maximum(x[:, 0], 1e-300)) / _CELL_WIDTH for x in self.x]
             cell = numbered_rows(members.size, [np.rint(log).astype(np.int64) for log in logs])
             sizes = np.abs(weights[members])
@@ -140,7 +159,7 @@ class _Slopes:
     def _cohorts(self, cells: _Cells, profiles: int) -> list[Blocks]:
         line = self._line
         every = np.arange(cells.count)
-        if _is_small(line, profiles):
+        if _is_small(line, profiles, for_slopes=True):
             return [Blocks(line, cells.x, every, np.arange(len(line.jumps) + 1))]
         least = least_steps(profiles)
         if cells.count < profiles / 4:

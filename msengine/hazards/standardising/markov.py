@@ -25,12 +25,11 @@ from msengine_kernels.hazards.population_steps import (
 )
 from msengine_kernels.simd.lanes import LANES
 
-# On the profiles of a cohort that are hardest to get right. Their mean is some ten times closer.
-TOLERANCE = 2e-6
 # Where the series of a step's exponential end: if the step is exact, for estimates, and for slopes.
 EXACT_SERIES, ESTIMATE_SERIES, SLOPE_SERIES = 1e-14, 1e-7, 1e-4
 _FINEST = 1e9
 _CHUNK_VALUES = 2**17  # of the matrices that are made at once, which then stay in the cache
+_LEAST_BATCHES = 4  # in a chunk, unless there are thousands of steps
 _TASK_WORK = 2**17  # profiles times steps
 _RISK_RATIO = 4.0  # between the members of a cohort, at most
 _LEAST_OF_RISK = 1 / 4  # of the median. Profiles below it would take as many steps in any case.
@@ -137,7 +136,7 @@ class Cohort(ABC):
     def chunks(self, places: slice, steps: int) -> Iterator[tuple[slice, Positions]]:
         """Some of the members at a time: their places, and them filled up to whole batches."""
         each = LANES * max(steps * self.generators.entries.row.size, 1)
-        size = LANES * max(_CHUNK_VALUES // each, 1)
+        size = LANES * max(_CHUNK_VALUES // each, _LEAST_BATCHES if steps < 2000 else 1)
         for first in range(places.start, places.stop, size):
             chunk = slice(first, min(first + size, places.stop))
             count = chunk.stop - first
@@ -153,21 +152,28 @@ Refined = TypeVar("Refined", bound=Cohort)
 
 
 def refined(
-    cohort_at: Callable[[float, int], Refined], pilots: Positions, most_steps: int
+    cohort_at: Callable[[float, int], Refined],
+    pilots: Positions,
+    most_steps: int,
+    tolerance: float,
+    *,
+    on_average: bool = False,
 ) -> tuple[Refined, float]:
     """A cohort whose steps are short enough for the pilots, and the error that is left.
 
     `cohort_at` takes how many times less hazard a step has than at first, and into how many parts
-    each step is then cut. The error is measured against four parts.
+    each step is then cut. The error is measured against four parts. It is the largest of any pilot,
+    or `on_average` that of their mean.
     """
     fineness = 1.0
     while True:
         cohort = cohort_at(fineness, 1)
         errors = cohort.outputs_of(pilots) - cohort_at(fineness, 4).outputs_of(pilots)
-        error = float(np.abs(np.nan_to_num(errors)).max())
-        if error <= TOLERANCE or cohort.steps >= most_steps or fineness > _FINEST:
+        errors = np.nan_to_num(errors)
+        error = float(np.abs(errors.mean(axis=(0, 3)) if on_average else errors).max())
+        if error <= tolerance or cohort.steps >= most_steps or fineness > _FINEST:
             return cohort, error
-        fineness *= float(np.clip(np.cbrt(error / TOLERANCE), 1.5, 4.0))
+        fineness *= float(np.clip(np.cbrt(error / tolerance), 1.5, 4.0))
 
 
 class MarkovAverager(Averager):

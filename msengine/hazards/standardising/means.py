@@ -5,7 +5,7 @@ it has a part in the fit. A population that was given is fixed, so only the fit 
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -116,7 +116,8 @@ def _add_inference(estimated: list[_Estimated], fits: FitErrors) -> list[str]:
     settings = fits.settings
     blocks = [each.curves for each in estimated]
     if not fits.uses_gradients:
-        refit = partial(_refitted_means, [each.task for each in estimated], fits)
+        # The sample's own averagers need not travel to a cluster.
+        refit = partial(_refitted_means, [replace(e.task, averagers=[]) for e in estimated], fits)
         return resample(blocks, fits.units, settings, refit, keep=True)
     of_sample = estimated[0].population.subject is not None
     groups = dict.fromkeys(each.task.group for each in estimated)

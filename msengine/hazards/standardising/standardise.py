@@ -34,13 +34,13 @@ from msengine.hazards.standardising.scenarios import (
 )
 from msengine.hazards.tasks import OccupationOptions, checked_factors, occupation_request
 from msengine.nonparametric.methods import nobody, transient_states
-from msengine.results.curves import check_size
 from msengine.results.result import Result
-from msengine_kernels.compiling import Floats
+from msengine_kernels.compiling import Bools, Floats
 
 Quantity = Literal["probability", "time_in_state"]
 
 _MOST_DEFAULT_TIMES = 100
+_MOST_VALUES = 5 * 10**7
 
 
 class WhoIsAveraged(NamedTuple):
@@ -57,6 +57,17 @@ def thinned(grid: Grid) -> Grid:
         return grid
     ranks = np.arange(1, _MOST_DEFAULT_TIMES + 1) * grid.times.size // _MOST_DEFAULT_TIMES
     return grid.at(ranks - 1)
+
+
+def _check_size(scenarios: int, profiles: int, request: PredictionRequest) -> None:
+    """Each scenario holds its profiles, and each time the covariances between all curves."""
+    covariances = (scenarios * request.states) ** 2 * request.times.size
+    if max(scenarios * profiles, covariances) > _MOST_VALUES:
+        raise ValueError(
+            f"{counted(scenarios, 'combination')} of values, for {counted(profiles, 'profile')} "
+            f"at {counted(request.times.size, 'time')}, need too much memory. Give fewer values "
+            "or times in one call."
+        )
 
 
 def averager_of(
@@ -219,12 +230,12 @@ class _Planner:
             for scenario in self._scenarios
             for target in range(request.states)
         ]
-        check_size(len(labels) ** 2 * grid.times.size)
         population = None
         entered = None
         profiles = []
         if rows is None or len(rows):
             population = self._population(blank, group, request, rows)
+            _check_size(len(self._scenarios), len(population.frame), request)
             profiles = [NewData(under(scenario, population.frame)) for scenario in self._scenarios]
             if population.entered is not None:
                 request = request._replace(entered=float(population.entered.max()))
@@ -261,7 +272,7 @@ class _Planner:
 
     def _unsupported(
         self, hazards: Hazards, group: int, request: PredictionRequest, grid: Grid
-    ) -> np.ndarray:
+    ) -> Bools:
         """The times past the end of follow-up for any profile, with notes on the hazards."""
         follow_up = self._predictor.context.groups[group]
         ends, gap_notes = hazards.support(request, follow_up.end)
