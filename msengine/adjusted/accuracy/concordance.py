@@ -21,7 +21,7 @@ from msengine.adjusted.accuracy.ranks import Ranks
 from msengine.adjusted.accuracy.scoring import FIXED_PREDICTIONS
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.graph import Graph, Pair, Transitions, as_list
-from msengine.data.groups import By, Group, about, combinations, named_columns
+from msengine.data.groups import By, Group, MissingRows, about, combinations, named_columns
 from msengine.data.histories import Histories, sample_of
 from msengine.data.sample import Sample
 from msengine.data.sorting import stable_order, sums_by
@@ -39,7 +39,8 @@ from msengine.inference.linearisation import (
     Prediction,
     infer,
 )
-from msengine.inference.settings import Missing, Settings
+from msengine.inference.rows import RowAnalysis
+from msengine.inference.settings import Settings
 from msengine.results.curves import Curves
 from msengine.results.inheriting import labelled
 from msengine.results.result import NO_AXIS, Result
@@ -63,7 +64,7 @@ def concordance(
     variance: Literal["auto", "jackknife"] | None = "auto",
     bootstrap: Bootstrap | None = None,
     confidence_level: float = 0.95,
-    missing: Missing = "error",
+    missing: MissingRows = "error",
     threads: int | None = None,
     progress: bool | None = None,
     client: Client = None,
@@ -89,6 +90,8 @@ def concordance(
     clock : {"forward", "reset"}, optional
         Compare those at risk at the same time, or after the same time in the state. By default
         this is the model's own clock.
+    missing : {"error", "drop", "drop_rows"}
+        As for `cox`.
 
     Other options are as for `transition_probabilities`.
 
@@ -119,7 +122,7 @@ def concordance(
         for own in scores.graph.pairs([tuple(graph.labels(pair).values())])
     ]
     sample = sample.spelled([each.columns for each in comparisons])
-    analysis = Analysis(sample, by, missing, settings)
+    analysis = RowAnalysis(sample, by, missing, settings)
     require_free(as_list(by), [MODEL])
     for each in comparisons:
         require_covariates(sample, each.columns)
