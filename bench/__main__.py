@@ -7,6 +7,7 @@ import click
 from bench import record
 from bench.cases import b1, b2, b3, b4, b5
 from bench.file_cases import files, plan, startup
+from bench.fine_gray_cases import w8
 from bench.join_cases import joins
 from bench.limits import limits, vectors
 from bench.panel_cases import b9
@@ -20,6 +21,7 @@ CASES = {"B1": b1, "B2": b2, "B3": b3, "B4": b4, "B5": b5, "B6": b6_and_b7, "B7"
 CASES |= {"B8": b8, "B9": b9, "W1": w1, "W2": w2}
 CASES["joins"] = joins
 CASES["population"] = population
+CASES["W8"] = w8
 # These take the source of the release.
 AGAINST_RELEASE = {name: partial(against_release, name) for name in RELEASE_CASES}
 AGAINST_RELEASE["first"] = first_run

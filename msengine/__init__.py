@@ -28,6 +28,9 @@ if TYPE_CHECKING:
     from msengine.hazards.cox.fitting import cox
     from msengine.hazards.cox.model import CoxModel
     from msengine.hazards.cox.smoothing import PSpline
+    from msengine.hazards.fine_gray.fitting import fine_gray
+    from msengine.hazards.fine_gray.gray_test import gray_test
+    from msengine.hazards.fine_gray.model import FineGrayModel
     from msengine.hazards.rates.fitting import parametric, poisson
     from msengine.hazards.rates.model import RateModel
     from msengine.inference.contrasts import contrast
@@ -71,6 +74,7 @@ __all__ = [
     "DataWarning",
     "DirectFit",
     "EstimationWarning",
+    "FineGrayModel",
     "Histories",
     "HistoryError",
     "LifeTable",
@@ -96,7 +100,9 @@ __all__ = [
     "ever_visited",
     "excess_hazards",
     "expected_survival",
+    "fine_gray",
     "gap_times",
+    "gray_test",
     "lexis_diagram",
     "life_years_lost",
     "load",
@@ -151,6 +157,9 @@ _HOMES = {
     "hazards.cox.fitting": ("cox",),
     "hazards.cox.model": ("CoxModel",),
     "hazards.cox.smoothing": ("PSpline",),
+    "hazards.fine_gray.fitting": ("fine_gray",),
+    "hazards.fine_gray.gray_test": ("gray_test",),
+    "hazards.fine_gray.model": ("FineGrayModel",),
     "hazards.rates.fitting": ("parametric", "poisson"),
     "hazards.rates.model": ("RateModel",),
     "inference.contrasts": ("contrast",),

@@ -68,6 +68,12 @@ MAKE = {
         dict.fromkeys(ILLNESS_DEATH, "age") | {"ill->dead": "age + C(time_in_state)"},
         time_steps={"time_in_state": [2]},
     ),
+    "fine_gray": lambda h: ms.fine_gray(
+        h, "age + sex", transition="healthy->ill", strata="place", censoring_strata="sex"
+    ),
+    "fine_gray_bootstrap": lambda h: ms.fine_gray(
+        h, "age", transition="healthy->ill", by="sex", bootstrap=BOOT
+    ),
     "additive": lambda h: ms.additive(h, "age + sex", times=[4, 8]),
     "additive_bootstrap": lambda h: ms.additive(h, "sex", times=[4, 8], bootstrap=BOOT),
     "additive_robust": lambda h: ms.additive(h, "sex + place", times=[4, 8], variance="robust"),
@@ -97,7 +103,7 @@ def answers(result):
             found.append(result.predict(PROFILES).to_frame())
         elif hasattr(result, "predict"):
             found.append(result.predict(PROFILES, times=[3, 6]).to_frame())
-        if isinstance(result, ms.CoxModel):
+        if isinstance(result, ms.CoxModel | ms.FineGrayModel):
             found.append(result.hazard_ratios("age", reference=60, values=[50, 70]).to_frame())
         if isinstance(result, ms.RateModel):
             found.append(result.rates(PROFILES.assign(current_time=2)))

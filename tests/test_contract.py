@@ -56,6 +56,9 @@ class Case(NamedTuple):
 CASES = {
     "cox": Case(partial(ms.cox), OF_HAZARDS | {"hazard_ratios"}),
     "cox_reset": Case(partial(ms.cox, clock="reset"), OF_HAZARDS | {"hazard_ratios"}),
+    "fine_gray": Case(
+        partial(ms.fine_gray, transition="healthy->dead"), EVERY_MODEL | {"hazard_ratios"}
+    ),
     "additive": Case(partial(ms.additive, times=TIMES), OF_HAZARDS),
     "poisson": Case(partial(ms.poisson, breaks=[2, 5]), OF_SMOOTH_HAZARDS),
     "parametric": Case(partial(ms.parametric, family="weibull"), OF_SMOOTH_HAZARDS),

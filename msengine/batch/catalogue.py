@@ -18,6 +18,8 @@ from msengine.direct.pseudo import pseudo_regression
 from msengine.hazards.additive.fitting import additive
 from msengine.hazards.cox.fitting import cox
 from msengine.hazards.cox.model import CoxModel
+from msengine.hazards.fine_gray.fitting import fine_gray
+from msengine.hazards.fine_gray.gray_test import gray_test
 from msengine.hazards.rates.fitting import parametric, poisson
 from msengine.hazards.rates.model import RateModel
 from msengine.inference.contrasts import contrast
@@ -56,9 +58,10 @@ ON_HISTORIES = ON_DISK | _by_name(
     *(direct_regression, pseudo_regression, cox, additive, poisson, parametric),
     *(standardized_ratios, standardized_rates, expected_survival, net_survival),
     *(excess_hazards, life_years_lost),
+    *(fine_gray, gray_test),
 )
-# Their `by` columns may change during follow-up, so subjects cannot be run apart by them.
-BY_CURRENT_VALUES = (standardized_ratios, standardized_rates)
+# They compare their `by` groups, or subjects can move between those, so these cannot run apart.
+GROUPS_TOGETHER = (logrank, gray_test, standardized_ratios, standardized_rates)
 ON_VISITS = _by_name(panel)
 PREPARATIONS = _by_name(
     Histories.subset, Histories.add_scale, Histories.on_scale, Histories.cut, Histories.split

@@ -257,9 +257,7 @@ class _PlanReader:
         if self._plan.partitioned:
             arguments["by"] = [*groups, *by]
             return []
-        compared = by if steps[0].function.__name__ == "logrank" else []
-        if steps[0].function in catalogue.BY_CURRENT_VALUES:
-            compared = by
+        compared = by if steps[0].function in catalogue.GROUPS_TOGETHER else []
         for step in steps[1:]:
             reference = step.arguments.get("reference")
             compared += [name for name in by if isinstance(reference, dict) and name in reference]

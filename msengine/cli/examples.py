@@ -104,6 +104,15 @@ def _cox_models() -> None:
     ms.cox(h, _WIDE, clock="reset").predict(_profiles(2), times=_TIMES)
 
 
+def _fine_gray_models() -> None:
+    for h in _small_samples():
+        for bootstrap in (None, _RESAMPLES, _MULTIPLIERS):
+            model = ms.fine_gray(h, "age + sex", transition="healthy->ill", bootstrap=bootstrap)
+            model.predict(_profiles(2), times=_TIMES)
+            model.standardize({"sex": [0, 1]}, times=_TIMES)
+        ms.gray_test(h, by="sex", transition="healthy->ill")
+
+
 def _additive_models() -> None:
     for h in _small_samples():
         for bootstrap in (None, _RESAMPLES, _MULTIPLIERS):
@@ -154,6 +163,7 @@ EXAMPLES: dict[str, Example] = {
     "Cox models": _cox_models,
     "panel models": _panel_models,
     "additive models": _additive_models,
+    "Fine-Gray models": _fine_gray_models,
     "rate models and simulation": _rate_models,
     "joins": _joins,
     "comparisons with a population": _population,

@@ -15,6 +15,7 @@ from typing import Any
 import click
 
 import msengine as ms
+from msengine.cli.fine_gray import fine_gray
 from msengine.cli.options import (
     Listing,
     choice,
@@ -85,6 +86,9 @@ class _Commands(click.Group):
 @click.version_option(ms.__version__, prog_name="msengine")
 def main() -> None:
     """Multi-state event history analysis."""
+
+
+main.add_command(fine_gray)
 
 
 @main.command()

@@ -67,7 +67,7 @@ def output(name: str, text: str) -> Any:
     )
 
 
-def estimates(command: Callable[..., ms.Result | ms.CoxModel]) -> Command:
+def estimates(command: Callable[..., ms.Result | ms.CoxModel | ms.FineGrayModel]) -> Command:
     """Add the options that all estimators share, and write the result that the command returns."""
 
     @functools.wraps(command)

@@ -7,7 +7,17 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from msengine.data.wording import listed
-from msengine.storage.schema import KINDS, additive, common, cox, direct, markov, plans, rates
+from msengine.storage.schema import (
+    KINDS,
+    additive,
+    common,
+    cox,
+    direct,
+    fine_gray,
+    markov,
+    plans,
+    rates,
+)
 
 Class = TypeVar("Class", bound=type)
 
@@ -56,6 +66,7 @@ _BINDERS = {
         "hazards.cox.model",
     ),
     cox: ("hazards.cox.model",),
+    fine_gray: ("hazards.fine_gray.model",),
     additive: ("hazards.additive.model",),
     rates: ("hazards.rates.fitting",),
     direct: ("direct.binomial",),

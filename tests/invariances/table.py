@@ -4,6 +4,7 @@ To add one, give its function, its options as a function of a `Study`, and what 
 An exemption needs a mathematical reason. That the code fails is none.
 """
 
+from invariances.competing_risks import COMPETING_RISKS
 from invariances.hazard_models import HAZARD_MODELS
 from invariances.nonparametric import NONPARAMETRIC
 from invariances.panel_models import PANEL_MODELS
@@ -13,6 +14,7 @@ from invariances.rate_models import RATE_MODELS
 
 ESTIMATORS = [*NONPARAMETRIC, *PROBABILITY_MODELS, *HAZARD_MODELS, *RATE_MODELS, *PANEL_MODELS]
 ESTIMATORS += POPULATION
+ESTIMATORS += COMPETING_RISKS
 
 NOT_ESTIMATORS = {
     *("read", "scan", "load", "box_diagram", "lexis_diagram"),
@@ -25,6 +27,7 @@ NOT_ESTIMATORS = {
 RESULTS = {
     *("Result", "Tests", "PseudoValues", "RegressionFit", "DirectFit"),
     *("CoxModel", "AdditiveModel", "RateModel", "PanelModel"),
+    "FineGrayModel",
 }
 NOT_ANSWERS = {
     *("notes", "plot", "save", "select", "simulate_population"),

@@ -1,9 +1,30 @@
 """Every case, by name."""
 
-from validation.cases import contrasts, cox, curves, direct, panel, population, rank_tests, rates
+from validation.cases import (
+    accuracy,
+    adjusted,
+    competing_risks,
+    contrasts,
+    cox,
+    curves,
+    direct,
+    panel,
+    population,
+    rank_tests,
+    rates,
+)
 
-CASES = {
-    case.name: case
-    for family in (curves, rank_tests, direct, cox, rates, panel, contrasts, population)
-    for case in family.CASES
-}
+_FAMILIES = [
+    curves,
+    rank_tests,
+    direct,
+    cox,
+    competing_risks,
+    rates,
+    panel,
+    contrasts,
+    accuracy,
+    adjusted,
+    population,
+]
+CASES = {case.name: case for family in _FAMILIES for case in family.CASES}

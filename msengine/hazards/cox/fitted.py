@@ -11,7 +11,7 @@ from msengine.data.graph import Pair
 from msengine.data.sample import ENTRY_TIME
 from msengine.hazards.clocks import TimeSteps
 from msengine.hazards.coverage import Coverage
-from msengine.hazards.cox.jackknife import BaselineInfluence
+from msengine.hazards.cox.jackknife import InfluenceOnJumps
 from msengine.hazards.cox.terms import Columns
 from msengine.storage.classes import require, stored
 from msengine_kernels.compiling import Bools, Floats, Positions
@@ -34,7 +34,7 @@ class Baseline:
     noise: Floats | None  # (times,) the model-based error of a jump at fixed coefficients
     means: Floats | None  # (times, columns) in the risk set
     coverage: Coverage | None = None
-    influence: BaselineInfluence | None = None  # if the variance is robust
+    influence: InfluenceOnJumps | None = None  # if the variance is robust
 
     def times_of(self, stratum: int) -> slice:
         return slice(int(self.first_time[stratum]), int(self.first_time[stratum + 1]))

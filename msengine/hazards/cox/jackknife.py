@@ -7,7 +7,7 @@ g jump / S while it is at risk. That is three terms for a row, whatever the numb
 """
 
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,28 @@ from msengine.hazards.cox.likelihood import Sweep
 from msengine.storage.classes import require, stored
 from msengine_kernels.compiling import Floats, Positions
 from msengine_kernels.hazards.jump_influence import add_jump_influence
+
+
+class ResponseOfJumps(Protocol):
+    """What `JumpTerms` does. A model with other risk sets has its own way."""
+
+    def of(self, times: slice, gradient: Floats) -> Floats: ...
+
+    def sums(self, values: Floats, first_time: Positions) -> Floats: ...
+
+
+class InfluenceOnJumps(Protocol):
+    """Likewise for `BaselineInfluence`."""
+
+    @property
+    def units(self) -> int: ...
+
+    @property
+    def cross(self) -> Floats: ...
+
+    def check(self, times: int, coefficients: int) -> None: ...
+
+    def of(self, times: slice, gradient: Floats) -> Floats: ...
 
 
 class JumpTerms(NamedTuple):
@@ -60,7 +82,7 @@ class UnitResponses(NamedTuple):
     """Each unit's influence on the fit of one group."""
 
     coefficients: Floats  # (units, all coefficients)
-    baselines: list[JumpTerms]
+    baselines: list[ResponseOfJumps]
 
     @classmethod
     def of(cls, sweeps: list[Sweep], on_coefficients: list[Floats]) -> "UnitResponses":

@@ -23,7 +23,7 @@ from msengine_kernels.compiling import Floats
 _NEGLIGIBLE_VARIANCE = 1e-13  # of a combination of standardised coefficients
 
 
-class _UsedStratum(NamedTuple):
+class UsedStratum(NamedTuple):
     """One stratum of a baseline, in whose jumps a gradient is not 0."""
 
     baseline: int  # among those of `FittedCox.baselines`
@@ -80,16 +80,16 @@ class CoxLinearisation(Linearisation[Floats]):
         cutoff = np.sqrt(_NEGLIGIBLE_VARIANCE)
         return np.linalg.pinv(self.loadings / scale[:, None], rcond=cutoff) / scale
 
-    def _used_strata(self, gradient: Floats) -> Iterator[_UsedStratum]:
+    def _used_strata(self, gradient: Floats) -> Iterator[UsedStratum]:
         for number, placed in enumerate(self.fit.baselines):
             in_jumps = gradient[placed.jumps]
             used = np.flatnonzero(in_jumps.any(axis=1))
             used_before = np.searchsorted(used, placed.baseline.first_time)
             for stratum in np.flatnonzero(np.diff(used_before)).tolist():
                 times = placed.baseline.times_of(stratum)
-                yield _UsedStratum(number, times, in_jumps[times])
+                yield UsedStratum(number, times, in_jumps[times])
 
-    def _total_slopes(self, gradient: Floats, strata: list[_UsedStratum]) -> Floats:
+    def _total_slopes(self, gradient: Floats, strata: list[UsedStratum]) -> Floats:
         """The gradient in the coefficients, as the jumps follow them."""
         slopes = gradient[: self.fit.size].copy()
         for number, times, in_jumps in strata:

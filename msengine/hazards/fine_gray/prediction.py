@@ -8,7 +8,7 @@ import numpy as np
 
 from msengine.data.times import Times
 from msengine.hazards.context import FitContext
-from msengine.hazards.cox.linearisation import CoxLinearisation, _UsedStratum
+from msengine.hazards.cox.linearisation import CoxLinearisation, UsedStratum
 from msengine.hazards.cox.prediction import CoxPredictor
 from msengine.hazards.fine_gray.first_entry import MODELLED
 from msengine.hazards.profiles import Estimates, Hazards, Wanted
@@ -20,9 +20,9 @@ from msengine_kernels.compiling import Floats, Positions
 class FineGrayLinearisation(CoxLinearisation):
     """Strata share their censoring curves, so one pass over the subjects serves them all."""
 
-    def _used_strata(self, gradient: Floats) -> Iterator[_UsedStratum]:
+    def _used_strata(self, gradient: Floats) -> Iterator[UsedStratum]:
         ((baseline, jumps, _),) = self.fit.baselines
-        yield _UsedStratum(0, slice(0, baseline.times.size), gradient[jumps])
+        yield UsedStratum(0, slice(0, baseline.times.size), gradient[jumps])
 
 
 class FineGrayPredictor(CoxPredictor):
