@@ -21,11 +21,13 @@ from msengine.inference.batches import Client, Runner
 from msengine.inference.settings import InferenceTimes, Missing, Settings, thinning_note
 from msengine.nonparametric.estimation import VARIANCES, Variance
 from msengine.nonparametric.probabilities import States
+from msengine.results.inheriting import labelled
 from msengine.results.uncertainty import Bootstrap
 
 _QUANTITIES = {"probability": "Probability", "time_in_state": "Mean time"}
 
 
+@labelled
 def adjusted_probabilities(
     h: Histories,
     treatment: str,
