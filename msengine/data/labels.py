@@ -25,7 +25,9 @@ class Labels:
     # of which a numeric one has none, and the level that the others are compared with.
     factors: dict[str, list[Any]] = field(default_factory=dict)
     references: dict[str, Any] = field(default_factory=dict)
-    bands: dict[str, list[float]] = field(default_factory=dict)  # the breaks of each scale
+    first_breaks: dict[str, float] = field(default_factory=dict)  # of a model's banded scales
+    # The breaks of each column that holds the starts of bands.
+    bands: dict[str, list[float]] = field(default_factory=dict)
     profiles: dict[Hashable, dict[str, Any]] = field(default_factory=dict)
 
     def updated(self, other: "Labels") -> "Labels":
@@ -38,6 +40,7 @@ class Labels:
             time_unit=other.time_unit or self.time_unit,
             factors=self.factors | other.factors,
             references=self.references | other.references,
+            first_breaks=self.first_breaks | other.first_breaks,
             bands=self.bands | other.bands,
             profiles=other.profiles or self.profiles,
         )
@@ -86,7 +89,7 @@ class Labelled:
 
         Returns
         -------
-        Of the same kind
+        Histories, Visits, result or model
             A copy, which keeps the earlier labels that these do not replace.
 
         Examples

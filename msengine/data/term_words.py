@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -114,10 +115,10 @@ class TermWords:
 
     def _band_term(self, scale: str, low: float, high: float) -> Term:
         """A band of a piecewise constant rate, which is compared with the first."""
-        if not (breaks := self.labels.bands.get(scale)):
+        if (end := self.labels.first_breaks.get(scale)) is None:
             return Term(self.variable(scale), band(low, high), "the first band")
-        first = f"{scale}(-inf, {breaks[0]:.12g}]"
-        return Term(self.variable(scale), band(low, high), band(-math.inf, breaks[0]), first)
+        first = f"{scale}(-inf, {end:.12g}]"
+        return Term(self.variable(scale), band(low, high), band(-math.inf, end), first)
 
     def _part(self, part: Part) -> Term:
         function, arguments = call_in(part.factor)
@@ -194,10 +195,10 @@ def _edges(arguments: list[str]) -> list[float]:
     return [-math.inf, *breaks, math.inf] if breaks == sorted(breaks) else []
 
 
-def breaks_in(terms: Any) -> dict[str, list[float]]:
-    """Those of each scale that has bands among these terms."""
-    breaks: dict[str, set[float]] = {}
+def first_breaks_in(terms: Iterable[str]) -> dict[str, float]:
+    """Of each scale that has bands among these terms."""
+    firsts: dict[str, float] = {}
     for name in terms:
         if ends := _SCALE_BAND.fullmatch(name):
-            breaks.setdefault(ends[1], set()).add(float(ends[2]))
-    return {scale: sorted(at) for scale, at in breaks.items()}
+            firsts[ends[1]] = min(float(ends[2]), firsts.get(ends[1], math.inf))
+    return firsts

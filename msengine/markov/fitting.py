@@ -25,11 +25,13 @@ from msengine.markov.model import PanelModel
 from msengine.markov.mortality import KnownMortality
 from msengine.markov.observations import Observations, observe
 from msengine.markov.record import panel_record
+from msengine.results.inheriting import labelled
 from msengine.results.uncertainty import Bootstrap
 
 Breaks = Sequence[float] | Mapping[Transition, Sequence[float]] | None
 
 
+@labelled
 def panel(
     visits: Visits | Sequence[Visits],
     formula: str | Mapping[Transition, str] = "1",

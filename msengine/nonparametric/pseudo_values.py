@@ -11,6 +11,7 @@ from msengine.data.episodes import Episodes
 from msengine.data.graph import Graph, as_list
 from msengine.data.groups import By, Group
 from msengine.data.histories import Histories, sample_of
+from msengine.data.naming import Naming
 from msengine.data.sample import Sample
 from msengine.data.times import Grid, Landmark, Times, landmarks
 from msengine.data.wording import check_choice, check_number, counted, gigabytes, shown
@@ -182,6 +183,10 @@ class PseudoValues(Report):
     def __init__(self, title: str, notes: Iterable[str], table: pd.DataFrame) -> None:
         super().__init__(title, notes)
         self._table = table
+
+    @property
+    def _naming(self) -> Naming:
+        return Naming(self._labels, "Pseudo-value")
 
     def to_frame(self) -> pd.DataFrame:
         """A long table, with one row for each subject, state and time.

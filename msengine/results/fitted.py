@@ -13,7 +13,7 @@ import pandas as pd
 
 from msengine.data.labels import Labels
 from msengine.data.naming import Naming
-from msengine.data.term_words import breaks_in
+from msengine.data.term_words import first_breaks_in
 from msengine.formulas.coding import Coding
 from msengine.formulas.terms import INTERCEPT
 from msengine.results.curves import Curves
@@ -26,6 +26,7 @@ from msengine.results.uncertainty import Uncertainty
 from msengine_kernels.compiling import Floats
 
 _INFERRED_COLUMNS = ("se", "lower", "upper", "p_value")
+_MOST_PRINTED = 200
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -113,7 +114,7 @@ class CoefficientModel(FittedModel[Coefficients, Data], Report):
 
     @property
     def _naming(self) -> Naming:
-        bands = Labels(bands=breaks_in(self._record.table["term"].unique()))
+        bands = Labels(first_breaks=first_breaks_in(self._record.table["term"].unique()))
         return Naming(
             labels=self._labels.updated(factor_labels(self._codings)).updated(bands),
             quantity=f"Log {self._ratio}",
@@ -138,6 +139,9 @@ class CoefficientModel(FittedModel[Coefficients, Data], Report):
     def _tables(self) -> list[Table]:
         """The ratios, and then the coefficients that are not ratios."""
         frame = self.to_frame()
+        if len(frame) > _MOST_PRINTED:
+            notes = [*self._remarks(), f"The first of the {len(frame):,} rows of to_frame():"]
+            return [Table(self._layout(frame[:_MOST_PRINTED], None)._replace(notes=tuple(notes)))]
         others = frame[~frame["term"].isin(self._ratio_terms())]
         if len(others) in (0, len(frame)):
             return [self.table()]

@@ -128,7 +128,7 @@ def latex(layout: Layout) -> str:
             return stacked
         return rf"\begin{{tabular}}[b]{{@{{}}{side}@{{}}}}{stacked}\end{{tabular}}"
 
-    widths = layout.widths(headings=False)
+    widths = layout.widths(headings=sum(layout.widths()) + 2 * span <= _CHARACTERS_ON_A_LINE)
     headings = " & ".join(map(heading, layout.headings, widths, sides))
     head = [r"\toprule", rf"{headings} \\", r"\midrule"]
     body = [*map(line, layout.rows), r"\bottomrule"]

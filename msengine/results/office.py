@@ -14,6 +14,7 @@ _PAGE_CM = (21.0, 29.7)
 _MARGIN_CM = 2.0
 _CM_PER_CHARACTER = 0.165
 _CELL_PADDING_CM = 0.5
+_WIDEST_COLUMN = 36  # characters; longer cells wrap
 
 
 def _refuse_long(layout: Layout, most: int, program: str) -> None:
@@ -107,7 +108,8 @@ def document(layout: Layout) -> bytes:
 
 def _fit_page(docx: Any, page: Any, layout: Layout) -> list[float]:
     """The widths of the columns, in cm, on a page that lies on its side if they need it."""
-    widths = [_CM_PER_CHARACTER * n + _CELL_PADDING_CM for n in layout.widths(headings=False)]
+    characters = [min(width, _WIDEST_COLUMN) for width in layout.widths(headings=False)]
+    widths = [_CM_PER_CHARACTER * width + _CELL_PADDING_CM for width in characters]
     sideways = sum(widths) > 1.1 * (_PAGE_CM[0] - 2 * _MARGIN_CM)
     sides = _PAGE_CM[::-1] if sideways else _PAGE_CM
     if sideways:

@@ -59,6 +59,7 @@ EVERY_ANALYSIS = {
     ),
     **dict.fromkeys(("pseudo_values", "state_counts"), "times = [5]"),
     **dict.fromkeys(("occurrence_exposure", "person_time"), "breaks = [5]"),
+    "baseline_table": 'by = "sex"\nmedians = ["bmi"]',
     "ever_visited": 'state = "ill"\ns = [0, 2]\ntimes = [5]',
     "time_to_state": "quantiles = [0.1, 0.25]",
     "state_occupation": 's = [0, 2]\ntimes = [5]\nvariance = "none"',

@@ -37,7 +37,24 @@ def since_landmark(result, d):
 
 SINCE_LANDMARK = {"to_frame": Answer(since_landmark, power=1)}
 
+
+def characteristics(d):
+    return {"columns": d.name("sex"), "medians": d.name("age"), "by": d.name("arm")}
+
+
+def without_names(result, _):
+    return result.to_frame()[["kind", "level", "count", "percent", "mean", "sd", "median"]].fillna(
+        0
+    )
+
+
 NONPARAMETRIC = [
+    Estimator(
+        ms.baseline_table,
+        options=characteristics,
+        answers={"to_frame": Answer(without_names)},
+        exempt=[COMPARES_GROUPS],
+    ),
     Estimator(ms.transition_probabilities, "jumps", lambda d: {"s": d.at(1)}, cohorts=RECURRENT),
     probabilities("aalen_johansen"),
     probabilities("landmark", cohorts=RECURRENT),

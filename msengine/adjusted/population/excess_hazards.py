@@ -25,10 +25,12 @@ from msengine.inference.batches import Client, Runner
 from msengine.inference.bootstrap import Draws
 from msengine.inference.settings import Settings
 from msengine.nonparametric.tabulation import Breaks
+from msengine.results.inheriting import labelled
 from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.compiling import Codes, Floats
 
 
+@labelled
 def excess_hazards(
     h: Histories,
     life_table: AnyLifeTable,

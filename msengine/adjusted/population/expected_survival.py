@@ -34,12 +34,14 @@ from msengine.hazards.rates.design import readings_of
 from msengine.inference.analysis import Analysis
 from msengine.inference.settings import Missing, Settings
 from msengine.results.curves import Curves
+from msengine.results.inheriting import labelled
 from msengine.results.result import Result
 from msengine_kernels.compiling import Floats
 
 METHODS = {"ederer1": "Ederer I", "ederer2": "Ederer II", "hakulinen": "Hakulinen"}
 
 
+@labelled
 def expected_survival(
     h: Histories,
     life_table: AnyLifeTable,

@@ -30,6 +30,7 @@ from msengine.inference.rows import RowAnalysis
 from msengine.inference.settings import Settings
 from msengine.nonparametric.tabulation import Breaks
 from msengine.results.curves import Curves
+from msengine.results.inheriting import labelled
 from msengine.results.result import NO_AXIS, Result
 from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.compiling import Floats, Positions
@@ -37,6 +38,7 @@ from msengine_kernels.compiling import Floats, Positions
 CountVariance = Literal["auto", "poisson", "jackknife"] | None
 
 
+@labelled
 def standardized_ratios(
     h: Histories,
     life_table: AnyLifeTable,
@@ -150,6 +152,7 @@ def _result(analysis: Analysis, title: str, quantity: str, curves: Curves) -> Re
     )
 
 
+@labelled
 def standardized_rates(
     h: Histories,
     standard: AnyStandard,

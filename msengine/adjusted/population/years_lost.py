@@ -28,6 +28,7 @@ from msengine.nonparametric.aalen_johansen import aalen_johansen
 from msengine.nonparametric.estimand import Estimand
 from msengine.nonparametric.estimation import Variance, point_estimates
 from msengine.results.curves import Curves
+from msengine.results.inheriting import labelled
 from msengine.results.result import Result
 from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.compiling import Bools, Floats, Positions
@@ -36,6 +37,7 @@ _MOST_VALUES = 2 * 10**8  # of subjects times times
 _TOTAL, _EXPECTED, _EXCESS = "total", "population", "excess"
 
 
+@labelled
 def life_years_lost(
     h: Histories,
     life_table: AnyLifeTable | None = None,

@@ -29,12 +29,14 @@ from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
 from msengine.inference.settings import Missing, Settings
 from msengine.results.fitted import coefficient_replicates, coefficient_table
+from msengine.results.inheriting import labelled
 from msengine.results.uncertainty import Bootstrap
 
 _VARIANCES = ("jackknife", "asymptotic", "fixed_weights", None)
 _EVENTS_FIRST = {"auto": None, "together": False, "after": True}
 
 
+@labelled
 def fine_gray(
     h: Histories,
     formula: str,

@@ -10,7 +10,7 @@ import pandas as pd
 from msengine.data.graph import as_list
 from msengine.data.times import Times
 from msengine.data.wording import check_choice
-from msengine.hazards.cox.model import CoxRecord
+from msengine.hazards.cox.model import CoxRecord, ProportionalModel
 from msengine.hazards.cox.proportionality import TimeTransform, proportionality_tests
 from msengine.hazards.cox.ratios import Covariate, RatioRequest, ratio_curves
 from msengine.hazards.cox.term_tests import tests_of_terms
@@ -21,7 +21,8 @@ from msengine.hazards.fine_gray.standardising import checked_beginning, standard
 from msengine.hazards.standardising.scenarios import Values
 from msengine.hazards.standardising.standardise import Quantity, WhoIsAveraged
 from msengine.hazards.tasks import OccupationOptions, Step
-from msengine.results.fitted import CoefficientModel, ratio_table
+from msengine.results.fitted import ratio_table
+from msengine.results.inheriting import labelled
 from msengine.results.result import Result, Tests, title_of
 from msengine.storage.classes import stored
 
@@ -30,11 +31,15 @@ if TYPE_CHECKING:
 
 
 @stored("fine_gray_model", record=CoxRecord)
-class FineGrayModel(CoefficientModel[CoxRecord, FineGrayData]):
+class FineGrayModel(ProportionalModel[FineGrayData]):
     """A model of the cumulative incidence of one state. `ms.fine_gray` makes it; users do not.
 
-    Its table holds log subdistribution hazard ratios.
+    It shows subdistribution hazard ratios, and `to_frame()` holds their logs.
     """
+
+    @property
+    def _ratio(self) -> str:
+        return "subdistribution hazard ratio"
 
     def summary(self) -> pd.DataFrame:
         """How the subjects' follow-up ends, and the log pseudo-likelihood at zero and at its top.
@@ -48,6 +53,7 @@ class FineGrayModel(CoefficientModel[CoxRecord, FineGrayData]):
         """
         return self._record.summary.copy()
 
+    @labelled
     def test(self, terms: str | Sequence[str] | None = None) -> Tests:
         """The Wald test that these terms, or all, have no effect.
 
@@ -60,6 +66,7 @@ class FineGrayModel(CoefficientModel[CoxRecord, FineGrayData]):
         tests = tests_of_terms(self._data, as_list(terms) or None, [MODELLED])
         return Tests(title_of(tests), [], tests.to_frame(), tests.details())
 
+    @labelled
     def test_proportionality(self, transform: TimeTransform = "rank") -> Tests:
         """Score tests that an effect changes with g(t), for each column and for "(all)".
 
@@ -88,6 +95,7 @@ class FineGrayModel(CoefficientModel[CoxRecord, FineGrayData]):
         at: pd.DataFrame | None = None,
     ) -> Result: ...
 
+    @labelled
     def hazard_ratios(
         self,
         variable: str | None = None,
@@ -115,8 +123,11 @@ class FineGrayModel(CoefficientModel[CoxRecord, FineGrayData]):
             )
         request = RatioRequest(variable, reference, values, at, variance="model")
         replicates = self._record.beta_replicates
-        return ratio_curves(self._predictor.record, self._covariates, replicates, request)
+        return ratio_curves(
+            self._predictor.record, self._covariates, replicates, request, self._ratio.capitalize()
+        )
 
+    @labelled
     def predict(
         self, newdata: pd.DataFrame, *, times: Times = None, extend: bool = False
     ) -> Result:
@@ -140,6 +151,7 @@ class FineGrayModel(CoefficientModel[CoxRecord, FineGrayData]):
         tasks = incidence_tasks(profiles, times)
         return self._predictor.answer("Cumulative incidence", profiles, tasks, extend=extend)
 
+    @labelled
     def standardize(
         self,
         values: Values,

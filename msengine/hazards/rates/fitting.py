@@ -23,6 +23,7 @@ from msengine.inference.batches import Client, Runner
 from msengine.inference.rows import RowAnalysis
 from msengine.inference.settings import Settings
 from msengine.nonparametric.tabulation import Breaks
+from msengine.results.inheriting import labelled
 from msengine.results.uncertainty import Bootstrap
 
 Variance = Literal["auto", "model", "robust"] | None
@@ -65,6 +66,7 @@ def scale_options(
     return options
 
 
+@labelled
 def poisson(
     h: Histories,
     formula: str | Mapping[Transition, str],
@@ -137,6 +139,7 @@ def poisson(
     )
 
 
+@labelled
 def parametric(
     h: Histories,
     formula: str | Mapping[Transition, str],
