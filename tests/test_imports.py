@@ -16,6 +16,7 @@ LAYERS = [
     "formulas",
     "storage",
     "plotting",
+    "disclosure",
     "results",
     "inference",
     "fitting",

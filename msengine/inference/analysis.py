@@ -10,6 +10,7 @@ from msengine.data.groups import By, by_columns, complete, independent_columns, 
 from msengine.data.sample import Sample
 from msengine.data.units import Units
 from msengine.data.wording import check_choice, counted
+from msengine.disclosure.origins import witness
 from msengine.exceptions import DataWarning, warn
 from msengine.inference.settings import Settings
 from msengine.results.curves import Curves
@@ -49,6 +50,7 @@ class Analysis:
     ) -> None:
         sample = sample.spelled(by)
         check_variance(settings, variances, sample.units)
+        witness(analysis=self)
         self.sample = sample
         self.settings = settings
         self._missing = missing

@@ -12,6 +12,7 @@ from msengine.data.frames import as_frame
 from msengine.data.labels import Labelled, Labels, labels_of, set_labels
 from msengine.data.scales import as_breaks
 from msengine.data.term_parts import compared
+from msengine.disclosure.origins import set_origin, witnessing
 from msengine.formulas.coding import Coding
 from msengine.formulas.terms import parse
 
@@ -25,15 +26,18 @@ def labelled(function: Callable[Options, Made]) -> Callable[Options, Made]:
     """What the function returns gets the labels of its first argument.
 
     It also learns the values of the profiles in `newdata`, and the bands that `breaks` makes.
+    And it notes its origin, for numbers at risk and for exports.
     """
     signature = inspect.signature(function)
 
     @functools.wraps(function)
     def with_labels(*args: Options.args, **kwargs: Options.kwargs) -> Made:
-        made = function(*args, **kwargs)
+        with witnessing() as witnessed:
+            made = function(*args, **kwargs)
+        call = signature.bind(*args, **kwargs)
+        set_origin(made, witnessed.origin(with_labels, call))
         if isinstance(made, Labelled):
-            given = signature.bind(*args, **kwargs).arguments
-            set_labels(made, _inherited(made, given))
+            set_labels(made, _inherited(made, call.arguments))
         return made
 
     return with_labels

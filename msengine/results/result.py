@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
@@ -12,8 +12,10 @@ import pandas as pd
 from msengine.data.graph import Graph, as_list
 from msengine.data.labels import Labelled
 from msengine.data.naming import Naming
-from msengine.data.times import Grid
+from msengine.data.times import Grid, as_numbers
 from msengine.data.wording import as_html, check_choice, listed
+from msengine.disclosure.cohorts import numbers_at_risk
+from msengine.disclosure.origins import origin_of
 from msengine.formulas.coding import Coding
 from msengine.results.covariances import with_loadings
 from msengine.results.curves import Curves, long_table
@@ -209,6 +211,41 @@ class Result(Report):
             stacked=stacked,
             axis=self._axis,
         )
+
+    def at_risk(self, times: float | Sequence[float] | None = None) -> pd.DataFrame:
+        """How many people are at risk in each state, for curves that are estimated from histories.
+
+        Frequencies count, and sampling weights do not. Someone is at risk at t if start < t <=
+        stop, and at the curves' starting time if under observation from then on.
+
+        Parameters
+        ----------
+        times : number or list, optional
+            By default a few round times.
+
+        Returns
+        -------
+        DataFrame
+            The `by` columns, s and from for landmark methods, state, time and at_risk.
+
+        Examples
+        --------
+        >>> curves = ms.state_occupation(ms.simulate_registry(1000, seed=1))
+        >>> curves.at_risk(0)["at_risk"].tolist()
+        [1000, 0]
+        """
+        if (numbers := self._at_risk(times)) is None:
+            raise ValueError(
+                "Numbers at risk are counted from histories in memory, so predictions, contrasts "
+                "and loaded results have none. Ask ms.state_occupation(h) for them."
+            )
+        return numbers
+
+    def _at_risk(self, times: Any) -> pd.DataFrame | None:
+        curves = pd.DataFrame([label for block in self._blocks for label in block.labels])
+        end = max(block.times.max(initial=-np.inf) for block in self._blocks)
+        asked = None if times is None else as_numbers("times", times)
+        return numbers_at_risk(origin_of(self), curves, asked, end)
 
     def _by_row(self, arrays: list[Any]) -> tuple[np.ndarray, np.ndarray]:
         """Lay arrays (..., curves, times with inference) out along the rows of the table."""

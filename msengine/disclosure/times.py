@@ -1,0 +1,52 @@
+"""Numbers that someone chose, as opposed to a subject's own."""
+
+from typing import Any
+
+import numpy as np
+
+from msengine.data.sample import Sample
+from msengine.disclosure.people import few
+from msengine_kernels.compiling import Bools, Codes, Floats
+
+_DAYS_IN_A_YEAR = (365.0, 365.25)
+
+
+def round_times(begin: float, end: float, most: int) -> Floats:
+    """The multiples of 1, 2 or 5 times a power of ten that cut the span into at most so many."""
+    if not end > begin:
+        return np.empty(0)
+    least = (end - begin) / most
+    power = 10.0 ** np.floor(np.log10(least))
+    step = next(power * each for each in (1, 2, 5, 10) if power * each >= least * (1 - 1e-9))
+    multiples = np.arange(np.ceil(begin / step - 1e-9), np.floor(end / step + 1e-9) + 1)
+    return np.array([float(f"{time:.12g}") + 0.0 for time in step * multiples])
+
+
+def _is_round(value: float) -> bool:
+    """It has two digits, or three that end in 5, or is a number of years in days."""
+    if not np.isfinite(value) or any(float(f"{x:.2g}") == x for x in (value, value / 5, value * 2)):
+        return True
+    years = round(value / 365.25)
+    return years > 0 and any(value in (n := years * days, round(n)) for days in _DAYS_IN_A_YEAR)
+
+
+def impersonal(
+    values: Any, sample: Sample, observed: Floats, subjects: Codes, minimum: int
+) -> Bools:
+    """Each is round, or is nobody's value among those observed, or that of enough people."""
+    values = np.asarray(values, dtype=np.float64)
+    verdicts = np.array([_is_round(value) for value in values.tolist()], dtype=bool)
+    if not verdicts.all():
+        order = np.argsort(observed)
+        ordered = observed[order]
+        for place in np.flatnonzero(~verdicts):
+            slack = 1e-9 * abs(values[place])
+            first, last = np.searchsorted(ordered, values[place] + np.array([-slack, slack]))
+            verdicts[place] = not few(sample, subjects[order[first:last]], minimum)
+    return verdicts
+
+
+def impersonal_times(times: Any, sample: Sample, minimum: int) -> Bools:
+    rows = sample.episodes
+    observed = np.concatenate([rows.start, rows.stop])
+    return impersonal(times, sample, observed, np.tile(rows.subject, 2), minimum)
