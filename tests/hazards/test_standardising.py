@@ -10,6 +10,7 @@ from pandas.testing import assert_frame_equal
 
 import msengine as ms
 from helpers import GRAPHS, ILLNESS_DEATH, close, column, draws_of, random_cohort
+from msengine.hazards.rates import proportional
 from msengine.hazards.standardising import interpolation, jump_means
 from msengine.inference import influence
 from msengine.results.result import contents_of
@@ -30,6 +31,8 @@ MODELS = {
     "ages": partial(ms.poisson, formula="g + x", breaks={"age": [49.3, 52]}),
     "weibull": partial(ms.parametric, formula="g + x", family="weibull"),
     "gompertz": partial(ms.parametric, formula="g", family="gompertz", time_scale="age"),
+    "makeham": partial(ms.parametric, formula="g + x", family="gompertz_makeham"),
+    "moving": partial(ms.poisson, formula="g + x * current_time"),
     "stays": partial(ms.poisson, formula="g + side", breaks={"time_in_state": [1]}),
 }
 
@@ -95,6 +98,19 @@ def test_any_graph_landmark_and_state_in_single_steps_and_in_blocks(name, step, 
         close(column(blocks, "se"), column(exact, "se"), rtol=2e-3)
 
 
+@pytest.mark.parametrize("name", ["bands", "weibull", "makeham", "moving"])
+def test_proportional_rates_take_a_quicker_way_to_the_same_curves(name, monkeypatch):
+    model = MODELS[name](histories(rows(250, tied=False)))
+    options = {"times": TIMES, "hazard_factors": {"H->D": 0.5}, "from_state": "H"}
+    for changed in ({}, {"s": 0.5, "quantity": "time_in_state"}):
+        integrated = model.standardize({"g": 1}, **options, **changed)
+        with monkeypatch.context() as patch:
+            patch.setattr(proportional, "_LEAST_PROFILES", 1)
+            found = model.standardize({"g": 1}, **options, **changed)
+        close(column(found), column(integrated), 1e-6)
+        close(column(found, "se"), column(integrated, "se"), rtol=1e-3)
+
+
 def test_blocks_hold_for_subjects_whose_risk_is_far_above_the_others(monkeypatch):
     model = MODELS["cox"](histories(rows(900, tied=False)))
     people = pd.DataFrame({"x": [*np.linspace(-2, 2, 30), 40, -40, 300, -300, 1e5]})
@@ -105,7 +121,7 @@ def test_blocks_hold_for_subjects_whose_risk_is_far_above_the_others(monkeypatch
 
 
 @pytest.mark.parametrize(
-    "name", ["cox", "strata", "shared", "reset", "additive", "ages", "weibull"]
+    "name", ["cox", "strata", "shared", "reset", "additive", "ages", "weibull", "moving"]
 )
 def test_errors_and_multipliers_are_those_of_a_numerical_jackknife(name):
     frame = rows().assign(family=rows()["id"] % 4)

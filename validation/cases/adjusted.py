@@ -83,6 +83,11 @@ def compared(h: ms.Histories, seed: int, *, kind: str | None = None, **options: 
         QUIET if kind is None else booted(seed, 400 if kind == "multiplier" else 200, kind=kind)
     )
     risks = ms.adjusted_probabilities(h, "x", times=TIMES, from_state="healthy", **options)
+    return comparisons(risks, options)
+
+
+def comparisons(risks: ms.Result, options: dict[str, Any]) -> Findings:
+    """Of curves for both values of x, which were estimated with these options."""
     risks = risks.select(to_state=["ill", "dead"])
     asked = {"s": options.get("s", 0), "treated": "among" in options, "area": "quantity" in options}
 

@@ -62,6 +62,17 @@ class RateFit(ABC):
     def coefficients(self, theta: Any) -> Any:
         """From the parameters, which may be complex, to the coefficients of the table."""
 
+    @property
+    def varying(self) -> Positions:
+        """The intercept, and the parameters whose slopes are not its own times a fixed column."""
+        fixed = np.flatnonzero(~self.design.moving & (not self.design.curved))
+        return np.setdiff1d(np.arange(len(self.names)), fixed[1:])
+
+    def varying_slopes(self, theta: Floats, now: Moment) -> Floats:
+        """(`varying`, lives): those of `log_rate_slopes`, for a `profile` for each life."""
+        slopes = self.log_rate_slopes(theta, now)
+        return np.broadcast_to(slopes, (now.profile.size, theta.size)).T[self.varying]
+
     def coefficient_slopes(self) -> Floats:
         """(coefficients, parameters) at the solution, by complex steps."""
         steps = 1j * _COMPLEX_STEP * np.eye(len(self.names))

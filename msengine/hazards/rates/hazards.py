@@ -20,6 +20,7 @@ from msengine.hazards.rates.fit import RateFit
 from msengine.hazards.rates.forward import solve_forward
 from msengine.hazards.rates.population import PopulationRates, ScaleReadings, TransitionRate
 from msengine.hazards.rates.process import Exit, RateProcess, Reading, Runs, SolvedProfile
+from msengine.hazards.rates.proportional import proportional_averager
 from msengine.hazards.rates.record import Thetas, parameter_slices
 from msengine.hazards.rates.standardising import rate_averager
 from msengine.hazards.standardising.averager import Averager
@@ -237,7 +238,8 @@ class RateHazards(Hazards):
         rates = self._of_population(request)
         if self.profiles <= _MOST_ONE_BY_ONE or not rates.is_markov:
             return None
-        return rate_averager(rates, self.runner)
+        rates.check_readings()
+        return proportional_averager(rates, self.runner) or rate_averager(rates, self.runner)
 
     def log_hazards(self, request: PredictionRequest) -> LogHazards:
         return self._of_population(request).log_hazards()

@@ -55,6 +55,9 @@ class ParametricFit(RateFit):
         x = self.design.columns(now) - self.centre
         return np.column_stack([in_eta[:, None] * x, *in_shape])
 
+    def varying_slopes(self, theta: Floats, now: Moment) -> Floats:
+        return np.array(np.broadcast_arrays(*self._log_hazard(theta, now).slopes))
+
     def exponent(self, theta: Floats) -> float | None:
         return self.family.exponent(theta[self.centre.size :])
 

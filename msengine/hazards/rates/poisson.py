@@ -74,6 +74,14 @@ class PoissonFit(RateFit):
         fill_columns(self.terms, readings, slopes[self.centre.size :])
         return slopes.T
 
+    def varying_slopes(self, theta: Floats, now: Moment) -> Floats:
+        if self.design.scales or not self.terms:
+            return super().varying_slopes(theta, now)
+        slopes = np.ones((1 + theta.size - self.centre.size, now.profile.size))
+        readings = [np.nan_to_num(now.readings[term.scale]) for term in self.terms]
+        fill_columns(self.terms, readings, slopes[1:])
+        return slopes
+
     def exponent(self, theta: Floats) -> float | None:
         return 1.0 if self.design.has_roots else None
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from msengine.data.new_data import NewData
 from msengine.hazards.profiles import LogHazards, PredictionRequest
-from msengine.hazards.rates.design import Moment
+from msengine.hazards.rates.design import LinearDesign, Moment
 from msengine.hazards.rates.fit import RateFit
 from msengine.hazards.rates.panels import LARGEST_LOG_RATE
 from msengine.hazards.rates.process import Reading, Runs
@@ -62,7 +62,21 @@ class TransitionRate:
         for name, scale in self.scales.items():
             advance = np.zeros_like(elapsed) if scale.runs(Runs.WITH_ENTRY) else elapsed
             readings[name] = (scale.at_start[profiles] + advance).ravel()
-        return Moment(newdata, np.tile(profiles, len(elapsed)), self.state, readings)
+        lives = np.tile(np.arange(profiles.size), len(elapsed))
+        return Moment(self._some_of(newdata, profiles), lives, self.state, readings)
+
+    def _some_of(self, newdata: NewData, profiles: Positions) -> NewData:
+        """With their design, so that each has one linear predictor for all of its times."""
+        design = self.fit.design
+        if design.curved:
+            return NewData(newdata.frame.take(profiles))
+        level, slopes = design.at(newdata, self.state)
+        own = LinearDesign(
+            level[profiles], {name: slope[profiles] for name, slope in slopes.items()}
+        )
+        some = NewData(newdata.frame)
+        some.once((design, self.state), lambda _: own)
+        return some
 
     def rates(self, now: Moment) -> Floats:
         """With the factor, and bounded."""
@@ -75,6 +89,17 @@ class TransitionRate:
         """Of the log rates, (lives, parameters)."""
         slopes = self.fit.log_rate_slopes(self.theta, now)
         return np.broadcast_to(slopes, (now.profile.size, self.theta.size))
+
+    def add_slopes(
+        self, newdata: NewData, profiles: Positions, varying: Floats, slopes: Floats
+    ) -> None:
+        """To (parameters, k), from the profiles' own in the fit's `varying`, (any, k, profiles)."""
+        fit = self.fit
+        slopes[fit.varying] += varying.sum(axis=2)
+        others = np.setdiff1d(np.arange(fit.centre.size), fit.varying)
+        if others.size:
+            x = fit.design.at(newdata, self.state).level[profiles] - fit.centre
+            slopes[others] += (varying[0] @ x[:, others]).T
 
 
 class PopulationRates(NamedTuple):
@@ -91,6 +116,12 @@ class PopulationRates(NamedTuple):
     @property
     def horizon(self) -> float:
         return max(float(self.request.times[-1] - self.request.s), 0.0)
+
+    def check_readings(self) -> None:
+        for rate in self.rates:
+            if rate.fit.has_events:
+                readings = {name: scale.at_start[self.known] for name, scale in rate.scales.items()}
+                rate.fit.check_readings(readings)
 
     def probes(self, rate: TransitionRate, profiles: Positions) -> Moment:
         elapsed = (self.horizon or 1.0) * _PROBES[:, None]

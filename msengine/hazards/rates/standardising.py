@@ -44,7 +44,7 @@ _HIGHEST_POWER = 40.0
 _NOTABLE_ERROR = 1e-5
 
 
-class _RateSteps(Cohort):
+class RateSteps(Cohort):
     def __init__(
         self,
         population: PopulationRates,
@@ -149,27 +149,45 @@ class _RateSteps(Cohort):
         entries = np.vstack([generators.linear, *(generators.commutator(*p) for p in self._pairs)])
         return in_lanes(entries.T @ np.concatenate(terms, axis=1))
 
+    def jumps(self, profile: int) -> tuple[Floats, list[tuple[Floats, Floats]]]:
+        """The middles of a profile's steps; and each rate's integrals, with their derivatives."""
+        population = self._population
+        profiles = np.array([profile])
+        elapsed, hazards = self._hazards(profiles, range(self._ends.size))
+        time, step = np.unique(elapsed[1 :: _NODES.size], return_inverse=True)
+        of_rates = []
+        for rate, hazard in zip(population.rates, hazards, strict=False):
+            in_logs = rate.slopes(rate.moment(population.newdata, profiles, elapsed))
+            at_nodes = (hazard * _WEIGHTS[:, None]).reshape(-1, 1)
+            sums = np.zeros((time.size, 1 + rate.theta.size))
+            np.add.at(sums, step.repeat(_NODES.size), np.hstack([at_nodes, at_nodes * in_logs]))
+            of_rates.append((sums[:, 0], sums[:, 1:]))
+        return time, of_rates
+
     def slopes(self, weights: Floats, places: slice) -> Floats:
         """(parameters, times, outputs), of the weighted sum over some of the members."""
         population = self._population
         rates = [(k, rate) for k, rate in enumerate(population.rates) if rate.fit.has_events]
-        # Each parameter of each transition is a direction.
-        transitions = np.array([k for k, rate in rates for _ in rate.theta], dtype=np.int64)
-        every = range(population.parameters)
-        parameters = [place for _, rate in rates for place in every[rate.parameters]]
-        slopes = np.zeros((population.parameters, self._ends.size, self.generators.outputs))
+        counts = [rate.fit.varying.size for _, rate in rates]
+        transitions = np.repeat([k for k, _ in rates], counts).astype(np.int64)
+        slopes = np.zeros((population.parameters, self._ends.size * self.generators.outputs))
         for chunk, profiles in self.chunks(places, self.steps) if rates else []:
             elapsed, hazards = self._hazards(profiles, range(self._ends.size))
             changes = []
             for k, rate in rates:
-                in_logs = rate.slopes(rate.moment(population.newdata, profiles, elapsed))
-                in_logs = in_logs.reshape(*hazards[k].shape, rate.theta.size)
-                changes.append(np.einsum("sni,snip->spi", hazards[k] * _WEIGHTS[:, None], in_logs))
+                # A derivative is taken to be constant within a step, so its middle node serves.
+                middle = rate.moment(population.newdata, profiles, elapsed[1 :: _NODES.size])
+                in_logs = rate.fit.varying_slopes(rate.theta, middle)
+                in_logs = in_logs.reshape(len(in_logs), self.steps, profiles.size)
+                changes.append((in_logs * (_WEIGHTS @ hazards[k])).swapaxes(0, 1))
             sizes = self._sizes(elapsed, hazards)
             tangents = self.tangents(sizes, transitions, in_lanes(np.concatenate(changes, axis=1)))
-            own = weights[self.members[chunk]]
-            np.add.at(slopes, parameters, tangents[..., : own.size] @ own)
-        return slopes
+            members = self.members[chunk]
+            weighted = tangents.reshape(transitions.size, -1, profiles.size)[..., : members.size]
+            weighted = weighted * weights[members]
+            for (_, rate), own in zip(rates, np.split(weighted, np.cumsum(counts)), strict=False):
+                rate.add_slopes(population.newdata, members, own, slopes[rate.parameters])
+        return slopes.reshape(population.parameters, self._ends.size, -1)
 
 
 def _gradient(slopes: Floats, outputs: Positions, times: Positions) -> Floats:
@@ -183,7 +201,7 @@ def _differentiated(
     weights: Floats,
 ) -> GradientOf:
     cohorts = [
-        _RateSteps(population, members[weights[members] != 0], hazard, 2.0, for_slopes=True)
+        RateSteps(population, members[weights[members] != 0], hazard, 2.0, for_slopes=True)
         for members, hazard in classes
     ]
     tasks = [(cohort, task) for cohort in cohorts for task in cohort.tasks()]
@@ -196,9 +214,6 @@ def _differentiated(
 
 def rate_averager(population: PopulationRates, runner: Runner) -> MarkovAverager:
     known = np.flatnonzero(population.known)
-    for rate in population.rates:
-        if rate.fit.has_events:
-            rate.fit.check_readings({name: at.at_start[known] for name, at in rate.scales.items()})
     risks = np.zeros((len(population.rates), population.known.size))
     risks[:, known] = population.probed(known).max(axis=1)
     cohorts = []
@@ -208,7 +223,7 @@ def rate_averager(population: PopulationRates, runner: Runner) -> MarkovAverager
     classes = [(members, float(together[members].max())) for members in alike]
     for members, hazard in classes:
         cohort, error = refined(
-            partial(_RateSteps, population, members, hazard),
+            partial(RateSteps, population, members, hazard),
             pilots_of(members, risks[:, members]),
             _MOST_STEPS,
             _TOLERANCE,

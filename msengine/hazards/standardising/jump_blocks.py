@@ -21,7 +21,6 @@ from msengine_kernels.compiling import Bools, Floats, Positions
 from msengine_kernels.hazards.population_steps import Schedule, block_sums
 from msengine_kernels.simd.lanes import LANES
 
-
 _MOST_FUSED = 128
 
 

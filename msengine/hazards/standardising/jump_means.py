@@ -4,6 +4,7 @@ Estimates need seven digits and errors only three or four, so each has blocks of
 gradient of a large population, profiles with nearly the same hazard ratios count as one.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -33,10 +34,13 @@ _SLOPES_WORK = 8  # against that of the estimates
 _MOST_EXACT_VALUES = 2**23
 _TOLERANCE = 6e-7
 _LARGEST_BLOCK = 0.25  # of hazard. The series of the logarithm holds only for small ones.
-_LARGEST_PRODUCT_STEP = 0.004
+_LARGEST_PRODUCT_STEP = 0.01
 _SAMPLE = 4 * LANES
 _LEAST_TO_MERGE = 10_000
 _CELL_WIDTH = 0.1  # in log hazard ratios. It costs a gradient at most its square over 24.
+
+
+Chain = Callable[[Floats], Floats]
 
 
 class Kind(NamedTuple):
@@ -225,18 +229,27 @@ def _blocks_of(rows: Positions, first_row: Positions) -> Positions:
 
 
 def _gradient(
-    slopes: list[_Slopes], parameters: int, outputs: Positions, times: Positions
+    slopes: list[_Slopes], parameters: int, chain: Chain, outputs: Positions, times: Positions
 ) -> Floats:
     gradient = np.zeros((parameters, outputs.size))
     for of_kind in slopes:
         of_kind.add_gradient(outputs, times, gradient)
-    return gradient
+    return chain(gradient)
 
 
 def jump_averager(
-    request: PredictionRequest, kinds: list[Kind], *, profiles: int, parameters: int, runner: Runner
+    request: PredictionRequest,
+    kinds: list[Kind],
+    *,
+    profiles: int,
+    parameters: int,
+    runner: Runner,
+    chain: Chain = np.asarray,
 ) -> MarkovAverager:
-    """For so many profiles, of which those that are of no kind have no prediction."""
+    """For so many profiles, of which those that are of no kind have no prediction.
+
+    `chain` takes a gradient in these `parameters` to one in the fit's, if those are others.
+    """
     lines = [(Timeline(request, hazards), members) for members, hazards in kinds]
     cohorts = [cohort for line, members in lines for cohort in _cohorts(line, members, profiles)]
 
@@ -246,7 +259,7 @@ def jump_averager(
             for line, members in lines
             if line.hazards and len(line.jumps) and weights[members].any()
         ]
-        return partial(_gradient, slopes, parameters)
+        return partial(_gradient, slopes, parameters, chain)
 
     averager = MarkovAverager(request, cohorts, differentiated, profiles=profiles, runner=runner)
     if not request.exponential and any(_overdraws(*kind) for kind in lines):

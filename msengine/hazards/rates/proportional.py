@@ -1,0 +1,87 @@
+"""Standardising over rates that are proportional between profiles, as quickly as over Cox models.
+
+Each rate is then one baseline times a ratio for the profile. The baseline is cut into thousands of
+small jumps, which is as good as its integral, and those are gathered in blocks like any others.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from msengine.hazards.rates.population import PopulationRates, TransitionRate
+from msengine.hazards.rates.standardising import RateSteps
+from msengine.hazards.standardising.averager import Averager
+from msengine.hazards.standardising.jump_blocks import RatioDesign, StepHazard
+from msengine.hazards.standardising.jump_means import Kind, jump_averager
+from msengine.inference.batches import Runner
+from msengine_kernels.compiling import Floats, Positions
+
+_LEAST_PROFILES = 1000  # Fewer are as quick by their own integrals.
+_JUMPS = 4000  # for each unit of the typical hazard, and at least so many
+_LARGEST_LOG_RATIO = 100.0
+
+
+def _has_one_baseline(rate: TransitionRate, known: Positions) -> bool:
+    """Whether all profiles read its scales alike, and no covariate interacts with one."""
+    fit = rate.fit
+    alike = all(np.unique(scale.at_start[known]).size == 1 for scale in rate.scales.values())
+    return fit.has_events and bool(fit.solution.known.all()) and not fit.design.scales and alike
+
+
+def proportional_averager(population: PopulationRates, runner: Runner) -> Averager | None:
+    """None unless every rate is proportional."""
+    known = np.flatnonzero(population.known)
+    rates = population.rates
+    if known.size < _LEAST_PROFILES or not population.horizon or not rates:
+        return None
+    if not all(_has_one_baseline(rate, known) for rate in rates):
+        return None
+    levels = [rate.fit.design.at(population.newdata, rate.state).level for rate in rates]
+    logs = np.array([x @ rate.theta[: x.shape[1]] for x, rate in zip(levels, rates, strict=True)])
+    reference = int(known[np.argsort(logs[:, known].sum(axis=0))[known.size // 2]])
+    logs -= logs[:, [reference]]
+    # Not every family has proportional hazards, which the extreme profiles show.
+    tried = np.append(reference, known[[logs[:, known].argmin(1), logs[:, known].argmax(1)]])
+    probed = population.probed(tried)
+    scaled = probed[:, :, :1] * np.exp(np.minimum(logs[:, None, tried], _LARGEST_LOG_RATIO))
+    if not (probed > 0).all() or not np.allclose(probed, scaled, rtol=1e-9, atol=0):
+        return None
+
+    typical = float(probed[:, :, 0].mean(axis=1).sum())
+    steps = RateSteps(population, tried[:1], 1.0, parts=int(_JUMPS * np.clip(typical, 1, 25) / 2))
+    hazards = []
+    slopes = []
+    first = population.parameters
+    time, of_rates = steps.jumps(reference)
+    for rate, level, log, (sizes, of_sizes) in zip(rates, levels, logs, of_rates, strict=True):
+        places = rate.parameters.start + np.arange(level.shape[1])
+        centre = np.append(np.zeros(rate.parameters.start), level[reference])
+        design = RatioDesign(level, places, centre)
+        hazards.append(StepHazard(time, sizes[:, None], np.exp(log)[:, None], first, design))
+        slopes.append((rate.parameters, slice(first, first + time.size), of_sizes))
+        first += time.size
+    request = population.request
+    elapsed = request._replace(
+        factors=dict.fromkeys(request.factors, 1.0),  # The jumps have them.
+        s=0.0,
+        times=np.maximum(request.times - request.s, 0.0),
+        exponential=True,
+    )
+    return jump_averager(
+        elapsed,
+        [Kind(known, hazards)],
+        profiles=population.known.size,
+        parameters=first,
+        runner=runner,
+        chain=partial(_through_jumps, population.parameters, slopes),
+    )
+
+
+def _through_jumps(
+    parameters: int, slopes: list[tuple[slice, slice, Floats]], gradient: Floats
+) -> Floats:
+    """From a gradient in the ratios' coefficients and the jumps, to one in the fit's parameters."""
+    chained = gradient[:parameters].copy()
+    for of_fit, jumps, of_sizes in slopes:
+        chained[of_fit] += of_sizes.T @ gradient[jumps]
+    return chained
