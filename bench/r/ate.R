@@ -6,7 +6,8 @@ arguments <- commandArgs(trailingOnly = TRUE)
 subjects <- read.csv(arguments[1])
 subjects$treated <- factor(subjects$treated)
 formula <- reformulate(names(subjects)[-(1:2)], "Hist(time, cause)")
-models <- CSC(formula, subjects, control = coxph.control(eps = 1e-11, toler.chol = 1e-13))
+# ate reads the formula from the call.
+models <- eval(bquote(CSC(.(formula), data = subjects, control = coxph.control(eps = 1e-11, toler.chol = 1e-13))))
 seconds <- system.time(fit <- suppressWarnings(ate(
   models, treatment = "treated", data = subjects, times = as.numeric(arguments[-1]), cause = 1,
   product.limit = TRUE, verbose = FALSE

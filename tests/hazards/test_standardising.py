@@ -9,6 +9,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import msengine as ms
+from commands import run
 from helpers import GRAPHS, ILLNESS_DEATH, close, column, draws_of, random_cohort
 from msengine.hazards.rates import proportional
 from msengine.hazards.standardising import interpolation, jump_means
@@ -313,3 +314,26 @@ def test_a_transition_or_a_treatment_that_cannot_be_standardised_is_refused():
 def test_bad_options_are_refused(values, options, message):
     with pytest.raises(ValueError, match=message):
         ms.cox(histories(rows()), "g + x + side").standardize(values, **options)
+
+
+def test_a_plan_standardises_over_the_sample_and_over_a_file(tmp_path):
+    rows().to_parquet(tmp_path / "rows.parquet")
+    people = pd.DataFrame({"x": [-1.0, 0.5], "n": [1, 3]})
+    people.to_csv(tmp_path / "people.csv", index=False)
+    (tmp_path / "plan.toml").write_text(
+        '[input]\npath = "rows.parquet"\n'
+        '[[analysis]]\nfunction = "cox"\nformula = "g * x"\n'
+        '[[analysis.then]]\nfunction = "standardize"\nvalues = {g = [0, 1]}\ntimes = [2]\n'
+        '[[analysis.then]]\nfunction = "contrast"\nof = "standardize"\nreference = {g = 0}\n'
+        '[[analysis.then]]\nname = "given"\nfunction = "standardize"\nvalues = {g = [0, 1]}\n'
+        'times = [2]\npopulation = "people.csv"\npopulation_weights = "n"\nfrom_state = "H"\n'
+    )
+    run("run", tmp_path / "plan.toml", "--out", tmp_path / "out")
+    model = MODELS["cox"](histories(rows()))
+    given = {"population": people, "population_weights": "n", "from_state": "H"}
+    for name, wanted in (
+        ("contrast", ms.contrast(model.standardize(ARMS, times=2), reference={"g": 0})),
+        ("given", model.standardize(ARMS, times=2, **given)),
+    ):
+        (path,) = (tmp_path / "out").rglob(f"*{name}.csv")
+        close(pd.read_csv(path)[["estimate", "se"]], wanted.to_frame()[["estimate", "se"]], 1e-9)

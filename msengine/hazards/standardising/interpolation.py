@@ -87,7 +87,7 @@ class _Interpolant:
         system = np.ones((len(at) + 1, len(at) + 1))
         system[:-1, :-1] = _kernel(at, at) + _NUGGET * np.eye(len(at))
         system[-1, -1] = 0.0
-        return np.linalg.solve(system, right)
+        return np.asarray(np.linalg.solve(system, right), dtype=np.float64)
 
     def _coefficients(self, values: Floats) -> Floats:
         return self._solved(np.vstack([values, np.zeros(values.shape[1])]))

@@ -63,7 +63,7 @@ class Timeline:
         self.transition = np.repeat(np.arange(len(hazards)), widths)
         bounds = np.cumsum([0, *widths, *[1] * request.areas]).tolist()
         self.columns = [slice(*bound) for bound in pairwise(bounds)]
-        passed = np.maximum(request.times, request.s) if request.areas else []
+        passed = np.maximum(request.times, request.s) if request.areas else np.empty(0)
         time = np.unique(np.concatenate([passed, *(hazard.time for hazard in hazards)]))
         stride = 2 if request.areas else 1
         self.rows = [stride * (np.searchsorted(time, hazard.time) + 1) - 1 for hazard in hazards]
