@@ -15,6 +15,7 @@ from bench.population_cases import population
 from bench.rate_cases import b6_and_b7, b8
 from bench.releases import unpacked_release
 from bench.scaling import scaling
+from bench.weighting_cases import weighting
 from bench.wide_cases import RELEASE_CASES, against_release, first_run, memory, sweep, w1, w2
 
 CASES = {"B1": b1, "B2": b2, "B3": b3, "B4": b4, "B5": b5, "B6": b6_and_b7, "B7": b6_and_b7}
@@ -22,6 +23,7 @@ CASES |= {"B8": b8, "B9": b9, "W1": w1, "W2": w2}
 CASES["joins"] = joins
 CASES["population"] = population
 CASES["W8"] = w8
+CASES["weighting"] = weighting
 # These take the source of the release.
 AGAINST_RELEASE = {name: partial(against_release, name) for name in RELEASE_CASES}
 AGAINST_RELEASE["first"] = first_run

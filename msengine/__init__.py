@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from msengine.adjusted.population.net_survival import net_survival
     from msengine.adjusted.population.ratios import standardized_rates, standardized_ratios
     from msengine.adjusted.population.years_lost import life_years_lost
+    from msengine.adjusted.weighting.fitting import adjusted_probabilities
+    from msengine.adjusted.weighting.result import AdjustedProbabilities
     from msengine.batch.scanning import scan
     from msengine.data.histories import Histories
     from msengine.data.partitioned import PartitionedHistories
@@ -69,6 +71,7 @@ __version__ = "0.3.0"
 
 __all__ = [
     "AdditiveModel",
+    "AdjustedProbabilities",
     "Bootstrap",
     "CoxModel",
     "DataWarning",
@@ -93,6 +96,7 @@ __all__ = [
     "Tests",
     "Visits",
     "additive",
+    "adjusted_probabilities",
     "box_diagram",
     "contrast",
     "cox",
@@ -144,6 +148,8 @@ _HOMES = {
     "adjusted.population.net_survival": ("net_survival",),
     "adjusted.population.ratios": ("standardized_rates", "standardized_ratios"),
     "adjusted.population.years_lost": ("life_years_lost",),
+    "adjusted.weighting.fitting": ("adjusted_probabilities",),
+    "adjusted.weighting.result": ("AdjustedProbabilities",),
     "batch.scanning": ("scan",),
     "data.histories": ("Histories",),
     "data.partitioned": ("PartitionedHistories",),

@@ -89,6 +89,9 @@ MAKE = {
         life_table().to_frame().eval("rate = rate / 2"),
         "place",
     ),
+    "adjusted": lambda h: ms.adjusted_probabilities(
+        h, "place", treatment_formula="age + sex", censoring_formula="age", times=[4, 8]
+    ),
     "panel": lambda _: ms.panel(
         visits(), "age", transitions=list(ILLNESS_DEATH), life_table=life_table()
     ),

@@ -40,6 +40,12 @@ ESTIMATORS = {
     "censoring model": lambda h: direct(h, censoring_formula="x + g").censoring_model(),
     "direct predictions": lambda h: direct(h).predict(PROFILES),
     "direct standardised": lambda h: direct(h, censoring_formula="x").standardize({"g": [0, 1]}),
+    "adjusted": partial(
+        ms.adjusted_probabilities,
+        treatment="g",
+        times=[3, 5],
+        **{f"{model}_formula": "x" for model in ("treatment", "outcome", "censoring")},
+    ),
     "pseudo": pseudo,
     "pseudo, leaving one out": partial(pseudo, kind="leave_one_out"),
     "pseudo time": partial(pseudo, quantity="time_in_state", link="log"),

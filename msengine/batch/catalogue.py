@@ -12,6 +12,7 @@ from msengine.adjusted.population.expected_survival import expected_survival
 from msengine.adjusted.population.net_survival import net_survival
 from msengine.adjusted.population.ratios import standardized_rates, standardized_ratios
 from msengine.adjusted.population.years_lost import life_years_lost
+from msengine.adjusted.weighting.fitting import adjusted_probabilities
 from msengine.data.histories import Histories
 from msengine.direct.binomial import direct_regression
 from msengine.direct.pseudo import pseudo_regression
@@ -59,6 +60,7 @@ ON_HISTORIES = ON_DISK | _by_name(
     *(standardized_ratios, standardized_rates, expected_survival, net_survival),
     *(excess_hazards, life_years_lost),
     *(fine_gray, gray_test),
+    adjusted_probabilities,
 )
 # They compare their `by` groups, or subjects can move between those, so these cannot run apart.
 GROUPS_TOGETHER = (logrank, gray_test, standardized_ratios, standardized_rates)

@@ -143,7 +143,7 @@ class Converter:
         if name.endswith("formula"):
             for formula in value.values() if isinstance(value, dict) else [value]:
                 check_formula(str(formula))
-        elif name == "condition":
+        elif name in ("condition", "among"):
             check_expression(str(value))
         elif name == "reference" and value == {}:
             raise ValueError("reference is empty. Name a group, as in {sex = 'female'}.")

@@ -120,6 +120,15 @@ def _additive_models() -> None:
             model.predict(_profiles(2), times=_TIMES)
 
 
+def _adjusted_comparisons() -> None:
+    models: dict[str, Any] = {"treatment_formula": "age", "censoring_formula": "age"}
+    for h in (*_small_samples(), _registry(_LARGE)):
+        for bootstrap in (None, _RESAMPLES, _MULTIPLIERS):
+            ms.adjusted_probabilities(h, "smoker", times=_TIMES, bootstrap=bootstrap, **models)
+    for h in _small_samples():
+        ms.adjusted_probabilities(h, "smoker", times=_TIMES, outcome_formula="age", **models)
+
+
 def _rate_models() -> None:
     h = _registry(_SMALL).add_scale("years", at_entry="age")
     model = ms.poisson(h, "sex", splines={"years": 3})
@@ -162,6 +171,7 @@ EXAMPLES: dict[str, Example] = {
     "nonparametric curves": _curves,
     "Cox models": _cox_models,
     "panel models": _panel_models,
+    "adjusted comparisons": _adjusted_comparisons,
     "additive models": _additive_models,
     "Fine-Gray models": _fine_gray_models,
     "rate models and simulation": _rate_models,

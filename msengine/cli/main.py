@@ -15,6 +15,7 @@ from typing import Any
 import click
 
 import msengine as ms
+from msengine.cli.adjusted import adjusted
 from msengine.cli.fine_gray import fine_gray
 from msengine.cli.options import (
     Listing,
@@ -224,6 +225,9 @@ def cox(read: Reader, formula: tuple[str, ...], **options: Any) -> ms.Result | m
         return model
     newdata = read_table(profiles, Dialect())
     return model.predict(newdata, s=asked.get("s", [0])[0], times=asked.get("times"))
+
+
+main.add_command(adjusted)
 
 
 @main.command()

@@ -10,6 +10,7 @@ from msengine.data.wording import listed
 from msengine.storage.schema import (
     KINDS,
     additive,
+    adjusted,
     common,
     cox,
     direct,
@@ -71,6 +72,7 @@ _BINDERS = {
     rates: ("hazards.rates.fitting",),
     direct: ("direct.binomial",),
     markov: ("markov.model",),
+    adjusted: ("adjusted.weighting.result",),
     plans: ("batch.jobs",),
 }
 

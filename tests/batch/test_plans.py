@@ -74,6 +74,7 @@ EVERY_ANALYSIS = {
     "poisson": """formula = "sex"\nsplines = {years = 3}
         [[analysis.then]]\nfunction = "simulate_counts"\nnewdata = "profiles.csv"
         n = 100\ntimes = [5]""",
+    "adjusted_probabilities": 'treatment = "smoker"\ntreatment_formula = "sex"\ntimes = [5]',
     "parametric": 'formula = "sex"',
 }
 

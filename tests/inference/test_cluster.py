@@ -17,6 +17,8 @@ from saved_examples import ILLNESS_DEATH, PROFILES, registry, visits
 pytestmark = pytest.mark.xdist_group("cluster")
 BOOT = ms.Bootstrap(40, seed=1)
 DIRECT = {"transition": "healthy->dead", "times": [4, 8]}
+ADJUSTED = {f"{model}_formula": "age" for model in ("treatment", "outcome", "censoring")}
+ADJUSTED |= {"times": [4, 8]}
 
 
 @pytest.fixture(scope="module")
@@ -53,6 +55,10 @@ WORK = {
     "rates by group": lambda h, **o: ms.poisson(h, "age", breaks=[3], by="sex", **o),
     "panel by group": lambda _, **o: ms.panel(
         visits(), "age", transitions=list(ILLNESS_DEATH), by="sex", **o
+    ),
+    "adjusted": lambda h, **o: ms.adjusted_probabilities(h, "place", by="sex", **ADJUSTED, **o),
+    "adjusted with resamples": lambda h, **o: ms.adjusted_probabilities(
+        h, "place", bootstrap=BOOT, **ADJUSTED, **o
     ),
     "lives": lambda h, **o: ms.simulate(
         ms.poisson(h, "age"), PROFILES, n=140_000, horizon=3, seed=1, **o

@@ -4,6 +4,7 @@ To add one, give its function, its options as a function of a `Study`, and what 
 An exemption needs a mathematical reason. That the code fails is none.
 """
 
+from invariances.adjusted_comparisons import ADJUSTED_COMPARISONS
 from invariances.competing_risks import COMPETING_RISKS
 from invariances.hazard_models import HAZARD_MODELS
 from invariances.nonparametric import NONPARAMETRIC
@@ -15,6 +16,7 @@ from invariances.rate_models import RATE_MODELS
 ESTIMATORS = [*NONPARAMETRIC, *PROBABILITY_MODELS, *HAZARD_MODELS, *RATE_MODELS, *PANEL_MODELS]
 ESTIMATORS += POPULATION
 ESTIMATORS += COMPETING_RISKS
+ESTIMATORS += ADJUSTED_COMPARISONS
 
 NOT_ESTIMATORS = {
     *("read", "scan", "load", "box_diagram", "lexis_diagram"),
@@ -25,7 +27,7 @@ NOT_ESTIMATORS = {
     *("MsengineWarning", "DataWarning", "EstimationWarning", "HistoryError"),
 }
 RESULTS = {
-    *("Result", "Tests", "PseudoValues", "RegressionFit", "DirectFit"),
+    *("Result", "Tests", "PseudoValues", "RegressionFit", "DirectFit", "AdjustedProbabilities"),
     *("CoxModel", "AdditiveModel", "RateModel", "PanelModel"),
     "FineGrayModel",
 }

@@ -4,13 +4,23 @@ Each module lists the types of one family in `KINDS`. To add a field, give it a 
 any other change raise `VERSION`, and add a function to `UPGRADES` under the version it reads.
 """
 
-from msengine.storage.schema import additive, common, cox, direct, fine_gray, markov, plans, rates
+from msengine.storage.schema import (
+    additive,
+    adjusted,
+    common,
+    cox,
+    direct,
+    fine_gray,
+    markov,
+    plans,
+    rates,
+)
 from msengine.storage.schema.kinds import Kind, Upgrade
 
 FORMAT = "msengine"
 VERSION = 2
 
-_FAMILIES = (common, cox, fine_gray, additive, rates, direct, markov, plans)
+_FAMILIES = (common, cox, fine_gray, additive, rates, direct, markov, adjusted, plans)
 
 KINDS: dict[str, Kind] = {tag: kind for family in _FAMILIES for tag, kind in family.KINDS.items()}
 
