@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from bench import record
+from bench.accuracy_cases import accuracy
 from bench.cases import b1, b2, b3, b4, b5
 from bench.file_cases import files, plan, startup
 from bench.fine_gray_cases import w8
@@ -24,6 +25,7 @@ CASES["joins"] = joins
 CASES["population"] = population
 CASES["W8"] = w8
 CASES["weighting"] = weighting
+CASES["accuracy"] = accuracy
 # These take the source of the release.
 AGAINST_RELEASE = {name: partial(against_release, name) for name in RELEASE_CASES}
 AGAINST_RELEASE["first"] = first_run

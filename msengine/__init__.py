@@ -10,6 +10,9 @@ from typing import TYPE_CHECKING
 import msengine.data.joins.reader as _joins
 
 if TYPE_CHECKING:
+    from msengine.adjusted.accuracy.concordance import concordance
+    from msengine.adjusted.accuracy.result import Accuracy, Calibration
+    from msengine.adjusted.accuracy.scoring import accuracy
     from msengine.adjusted.population.excess_hazards import excess_hazards
     from msengine.adjusted.population.expected_survival import expected_survival
     from msengine.adjusted.population.net_survival import net_survival
@@ -70,9 +73,11 @@ if TYPE_CHECKING:
 __version__ = "0.3.0"
 
 __all__ = [
+    "Accuracy",
     "AdditiveModel",
     "AdjustedProbabilities",
     "Bootstrap",
+    "Calibration",
     "CoxModel",
     "DataWarning",
     "DirectFit",
@@ -95,9 +100,11 @@ __all__ = [
     "Survey",
     "Tests",
     "Visits",
+    "accuracy",
     "additive",
     "adjusted_probabilities",
     "box_diagram",
+    "concordance",
     "contrast",
     "cox",
     "direct_regression",
@@ -143,6 +150,9 @@ __all__ = [
 
 # The imports above, by module.
 _HOMES = {
+    "adjusted.accuracy.concordance": ("concordance",),
+    "adjusted.accuracy.result": ("Accuracy", "Calibration"),
+    "adjusted.accuracy.scoring": ("accuracy",),
     "adjusted.population.excess_hazards": ("excess_hazards",),
     "adjusted.population.expected_survival": ("expected_survival",),
     "adjusted.population.net_survival": ("net_survival",),

@@ -92,6 +92,8 @@ MAKE = {
     "adjusted": lambda h: ms.adjusted_probabilities(
         h, "place", treatment_formula="age + sex", censoring_formula="age", times=[4, 8]
     ),
+    "accuracy": lambda h: ms.accuracy({"a": ms.cox(h, "age"), "b": ms.cox(h, "sex")}, h, **DIRECT),
+    "concordance": lambda h: ms.concordance("age", h, by="place", bootstrap=BOOT),
     "panel": lambda _: ms.panel(
         visits(), "age", transitions=list(ILLNESS_DEATH), life_table=life_table()
     ),
@@ -108,6 +110,9 @@ def answers(result):
             found.append(result.predict(PROFILES, times=[3, 6]).to_frame())
         if isinstance(result, ms.CoxModel | ms.FineGrayModel):
             found.append(result.hazard_ratios("age", reference=60, values=[50, 70]).to_frame())
+        if isinstance(result, ms.Accuracy):
+            found.append(result.calibration().to_frame())
+            found.append(ms.contrast(result, reference={"model": "a"}).to_frame())
         if isinstance(result, ms.RateModel):
             found.append(result.rates(PROFILES.assign(current_time=2)))
         return [*found, result.summary()] if hasattr(result, "summary") else found

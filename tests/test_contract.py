@@ -192,6 +192,23 @@ def test_analytic_errors_of_contrasts_agree_with_the_bootstrap(name, kind):
         assert (found["band_lower"] <= found["lower"]).all()
 
 
+@every_model
+def test_accuracy_judges_the_predictions_of_a_model_and_of_its_saved_copy(name, tmp_path):
+    """Predictions for many subjects at once are each within about 1e-6 of `predict`."""
+    h = histories(False).subset("id < 40")
+    people = h.to_frame().drop_duplicates("id").set_index("id")
+    model = fitted(name)
+    options = {"from_state": "healthy"} if hasattr(model, "time_in_state") else {}
+    own = model.predict(people, times=TIMES, **options).select(to_state="dead").to_frame()
+    given = own.pivot(index="profile", columns="time", values="estimate").clip(0, 1)
+    measures = ["auc"] if name == "additive" else None  # Its predictions can leave [0, 1].
+    asked = {"transition": "healthy->dead", "times": TIMES, "measures": measures}
+    wanted = ms.accuracy(given, h, **asked).to_frame()
+    assert wanted["se"].gt(0).all()
+    for judged in (model, reloaded(model, tmp_path)):
+        assert_frame_equal(ms.accuracy(judged, h, **asked).to_frame(), wanted, atol=1e-5)
+
+
 def test_old_names_of_options_still_work_but_not_beside_the_new():
     model = fitted("cox")
     halved = {"healthy->ill": 0.5}

@@ -7,6 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from msengine.adjusted.accuracy.concordance import concordance
+from msengine.adjusted.accuracy.scoring import accuracy
 from msengine.adjusted.population.excess_hazards import excess_hazards
 from msengine.adjusted.population.expected_survival import expected_survival
 from msengine.adjusted.population.net_survival import net_survival
@@ -21,6 +23,7 @@ from msengine.hazards.cox.fitting import cox
 from msengine.hazards.cox.model import CoxModel
 from msengine.hazards.fine_gray.fitting import fine_gray
 from msengine.hazards.fine_gray.gray_test import gray_test
+from msengine.hazards.model import HazardModel
 from msengine.hazards.rates.fitting import parametric, poisson
 from msengine.hazards.rates.model import RateModel
 from msengine.inference.contrasts import contrast
@@ -86,6 +89,10 @@ def follow_ups(kind: type) -> dict[str, Function]:
         if not name.startswith("_") and name not in ("to_frame", "select")
     }
     found = {name: method for name, method in found.items() if _is_table(outcome_of(method))}
+    if "predict" in found and kind is not outcome_of(panel):  # Visits cannot judge a model.
+        found |= (
+            _by_name(accuracy, concordance) if issubclass(kind, HazardModel) else _by_name(accuracy)
+        )
     found |= _by_name(contrast) if issubclass(kind, Result) else {}
     return found | (_by_name(simulate_counts) if kind in (CoxModel, RateModel) else {})
 

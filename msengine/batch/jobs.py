@@ -42,7 +42,7 @@ class Outcome:
 
 
 def _called(step: Step, on: Any, arguments: dict[str, Any], running: dict[str, Any]) -> Any:
-    known = inspect.signature(step.function).parameters
+    known = list(inspect.signature(step.function).parameters)[1:]
     run_options = {name: value for name, value in running.items() if name in known}
     return step.function(on, **arguments, **run_options)
 
@@ -76,6 +76,7 @@ def run_job(
 ) -> Outcome:
     """A trial takes few replicates and lives, and keeps nothing but its error."""
     outcome = Outcome()
+    running = running | {"h": data}
     results: dict[str | None, list[Any]] = {None: [data]}
     for step in analysis.steps:
         results[step.name] = []

@@ -57,7 +57,8 @@ def _choices(kind: Any) -> list[Any]:
 
 def parameters_of(function: Callable[..., Any], skip: int = 1) -> dict[str, inspect.Parameter]:
     found = list(inspect.signature(function).parameters.values())[skip:]
-    return {p.name: p for p in found if p.kind != p.VAR_KEYWORD and p.name not in RUN_OPTIONS}
+    supplied = (*RUN_OPTIONS, "h")  # A step that judges a model gets the data of its analysis.
+    return {p.name: p for p in found if p.kind != p.VAR_KEYWORD and p.name not in supplied}
 
 
 def _check_type(name: str, value: Any, kind: Any) -> None:

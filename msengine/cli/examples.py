@@ -165,6 +165,13 @@ def _population() -> None:
     ms.life_years_lost(h, table, times=_TIMES, variance=None)
 
 
+def _accuracy() -> None:
+    for h in _small_samples():
+        for bootstrap in (_RESAMPLES, _MULTIPLIERS):
+            ms.accuracy("age", h, measures="auc", bootstrap=bootstrap, **_DEATH)
+        ms.concordance("age", h)
+
+
 # The longest come first, so that the processes end at about the same time.
 EXAMPLES: dict[str, Example] = {
     "direct and pseudo-value regression": _direct_regression,
@@ -175,6 +182,7 @@ EXAMPLES: dict[str, Example] = {
     "additive models": _additive_models,
     "Fine-Gray models": _fine_gray_models,
     "rate models and simulation": _rate_models,
+    "accuracy of predictions": _accuracy,
     "joins": _joins,
     "comparisons with a population": _population,
 }

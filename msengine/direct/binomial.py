@@ -181,7 +181,7 @@ def direct_regression(
     analysis = LandmarkAnalysis(sample, by, missing, settings, _VARIANCES)
     marks = landmarks(s, times, sample.clock)
     starts = [mark.s for mark in marks]
-    pairs = _modelled_pairs(sample.graph, transition)
+    pairs = modelled_pairs(sample.graph, transition)
     is_origin = np.isin(np.arange(len(sample.states)), [origin for origin, _ in pairs])
 
     def in_sample(rows: Episodes, s: float) -> Bools:
@@ -204,9 +204,7 @@ def direct_regression(
     fitter = _PathFitter(
         analysis=analysis,
         design=design,
-        strata={
-            s: _censoring_strata(analysis.sample, strata_columns, s, in_sample) for s in starts
-        },
+        strata={s: censoring_codes(analysis.sample, strata_columns, s, in_sample) for s in starts},
         censoring_designs=censoring_designs,
         inference_times=inference_times,
     )
@@ -220,7 +218,7 @@ def direct_regression(
     return DirectFit(record, RegressionData(analysis.sample, problems))
 
 
-def _modelled_pairs(graph: Graph, transition: Transition | Sequence[Transition]) -> list[Pair]:
+def modelled_pairs(graph: Graph, transition: Transition | Sequence[Transition]) -> list[Pair]:
     pairs = graph.pairs(transition)
     for origin, target in pairs:
         if origin in graph.absorbing or not graph.reaches[origin, target]:
@@ -295,7 +293,7 @@ def _solve_run(task: tuple[LandmarkProblem, range]) -> SolvedRun:
     return problem.solve_run(run)
 
 
-def _censoring_strata(sample: Sample, columns: list[str], s: float, in_sample: InSample) -> Codes:
+def censoring_codes(sample: Sample, columns: list[str], s: float, in_sample: InSample) -> Codes:
     """A code for each row of the covariates, which holds for the rows in a sample at s."""
     if not columns:
         return np.broadcast_to(np.int32(0), len(sample.covariates))

@@ -113,6 +113,8 @@ def _panel_keys(keys: list[str], varying: list[str]) -> list[str]:
     """The labels that get panels of their own. Curves that differ in the others share one."""
     if "term" in varying:
         return ["term"]
+    if "measure" in varying:
+        return ["measure"]
     if set(varying) - {"from", "to"} or "term" in keys:
         return [key for key in keys if key in ("from", "to")]
     return ["from"] if {"from", "to"} <= set(varying) else []

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 from msengine.data.wording import listed
 from msengine.storage.schema import (
     KINDS,
+    accuracy,
     additive,
     adjusted,
     common,
@@ -73,6 +74,7 @@ _BINDERS = {
     direct: ("direct.binomial",),
     markov: ("markov.model",),
     adjusted: ("adjusted.weighting.result",),
+    accuracy: ("adjusted.accuracy.result",),
     plans: ("batch.jobs",),
 }
 

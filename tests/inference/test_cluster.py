@@ -60,6 +60,8 @@ WORK = {
     "adjusted with resamples": lambda h, **o: ms.adjusted_probabilities(
         h, "place", bootstrap=BOOT, **ADJUSTED, **o
     ),
+    "accuracy": lambda h, **o: ms.accuracy(ms.cox(h, "age"), h, bootstrap=BOOT, **DIRECT, **o),
+    "concordance": lambda h, **o: ms.concordance("age", h, bootstrap=BOOT, **o),
     "lives": lambda h, **o: ms.simulate(
         ms.poisson(h, "age"), PROFILES, n=140_000, horizon=3, seed=1, **o
     ),

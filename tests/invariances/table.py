@@ -4,6 +4,7 @@ To add one, give its function, its options as a function of a `Study`, and what 
 An exemption needs a mathematical reason. That the code fails is none.
 """
 
+from invariances.accuracy import ACCURACY
 from invariances.adjusted_comparisons import ADJUSTED_COMPARISONS
 from invariances.competing_risks import COMPETING_RISKS
 from invariances.hazard_models import HAZARD_MODELS
@@ -17,8 +18,10 @@ ESTIMATORS = [*NONPARAMETRIC, *PROBABILITY_MODELS, *HAZARD_MODELS, *RATE_MODELS,
 ESTIMATORS += POPULATION
 ESTIMATORS += COMPETING_RISKS
 ESTIMATORS += ADJUSTED_COMPARISONS
+ESTIMATORS += ACCURACY
 
 NOT_ESTIMATORS = {
+    "Calibration",  # Its table is an answer of `Accuracy`.
     *("read", "scan", "load", "box_diagram", "lexis_diagram"),
     *("Histories", "PartitionedHistories", "Visits", "Survey", "PrevalentCohort"),
     *("Bootstrap", "PSpline", "Piecewise", "LifeTable", "MarkovProcess"),
@@ -27,6 +30,7 @@ NOT_ESTIMATORS = {
     *("MsengineWarning", "DataWarning", "EstimationWarning", "HistoryError"),
 }
 RESULTS = {
+    "Accuracy",
     *("Result", "Tests", "PseudoValues", "RegressionFit", "DirectFit", "AdjustedProbabilities"),
     *("CoxModel", "AdditiveModel", "RateModel", "PanelModel"),
     "FineGrayModel",

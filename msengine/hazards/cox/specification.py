@@ -77,7 +77,7 @@ class Specification:
     def at_risk(self, group: Group, pairs: list[Pair]) -> list[RowsAtRisk]:
         """For the transitions of one baseline."""
         sample = self.sample
-        clocked = [_on_clock(sample, group.rows, pair[0], self.reset[pair]) for pair in pairs]
+        clocked = [on_clock(sample, group.rows, pair[0], self.reset[pair]) for pair in pairs]
         rows = [in_state for in_state, _ in clocked]
         if len(pairs) > 1 and self.reset[pairs[0]]:
             starts = np.concatenate([in_state.start for in_state in rows])
@@ -242,7 +242,7 @@ def _mentions(term: str, factor: Factor) -> bool:
     return re.search(rf"(^|:)`?{re.escape(factor.name)}`?($|[:\[])", term) is not None
 
 
-def _on_clock(sample: Sample, rows: Episodes, origin: int, reset: bool) -> tuple[Episodes, Floats]:
+def on_clock(sample: Sample, rows: Episodes, origin: int, reset: bool) -> tuple[Episodes, Floats]:
     """The rows in a state, and when each stay began."""
     in_state = np.flatnonzero((rows.origin == origin) & (rows.stop > rows.start))
     entered = rows.entered.take(in_state)

@@ -5,6 +5,7 @@ any other change raise `VERSION`, and add a function to `UPGRADES` under the ver
 """
 
 from msengine.storage.schema import (
+    accuracy,
     additive,
     adjusted,
     common,
@@ -20,7 +21,7 @@ from msengine.storage.schema.kinds import Kind, Upgrade
 FORMAT = "msengine"
 VERSION = 2
 
-_FAMILIES = (common, cox, fine_gray, additive, rates, direct, markov, adjusted, plans)
+_FAMILIES = (common, cox, fine_gray, additive, rates, direct, markov, adjusted, accuracy, plans)
 
 KINDS: dict[str, Kind] = {tag: kind for family in _FAMILIES for tag, kind in family.KINDS.items()}
 
