@@ -24,10 +24,19 @@ _HEADINGS = {
 }
 _PLAIN_HEADINGS = (
     *("from", "to", "term", "profile", "test", "hypothesis", "measure", "quantile", "statistic"),
-    *("lower", "upper", "band_lower", "band_upper"),
+    *("lower", "upper", "band_lower", "band_upper", "band_start"),
     *("events", "observed", "expected", "count", "subjects"),
 )
-_TESTS = {"lr": "likelihood ratio", "wald": "Wald", "aalen": "Aalen", "gray": "Gray"}
+_OWN_VALUES = {
+    "test": {"likelihood_ratio": "likelihood ratio", "wald": "Wald", "aalen": "Aalen"},
+    "measure": {
+        "auc": "AUC",
+        "brier": "Brier score",
+        "null_brier": "Brier score without covariates",
+        "brier_gain": "Relative gain in the Brier score",
+        "observed_expected": "Observed / expected",
+    },
+}
 
 
 def _capitalised(text: str) -> str:
@@ -87,6 +96,7 @@ class Naming:
         if name in _PLAIN_HEADINGS:
             return _capitalised(name.replace("_", " "))
         own = {
+            "time": self.timed("Time"),
             "s": self.timed("Start"),
             "person_time": self.timed("Person-time"),
             "rate": self._per_time("Rate"),
@@ -111,8 +121,8 @@ class Naming:
             return self.term(str(value))
         if column == "profile":
             return self._profiles.get(value, str(value))
-        if column == "test" and value in _TESTS:
-            return _TESTS[value]
+        if value in _OWN_VALUES.get(column, ()):
+            return _OWN_VALUES[column][value]
         return self.words.level(column, value)
 
     def describe(self, labels: Mapping[str, Any]) -> str:

@@ -51,11 +51,13 @@ def _ratio_decimals(ratio: float) -> int:
 def telling_decimals(least: int, lower: float, upper: float, null: float | None = None) -> int:
     """More than `least` if the limits would merge, or if one would seem to touch the null."""
     decimals = max(least, _decimals(upper - lower, 1) if upper - lower > 1e-12 * abs(upper) else 0)
-    if null is not None:
-        for limit in (lower, upper):
-            if limit != null and numeral(limit, decimals) == numeral(null, decimals):
-                return decimals + 1
-    return decimals
+    if null is None:
+        return decimals
+    limits = [limit for limit in (lower, upper) if limit != null]
+    for more in (decimals, decimals + 1):
+        if all(numeral(limit, more) != numeral(null, more) for limit in limits):
+            return more
+    return decimals + 2
 
 
 def with_limits(

@@ -106,7 +106,7 @@ class CoefficientModel(FittedModel[Coefficients, Data], Report):
 
     @property
     def _confidence_level(self) -> float:
-        return 0.95
+        raise NotImplementedError
 
     def _ratio_terms(self) -> set[str]:
         """Those whose exponentials are ratios."""

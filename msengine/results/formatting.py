@@ -9,6 +9,7 @@ import pandas as pd
 
 from msengine.data.naming import Naming
 from msengine.data.numerals import (
+    band,
     between,
     decimals_for,
     numeral,
@@ -24,6 +25,7 @@ _FIRST_NUMBERS = ("estimate", "statistic", "events", "observed", "subjects")
 _TERM_COLUMNS = ("variable", "level", "is_reference")
 _KEYS = ("from", "to", "term", "profile")
 _MOST_ROWS = 10**6
+_TIME_PRECISION = 1e-3
 
 
 def exponentiated(logs: pd.DataFrame) -> pd.DataFrame:
@@ -156,6 +158,7 @@ def layout_of(
             f"That is {len(frame):,} rows, too many to format. Give times= to the estimator, or "
             "select() some curves."
         )
+    frame = _with_rounded_times(frame, naming.axis_column)
     keys = key_columns(frame)
     numbers = frame.drop(columns=keys).drop(columns=list(_TERM_COLUMNS), errors="ignore")
     columns = list(_number_columns(numbers, naming, digits))
@@ -171,6 +174,23 @@ def layout_of(
             body[place] = (*body[place][: len(stubs)], "1", *[""] * (len(columns) - 1))
     rows = _in_sections(body, frame[sections], naming) if sections else map(Row, body)
     return Layout(title, headings, tuple(rows), tuple(notes), len(stubs))
+
+
+def _with_rounded_times(frame: pd.DataFrame, axis: str) -> pd.DataFrame:
+    """To the fewest decimals from two on that keep them apart. A rate's band reads "2 to 5"."""
+    if axis not in frame or frame[axis].dtype.kind != "f":
+        return frame
+    times = frame[axis].dropna().unique()
+    slack = _TIME_PRECISION * np.abs(times)
+    for decimals in range(2, 16):
+        rounded = times.round(decimals)
+        if np.unique(rounded).size == times.size and not (np.abs(rounded - times) > slack).any():
+            break
+    shown = frame[axis].round(decimals)
+    if "band_start" not in frame:
+        return frame.assign(**{axis: shown})
+    bands = list(map(band, frame["band_start"].round(decimals), shown))
+    return frame.drop(columns="band_start").assign(**{axis: bands})
 
 
 def _arranged(frame: pd.DataFrame, keys: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from msengine.data.frames import as_frame
@@ -53,7 +54,8 @@ def _inherited(made: Labelled, given: dict[str, Any]) -> Labels:
         labels = replace(
             labels, profiles=_profiles(given["newdata"], getattr(first, "_inputs", ()))
         )
-    if given.get("breaks") is not None and not _codings(made):
+    # Other results have their bands along the time axis.
+    if given.get("breaks") is not None and getattr(made, "_axis", None) == ("", ""):
         breaks = as_breaks("breaks", given["breaks"])
         labels = replace(labels, bands={scale: at.tolist() for scale, at in breaks.items()})
     return labels.updated(labels_of(made))
@@ -71,13 +73,13 @@ def _handed_on(source: Any, made: Labelled) -> Labels:
     if not hasattr(source, "_columns"):
         return labels
     names = dict.fromkeys(name for coding in _codings(made) for name in coding.variables)
-    columns = {str(name).casefold(): column for name, column in source._columns.items()}
-    levels = {
-        name: words
-        for name in names
-        if name.casefold() in columns and (words := _two_levels(columns[name.casefold()]))
-        if not any(name.casefold() == known.casefold() for known in labels.levels)
-    }
+    columns = {str(name).casefold(): name for name in source._columns}
+    levels = {}
+    for name in names:
+        is_labelled = any(name.casefold() == known.casefold() for known in labels.levels)
+        column = None if is_labelled else columns.get(name.casefold())
+        if column is not None and (words := _two_levels(source._columns[column])):
+            levels[name] = words
     return Labels(levels=levels).updated(labels)
 
 
@@ -85,8 +87,10 @@ def _two_levels(column: pd.Series) -> dict[str, str]:
     if column.dtype.kind == "b":
         return {"0": "no", "1": "yes"}
     if column.dtype.kind in "iuf":
-        for part in (column.iloc[:100], column):
-            if not (part.isna() | (part == 0) | (part == 1)).all():
+        is_plain = isinstance(column.dtype, np.dtype)
+        values = column.to_numpy() if is_plain else column.to_numpy(np.float64, na_value=np.nan)
+        for part in (values[:100], values):
+            if not np.isnan(part[(part != 0) & (part != 1)]).all():
                 return {}
         return {"0": "0", "1": "1"}
     return {}

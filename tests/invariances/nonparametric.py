@@ -43,9 +43,7 @@ def characteristics(d):
 
 
 def without_names(result, _):
-    return result.to_frame()[["kind", "level", "count", "percent", "mean", "sd", "median"]].fillna(
-        0
-    )
+    return result.to_frame().select_dtypes("number").fillna(0)
 
 
 NONPARAMETRIC = [

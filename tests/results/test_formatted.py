@@ -112,3 +112,9 @@ def test_the_cells_are_the_numbers_of_the_result():
         for row in result.to_frame().itertuples()
     ]
     assert cells[cells != ""].tolist() == wanted
+
+
+def test_rates_stand_beside_their_bands():
+    h = ms.simulate_registry(300, seed=1).end_at(time=7.123456)
+    cells = ms.occurrence_exposure(h, breaks=[2, 5]).table().to_frame()
+    assert cells["Time"].tolist()[1:4] == ["0 to 2", "2 to 5", "5 to 7.12"]

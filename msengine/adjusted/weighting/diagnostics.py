@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from msengine.adjusted.weighting.weights import TreatmentWeights
+from msengine.data.moments import group_means, group_moments, standardised_differences
 from msengine.data.wording import counted
 from msengine_kernels.compiling import Floats
 
@@ -13,32 +14,20 @@ _MOST_EXTREME = 0.01  # the share of the target population that may be so, witho
 _LEAST_EFFICIENCY = 0.1  # of an arm: its effective size with the weights, over that without
 
 
-def _arm_means(weights: TreatmentWeights, x: Floats, weight: Floats) -> Floats:
-    """(arms, terms), of x (terms, subjects)."""
-    arms = weights.subjects.arms
-    return np.array([x[:, members] @ weight[members] / weight[members].sum() for members in arms])
-
-
 def balance_table(weights: TreatmentWeights) -> pd.DataFrame:
     """Each later arm's means less the first's, over the root of their mean unweighted variance."""
     subjects = weights.subjects
     x = weights.model.likelihood.columns[1:]
-    before = _arm_means(weights, x, subjects.weight)
-    after = _arm_means(weights, x, subjects.weight * weights.values)
-    variances = np.empty_like(before)
-    for term, column in enumerate(x):
-        squares = (column - before[subjects.arm, term]) ** 2
-        variances[:, term] = _arm_means(weights, squares[None], subjects.weight)[:, 0]
-    spread = np.sqrt((variances[1:] + variances[0]) / 2)
-    spread[spread == 0] = np.nan
+    before, variances = group_moments(x, subjects.weight, subjects.arms)
+    after = group_means(x, subjects.weight * weights.values, subjects.arms)
     labels = [
         subjects.label(arm) | {"term": term}
         for arm in range(1, len(subjects.arms))
         for term in weights.terms
     ]
     return pd.DataFrame(labels, columns=[*subjects.label(0), "term"]).assign(
-        before=((before[1:] - before[0]) / spread).ravel(),
-        after=((after[1:] - after[0]) / spread).ravel(),
+        before=standardised_differences(before, variances).ravel(),
+        after=standardised_differences(after, variances).ravel(),
     )
 
 

@@ -39,6 +39,8 @@ class RateModel(CoefficientModel[RateRecord, RateData], HazardModel):
 
     @property
     def _ratio(self) -> str:
+        if self._record.hazards.name.startswith("excess"):
+            return "excess hazard ratio"
         return "rate ratio" if isinstance(self._fits()[0], PoissonFit) else "hazard ratio"
 
     @property
