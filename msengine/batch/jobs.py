@@ -12,8 +12,15 @@ from numpy.typing import NDArray
 
 from msengine.batch.steps import PlannedAnalysis, Step
 from msengine.batch.subgroups import Data
+from msengine.data.partitioned import PartitionedHistories
+from msengine.data.selecting import sample_in
+from msengine.disclosure.origins import Origin, origin_of
+from msengine.disclosure.people import enough
+from msengine.disclosure.rules import Rules
+from msengine.disclosure.sheets import Verdict
 from msengine.exceptions import collecting_warnings
 from msengine.inference.blas import one_blas_thread
+from msengine.results.exported import exported, verdict_of
 from msengine.results.result import Report, title_of
 from msengine.storage.archive import dump
 from msengine.storage.classes import stored
@@ -39,6 +46,10 @@ class Output(NamedTuple):
 class Outcome:
     outputs: list[Output] = field(default_factory=list)
     error: str | None = None
+    # Under [export]: what may leave of each output, why, and whether the group is large enough.
+    exports: list[Output] = field(default_factory=list)
+    verdicts: list[Verdict] = field(default_factory=list)
+    may_be_named: bool = False
 
 
 def _called(step: Step, on: Any, arguments: dict[str, Any], running: dict[str, Any]) -> Any:
@@ -71,12 +82,27 @@ def output_of(step: Step, result: Any, warned: list[str], save: bool) -> Output:
     )
 
 
+def _has_enough_people(data: Data, rules: Rules) -> bool:
+    if isinstance(data, PartitionedHistories):
+        return data.n_subjects >= rules.minimum
+    sample = sample_in(data)
+    return enough(sample, sample.episodes.subject[sample.episodes.weight > 0], rules.minimum)
+
+
+def _add_export(outcome: Outcome, step: Step, result: Any, call: Origin, rules: Rules) -> None:
+    cleared = exported(result, rules, origin=origin_of(result) or call)
+    output = output_of(step, cleared, [], save=False)
+    outcome.exports.append(output)
+    outcome.verdicts.append(verdict_of(cleared))
+
+
 def run_job(
     analysis: PlannedAnalysis, data: Data, running: dict[str, Any], *, trial: bool = False
 ) -> Outcome:
     """A trial takes few replicates and lives, and keeps nothing but its error."""
-    outcome = Outcome()
     running = running | {"h": data}
+    rules = None if trial else analysis.export
+    outcome = Outcome(may_be_named=rules is not None and _has_enough_people(data, rules))
     results: dict[str | None, list[Any]] = {None: [data]}
     for step in analysis.steps:
         results[step.name] = []
@@ -88,6 +114,9 @@ def run_job(
                     if not trial:
                         save = analysis.save and step.source is None
                         outcome.outputs.append(output_of(step, result, warned, save))
+                    if rules is not None and outcome.may_be_named:
+                        call = Origin(step.function, on, arguments)
+                        _add_export(outcome, step, result, call, rules)
         except OSError:  # A full disk or a lost cluster would fail every other group too.
             raise
         except Exception as error:

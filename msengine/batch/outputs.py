@@ -1,7 +1,7 @@
 """A plan's tables, plots and models as files, written one group at a time."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,8 +9,7 @@ from typing import Any
 import pandas as pd
 
 from msengine.batch.folder import file_stem, output_file
-from msengine.batch.jobs import Output
-from msengine.batch.progress import Progress
+from msengine.batch.jobs import Outcome, Output
 from msengine.batch.steps import PlannedAnalysis
 from msengine.io.writing import write_csv, write_parquet
 
@@ -68,12 +67,14 @@ def _file_name(number: int, labels: dict[str, Any], repeat: int) -> str:
 def write_outputs(
     out: Path,
     analysis: PlannedAnalysis,
-    groups: list[tuple[dict[str, Any], int]],
-    progress: Progress,
+    groups: Sequence[tuple[dict[str, Any], int | None] | None],
+    outcome_of: Callable[[int], Outcome],
 ) -> Section:
+    """Each group has its labels and its size, or is None if it may not be named."""
+    named = {number: group for number, group in enumerate(groups) if group is not None}
     section = Section(analysis, [])
-    for number, (labels, subjects) in enumerate(groups):
-        outcome = progress.outcome(number)
+    for number, (labels, subjects) in named.items():
+        outcome = outcome_of(number)
         section.groups.append(report := GroupReport(labels, subjects, outcome.error))
         for output in outcome.outputs:
             earlier_steps = [shown.output.step for shown in report.shown]
@@ -85,9 +86,9 @@ def write_outputs(
             report.shown.append(Shown(short, len(output.table), picture))
 
     def tables(step: str) -> Iterator[pd.DataFrame]:
-        for number, (labels, _) in enumerate(groups):
-            for output in progress.outcome(number).outputs:
-                if output.step == step:
+        for number, (labels, _) in named.items():
+            for output in outcome_of(number).outputs:
+                if output.step == step and len(output.table.columns):
                     yield with_labels(output.table, labels)
 
     (out / "tables").mkdir(exist_ok=True)
@@ -97,7 +98,7 @@ def write_outputs(
             with_labels(shown.output.table, group.labels)
             for group in section.groups
             for shown in group.shown
-            if shown.output.step == step
+            if shown.output.step == step and len(shown.output.table.columns)
         ]
         if samples:
             like = pd.concat(samples)

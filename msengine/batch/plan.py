@@ -19,13 +19,14 @@ from msengine.batch.steps import PlannedAnalysis, Step
 from msengine.data.graph import as_list
 from msengine.data.joins.method import Joining
 from msengine.data.wording import listed, suggestion
+from msengine.disclosure.rules import Rules
 from msengine.io.layouts import LAYOUTS, VISIT_LAYOUTS
 from msengine.io.reading import read
 
 VERSION = 2  # It added [tables] and joins.
 NAME = re.compile(r"\w[\w-]{0,59}")
 _SETTINGS = {"version": int, "title": str, "seed": int, "out": str}
-_SECTIONS = ("input", "tables", "prepare", "analysis")
+_SECTIONS = ("input", "tables", "prepare", "analysis", "export")
 
 
 @dataclass(eq=False)
@@ -42,6 +43,7 @@ class Plan:
     tables: dict[str, LinkedTable] = field(default_factory=dict)  # those that are joined
     preparations: list[Step] = field(default_factory=list)
     analyses: list[PlannedAnalysis] = field(default_factory=list)
+    export: Rules | None = None
 
     @property
     def digest(self) -> str:
@@ -95,6 +97,7 @@ def read_plan(file: Path) -> Plan:
     reader = _PlanReader(plan, faults)
     reader.input(written.get("input"))
     reader.linked(written)
+    reader.export(written.get("export"))
     for number, table in enumerate(reader.tables("prepare", written), 1):
         reader.preparation(f"prepare {number}", table)
     for table in reader.tables("analysis", written):
@@ -152,6 +155,23 @@ class _PlanReader:
         if "tables" in written and written.get("version") == 1:
             self._faults.append("[tables] needs version = 2.")
         self._linked = linked_tables(written.get("tables", {}), self._converter(), self._faults)
+
+    def export(self, table: Any) -> None:
+        if table is None:
+            return
+        known = ["minimum", "rounding", "preset"]
+        if not isinstance(table, dict):
+            self._faults.append("Write [export] as a heading, with minimum = 5 beneath it.")
+        elif unknown := [name for name in table if name not in known]:
+            self._faults.append(
+                f"export: There is no setting {unknown[0]!r}, only {listed(known)}."
+                + suggestion(unknown[0], known)
+            )
+        else:
+            try:
+                self._plan.export = Rules.of(**table)
+            except ValueError as error:
+                self._faults.append(f"export: {error}")
 
     def _step(
         self,

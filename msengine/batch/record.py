@@ -39,6 +39,7 @@ def new_record(plan: Plan) -> Record:
         "input": {"path": plan.written["input"]["path"], "sha256": digest_of_files(plan.input)},
         "tables": tables,  # Records of release 0.2.0 lack them.
         "plan": {"path": plan.file.name, "sha256": plan.digest, "text": plan.text},
+        **({} if plan.export is None else {"exported": str(plan.export)}),
         "outputs": [step.name for analysis in plan.analyses for step in analysis.steps],
     }
 

@@ -2,12 +2,13 @@
 
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from msengine.batch import record as records
 from msengine.batch.bounds import check_calls
+from msengine.batch.exporting import remove_export, write_export
 from msengine.batch.faults import PlanError
 from msengine.batch.folder import forget_permissions, only_run_in, remove_outputs
 from msengine.batch.jobs import Outcome, run_job
@@ -65,6 +66,7 @@ class Run:
     def _checked(self, analysis: PlannedAnalysis) -> _Work:
         check_calls(analysis)
         analysis = with_exposures_together(analysis, self._data)
+        analysis = replace(analysis, export=self._plan.export)
         key = (*analysis.groups, analysis.steps[0].arguments.get("missing", "error"))
         if key not in self._groups:
             try:
@@ -78,6 +80,7 @@ class Run:
         causes += [
             (table, written["tables"][name]) for name, table in self._record["tables"].items()
         ]
+        causes += [] if analysis.export is None else [analysis.export]
         progress = Progress(
             self._plan.out, digest([*causes, *map(digest_of_files, analysis.files)])
         )
@@ -107,7 +110,7 @@ class Run:
                 self._run(work)
             self._say("Writing the tables, the plots and the report.")
             sections = [
-                write_outputs(out, work.analysis, self._sizes(work), work.progress)
+                write_outputs(out, work.analysis, self._sizes(work), work.progress.outcome)
                 for work in self._work
             ]
             failures = [
@@ -119,6 +122,9 @@ class Run:
             record |= {"status": "failed in part" if failures else "finished"}
             record |= {"finished": records.now(), "failures": failures, "warnings": self._notes}
             write_report(out, self._plan, self._data, sections, record)
+            if self._plan.export is not None:
+                done = [(work.analysis, work.groups, work.progress) for work in self._work]
+                write_export(self._plan, done, record)
             records.write_record(out, record)
             forget_permissions(out)
         return len(failures)
@@ -137,6 +143,8 @@ class Run:
                     "done anew."
                 )
             remove_outputs(out, earlier["outputs"], self._record["outputs"])
+            if earlier.get("exported"):
+                remove_export(out, earlier["outputs"])
         forget_all_but(out, (work.progress for work in self._work))
 
     def _run(self, work: _Work) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 
 from msengine.batch import catalogue
 from msengine.batch.catalogue import Function
+from msengine.disclosure.rules import Rules
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,7 @@ class PlannedAnalysis:
     save: bool
     written: dict[str, Any]  # as it stands in the plan
     files: list[Path]  # that it reads, besides the input
+    export: Rules | None = None
 
     @property
     def name(self) -> str:

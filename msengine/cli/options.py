@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import msengine as ms
+from msengine.cli.exporting import announce, export_options, rules_from, warnings_held_back
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,8 +82,13 @@ def estimates(command: Callable[..., ms.Result | ms.CoxModel | ms.FineGrayModel]
         plot: Path | None,
         save: Path | None,
         scheduler: str | None,
+        export: str | None,
+        export_rounding: int | None,
         **options: Any,
     ) -> None:
+        rules = rules_from(export, export_rounding)
+        if rules is not None and save is not None:
+            raise click.UsageError("A saved result cannot be exported. Leave out --save.")
         settings: dict[str, Any] = {"seed": seed, "kind": bootstrap_kind, "interval": interval}
         settings = {name: value for name, value in settings.items() if value is not None}
         if bootstrap is not None:
@@ -91,8 +97,11 @@ def estimates(command: Callable[..., ms.Result | ms.CoxModel | ms.FineGrayModel]
             raise click.UsageError("--seed, --bootstrap-kind and --interval need --bootstrap N.")
         given = {name: value for name, value in options.items() if value not in (None, ())}
         given |= {"variance": None} if given.get("variance") == "none" else {}
-        with connected(scheduler) as client:
+        with connected(scheduler) as client, warnings_held_back(rules):
             result = command(*arguments, client=client, **given)
+        if rules is not None:
+            write_exported(result, rules, out, plot)
+            return
         if save is not None:
             result.save(save)
         for note in result.notes:
@@ -133,8 +142,25 @@ def estimates(command: Callable[..., ms.Result | ms.CoxModel | ms.FineGrayModel]
         output("--out", "Write the table here, as CSV or .parquet."),
         output("--save", "Save the result or model here, for ms.load."),
         output("--plot", "Draw the result here, as .png, .pdf or .svg."),
+        *export_options,
     ]
     return with_options(options, wrapped)
+
+
+def write_exported(result: Any, rules: Any, out: Path | None, plot: Path | None = None) -> None:
+    """A file of which nothing may be shown is removed, as it may hold an earlier run's numbers."""
+    from msengine.results.exported import exported
+
+    cleared = exported(result, rules)
+    for file in filter(None, (out, plot)):
+        if file.is_file():
+            file.unlink()
+    if len(table := cleared.to_frame()):
+        write_table(table, out)
+        if plot is not None:
+            save_plot(cleared.plot, plot)
+    if sheet := announce(cleared, out, plot):
+        write_table(*sheet)
 
 
 def write_table(table: pd.DataFrame, out: Path | None) -> None:

@@ -63,6 +63,7 @@ class PanelModel(CoefficientModel[PanelRecord, list[PanelGroupFit]], PopulationP
         table = self._record.table
         return table[table["term"] != INTERCEPT]
 
+    @labelled
     def hazard_ratios(self) -> pd.DataFrame:
         """The exponentials of the coefficients and their limits, without the intercepts.
 
@@ -74,6 +75,7 @@ class PanelModel(CoefficientModel[PanelRecord, list[PanelGroupFit]], PopulationP
         table = ratio_table(self._log_ratios())
         return table.assign(term=table["term"].replace(MORTALITY_RATIO, "mortality_ratio"))
 
+    @labelled
     def summary(self) -> pd.DataFrame:
         """How well each group's model fits.
 

@@ -26,6 +26,7 @@ Breaks = Sequence[float] | Floats | Mapping[str, Sequence[float] | Floats] | Non
 _MOST_CELLS = 10**7
 
 
+@labelled
 def person_time(
     h: Histories, breaks: Breaks = None, *, by: By = None, missing: MissingRows = "error"
 ) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """The result that every estimator returns."""
 
 import copy
+import importlib
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -15,7 +16,7 @@ from msengine.data.naming import Naming
 from msengine.data.times import Grid, as_numbers
 from msengine.data.wording import as_html, check_choice, listed
 from msengine.disclosure.cohorts import numbers_at_risk
-from msengine.disclosure.origins import origin_of
+from msengine.disclosure.origins import Origin, origin_of, set_origin
 from msengine.formulas.coding import Coding
 from msengine.results.covariances import with_loadings
 from msengine.results.curves import Curves, long_table
@@ -84,7 +85,50 @@ class Report(Labelled):
         >>> model.table(title="Table 2. Hazard ratios").write("ratios.html")
         """
         layout = self._layout(self.to_frame(), digits)
-        return Table(layout if title is None else layout._replace(title=str(title)))
+        table = Table(layout if title is None else layout._replace(title=str(title)))
+        set_origin(table, Origin(Report.table, self, {"digits": digits, "title": title}))
+        return table
+
+    def export(
+        self,
+        *,
+        minimum: int | None = None,
+        rounding: int | None = None,
+        preset: str | None = None,
+        times: float | Sequence[float] | None = None,
+    ) -> Any:
+        """Clear this for release from a secure server, under a minimum count of people.
+
+        Small counts are blank, curves are on a pooled grid, and coefficients that rest on too few
+        events are withheld. A result that cannot be checked, such as a loaded one, is withheld
+        whole. The manual's page on exports says what this does not protect against.
+
+        Parameters
+        ----------
+        minimum : int, optional
+            The least count, other than 0, that may be shown or stand behind a number. 5 by default.
+        rounding : int, optional
+            Round counts to a multiple of this. Rates and percentages follow the rounded counts.
+        preset : {"statistics_denmark", "opensafely", "acro"}, optional
+            A minimum of 5; of 8 with rounding to 5; or of 10.
+        times : list, optional
+            The grid of curves before pooling. By default the times that were asked for, or else
+            round ones.
+
+        Returns
+        -------
+        Exported
+            With `to_frame`, `table`, `plot` and `write`, and a list of what is `withheld`.
+
+        Examples
+        --------
+        >>> h = ms.simulate_registry(1000, seed=1)
+        >>> ms.cox(h, "age + sex").export(minimum=10).withheld
+        ()
+        """
+        # An export is itself a report, so its module cannot be imported before this one.
+        export = importlib.import_module("msengine.results.exported").export
+        return export(self, minimum=minimum, rounding=rounding, preset=preset, times=times)
 
     @property
     def _naming(self) -> Naming:

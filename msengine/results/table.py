@@ -2,9 +2,11 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
+from msengine.disclosure.origins import origin_of
 from msengine.io.atomic import named_output
 from msengine.results import markup, office
 from msengine.results.layout import Layout
@@ -90,6 +92,19 @@ class Table:
             content = _OFFICE[suffix](self._layout)
         with named_output(path) as stream:
             stream.write(content)
+
+    def export(self, **rules: Any) -> "Table":
+        """The same table of the result's export, whose options `Result.export` describes.
+
+        Returns
+        -------
+        Table
+            With what was withheld among its notes.
+        """
+        if (origin := origin_of(self)) is None:
+            raise ValueError("This table has lost its result. Use result.export().table().")
+        table: Table = origin.source.export(**rules).table(**origin.options)
+        return table
 
     def __repr__(self) -> str:
         return markup.text(self._layout)

@@ -17,6 +17,7 @@ from msengine.data.sample import Sample
 from msengine.data.scales import Cuts, Pieces, chunks, pieces_of
 from msengine.data.sorting import sums_by
 from msengine.data.wording import listed
+from msengine.disclosure.origins import witness
 from msengine.hazards.rates.design import STATE, readings_of
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import stop_if_abandoned
@@ -64,6 +65,7 @@ class CellSums:
         cuts: list[tuple[str, Floats]],
         exposure_of: Callable[[Episodes, Pieces], Floats] | None = None,
     ) -> "CellSums":
+        witness(events=events)
         """The exposure is the person-time, unless a function gives that of pieces of rows."""
         sample = analysis.sample
         rows = sample.episodes

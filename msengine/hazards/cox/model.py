@@ -92,6 +92,7 @@ class CoxModel(ProportionalModel[CoxData], HazardModel):
     For spline terms, see `smoothing` and `hazard_ratios`.
     """
 
+    @labelled
     def summary(self) -> pd.DataFrame:
         """For each transition its events and log partial likelihood, at zero and at the maximum.
 

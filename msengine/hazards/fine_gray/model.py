@@ -41,6 +41,7 @@ class FineGrayModel(ProportionalModel[FineGrayData]):
     def _ratio(self) -> str:
         return "subdistribution hazard ratio"
 
+    @labelled
     def summary(self) -> pd.DataFrame:
         """How the subjects' follow-up ends, and the log pseudo-likelihood at zero and at its top.
 

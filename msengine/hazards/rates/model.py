@@ -65,6 +65,7 @@ class RateModel(CoefficientModel[RateRecord, RateData], HazardModel):
             self._record, hazards=predictor.record_to_save(), sandwiches=predictor.sandwiches
         )
 
+    @labelled
     def summary(self) -> pd.DataFrame:
         """The fit of each transition. Pooled transitions show their joint fit.
 
@@ -86,6 +87,7 @@ class RateModel(CoefficientModel[RateRecord, RateData], HazardModel):
         ]
         return self._record.table[is_effect]
 
+    @labelled
     def hazard_ratios(self) -> pd.DataFrame:
         """The rate ratios of the formula's terms, without the intercept, bands, splines or shape.
 

@@ -1,0 +1,177 @@
+"""Results built anew from a table of cleared values, to lay it out and to draw it."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from msengine.data.labels import set_labels
+from msengine.data.naming import Naming
+from msengine.disclosure.people import parts_of
+from msengine.disclosure.rules import Cleared, up_to
+from msengine.results.baseline import BaselineTable
+from msengine.results.curves import INFERRED, Curves
+from msengine.results.fitted import CoefficientModel, CoefficientRecord
+from msengine.results.layout import Layout
+from msengine.results.result import Report, Result, contents_of, naming_of, readable
+from msengine.results.uncertainty import Uncertainty
+
+# From a title, notes, cleared values and their names.
+Redraw = Callable[[str, tuple[str, ...], Cleared, Naming], Report]
+
+
+class _PlainTable(Report):
+    def __init__(self, title: str, notes: Any, cleared: Cleared, naming: Naming) -> None:
+        super().__init__(title, notes)
+        self._frame = cleared.frame
+        self._given_naming = naming
+
+    @property
+    def _naming(self) -> Naming:
+        return self._given_naming
+
+    def to_frame(self) -> pd.DataFrame:
+        return self._frame.copy()
+
+    def _layout(self, frame: pd.DataFrame, digits: int | None) -> Layout:
+        if frame.empty:
+            return Layout(self._title, ("Withheld",), (), self._notes, 1)
+        return super()._layout(frame, digits)
+
+
+class _Look(NamedTuple):
+    """How curves are drawn, which tells nothing of the data."""
+
+    settings: Uncertainty
+    stacked: bool
+    null: float | None
+    floor: float
+    ceiling: float
+    order: Any
+
+
+def _blocks(frame: pd.DataFrame, axis: str, look: _Look) -> list[Curves]:
+    """Neighbouring curves with the same times share a block, so that states can be stacked."""
+    keys = [name for name in up_to(frame, "estimate") if name != axis]
+    numbers = [name for name in ("estimate", *INFERRED) if name in frame]
+    frame = frame[np.isfinite(frame[axis])] if axis else frame
+    together: dict[Any, list[tuple[dict[str, Any], pd.DataFrame]]] = {}
+    for labels, curve in parts_of(frame, keys):
+        curve = curve.drop_duplicates(axis).sort_values(axis) if axis else curve
+        others = tuple(str(value) for name, value in labels.items() if name != "to")
+        times = tuple(curve[axis]) if axis else (0.0,)
+        together.setdefault((others, times), []).append((labels, curve))
+    blocks = []
+    for (_, times), curves in together.items():
+        columns = {
+            name: np.array([curve[name].to_numpy(dtype=np.float64) for _, curve in curves])
+            for name in numbers
+        }
+        blocks.append(
+            Curves(
+                labels=[labels for labels, _ in curves],
+                times=np.array(times, dtype=np.float64),
+                estimate=columns.pop("estimate"),
+                floor=look.floor,
+                ceiling=look.ceiling,
+                null=look.null,
+                columns=columns,
+            )
+        )
+    return blocks
+
+
+class _ClearedCurves(Result):
+    def __init__(
+        self, look: _Look, title: str, notes: Any, cleared: Cleared, naming: Naming
+    ) -> None:
+        super().__init__(
+            title,
+            notes,
+            _blocks(cleared.frame, naming.axis_column, look),
+            settings=look.settings,
+            quantity=naming.quantity,
+            stacked=look.stacked,
+            axis=(naming.axis_column, naming.axis_name),
+        )
+        self._cleared = cleared
+        self._order = look.order
+        set_labels(self, naming.labels)
+
+    def to_frame(self) -> pd.DataFrame:
+        return self._cleared.frame.copy()
+
+    def _preview(self) -> tuple[list[str], pd.DataFrame]:
+        return Report._preview(self)
+
+    def _at_risk(self, times: Any) -> pd.DataFrame | None:
+        numbers = self._cleared.at_risk
+        return None if numbers is None or numbers.empty else numbers.copy()
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:  # type: ignore[override]
+        if not self._blocks:
+            raise ValueError("Its one band has no end that may be shown. Give breaks=.")
+        return super().plot(ax, **options)
+
+
+class _ClearedModel(CoefficientModel[CoefficientRecord, None]):
+    def __init__(
+        self, ratios: set[str], title: str, notes: Any, cleared: Cleared, naming: Naming
+    ) -> None:
+        record = CoefficientRecord(
+            title=title, notes=notes, table=cleared.frame, replicates=None, summary=pd.DataFrame()
+        )
+        super().__init__(record)
+        self._ratios = ratios
+        self._given_naming = naming
+
+    @property
+    def _naming(self) -> Naming:
+        return self._given_naming
+
+    def _ratio_terms(self) -> set[str]:
+        return self._ratios
+
+    def plot(self, ax: Any = None) -> Any:
+        from msengine.plotting.forest import draw_forest
+
+        return draw_forest(readable(self), naming_of(self), ax, absent="withheld")
+
+
+class _ClearedBaseline(BaselineTable):
+    def __init__(
+        self, groups: dict[str, Any], title: str, notes: Any, cleared: Cleared, naming: Naming
+    ) -> None:
+        super().__init__(title, notes, cleared.frame, groups)
+        set_labels(self, naming.labels)
+
+    def _layout(self, frame: pd.DataFrame, digits: int | None) -> Layout:
+        """A mean can be shown though the number who have a value is not."""
+        counts = frame["count"].mask(frame["kind"] == "numeric", 0 * frame["mean"])
+        return super()._layout(frame.assign(count=counts), digits)
+
+
+def redrawing(made: Any, frame: pd.DataFrame) -> Redraw:
+    """For the cleared table of a result. It keeps no reference to the result."""
+    if frame.empty:
+        return _PlainTable
+    if isinstance(made, Result):
+        contents = contents_of(made)
+        first = contents.blocks[0]
+        look = _Look(
+            settings=Uncertainty(None, None, contents.settings.confidence_level),
+            stacked=contents.stacked,
+            null=first.null,
+            floor=0.0 if first.floor == 0 else -np.inf,
+            ceiling=1.0 if np.all(first.ceiling == 1) else np.inf,
+            order=getattr(made, "_order", None),
+        )
+        return partial(_ClearedCurves, look)
+    if isinstance(made, CoefficientModel):
+        return partial(_ClearedModel, made._ratio_terms() & set(frame["term"]))
+    if isinstance(made, BaselineTable):
+        shown = set(frame["group"])
+        return partial(_ClearedBaseline, {k: v for k, v in made._groups.items() if k in shown})
+    return _PlainTable
