@@ -124,9 +124,9 @@ class PanelModel(CoefficientModel[PanelRecord, list[PanelGroupFit]], PopulationP
         Axes
             The first panel.
         """
-        from msengine.plotting.tables import forest
+        from msengine.plotting.forest import draw_forest
 
-        table = self._log_ratios()
+        table = self._readable(self.to_frame())
         if table.empty:
             raise ValueError("There are no ratios to draw. Plot predict(...) or intensities(...).")
-        return forest(table, ax)
+        return draw_forest(table, self._naming, ax)

@@ -208,7 +208,7 @@ class PseudoValues(Report):
         """
         from msengine.plotting.tables import distributions
 
-        return distributions(self._table, "Pseudo-value", ax)
+        return distributions(self._table, "Pseudo-value", self._naming, ax)
 
 
 @labelled

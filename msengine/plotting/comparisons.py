@@ -6,11 +6,15 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from msengine.data.naming import Naming
 from msengine.plotting.figures import COLOURS, curve_name, finish, plain
+from msengine.plotting.scales import mark_null, plain_log_scale
+from msengine.plotting.spacing import wrapped
 
 _MOST_PANELS = 12
 _MOST_GROUPS = 100
 _ACROSS = 4
+_PANEL_POINTS = 140  # of width
 
 
 def _keys(table: pd.DataFrame) -> list[str]:
@@ -46,8 +50,11 @@ def comparable(table: pd.DataFrame) -> tuple[pd.DataFrame, str] | None:
     return table[curve < _MOST_PANELS], f"Estimates{when}{limits}.{more}"
 
 
-def across_groups(table: pd.DataFrame) -> Axes:
-    """A panel for each curve, with a line for each group. The table is from `comparable`."""
+def across_groups(table: pd.DataFrame, naming: Naming | None = None) -> Axes:
+    """A panel for each curve, with a line for each group.
+
+    The table is from `comparable`, and on the scale that `naming` names.
+    """
     import matplotlib.pyplot as plt
 
     keys = _keys(table)
@@ -56,7 +63,7 @@ def across_groups(table: pd.DataFrame) -> Axes:
     parts = [part for _, part in table.groupby(keys or (lambda _: 0), sort=False, dropna=False)]
     rows = math.ceil(len(parts) / _ACROSS)
     columns = math.ceil(len(parts) / rows)
-    size = (1.8 + 2.1 * columns, rows * (0.9 + 0.15 * len(groups)))
+    size = (1.8 + 2.1 * columns, rows * (1.1 + 0.15 * len(groups)))
     axes = plt.figure(figsize=size, layout="constrained").subplots(rows, columns, squeeze=False)
     for number, (panel, part) in enumerate(zip(axes.flat, parts, strict=False)):
         places = groups.get_indexer(part.iloc[:, 0])
@@ -69,9 +76,14 @@ def across_groups(table: pd.DataFrame) -> Axes:
         panel.tick_params(axis="y", length=0)
         panel.tick_params(axis="x", labelsize="x-small")
         panel.xaxis.set_major_locator(MaxNLocator(4))
+        if naming is not None and naming.exponentiated:
+            mark_null(panel, "x", 1.0)
+            plain_log_scale(panel, "x")
         panel.grid(axis="y", color="0.93")
-        finish(panel, "", "", "")
-        panel.set_title(curve_name(part.iloc[0].to_dict(), keys), fontsize="small", loc="left")
+        finish(panel, "", "" if naming is None else wrapped(naming.estimate, _PANEL_POINTS), "")
+        panel.xaxis.label.set_fontsize("small")
+        title = wrapped(curve_name(part.iloc[0].to_dict(), keys, naming), _PANEL_POINTS)
+        panel.set_title(title, fontsize="small", loc="left")
     for panel in axes.flat[len(parts) :]:
         panel.remove()
     return axes[0, 0]

@@ -1,112 +1,104 @@
-"""Plots of curves over time."""
+"""Plots of curves over time: which curves share a panel, and what the panels are called."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Literal, Protocol
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import AutoLocator
 
-from msengine.plotting.figures import COLOURS, curve_name, finish, panels, plain_log_scale
-from msengine_kernels.compiling import Floats, Positions
+from msengine.data.naming import Naming
+from msengine.formulas.terms import INTERCEPT
+from msengine.plotting.at_risk import AtRiskRequest, add_numbers_at_risk
+from msengine.plotting.figures import curve_name, finish, panels, plain
+from msengine.plotting.lines import Drawable, Line, draw_lines, draw_stack, scale_values
+from msengine.plotting.scales import share
+from msengine.plotting.spacing import (
+    POINTS,
+    add_legend,
+    enlarge,
+    figure_of,
+    make_room,
+    size_of,
+    to_the_right,
+    wrapped,
+)
 
-_DASHES = ("-", "--", ":", "-.")
-_MOST_POINTS = 3000
-
-
-class Drawable(Protocol):
-    """What a plot needs of `results.curves.Curves`, which describes each of these."""
-
-    labels: list[dict[str, Any]]
-    times: Floats
-    estimate: Floats
-    floor: float
-    ceiling: float | Floats
-    null: float | None
-    columns: dict[str, Floats]
-    start: tuple[float, Floats] | None
-    inferred_at: Positions | None
-
-
-@dataclass(frozen=True)
-class _Line:
-    """One curve of a block."""
-
-    label: dict[str, Any]
-    block: Drawable
-    curve: int
-    shift: float = 0.0  # along the axis
-
-    def points(self, column: str) -> tuple[Floats, Floats]:
-        """The times and values to draw, thinned if there are more than a figure can show."""
-        block = self.block
-        values = (block.estimate if column == "estimate" else block.columns[column])[self.curve]
-        at = np.arange(values.size)
-        if column != "estimate" and block.inferred_at is not None:
-            at = block.inferred_at
-        if at.size > _MOST_POINTS:
-            grid = np.linspace(block.times[at[0]], block.times[at[-1]], _MOST_POINTS)
-            at = np.unique(at[np.searchsorted(block.times[at], grid, side="right") - 1])
-        if block.start is None:
-            return block.times[at] + self.shift, values[at]
-        time = block.start[0]
-        first = block.start[1][self.curve]
-        return np.append(time, block.times[at]), np.append(first, values[at])
-
-    @property
-    def step(self) -> Literal["post"] | None:
-        return None if self.block.start is None else "post"
+_REFERENCE = re.compile(r"(?:Difference|Ratio|[\w ]+ ratios of .+?) (against .+?)(?:: |$)")
+# What the intercept is, where the other terms are the key.
+_BASELINES = {
+    "Odds ratio": "Baseline odds",
+    "Risk ratio": "Baseline risk",
+    "Risk difference": "Baseline risk",
+    "Subdistribution hazard ratio": "Baseline \N{MINUS SIGN}log(1 \N{MINUS SIGN} risk)",
+    "Ratio of mean times": "Baseline mean time",
+    "Difference in mean time": "Baseline mean time",
+}
 
 
-def _grouped(lines: list[_Line], keys: list[str]) -> dict[str, list[_Line]]:
-    groups: dict[str, list[_Line]] = {}
-    for line in lines:
-        groups.setdefault(curve_name(line.label, keys), []).append(line)
-    return groups
+class Panel(NamedTuple):
+    ax: Axes
+    lines: list[Line]
+    handles: list[Any]
+    names: list[str]  # for a legend; none if the title says all
+
+
+def lines_of(
+    blocks: Sequence[Drawable], naming: Naming, order: Mapping[str, list[Any]] | None = None
+) -> list[Line]:
+    """`order` has the values of some labels, as the user listed them."""
+    lines = [
+        Line(label, block, curve, naming.exponentiated)
+        for block in blocks
+        for curve, label in enumerate(block.labels)
+    ]
+    for key, values in reversed((order or {}).items()):
+        lines.sort(key=lambda line: values.index(line.label[key]))
+    return lines
+
+
+def reference_in(title: str) -> str:
+    """What the title of a contrast or of a curve of ratios says that it is compared with."""
+    found = _REFERENCE.match(title)
+    return plain(found[1]) if found else ""
+
+
+def varying_keys(lines: Sequence[Line]) -> list[str]:
+    return [key for key in lines[0].label if len({str(line.label[key]) for line in lines}) > 1]
 
 
 def draw(
-    blocks: Sequence[Drawable],
-    axis_labels: tuple[str, str],
+    lines: list[Line],
+    naming: Naming,
     ax: Any,
-    kind: str | None,
-    prefer_stacked: bool,
+    *,
+    stacked: bool | None,
+    at_risk: AtRiskRequest,
+    note: str = "",
 ) -> Axes:
-    """Draw the curves in panels, and return the first. The user's `kind` overrules the default."""
-    lines = [
-        _Line(label, block, curve) for block in blocks for curve, label in enumerate(block.labels)
-    ]
-    keys = list(lines[0].label)
-    varying = [key for key in keys if len({line.label[key] for line in lines}) > 1]
+    """Draw the curves in panels, and return the first.
+
+    With `stacked=None` they are stacked where the Axes allow it. `note` joins the heading.
+    """
+    varying = varying_keys(lines)
     single = isinstance(ax, Axes)
     besides_state = [key for key in varying if key != "to"]
-    stacked = kind == "stacked" or (
-        kind is None and prefer_stacked and not (single and besides_state)
-    )
+    if stacked is None:
+        stacked = not (single and besides_state) and lines[0].points()[0].size > 1
     if stacked:
         across = besides_state
-    elif single:
-        across = []
     else:
-        across = _panel_keys(keys, varying)
-    within = [key for key in varying if key not in across]
-    titled = across or [key for key in keys if key in ("from", "to", "term") and key not in varying]
-    if not stacked:
-        lines = [line for line in lines if not _never_moves(line)] or lines
-    names = list(_grouped(lines, within))
-    groups = _grouped(lines, titled)
-    axes = panels(ax, len(groups))
-    for panel, (title, members) in zip(axes, groups.items(), strict=True):
-        order = [names.index(curve_name(line.label, within)) for line in members]
-        handles = (_stack if stacked else _curves)(panel, members, order)
-        finish(panel, title, *axis_labels)
-        panel.margins(x=0)
-        if within and (panel is axes[0] or across == ["from"]):
-            named = [names[place] for place in order]
-            panel.legend(
-                handles, named, frameon=stacked, framealpha=0.9, edgecolor="none", fontsize="small"
-            )
-    return axes[0]
+        across = [] if single else _panel_keys(list(lines[0].label), varying)
+        lines = [line for line in lines if not line.never_moves] or lines
+    drawn = draw_panels(lines, naming, ax, across, stacked=stacked, note=note)
+    add_legends(drawn, {}, is_own=ax is None)
+    add_numbers_at_risk(
+        [(panel.ax, panel.lines) for panel in drawn], at_risk, naming, is_own=ax is None
+    )
+    for panel in drawn:
+        make_room(panel.ax)
+    return drawn[0].ax
 
 
 def _panel_keys(keys: list[str], varying: list[str]) -> list[str]:
@@ -120,97 +112,89 @@ def _panel_keys(keys: list[str], varying: list[str]) -> list[str]:
     return ["from"] if {"from", "to"} <= set(varying) else []
 
 
-def _never_moves(line: _Line) -> bool:
-    """A state that cannot be reached only clutters the axis."""
-    return line.block.floor == 0 and not np.nan_to_num(line.block.estimate[line.curve]).any()
+def _grouped(lines: Iterable[Line], keys: list[str]) -> dict[tuple[str, ...], list[Line]]:
+    groups: dict[tuple[str, ...], list[Line]] = {}
+    for line in lines:
+        groups.setdefault(tuple(str(line.label[key]) for key in keys), []).append(line)
+    return groups
 
 
-def _stack(ax: Axes, lines: list[_Line], order: list[int]) -> list[Any]:
-    handles = []
-    below = np.zeros(1)
-    for line, place in zip(lines, order, strict=True):
-        times, values = line.points("estimate")
-        colour = COLOURS[place % len(COLOURS)]
-        handles.append(
-            ax.fill_between(
-                times, below, below + values, step=line.step, color=colour, lw=0, alpha=0.85
-            )
+def draw_panels(
+    lines: list[Line],
+    naming: Naming,
+    ax: Any,
+    across: list[str],
+    *,
+    stacked: bool = False,
+    note: str = "",
+) -> list[Panel]:
+    """A panel for each combination of the labels `across`, on common axes."""
+    first = lines[0].label
+    within = [key for key in varying_keys(lines) if key not in across]
+    common = [key for key in first if key not in (*across, *within) and (key != "s" or first[key])]
+    entries = enumerate(_grouped(lines, within).values())
+    places = {id(line): place for place, members in entries for line in members}
+    groups = _grouped((replace(line, place=places[id(line)]) for line in lines), across)
+    axes = panels(ax, len(groups))
+    has_heading = ax is None and len(axes) > 1
+    titled = [key for key in first if key in across or (key in common and not has_heading)]
+    drawn = []
+    for panel, members in zip(axes, groups.values(), strict=True):
+        handles = (draw_stack if stacked else draw_lines)(panel, members)
+        is_baseline = all(line.label.get("term") == INTERCEPT for line in members)
+        if not stacked:
+            scale_values(panel, members, is_effect=not is_baseline)
+        title = _joined(curve_name(members[0].label, titled, naming), "" if has_heading else note)
+        quantity = naming.estimate
+        if is_baseline:
+            quantity = _BASELINES.get(quantity.split(" (")[0], quantity)
+        if isinstance(panel.xaxis.get_major_locator(), AutoLocator):
+            panel.locator_params(axis="x", steps=[1, 2, 5, 10])
+        width, height = size_of(panel)
+        finish(
+            panel,
+            wrapped(title, 0.95 * width, "medium"),
+            naming.axis,
+            wrapped(quantity, height, "medium"),
         )
-        below = below + values
-    ax.margins(y=0)
-    return handles
+        names = [curve_name(line.label, within, naming) for line in members if within]
+        drawn.append(Panel(panel, members, handles, names))
+    if has_heading and (heading := _joined(curve_name(first, common, naming), note)):
+        figure = figure_of(axes[0])
+        heading = wrapped(heading, 0.95 * POINTS * figure.get_figwidth(), "medium")
+        figure.suptitle(heading, x=0.01, ha="left", fontsize="medium", fontweight="bold")
+    _share_axes(drawn, across, is_own=ax is None)
+    return drawn
 
 
-def _curves(ax: Axes, lines: list[_Line], order: list[int]) -> list[Any]:
-    handles = []
-    for line, place in zip(_side_by_side(ax, lines), order, strict=True):
-        colour = COLOURS[place % len(COLOURS)]
-        for low, high, alpha in (("band_lower", "band_upper", 0.13), ("lower", "upper", 0.22)):
-            if low in line.block.columns:
-                times, lower = line.points(low)
-                _, upper = line.points(high)
-                if times.size == 1:
-                    ax.vlines(times, lower, upper, color=colour, alpha=3 * alpha)
-                ax.fill_between(
-                    times, lower, upper, step=line.step, color=colour, alpha=alpha, lw=0
-                )
-        times, values = line.points("estimate")
-        handles += ax.plot(
-            times,
-            values,
-            color=colour,
-            linewidth=1.4,
-            linestyle=_DASHES[place // len(COLOURS) % len(_DASHES)],
-            drawstyle="steps-post" if line.step else "default",
-            marker="o" if line.step is None and times.size <= 12 else "",
-            markersize=3.5,
-            clip_on=line.block.null is not None,
-        )
-    _scale_values(ax, lines)
-    return handles
+def _joined(*parts: str) -> str:
+    return ", ".join(part for part in parts if part)
 
 
-def _side_by_side(ax: Axes, lines: list[_Line]) -> list[_Line]:
-    """Estimates at one and the same time would hide each other's limits."""
-    times = np.concatenate([line.points("estimate")[0] for line in lines])
-    if not 1 < times.size == len(lines) or np.ptp(times) or ax.has_data():
-        return lines
-    reach = abs(times[0]) / 10 or 1.0
-    ax.set_xticks(times[:1])
-    ax.update_datalim([(times[0] - reach, 0), (times[0] + reach, 0)], updatey=False)
-    shifts = np.linspace(-reach / 2, reach / 2, len(lines) + 2)[1:-1]
-    return [replace(line, shift=shift) for line, shift in zip(lines, shifts, strict=True)]
+def _share_axes(drawn: list[Panel], across: list[str], *, is_own: bool) -> None:
+    """Each term has units of its own, so only the panels of one term share their values."""
+    share([panel.ax for panel in drawn], "x", is_own=is_own)
+    alike: dict[Any, list[Axes]] = {}
+    for panel in drawn:
+        term = panel.lines[0].label["term"] if "term" in across else None
+        alike.setdefault(term, []).append(panel.ax)
+    for axes in alike.values():
+        share(axes, "y", is_own=is_own)
 
 
-def _scale_values(ax: Axes, lines: list[_Line]) -> None:
-    """Ratios get a log scale, effects a line at no effect, and amounts an axis from 0."""
-    null = lines[0].block.null
-    if null == 1 and lines[0].block.floor == 0:
-        plain_log_scale(ax, "y")
-        ax.axhline(null, color="0.45", linewidth=0.7, zorder=0)
-    elif null is not None:
-        _zoom_past_wild_ends(ax, lines)
-        bottom, top = ax.get_ylim()
-        if 2 * bottom - top < null < 2 * top - bottom:
-            ax.axhline(null, color="0.45", linewidth=0.7, zorder=0)
-    elif all(line.block.floor == 0 for line in lines):
-        ax.set_ylim(bottom=0)
-
-
-def _zoom_past_wild_ends(ax: Axes, lines: list[_Line]) -> None:
-    """Effects at the first few events can be so large that the rest would look flat."""
-    wanted = ("estimate", "band_lower", "band_upper", "lower", "upper")
-    values = np.concatenate(
-        [
-            line.points(column)[1]
-            for line in lines
-            for column in wanted
-            if column == "estimate" or column in line.block.columns
-        ]
-    )
-    values = values[np.isfinite(values)]
-    if values.size > 500:
-        low, high = np.quantile(values, [0.005, 0.995])
-        bottom, top = ax.get_ylim()
-        if high > low:
-            ax.set_ylim(max(bottom, low - (high - low) / 2), min(top, high + (high - low) / 2))
+def add_legends(drawn: list[Panel], others: Mapping[str, Any], *, is_own: bool) -> None:
+    """One for all panels, above the first. `others` has the handles of further entries."""
+    entries = {
+        line.place: (name, handle)
+        for panel in drawn
+        for line, handle, name in zip(panel.lines, panel.handles, panel.names, strict=False)
+    }
+    if not entries and not others:
+        return
+    ordered = [entries[place] for place in sorted(entries)]
+    names, handles = zip(*ordered, *others.items(), strict=True)
+    first = drawn[0].ax
+    neighbours = to_the_right([panel.ax for panel in drawn]) if is_own else []
+    height = add_legend(first, handles, names, neighbours)
+    if is_own:
+        enlarge(first, height=height)

@@ -1,31 +1,21 @@
 """Pictures of the data: boxes and arrows, and the Lexis diagram."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from msengine.data.graph import Graph, Pair
 from msengine.data.histories import Histories, sample_of
+from msengine.data.labels import labels_of
+from msengine.data.naming import Naming
 from msengine.data.scales import reading
 from msengine.data.wording import check_count, check_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.text import Text
 
-
-def _places(graph: Graph) -> dict[int, tuple[float, float]]:
-    """Transient states down the left and absorbing ones down the right; with many, a ring."""
-    columns = [graph.transient, sorted(graph.absorbing)]
-    if max(map(len, columns)) > 2:
-        angles = 2 * np.pi * np.arange(len(graph.states)) / len(graph.states)
-        return {k: (0.5 - 0.38 * np.cos(a), 0.5 + 0.38 * np.sin(a)) for k, a in enumerate(angles)}
-    return {
-        state: (x, 0.5 if len(column) == 1 else 0.82 - 0.64 * k)
-        for x, column in zip((0.18, 0.82), columns, strict=True)
-        for k, state in enumerate(column)
-    }
+_WIDEST_BOX = 95  # points
 
 
 def box_diagram(
@@ -44,59 +34,38 @@ def box_diagram(
     Axes
         `ax`, or that of a new figure.
     """
-    from msengine.plotting.figures import panels, plain
+    from msengine.plotting.boxes import draw_boxes
+    from msengine.plotting.figures import plain
+    from msengine.plotting.spacing import size_of, wrapped
 
     sample = sample_of(h)
     check_number("per", per, positive=True)
+    naming = Naming(labels_of(h))
     graph = sample.graph
     rows = sample.episodes
-    (panel,) = panels(ax, 1)
-    places = _places(graph) | {graph.state(state): at for state, at in (positions or {}).items()}
+    exposures = np.bincount(rows.origin, rows.stop - rows.start, len(graph.states))
     boxes = []
-    for state, label in enumerate(graph.states):
-        text = plain(label)
+    for state, (label, exposure) in enumerate(zip(graph.states, exposures, strict=True)):
+        text = wrapped(plain(naming.state(label)), _WIDEST_BOX, "medium")
         if state not in graph.absorbing:
-            exposure = (rows.stop - rows.start)[rows.origin == state].sum()
             text += f"\n{exposure:,.0f}" if exposure > 1000 else f"\n{exposure:,.1f}"
-        colour = "0.93" if state in graph.absorbing else "white"
-        style = {"boxstyle": "round,pad=0.7", "facecolor": colour}
-        boxes.append(
-            panel.text(*places[state], text, ha="center", va="center", bbox=style, zorder=3)
-        )
-    for pair, row in zip(graph.transitions, h.summary().itertuples(), strict=False):
-        text = f"{row.events:,}\n({per * row.rate:.3g})"
-        _draw_transition(panel, boxes, pair, text, bent=pair[::-1] in graph.transitions)
-    panel.set(xlim=(0, 1), ylim=(0, 1))
-    panel.set_axis_off()
-    panel.set_title(f"Person-time in boxes; events (rate per {per:,g}) on arrows", fontsize="small")
+        boxes.append(text)
+    arrows = {
+        pair: f"{row.events:,}\n({_three_digits(per * row.rate)})"
+        for pair, row in zip(graph.transitions, h.summary().itertuples(), strict=False)
+    }
+    places = {graph.state(state): at for state, at in (positions or {}).items()}
+    panel = draw_boxes(graph, boxes, arrows, places, ax)
+    unit = naming.labels.time_unit
+    exposure_name = f"Person-{unit}" if unit else "Person-time"
+    rate = f"rate per {per:,.10g} {exposure_name.lower()}" if unit else f"rate per {per:,.10g}"
+    title = plain(f"{exposure_name} in boxes; events ({rate}) on arrows")
+    panel.set_title(wrapped(title, size_of(panel)[0]), fontsize="small")
     return panel
 
 
-def _draw_transition(
-    panel: "Axes", boxes: list["Text"], pair: Pair, text: str, *, bent: bool
-) -> None:
-    """An arrow with its text, bent to clear the one back. A recurrent event has only the text."""
-    from msengine.plotting.figures import COLOURS
-
-    origin, target = (boxes[state] for state in pair)
-    start = np.array(origin.get_position())
-    end = np.array(target.get_position())
-    if origin is target:
-        x, y = start + np.array([0, 0.14])
-        text = f"↻ {text}"
-    else:
-        bend = 0.2 if bent else 0.0
-        x, y = (start + end) / 2 + bend / 2 * (end - start)[::-1] * [1, -1]
-        arrow = {
-            "arrowstyle": "-|>",
-            "color": COLOURS[0],
-            "connectionstyle": f"arc3,rad={bend}",
-            "patchA": origin.get_bbox_patch(),
-            "patchB": target.get_bbox_patch(),
-        }
-        panel.annotate("", tuple(end), tuple(start), arrowprops=arrow, zorder=4)
-    backing = {"facecolor": "white", "edgecolor": "none", "pad": 2}
-    panel.text(x, y, text, ha="center", va="center", fontsize="small", bbox=backing, zorder=5)
+def _three_digits(rate: float) -> str:
+    return f"{float(f'{rate:.3g}'):,.10g}"
 
 
 def lexis_diagram(h: Histories, x: str, y: str, ax: Any = None, *, subjects: int = 200) -> "Axes":
@@ -112,8 +81,10 @@ def lexis_diagram(h: Histories, x: str, y: str, ax: Any = None, *, subjects: int
     from matplotlib.collections import LineCollection
 
     from msengine.plotting.figures import COLOURS, finish, panels, plain
+    from msengine.plotting.spacing import add_legend, make_room
 
     sample = sample_of(h)
+    naming = Naming(labels_of(h))
     count = check_count("subjects", subjects, 1)
     chosen = np.arange(sample.n_subjects)
     if count < sample.n_subjects:
@@ -129,13 +100,9 @@ def lexis_diagram(h: Histories, x: str, y: str, ax: Any = None, *, subjects: int
         panel.add_collection(LineCollection(lines, colors=colour, linewidths=0.7))
         panel.plot(*end[rows.target == state].T, "o", markersize=3, color=colour)
     panel.autoscale()
-    finish(panel, f"{np.unique(chosen).size:,} of {sample.n_subjects:,} subjects", x, y)
-    panel.legend(
-        panel.lines[-len(sample.states) :],
-        map(plain, sample.states),
-        frameon=False,
-        fontsize="small",
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-    )
+    title = f"{np.unique(chosen).size:,} of {sample.n_subjects:,} subjects"
+    finish(panel, title, *(replace(naming, axis_name=name).axis for name in (x, y)))
+    names = [plain(naming.state(state)) for state in sample.states]
+    add_legend(panel, panel.lines[-len(names) :], names)
+    make_room(panel)
     return panel

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from msengine.plotting.figures import COLOURS, finish, panels, plain
+from msengine.plotting.spacing import add_legend, figure_of, make_room, set_row_names
 
 _INCHES_PER_ROW = 0.25
 
@@ -23,10 +23,10 @@ def draw_differences(
     panel.axvline(0, color="0.45", linewidth=0.7)
     for number, (group, values) in enumerate(differences.items()):
         panel.plot(values, places, "o", color=COLOURS[number % len(COLOURS)], label=plain(group))
-    panel.set_yticks(places, map(plain, names))
-    panel.set_ylim(len(names) - 0.4, -0.6)
+    set_row_names(panel, [plain(name) for name in names])
     finish(panel, "", f"Standardised difference against {reference}", "")
-    panel.legend(frameon=False, fontsize="small", loc="lower left", bbox_to_anchor=(0, 1))
-    if ax is None and isinstance(panel.figure, Figure):
-        panel.figure.set_figheight(1.5 + _INCHES_PER_ROW * len(names))
+    if ax is None:
+        figure_of(panel).set_figheight(1.2 + _INCHES_PER_ROW * len(names))
+    add_legend(panel, *panel.get_legend_handles_labels())
+    make_room(panel)
     return panel

@@ -1,19 +1,22 @@
 """What all plots share: colours, labels, panels and saving."""
 
 import math
+import re
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from msengine.data.naming import Naming
 from msengine.io.atomic import named_output
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#6B6B6B", "#F0E442")
-_MOST_PANELS = 48
+GREY = "0.45"
+MOST_PANELS = 48
 _pyplot = threading.Lock()  # It keeps one list of figures for all threads.
 
 
@@ -22,37 +25,39 @@ def plain(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def curve_name(label: dict[str, Any], keys: list[str]) -> str:
+def curve_name(label: Mapping[str, Any], keys: Iterable[str], naming: Naming | None = None) -> str:
     """These labels of a curve in words, as in "sex = 1, ill → dead"."""
-    words = []
-    for key in keys:
-        if key == "from" and "to" in keys:
-            words.append(f"{label['from']} → {label['to']}")
-        elif key == "from":
-            words.append(f"from {label[key]}")
-        elif key == "term" or (key == "to" and "from" not in keys):
-            words.append(str(label[key]))
-        elif key != "to":
-            words.append(f"{key} = {label[key]}")
-    return plain(", ".join(words))
+    words = (naming or Naming()).describe({key: label[key] for key in keys})
+    words = words.replace("state_at_s = ", "State at that time = ")
+    return plain(re.sub(" = (?=[<>≤≥])", " ", words))
 
 
-def panels(ax: Any, count: int) -> list[Axes]:
+def colour(place: int) -> str:
+    return COLOURS[place % len(COLOURS)]
+
+
+def grid_shape(count: int) -> tuple[int, int]:
+    columns = count if count <= 3 else math.ceil(math.sqrt(count))
+    return math.ceil(count / columns), columns
+
+
+def panels(ax: Any, count: int, columns: int | None = None) -> list[Axes]:
     """The user's Axes, or those of a new figure."""
     if ax is not None:
         axes = list(np.ravel(np.array(ax, dtype=object)))
         if len(axes) < count:
             raise ValueError(f"This plot has {count} panels. Pass {count} Axes, or select() less.")
         return axes[:count]
-    if count > _MOST_PANELS:
+    if columns is None and count > MOST_PANELS:
         raise ValueError(f"This plot would have {count} panels. Use select() to choose some.")
     import matplotlib.pyplot as plt
 
-    columns = count if count <= 3 else math.ceil(math.sqrt(count))
+    columns = columns or grid_shape(count)[1]
     rows = math.ceil(count / columns)
-    size = (6.0, 4.0) if count == 1 else (3.8 * columns, 3.1 * rows)
+    size = (6.0, 4.0) if count == 1 else (3.6 * columns, 2.9 * rows)
     figure = plt.figure(figsize=size, layout="constrained")
-    return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    grid = figure.add_gridspec(rows, columns, wspace=0.06, hspace=0.06)
+    return [figure.add_subplot(grid[place]) for place in range(count)]
 
 
 def finish(ax: Axes, title: str, x_label: str, y_label: str) -> None:
@@ -78,19 +83,3 @@ def save_plot(draw: Callable[[], Axes], target: Path | BinaryIO, dpi: int = 200)
         finally:
             for number in set(plt.get_fignums()) - before:
                 plt.close(number)
-
-
-def plain_log_scale(ax: Axes, name: str) -> None:
-    """Make the "x" or the "y" axis logarithmic, with ticks such as 0.5, 1 and 2."""
-    from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
-
-    ax.set(**{f"{name}scale": "log"})
-    axis = ax.xaxis if name == "x" else ax.yaxis
-    low, high = axis.get_view_interval()
-    axis.set_major_locator(
-        MaxNLocator(4)
-        if high < 5 * low
-        else LogLocator(subs=(1, 2, 5) if high < 200 * low else (1,))
-    )
-    axis.set_minor_locator(NullLocator())
-    axis.set_major_formatter("{x:g}")

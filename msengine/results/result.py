@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.graph import Graph, as_list
-from msengine.data.labels import Labelled
+from msengine.data.labels import Labelled, labels_of, set_labels
 from msengine.data.naming import Naming
 from msengine.data.times import Grid, as_numbers
 from msengine.data.wording import as_html, check_choice, listed
@@ -171,6 +171,8 @@ class Report(Labelled):
 class Result(Report):
     """Estimates over time, with their uncertainty. Estimators make it; users do not."""
 
+    _order: dict[str, list[Any]] | None = None  # of some labels' values in plots, from `select`
+
     def __init__(
         self,
         title: str,
@@ -245,7 +247,7 @@ class Result(Report):
         if not blocks:
             raise ValueError(f"No curve has all of {labels}.")
         stacked = self._stacked and "to" not in wanted
-        return Result(
+        chosen = Result(
             self._title,
             self._notes,
             blocks,
@@ -255,6 +257,8 @@ class Result(Report):
             stacked=stacked,
             axis=self._axis,
         )
+        chosen._order = (self._order or {}) | wanted
+        return chosen
 
     def at_risk(self, times: float | Sequence[float] | None = None) -> pd.DataFrame:
         """How many people are at risk in each state, for curves that are estimated from histories.
@@ -331,28 +335,57 @@ class Result(Report):
         rows, values = self._by_row([block.replicates for block in self._blocks])
         return pd.DataFrame(values, columns=rows)
 
-    def plot(self, ax: Any = None, *, kind: Literal["curves", "stacked"] | None = None) -> "Axes":
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        kind: Literal["curves", "stacked"] | None = None,
+        at_risk: bool | Sequence[float] | None = None,
+    ) -> "Axes":
         """Draw curves with their limits and bands, or stacked probabilities.
 
-        `ax` is one Axes for everything, or one for each panel; by default a figure is made, with
-        a panel for each term or starting state.
+        Coefficients on a log, logit or cloglog link are drawn as ratios. Estimates at a single
+        time are drawn in rows, with their numbers. Curves, stacks and panels follow the order of
+        the lists given to `select`.
+
+        Parameters
+        ----------
+        ax : Axes or list, optional
+            One for everything, or one for each panel. By default a figure is made, with a panel
+            for each term or starting state.
+        kind : {"curves", "stacked"}, optional
+            By default the one that suits the result.
+        at_risk : bool or list, optional
+            Whether the numbers at risk stand beneath, or at which times. By default they do if
+            the result has them and they take about ten rows at most.
 
         Returns
         -------
         Axes
             The first panel.
+
+        Examples
+        --------
+        >>> curves = ms.state_occupation(ms.simulate_registry(1000, seed=1), by="sex")
+        >>> curves.select(to_state="dead").plot(at_risk=[0, 5, 10]).get_ylabel()
+        'Probability'
         """
-        from msengine.plotting.curves import draw
-        from msengine.plotting.points import draw_points
+        from msengine.plotting.at_risk import AtRiskRequest
+        from msengine.plotting.curves import draw, lines_of, reference_in
+        from msengine.plotting.forest import draw_points, fits_in_rows
 
         check_choice("kind", kind, ("curves", "stacked", None))
-        if not self._axis[0]:
-            return draw_points(self.to_frame(), self._quantity, self._blocks[0].null, ax)
-        if kind == "stacked" and any("term" in b.labels[0] for b in self._blocks):
+        naming = self._naming
+        lines = lines_of(self._blocks, naming, self._order)
+        against = reference_in(self._title)
+        by_default = ax is None and kind is None and (at_risk is None or at_risk is False)
+        if not self._axis[0] or (by_default and fits_in_rows(lines)):
+            return draw_points(lines, naming, ax, against)
+        if kind == "stacked" and "term" in lines[0].label:
             raise ValueError("Only states can be stacked. Use kind='curves'.")
-        return draw(
-            self._blocks, (self._axis[1], self._quantity), ax, kind, prefer_stacked=self._stacked
-        )
+        stacked = None if kind is None and self._stacked else kind == "stacked"
+        request = AtRiskRequest(self._at_risk, at_risk)
+        return draw(lines, naming, ax, stacked=stacked, at_risk=request, note=against)
 
     def _preview(self) -> tuple[list[str], pd.DataFrame]:
         rows = sum(len(block.labels) * block.order.size for block in self._blocks)
@@ -427,13 +460,24 @@ class Tests(Report):
     """The outcomes of hypothesis tests. Estimators make it; users do not."""
 
     __test__ = False  # Not one of pytest's.
+    _effect = "Log hazard ratio"
+    _smooths: list[Curves] | None = None
 
     def __init__(
-        self, title: str, notes: Iterable[str], table: pd.DataFrame, details: Result | pd.DataFrame
+        self,
+        title: str,
+        notes: Iterable[str],
+        table: pd.DataFrame,
+        details: Result | pd.DataFrame,
+        *,
+        effect: str = _effect,  # what the estimates in a table of details, or the smooths, are
+        smooths: list[Curves] | None = None,  # the coefficients over time, for a plot
     ) -> None:
         super().__init__(title, notes)
         self._table = table
         self._details = details
+        self._effect = effect
+        self._smooths = smooths
 
     def to_frame(self) -> pd.DataFrame:
         """One row per test.
@@ -446,7 +490,7 @@ class Tests(Report):
         return self._table.copy()
 
     def details(self) -> pd.DataFrame:
-        """What the tests are computed from, as `plot` shows it.
+        """What the tests are computed from.
 
         Returns
         -------
@@ -458,17 +502,24 @@ class Tests(Report):
         )
 
     def plot(self, ax: Any = None) -> "Axes":
-        """Draw the details.
+        """Draw the details, or for tests of proportionality the smoothed Schoenfeld residuals.
 
         Returns
         -------
         Axes
             The first panel.
         """
-        from msengine.plotting.tables import bars, forest
+        from msengine.plotting.forest import draw_effects
+        from msengine.plotting.proportionality import draw_smooths
+        from msengine.plotting.tables import bars
 
         if isinstance(self._details, Result):
-            return self._details.plot(ax)
+            curves = copy.copy(self._details)
+            set_labels(curves, labels_of(curves).updated(self._labels))
+            return curves.plot(ax)
+        naming = replace(self._naming, quantity=self._effect)
+        if self._smooths:
+            return draw_smooths(self._smooths, self._table, naming, ax)
         if "estimate" in self._details:
-            return forest(self._details, ax)
-        return bars(self._details, ax)
+            return draw_effects(self._details, naming, ax)
+        return bars(self._details, self._naming, ax)

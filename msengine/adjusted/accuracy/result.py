@@ -33,7 +33,9 @@ class Calibration(Result):
         chosen._blocks = contents_of(super().select(**labels)).blocks
         return chosen
 
-    def plot(self, ax: Any = None, *, kind: Literal["curves", "stacked"] | None = None) -> "Axes":
+    def plot(  # type: ignore[override]
+        self, ax: Any = None, *, kind: Literal["curves", "stacked"] | None = None
+    ) -> "Axes":
         """Draw each group's observed probability and its limits, with the line of agreement.
 
         Returns
@@ -44,7 +46,7 @@ class Calibration(Result):
         from msengine.plotting.accuracy import draw_calibration
 
         check_choice("kind", kind, ("curves", None))
-        return draw_calibration(self.to_frame(), ax)
+        return draw_calibration(self.to_frame(), self._naming, ax)
 
 
 @stored("accuracy", private=True)
@@ -97,7 +99,7 @@ class Accuracy(Result):
         """
         return self._summary.copy()
 
-    def plot(
+    def plot(  # type: ignore[override]
         self, ax: Any = None, *, kind: Literal["curves", "stacked", "calibration"] | None = None
     ) -> "Axes":
         """Draw the measures over time with a panel for each, or the calibration curves.
@@ -112,4 +114,4 @@ class Accuracy(Result):
         check_choice("kind", kind, ("curves", "calibration", None))
         if kind == "calibration":
             return self.calibration().plot(ax)
-        return draw_measures(self.to_frame(), ax)
+        return draw_measures(self.to_frame(), self._naming, ax)

@@ -103,7 +103,11 @@ class AdjustedProbabilities(Result):
         return pd.concat([part.to_frame() for part in self._weights], ignore_index=True)
 
     def plot(
-        self, ax: Any = None, *, kind: Literal["curves", "stacked", "balance"] | None = None
+        self,
+        ax: Any = None,
+        *,
+        kind: Literal["curves", "stacked", "balance"] | None = None,
+        at_risk: bool | Sequence[float] | None = None,
     ) -> "Axes":
         """Draw the curves with a panel for each state, stacked probabilities, or the balance.
 
@@ -115,4 +119,6 @@ class AdjustedProbabilities(Result):
         from msengine.plotting.balance import draw_balance
 
         check_choice("kind", kind, ("curves", "stacked", "balance", None))
-        return draw_balance(self._balance, ax) if kind == "balance" else super().plot(ax, kind=kind)
+        if kind == "balance":
+            return draw_balance(self._balance, self._naming, ax)
+        return super().plot(ax, kind=kind, at_risk=at_risk)

@@ -141,14 +141,15 @@ class CoxModel(ProportionalModel[CoxData], HazardModel):
         """Score tests for adding x g(t), for each column and for "(all)". Splines are left out.
 
         "km" takes g as one minus the transition's Kaplan-Meier curve just before t. With sampling
-        weights or clusters the variance is robust.
+        weights or clusters the variance is robust. The result's `plot` draws each hazard ratio over
+        time, from a spline in g through the scaled Schoenfeld residuals.
 
         Returns
         -------
         Tests
             The `by` columns, from, to, term, statistic, df and p_value.
         """
-        return proportionality_tests(self._data, transform)
+        return proportionality_tests(self._data, transform, self._naming.quantity)
 
     def residuals(self, kind: ResidualKind = "martingale") -> pd.DataFrame:
         """Martingale residuals by subject and transition, or Schoenfeld's by event and term.
@@ -256,9 +257,9 @@ class CoxModel(ProportionalModel[CoxData], HazardModel):
         Axes
             The first panel.
         """
-        from msengine.plotting.tables import forest
+        from msengine.plotting.forest import draw_forest
 
-        return forest(self.to_frame(), ax)
+        return draw_forest(self._readable(self.to_frame()), self._naming, ax)
 
     @property
     def _covariates(self) -> dict[str, Covariate]:

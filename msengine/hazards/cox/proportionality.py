@@ -13,16 +13,18 @@ from msengine.fitting.newton import solve_scaled
 from msengine.hazards.cox.handle import CoxData
 from msengine.hazards.cox.joint_fit import JointFit
 from msengine.hazards.cox.maximising import totals
+from msengine.hazards.cox.schoenfeld import smoothed_coefficients
 from msengine.hazards.cox.stacking import Stack
 from msengine.hazards.cox.term_tests import quadratic_form
 from msengine.inference.intervals import chi_square
+from msengine.results.curves import Curves
 from msengine.results.result import Tests
 from msengine_kernels.compiling import Floats
 
 TimeTransform = Literal["km", "identity", "log", "rank"]
 
 
-def proportionality_tests(data: CoxData, transform: TimeTransform) -> Tests:
+def proportionality_tests(data: CoxData, transform: TimeTransform, effect: str) -> Tests:
     check_choice("transform", transform, ("km", "identity", "log", "rank"))
     robust = not data.likelihood_holds
     rows = [row for fit in data.joint_fits for row in _rows(fit, transform, robust=robust)]
@@ -31,7 +33,8 @@ def proportionality_tests(data: CoxData, transform: TimeTransform) -> Tests:
         notes.append("With a frailty, these tests take no account of sampling weights or clusters.")
     warn(notes)
     table = pd.DataFrame(rows)
-    return Tests(f"Tests of proportional hazards (g = {transform})", notes, table, table)
+    title = f"Tests of proportional hazards (g = {transform})"
+    return Tests(title, notes, table, table, effect=effect, smooths=_smooths(data, transform))
 
 
 def _rows(fit: JointFit, transform: TimeTransform, *, robust: bool) -> Iterator[dict[str, Any]]:
@@ -50,8 +53,7 @@ def _timed_score(fit: JointFit, transform: TimeTransform, *, robust: bool) -> tu
     """The score of the columns times g(t), and its covariance given the fitted coefficients."""
     solution = fit.solution
     sweeps = fit.sweeps()
-    first = min(block.at_risk.times.min(initial=np.inf) for block in fit.blocks)
-    factors = [_transformed_times(stack, transform, first) for stack in fit.stacks]
+    factors = _factors(fit, transform)
     score = np.zeros(fit.size)
     cross = np.zeros((fit.size, fit.size))  # the information between x and x g
     for sweep, g in zip(sweeps, factors, strict=True):
@@ -74,6 +76,22 @@ def _timed_score(fit: JointFit, transform: TimeTransform, *, robust: bool) -> tu
     for sweep, g in zip(sweeps, factors, strict=True):
         square[np.ix_(sweep.block.columns, sweep.block.columns)] += sweep.derivatives(g * g)[1]
     return score, square - cross[used].T @ explained
+
+
+def _smooths(data: CoxData, transform: TimeTransform) -> list[Curves]:
+    level = data.analysis.settings.confidence_level
+    robust = not data.likelihood_holds
+    return [
+        curves
+        for fit in data.joint_fits
+        for curves in smoothed_coefficients(fit, _factors(fit, transform), level, robust=robust)
+        if curves.labels
+    ]
+
+
+def _factors(fit: JointFit, transform: TimeTransform) -> list[Floats]:
+    first = min(block.at_risk.times.min(initial=np.inf) for block in fit.blocks)
+    return [_transformed_times(stack, transform, first) for stack in fit.stacks]
 
 
 def _transformed_times(stack: Stack, transform: TimeTransform, first: float) -> Floats:

@@ -65,7 +65,9 @@ class FineGrayModel(ProportionalModel[FineGrayData]):
             effects that were tested.
         """
         tests = tests_of_terms(self._data, as_list(terms) or None, [MODELLED])
-        return Tests(title_of(tests), [], tests.to_frame(), tests.details())
+        return Tests(
+            title_of(tests), [], tests.to_frame(), tests.details(), effect=self._naming.quantity
+        )
 
     @labelled
     def test_proportionality(self, transform: TimeTransform = "rank") -> Tests:
@@ -81,7 +83,7 @@ class FineGrayModel(ProportionalModel[FineGrayData]):
         Tests
             The `by` columns, from, to, term, statistic, df and p_value.
         """
-        return proportionality_tests(self._data, transform)
+        return proportionality_tests(self._data, transform, self._naming.quantity)
 
     @overload
     def hazard_ratios(self) -> pd.DataFrame: ...
@@ -214,11 +216,9 @@ class FineGrayModel(ProportionalModel[FineGrayData]):
         Axes
             The one panel.
         """
-        from msengine.plotting.tables import forest
+        from msengine.plotting.forest import draw_forest
 
-        panel = forest(self.to_frame(), ax)
-        panel.set_xlabel("Subdistribution hazard ratio")
-        return panel
+        return draw_forest(self._readable(self.to_frame()), self._naming, ax)
 
     @property
     def _covariates(self) -> dict[str, Covariate]:

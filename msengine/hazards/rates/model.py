@@ -213,9 +213,9 @@ class RateModel(CoefficientModel[RateRecord, RateData], HazardModel):
         Axes
             The first panel.
         """
-        from msengine.plotting.tables import forest
+        from msengine.plotting.forest import draw_forest
 
-        return forest(self._effects(), ax)
+        return draw_forest(self._readable(self.to_frame()), self._naming, ax)
 
 
 def rate_predictor(model: RateModel) -> RatePredictor:
