@@ -7,7 +7,7 @@ from pathlib import Path
 
 from validation.cases import CASES
 from validation.report import describe
-from validation.trials import TOLERANCE, run
+from validation.trials import run
 
 
 def _positive(text: str) -> int:
@@ -40,7 +40,7 @@ def main(arguments: list[str] | None = None) -> None:
         if not any(name.startswith(start) for name in CASES):
             parser.error(f"no case starts with {start!r}. The cases are {', '.join(CASES)}.")
     names = [name for name in CASES if name.startswith(tuple(options.names) or "")]
-    targets = misses = 0
+    targets = outside = misses = 0
     with ExitStack() as stack:
         try:
             out = options.out and stack.enter_context(options.out.open("w", newline=""))
@@ -57,8 +57,13 @@ def main(arguments: list[str] | None = None) -> None:
                 if out:
                     table.to_csv(out, header=not targets, index=False, float_format="%.6g")
                     out.flush()
-                targets, misses = targets + len(table), misses + table["miss"].sum()
-    print(f"{misses} of {targets} figures miss by more than {TOLERANCE} Monte Carlo errors.")
+                targets += len(table)
+                outside += table["outside"].sum()
+                misses += table["miss"].sum()
+    print(
+        f"Of {targets} figures, {outside} lie outside their range without a warning, and {misses} "
+        "do so by more than two Monte Carlo errors."
+    )
 
 
 if __name__ == "__main__":

@@ -18,6 +18,11 @@ class Finding(NamedTuple):
     hit: float  # 1 if it covers or rejects, 0 if not, and NaN if there is no answer
     error: float = np.nan
     se: float = np.nan
+    warned: bool = False  # The call said that the sample is too small.
+
+
+def _warned(result: Any) -> bool:
+    return any("The sample is too small" in note for note in getattr(result, "notes", ()))
 
 
 def _rows(result: Any, where: dict[str, Any]) -> list[dict]:
@@ -46,22 +51,24 @@ def coverage(
     name: str, result: Any, truth: Callable[[dict], float], **where: Any
 ) -> Iterator[Finding]:
     """For the rows that match `where`. A band with a missing time has no answer."""
+    warned = _warned(result)
     bands: dict[str, list[float]] = {}
     for row in _rows(result, where):
         true = truth(row)
         if _pointwise(row):
             hit, error = _covers(row["lower"], true, row["upper"]), row["estimate"] - true
-            yield Finding("limits", _point(name, row), hit, error, row.get("se", np.nan))
+            yield Finding("limits", _point(name, row), hit, error, row.get("se", np.nan), warned)
         if "band_lower" in row and "time" in row:
             hit = _covers(row["band_lower"], true, row["band_upper"])
             bands.setdefault(_curve(name, row), []).append(hit)
     for curve, hits in bands.items():
         if len(hits) > 1:
-            yield Finding("band", curve, float(np.min(hits)))
+            yield Finding("band", curve, float(np.min(hits)), warned=warned)
 
 
 def size(name: str, result: Any, column: str = "p_value", **where: Any) -> Iterator[Finding]:
     """For the rows that match `where`, whose null hypotheses must all be true."""
     for row in filter(_pointwise, _rows(result, where)):
         p = row[column]
-        yield Finding("size", _point(name, row), np.nan if np.isnan(p) else float(p <= LEVEL))
+        hit = np.nan if np.isnan(p) else float(p <= LEVEL)
+        yield Finding("size", _point(name, row), hit, warned=_warned(result))

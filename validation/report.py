@@ -2,11 +2,11 @@
 
 import pandas as pd
 
-from validation.trials import TOLERANCE
+_TOLERANCE = 3  # Monte Carlo errors of a bias
 
 
 def describe(table: pd.DataFrame) -> str:
-    """A line of ranges, then a line for each target that misses, is biased or has failed fits."""
+    """A line of ranges, then one for each target that is off, biased, warned of or failed."""
     first = table.iloc[0]
     parts = [
         f"{measure} {rates.min():.1%} to {rates.max():.1%}"
@@ -18,9 +18,11 @@ def describe(table: pd.DataFrame) -> str:
     lines = [f"{first['case']}, n = {first['n']}, {first['trials']} trials: {', '.join(parts)}"]
     for row in table.itertuples():
         remarks = []
-        if row.miss:
-            remarks.append(f"MISS {row.rate:.1%} ± {row.mc_error:.1%}")
-        if abs(row.bias) > TOLERANCE * row.bias_mc_error:
+        if row.outside:
+            remarks.append(f"{'MISS ' * row.miss}{row.rate:.1%} ± {row.mc_error:.1%}")
+        if row.warned > 0:
+            remarks.append(f"{row.warned:.1%} warned")
+        if abs(row.bias) > _TOLERANCE * row.bias_mc_error:
             remarks.append(f"bias {row.bias:.3g} ± {row.bias_mc_error:.2g}")
         if row.failed:
             remarks.append(f"{row.failed} failed")

@@ -14,7 +14,9 @@ from validation.cases import CASES
 from validation.cases.case import RESAMPLES
 from validation.findings import LEVEL, Finding
 
-TOLERANCE = 3  # Monte Carlo errors
+COVERAGE = (0.93, 0.98)  # what a limit or a band is held to
+SIZE = (0.0, 0.075)
+_WARNED = 0.9  # A figure is excused if this share of the calls warned that the sample is too small.
 Outcome = list[Finding] | str  # the text of the error, if the trial raised one
 
 
@@ -54,12 +56,17 @@ def _figures(findings: list[Finding], nominal: float, trials: int) -> dict:
     table = table[table["hit"].notna()]
     usable, rate = len(table), table["hit"].mean()
     mc_error = np.sqrt(nominal * (1 - nominal) / usable) if usable else np.nan
+    low, high = SIZE if nominal == LEVEL else COVERAGE
+    warned = table["warned"].mean()
+    excused = warned >= _WARNED
     return {
         "failed": trials - usable,
         "nominal": nominal,
         "rate": rate,
         "mc_error": mc_error,
-        "miss": not abs(rate - nominal) <= TOLERANCE * mc_error,
+        "warned": warned,
+        "outside": not (low <= rate <= high or excused),
+        "miss": not (low - 2 * mc_error <= rate <= high + 2 * mc_error or excused),
         "bias": table["error"].mean(),
         "bias_mc_error": table["error"].sem(),
         "sd": table["error"].std(),

@@ -32,7 +32,7 @@ def non_markov(h: ms.Histories, seed: int) -> Findings:
 
 
 def bootstraps(kind: str, h: ms.Histories, seed: int) -> Findings:
-    for interval in ("normal", "percentile"):
+    for interval in ("auto", "normal", "percentile"):
         options = booted(seed, 500, kind=kind, interval=interval)
         yield from _probabilities(interval, MARKOV, h, **options)
 

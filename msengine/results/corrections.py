@@ -1,0 +1,55 @@
+"""What robust limits and tests allow for when the clusters are few. See docs/methods.md."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from msengine_kernels.compiling import Floats
+
+_SPENT = 2  # of the units: one on the mean, and one on a comparison between clusters
+_MOST_LEVERAGE = 0.75
+
+
+class Correction(NamedTuple):
+    """A sandwich of few units is noisy, and too small by the share `leverage`.
+
+    By default there is nothing to correct, and the references are normal and chi-square.
+    """
+
+    df: float = math.inf
+    leverage: float = 0.0
+
+    @classmethod
+    def of(cls, units: float, subjects: float, parameters: float = 0) -> "Correction":
+        """From the effective numbers of units and of subjects that a fit rests on."""
+        leverage = _SPENT / units + parameters / subjects
+        return cls(max(units - _SPENT, 1.0), min(leverage, _MOST_LEVERAGE))
+
+    def critical(self, z: float | Floats) -> float | Floats:
+        """The multiple of a standard error that is as rare as the normal deviate z."""
+        if self.df == math.inf:
+            return z
+        from scipy.special import ndtr, stdtrit
+
+        return -stdtrit(self.df, ndtr(-z)) / math.sqrt(1 - self.leverage)
+
+    def tail(self, statistic: float | Floats, rank: float = 1) -> Floats:
+        """The p-value of a Wald statistic with so many degrees of freedom, by Hotelling's T²."""
+        from scipy.special import chdtrc, fdtrc, ndtr
+
+        if self.df == math.inf:
+            return 2 * ndtr(-np.sqrt(statistic)) if rank == 1 else chdtrc(rank, statistic)
+        left = max(self.df - rank + 1, 1.0)
+        return fdtrc(rank, left, statistic * (1 - self.leverage) * left / (self.df * rank))
+
+    def discounted(self, statistic: float, rank: float = 1) -> float:
+        """The chi-square that is as rare as this Wald statistic, to set against replicates."""
+        if self.df == math.inf:
+            return statistic
+        from scipy.special import chdtri
+
+        return float(chdtri(rank, self.tail(statistic, rank)))
+
+
+NO_CORRECTION = Correction()

@@ -1,0 +1,181 @@
+"""Limits, bands and tests where events, clusters or resamples are few."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import msengine as ms
+from helpers import close, column
+from msengine.inference.resampling import summarise
+from msengine.inference.settings import Settings
+from msengine.results.corrections import Correction
+from msengine.results.curves import Curves
+
+Z = stats.norm.ppf(0.975)
+GRAPH = ["H->I", "H->D", "I->D"]
+BOOTSTRAPS = [None, ms.Bootstrap(50, seed=1), ms.Bootstrap(50, seed=1, kind="multiplier")]
+
+
+def deaths(n=40):
+    """One at each of the times 1 to n."""
+    frame = pd.DataFrame({"id": range(n), "from": "H", "to": "D", "start": 0})
+    return frame.assign(stop=np.arange(1.0, n + 1), x=np.arange(n) // 3 % 2, g=np.arange(n) % 2)
+
+
+def families(count, size=4):
+    random = np.random.default_rng(count)
+    frame = deaths(count * size).eval("family = id // @size")
+    return frame.assign(stop=random.exponential(size=len(frame)), z=random.normal(size=len(frame)))
+
+
+@pytest.mark.parametrize("bootstrap", BOOTSTRAPS)
+def test_estimates_of_0_and_1_have_wilsons_limits(bootstrap):
+    result = ms.transition_probabilities(
+        ms.Histories(deaths()), times=[0.5, 40], bootstrap=bootstrap
+    )
+    none = stats.binomtest(0, 40).proportion_ci(method="wilson").high
+    close(column(result, "se"), 0)
+    close(column(result, "lower", to="D"), [0, 1 - none])
+    close(column(result, "upper", to="D"), [none, 1])
+    close(column(result, "upper", to="H"), [1, none])
+    if bootstrap:
+        assert column(result, "band_upper", to="D")[0] >= none - 1e-12
+
+
+def test_an_emptied_state_rests_on_the_last_at_risk():
+    frame = deaths().assign(to=[None] * 36 + ["D"] * 4)
+    result = ms.transition_probabilities(ms.Histories(frame), times=[40])
+    close(column(result, "upper", to="H"), Z**2 / (4 + Z**2))
+
+
+def test_a_hazard_and_a_mean_time_of_0_have_limits():
+    h = ms.Histories(deaths())
+    close(column(ms.nelson_aalen(h, times=[0, 0.5]), "upper"), [0, Z**2 / 40])
+    close(column(ms.time_in_state(h, times=[0.5]), "upper", to="D"), 0.5 * Z**2 / (40 + Z**2))
+
+
+@pytest.mark.parametrize(("kind", "size"), [("frequency", 80), ("sampling", 32)])
+def test_weights_count_as_so_many_subjects(kind, size):
+    h = ms.Histories(deaths().eval("w = 1 + 2 * g"), weights="w", weight_kind=kind)
+    close(column(ms.nelson_aalen(h, times=[0.5]), "upper"), Z**2 / size)
+
+
+@pytest.mark.parametrize("bootstrap", BOOTSTRAPS)
+def test_certain_values_have_no_width(bootstrap):
+    h = ms.simulate_registry(200, seed=1)
+    options = {"s": 2, "times": [2, 4]}
+    model = ms.cox(h, "sex", bootstrap=bootstrap)
+    for result in (
+        ms.transition_probabilities(h, bootstrap=bootstrap, **options),
+        model.predict(pd.DataFrame({"sex": [1]}), **options),
+        model.standardize({"sex": [1]}, **options),
+    ):
+        table = result.to_frame()
+        certain = (table["time"] == 2) | ((table["from"] == "ill") & (table["to"] == "healthy"))
+        assert ((table["lower"] == table["upper"]) == certain).all()
+    alive = ms.prevalence(ms.Histories(deaths()), times=[5], bootstrap=bootstrap)
+    close(column(alive, "lower"), 1)
+
+
+def test_a_prediction_before_any_event_has_the_limits_of_its_first_step():
+    model = ms.cox(ms.Histories(deaths()), "x")
+    profiles = pd.DataFrame({"x": [0, 1]})
+    hazards = model.cumulative_hazards(profiles, times=[0.5, 1])
+    close(column(hazards, "upper", time=0.5), Z**2 * column(hazards, time=1))
+    risks = model.predict(profiles, times=[0.5, 1])
+    size = 1 / column(risks, to="D", time=1)
+    close(column(risks, "upper", to="D", time=0.5), Z**2 / (size + Z**2))
+
+
+def test_a_contrast_with_no_events_on_either_side_has_newcombes_limits():
+    risks = ms.state_occupation(ms.Histories(deaths()), by="g", times=[0.5]).select(to_state="D")
+    table = ms.contrast(risks, reference={"g": 0}).to_frame()
+    reach = Z**2 / (20 + Z**2)
+    close(table[["estimate", "se", "lower", "upper", "p_value"]], [[0, 0, -reach, reach, 1]])
+
+
+def test_the_default_bootstrap_has_the_analytic_form_of_limits():
+    h = ms.Histories(deaths())
+    table = ms.state_occupation(h, times=[3, 20], bootstrap=BOOTSTRAPS[1]).to_frame()
+    p, se = table["estimate"], table["se"]
+    close(table["upper"], 1 / (1 + (1 - p) / p * np.exp(-Z * se / (p * (1 - p)))))
+    # The two states' bands mirror each other, and stay inside the bounds.
+    close(table["band_upper"][:2], 1 - table["band_lower"][2:].to_numpy())
+    assert table[["band_lower", "band_upper"]].stack().between(0, 1, "neither").all()
+
+
+def test_plain_limits_stay_as_asked_and_warn_of_few_events():
+    boot = ms.Bootstrap(50, seed=1, interval="normal")
+    with pytest.warns(ms.EstimationWarning, match="too small for interval='normal'"):
+        result = ms.nelson_aalen(ms.Histories(deaths()), times=[0.5, 20], bootstrap=boot)
+    close(column(result, "upper"), column(result) + Z * column(result, "se"))
+
+
+def test_bands_hold_with_few_resamples():
+    """Ten independent normal estimates. The plain quantile of 40 replicates covers in 86%."""
+    random = np.random.default_rng(1)
+    estimate = random.normal(size=(4000, 10))
+    curves = Curves([{}] * 4000, np.arange(10.0), estimate)
+    replicates = estimate + random.normal(size=(40, 4000, 10))
+    summarise([curves], [replicates], Settings(None, ms.Bootstrap(40), 0.95))
+    covers = (curves.columns["band_lower"] < 0) & (curves.columns["band_upper"] > 0)
+    close(covers.all(axis=1).mean(), 0.95, 0.015)
+
+
+@pytest.mark.parametrize("estimator", [ms.cox, ms.poisson, ms.parametric])
+def test_few_clusters_give_t_and_f_references(estimator, tmp_path):
+    model = estimator(ms.Histories(families(12), cluster="family"), "x + z")
+    table = model.to_frame()
+    left = 1 - 2 / 12 - len(table) / 48
+    close(table["upper"] - table["estimate"], stats.t.ppf(0.975, 10) * table["se"] / np.sqrt(left))
+    t = table["estimate"].abs() / table["se"] * np.sqrt(left)
+    close(table["p_value"], 2 * stats.t.sf(t, 10))
+    test = model.test(["x", "z"]).to_frame()
+    close(test["p_value"], stats.f.sf(test["statistic"] * left * 9 / 20, 2, 9))
+    model.save(tmp_path / "model")
+    profile = pd.DataFrame({"x": [1], "z": 0})
+    risks = [each.predict(profile, times=[1]) for each in (model, ms.load(tmp_path / "model"))]
+    p, se = column(risks[0], to="D"), column(risks[0], "se", to="D")
+    margin = stats.t.ppf(0.975, 10) / np.sqrt(10 / 12) * se / (p * (1 - p))
+    for result in risks:
+        close(column(result, "upper", to="D"), 1 / (1 + (1 - p) / p * np.exp(-margin)), 1e-9)
+
+
+def test_each_group_counts_its_own_clusters():
+    frame = families(40).eval("g = family < 10")
+    whole = ms.nelson_aalen(ms.Histories(frame, cluster="family"), by="g", times=[1])
+    part = ms.nelson_aalen(ms.Histories(frame.query("g"), cluster="family"), times=[1])
+    close(column(whole, "upper", g=True), column(part, "upper"))
+
+
+def test_the_correction_vanishes():
+    close(Correction.of(10**7, 10**8, 25).critical(Z), Z, 1e-6)
+    alone = ms.Histories(families(12).eval("family = id"), cluster="family")
+    table = ms.cox(alone, "z").to_frame()
+    close(table["upper"], table["estimate"] + Z * table["se"])
+
+
+def test_very_few_clusters_warn():
+    h = ms.Histories(families(5, 20), cluster="family")
+    for call in (lambda: ms.cox(h, "z"), lambda: ms.logrank(h, by="g")):
+        with pytest.warns(ms.EstimationWarning, match="clusters count as 5"):
+            call()
+
+
+def test_the_markov_test_takes_the_larger_of_two_variances():
+    """A fifth fall ill before s, and the others after it. The p-values are close to normal."""
+    first = pd.DataFrame({"id": range(100), "from": "H", "to": "I", "start": 0.0})
+    first["stop"] = np.where(first["id"] < 20, 0.5, 1.5)
+    boot = ms.Bootstrap(4000, seed=1, kind="multiplier")
+    gains = []
+    for seed in range(8):
+        later = first.assign(start=first["stop"], to="D", early=first["id"] < 20, **{"from": "I"})
+        later["stop"] = 2 + np.random.default_rng(seed).exponential(size=100)
+        h = ms.Histories(pd.concat([first, later.drop(columns="early")]), transitions=GRAPH)
+        tests = ms.markov_test(h, s=1, bootstrap=boot)
+        empirical = 2 * stats.norm.sf(column(tests, "statistic")[0])
+        implied = column(ms.logrank(ms.Histories(later), by="early"), "p_value")[0]
+        assert -0.02 < column(tests, "p_value")[0] - max(empirical, implied) < 0.05
+        gains.append(implied - empirical)
+    assert max(gains) > 0.03
