@@ -87,4 +87,4 @@ def w7(n=SUBJECTS):
         "import msengine as ms; from bench import standardising_cases, wide; "
         "standardising_cases.standardised(ms.cox(wide.registry(10**6), wide.FORMULA))"
     )
-    yield peak_memory("W7", "peak memory, n = 1e6", code, 4)
+    yield peak_memory("W7", "peak memory, n = 1e6", code, 6)
