@@ -23,7 +23,7 @@ _OF_ONE_STATE = {"hazard", "rate", "intensity"}  # Only those in its first state
 
 
 class AtRiskRequest(NamedTuple):
-    count: Callable[[Any], pd.DataFrame | None]  # at these times, or None if that is not known
+    numbers: Callable[[Any], pd.DataFrame | None]  # at these times; None if they are not known
     option: bool | Sequence[float] | None  # the user's
 
 
@@ -41,7 +41,7 @@ def add_numbers_at_risk(
         return
     chosen = None if isinstance(request.option, bool | None) else request.option
     times = _round_times(*drawn[0]) if chosen is None else as_numbers("at_risk", chosen)
-    frame = request.count(times) if naming.axis_column == "time" else None
+    frame = request.numbers(times) if naming.axis_column == "time" else None
     if frame is None and request.option is not None:
         raise ValueError(
             "This result has no numbers at risk. Curves that are estimated from histories have "
@@ -135,7 +135,7 @@ def _counts(part: pd.DataFrame, states: list[Any]) -> dict[float, float]:
     """A sum is left out where one of its terms is withheld."""
     own = part[part["state"].isin(states)]
     by_time = own["at_risk"].astype(float).groupby(own["time"])
-    return dict(by_time.agg(lambda counts: counts.sum(skipna=False)).dropna().items())  # type: ignore[arg-type]
+    return dict(by_time.agg(lambda counts: counts.sum(skipna=False)).dropna().items())
 
 
 def _short_name(line: Line, keys: list[str], naming: Naming) -> str:

@@ -119,7 +119,7 @@ def _arc(start: Floats, end: Floats, bend: float) -> Floats:
 
 def _overlaps(centres: Floats, size: Floats, others: Floats, sizes: Floats) -> np.ndarray:
     """(centres, others)"""
-    return (np.abs(centres[:, None] - others) < (size + sizes) / 2).all(axis=2)
+    return np.asarray((np.abs(centres[:, None] - others) < (size + sizes) / 2).all(axis=2))
 
 
 def arrange(centres: Floats, sizes: Floats, pairs: list[Pair], label_size: Floats) -> Arrangement:
@@ -134,7 +134,7 @@ def arrange(centres: Floats, sizes: Floats, pairs: list[Pair], label_size: Float
     bends = [
         _bend(centres, sizes, pair, label_size if pair[::-1] in pairs else None) for pair in pairs
     ]
-    arcs = [_arc(*centres[list(pair)], bend) for pair, bend in zip(pairs, bends, strict=True)]
+    arcs = [_arc(centres[a], centres[b], bend) for (a, b), bend in zip(pairs, bends, strict=True)]
     costs = []
     for number, arc in enumerate(arcs):
         spots = arc[_SPOTS]

@@ -55,7 +55,8 @@ def draw_boxes(
     for state, text in enumerate(boxes):
         fill = "0.93" if state in graph.absorbing else "white"
         frame = {"boxstyle": f"round,pad={_PAD}", "facecolor": fill}
-        drawn.append(panel.text(*centres[state], text, size=font, bbox=frame, zorder=3, **centred))
+        x, y = centres[state]
+        drawn.append(panel.text(x, y, text, size=font, bbox=frame, zorder=3, **centred))
     for (origin, target), bend in zip(moves, layout.arrows.bends, strict=True):
         arrow = {
             "arrowstyle": "-|>",

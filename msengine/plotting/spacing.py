@@ -133,8 +133,8 @@ def make_room(ax: Axes) -> None:
     cell = _cell(ax)
     inner = ax.bbox.frozen()
     outer = ax.get_tightbbox(for_layout_only=True) or inner
-    left, bottom = (max(gap, 0.0) for gap in cell.min - outer.min)
-    right, top = (max(gap, 0.0) for gap in outer.max - cell.max)
+    left, bottom = (max(gap, 0.0) for gap in np.subtract(cell.min, outer.min))
+    right, top = (max(gap, 0.0) for gap in np.subtract(outer.max, cell.max))
     across = min((1 - _LEAST_SHARE) * inner.width / (left + right or 1), 1)
     up = min((1 - _LEAST_SHARE) * inner.height / (bottom + top or 1), 1)
     smaller = Bbox.from_extents(

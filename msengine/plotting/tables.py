@@ -40,7 +40,7 @@ def bars(table: pd.DataFrame, naming: Naming, ax: Any) -> Axes:
         rows = part.to_dict("records")
         for k, column in enumerate(columns):
             places = np.arange(len(part)) + 0.4 * k - 0.2 * (len(columns) - 1)
-            panel.barh(places, part[column], 0.4, color=colour(k))
+            panel.barh(places, part[column], 0.4, color=colour(k), label=column)
         set_row_names(panel, [curve_name(row, keys, naming) for row in rows])
         quantity = "Number of events" if "observed" in table else "Chi-square statistic"
         finish(panel, curve_name(rows[0], titled, naming), quantity, "")
@@ -73,6 +73,7 @@ def distributions(table: pd.DataFrame, quantity: str, naming: Naming, ax: Any) -
         finish(panel, "" if one_panel else title, quantity, "Share of subjects at or below")
     if not one_panel:
         share(axes, "x", is_own=ax is None)
-    add_legend(axes[0], *axes[0].get_legend_handles_labels(), to_the_right(axes) * (ax is None))
+    handles, names = axes[0].get_legend_handles_labels()
+    add_legend(axes[0], handles, names, to_the_right(axes) * (ax is None))
     make_room(axes[0])
     return axes[0]
