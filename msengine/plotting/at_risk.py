@@ -1,5 +1,6 @@
 """The numbers at risk, in rows beneath the panels of curves."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from msengine.plotting.spacing import beside, enlarge, font_points, size_of, wid
 
 ROW_ID = "at-risk-row"
 NUMBER_ID = "at-risk"
+OF_A_VISIT = "Probability of a visit"  # the quantity of `ever_visited`
 _HEADING = "Number at risk"
 _MOST_ROWS = 10  # unless they are asked for
 _OF_ONE_STATE = {"hazard", "rate", "intensity"}  # Only those in its first state are at risk of one.
@@ -83,17 +85,21 @@ def _round_times(ax: Axes, lines: list[Line]) -> np.ndarray:
 
 
 def _with_room(ax: Axes, times: np.ndarray, tables: list[list[_Row]]) -> np.ndarray:
-    """Those of the times at which the numbers do not run into each other."""
+    """Those of the times at which the numbers do not run into each other.
+
+    The times that most rows have come first, since an export can withhold some.
+    """
     counts = [count for rows in tables for row in rows for count in (row.counts or {}).values()]
     widest = width_of([f"{np.nanmax([0, *counts]):,.0f}"]) + font_points() / 2
     low, high = sorted(ax.get_xlim())
     widest = max(widest, width_of(f"{time:g}" for time in times) + 2 * font_points())
     least = widest * (high - low) / size_of(ax)[0]
     kept: list[float] = []
-    for time in times[(times >= low) & (times <= high)]:
-        if not kept or time - kept[-1] >= least:
+    rows_with = Counter(time for rows in tables for row in rows for time in row.counts or ())
+    for time in sorted(times[(times >= low) & (times <= high)], key=lambda time: -rows_with[time]):
+        if all(abs(time - other) >= least for other in kept):
             kept.append(time)
-    return np.array(kept)
+    return np.sort(kept)
 
 
 def _rows(frame: pd.DataFrame, lines: list[Line], naming: Naming) -> list[_Row]:
@@ -105,6 +111,10 @@ def _rows(frame: pd.DataFrame, lines: list[Line], naming: Naming) -> list[_Row]:
         groups.setdefault(tuple(line.label[key] for key in keys), []).append(line)
     if _OF_ONE_STATE & set(naming.quantity.lower().split()) and "from" in lines[0].label:
         frame = frame[frame["state"].isin({line.label["from"] for line in lines})]
+    # Whoever is in a state has made the first visit to it.
+    visited = {line.label["to"] for line in lines} if naming.quantity == OF_A_VISIT else set()
+    if len(visited) == 1:
+        frame = frame[~frame["state"].isin(visited)]
     parts = [frame[(frame[keys] == list(group)).all(axis=1)] if keys else frame for group in groups]
     states = list(dict.fromkeys(state for part in parts for state in part["state"]))
     if not states:

@@ -10,7 +10,7 @@ from matplotlib.ticker import AutoLocator
 
 from msengine.data.naming import Naming
 from msengine.formulas.terms import INTERCEPT
-from msengine.plotting.at_risk import AtRiskRequest, add_numbers_at_risk
+from msengine.plotting.at_risk import OF_A_VISIT, AtRiskRequest, add_numbers_at_risk
 from msengine.plotting.figures import curve_name, finish, panels, plain
 from msengine.plotting.lines import Drawable, Line, draw_lines, draw_stack, scale_values
 from msengine.plotting.scales import share
@@ -53,9 +53,8 @@ def lines_of(
         for block in blocks
         for curve, label in enumerate(block.labels)
     ]
-    for key, values in reversed((order or {}).items()):
-        lines.sort(key=lambda line: values.index(line.label[key]))
-    return lines
+    listed = (order or {}).items()
+    return sorted(lines, key=lambda line: [own.index(line.label[key]) for key, own in listed])
 
 
 def reference_in(title: str) -> str:
@@ -144,8 +143,8 @@ def draw_panels(
         is_baseline = all(line.label.get("term") == INTERCEPT for line in members)
         if not stacked:
             scale_values(panel, members, is_effect=not is_baseline)
-        title = _joined(curve_name(members[0].label, titled, naming), "" if has_heading else note)
-        quantity = naming.estimate
+        title = _title(members[0], titled, naming, "" if has_heading else note)
+        quantity = "Cumulative incidence" if naming.quantity == OF_A_VISIT else naming.estimate
         if is_baseline:
             quantity = _BASELINES.get(quantity.split(" (")[0], quantity)
         if isinstance(panel.xaxis.get_major_locator(), AutoLocator):
@@ -165,6 +164,13 @@ def draw_panels(
         figure.suptitle(heading, x=0.01, ha="left", fontsize="medium", fontweight="bold")
     _share_axes(drawn, across, is_own=ax is None)
     return drawn
+
+
+def _title(line: Line, keys: list[str], naming: Naming, note: str) -> str:
+    """A term has a line of its own."""
+    about = curve_name(line.label, [key for key in keys if key != "term"], naming)
+    term = curve_name(line.label, [key for key in keys if key == "term"], naming)
+    return f"{about}\n{_joined(term, note)}".strip() if term else _joined(about, note)
 
 
 def _joined(*parts: str) -> str:

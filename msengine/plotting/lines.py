@@ -104,6 +104,7 @@ def draw_stack(ax: Axes, lines: Sequence[Line]) -> list[Any]:
 def draw_lines(ax: Axes, lines: Sequence[Line]) -> list[Any]:
     """Returns the handles for a legend."""
     handles = []
+    is_sparse = all(line.is_sparse for line in lines)
     for line in _side_by_side(ax, lines):
         shade = colour(line.place)
         for low, high, alpha in _LIMITS:
@@ -111,20 +112,20 @@ def draw_lines(ax: Axes, lines: Sequence[Line]) -> list[Any]:
                 continue
             times, lower = line.points(low)
             upper = line.points(high)[1]
-            if line.is_sparse:
+            if is_sparse or times.size == 1:
                 ax.vlines(times, lower, upper, color=shade, alpha=3 * alpha, linewidth=1.4)
             else:
                 ax.fill_between(times, lower, upper, step=line.step, color=shade, alpha=alpha, lw=0)
         handles += ax.plot(
             *line.points(),
             color=shade,
-            linewidth=0.8 if line.is_sparse else 1.4,
+            linewidth=0.8 if is_sparse else 1.4,
             linestyle=_DASHES[line.place // len(COLOURS) % len(_DASHES)],
             drawstyle="steps-post" if line.step else "default",
-            marker="o" if line.is_sparse else "",
+            marker="o" if is_sparse or line.points()[0].size == 1 else "",
             markersize=3.5,
         )
-    ax.margins(x=0.04 if any(line.is_sparse for line in lines) else 0)
+    ax.margins(x=0.04 if is_sparse else 0)
     return handles
 
 

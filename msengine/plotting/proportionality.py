@@ -21,7 +21,8 @@ _CONSTANT: dict[str, Any] = {"linestyle": (0, (4, 2)), "linewidth": 1.0}
 
 def draw_smooths(blocks: Sequence[Drawable], tests: pd.DataFrame, naming: Naming, ax: Any) -> Axes:
     """Each curve with its limits, the model's constant ratio, and the p-value of its test."""
-    lines = lines_of(blocks, naming)
+    order = {key: tests[key].unique().tolist() for key in ("from", "to", "term")}
+    lines = lines_of(blocks, naming, order)
     keys = list(lines[0].label)
     labels = map(tuple, tests[keys].astype(str).to_numpy())
     p_values = dict(zip(labels, tests["p_value"], strict=True))

@@ -41,11 +41,12 @@ def width_of(texts: Iterable[str], size: str | float = SMALL) -> float:
 
 def wrapped(text: str, width: float, size: str | float = SMALL) -> str:
     """In lines that fit the width, unless a single word does not."""
+    if "\n" in text:
+        return "\n".join(wrapped(line, width, size) for line in text.split("\n"))
     if (whole := width_of([text], size)) <= width:
         return text
     letters = max(int(0.95 * len(text) * width / whole), 8)
-    parts = text.split("\n")
-    return "\n".join(textwrap.fill(part, letters, break_long_words=False) for part in parts)
+    return textwrap.fill(text, letters, break_long_words=False)
 
 
 def figure_of(ax: Axes) -> Figure:

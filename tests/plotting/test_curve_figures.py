@@ -73,6 +73,13 @@ def test_a_hazard_has_those_at_risk_in_its_own_state():
         assert [row[1000] for row in at_risk_in(ax)] == wanted.tolist()
 
 
+def test_those_who_have_relapsed_are_not_at_risk_of_a_first_relapse():
+    ax = ms.ever_visited(relapses(), state="relapse").plot(at_risk=[1000])
+    is_free = np.where(women()["recur"] == 1, women()["rtime"], women()["dtime"] + 0.5) >= 1000
+    assert at_risk_in(ax) == [{1000: is_free.sum()}]
+    assert ax.get_ylabel() == "Cumulative incidence"
+
+
 def test_a_second_result_on_the_same_axes_adds_its_rows_beneath():
     ax = plt.subplots(layout="constrained")[1]
     for hormon in (1, 0):

@@ -96,6 +96,16 @@ def test_any_axes_that_the_bars_of_the_statistics_took_will_do(count, curves):
     assert [len(ax.collections) for ax in figure.axes] == [curves] * count
 
 
+def test_a_transition_that_shares_a_coefficient_has_the_curve_of_its_own_events():
+    """With the same fitted value for both, sharing would change nothing."""
+    frame = women()[::3].assign(state="alive", start=0.0)
+    frame = frame.assign(to=np.where(frame["death"] == 1, "dead", None))
+    twin = frame.assign(pid=-frame["pid"], state="living")
+    h = ms.Histories(pd.concat([frame, twin]), id="pid", from_state="state", stop="dtime")
+    apart = drawn(ms.cox(h, "age + nodes").test_proportionality())
+    close(drawn(ms.cox(h, "age + nodes", shared="age").test_proportionality()), apart, 1e-7)
+
+
 @pytest.mark.parametrize("years", [1, 2, 3, 5])
 def test_few_distinct_times(years):
     frame = women().assign(dtime=np.minimum(np.ceil(women()["dtime"] / 365), years))
