@@ -40,6 +40,7 @@ def remove_export(out: Path, earlier: list[str]) -> None:
     folder = out / EXPORT
     if not folder.is_dir():
         return
+    (folder / "progress").mkdir(exist_ok=True)  # Removing notes the files' permissions there.
     remove_outputs(folder, earlier, [])
     shutil.rmtree(folder / "progress", ignore_errors=True)
     for name in _GENERAL_FILES:
@@ -108,6 +109,7 @@ def write_export(
     plan: Plan, work: list[tuple[PlannedAnalysis, list[Subgroup], Progress]], record: Record
 ) -> None:
     folder = plan.out / EXPORT
+    remove_export(plan.out, record["outputs"])  # The record of an earlier run may be lost.
     folder.mkdir(exist_ok=True)
     rules = str(plan.export)
     sections = []

@@ -152,13 +152,13 @@ def write_exported(result: Any, rules: Any, out: Path | None, plot: Path | None 
     from msengine.results.exported import exported
 
     cleared = exported(result, rules)
-    for file in filter(None, (out, plot)):
-        if file.is_file():
-            file.unlink()
     if len(table := cleared.to_frame()):
         write_table(table, out)
         if plot is not None:
             save_plot(cleared.plot, plot)
+    else:
+        for file in filter(Path.is_file, filter(None, (out, plot))):
+            file.unlink()
     if sheet := announce(cleared, out, plot):
         write_table(*sheet)
 

@@ -20,6 +20,7 @@ _QUARTILES = ["median", "lower_quartile", "upper_quartile"]
 _DIFFERENCE = "standardized_difference"
 _SUMMARIES = ["mean", "sd", *_QUARTILES, _DIFFERENCE]
 _KEYS = ["group", "variable", "level", "kind"]
+_BLURRED = "Where counts are rounded or withheld, means are rounded to two digits of their SD."
 _SOLVABLE = 3  # A size, a mean and a variance give the counts of so many values.
 
 
@@ -47,8 +48,10 @@ def _distributions(
         yield distinct, people_by_cell(sample, codes, rows.subject, distinct.size)
 
 
-def _clear_numbers(request: Request, sample: Sample, line: pd.DataFrame) -> pd.DataFrame:
-    """To two digits of the spread, since a mean in full can give away its denominator."""
+def _clear_numbers(
+    request: Request, sample: Sample, line: pd.DataFrame, *, hides_counts: bool
+) -> pd.DataFrame:
+    """A quartile in full is someone's value, and a mean in full gives away its denominator."""
     line = line.copy()
     minimum = request.minimum
     found = _distributions(request, sample, line["variable"].iloc[0], list(line["group"]))
@@ -61,7 +64,7 @@ def _clear_numbers(request: Request, sample: Sample, line: pd.DataFrame) -> pd.D
             return line
         spread = line.at[place, "sd"]
         decimals = 1 - int(np.floor(np.log10(spread))) if spread > 0 else 12
-        for name in ("mean", "sd", *_QUARTILES):
+        for name in ("mean", "sd", *_QUARTILES) if hides_counts else _QUARTILES:
             line.at[place, name] = round(line.at[place, name], decimals)
         # A quartile must have enough people on either side, and be no minimum or maximum.
         quartiles = line.loc[place, _QUARTILES].to_numpy(dtype=np.float64)
@@ -87,7 +90,11 @@ def _clear_variable(
     name = part["variable"].iloc[0]
     if is_numeric.any():
         before = part.loc[is_numeric, ["mean", "median"]].count().sum()
-        part[is_numeric] = _clear_numbers(request, sample.spelled(name), part[is_numeric])
+        hides_counts = bool(hidden.any() or request.rules.rounding)
+        part[is_numeric] = _clear_numbers(
+            request, sample.spelled(name), part[is_numeric], hides_counts=hides_counts
+        )
+        withheld += [_BLURRED] if hides_counts else []
         if part.loc[is_numeric, ["mean", "median"]].count().sum() < before:
             withheld.append(f"Summaries of {name} rest on too few people, or lie at its extremes.")
     if request.rules.rounding:

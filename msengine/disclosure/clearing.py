@@ -84,11 +84,11 @@ def clearance_of(
         times = as_numbers("times", times)
     try:
         with collecting_warnings():
-            request = Request.of(made, rules, origin).with_episodes()
+            request = Request.of(made, rules, origin)
             assert policy is not None
             if policy.on_a_grid:
                 request = on_a_grid(request, times)
-            cleared = policy.clear(request)
+            cleared = policy.clear(request.with_episodes())
             profiles = _profile_names(request) if len(cleared.frame) else {}
     except WithheldError as error:
         return Clearance(title, rule, Cleared(pd.DataFrame(), [str(error)]))

@@ -90,7 +90,7 @@ def _sound_terms(request: Request, events: Episodes, terms: list[str]) -> set[st
     if coding is not None and coding.variables:
         steps = request.options.get("time_steps")
         design = design_at(coding, request.sample, events, events.stop, steps)
-        coded = np.isfinite(design).all(axis=1)
+        coded = np.flatnonzero(np.isfinite(design).all(axis=1))
         events = events.part(coded)
         design = design[coded]
         if len(events):
@@ -136,7 +136,7 @@ def clear_coefficients(request: Request) -> Cleared:
         sound = terms.isin(_sound_terms(request, events, list(terms)))
         shown[part.index] = sound
         # The name of a rare level, or of a band, could itself point to someone.
-        names = terms.str.replace(r"\[[^\]]*\]| ?\([^()]*\]", "", regex=True)
+        names = terms.str.replace(r"(?s)\[.*\]| ?\([^()]*\]", "", regex=True)
         listed[part.index] = sound | (names == terms)
         if not sound.all():
             which = "All coefficients" if not sound.any() else "Coefficients"

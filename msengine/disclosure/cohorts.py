@@ -83,7 +83,7 @@ def risk_sets(origin: Origin, curves: pd.DataFrame) -> Iterator[tuple[dict[str, 
     assert sample is not None
     groups = group_columns(origin, curves)
     treatment = origin.options.get("treatment")
-    arms = [treatment] if treatment in curves else []
+    arms = [str(treatment)] if treatment in curves else []
     cohorts = cohort_columns(origin, curves)
     for group, of_group in parts_of(curves, groups):
         everyone = rows_in(sample, group)

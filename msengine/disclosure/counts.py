@@ -133,7 +133,7 @@ def clear_counts(request: Request) -> Cleared:
         _round(request, frame, count)
     frame.loc[hidden, [name for name in frame if name in (count, *_RATES, *INFERENCE)]] = np.nan
     if "band_start" in frame:  # The outer bands begin and end with someone's own time.
-        breaks = as_breaks("breaks", request.options.get("breaks")).get("current_time", [])
+        breaks = as_breaks("breaks", request.options.get("breaks")).get("current_time", np.empty(0))
         frame["band_start"] = frame["band_start"].where(frame["band_start"].isin(breaks), -np.inf)
         frame["time"] = frame["time"].where(frame["time"].isin(breaks), np.inf)
     reasons = {

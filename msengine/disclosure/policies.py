@@ -42,8 +42,8 @@ _COUNTS = "Each cell has at least the minimum of people, and no events or those 
 _EVENTS = "Each row rests on the events of at least the minimum of people, in each group with any."
 _OF_MODEL = "No coefficient of the model is withheld."
 _BASELINE = (
-    "Each count is 0 or at least the minimum, and so is each sum of those withheld. Summaries are "
-    "rounded, and have at least the minimum of people behind them."
+    "Each count is 0 or at least the minimum, and so is each sum of those withheld. Summaries have "
+    "at least the minimum of people behind them, and quartiles are rounded."
 )
 _OF_SUBJECTS = "It holds values of single subjects."
 _UNCOUNTED = "There is no rule for this kind of result."

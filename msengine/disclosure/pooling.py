@@ -38,8 +38,8 @@ def pooled(
     numbers = np.zeros((0, times.size))
     if counted:
         numbers = np.vstack([np.vstack([t.at_risk(times), t.remaining(times)]) for t in wholes])
-    last = None
-    for place in np.flatnonzero(kept):
+    last: int | None = None
+    for place in np.flatnonzero(kept).tolist():
         after = -np.inf if last is None else times[last]
         is_small = last is not None and (
             small(np.abs(numbers[:, place] - numbers[:, last]), minimum).any()

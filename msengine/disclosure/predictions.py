@@ -130,6 +130,7 @@ def clear_summary(request: Request) -> Cleared:
 
 def numbered_profiles(frame: pd.DataFrame, given: pd.Index, ids: pd.Index) -> dict[Hashable, Any]:
     """A name for each profile. The index of a table of profiles often holds the subjects' ids."""
-    are_names = all(isinstance(name, str) for name in given) and not given.isin(ids).any()
+    are_words = all(isinstance(name, str) and not any(map(str.isdigit, name)) for name in given)
+    are_names = are_words and not given.isin(ids).any()
     own = dict.fromkeys([*given, *frame["profile"]])
     return {name: name if are_names else place for place, name in enumerate(own)}

@@ -1,23 +1,25 @@
 """The rules of an export, what is asked of them, and what they let through."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from msengine.data.graph import as_list
+from msengine.data.partitioned import PartitionedHistories, PartitionedSample, sample_or_parts
 from msengine.data.sample import Sample
 from msengine.data.wording import check_choice, check_count
 from msengine.disclosure.origins import Origin, origin_of
-from msengine.disclosure.visits import sample_of_visits
+from msengine.disclosure.sources import sample_of_parts, sample_of_visits
 
 # For each, the least count that is shown and the multiple that counts are rounded to.
 PRESETS = {"statistics_denmark": (5, None), "opensafely": (8, 5), "acro": (10, None)}
 DEFAULT_MINIMUM = 5
 INFERENCE = ("se", "lower", "upper", "band_lower", "band_upper", "p_value")
 _NO_EVIDENCE = (
-    "The people behind it cannot be counted. That needs a result straight from its estimator, on "
-    "data in memory: not one that was loaded, copied as a table, or made from a loaded model."
+    "The people behind it cannot be counted. That needs a result straight from its estimator: "
+    "not one that was loaded, copied as a table, or made from a loaded model."
 )
 
 
@@ -97,10 +99,15 @@ class Request:
         return replace(request, together=self.together).with_episodes()
 
     def with_episodes(self) -> "Request":
-        """Visits count as moves from each to the next."""
-        if self.origin.name != "panel":
+        """Visits count as moves from each to the next, and rows on disk are read."""
+        source = self.origin.source
+        if self.origin.name == "panel":
+            sample = sample_of_visits(source, self.sample)
+        elif isinstance(source, PartitionedHistories):
+            on_disk = cast(PartitionedSample, sample_or_parts(source))
+            sample = sample_of_parts(on_disk, as_list(self.options.get("by")))
+        else:
             return self
-        sample = sample_of_visits(self.origin.source, self.sample)
         return replace(self, origin=replace(self.origin, sample=sample))
 
 

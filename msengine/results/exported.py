@@ -10,6 +10,7 @@ import pandas as pd
 
 from msengine.data.labels import Labels, labels_of
 from msengine.data.naming import Naming
+from msengine.data.scales import as_breaks
 from msengine.disclosure.clearing import Clearance, clearance_of
 from msengine.disclosure.origins import Origin, origin_of
 from msengine.disclosure.rules import Rules
@@ -188,7 +189,9 @@ def exported(made: Any, rules: Rules, times: Any = None, origin: Origin | None =
         naming = naming_of(origin.source)
         naming = replace(naming, quantity=naming.quantity.removeprefix("Log "))
     else:
-        naming = Naming(labels_of(origin and origin.source))
+        breaks = as_breaks("breaks", origin and origin.options.get("breaks"))
+        bands = Labels(bands={scale: at.tolist() for scale, at in breaks.items()})
+        naming = Naming(labels_of(origin and origin.source).updated(bands))
     naming = replace(naming, labels=_cleared_labels(naming.labels, clearance))
     frame = clearance.cleared.frame
     has_errors = isinstance(made, Result) and "se" in frame

@@ -180,7 +180,7 @@ def _with_rounded_times(frame: pd.DataFrame, axis: str) -> pd.DataFrame:
     """To the fewest decimals from two on that keep them apart. A rate's band reads "2 to 5"."""
     if axis not in frame or frame[axis].dtype.kind != "f":
         return frame
-    times = frame[axis].dropna().unique()
+    times = frame[axis][np.isfinite(frame[axis])].unique()
     slack = _TIME_PRECISION * np.abs(times)
     for decimals in range(2, 16):
         rounded = times.round(decimals)

@@ -40,6 +40,9 @@ class _PlainTable(Report):
             return Layout(self._title, ("Withheld",), (), self._notes, 1)
         return super()._layout(frame, digits)
 
+    def __repr__(self) -> str:
+        return repr(self.table())
+
 
 class _Look(NamedTuple):
     """How curves are drawn, which tells nothing of the data."""
@@ -110,7 +113,7 @@ class _ClearedCurves(Result):
         numbers = self._cleared.at_risk
         return None if numbers is None or numbers.empty else numbers.copy()
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:  # type: ignore[override]
+    def plot(self, ax: Any = None, **options: Any) -> Any:
         if not self._blocks:
             raise ValueError("Its one band has no end that may be shown. Give breaks=.")
         return super().plot(ax, **options)

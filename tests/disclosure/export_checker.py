@@ -53,6 +53,7 @@ class Checker:
         sheet = pd.read_csv(folder / "checker-sheet.csv")
         names = {f.relative_to(folder).as_posix() for f in folder.rglob("*") if f.is_file()}
         assert names == set(sheet.loc[sheet["status"].str.startswith("cleared"), "file"])
+        assert not sheet["withheld"].str.contains("could not be checked").any()
         assert sheet["rule"].str.contains(f"minimum count of {self.minimum}").all()
         values = np.unique(self.raw[["start", "stop", "age"]])
         own = {f"{value:.6f}"[:-1] for value in values if round(value, 4) != value}
@@ -120,7 +121,7 @@ class Checker:
         for part, rows in self.groups(table, columns):
             for cell in part.to_dict("records"):
                 low = cell.get("band_start", cell.get("current_time", -np.inf))
-                assert low in edges and cell.get("time", np.inf) in edges
+                assert {low, cell.get("time", np.inf)} <= set(edges)
                 high = (
                     edges[edges > low][0] if low > -np.inf or "time" not in cell else cell["time"]
                 )

@@ -1,9 +1,14 @@
-"""Visits as episodes, so that the rules for histories can count their people and moves."""
+"""Visits, and histories on disk, as samples whose people and moves the rules can count."""
+
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from msengine.data.episodes import NO_STATE, Episodes
+from msengine.data.frames import respellings
 from msengine.data.graph import Graph
+from msengine.data.partitioned import PartitionedSample
 from msengine.data.sample import Sample
 from msengine.data.visits import Visits, rows_of
 
@@ -30,3 +35,20 @@ def sample_of_visits(visits: Visits, analysed: Sample) -> Sample:
     graph = Graph(tuple(seen.labels), tuple(pairs), final)
     whole = Sample.of_sound_rows(graph, rows, seen.covariates, seen.ids)
     return whole.spelled(list(analysed.covariates))
+
+
+def sample_of_parts(on_disk: PartitionedSample, by: list[str]) -> Sample:
+    """All the rows in memory, with no covariate but those of the groups."""
+    stored = {new: old for old, new in respellings(on_disk.covariates, by).items()}
+    columns = {stored.get(name, name): name for name in by}
+    parts = [on_disk.part(number, columns) for number in range(len(on_disk.parts))]
+    before = np.cumsum([0, *(part.n_subjects for part in parts)], dtype=np.int32)
+    rows = Episodes.joined(
+        [
+            replace(part.episodes, subject=part.episodes.subject + earlier)
+            for part, earlier in zip(parts, before, strict=False)
+        ]
+    )
+    table = pd.concat([part.covariates for part in parts], ignore_index=True)
+    whole = Sample.of_sound_rows(on_disk.graph, rows.renumbered(), table, pd.RangeIndex(before[-1]))
+    return whole.changed(checked_clock=on_disk.clock)
