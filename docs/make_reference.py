@@ -34,7 +34,9 @@ def call(name, function):
     if returned in (None, signature.empty) or inspect.isclass(function):
         return f"`{name}{shown}`"
     kinds = returned.__name__ if inspect.isclass(returned) else str(returned)
-    kinds = re.sub(r"(\w+\.)+", "", kinds).replace("Self", "Histories")
+    kinds = re.sub(r"(\w+\.)+", "", kinds).replace(
+        "Self", "a copy" if name.endswith("label") else "Histories"
+    )
     return f"`{name}{shown}` → {kinds.replace(' | ', ' or ')}"
 
 

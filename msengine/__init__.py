@@ -46,6 +46,7 @@ if TYPE_CHECKING:
     from msengine.markov.model import PanelModel
     from msengine.markov.piecewise import Piecewise
     from msengine.markov.sampling import sample_cohort, sample_survey
+    from msengine.nonparametric.baseline import baseline_table
     from msengine.nonparametric.first_visits import ever_visited
     from msengine.nonparametric.gap_times import gap_times
     from msengine.nonparametric.hazards import nelson_aalen
@@ -63,7 +64,10 @@ if TYPE_CHECKING:
     from msengine.nonparametric.smoothing import smoothed_hazards
     from msengine.nonparametric.tabulation import person_time, state_counts
     from msengine.plotting.diagrams import box_diagram, lexis_diagram
+    from msengine.results.baseline import BaselineTable
+    from msengine.results.frames import format_table
     from msengine.results.result import Result, Tests
+    from msengine.results.table import Table
     from msengine.results.uncertainty import Bootstrap
     from msengine.simulation.counts import simulate_counts
     from msengine.simulation.designs import simulate_azarang, simulate_registry
@@ -76,6 +80,7 @@ __all__ = [
     "Accuracy",
     "AdditiveModel",
     "AdjustedProbabilities",
+    "BaselineTable",
     "Bootstrap",
     "Calibration",
     "CoxModel",
@@ -98,11 +103,13 @@ __all__ = [
     "RegressionFit",
     "Result",
     "Survey",
+    "Table",
     "Tests",
     "Visits",
     "accuracy",
     "additive",
     "adjusted_probabilities",
+    "baseline_table",
     "box_diagram",
     "concordance",
     "contrast",
@@ -112,6 +119,7 @@ __all__ = [
     "excess_hazards",
     "expected_survival",
     "fine_gray",
+    "format_table",
     "gap_times",
     "gray_test",
     "lexis_diagram",
@@ -186,6 +194,7 @@ _HOMES = {
     "markov.model": ("PanelModel",),
     "markov.piecewise": ("Piecewise",),
     "markov.sampling": ("sample_cohort", "sample_survey"),
+    "nonparametric.baseline": ("baseline_table",),
     "nonparametric.gap_times": ("gap_times",),
     "nonparametric.hazards": ("nelson_aalen",),
     "nonparametric.logrank": ("logrank",),
@@ -199,7 +208,10 @@ _HOMES = {
     "nonparametric.smoothing": ("smoothed_hazards",),
     "nonparametric.tabulation": ("person_time", "state_counts"),
     "plotting.diagrams": ("box_diagram", "lexis_diagram"),
+    "results.baseline": ("BaselineTable",),
+    "results.frames": ("format_table",),
     "results.result": ("Result", "Tests"),
+    "results.table": ("Table",),
     "results.uncertainty": ("Bootstrap",),
     "simulation.counts": ("simulate_counts",),
     "simulation.designs": ("simulate_azarang", "simulate_registry"),

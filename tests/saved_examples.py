@@ -52,6 +52,7 @@ MAKE = {
     ),
     "occupation": ms.state_occupation,
     "tests": lambda h: ms.logrank(h, by="place"),
+    "baseline": lambda h: ms.baseline_table(h.label(time_unit="years"), "age", by="place"),
     "pseudo_values": lambda h: ms.pseudo_values(h.subset("age > 70"), times=[5]),
     "direct": lambda h: ms.direct_regression(h, "bs(age, df=3) + C(place, contr.sum)", **DIRECT),
     "direct_bootstrap": lambda h: ms.direct_regression(

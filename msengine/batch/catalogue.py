@@ -28,6 +28,7 @@ from msengine.hazards.rates.fitting import parametric, poisson
 from msengine.hazards.rates.model import RateModel
 from msengine.inference.contrasts import contrast
 from msengine.markov.fitting import panel
+from msengine.nonparametric.baseline import baseline_table
 from msengine.nonparametric.first_visits import ever_visited
 from msengine.nonparametric.gap_times import gap_times
 from msengine.nonparametric.hazards import nelson_aalen
@@ -57,7 +58,7 @@ def _by_name(*functions: Function) -> dict[str, Function]:
 ON_DISK = _by_name(transition_probabilities, state_occupation, nelson_aalen)
 ON_HISTORIES = ON_DISK | _by_name(
     *(prevalence, time_in_state, mean_events, smoothed_hazards, occurrence_exposure, gap_times),
-    *(ever_visited, time_to_state),
+    *(baseline_table, ever_visited, time_to_state),
     *(pseudo_values, logrank, markov_test, person_time, state_counts),
     *(direct_regression, pseudo_regression, cox, additive, poisson, parametric),
     *(standardized_ratios, standardized_rates, expected_survival, net_survival),
@@ -66,7 +67,7 @@ ON_HISTORIES = ON_DISK | _by_name(
     adjusted_probabilities,
 )
 # They compare their `by` groups, or subjects can move between those, so these cannot run apart.
-GROUPS_TOGETHER = (logrank, gray_test, standardized_ratios, standardized_rates)
+GROUPS_TOGETHER = (baseline_table, logrank, gray_test, standardized_ratios, standardized_rates)
 ON_VISITS = _by_name(panel)
 PREPARATIONS = _by_name(
     Histories.subset, Histories.add_scale, Histories.on_scale, Histories.cut, Histories.split

@@ -18,15 +18,16 @@ from msengine.batch.scanning import scan
 from msengine.batch.steps import PlannedAnalysis, Step
 from msengine.data.graph import as_list
 from msengine.data.joins.method import Joining
+from msengine.data.labels import Labelled
 from msengine.data.wording import listed, suggestion
 from msengine.disclosure.rules import Rules
 from msengine.io.layouts import LAYOUTS, VISIT_LAYOUTS
 from msengine.io.reading import read
 
-VERSION = 2  # It added [tables] and joins.
+VERSION = 2  # It added [tables], joins and [labels].
 NAME = re.compile(r"\w[\w-]{0,59}")
 _SETTINGS = {"version": int, "title": str, "seed": int, "out": str}
-_SECTIONS = ("input", "tables", "prepare", "analysis", "export")
+_SECTIONS = ("input", "tables", "labels", "prepare", "analysis", "export")
 
 
 @dataclass(eq=False)
@@ -41,6 +42,7 @@ class Plan:
     partitioned: bool = False
     reading: dict[str, Any] = field(default_factory=dict)
     tables: dict[str, LinkedTable] = field(default_factory=dict)  # those that are joined
+    labels: dict[str, Any] = field(default_factory=dict)  # the arguments of `label`
     preparations: list[Step] = field(default_factory=list)
     analyses: list[PlannedAnalysis] = field(default_factory=list)
     export: Rules | None = None
@@ -98,6 +100,7 @@ def read_plan(file: Path) -> Plan:
     reader.input(written.get("input"))
     reader.linked(written)
     reader.export(written.get("export"))
+    reader.labels(written.get("labels", {}))
     for number, table in enumerate(reader.tables("prepare", written), 1):
         reader.preparation(f"prepare {number}", table)
     for table in reader.tables("analysis", written):
@@ -172,6 +175,15 @@ class _PlanReader:
                 self._plan.export = Rules.of(**table)
             except ValueError as error:
                 self._faults.append(f"export: {error}")
+
+    def labels(self, table: Any) -> None:
+        if not isinstance(table, dict):
+            self._faults.append("Write the labels as a table, under the heading [labels].")
+            return
+        self._plan.labels, faults = self._converter().arguments(
+            table, parameters_of(Labelled.label)
+        )
+        self._faults += [f"labels: {fault}" for fault in faults]
 
     def _step(
         self,

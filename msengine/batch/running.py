@@ -76,7 +76,12 @@ class Run:
         groups = self._groups[key]
         written = self._plan.written
         causes = [self._record[name] for name in ("versions", "seed", "input")]
-        causes += [written["input"], written.get("prepare"), analysis.written]
+        causes += [
+            written["input"],
+            written.get("prepare"),
+            written.get("labels"),
+            analysis.written,
+        ]
         causes += [
             (table, written["tables"][name]) for name, table in self._record["tables"].items()
         ]

@@ -120,7 +120,7 @@ def scan(
     warn([*notes, *merged], DataWarning)
     graph = _joined([part.graph for part in parts])
     sample = PartitionedSample.of_parts(folder, parts, graph, whole, covariates, weighted=weighted)
-    return PartitionedHistories(sample, notes + merged)
+    return PartitionedHistories(sample, notes + merged).label(time_unit=options.get("unit"))
 
 
 def _batches(data: Any, columns: list[str] | None = None) -> Iterator[Any]:

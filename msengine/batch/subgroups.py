@@ -24,6 +24,15 @@ _TRIAL_SUBJECTS = 500
 
 
 def load_data(plan: Plan, client: Client) -> Data:
+    """Labels come last, so that they can name what the preparations add."""
+    data = _prepared(plan, client)
+    try:
+        return data.label(**plan.labels)
+    except ValueError as error:
+        raise PlanError(plan.file, [f"labels: {error}"]) from None
+
+
+def _prepared(plan: Plan, client: Client) -> Data:
     if plan.partitioned:
         return scan(plan.input, client=client, **plan.reading)
     data = read(plan.input, **plan.reading)

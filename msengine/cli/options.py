@@ -13,6 +13,7 @@ import click
 
 import msengine as ms
 from msengine.cli.exporting import announce, export_options, rules_from, warnings_held_back
+from msengine.cli.labelling import explain
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,6 +60,10 @@ def _output_path(_: Any, param: Any, path: Path | None) -> Path | None:
         and path.suffix.lower() not in (".png", ".pdf", ".svg")
     ):
         raise click.BadParameter("The name must end in .png, .pdf or .svg.")
+    if path is not None and param.name == "table":
+        from msengine.results.table import check_table_name
+
+        check_table_name(path)
     return path
 
 
@@ -81,6 +86,7 @@ def estimates(command: Callable[..., ms.Result | ms.CoxModel | ms.FineGrayModel]
         out: Path | None,
         plot: Path | None,
         save: Path | None,
+        table: Path | None,
         scheduler: str | None,
         export: str | None,
         export_rounding: int | None,
@@ -104,10 +110,10 @@ def estimates(command: Callable[..., ms.Result | ms.CoxModel | ms.FineGrayModel]
             return
         if save is not None:
             result.save(save)
-        for note in result.notes:
-            if note.startswith(("Standard errors", "Bootstrap")):
-                click.echo(note, err=True)
+        explain(result)
         write_table(result.to_frame(), out)
+        if table is not None:
+            result.table().write(table)
         if plot is not None:
             save_plot(result.plot, plot)
 
@@ -140,6 +146,7 @@ def estimates(command: Callable[..., ms.Result | ms.CoxModel | ms.FineGrayModel]
         click.option("--threads", type=int, help="All usable cores by default."),
         scheduler_option,
         output("--out", "Write the table here, as CSV or .parquet."),
+        output("--table", "Write a formatted table here, as .html, .tex, .md, .xlsx or .docx."),
         output("--save", "Save the result or model here, for ms.load."),
         output("--plot", "Draw the result here, as .png, .pdf or .svg."),
         *export_options,

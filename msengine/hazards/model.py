@@ -19,6 +19,7 @@ from msengine.hazards.tasks import (
     occupation_tasks,
 )
 from msengine.nonparametric.probabilities import States
+from msengine.results.inheriting import labelled
 from msengine.results.result import Result
 
 
@@ -29,6 +30,7 @@ class HazardModel:
     def _predictor(self) -> Predictor[Any]:
         raise NotImplementedError
 
+    @labelled
     def predict(
         self,
         newdata: pd.DataFrame,
@@ -77,6 +79,7 @@ class HazardModel:
         )
         return self._occupation("Probability", newdata, options, extend=extend)
 
+    @labelled
     def time_in_state(
         self,
         newdata: pd.DataFrame,
@@ -108,6 +111,7 @@ class HazardModel:
         )
         return self._occupation("Mean time", newdata, options, extend=extend)
 
+    @labelled
     def standardize(
         self,
         values: Values,
@@ -186,6 +190,7 @@ class HazardModel:
         tasks = occupation_tasks(profiles, options)
         return self._predictor.answer(quantity, profiles, tasks, extend=extend)
 
+    @labelled
     def cumulative_hazards(
         self,
         newdata: pd.DataFrame,

@@ -6,7 +6,6 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from msengine.data.groups import described
 from msengine.data.wording import check_choice, listed, span
 from msengine.exceptions import warn
 from msengine.inference.intervals import add_limits
@@ -14,8 +13,11 @@ from msengine.inference.resampling import summarise
 from msengine.inference.settings import inference_positions
 from msengine.results.covariances import Term, are_linked, errors_of_sums
 from msengine.results.curves import Curves
-from msengine.results.result import Result, contents_of
+from msengine.results.inheriting import labelled
+from msengine.results.result import Result, contents_of, naming_of
 from msengine_kernels.compiling import Floats, Positions
+
+_COMPARISONS = {"difference": "Difference in", "ratio": "Ratio of"}
 
 
 class _Curve(NamedTuple):
@@ -83,6 +85,7 @@ class _Comparison:
         return _combined(top, bottom, self.is_ratio)[:, None]
 
 
+@labelled
 def contrast(
     result: Result,
     *,
@@ -141,11 +144,11 @@ def contrast(
     if any(block.inferred_at is not None for block in blocks):
         notes.append("Errors are given at evenly spread times. Predict with times= for others.")
     return Result(
-        f"{kind.capitalize()} against {described(reference)}: {contents.title}",
+        f"{kind.capitalize()} against {naming_of(result).describe(reference)}: {contents.title}",
         [*settings.describe(), *notes],
         blocks,
         settings=settings,
-        quantity=kind.capitalize(),
+        quantity=f"{_COMPARISONS[kind]} {contents.quantity[:1].lower()}{contents.quantity[1:]}",
         axis=contents.axis,
     )
 

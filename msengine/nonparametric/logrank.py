@@ -18,6 +18,7 @@ from msengine.inference.analysis import Analysis
 from msengine.inference.intervals import chi_square
 from msengine.inference.resampling import MOST_BYTES
 from msengine.inference.settings import Missing, Settings
+from msengine.results.inheriting import labelled
 from msengine.results.result import Tests
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 
@@ -144,6 +145,7 @@ def by_stratum(chosen: Bools, stratum: Codes) -> list[Positions]:
     return np.split(rows, np.flatnonzero(np.diff(stratum[rows])) + 1)
 
 
+@labelled
 def logrank(
     h: Histories,
     *,

@@ -24,6 +24,7 @@ from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.logrank import RiskTable, event_size, whitening
 from msengine.nonparametric.methods import changes_state
 from msengine.results.curves import Curves
+from msengine.results.inheriting import labelled
 from msengine.results.result import Tests, title_of
 from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.compiling import Floats, Positions
@@ -32,6 +33,7 @@ _LANDMARKS = 19
 _LEAST_VARIANCE = 3  # of a score, in events, for it to be near normal
 
 
+@labelled
 def markov_test(
     h: Histories,
     *,

@@ -24,6 +24,7 @@ from msengine.nonparametric.estimation import PATH_VARIANCES, CurveTask, PathVar
 from msengine.nonparametric.first_visits import VISIT_METHODS, VisitMethod, visit_tasks
 from msengine.nonparametric.probabilities import States
 from msengine.results.curves import INFERRED, Curves
+from msengine.results.inheriting import labelled
 from msengine.results.result import Result
 from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.compiling import Floats, Positions
@@ -34,6 +35,7 @@ _NEAR = 8  # standard errors, beyond which no replicate of a curve strays
 _FAR_TIMES = 512
 
 
+@labelled
 def time_to_state(
     h: Histories,
     *,

@@ -23,6 +23,7 @@ from msengine.nonparametric.exposures import exposure_analysis
 from msengine.nonparametric.hazards import stays
 from msengine.nonparametric.moves import Moves
 from msengine.results.curves import Curves
+from msengine.results.inheriting import labelled
 from msengine.results.result import Result
 from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.compiling import Codes, Floats, Positions
@@ -30,6 +31,7 @@ from msengine_kernels.compiling import Codes, Floats, Positions
 _MOST_BANDS = 1000
 
 
+@labelled
 def occurrence_exposure(
     h: Histories,
     *,

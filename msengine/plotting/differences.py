@@ -24,7 +24,7 @@ def draw_differences(
     for number, (group, values) in enumerate(differences.items()):
         panel.plot(values, places, "o", color=COLOURS[number % len(COLOURS)], label=plain(group))
     set_row_names(panel, [plain(name) for name in names])
-    finish(panel, "", f"Standardised difference against {reference}", "")
+    finish(panel, "", f"Standardised difference against\n{reference}", "")
     if ax is None:
         figure_of(panel).set_figheight(1.2 + _INCHES_PER_ROW * len(names))
     add_legend(panel, *panel.get_legend_handles_labels())

@@ -11,6 +11,7 @@ from msengine.data.numerals import between, decimals_for, numeral
 from msengine.data.wording import check_count
 from msengine.results.layout import Layout, Row
 from msengine.results.result import Report
+from msengine.storage.classes import stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,6 +26,7 @@ _WITHHELD = "withheld"
 _THOUSANDS_OF_A_YEAR = re.compile(r"(?<=\d)(?<![\d,]\d),(?!\d{3},)")  # the comma of 1,988
 
 
+@stored("baseline_table", private=True)
 class BaselineTable(Report):
     """The subjects' characteristics by group. `ms.baseline_table` makes it; users do not."""
 

@@ -19,6 +19,7 @@ from msengine.inference.intervals import add_limits
 from msengine.inference.settings import MOST_RESAMPLES, Settings
 from msengine.nonparametric.tabulation import counts_at
 from msengine.results.curves import Curves
+from msengine.results.inheriting import labelled
 from msengine.results.result import Result
 from msengine.results.uncertainty import checked_seed
 from msengine.simulation.engine import DrawnParameters, Scales, Simulator, in_batches, simulator_of
@@ -62,6 +63,7 @@ class _StateCounter:
         return by_group.repeat(self.states, axis=0)
 
 
+@labelled
 def simulate_counts(
     rates: Any,
     newdata: pd.DataFrame | Histories | None = None,

@@ -6,6 +6,7 @@ import importlib
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
+from msengine.data.labels import Labelled, Labels, labels_of, set_labels
 from msengine.data.wording import listed
 from msengine.storage.schema import (
     KINDS,
@@ -35,12 +36,21 @@ class Binding(NamedTuple):
     record: Any  # the class that has those attributes, if `type` only wraps it
 
     def fields_of(self, value: Any) -> dict[str, Any]:
+        labels = labels_of(value)
         if hasattr(value, "_to_save"):
             value = value._to_save()
         _check(value)
-        return {field: getattr(value, name) for field, name in self.attributes.items()}
+        fields = {field: getattr(value, name) for field, name in self.attributes.items()}
+        return fields if labels == Labels() else fields | {"labels": labels}
 
     def build(self, fields: Mapping[str, Any]) -> Any:
+        if not (issubclass(self.type, Labelled) and isinstance(fields.get("labels"), Labels)):
+            return self._built(fields)
+        made = self._built({field: value for field, value in fields.items() if field != "labels"})
+        set_labels(made, fields["labels"])
+        return made
+
+    def _built(self, fields: Mapping[str, Any]) -> Any:
         kind = KINDS[self.tag]
         if absent := [field for field in kind.required if field not in fields]:
             raise MisfitError(f"its {self.tag!r} lacks the field {listed(absent)}")
@@ -63,6 +73,7 @@ BY_TYPE: dict[type, Binding] = {}
 _BINDERS = {
     common: (
         "results.result",
+        "results.baseline",
         "inference.settings",
         "nonparametric.pseudo_values",
         "hazards.cox.model",
@@ -120,6 +131,9 @@ def stored(
         return cls
 
     return bind
+
+
+stored("labels")(Labels)
 
 
 def require(holds: Any, what: str) -> None:

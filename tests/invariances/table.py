@@ -23,6 +23,7 @@ ESTIMATORS += ACCURACY
 NOT_ESTIMATORS = {
     "Calibration",  # Its table is an answer of `Accuracy`.
     *("read", "scan", "load", "box_diagram", "lexis_diagram"),
+    *("format_table", "Table"),
     *("Histories", "PartitionedHistories", "Visits", "Survey", "PrevalentCohort"),
     *("Bootstrap", "PSpline", "Piecewise", "LifeTable", "MarkovProcess"),
     *("simulate", "simulate_counts", "simulate_azarang", "simulate_registry"),
@@ -32,10 +33,11 @@ NOT_ESTIMATORS = {
 RESULTS = {
     "Accuracy",
     *("Result", "Tests", "PseudoValues", "RegressionFit", "DirectFit", "AdjustedProbabilities"),
+    "BaselineTable",
     *("CoxModel", "AdditiveModel", "RateModel", "PanelModel"),
     "FineGrayModel",
 }
 NOT_ANSWERS = {
-    *("notes", "plot", "save", "select", "simulate_population"),
+    *("notes", "plot", "save", "select", "label", "table", "simulate_population"),
     *("replicates", "usable_replicates"),  # A bootstrap's errors are made of them.
 }

@@ -46,6 +46,7 @@ from msengine.inference.settings import (
     thinning_note,
 )
 from msengine.results.curves import Curves
+from msengine.results.inheriting import labelled
 from msengine.results.result import Result
 from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.compiling import Bools, Floats, Positions
@@ -53,6 +54,7 @@ from msengine_kernels.compiling import Bools, Floats, Positions
 _MOST_CUMULATIVE_RATE = 25  # Past it, the weight of one subject leaves no digits of the others'.
 
 
+@labelled
 def net_survival(
     h: Histories,
     life_table: AnyLifeTable,

@@ -33,10 +33,12 @@ from msengine.inference.linearisation import infer
 from msengine.inference.rows import RowAnalysis
 from msengine.inference.settings import Settings
 from msengine.results.curves import Curves, check_size
+from msengine.results.inheriting import labelled
 from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.compiling import Bools, Floats
 
 
+@labelled
 def additive(
     h: Histories,
     formula: str | Mapping[Transition, str],

@@ -28,6 +28,7 @@ from msengine.inference.analysis import Analysis
 from msengine.inference.bootstrap import Draws
 from msengine.inference.linearisation import Prediction, add_roots
 from msengine.results.fitted import CurveModel, CurveRecord
+from msengine.results.inheriting import labelled
 from msengine.results.result import Tests
 from msengine.storage.classes import require, stored
 from msengine_kernels.compiling import Positions
@@ -125,6 +126,11 @@ class AdditiveModel(CurveModel[AdditiveRecord, AdditiveData], HazardModel):
             record.restore_covariances()
         super().__init__(record, data)
 
+    @property
+    def _codings(self) -> list[Coding]:
+        fits = self._data.fits if self._record.hazards is None else self._record.hazards.fits
+        return [fit.coding for of_group in fits for fit in of_group]
+
     @cached_property
     def _predictor(self) -> AdditivePredictor:
         return AdditivePredictor(self._record.hazards or self._data.hazards, self._handle)
@@ -157,6 +163,7 @@ class AdditiveModel(CurveModel[AdditiveRecord, AdditiveData], HazardModel):
                 rows.append(group.labels | context.graph.labels(fit.pair) | counts)
         return pd.DataFrame(rows)
 
+    @labelled
     def test(
         self, terms: str | Sequence[str] | None = None, *, transitions: Transitions = None
     ) -> Tests:

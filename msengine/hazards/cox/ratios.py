@@ -82,6 +82,7 @@ def ratio_curves(
     covariates: dict[str, Covariate],
     replicates: BetaReplicates,
     request: RatioRequest,
+    ratio: str = "Hazard ratio",
 ) -> Result:
     """A curve for each group and each transition that has the covariate."""
     check_choice("variance", request.variance, ("model", "sandwich"))
@@ -124,10 +125,10 @@ def ratio_curves(
         blocks.append(_exponentiated(logs))
     warn(notes)
     return Result(
-        f"Hazard ratios of {variable!r} against {request.reference}",
+        f"{ratio}s of {variable!r} against {request.reference}",
         settings.describe() + notes,
         blocks,
-        quantity="Hazard ratio",
+        quantity=ratio,
         axis=("value", variable),
         settings=settings,
         independent=context.independent,

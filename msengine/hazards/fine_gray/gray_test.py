@@ -22,6 +22,7 @@ from msengine.inference.analysis import Analysis
 from msengine.inference.intervals import chi_square
 from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.logrank import RiskTable, by_stratum, event_size, whitening
+from msengine.results.inheriting import labelled
 from msengine.results.result import Tests
 from msengine_kernels.compiling import Codes, Floats
 from msengine_kernels.hazards.gray_covariance import GrayTerms, gray_covariance
@@ -149,6 +150,7 @@ def _comparable(analysis: Analysis, columns: list[str]) -> Episodes:
     return rows[~stranded]
 
 
+@labelled
 def gray_test(
     h: Histories,
     *,

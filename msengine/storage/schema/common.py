@@ -8,6 +8,10 @@ COEFFICIENT_FIELDS = "title notes table replicates summary"
 KINDS = {
     "bootstrap": kind("n_resamples seed kind interval"),
     "settings": kind("variance bootstrap confidence_level"),
+    # Any result or model may have one more field, "labels", which refers to this.
+    "labels": kind(
+        "columns levels states time_unit factors references first_breaks bands profiles"
+    ),
     "graph": kind("states transitions absorbing"),
     "grid": kind("times exact shown jumps"),
     "coding": kind("formula names terms variables levels text learned categories", order={}),
@@ -25,6 +29,7 @@ KINDS = {
     ),
     "result": kind(CURVE_FIELDS),
     "tests": kind("title notes table details"),
+    "baseline_table": kind("title notes table groups"),
     "pseudo_values": kind("title notes table"),
     "basis": kind("centre mix to_coefficients kept null scale"),
     "solution": kind(
