@@ -52,6 +52,7 @@ def test_tables_models_plots_and_record(tmp_path):
     )
 
 
+AGAINST_POPULATION = 'life_table = "rates.csv"\nage = "years"\n'
 EVERY_ANALYSIS = {
     **dict.fromkeys(("transition_probabilities", "prevalence", "time_in_state"), "times = [5]"),
     **dict.fromkeys(
@@ -76,6 +77,14 @@ EVERY_ANALYSIS = {
         n = 100\ntimes = [5]""",
     "adjusted_probabilities": 'treatment = "smoker"\ntreatment_formula = "sex"\ntimes = [5]',
     "parametric": 'formula = "sex"',
+    "fine_gray": 'formula = "sex"\ntransition = "healthy->ill"',
+    "gray_test": 'by = "sex"\ntransition = "healthy->ill"',
+    "standardized_rates": 'standard = "who"\nage = "years"\nages = [50, 70]',
+    "standardized_ratios": AGAINST_POPULATION,
+    "excess_hazards": AGAINST_POPULATION + 'formula = "sex"',
+    **dict.fromkeys(
+        ("expected_survival", "net_survival", "life_years_lost"), AGAINST_POPULATION + "times = [5]"
+    ),
 }
 
 
@@ -88,6 +97,8 @@ def test_every_analysis_of_the_library(tmp_path, monkeypatch):
         f'[[analysis]]\nfunction = "{name}"\n{own}\n' for name, own in EVERY_ANALYSIS.items()
     )
     (tmp_path / "profiles.csv").write_text("sex,years\n1,60\n")
+    rates = "".join(f"{age},{1e-4 * 1.07**age:.5f}\n" for age in range(111))
+    (tmp_path / "rates.csv").write_text(f"age,rate\n{rates}")
     run("run", planned(tmp_path, text, n=400))
     assert len(tables_in(tmp_path / "plan-results")) == 2 * (len(EVERY_ANALYSIS) + 4)
     assert table(tmp_path, "state_occupation")["s"].unique().tolist() == [0, 2]
