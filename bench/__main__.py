@@ -16,11 +16,13 @@ from bench.population_cases import population
 from bench.rate_cases import b6_and_b7, b8
 from bench.releases import unpacked_release
 from bench.scaling import scaling
+from bench.standardising_cases import w7
 from bench.weighting_cases import weighting
 from bench.wide_cases import RELEASE_CASES, against_release, first_run, memory, sweep, w1, w2
 
 CASES = {"B1": b1, "B2": b2, "B3": b3, "B4": b4, "B5": b5, "B6": b6_and_b7, "B7": b6_and_b7}
 CASES |= {"B8": b8, "B9": b9, "W1": w1, "W2": w2}
+CASES["W7"] = w7
 CASES["joins"] = joins
 CASES["population"] = population
 CASES["W8"] = w8

@@ -209,6 +209,15 @@ def test_accuracy_judges_the_predictions_of_a_model_and_of_its_saved_copy(name, 
         assert_frame_equal(ms.accuracy(judged, h, **asked).to_frame(), wanted, atol=1e-5)
 
 
+@pytest.mark.parametrize("name", ["cox", "additive", "poisson", "parametric"])
+def test_standardising_over_one_person_is_predicting_for_them(name):
+    model = fitted(name, clustered=True)
+    assert "standardize" in follow_ups(type(model))
+    options = {"times": TIMES, "from_state": "healthy"}
+    found = model.standardize({"sex": 0}, population=PEOPLE[:1], **options).to_frame()
+    close(found[LIMITS], model.predict(PEOPLE[:1], **options).to_frame()[LIMITS])
+
+
 def test_old_names_of_options_still_work_but_not_beside_the_new():
     model = fitted("cox")
     halved = {"healthy->ill": 0.5}

@@ -166,7 +166,7 @@ class Converter:
         elif name == "life_table":
             source = self._life_tables(value)
             return source if isinstance(source, pd.DataFrame) else read_life_tables(source)[0]
-        elif name == "newdata" or (name == "at" and accepts(kind, pd.DataFrame())):
+        elif name == "newdata" or (name in ("at", "population") and accepts(kind, pd.DataFrame())):
             return self._table(name, value)
         elif name in ("times", "s", "breaks", "split", "values") and isinstance(value, str):
             return parse_times(value)

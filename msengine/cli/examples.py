@@ -94,6 +94,7 @@ def _cox_models() -> None:
             model = ms.cox(h, "age + sex", bootstrap=bootstrap)
             model.predict(_profiles(2), times=_TIMES)
             model.time_in_state(_profiles(2), times=_TIMES)
+            model.standardize({"sex": [0, 1]}, times=_TIMES)
         ms.cox(h, "age", clock="reset").predict(_profiles(1), times=_TIMES)
     ms.cox(_registry(_SMALL), "age", frailty="clinic", frailty_variance=0.5)
     ms.cox(_registry(_SMALL), "age").test_proportionality()
@@ -101,6 +102,7 @@ def _cox_models() -> None:
     ms.cox(h, _WIDE, bootstrap=_RESAMPLES).predict(_profiles(2), times=_TIMES)
     ms.cox(h, _WIDE).predict(_profiles(64), times=_TIMES)
     ms.cox(h, _MANY_LEVELS)
+    ms.cox(h, _WIDE).standardize({"sex": [0, 1]}, times=_TIMES)
     ms.cox(h, _WIDE, clock="reset").predict(_profiles(2), times=_TIMES)
 
 
@@ -118,6 +120,7 @@ def _additive_models() -> None:
         for bootstrap in (None, _RESAMPLES, _MULTIPLIERS):
             model = ms.additive(h, "sex", times=_TIMES, bootstrap=bootstrap)
             model.predict(_profiles(2), times=_TIMES)
+            model.standardize({"sex": [0, 1]}, times=_TIMES)
 
 
 def _adjusted_comparisons() -> None:
@@ -134,6 +137,7 @@ def _rate_models() -> None:
     model = ms.poisson(h, "sex", splines={"years": 3})
     people = _profiles(2).assign(years=60.0)
     model.predict(people, times=_TIMES)
+    model.standardize({"sex": [0, 1]}, times=_TIMES)
     ms.simulate(model, people, n=20, horizon=5, censoring=0.1, seed=1)
     ms.simulate({"well->dead": 0.1}, n=20, horizon=5, seed=1)
     ms.simulate_azarang(20, seed=1)

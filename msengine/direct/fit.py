@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ import pandas as pd
 
 from msengine.data.frames import as_frame
 from msengine.data.graph import Transitions, as_list
-from msengine.data.groups import RESULT_COLUMNS
 from msengine.data.sample import Sample
 from msengine.data.times import Times
 from msengine.data.wording import listed, require_columns
@@ -24,6 +22,7 @@ from msengine.direct.standardising import standardised
 from msengine.exceptions import warn
 from msengine.fitting.options import require_new_data
 from msengine.formulas.coding import Coding
+from msengine.hazards.standardising.scenarios import scenarios_of
 from msengine.results.curves import Curves
 from msengine.results.fitted import CurveModel
 from msengine.results.inheriting import labelled
@@ -130,18 +129,7 @@ class RegressionFit(CurveModel[RegressionRecord, RegressionData]):
             The columns of `predict`, with the given covariates in place of profile.
         """
         record = self._record
-        variables = record.coding.variables
-        if not isinstance(values, Mapping) or not values or not set(values) <= set(variables):
-            raise ValueError(
-                f"Give values for some of {listed(variables)}, as in {{'sex': [0, 1]}}."
-            )
-        taken = {*RESULT_COLUMNS, *record.paths[0].label}
-        if clash := [name for name in values if name in taken]:
-            raise ValueError(f"{listed(clash)} already labels the result, and cannot also be set.")
-        choices = [as_list(value) for value in values.values()]
-        if not all(choices) or any(pd.isna(value) for choice in choices for value in choice):
-            raise ValueError("Give at least one value for each covariate, and no missing ones.")
-        scenarios = [dict(zip(values, chosen, strict=True)) for chosen in product(*choices)]
+        scenarios = scenarios_of(values, record.coding.variables, record.paths[0].label)
         blocks, notes = standardised(record, self._data.sample, self._data.problems, scenarios)
         return self._derived("Standardised curves", blocks, notes)
 

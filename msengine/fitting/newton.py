@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from msengine.results.covariances import square_root as square_root
 from msengine.storage.classes import stored
 from msengine_kernels.compiling import Bools, Floats
 
@@ -53,14 +54,6 @@ def solve_scaled(matrix: Floats, right: Floats) -> Floats:
         return (np.linalg.solve(matrix / np.outer(scale, scale), (right.T / scale).T).T / scale).T
     except np.linalg.LinAlgError:
         return np.full(right.shape, np.nan)
-
-
-def square_root(covariance: Floats) -> Floats:
-    """A matrix whose product with its transpose is the covariance."""
-    scale = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    scale[covariance.diagonal() == 0] = 0.0  # Rounding must not pass for the error of a constant.
-    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
 
 def independent_columns(

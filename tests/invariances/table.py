@@ -13,8 +13,16 @@ from invariances.panel_models import PANEL_MODELS
 from invariances.population import POPULATION
 from invariances.probability_models import PROBABILITY_MODELS
 from invariances.rate_models import RATE_MODELS
+from invariances.standardised import STANDARDISED
 
-ESTIMATORS = [*NONPARAMETRIC, *PROBABILITY_MODELS, *HAZARD_MODELS, *RATE_MODELS, *PANEL_MODELS]
+ESTIMATORS = [
+    *NONPARAMETRIC,
+    *PROBABILITY_MODELS,
+    *HAZARD_MODELS,
+    *RATE_MODELS,
+    *STANDARDISED,
+    *PANEL_MODELS,
+]
 ESTIMATORS += POPULATION
 ESTIMATORS += COMPETING_RISKS
 ESTIMATORS += ADJUSTED_COMPARISONS

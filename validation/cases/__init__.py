@@ -12,6 +12,7 @@ from validation.cases import (
     population,
     rank_tests,
     rates,
+    standardised,
 )
 
 _FAMILIES = [
@@ -25,6 +26,7 @@ _FAMILIES = [
     contrasts,
     accuracy,
     adjusted,
+    standardised,
     population,
 ]
 CASES = {case.name: case for family in _FAMILIES for case in family.CASES}
