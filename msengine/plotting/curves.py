@@ -170,6 +170,8 @@ def _title(line: Line, keys: list[str], naming: Naming, note: str) -> str:
     """A term has a line of its own."""
     about = curve_name(line.label, [key for key in keys if key != "term"], naming)
     term = curve_name(line.label, [key for key in keys if key == "term"], naming)
+    if line.holds_logs:
+        term = term.replace("Log ratio of", "Ratio of")
     return f"{about}\n{_joined(term, note)}".strip() if term else _joined(about, note)
 
 

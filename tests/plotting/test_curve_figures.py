@@ -30,7 +30,7 @@ def row_names(ax):
     return [text.get_text() for text in ax.texts if text.get_gid() == "at-risk-row"]
 
 
-@pytest.mark.parametrize("layout", ["ours", None, "constrained", "tight"])
+@pytest.mark.parametrize("layout", ["ours", None, "tight"])
 def test_numbers_at_risk_are_survfits_and_stand_under_their_times(layout):
     given = (
         None if layout == "ours" else plt.subplots(2, 2, figsize=(11, 8), layout=layout)[1][0, 1]

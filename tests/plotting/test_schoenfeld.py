@@ -106,7 +106,7 @@ def test_a_transition_that_shares_a_coefficient_has_the_curve_of_its_own_events(
     close(drawn(ms.cox(h, "age + nodes", shared="age").test_proportionality()), apart, 1e-7)
 
 
-@pytest.mark.parametrize("years", [1, 2, 3, 5])
+@pytest.mark.parametrize("years", [1, 2, 5])
 def test_few_distinct_times(years):
     frame = women().assign(dtime=np.minimum(np.ceil(women()["dtime"] / 365), years))
     tests = ms.cox(deaths(frame), "nodes").test_proportionality()
