@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.episodes import Episodes
+from msengine.data.sample import CURRENT_TIME
 from msengine.data.scales import Cuts, as_breaks, pieces_of, reading
 from msengine.disclosure.people import group_columns, parts_of, people_by_cell, small
 from msengine.disclosure.rules import INFERENCE, Cleared, Request, WithheldError, only
-from msengine.disclosure.times import impersonal
+from msengine.disclosure.times import impersonal, impersonal_times
 from msengine_kernels.compiling import Bools, Floats, Positions
 
 _RATES = ("estimate", "rate", "crude")
@@ -26,7 +27,10 @@ def _bands(request: Request, rows: Episodes) -> dict[str, Cuts]:
         begin = reading(sample, rows, name)
         observed = np.concatenate([begin, begin + (rows.stop - rows.start)])
         subjects = np.tile(rows.subject, 2)
-        if not impersonal(breaks, sample, observed, subjects, request.minimum).all():
+        chosen = impersonal(breaks, sample, observed, subjects, request.minimum)
+        if name == CURRENT_TIME:
+            chosen = impersonal_times(breaks, sample, request.minimum)
+        if not chosen.all():
             raise WithheldError(f"A break of {name!r} is a subject's own time. Give round breaks.")
         cuts[name] = Cuts.of(sample, begin, breaks)
     return cuts
@@ -110,7 +114,8 @@ def _round(request: Request, frame: pd.DataFrame, count: str) -> None:
     for name in set(_RATES) & set(frame):
         frame[name] = frame[name] * factor
     has_limits = "lower" in frame and "crude" not in frame and request.sample.units.simple
-    frame.drop(columns=list(INFERENCE), errors="ignore", inplace=True)
+    for name in set(INFERENCE) & set(frame):
+        del frame[name]
     if has_limits:
         tail = (1 - request.options.get("confidence_level", 0.95)) / 2
         exposure = frame["expected" if "expected" in frame else "person_time"]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from msengine.data.sample import Sample
-from msengine.disclosure.people import few
+from msengine.disclosure.people import enough, few
 from msengine_kernels.compiling import Bools, Codes, Floats
 
 _DAYS_IN_A_YEAR = (365.0, 365.25)
@@ -47,6 +47,13 @@ def impersonal(
 
 
 def impersonal_times(times: Any, sample: Sample, minimum: int) -> Bools:
+    """The clock also knows the times of those who were left out, or are in other groups."""
+    times = np.asarray(times, dtype=np.float64)
+    verdicts = np.array([_is_round(time) for time in times.tolist()], dtype=bool)
+    exact = sample.clock.snap(times)
+    verdicts |= ~np.isin(exact, sample.clock.times)
     rows = sample.episodes
-    observed = np.concatenate([rows.start, rows.stop])
-    return impersonal(times, sample, observed, np.tile(rows.subject, 2), minimum)
+    for place in np.flatnonzero(~verdicts):
+        theirs = ((rows.start == exact[place]) | (rows.stop == exact[place])) & (rows.weight > 0)
+        verdicts[place] = enough(sample, rows.subject[theirs], minimum)
+    return verdicts

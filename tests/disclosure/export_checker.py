@@ -55,7 +55,8 @@ class Checker:
         assert names == set(sheet.loc[sheet["status"].str.startswith("cleared"), "file"])
         assert not sheet["withheld"].str.contains("could not be checked").any()
         assert sheet["rule"].str.contains(f"minimum count of {self.minimum}").all()
-        values = np.unique(self.raw[["start", "stop", "age"]])
+        lone = self.raw[self.raw["people"] < self.minimum]  # A frequency can be enough alone.
+        values = np.unique(lone[["start", "stop", "age"]])
         own = {f"{value:.6f}"[:-1] for value in values if round(value, 4) != value}
         for name in names:
             file = folder / name

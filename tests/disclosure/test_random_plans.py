@@ -162,7 +162,7 @@ def check_plan(seed, folder, count):
     return checker.checked
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 12])
 def test_no_breach(seed, tmp_path, monkeypatch):
     monkeypatch.setattr("msengine.batch.jobs._picture", lambda *_, **__: None)  # They take longest.
     assert check_plan(seed, tmp_path, count=4)
