@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from msengine.batch.report_digest import Digest, digest_of
 from msengine.batch.steps import PlannedAnalysis, Step
 from msengine.batch.subgroups import Data
 from msengine.data.partitioned import PartitionedHistories
@@ -39,6 +40,7 @@ class Output(NamedTuple):
     warnings: list[str]
     picture: Bytes | None
     model: Bytes | None
+    digest: Digest | None = None  # for the report
 
 
 @stored("plan_job")
@@ -69,16 +71,20 @@ def _picture(result: Any) -> Bytes | None:
     return np.frombuffer(stream.getvalue(), dtype=np.uint8)
 
 
-def output_of(step: Step, result: Any, warned: list[str], save: bool) -> Output:
+def output_of(step: Step, result: Any, warned: list[str], save: bool, on: Any = None) -> Output:
+    """`on` is what the step was called on, which has the words for a plain DataFrame."""
     if not isinstance(result, Report):
-        return Output(step.name, "", result, [], warned, None, None)
+        digest = digest_of(step, result, result, on)
+        return Output(step.name, "", result, [], warned, None, None, digest)
     stream = io.BytesIO()
     if save:
         dump(result, stream)
     model = np.frombuffer(stream.getvalue(), dtype=np.uint8) if save else None
     notes = [note for note in result.notes if note not in warned]
+    frame = result.to_frame()
+    digest = digest_of(step, result, frame, on)
     return Output(
-        step.name, title_of(result), result.to_frame(), notes, warned, _picture(result), model
+        step.name, title_of(result), frame, notes, warned, _picture(result), model, digest
     )
 
 
@@ -113,7 +119,7 @@ def run_job(
                     results[step.name].append(result)
                     if not trial:
                         save = analysis.save and step.source is None
-                        outcome.outputs.append(output_of(step, result, warned, save))
+                        outcome.outputs.append(output_of(step, result, warned, save, on))
                     if rules is not None and outcome.may_be_named:
                         call = Origin(step.function, on, arguments)
                         _add_export(outcome, step, result, call, rules)

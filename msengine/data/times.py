@@ -78,6 +78,11 @@ class Grid:
         times = np.unique(jumps) if jumps.size else np.array([otherwise])
         return cls(times, times, None, jumps=True)
 
+    @property
+    def until(self) -> float:
+        """The last time that notes should speak of. Without times asked for, there is no last."""
+        return np.inf if self.jumps else float(self.exact.max(initial=-np.inf))
+
     def at(self, positions: Positions) -> "Grid":
         return Grid(self.times[positions], self.exact[positions], None)
 
@@ -89,6 +94,10 @@ class Landmark:
     label: float  # as the user wrote it
     s: float
     asked: Grid | None
+
+    @property
+    def until(self) -> float:
+        return np.inf if self.asked is None else self.asked.until
 
     def grid(self, jumps: Floats, end: float) -> Grid:
         return self.asked or Grid.at_jumps(jumps[jumps > self.s], max(end, self.s))

@@ -29,6 +29,7 @@ class _SlotLayout(NamedTuple):
     step_times: Floats
     state_slots: Codes
     tally_slots: Positions  # one for each state's area, or for each transition that is counted
+    notes: list[tuple[float, str]]  # each with the first time that it concerns
 
 
 def aalen_johansen(
@@ -50,8 +51,9 @@ def aalen_johansen(
     lay_out = partial(
         _lay_out, graph, rows, s, origin, areas=areas, counts=counts, fixed_start=fixed_start
     )
-    estimand, step_times, state_slots, tallies = rows.kept(key, lay_out)
-    estimand = replace(estimand, grid=grid, report=steps_until(step_times, grid))
+    estimand, step_times, state_slots, tallies, timed_notes = rows.kept(key, lay_out)
+    notes = [note for time, note in timed_notes if time <= grid.until]
+    estimand = replace(estimand, grid=grid, report=steps_until(step_times, grid), notes=notes)
     if counts:
         labels = [graph.labels(pair) for pair in counts]
         start = (s, np.zeros(len(counts)))
@@ -155,13 +157,14 @@ def _lay_out(
         open_slots=slot[transient].tolist(),
         start=(s, distribution),
         opening_steps=2 if sampled else 0,
-        notes=notes,
         step_times=step_times,
     )
-    return _SlotLayout(estimand, step_times, state_slots, tallies)
+    return _SlotLayout(estimand, step_times, state_slots, tallies, notes)
 
 
-def _empty_risk_sets(graph: Graph, rows: Episodes, s: float, origin: int | None) -> list[str]:
+def _empty_risk_sets(
+    graph: Graph, rows: Episodes, s: float, origin: int | None
+) -> list[tuple[float, str]]:
     """Under delayed entry, a risk set that runs empty early spoils all that follows."""
     late = (rows.start > s) & ~np.roll(rows.continued, 1)
     notes = []
@@ -185,9 +188,10 @@ def _empty_risk_sets(graph: Graph, rows: Episodes, s: float, origin: int | None)
             left = shown(covered[gap])
             back = shown(start[gap])
             nobody = f", and nobody is at risk on ({left}, {back}]" if left != back else ""
-            notes.append(
+            note = (
                 f"The last subject at risk in {shown(graph.states[state])} left at time {left}"
                 f"{nobody}; {counted(later, 'subject')} come under observation there later. "
                 f"Consider s >= {back}."
             )
+            notes.append((float(covered[gap]), note))
     return notes

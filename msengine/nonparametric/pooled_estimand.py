@@ -145,7 +145,7 @@ def _pooled(group: PooledGroup, make: BuildFromRows, grid: Grid) -> Estimand:
         units=numbers[cells["joined"] == np.argmax(process.initial)],
         end=end,
         step_times=step_times,
-        notes=_empty_risk_sets(cells),
+        notes=_empty_risk_sets(cells, grid.until),
     )
     if estimand.opening_steps and estimand.start is not None:
         opened = replace(estimand, report=np.array([estimand.opening_steps]))
@@ -165,7 +165,7 @@ def _number_the_members(files: dict[int, Path], cells: pd.MultiIndex) -> None:
                 stream.write(column[order].tobytes())
 
 
-def _empty_risk_sets(cells: pd.DataFrame) -> list[str]:
+def _empty_risk_sets(cells: pd.DataFrame, until: float) -> list[str]:
     """Under delayed entry, a risk set that runs empty early spoils all that follows."""
     if (cells["loss"] == NOWHERE).all():  # Hazards only add up.
         return []
@@ -175,7 +175,7 @@ def _empty_risk_sets(cells: pd.DataFrame) -> list[str]:
         leaving = cells["weight"].where(cells["left"] == risk_set, 0.0)
         at_risk = (arriving - leaving).groupby(cells["time"]).sum().cumsum()
         empty = (at_risk < 1e-9 * at_risk.cummax()) & (at_risk.index < last)
-        if empty.any():
+        if empty.any() and empty.idxmax() <= until:
             return [
                 f"Nobody is left at risk in a state at time {shown(empty.idxmax())}, and others "
                 "come under observation there later. Consider a later s."

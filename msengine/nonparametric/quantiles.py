@@ -161,6 +161,8 @@ def _estimate(levels: Floats, units: Units, settings: Settings, task: CurveTask)
     found.estimate = inversion.quantiles(curve.estimate)
     found.floor = begin
     notes = list(estimand.notes)
+    if notes and np.isfinite(last := found.estimate.max(axis=1)).all():
+        notes = list(task.build(Grid(last, last, None)).notes)  # What follows moves no quantile.
     name = _curve_name(task.labels[0])
     if (unreached := np.isnan(found.estimate[0])).any():
         notes.append(

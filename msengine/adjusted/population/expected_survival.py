@@ -113,7 +113,7 @@ def expected_survival(
         return rows, np.maximum(rows.start, mark.s), np.minimum(potential[rows.row], horizon)
 
     rows, start, stop = spells(everyone, mark.grid(everyone.stop.max(keepdims=True), mark.s))
-    population.check_coverage(analysis, rows, start, stop)
+    population.check_coverage(analysis, rows, start, stop, mark.until)
     blocks = []
     for group in analysis.groups:
         rows = group.rows[used(group.rows)]

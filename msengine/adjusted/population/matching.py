@@ -132,9 +132,14 @@ class Population:
         return self.table.at(self.stratum[rows.row], *at_exit)
 
     def check_coverage(
-        self, analysis: Analysis, rows: Episodes, start: Floats, stop: Floats
+        self, analysis: Analysis, rows: Episodes, start: Floats, stop: Floats, until: float = np.inf
     ) -> None:
-        """Refuse or note the time that these spells of the rows spend outside the table."""
+        """Refuse or note the time that these spells spend outside the table, up to `until`."""
+        if stop.max(initial=-np.inf) > until:
+            begun = start < until
+            rows = rows[begun]
+            start = start[begun]
+            stop = np.minimum(stop[begun], until)
         table = self.table
         covered = {
             "age": (table.ages[0], table.age_end),

@@ -139,7 +139,7 @@ def net_survival(
     rows, start, stop, _ = request.spells(analysis.sample.episodes)
     if not len(rows):
         raise ValueError("Nobody is at risk within the window. Give it in the unit of the period.")
-    population.check_coverage(analysis, rows, start, stop)
+    population.check_coverage(analysis, rows, start, stop, mark.until)
 
     shared = [analysis.sample, population]
     work = partial(_estimate, request)

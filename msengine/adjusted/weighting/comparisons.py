@@ -287,9 +287,11 @@ def _until_first_gaps(subjects: ComparedSubjects, problems: list[str]) -> Compar
     before_gap = ~rows.continued & ~rows.last
     if not before_gap.any():
         return subjects
-    with_gaps = np.isin(np.arange(subjects.count), rows.subject[before_gap])
-    who = counted(subjects.headcount(with_gaps), "subject")
-    problems.append(subjects.about(f"With a censoring model, a gap ends the follow-up of {who}."))
+    if (early := before_gap & (rows.stop < subjects.mark.until)).any():
+        with_gaps = np.isin(np.arange(subjects.count), rows.subject[early])
+        who = counted(subjects.headcount(with_gaps), "subject")
+        note = f"With a censoring model, a gap ends the follow-up of {who}."
+        problems.append(subjects.about(note))
     return replace(subjects, rows=rows.through(before_gap))
 
 

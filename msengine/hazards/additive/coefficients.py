@@ -124,7 +124,7 @@ def coefficient_notes(
             f"Those at risk of {name} cannot tell {listed(terms)} from other terms, so they are "
             "missing."
         )
-    skipped = ~full_rank & (fit.times < fit.horizon)
+    skipped = ~full_rank & (fit.times < fit.horizon) & (fit.times <= grid.until)
     if skipped.any():
         notes.append(
             f"The events of {name} at {span(fit.times[skipped])} are not used: too few are at "
