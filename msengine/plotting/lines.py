@@ -97,6 +97,7 @@ def draw_stack(ax: Axes, lines: Sequence[Line]) -> list[Any]:
         else:
             handles.append(ax.fill_between(times, below, below + values, step=line.step, **style))
         below = below + values
+    _start_at_zero(ax)
     ax.margins(x=0, y=0)
     return handles
 
@@ -125,8 +126,16 @@ def draw_lines(ax: Axes, lines: Sequence[Line]) -> list[Any]:
             marker="o" if is_sparse or line.points()[0].size == 1 else "",
             markersize=3.5,
         )
+    _start_at_zero(ax)
     ax.margins(x=0.04 if is_sparse else 0)
     return handles
+
+
+def _start_at_zero(ax: Axes) -> None:
+    """Curves that begin at their first event would just miss the tick at 0."""
+    first, last = ax.dataLim.intervalx
+    if 0 < first < 0.05 * last:
+        ax.update_datalim([(0, 0)], updatey=False)
 
 
 def _side_by_side(ax: Axes, lines: Sequence[Line]) -> Sequence[Line]:
