@@ -213,5 +213,6 @@ def point_estimates(
         ceiling=estimand.ceiling,
         shown=grid.shown,
         start=start,
+        end=float(estimand.end) if start and np.isfinite(estimand.end) else None,
     )
     return curves, notes

@@ -29,6 +29,7 @@ class Drawable(Protocol):
     null: float | None
     columns: dict[str, Floats]
     start: tuple[float, Floats] | None
+    end: float | None
     inferred_at: Positions | None
 
 
@@ -58,7 +59,7 @@ class Line:
         if block.start is not None:
             times = np.append(block.start[0], times)
             values = np.append(block.start[1][self.curve], values)
-            end = getattr(block, "end", None)
+            end = block.end
             if end is not None and end > times[-1] == block.times[-1]:
                 times = np.append(times, end)
                 values = np.append(values, values[-1])

@@ -63,6 +63,7 @@ class Curves:
     columns: dict[str, Floats] = field(default_factory=dict)  # those of INFERRED, and any others
     shown: Positions | None = None  # the times in the order they were asked for
     start: tuple[float, Floats] | None = None  # where step curves begin; None if times are a grid
+    end: float | None = None  # of follow-up, to which step curves are drawn
     inferred_at: Positions | None = None  # the times that have inference, if not all do
     replicates: Floats | None = None  # (resamples, curves, times with inference)
     usable: Positions | None = None  # (curves, times with inference): replicates that succeeded

@@ -46,6 +46,7 @@ def labelled(function: Callable[Options, Made]) -> Callable[Options, Made]:
 
 def _inherited(made: Labelled, given: dict[str, Any]) -> Labels:
     first = next(iter(given.values()))
+    first = list(first.values()) if isinstance(first, dict) else first  # models by name
     sources = first if isinstance(first, list | tuple) else [first]
     labels = Labels()
     for source in sources:

@@ -73,9 +73,11 @@ class Adjustment:
         labels = [subjects.label(arm.number) | {"to": to} for arm in self.arms for to in states]
         estimate = np.zeros((len(self.arms), len(states), grid.times.size))
         notes = []
+        ends = []
         for arm, values in zip(self.arms, estimate, strict=True):
             weighted, own_notes = point_estimates(arm.estimand(grid), [], extend)
             values[subjects.reachable] = weighted.estimate
+            ends += [] if weighted.end is None else [weighted.end]
             if self.outcome is not None:
                 augmented = self._augmented(self.outcome, arm.number, grid, weighted)
                 own_notes += _notes_on(augmented, weighted)
@@ -94,6 +96,7 @@ class Adjustment:
             ceiling=weighted.ceiling,
             shown=grid.shown,
             start=start,
+            end=min(ends, default=None),
         )
         return curves, notes
 

@@ -80,6 +80,7 @@ def coefficient_curves_of(
         null=0.0,
         shown=grid.shown,
         start=(follow_up.begin, np.zeros(fit.kept.size)) if grid.jumps else None,
+        end=float(follow_up.end),
     )
 
 
