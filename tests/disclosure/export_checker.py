@@ -57,7 +57,8 @@ class Checker:
         assert sheet["rule"].str.contains(f"minimum count of {self.minimum}").all()
         lone = self.raw[self.raw["people"] < self.minimum]  # A frequency can be enough alone.
         values = np.unique(lone[["start", "stop", "age"]])
-        own = {f"{value:.6f}"[:-1] for value in values if round(value, 4) != value}
+        # With fewer than six digits, an estimate can match someone's value by chance.
+        own = {f"{value:.6f}"[:-1] for value in values[values >= 1] if round(value, 4) != value}
         for name in names:
             file = folder / name
             assert file.suffix in (".csv", ".parquet", ".png", ".html", ".json"), name
