@@ -21,7 +21,7 @@ from msengine.data.scales import as_breaks
 from msengine.results.fitted import CoefficientModel
 from msengine.results.formatting import key_columns, layout_of
 from msengine.results.layout import Layout, Row
-from msengine.results.result import Report, naming_of, readable
+from msengine.results.result import Report, naming_of, readable, title_of
 from msengine.storage.classes import stored
 
 _LONG_TIMES = 20
@@ -76,13 +76,19 @@ def digest_of(step: Step, result: Any, frame: pd.DataFrame, source: Any) -> Dige
     def as_read(rows: pd.DataFrame) -> pd.DataFrame:
         return (readable(report, rows) if report else rows).reset_index(drop=True)
 
-    many = rows_at(_LONG_TIMES)
-    whole = report._layout(many, None) if report else layout_of(many, naming, "", (), None)
+    def layout(rows: pd.DataFrame) -> Layout:
+        return report._layout(rows, None) if report else layout_of(rows, naming, "", (), None)
+
+    whole = layout(many := rows_at(_LONG_TIMES))
     long = [cut(whole._replace(notes=()), _LONG_ROWS)]
     if isinstance(result, CoefficientModel):  # Its other parameters are no ratios.
         long += [table._layout for table in result._tables()[1:]]
-    few = as_read(rows_at(MOST_COLUMNS))
-    short = None if "id" in frame else _short(few, naming, whole._replace(title="", notes=()))
+    few = rows_at(MOST_COLUMNS)
+    plain = layout(few) if len(few) < len(many) else whole
+    # The heading has the title already, but not what all rows have in common.
+    common = plain.title.removeprefix(title_of(report) if report else "").lstrip("; ")
+    few = as_read(few)
+    short = None if "id" in frame else _short(few, naming, plain._replace(title=common, notes=()))
     if short is not None and short.rows == whole.rows and len(many) == len(frame):
         long = long[1:]
     # The round times of another group may be among the many and not among the few, or the reverse.

@@ -18,6 +18,7 @@ from msengine_kernels.compiling import Floats
 
 MOST_COLUMNS = 5
 SHORT_ROWS = 12
+_MANY_TIMES = 50
 _SPARE_ROWS = 4  # A table is not cut to save so few.
 _INFERRED = ("lower", "upper", "p_value")
 
@@ -31,7 +32,17 @@ def at_round_times(result: Any, frame: pd.DataFrame, axis: str, most: int) -> pd
         times = round_times(min(starts), max(map(_end_of, blocks)), most)
         if len(read := long_table([_read_at(block, times) for block in blocks], axis)):
             return read
-    return frame[frame[axis].isin(_few_of(np.unique(frame[axis]), most))]
+    shared = frame[axis].isin(_few_of(np.unique(frame[axis]), most))
+    keys = [key for key in key_columns(frame) if key not in (axis, "id")]
+    if not keys:
+        return frame[shared]
+    curve = frame.groupby(keys, dropna=False, observed=True).ngroup()
+    cells = curve.nunique() * frame[axis][shared].nunique()
+    if shared.sum() > cells / 2:
+        return frame[shared]
+    # The curves have times of their own.
+    own = frame[axis].groupby(curve).transform(lambda t: t.isin(_few_of(np.unique(t), most)))
+    return frame[own.astype(bool)]
 
 
 def starts_of_steps(result: Any) -> list[float]:
@@ -41,8 +52,7 @@ def starts_of_steps(result: Any) -> list[float]:
 
 
 def _end_of(block: Curves) -> float:
-    end = getattr(block, "end", None)
-    return float(block.times.max(initial=-np.inf) if end is None else end)
+    return float(block.times.max(initial=-np.inf) if block.end is None else block.end)
 
 
 def _read_at(block: Curves, times: Floats) -> Curves:
@@ -60,12 +70,16 @@ def _read_at(block: Curves, times: Floats) -> Curves:
 
 
 def _few_of(times: Floats, most: int) -> Floats:
-    """The round ones if there are some, and otherwise evenly spread ones that end with the last."""
+    """The round ones, or of many times the nearest to those, or else evenly spread ones."""
     if times.size <= most:
         return times
     finite = times[np.isfinite(times)]
-    if (rounded := np.intersect1d(times[1:], round_times(finite[0], finite[-1], most))).size > 1:
+    wanted = round_times(finite[0], finite[-1], most)
+    wanted = wanted[wanted > finite[0]]  # Where a curve starts, it says little.
+    if (rounded := np.intersect1d(times, wanted)).size > 1:
         return rounded
+    if times.size > _MANY_TIMES:
+        return times[np.abs(times - wanted[:, None]).argmin(axis=1)]
     return times[times.size * np.arange(1, most + 1) // most - 1]
 
 

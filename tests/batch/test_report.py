@@ -8,11 +8,13 @@ import pytest
 
 import msengine as ms
 from commands import planned, run
+from helpers import quietly
 from msengine.batch.jobs import output_of
 from msengine.batch.report_groups import taken_together
 from msengine.batch.steps import Step
 from msengine.data.numerals import with_limits
 
+KEYS = ("sex", "s", "from", "to", "time")
 INPUT = 'version = 2\n[input]\npath = "registry.parquet"\n'
 
 
@@ -65,13 +67,11 @@ def test_step_curves_are_read_at_round_times(registry, function):
     assert 2 <= len(times) <= 5
     assert all(time == round(time) for time in times)
     found = digest.rows.set_index([name for name in digest.rows if name in KEYS])
-    wanted = function(registry, by="sex", times=np.unique(digest.rows["time"]), extend=True)
+    with quietly():
+        wanted = function(registry, by="sex", times=np.unique(digest.rows["time"]), extend=True)
     wanted = wanted.to_frame().set_index(found.index.names).loc[found.index]
     np.testing.assert_allclose(found["estimate"], wanted["estimate"], rtol=1e-12)
     np.testing.assert_allclose(found["se"].fillna(0), wanted["se"], rtol=1e-9)
-
-
-KEYS = ("sex", "s", "from", "to", "time")
 
 
 def test_times_that_were_asked_for_are_kept_if_few_and_otherwise_the_round_ones(registry):
@@ -81,6 +81,14 @@ def test_times_that_were_asked_for_are_kept_if_few_and_otherwise_the_round_ones(
     assert times_shown([7, 1.25]) == ("1.25", "7")
     assert times_shown(np.linspace(0, 10, 41)) == ("2", "4", "6", "8", "10")
     assert times_shown(np.arange(10) + 0.3) == ("1.3", "3.3", "5.3", "7.3", "9.3")
+
+
+def test_curves_with_times_of_their_own_are_given_near_round_ones(registry):
+    short = digest_of(ms.smoothed_hazards, registry).short
+    assert sum(row.kind == "section" for row in short.rows) == 3
+    assert all(row.cells[1] for row in short.rows if row.kind == "indented")
+    times = digest_of(ms.time_in_state, registry).short.headings[1:3]
+    assert list(map(float, times)) == pytest.approx([5, 10], abs=0.1)
 
 
 def test_a_model_opens_with_its_ratios_and_folds_the_rest(tmp_path):
