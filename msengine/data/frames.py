@@ -28,6 +28,16 @@ def as_frame(table: Any) -> Any:
     return _with_usual_types(from_arrow(table))
 
 
+def with_index_as_columns(table: Any) -> Any:
+    """The named levels of a pandas index as columns, as after `set_index` or `groupby`."""
+    if isinstance(table, pd.Series) and table.name is not None:
+        table = table.to_frame()
+    if not isinstance(table, pd.DataFrame):
+        return table
+    named = [name for name in table.index.names if name is not None and name not in table]
+    return table.reset_index(named) if named else table
+
+
 def _with_usual_types(frame: pd.DataFrame) -> pd.DataFrame:
     for place, kind in enumerate(frame.dtypes):
         values = _in_usual_type(frame, place, kind)

@@ -173,8 +173,8 @@ def members(
             f"Subject {shown(sample.ids[rows.subject[first]])} changes its {listed(columns)} at "
             f"time {shown(rows.start[first])}. Group by values that are fixed for a subject, such "
             "as those at entry, or make the change a state. In memory, person_time, "
-            "occurrence_exposure, smoothed_hazards and nelson_aalen take groups that change, and "
-            "hazard models take such covariates."
+            "occurrence_exposure, smoothed_hazards, nelson_aalen, logrank and standardized_ratios "
+            "take groups that change, and hazard models take such covariates."
         )
     order = np.argsort(codes.astype(np.int16), kind="stable")
     return list(zip(labels, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True))

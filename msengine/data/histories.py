@@ -12,7 +12,7 @@ from msengine.data.early_censoring import CHOICES as EARLY_CENSORING
 from msengine.data.event_layout import episodes_from_events
 from msengine.data.frames import as_frame
 from msengine.data.graph import Transition
-from msengine.data.joins.method import Joining, remember_origin
+from msengine.data.joins.method import Joining, remember_id_column, remember_origin
 from msengine.data.joins.origins import TimeOrigin
 from msengine.data.naming import Naming
 from msengine.data.sample import TIME_TOLERANCE, OnDisk, Sample
@@ -103,6 +103,7 @@ class Histories(Joining):
         declared = Declared.of(states, transitions, absorbing)
         self._sample, notes = checked_sample(as_frame(frame), columns, declared, rules)
         self._notes = tuple(notes)
+        remember_id_column(self, id)
         warn(notes, DataWarning)
 
     @classmethod
@@ -165,6 +166,7 @@ class Histories(Joining):
             options["absorbing"] = [state for state in list(events)[:-1] if state not in followed]
             options["absorbing"] += list(events)[-1:]
         h = cls(episodes, **options)
+        remember_id_column(h, id)
         return derived(h, sample_of(h), notes)
 
     @classmethod
@@ -221,6 +223,7 @@ class Histories(Joining):
             allow_gaps=options.get("gaps") == "allow",
         )
         h = cls(episodes, **options)
+        remember_id_column(h, id)
         return derived(h, sample_of(h), notes)
 
     @classmethod

@@ -12,7 +12,7 @@ import pandas as pd
 
 from msengine.data.dates import in_years
 from msengine.data.wording import listed, shown
-from msengine.io.dialect import Dialect
+from msengine.io.reading import conventions
 from msengine.io.tables import read_table
 from msengine_kernels.compiling import Floats, Positions
 
@@ -43,15 +43,22 @@ def is_files(value: Any) -> bool:
     return bool(paths) and all(isinstance(path, str | os.PathLike) for path in paths)
 
 
-def read_life_tables(files: Any, sex: str = "sex") -> tuple[pd.DataFrame, list[str]]:
-    """The rows of one file or several, and the columns that their format says are strata."""
+def read_life_tables(
+    files: Any, sex: str = "sex", **reading: Any
+) -> tuple[pd.DataFrame, list[str]]:
+    """The rows of one file or several, and the columns that their format says are strata.
+
+    `reading` holds options of `ms.read`.
+    """
+    dialect, _ = conventions(**reading)
     frames = []
     strata = []
-    for path in map(Path, files if isinstance(files, list | tuple) else [files]):
+    for name in files if isinstance(files, list | tuple) else [files]:
+        path = Path(os.path.expanduser(name))
         frame = _human_mortality_database(path, sex) if path.is_file() else None
         if frame is not None:
             strata = [sex]
-        frames.append(read_table(path, Dialect()) if frame is None else frame)
+        frames.append(read_table(path, dialect) if frame is None else frame)
     return (frames[0] if len(frames) == 1 else pd.concat(frames, ignore_index=True)), strata
 
 

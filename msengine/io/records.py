@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from msengine.data.frames import as_frame, is_table
+from msengine.data.frames import as_frame, is_table, with_index_as_columns
 from msengine.data.joins.method import Joining
 from msengine.data.joins.reader import RecordColumns
 from msengine.data.wording import suggestion
@@ -31,11 +31,10 @@ def read_records(source: Any, columns: RecordColumns, options: Mapping[str, Any]
     dialect, calendar = conventions(**options)
     timed = [name for name in (*columns.times, columns.duration) if name is not None]
     labels = [] if columns.label is None else [columns.label]
-    ids = [] if columns.id is None else [columns.id]
     dialect = replace(
         dialect,
-        needed=[*ids, *timed, *labels, *columns.values],
-        ids=ids,
+        needed=[*columns.ids, *timed, *labels, *columns.values],
+        ids=columns.ids,
         numeric=timed,
         timed=timed,
         takes_dates=True,
@@ -43,7 +42,8 @@ def read_records(source: Any, columns: RecordColumns, options: Mapping[str, Any]
         dates_as_written=calendar.needs_text,
     )
     if is_table(source):
-        table = Coded(as_frame(source))
+        indexed = isinstance(source, pd.DataFrame) and {*source.index.names} & {*dialect.needed}
+        table = Coded(as_frame(with_index_as_columns(source) if indexed else source))
     elif isinstance(source, str | os.PathLike):  # As numbers, the codes 250.0 and 250.00 are one.
         table = read_file(source, replace(dialect, text=[*dialect.text, *labels]))
     else:
@@ -53,8 +53,9 @@ def read_records(source: Any, columns: RecordColumns, options: Mapping[str, Any]
     table = preparing.respelled(table, [*dialect.needed, *dialect.text])
     notes: list[str] = []
     # Like a wide table, this has a column of ids and none of states.
+    roles = {"id": columns.id_in(table.frame)}
     frame, _ = preparing.with_labels(
-        table, LAYOUTS["wide"], {"id": columns.id}, dialect, options.get("relabel") or {}, notes
+        table, LAYOUTS["wide"], roles, dialect, options.get("relabel") or {}, notes
     )
     if all(name in frame for name in timed):  # Otherwise the join says which is lacking.
         frame = _with_dates(frame, columns, calendar)

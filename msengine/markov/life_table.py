@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msengine.data.frames import as_frame, folded
+from msengine.data.frames import as_frame, folded, with_index_as_columns
 from msengine.data.graph import Transition, as_list
 from msengine.data.visits import numbers
 from msengine.data.wording import (
@@ -25,7 +25,7 @@ from msengine_kernels.compiling import Floats
 _USUAL_NAMES = {
     "age": ("age", "agegroup", "age_group", "_age"),
     "period": ("period", "year", "calendar_year", "_year"),
-    "rate": ("rate", "mx", "haz", "hazard"),
+    "rate": ("rate", "mx", "haz", "hazard", "mortality_rate", "death_rate", "incidence_rate"),
     "probability": ("qx", "nqx"),
 }
 
@@ -62,6 +62,8 @@ class LifeTable:
     extend : bool
         Let the first and last bands serve outside the table without a warning. Panel models
         always do.
+    sheet, footer, separator, decimal, encoding : optional
+        How files are read, as for `ms.read`.
 
     Examples
     --------
@@ -85,15 +87,28 @@ class LifeTable:
         wide: str | None = None,
         recode: Mapping[Any, Hashable] | None = None,
         extend: bool = False,
+        sheet: str | int | None = None,
+        footer: int = 0,
+        separator: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
     ) -> None:
         check_choice("extend", extend, (True, False))
         if bool(probability) + bool(survival) + (rate != "rate") > 1:
             raise ValueError("Give only one of rate=, probability= and survival=.")
         by = as_list(by)
         if is_files(frame):
-            frame, strata = read_life_tables(frame, *by[:1])
+            frame, strata = read_life_tables(
+                frame,
+                *by[:1],
+                sheet=sheet,
+                footer=footer,
+                separator=separator,
+                decimal=decimal,
+                encoding=encoding,
+            )
             by = by or strata
-        frame = as_frame(frame)
+        frame = as_frame(_with_keys_as_columns(frame, age))
         require_columns(frame, [])
         age = _usual(frame, "age", age) or age
         period = _usual(frame, "period", period)
@@ -161,6 +176,15 @@ class LifeTable:
         whose = "" if table.transition is None else f" for {table.transition}"
         heading = f"LifeTable{whose}: {ages} ages, {periods} periods, {strata} strata"
         return "\n".join([heading, *table.notes])
+
+
+def _with_keys_as_columns(table: Any, age: str = "age") -> Any:
+    """A pandas index may hold the ages, or several keys, as after `groupby`."""
+    if not isinstance(table, pd.DataFrame | pd.Series):
+        return table
+    names = (folded(age), *_USUAL_NAMES["age"])
+    is_keyed = table.index.nlevels > 1 or folded(table.index.name) in names
+    return with_index_as_columns(table) if is_keyed else table
 
 
 def _usual(frame: pd.DataFrame, option: str, name: str | None) -> str | None:
@@ -233,10 +257,13 @@ def _grid(
         where[age] = ages.starts[band]
         if period is not None:
             where[period] = periods.starts[era]
+        rows = frame[(np.transpose(cell) == (stratum, band, era)).all(axis=1)]
+        differing = [name for name in rows if name != column and rows[name].nunique() > 1]
         raise ValueError(
             f"The life table has {counts[stratum, band, era]} rows for "
             f"{', '.join(f'{name} = {shown(value)}' for name, value in where.items())}. It "
             "needs one for each combination; by= names further columns."
+            + (f" These rows differ in {listed(differing)}." if differing else "")
         )
     grid = np.empty(shape)
     grid[cell] = values
@@ -306,6 +333,7 @@ def population_rates(table: Any, covariates: Collection[Any]) -> KnownMortality:
     """From a `LifeTable`; or from a plain table or file, by the columns that the data have too."""
     if isinstance(table, LifeTable):
         return table._mortality
+    table = _with_keys_as_columns(table)
     frame, by = read_life_tables(table) if is_files(table) else (as_frame(table), [])
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(
@@ -318,10 +346,13 @@ def population_rates(table: Any, covariates: Collection[Any]) -> KnownMortality:
             f"It is not clear which of {listed(frame.columns)} are the life table's age and rate. "
             "Name them with ms.LifeTable(frame, age=..., rate=...), or probability= or wide=."
         )
+    scales = [name for name in (usual["age"], usual["period"]) if name is not None]
+    # A stratum recurs in every band, which counts of deaths and other names of the bands do not.
+    most_values = 2 * len(frame) / max(len(frame[scales].drop_duplicates()), 1)
     others = [name for name in frame if name not in (*usual.values(), *by)]
+    others = [name for name in others if frame[name].nunique() <= most_values]
     shared = set(map(folded, covariates))
     by += [name for name in others if folded(name) in shared]
-    scales = [name for name in (usual["age"], usual["period"]) if name is not None]
     if frame.duplicated([*scales, *by]).any():  # A stratum that the data lack is then named.
         by += [name for name in others if name not in by and frame[name].nunique() < 20]
     chosen = {"probability": usual["probability"]} if usual["rate"] is None else dict[str, Any]()

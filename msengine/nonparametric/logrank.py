@@ -9,15 +9,15 @@ import pandas as pd
 
 from msengine.data.episodes import Episodes
 from msengine.data.graph import Transitions
-from msengine.data.groups import By, by_columns, combinations, named_columns
+from msengine.data.groups import By, MissingRows, by_columns, combinations, named_columns
 from msengine.data.histories import Histories, sample_of
 from msengine.data.sorting import count_up_to, sums_by
 from msengine.data.units import Units
 from msengine.data.wording import check_choice, gigabytes, listed
-from msengine.inference.analysis import Analysis
 from msengine.inference.intervals import chi_square
 from msengine.inference.resampling import MOST_BYTES
-from msengine.inference.settings import Missing, Settings
+from msengine.inference.rows import RowAnalysis
+from msengine.inference.settings import Settings
 from msengine.results.inheriting import labelled
 from msengine.results.result import Tests
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
@@ -153,7 +153,7 @@ def logrank(
     transitions: Transitions = None,
     strata: By = None,
     ties: Literal["hypergeometric", "breslow"] = "hypergeometric",
-    missing: Missing = "error",
+    missing: MissingRows = "error",
 ) -> Tests:
     """Test that the groups of `by` have the same intensity, for each transition.
 
@@ -162,13 +162,15 @@ def logrank(
     Parameters
     ----------
     by : str or list
-        The columns whose groups are compared.
+        The columns whose groups are compared. Their values may change during follow-up.
     transitions : transition or list, optional
         By default all.
     strata : str or list, optional
         Comparisons are made within the groups of these columns.
     ties : {"hypergeometric", "breslow"}
         The second omits the tie factor of the variance, as the score test of a Cox model does.
+    missing : {"error", "drop", "drop_rows"}
+        Refuse a missing value, or leave out its subject, or only its row.
 
     Returns
     -------
@@ -185,7 +187,7 @@ def logrank(
 
     sample = sample_of(h, by, strata)
     check_choice("ties", ties, ("hypergeometric", "breslow"))
-    analysis = Analysis(sample, None, missing, Settings.without_errors())
+    analysis = RowAnalysis(sample, None, missing, Settings.without_errors())
     columns = by_columns(sample.covariates, by)
     within = named_columns(sample, "strata", strata)
     analysis.require(columns + within)

@@ -79,6 +79,34 @@ def test_ids_in_another_form_are_caught(ours, theirs):
         cohort(PEOPLE.assign(id=ours)).join(LABS[1:].assign(id=theirs), time="t")
 
 
+@pytest.mark.parametrize("layout", ["wide", "episodes", "events"])
+def test_ids_are_looked_for_under_the_name_that_the_persons_table_gave_them(layout):
+    people = PEOPLE.rename(columns={"id": "pnr"})
+    if layout == "wide":
+        h = cohort(people, id="pnr")
+    elif layout == "episodes":
+        h = ms.Histories(cohort().to_frame().rename(columns={"id": "pnr"}), id="pnr")
+    else:
+        people["state"] = ["dead", None]
+        h = ms.Histories.from_events(people, id="pnr", time="day", initial="well")
+    named = LABS.rename(columns={"id": "pnr"})
+    numbered = named.assign(id=[12, 7, 7])  # The records' own numbers are no subjects.
+    for labs in (named, LABS, numbered, named.set_index("pnr"), LABS.set_index(["id", "t"])):
+        assert column(h.end_at(time=99).join(labs, time="t"), "ldl") == [3, 4, None, 2]
+    with pytest.raises(ValueError, match="no column 'pnr'"):
+        h.join(LABS.drop(columns="id"), time="t")
+
+
+@quiet
+def test_ids_that_a_gap_made_floats_match_after_a_trip_through_a_file(tmp_path):
+    labs = pd.concat([LABS, pd.DataFrame({"id": [np.nan], "t": 1, "ldl": 9.0})])
+    labs.to_csv(file := tmp_path / "labs.csv", index=False)
+    assert "7.0," in file.read_text()
+    assert column(cohort().join(file, time="t"), "ldl") == [3, 4, None, 2]
+    family = cohort(PEOPLE.assign(id=["7.0", "7.1"]))  # Here the point is part of the id.
+    assert column(family.join(LABS[:2].assign(id="7.0"), time="t"), "ldl") == [3, 4, None]
+
+
 def test_what_is_left_out_is_said_and_counted():
     labs = pd.DataFrame({"id": [7, 7, 7, 9, None], "t": [5, 5, None, 1, 1], "ldl": range(5)})
     with pytest.warns(ms.DataWarning) as caught:

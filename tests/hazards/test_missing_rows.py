@@ -96,3 +96,13 @@ def test_ebmt4_goes_from_its_raw_table_to_the_cox_models_of_mstate():
         wanted.drop_duplicates(["from", "to"]).assign(estimate=0),
         events="events",
     )
+
+
+def test_the_log_rank_test_leaves_out_the_rows_that_the_cox_model_does():
+    rows = pbcseq().to_frame()
+    h = ms.Histories(rows.assign(low=np.sign(200.5 - rows["platelet"])))
+    with quietly():
+        found = ms.logrank(h, by="low", ties="breslow", missing="drop_rows").to_frame()
+        model = ms.cox(h, "low", ties="breslow", missing="drop_rows")
+    wanted = model.test("low").to_frame().query("test == 'score'")
+    close(found["statistic"], wanted["statistic"], 1e-8)

@@ -103,3 +103,63 @@ def test_a_table_that_is_unclear_is_refused(columns, message):
     h = ms.Histories(frame_of("1,H,D,0,1"))
     with pytest.raises(ValueError, match=message):
         ms.standardized_ratios(h, pd.DataFrame(columns))
+
+
+def by_sex_and_year():
+    cells = pd.MultiIndex.from_product([["F", "M"], range(2000, 2005), [0, 60]])
+    table = cells.to_frame(index=False, name=["sex", "period", "age"])
+    return table.assign(rate=np.where(table["sex"] == "F", 0.02, 0.03))
+
+
+def expected_deaths(table, **options):
+    """Of a woman and a man who are followed from the first day of the table for four years."""
+    people = pd.DataFrame({"id": [1, 2], "sex": ["F", "M"], "year": 1999, "deaths": 0})
+    dates = {"born": "1930-01-01", "entry": "2000-01-01", "exit": "2004-01-01"}
+    people = people.assign(**{name: pd.Timestamp(date) for name, date in dates.items()})
+    people = people.assign(cancer=people["exit"].where(people["id"] == 1))
+    people = people.assign(other=people["exit"].where(people["id"] == 2))
+    h = ms.Histories.from_dates(
+        people,
+        entry="entry",
+        exit="exit",
+        initial="alive",
+        events={"cancer": "cancer", "other": "other"},
+        scales={"age": "born", "period": None},
+    )
+    options = {"events": ("cancer", "other")} | options
+    return ms.standardized_ratios(h, table, **options).to_frame()["expected"].item()
+
+
+@pytest.mark.filterwarnings("error")  # 1 January 2000 lies within a table that starts in 2000.
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda table: table,
+        lambda table: table.set_index(["sex", "period", "age"]),
+        lambda table: table.set_index("age"),
+        lambda table: table.groupby(["age", "sex", "period"])["rate"].mean(),
+        lambda table: ms.LifeTable(table.set_index(["sex", "age"]), by="sex"),
+        lambda table: table.rename(columns={"rate": "Mortality rate"}),
+        lambda table: table.assign(year=table["period"], deaths=range(len(table))),
+    ],
+)
+def test_plain_tables_in_their_usual_forms(form):
+    close(expected_deaths(form(by_sex_and_year())), 4 * (0.02 + 0.03), 1e-9)
+
+
+def test_files_take_the_options_that_their_errors_advise(tmp_path):
+    file = tmp_path / "rates.csv"
+    file.write_text(by_sex_and_year().to_csv(index=False) + "Source: the statistical office\n")
+    with pytest.raises(ValueError, match="footer=1"):
+        ms.LifeTable(file, by="sex")
+    close(expected_deaths(ms.LifeTable(file, by="sex", footer=1)), 0.2, 1e-9)
+
+
+def test_errors_say_what_to_write():
+    with pytest.raises(ValueError, match="These rows differ in 'sex'"):
+        ms.LifeTable(by_sex_and_year())
+    with pytest.raises(ValueError, match=r"give events=\['cancer', 'other'\]"):
+        expected_deaths(by_sex_and_year(), events=None)
+    table = ms.LifeTable(by_sex_and_year(), by="sex", transition="alive->dead")
+    with pytest.raises(ValueError, match="The life table is for the transition 'alive->dead'"):
+        expected_deaths(table, events=None)

@@ -26,9 +26,9 @@ class CountedEvents:
     def of(cls, graph: Graph, events: Events, tabled: Transition | None = None) -> "CountedEvents":
         """By default the state that the table's transition enters, or the only absorbing one."""
         if events is None and tabled is not None:
-            events = split_transition(tabled)[1]
+            events = _state_entered(graph, tabled)
         named = _only_absorbing_state(graph) if events is None else as_list(events)
-        if isinstance(events, tuple) and len(events) == 2 and not any(map(_is_pair, events)):
+        if _is_one_transition(graph, events):
             named = [events]
         if not named:
             raise ValueError("events= is empty. Name a state or a transition.")
@@ -77,11 +77,34 @@ def _is_pair(event: Any) -> bool:
     return isinstance(event, tuple | list) or "->" in str(event)
 
 
+def _is_one_transition(graph: Graph, events: Events) -> bool:
+    """A tuple of two states, unless nobody can leave the first: then both are events."""
+    if not isinstance(events, tuple) or len(events) != 2 or any(map(_is_pair, events)):
+        return False
+    return graph.state(events[0]) not in graph.absorbing
+
+
+def _state_entered(graph: Graph, tabled: Transition) -> Hashable:
+    state = split_transition(tabled)[1]
+    try:
+        graph.state(state)
+    except ValueError as error:
+        raise ValueError(
+            f"The life table is for the transition {tabled!r}. {error} Make the table without "
+            "transition=, or name one of these histories."
+        ) from None
+    return state
+
+
 def _only_absorbing_state(graph: Graph) -> list[Hashable]:
     final = [graph.states[state] for state in sorted(graph.absorbing)]
     if len(final) != 1:
+        advice = (
+            f" If all are causes of death, give events={final!r}. If only one is death, name it, "
+            "and the others end follow-up as a censoring does."
+        )
         raise ValueError(
             "Say which states or transitions are the event, with events=. The absorbing states "
-            f"are {listed(final) or 'none'}."
+            f"are {listed(final) or 'none'}.{advice if final else ''}"
         )
     return final

@@ -111,7 +111,10 @@ def excess_hazards(
 
 def _transitions_to_death(graph: Graph, tabled: Transition | None) -> list[Transition]:
     if tabled is None and len(graph.absorbing) != 1:
-        raise ValueError("Name the transitions to death, with transitions=.")
+        raise ValueError(
+            "Name the transitions to death, with transitions=. The life table is for all causes "
+            "together, so first make several causes of death one state with h.merge_states."
+        )
     pairs = CountedEvents.of(graph, None, tabled).pairs
     return [(graph.states[origin], graph.states[target]) for origin, target in pairs]
 

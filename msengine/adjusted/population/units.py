@@ -14,6 +14,8 @@ _HIGHEST_RATE = 1.5  # per year, below the age of 90
 _LOWEST_OLD_AGE_MORTALITY = 0.006  # per year, from the age of 70 on
 _IMPLAUSIBLE_RATIO = 50
 _ENOUGH_EVENTS = 20
+_CALENDAR_YEARS = (1700, 2200)
+_NEW_YEAR_DRIFT = 2 / 365.25  # A date in years of 365.25 days can lie outside its calendar year.
 
 
 def percent(share: float) -> str:
@@ -90,8 +92,9 @@ def outside_notes(
     """The share of time that is spent outside the table on one scale, and a note if any is."""
     low, high = covered
     ends = readings + lengths
-    # A date in years of 365.25 days can lie a day outside its calendar year.
     slack = 1e-4 * (high - low) if np.isfinite(high) else 1e-9 * abs(low)
+    if _CALENDAR_YEARS[0] <= low <= _CALENDAR_YEARS[1]:
+        slack = max(slack, _NEW_YEAR_DRIFT)
     if not lengths.any() or (readings.min() >= low - slack and ends.max() <= high + slack):
         return 0.0, []
     inside = np.maximum(np.minimum(ends, high) - np.maximum(readings, low), 0)

@@ -21,6 +21,8 @@ def subjects_of(column: pd.Series, ids: pd.Index) -> Codes:
     if not (_are_plain_integers(theirs) and _are_plain_integers(ours)):
         theirs = theirs.astype(str)
         ours = ours.astype(str)
+        theirs = _without_points(theirs, ours)
+        ours = _without_points(ours, theirs)
     if ours.has_duplicates:
         raise ValueError(
             f"The histories have the id {ours[ours.duplicated()][0]} both as a number and as "
@@ -56,6 +58,13 @@ def _comparable(ids: pd.Index) -> pd.Index:
             return pd.Index([str(plain_label(value)) for value in values])
     fits = ids.dtype.kind in "if" or (ids.dtype.kind == "u" and not (ids >= 2**63).any())
     return pd.Index(ids.to_numpy(dtype=np.int64)) if fits else ids
+
+
+def _without_points(texts: pd.Index, others: pd.Index) -> pd.Index:
+    """A file has 7.0 for 7 if its ids were floats when it was written, and the others' were not."""
+    if not len(texts) or not texts[0].endswith(".0") or others.str.endswith(".0").any():
+        return texts
+    return texts.str.removesuffix(".0") if texts.str.fullmatch(r"-?\d{1,15}\.0").all() else texts
 
 
 def _bare(texts: pd.Index) -> pd.Index:

@@ -19,6 +19,7 @@ class Joining(Reshaping):
     """A part of `Histories`."""
 
     _origin = TimeOrigin()
+    _id_column = "id"  # in the table that the histories were made from
     _tallies: tuple[Tally, ...] = ()
 
     def join(
@@ -27,7 +28,7 @@ class Joining(Reshaping):
         *,
         time: str,
         kind: Kind = "value",
-        id: str = "id",
+        id: str | None = None,
         name: Hashable | None = None,
         values: str | Sequence[str] | Mapping[str, str] | None = None,
         label: str | None = None,
@@ -62,7 +63,8 @@ class Joining(Reshaping):
             One row per record, in any order.
         time, id : str
             Its columns of times or dates, and of ids. They are read as those of the table that
-            the histories were made from, even after `on_scale`.
+            the histories were made from, even after `on_scale`. By default the ids are in the
+            column that is named as it was there, or else in "id".
         kind : {"value", "ever", "count", "total", "time_since", "exposure", "state"}
             What the records give: the latest value; 1 once there is one; their number; the sum of
             their values; a time scale; 1 during a period; or a move to another state.
@@ -126,6 +128,7 @@ class Joining(Reshaping):
         2   2    0.0  10.0  NaN
         3   2   10.0  60.0  2.5
         """
+        ids = list(dict.fromkeys([self._id_column, "id"])) if id is None else [id]
         given = locals()
         options = JoinOptions(**{field.name: given[field.name] for field in fields(JoinOptions)})
         from msengine.data.joins.joining import join  # Only now is Numba needed.
@@ -153,6 +156,11 @@ class Joining(Reshaping):
         h = super().on_scale(name)
         h._origin = self._origin.moved_to(self._sample, name)
         return h
+
+
+def remember_id_column(h: Joining, name: str | None) -> None:
+    """For those who make histories, before anybody else sees them."""
+    h._id_column = name if isinstance(name, str) else "id"
 
 
 def remember_origin(h: Joining, origin: TimeOrigin) -> None:

@@ -42,7 +42,7 @@ class JoinOptions:
 
     time: str
     kind: str
-    id: str
+    ids: list[str]  # the names that the column of ids may have, the likeliest first
     name: Hashable | None
     values: str | Sequence[str] | Mapping[str, str] | None
     label: str | None
@@ -66,7 +66,7 @@ class JoinOptions:
     on: str | None
 
     def __post_init__(self) -> None:
-        require_names(id=self.id, time=self.time)
+        require_names(id=self.ids[0], time=self.time)
         check_choice("kind", self.kind, KINDS)
         check_choice("update", self.update, (True, False))
         check_choice("since", self.since, _ONE_OF_THEM)

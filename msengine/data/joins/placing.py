@@ -127,7 +127,7 @@ class Placing:
             )
         options = {name: self._reading.get(name) for name in _DATE_OPTIONS}
         table = given.rename("origin").to_frame()
-        dates = record_reader()(table, RecordColumns(None, ["origin"]), options)["origin"]
+        dates = record_reader()(table, RecordColumns([], ["origin"]), options)["origin"]
         if dates.dtype.kind != "M":
             raise ValueError(f"origin={origin!r} is neither a date nor a column of dates.")
         if dates.isna().any():

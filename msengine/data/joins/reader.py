@@ -14,11 +14,14 @@ if TYPE_CHECKING:
 class RecordColumns(NamedTuple):
     """The columns that a join names, by the part that they play."""
 
-    id: str | None
+    ids: list[str]  # The first of these that the table has holds the ids.
     times: list[str]
     duration: str | None = None
     label: str | None = None
     values: tuple[str, ...] = ()
+
+    def id_in(self, frame: "pd.DataFrame") -> str | None:
+        return next((name for name in self.ids if name in frame), None)
 
 
 class RecordReader(Protocol):

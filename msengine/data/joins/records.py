@@ -81,8 +81,8 @@ class RecordTable:
         self.align = Aligner(sample.clock)
         self.notes: list[str] = []
         lag = as_span("lag", options.lag, self.unit)
-        self.frame = _read(source, options, {**reading, "unit": self.unit})
-        ids = self.frame[options.id]
+        self.frame, self._id = _read(source, options, {**reading, "unit": self.unit})
+        ids = self.frame[self._id]
         self.faults = Faults(ids)
         subject = subjects_of(ids, sample.ids)
         self._known = subject >= 0
@@ -169,10 +169,10 @@ class RecordTable:
     def _note_unusable(self, chosen: Bools) -> None:
         options = self.options
         if (unknown := chosen & ~self._known).any():
-            first = self.frame[options.id].iloc[unknown.argmax()]
+            first = self.frame[self._id].iloc[unknown.argmax()]
             self.notes.append(
                 f"Left out {counted(int(unknown.sum()), 'record')} of {int(chosen.sum()):,} whose "
-                f"{options.id!r} is not in the histories (first: {shown(first)})."
+                f"{self._id!r} is not in the histories (first: {shown(first)})."
             )
         if (untimed := chosen & self._known & ~self._timed).any():
             self.notes.append(
@@ -205,7 +205,7 @@ class RecordTable:
         options = self.options
         if options.kind not in ("value", "total"):
             return {}
-        used = (options.id, options.time, options.label, options.end, options.duration)
+        used = (self._id, options.time, options.label, options.end, options.duration)
         columns = options.value_columns or {c: c for c in self.frame if c not in used}
         if not columns:
             raise ValueError("The table has no column of values. For events, give kind='ever'.")
@@ -216,23 +216,26 @@ class RecordTable:
         return columns
 
 
-def _read(source: Any, options: JoinOptions, reading: Mapping[str, Any]) -> pd.DataFrame:
-    """The rows that meet the condition."""
+def _read(
+    source: Any, options: JoinOptions, reading: Mapping[str, Any]
+) -> tuple[pd.DataFrame, str]:
+    """The rows that meet the condition, and the name of their column of ids."""
     values = tuple(options.value_columns.values())
     times = [name for name in (options.time, options.end) if name is not None]
-    named = [(option, getattr(options, option)) for option in ("id", "time", "end", "duration")]
+    named = [(option, getattr(options, option)) for option in ("time", "end", "duration")]
     named += [("label", options.label), *(("values", column) for column in values)]
     for option, column in named:
         if not pd.api.types.is_hashable(column):
             raise ValueError(f"{option}= names one column, not {column!r}.")
-    columns = RecordColumns(options.id, times, options.duration, options.label, values)
+    columns = RecordColumns(options.ids, times, options.duration, options.label, values)
     frame = record_reader()(source, columns, reading)
-    require_columns(frame, named)
+    id = columns.id_in(frame) or options.ids[0]
+    require_columns(frame, [("id", id), *named])
     if options.condition is None:
-        return frame
+        return frame, id
     spelled = frame.rename(columns=respellings(frame, words_in(options.condition)))
     try:
-        return frame[rows_meeting(spelled, options.condition)]
+        return frame[rows_meeting(spelled, options.condition)], id
     except TypeError as error:
         raise ValueError(
             f"The condition {options.condition!r} cannot be applied: {error}"
