@@ -15,7 +15,7 @@ from helpers import quietly
 ILLNESS_DEATH = {"healthy->ill": 0.1, "healthy->dead": 0.04, "ill->dead": 0.15}
 PROFILES = pd.DataFrame({"age": [55.0, 65], "bmi": 27, "sex": [0, 1], "place": ["north", "south"]})
 PROFILES = PROFILES.assign(years=PROFILES["age"], smoker=0, birth=1950)
-BOOT = ms.Bootstrap(5, seed=1)
+BOOT = ms.Bootstrap(5, seed=1, interval="normal")  # as in the files of version 1
 
 
 def registry():

@@ -114,7 +114,13 @@ def test_clusters_of_copies_have_the_errors_of_one_copy():
         estimator = ESTIMATORS[name]
         if name == "smoothed hazards":
             estimator = partial(estimator, bandwidth=2, times=[1, 3])
-        agree(estimator, clustered, ms.Histories(frame, weights="w"))
+        with quietly():
+            tables = [
+                estimator(h).to_frame() for h in (clustered, ms.Histories(frame, weights="w"))
+            ]
+        # Only the clusters have their limits corrected for their number.
+        ours, theirs = (table.drop(columns=["lower", "upper"], errors="ignore") for table in tables)
+        pd.testing.assert_frame_equal(ours, theirs, rtol=1e-6, atol=1e-8, check_dtype=False)
 
 
 def test_an_empty_state_has_a_count_of_exactly_zero():

@@ -130,7 +130,7 @@ def estimates(command: Callable[..., ms.Result | ms.CoxModel | ms.FineGrayModel]
         ),
         click.option("--seed", type=int, help="The bootstrap's seed."),
         click.option("--bootstrap-kind", type=choice("resample", "multiplier")),
-        click.option("--interval", type=choice("normal", "percentile")),
+        click.option("--interval", type=choice("auto", "normal", "percentile")),
         click.option("--confidence-level", type=float, help="0.95 by default."),
         click.option(
             "--inference-times",

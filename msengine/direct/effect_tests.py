@@ -13,6 +13,7 @@ from msengine.direct.suprema import joint_test, zero_and_constant_tests
 from msengine.exceptions import warn
 from msengine.formulas.coding import Coding
 from msengine.formulas.terms import INTERCEPT
+from msengine.inference.intervals import correction_of
 from msengine.inference.settings import Settings
 from msengine.results.curves import Curves
 from msengine.results.result import Result, Tests
@@ -41,7 +42,8 @@ def term_tests(
             part.replicates = with_replicates.replicates
     blocks = [part.only(columns) for part in parts.values()]
     table = pd.DataFrame(
-        record.paths[number].label | joint_test(block, supremum=supremum)
+        record.paths[number].label
+        | joint_test(block, correction_of(block, settings), supremum=supremum)
         for number, block in zip(parts, blocks, strict=True)
     )
     if table["statistic"].isna().any():
@@ -70,7 +72,7 @@ def effect_tests(
     return Tests(
         f"Simultaneous tests: {record.title}",
         [*settings.describe(), *notes],
-        zero_and_constant_tests(blocks, record.constant),
+        zero_and_constant_tests(blocks, record.constant, settings),
         Result(record.title, (), blocks, settings=settings, quantity=record.quantity),
     )
 

@@ -82,4 +82,4 @@ def _add_replicates(
     assert settings.bootstrap is not None
     predictors = np.where(uses_missing(x, coefficients), np.nan, x @ np.nan_to_num(coefficients))
     replicates = probabilities(predictors, link)[0]
-    return summarise([curves], [replicates], settings.bootstrap, settings.confidence_level)
+    return summarise([curves], [replicates], settings)

@@ -5,36 +5,43 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msengine.inference.intervals import chi_square
+from msengine.inference.intervals import chi_square, correction_of
 from msengine.inference.resampling import largest_t, tail_share
+from msengine.results.corrections import NO_CORRECTION, Correction
 from msengine.results.curves import Curves
+from msengine.results.uncertainty import Uncertainty
 from msengine_kernels.compiling import Floats
 
 _SINGULAR = 1e-10  # an eigenvalue of a correlation matrix
 
 
-def zero_and_constant_tests(blocks: list[Curves], constant: list[str]) -> pd.DataFrame:
+def zero_and_constant_tests(
+    blocks: list[Curves], constant: list[str], settings: Uncertainty
+) -> pd.DataFrame:
     """For each curve of bootstrapped blocks, supremum tests of zero and of constancy."""
     rows = []
     for block in blocks:
         assert block.replicates is not None
+        correction = correction_of(block, settings)
         for curve, label in enumerate(block.labels):
             known = block.columns["se"][curve] > 0
             se = block.columns["se"][curve, known]
             path = block.estimate[curve, known]
             noise = block.replicates[:, curve, known] - path
-            rows.append(label | {"hypothesis": "zero"} | _supremum(path, noise, se))
+            rows.append(label | {"hypothesis": "zero"} | _supremum(path, noise, se, correction))
             if label["term"] not in constant:
-                rows.append(label | {"hypothesis": "constant"} | _constancy(path, noise, se))
+                rows.append(
+                    label | {"hypothesis": "constant"} | _constancy(path, noise, se, correction)
+                )
     return pd.DataFrame(rows)
 
 
-def _constancy(path: Floats, noise: Floats, se: Floats) -> dict[str, float]:
+def _constancy(path: Floats, noise: Floats, se: Floats, correction: Correction) -> dict[str, float]:
     noise = _about_the_mean(noise, se)
     usable = np.maximum(np.isfinite(noise).sum(axis=0), 1)
     spread = np.sqrt(np.nansum(noise**2, axis=0) / usable)
     spread[spread < 1e-9 * se] = 0.0  # One time alone says nothing about constancy.
-    return _supremum(_about_the_mean(path, se), noise, spread)
+    return _supremum(_about_the_mean(path, se), noise, spread, correction)
 
 
 def _about_the_mean(paths: Floats, se: Floats) -> Floats:
@@ -44,14 +51,17 @@ def _about_the_mean(paths: Floats, se: Floats) -> Floats:
     return paths - np.nansum(paths * weight, axis=-1, keepdims=True) / np.where(total > 0, total, 1)
 
 
-def _supremum(path: Floats, noise: Floats, se: Floats) -> dict[str, float]:
+def _supremum(path: Floats, noise: Floats, se: Floats, correction: Correction) -> dict[str, float]:
     """The largest |path| / se over the times, set against that of noise (replicates, times)."""
     paths = np.vstack([path, noise])[:, None]
     largest = largest_t(paths, np.zeros((1, se.size)), se[None])[:, 0]
-    return {"statistic": float(largest[0]), "p_value": tail_share(largest[0], largest[1:])}
+    p_value = tail_share(correction.discounted(largest[0] ** 2), largest[1:] ** 2)
+    return {"statistic": float(largest[0]), "p_value": p_value}
 
 
-def joint_test(tested: Curves, *, supremum: bool) -> dict[str, Any]:
+def joint_test(
+    tested: Curves, correction: Correction = NO_CORRECTION, *, supremum: bool
+) -> dict[str, Any]:
     """That all the curves are zero at all their times, by the largest Wald statistic.
 
     Without `supremum` the times share one statistic, which is chi-squared. The covariances are
@@ -71,12 +81,13 @@ def joint_test(tested: Curves, *, supremum: bool) -> dict[str, Any]:
         return {"test": name, "statistic": np.nan, "df": 0, "p_value": np.nan}
     statistic = float(_wald(np.nan_to_num(estimate)[:, None], whiten).max())
     if not supremum:
-        return {"test": name} | chi_square(statistic, int(ranks.max()))
+        return {"test": name} | chi_square(statistic, int(ranks.max()), correction)
     assert noise is not None
     under_null = _wald(noise, whiten)
     if not tested.sources:
         under_null = _each_left_out(under_null)
-    p_value = tail_share(statistic, np.fmax.reduce(under_null[ranks > 0], axis=0))
+    discounted = correction.discounted(statistic, ranks.max())
+    p_value = tail_share(discounted, np.fmax.reduce(under_null[ranks > 0], axis=0))
     return {"test": name, "statistic": statistic, "df": int(ranks.max()), "p_value": p_value}
 
 

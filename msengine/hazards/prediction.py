@@ -231,6 +231,8 @@ class Predictor(ABC, Generic[Fit]):
             hazards = profiles.hazards[task.group]
             estimates = task.compute(hazards, task.grid.exact, wanted)
             blocks.append(_curves(task, estimates.values, late))
+            if task.sizes is not None and settings.wanted:
+                blocks[-1].sizes = partial(task.sizes, hazards)
             if estimates.gradients is None:
                 continue
             if task.group not in fits:

@@ -15,10 +15,11 @@ from msengine.data.wording import check_choice, check_number, shown
 from msengine.fitting.options import per_transition
 from msengine.hazards.context import FitContext, FollowUp
 from msengine.hazards.profiles import Estimates, Hazards, PredictionRequest, Wanted
+from msengine.hazards.sizes import cumulative_sizes, occupation_sizes
 from msengine.hazards.standardising.scenarios import require_modelled
 from msengine.nonparametric.methods import transient_states
 from msengine.nonparametric.probabilities import States
-from msengine_kernels.compiling import Floats
+from msengine_kernels.compiling import Bools, Floats
 
 Step = Literal["exponential", "product"]
 HazardFactors = Mapping[Transition, float]
@@ -38,6 +39,7 @@ class Task(NamedTuple):
     ends: Floats  # (profiles,) the last time that the data support
     gap_notes: list[str]
     asked: bool  # The user chose the times.
+    sizes: Callable[[Hazards, Bools], Floats] | None = None  # for `Curves.sizes`
 
 
 class OccupationOptions(NamedTuple):
@@ -161,6 +163,7 @@ def occupation_tasks(profiles: Profiles, options: OccupationOptions) -> list[Tas
                 ends=ends,
                 gap_notes=gap_notes,
                 asked=options.times is not None,
+                sizes=partial(occupation_sizes, request),
             )
         )
     return tasks
@@ -204,6 +207,7 @@ def cumulative_tasks(profiles: Profiles, pairs: list[Pair], times: Times) -> lis
             ends = np.full(hazards.profiles, group.end)
         else:
             ends = followed.longest if followed.reset else followed.end
+        begin = 0.0 if followed is not None and followed.reset else group.begin
         grid = asked_grid(times, profiles.clock) or Grid.at_jumps(
             hazards.times(pair), group.end if followed is None else followed.last
         )
@@ -217,6 +221,7 @@ def cumulative_tasks(profiles: Profiles, pairs: list[Pair], times: Times) -> lis
                 ends=ends,
                 gap_notes=followed.gap_notes(-np.inf, grid.exact[-1]) if followed else [],
                 asked=times is not None,
+                sizes=partial(cumulative_sizes, pair, grid.exact > begin),
             )
         )
     return tasks

@@ -1,6 +1,8 @@
 """What every estimator does first and last: check, group the subjects, and label the result."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import TypedDict
 
 import numpy as np
@@ -13,17 +15,17 @@ from msengine.data.wording import check_choice, counted
 from msengine.disclosure.origins import witness
 from msengine.exceptions import DataWarning, warn
 from msengine.inference.settings import Settings
+from msengine.inference.unit_counts import few_cluster_notes, unit_counts
 from msengine.results.curves import Curves
 from msengine.results.result import Result
+from msengine.results.uncertainty import MODEL_BASED
 from msengine_kernels.compiling import Bools
-
-_MODEL_BASED = ("greenwood", "aalen", "poisson")
 
 
 def check_variance(settings: Settings, choices: Sequence[str | None], units: Units) -> None:
     """Refuse a kind of variance that the estimator lacks, or that does not hold for these units."""
     check_choice("variance", settings.variance, choices)
-    if settings.analytic and settings.variance in _MODEL_BASED and not units.simple:
+    if settings.analytic and settings.variance in MODEL_BASED and not units.simple:
         raise ValueError(
             f"variance={settings.variance!r} does not hold with sampling weights or clusters. "
             "Use variance='jackknife', or weight_kind='frequency' if the weights are counts."
@@ -52,13 +54,21 @@ class Analysis:
         check_variance(settings, variances, sample.units)
         witness(analysis=self)
         self.sample = sample
-        self.settings = settings
+        self._asked = settings
         self._missing = missing
         self.remarks: list[str] = []  # for the summary
         self.problems: list[str] = []  # for the summary and a warning
         self._by = by_columns(sample.covariates, by)
         self.sample = self._complete_in(self._by)
         self.groups = split(self.sample, self._by)
+
+    @cached_property
+    def settings(self) -> Settings:
+        """As they were asked for, with what a correction for few clusters needs to know."""
+        counts = unit_counts(self.sample, self.groups)
+        if not counts:
+            return self._asked
+        return replace(self._asked, by=tuple(self.groups[0].labels), unit_counts=counts)
 
     def require(
         self, columns: Sequence[str], used: Callable[[Episodes], Bools] | None = None
@@ -68,6 +78,7 @@ class Analysis:
         if kept is not self.sample:
             self.sample = kept
             self.groups = split(kept, self._by)
+            vars(self).pop("settings", None)  # The units are counted again.
 
     def _complete_in(
         self, columns: Sequence[str], used: Callable[[Episodes], Bools] | None = None
@@ -83,8 +94,14 @@ class Analysis:
         self.remarks += notes
         return kept
 
+    def note_few_clusters(self) -> None:
+        """For a test. With standard errors, `describe` does it."""
+        self.problems += few_cluster_notes(self.settings.unit_counts or {}, self.groups)
+
     def describe(self, title: str) -> tuple[str, list[str]]:
         """Warn of the problems, and give the result's title and notes."""
+        if self.settings.wanted:
+            self.note_few_clusters()
         warn(self.problems)
         notes = [*self.settings.describe(), *self.remarks, *self.problems]
         return f"{title}; {counted(self.subjects, 'subject')}", notes

@@ -8,13 +8,14 @@ import numpy as np
 
 from msengine.data.wording import check_choice, listed, span
 from msengine.exceptions import warn
-from msengine.inference.intervals import add_limits
+from msengine.inference.intervals import add_limits, correction_of, normal_quantile
 from msengine.inference.resampling import summarise
 from msengine.inference.settings import inference_positions
 from msengine.results.covariances import Term, are_linked, errors_of_sums
 from msengine.results.curves import Curves
 from msengine.results.inheriting import labelled
 from msengine.results.result import Result, contents_of, naming_of
+from msengine.results.uncertainty import Uncertainty
 from msengine_kernels.compiling import Floats, Positions
 
 _COMPARISONS = {"difference": "Difference in", "ratio": "Ratio of"}
@@ -42,7 +43,14 @@ class _Side(NamedTuple):
 
     @property
     def se(self) -> Floats:
-        return self.block.columns["se"][self.number, self.block.inferred[self.times]]
+        return self.column("se")
+
+    def column(self, name: str) -> Floats:
+        return self.block.columns[name][self.number, self.block.inferred[self.times]]
+
+    def hidden(self, limit: str) -> Floats:
+        """How far this limit lies from an estimate that has no standard error; elsewhere 0."""
+        return np.where(self.se == 0, np.abs(self.column(limit) - self.estimate), 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,11 +139,15 @@ def contrast(
         _require_covariances(pairs, reference, contents.independent)
     comparisons = [_Comparison.of(*pair, is_ratio=kind == "ratio") for pair in pairs]
     blocks = [comparison.result for comparison in comparisons]
+    for block, pair in zip(blocks, pairs, strict=True):  # The side with fewer units sets it.
+        block.correction = min(correction_of(curve.block, settings) for curve in pair)
     if bootstrap := settings.bootstrap:
         replicates = [comparison.replicates(bootstrap.n_resamples) for comparison in comparisons]
-        notes += summarise(blocks, replicates, bootstrap, settings.confidence_level)
+        notes += summarise(blocks, replicates, settings)
     elif settings.analytic:
-        _add_errors(comparisons, settings.confidence_level)
+        _add_errors(comparisons, settings)
+    for comparison in comparisons if settings.wanted else ():
+        _allow_for_bounds(comparison, settings)
     lost = np.concatenate([block.times[np.isnan(block.estimate[0])] for block in blocks])
     if lost.size:
         where = span(lost, contents.axis[0])
@@ -225,7 +237,7 @@ def _common_times(first: Curves, second: Curves) -> tuple[Floats, Positions, Pos
     )
 
 
-def _add_errors(comparisons: list[_Comparison], confidence_level: float) -> None:
+def _add_errors(comparisons: list[_Comparison], settings: Uncertainty) -> None:
     linked: dict[tuple[Curves, Curves], list[_Comparison]] = {}
     for comparison in comparisons:
         curve = comparison.curve
@@ -235,12 +247,12 @@ def _add_errors(comparisons: list[_Comparison], confidence_level: float) -> None
             continue
         slope, base_slope = comparison.slopes()
         se = np.hypot(slope * curve.se, base_slope * base.se)
-        add_limits(comparison.result, se[None], confidence_level)
+        add_limits(comparison.result, se[None], settings)
     for alike in linked.values():
-        _add_linked_errors(alike, confidence_level)
+        _add_linked_errors(alike, settings)
 
 
-def _add_linked_errors(comparisons: list[_Comparison], confidence_level: float) -> None:
+def _add_linked_errors(comparisons: list[_Comparison], settings: Uncertainty) -> None:
     """For comparisons between the same two blocks, which have the same times."""
     first = comparisons[0]
     times = np.arange(first.result.times.size)
@@ -263,5 +275,33 @@ def _add_linked_errors(comparisons: list[_Comparison], confidence_level: float) 
     )
     for comparison, se in zip(comparisons, errors.reshape(-1, 1, times.size), strict=True):
         part = comparison.result.at(times)
-        add_limits(part, se, confidence_level)
+        add_limits(part, se, settings)
         comparison.result.adopt(part, times)
+
+
+def _allow_for_bounds(comparison: _Comparison, settings: Uncertainty) -> None:
+    """A side at 0 or 1 has no standard error, so its own limits are added, as Newcombe does."""
+    curve = comparison.curve
+    base = comparison.base
+    result = comparison.result
+    if not any(side.hidden(limit).any() for side in (curve, base) for limit in ("lower", "upper")):
+        return
+    estimate = result.estimate[0]
+    slope, base_slope = comparison.slopes()
+    for prefix in ("band_", "") if settings.bootstrap else ("",):
+        lower = prefix + "lower"
+        upper = prefix + "upper"
+        down = np.hypot(slope * curve.hidden(lower), base_slope * base.hidden(upper))
+        up = np.hypot(slope * curve.hidden(upper), base_slope * base.hidden(lower))
+        low = estimate - np.hypot(estimate - result.columns[lower], down)
+        result.columns[lower] = np.maximum(low, result.floor)
+        result.columns[upper] = estimate + np.hypot(result.columns[upper] - estimate, up)
+    # The test takes the distance to the limit on the side of the null value, to agree with it.
+    correction = correction_of(result, settings)
+    above = estimate > result.null
+    nearer = np.where(above, result.columns["lower"], result.columns["upper"])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z = (estimate - result.null) / (estimate - nearer)
+    z *= correction.critical(normal_quantile(settings.confidence_level))
+    changed = np.where(above, down, up) > 0
+    result.columns["p_value"] = np.where(changed, correction.tail(z * z), result.columns["p_value"])

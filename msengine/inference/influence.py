@@ -40,7 +40,7 @@ def infer_from_influence(
         return []
     check_memory(blocks, settings.bootstrap.n_resamples, keep=True)
     replicates = [multiplier_replicates(*pair, settings, units) for pair in pairs]
-    return summarise(blocks, replicates, settings.bootstrap, settings.confidence_level)
+    return summarise(blocks, replicates, settings)
 
 
 def add_errors(curves: Curves, influences: Influences, settings: Settings, units: Units) -> None:
@@ -55,7 +55,7 @@ def add_errors(curves: Curves, influences: Influences, settings: Settings, units
             loadings[known, time, : known.size] = square_root(covariance[np.ix_(known, known)])
     loadings[np.isnan(variance)] = np.nan
     curves.loadings = loadings
-    add_limits(curves, np.sqrt(variance), settings.confidence_level)
+    add_limits(curves, np.sqrt(variance), settings)
 
 
 def _covariances(influence: Floats, units: Units) -> Iterator[Floats]:

@@ -191,7 +191,7 @@ def infer(
     """
     if settings.analytic:
         for prediction in predictions:
-            _add_analytic_errors(prediction, settings.confidence_level)
+            _add_analytic_errors(prediction, settings)
     if settings.bootstrap is None:
         return []
 
@@ -217,7 +217,7 @@ def add_roots(prediction: Prediction[Gradient]) -> None:
     curves.source = prediction.source
 
 
-def _add_analytic_errors(prediction: Prediction[Gradient], confidence_level: float) -> None:
+def _add_analytic_errors(prediction: Prediction[Gradient], settings: Settings) -> None:
     curves = prediction.curves
     times = np.arange(curves.times.size) if prediction.inferred is None else prediction.inferred
     roots = _PredictionRoots(prediction.gradients, prediction.linearisation, times)
@@ -232,7 +232,7 @@ def _add_analytic_errors(prediction: Prediction[Gradient], confidence_level: flo
         for chunk in chunks(known_curves.size, roots.sources):
             root = roots.at(known_curves[chunk], known_times[chunk])
             variance[known_curves[chunk], known_times[chunk]] = variances(root, roots.subtracted)
-    add_limits(part, np.sqrt(np.maximum(variance, 0)), confidence_level)
+    add_limits(part, np.sqrt(np.maximum(variance, 0)), settings)
     if part is not curves:
         curves.adopt(part, times)
     add_roots(prediction)

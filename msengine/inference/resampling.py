@@ -13,10 +13,17 @@ from msengine.data.units import Units
 from msengine.data.wording import gigabytes, span
 from msengine.inference.bootstrap import Draws, draw
 from msengine.inference.checkpoints import resumed
-from msengine.inference.intervals import normal_quantile, plain_limits, set_errors
+from msengine.inference.intervals import (
+    correction_of,
+    normal_quantile,
+    plain_limits,
+    set_band,
+    set_errors,
+    set_limits,
+)
 from msengine.inference.settings import Settings
 from msengine.results.curves import Curves
-from msengine.results.uncertainty import Bootstrap
+from msengine.results.uncertainty import Bootstrap, Uncertainty
 from msengine_kernels.compiling import Floats
 from msengine_kernels.product_integral.replicates import WIDE
 from msengine_kernels.resampling.deviations import add_deviations, largest_deviations
@@ -29,6 +36,7 @@ Linearised = Callable[[list[Draws]], list[Floats]]  # sums of influence values t
 KEPT_BYTES = 2**28
 MOST_BYTES = 2**31
 _NUDGE = 2.0**-17
+_FEW_EVENTS = 50
 # For a refit that finds its own weights, and needs only the replicates' numbers.
 OWN_DRAWS = Units(np.zeros(1, dtype=np.int32), 1, None, simple=True)
 
@@ -88,8 +96,8 @@ def resample(
         for number, values in enumerate(resumed(batches, firsts, shapes)):
             for whole, part in zip(kept, values, strict=True):
                 whole[number * width : (number + 1) * width] = part
-        return summarise(blocks, kept, bootstrap, settings.confidence_level)
-    return _summarise(blocks, lambda: batches(firsts), bootstrap, settings.confidence_level)
+        return summarise(blocks, kept, settings)
+    return _summarise(blocks, lambda: batches(firsts), settings)
 
 
 def _replicates(
@@ -166,23 +174,20 @@ def for_refit(draws: Draws, bootstrap: Bootstrap) -> Draws:
     return draws._replace(base=1.0, scale=_NUDGE) if bootstrap.kind == "multiplier" else draws
 
 
-def summarise(
-    blocks: list[Curves], replicates: list[Floats], bootstrap: Bootstrap, confidence_level: float
-) -> list[str]:
+def summarise(blocks: list[Curves], replicates: list[Floats], settings: Uncertainty) -> list[str]:
     """Inference from replicates that are at hand."""
     for block, values in zip(blocks, replicates, strict=True):
         values[:, np.isnan(block.estimate)] = np.nan
         block.replicates = values
-    return _summarise(blocks, lambda: [replicates], bootstrap, confidence_level)
+    return _summarise(blocks, lambda: [replicates], settings)
 
 
 def _summarise(
-    blocks: list[Curves],
-    batches: Callable[[], Iterable[list[Floats]]],
-    bootstrap: Bootstrap,
-    confidence_level: float,
+    blocks: list[Curves], batches: Callable[[], Iterable[list[Floats]]], settings: Uncertainty
 ) -> list[str]:
     """Two passes over the replicates: one for the errors, and one for the bands that need them."""
+    bootstrap = settings.bootstrap
+    assert bootstrap is not None
     sums = [np.zeros((3, *block.estimate.shape)) for block in blocks]
     for values in batches():
         for block, total, value in zip(blocks, sums, values, strict=True):
@@ -195,15 +200,17 @@ def _summarise(
         # What is left of a constant after rounding must not count as variation.
         noise = 1e-9 if bootstrap.kind == "multiplier" else 1e-13
         size = np.maximum(np.abs(block.estimate), np.nan_to_num(block.ceiling, posinf=0))
-        set_errors(block, np.where(se < noise * size, 0.0, se))
+        set_errors(block, np.where(se < noise * size, 0.0, se), correction_of(block, settings))
 
     largest: list[list[Floats]] = [[] for _ in blocks]
     for values in batches():
         for block, maxima, value in zip(blocks, largest, values, strict=True):
             maxima.append(largest_t(value, block.estimate, block.columns["se"]))
     for block, maxima in zip(blocks, largest, strict=True):
-        _add_limits_and_band(block, np.concatenate(maxima), bootstrap, confidence_level)
-    return _failure_notes(blocks, bootstrap.n_resamples)
+        _add_limits_and_band(block, np.concatenate(maxima), settings)
+    return _failure_notes(blocks, bootstrap.n_resamples) + _skewness_notes(
+        blocks, bootstrap.interval
+    )
 
 
 def largest_t(values: Floats, centre: Floats, se: Floats) -> Floats:
@@ -215,27 +222,61 @@ def largest_t(values: Floats, centre: Floats, se: Floats) -> Floats:
     return out
 
 
-def _quantiles(values: Floats, levels: Any) -> Floats:
+def _quantiles(values: Floats, levels: Any, method: Any = "linear") -> Floats:
     if not np.isnan(values).any():
-        return np.quantile(values, levels, axis=0)
+        return np.quantile(values, levels, axis=0, method=method)
     empty = np.isnan(values).all(axis=0)  # These stay missing, without NumPy's warning.
-    return np.where(empty, np.nan, np.nanquantile(np.where(empty, 0.0, values), levels, axis=0))
+    return np.where(
+        empty, np.nan, np.nanquantile(np.where(empty, 0.0, values), levels, axis=0, method=method)
+    )
 
 
-def _add_limits_and_band(
-    block: Curves, largest: Floats, bootstrap: Bootstrap, level: float
-) -> None:
+def _add_limits_and_band(block: Curves, largest: Floats, settings: Uncertainty) -> None:
     """`largest` (replicates, curves) holds each replicate's largest standardised deviation."""
-    se = block.columns["se"]
+    assert settings.bootstrap is not None
+    level = settings.confidence_level
     z = normal_quantile(level)
+    if settings.bootstrap.interval == "auto":
+        correction = correction_of(block, settings)
+        band = np.fmax(_critical_values(largest, level), z)
+        set_limits(block, correction.critical(z), np.asarray(correction.critical(band)))
+        return
+    se = block.columns["se"]
     lower, upper = plain_limits(block, z * se)
-    if bootstrap.interval == "percentile" and block.replicates is not None:
+    if settings.bootstrap.interval == "percentile" and block.replicates is not None:
         limits = _quantiles(block.replicates, [0.5 - level / 2, 0.5 + level / 2])
         lower, upper = np.where(np.isnan(se), np.nan, np.clip(limits, block.floor, block.ceiling))
-    critical = np.fmax(_quantiles(largest, level), z)
-    low, high = plain_limits(block, critical[:, None] * se)
     block.columns.update(lower=lower, upper=upper)
-    block.columns.update(band_lower=np.minimum(low, lower), band_upper=np.maximum(high, upper))
+    set_band(block, plain_limits(block, np.fmax(_quantiles(largest, level), z)[:, None] * se))
+    block.sizes = None
+
+
+def _critical_values(largest: Floats, level: float) -> Floats:
+    """For each curve, what the deviation of one more replicate would stay below.
+
+    That is the order statistic at (B + 1) level. It is then stretched, because a replicate is part
+    of its own standard errors and so looks less extreme than the estimate would.
+    """
+    quantiles = _quantiles(largest, level, method="weibull")
+    count = np.maximum(np.isfinite(largest).sum(axis=0), 1)
+    return quantiles * np.sqrt(1 + np.minimum(quantiles**2 / count, 1))
+
+
+def _skewness_notes(blocks: list[Curves], interval: str) -> list[str]:
+    """Limits that ignore the bounds fail where the events are few."""
+    for block in blocks:
+        if interval == "auto" or block.floor != 0:
+            continue
+        se = block.columns["se"]
+        gap = np.minimum(block.estimate, block.ceiling - block.estimate)
+        skewed = (se > 0) & (gap**2 < _FEW_EVENTS * se**2)
+        if (2 * skewed.sum(axis=1) > (se > 0).sum(axis=1)).any():
+            return [
+                f"The sample is too small for interval={interval!r}: most estimates of some curve "
+                f"rest on fewer than {_FEW_EVENTS} events, so its limits and band are too narrow. "
+                "The default, interval='auto', allows for that."
+            ]
+    return []
 
 
 def _failure_notes(blocks: list[Curves], n_resamples: int) -> list[str]:

@@ -231,7 +231,7 @@ class MarkovPredictor:
                 replicates.append(_at_replicates(quantity, group, estimate.shape))
         blocks = [prediction.curves for prediction in predictions]
         if bootstrap is not None:
-            notes += summarise(blocks, replicates, bootstrap, settings.confidence_level)
+            notes += summarise(blocks, replicates, settings)
         else:
             notes += infer(predictions, settings, OWN_DRAWS)
         warn(notes)

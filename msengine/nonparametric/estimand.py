@@ -91,6 +91,16 @@ class Estimand:
         """(reports, slots)"""
         return self._integral[0]
 
+    @property
+    def shares(self) -> Floats:
+        """(moves,): the mass that each unit of weight carries in a move."""
+        return self._integral[1].share
+
+    def typical_weight(self, moves: Bools) -> float:
+        """Of the members of these moves: their total weight over their effective number."""
+        weight = self.process.weight[np.repeat(moves, np.diff(self.process.first_member))]
+        return float(weight @ weight / weight.sum())
+
     def unfinished(self) -> Bools:
         """The times past the end of follow-up at which the values could still change."""
         late = self.grid.exact > self.end
@@ -153,6 +163,10 @@ class Estimand:
             units=units,
             frequency=frequency,
         )
+
+    def is_constant(self) -> Bools:
+        """(curves,): no mass bears on it, as on the prevalence of the only living state."""
+        return np.asarray(~(np.abs(self._gradient) > 1e-12).any(axis=(0, 2)))
 
     def influences(self, units: int) -> Iterator[Floats]:
         """Arrays (units, up to LANES) of influence values, through the curves and their times."""

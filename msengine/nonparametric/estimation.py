@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from msengine.data.graph import Graph
 from msengine.data.groups import By, Group
 from msengine.data.partitioned import PartitionedSample
 from msengine.data.sample import Sample
@@ -21,6 +22,7 @@ from msengine.inference.settings import InferenceTimes, Settings, inference_posi
 from msengine.nonparametric.estimand import Estimand
 from msengine.nonparametric.pooled_estimand import pooled_replicates
 from msengine.nonparametric.pooling import PooledAnalysis
+from msengine.nonparametric.sizes import sizes_of
 from msengine.results.curves import Curves, check_size
 from msengine_kernels.compiling import Floats, Positions
 
@@ -90,6 +92,7 @@ def estimate_all(
     settings = analysis.settings if infer else replace(analysis.settings, variance=None)
     work = partial(
         _estimate,
+        graph=analysis.sample.graph,
         units=analysis.sample.units,
         settings=settings,
         extend=extend,
@@ -114,6 +117,7 @@ def estimate_all(
 def _estimate(
     task: CurveTask,
     *,
+    graph: Graph,
     units: Units,
     settings: Settings,
     extend: bool | None,
@@ -138,11 +142,13 @@ def _estimate(
         inferred = curves.at(positions)
         if positions.size < grid.times.size:
             estimand = task.build(grid.at(positions)).with_units(units)
+    if settings.wanted:
+        inferred.sizes = partial(sizes_of, estimand, labels, graph, units)
     if settings.analytic:
         se = np.sqrt(estimand.variances(str(settings.variance), units))
         if estimand.on_path:  # At a bound, all that the sweep leaves is rounding.
             se[(inferred.estimate == 0) | (inferred.estimate == inferred.ceiling)] *= 0.0
-        add_limits(inferred, se, settings.confidence_level)
+        add_limits(inferred, se, settings)
         if linked:
             inferred.roots = estimand.influence_roots(units)
             inferred.source = 0

@@ -213,7 +213,8 @@ def logrank(
                 f"{sample.graph.name(pair)} has no events at which groups can be compared."
             )
         ends = sample.graph.labels(pair)
-        tests.append(ends | chi_square(float(scores @ scores), df=scores.size))
+        correction = analysis.settings.correction(ends, parameters=0)
+        tests.append(ends | chi_square(float(scores @ scores), scores.size, correction))
         details += [
             label
             | ends
@@ -222,5 +223,6 @@ def logrank(
         ]
     if not sample.units.simple:
         analysis.remarks.append("Variances are robust, for the sampling weights or clusters.")
+    analysis.note_few_clusters()
     heading = analysis.describe(f"Log-rank tests of {listed(columns)}")
     return Tests(*heading, pd.DataFrame(tests), pd.DataFrame(details))

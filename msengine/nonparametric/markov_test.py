@@ -111,6 +111,7 @@ def markov_test(
         f"The {statistic} over landmarks, against {bootstrap.n_resamples:,} replicates "
         f"({bootstrap.kind}, seed {bootstrap.seed})."
     )
+    analysis.note_few_clusters()
     details = analysis.result("Test of the Markov assumption", "Standardised score", blocks)
     return Tests(title_of(details), details.notes, pd.DataFrame(tests), details)
 
@@ -144,6 +145,7 @@ class _LandmarkScores(NamedTuple):
     standardised: Floats  # (states,), missing for a state with too few events
     whitened: Floats  # (rank,): independent and standard under the Markov assumption
     residuals: Floats  # (units, rank): each unit's share in those
+    credit: float = 1.0  # what their length is multiplied by for the p-value
 
 
 def _scores_at(
@@ -156,8 +158,9 @@ def _scores_at(
     later = rows[(rows.origin == pair[0]) & (rows.stop > s) & (held[rows.subject] >= 0)]
     table = RiskTable.of(later, pair[1], held[later.subject], states.size)
     size = event_size(rows, units)
+    expected = table.covariance(tie_factor=False)
     # A variance of exactly the limit must pass at any scale of the weights.
-    enough = table.covariance(tie_factor=False).diagonal() >= _LEAST_VARIANCE * size * (1 - 1e-9)
+    enough = expected.diagonal() >= _LEAST_VARIANCE * size * (1 - 1e-9)
     standardised = np.full(states.size, np.nan)
     if not enough.any():
         return _LandmarkScores(standardised, np.empty(0), np.empty((units.count, 0)))
@@ -166,7 +169,15 @@ def _scores_at(
     covariance = units.covariance(residuals)
     standardised[enough] = scores / np.sqrt(covariance.diagonal())
     whiten = whitening(covariance, size)
-    return _LandmarkScores(standardised, scores @ whiten, residuals @ whiten)
+    # A group with few events shows too little spread, just when its score is low. The variance that
+    # the hypothesis implies does not fall with it, so the larger of the two counts.
+    weight = later.weight[later.first]
+    one = 1.0 if units.simple else weight @ weight / weight.sum()
+    implied = scores @ whitening(one * expected[np.ix_(enough, enough)], size)
+    whitened = scores @ whiten
+    length = float(np.linalg.norm(whitened))
+    credit = min(float(np.linalg.norm(implied)) / length, 1.0) if length else 1.0
+    return _LandmarkScores(standardised, whitened, residuals @ whiten, credit)
 
 
 def _test(
@@ -198,5 +209,6 @@ def _test(
     )
     assert curves.replicates is not None
     observed = float(summary(scores))
-    p_value = tail_share(observed, summary(curves.replicates[:, 0] - scores))
+    credited = np.concatenate([landmark.credit * landmark.whitened for landmark in landmarks])
+    p_value = tail_share(float(summary(credited)), summary(curves.replicates[:, 0] - scores))
     return {"landmarks": len(landmarks), "statistic": observed, "p_value": p_value}

@@ -45,6 +45,7 @@ def pepe(graph: Graph, landmark_rows: Episodes, s: float, origin: int, grid: Gri
         readout=lambda masses: constant + np.tensordot(signs, masses, (1, 1)),
         units=landmark_rows.subject,
         linear=True,
+        step_times=step_times,
         end=float(landmark_rows.stop.max()),
         open_slots=list(range(passed)),
         start=(s, np.eye(len(order))[origin]),

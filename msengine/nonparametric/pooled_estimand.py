@@ -26,7 +26,7 @@ from msengine.nonparametric.estimand import Build, Estimand, steps_until
 from msengine.nonparametric.moves import Moves
 from msengine.nonparametric.pooling import PooledGroup, merged
 from msengine.results.uncertainty import Bootstrap
-from msengine_kernels.compiling import Codes, Floats
+from msengine_kernels.compiling import Bools, Codes, Floats
 from msengine_kernels.product_integral.estimate import NOWHERE
 from msengine_kernels.resampling.draws import add_to_cells
 from msengine_kernels.simd.lanes import LANES
@@ -87,6 +87,13 @@ class _PooledEstimand(Estimand):
 
     def with_units(self, units: Units) -> Estimand:
         return self
+
+    def typical_weight(self, moves: Bools) -> float:
+        sums = np.zeros(2)
+        for cell, _, weight in map(_members, self.files.values()):
+            chosen = weight[moves[cell]]
+            sums += chosen @ chosen, chosen.sum()
+        return float(sums[0] / sums[1])
 
     def variances(self, kind: str, units: Units) -> Floats:
         if kind != "jackknife":

@@ -177,7 +177,7 @@ def _estimate(levels: Floats, units: Units, settings: Settings, task: CurveTask)
         near = _near_levels(curve.estimate[0], se[0], levels)
         estimand = task.build(replace(grid.at(near), jumps=True)).with_units(units)
         return _Quantiles(found, notes, replace(inversion, estimand=estimand))
-    add_limits(curve, se, settings.confidence_level)
+    add_limits(curve, se, settings)
     limits = np.vstack([curve.columns["upper"], curve.columns["lower"]])
     limits[:, curve.estimate[0] > 1 - 1e-12] = np.nan  # A curve that has reached 1 has no limits.
     lower, upper = inversion.quantiles(limits)[:, None]

@@ -97,7 +97,7 @@ def occurrence_exposure(
     )
     for block, (events, exposure) in zip(blocks, totals, strict=True):
         if poisson:
-            _add_poisson_limits(block, events.T, exposure.T, confidence_level)
+            _add_poisson_limits(block, events.T, exposure.T, settings)
         block.columns["band_start"] = np.append(begin, grid.times[:-1])[None]
         block.columns.update(events=events.T, person_time=exposure.T)
     return analysis.result("Occurrence/exposure rates", "Rate", blocks)
@@ -120,10 +120,12 @@ def _band_ends(
     return Grid(np.append(inner[within], end), np.append(exact[within], end), shown=None)
 
 
-def _add_poisson_limits(block: Curves, events: Floats, exposure: Floats, level: float) -> None:
+def _add_poisson_limits(
+    block: Curves, events: Floats, exposure: Floats, settings: Settings
+) -> None:
     exposure = np.where(exposure > 0, exposure, np.nan)
-    add_limits(block, np.sqrt(events) / exposure, level)
-    lower, upper = poisson_limits(events, level) / exposure
+    add_limits(block, np.sqrt(events) / exposure, settings)
+    lower, upper = poisson_limits(events, settings.confidence_level) / exposure
     block.columns.update(lower=lower, upper=upper)
 
 

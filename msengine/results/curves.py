@@ -1,15 +1,18 @@
 """The arrays behind a result."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from msengine.data.wording import gigabytes
+from msengine.results.corrections import Correction
 from msengine.storage.classes import stored
-from msengine_kernels.compiling import Floats, Positions
+from msengine_kernels.compiling import Bools, Floats, Positions
 
 INFERRED = ("se", "lower", "upper", "band_lower", "band_upper", "p_value")
 MOST_ESTIMATES = 2 * 10**8
@@ -71,6 +74,11 @@ class Curves:
     loadings: Floats | None = None
     roots: Roots | None = None  # in place of the loadings, until the curves are saved
     source: int | None = None  # Blocks of a result with the same number share their sources.
+    correction: Correction | None = None  # for few units, if not what the labels would give
+    # How many subjects stand behind the estimates at or near a bound, (curves, times), given which
+    # those are. It is infinite where a value is certain. Without it, their limits have no width.
+    # It serves to make the limits, and is not saved.
+    sizes: Callable[[Bools], Floats] | None = None
 
     @property
     def sources(self) -> int:
@@ -107,7 +115,11 @@ class Curves:
         """The estimates at some of the times, for inference to fill in."""
         ceiling = self.ceiling if isinstance(self.ceiling, float) else self.ceiling[positions]
         estimate = self.estimate[:, positions]
-        return Curves(self.labels, self.times[positions], estimate, self.floor, ceiling, self.null)
+        part = Curves(self.labels, self.times[positions], estimate, self.floor, ceiling, self.null)
+        part.correction = self.correction
+        if self.sizes is not None:
+            part.sizes = partial(_sizes_at, self.sizes, self.estimate.shape, positions)
+        return part
 
     def adopt(self, part: "Curves", positions: Positions) -> None:
         """Take over the inference done on `self.at(positions)`."""
@@ -120,6 +132,7 @@ class Curves:
         self.loadings = part.loadings
         self.roots = part.roots
         self.source = part.source
+        self.sizes = None
 
     @property
     def inferred(self) -> Positions:
@@ -128,6 +141,14 @@ class Curves:
     @property
     def order(self) -> Positions:
         return np.arange(self.times.size) if self.shown is None else self.shown
+
+
+def _sizes_at(
+    sizes: Callable[[Bools], Floats], shape: tuple[int, ...], positions: Positions, wanted: Bools
+) -> Floats:
+    among_all = np.zeros(shape, dtype=bool)
+    among_all[:, positions] = wanted
+    return sizes(among_all)[:, positions]
 
 
 def long_table(blocks: list[Curves], axis: str) -> pd.DataFrame:

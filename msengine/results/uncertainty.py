@@ -1,12 +1,19 @@
 """How the errors, limits and bands of a result are to be made."""
 
 import secrets
-from dataclasses import KW_ONLY, dataclass
-from typing import Literal
+from collections.abc import Hashable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Literal
 
 from msengine.data.wording import check_choice, check_count
+from msengine.results.corrections import NO_CORRECTION, Correction
 from msengine.storage.classes import stored
 
+# For (a group's values..., from, to), the effective numbers of units and of subjects. Without `to`
+# they are those at risk in a state, and without `from` as well, all.
+UnitCounts = dict[tuple[Hashable, ...], tuple[float, float]]
+
+MODEL_BASED = ("greenwood", "aalen", "poisson")
 _VARIANCES = {
     "jackknife": "infinitesimal jackknife",
     "greenwood": "Greenwood",
@@ -36,21 +43,23 @@ class Bootstrap:
     kind : {"resample", "multiplier"}
         Draw subjects, or clusters, with replacement and redo the whole estimate; or add up their
         influence values with random signs, which needs no refit.
-    interval : {"normal", "percentile"}
-        Pointwise limits as estimate ± z se, or as quantiles of the replicates.
+    interval : {"auto", "normal", "percentile"}
+        By default, limits and bands allow for the bounds of the estimate, for few events and for
+        few clusters. The others give pointwise limits as estimate ± z se, or as quantiles of the
+        replicates, and bands as estimate ± c se. Those need large samples.
     """
 
     n_resamples: int = 1000
     _: KW_ONLY
     seed: int | None = None
     kind: Literal["resample", "multiplier"] = "resample"
-    interval: Literal["normal", "percentile"] = "normal"
+    interval: Literal["auto", "normal", "percentile"] = "auto"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "n_resamples", check_count("n_resamples", self.n_resamples, 2))
         object.__setattr__(self, "seed", checked_seed(self.seed))
         check_choice("kind", self.kind, ("resample", "multiplier"))
-        check_choice("interval", self.interval, ("normal", "percentile"))
+        check_choice("interval", self.interval, ("auto", "normal", "percentile"))
 
     _check = __post_init__
 
@@ -66,6 +75,27 @@ class Uncertainty:
     variance: str | None
     bootstrap: Bootstrap | None
     confidence_level: float
+    # What `Analysis` found in the sample.
+    by: tuple[str, ...] = field(default=(), kw_only=True, compare=False)
+    unit_counts: UnitCounts | None = field(default=None, kw_only=True, compare=False)
+
+    def correction(self, label: Mapping[str, Any], parameters: float | None = None) -> Correction:
+        """For few clusters, in the group and starting state of an estimate with this label.
+
+        With the number of its `parameters`, it is for a model of the label's transition, which
+        rests on the units that have events.
+        """
+        as_asked = self.bootstrap is not None and self.bootstrap.interval != "auto"
+        model_based = self.analytic and self.variance in (*MODEL_BASED, "model")
+        if not self.unit_counts or as_asked or model_based:
+            return NO_CORRECTION
+        group = tuple(label.get(name) for name in self.by)
+        origin = label.get("from")
+        target = None if parameters is None else label.get("to")
+        for ends in ((origin, target), (origin, None), (None, None)):
+            if counts := self.unit_counts.get((*group, *ends)):
+                return Correction.of(*counts, parameters or 0)
+        return NO_CORRECTION
 
     @property
     def analytic(self) -> bool:
@@ -84,11 +114,19 @@ class Uncertainty:
     def describe(self) -> list[str]:
         level = f"{100 * self.confidence_level:g}%"
         boot = self.bootstrap
+        corrected = ", corrected for the number of clusters" if self._is_clustered else ""
         if boot is not None:
+            kind = "" if boot.interval == "auto" else f" {boot.interval}"
             return [
                 f"Bootstrap: {boot.n_resamples:,} replicates ({boot.kind}, seed {boot.seed}); "
-                f"{level} {boot.interval} limits and simultaneous bands."
+                f"{level}{kind} limits and simultaneous bands{corrected}."
             ]
         if self.variance is None:
             return []
-        return [f"Standard errors: {_VARIANCES[self.variance]}; {level} limits."]
+        return [f"Standard errors: {_VARIANCES[self.variance]}; {level} limits{corrected}."]
+
+    @property
+    def _is_clustered(self) -> bool:
+        groups = (key[:-2] for key in self.unit_counts or () if key[-2] is None)
+        label = dict(zip(self.by, next(groups, ()), strict=False))
+        return self.correction(label) != NO_CORRECTION

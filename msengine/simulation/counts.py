@@ -147,7 +147,7 @@ def simulate_counts(
 
     labels = [group | {"to": state} for group in groups for state in simulator.graph.states]
     curves = Curves(labels, grid, estimate, floor=0.0, ceiling=1.0, shown=order)
-    add_limits(curves, np.sqrt(variance), confidence_level)
+    add_limits(curves, np.sqrt(variance), settings)
     curves.columns |= {"mc_se": np.sqrt(monte_carlo), "count": counts}
     return Result(
         f"Simulated occupation; {n:,} lives",

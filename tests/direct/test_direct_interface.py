@@ -55,7 +55,8 @@ def contrasts(predictions):
 
 def small_fit(frame, **options):
     h = ms.Histories(frame, weights="w", cluster="family")
-    return direct(h, "x + g", transition="H->D", times=[3, 4], **options)
+    with quietly():  # The clusters are few.
+        return direct(h, "x + g", transition="H->D", times=[3, 4], **options)
 
 
 def derivatives_in_log_weights(frame, estimates):

@@ -69,9 +69,8 @@ def test_every_estimator_bootstraps_alike_on_any_threads_and_near_its_own_errors
 
 def test_limits_and_bands_come_from_the_replicates():
     options = {"times": [300, 900, 2000], "confidence_level": 0.9}
-    result = ms.nelson_aalen(
-        colon(), transitions="healthy->ill", bootstrap=ms.Bootstrap(400, seed=3), **options
-    )
+    boot = ms.Bootstrap(400, seed=3, interval="normal")
+    result = ms.nelson_aalen(colon(), transitions="healthy->ill", bootstrap=boot, **options)
     table, values = result.to_frame(), result.replicates()
     close(table["se"], values.std())
     close(table["upper"], table["estimate"] + 1.6448536269514722 * values.std())

@@ -117,7 +117,9 @@ def test_a_state_nobody_reaches():
     )
     table = occupation(h, 3).to_frame()
     close(table["estimate"], [2 / 3, 1 / 3, 0])
-    close(table.iloc[2][["se", "lower", "upper"]].astype(float), 0)
+    close(table.iloc[2][["se", "lower"]].astype(float), 0)
+    # Wilson's limit. Of 3 subjects, one is lost for a third of the time.
+    close(table["upper"][2], 1.959963984540054**2 / (8 / 3 + 1.959963984540054**2))
     hazards = ms.nelson_aalen(h, times=2).to_frame()
     assert hazards[["from", "to"]].agg("".join, axis=1).tolist() == ["HD", "HI", "ID"]
     close(hazards["estimate"], [0, 1 / 3, 0])

@@ -8,6 +8,7 @@ from validation.cases import (
     cox,
     curves,
     direct,
+    early,
     panel,
     population,
     rank_tests,
@@ -17,6 +18,7 @@ from validation.cases import (
 
 _FAMILIES = [
     curves,
+    early,
     rank_tests,
     direct,
     cox,

@@ -106,7 +106,7 @@ class AccuracyTables:
         if self._settings.analytic:
             variances = layout.split(np.array([each.variances for each in scored]))
             for block, variance in zip([*measures, *calibration], variances, strict=True):
-                add_limits(block, np.sqrt(variance), self._settings.confidence_level)
+                add_limits(block, np.sqrt(variance), self._settings)
             self._link(measures, layout, scored)
         elif self._settings.bootstrap:
             self._layouts.append(layout)

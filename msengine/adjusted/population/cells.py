@@ -23,6 +23,7 @@ from msengine.inference.analysis import Analysis
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import Draws
 from msengine.inference.intervals import add_limits
+from msengine.inference.settings import Settings
 from msengine.results.curves import Curves
 from msengine_kernels.compiling import Floats, Positions
 
@@ -189,24 +190,24 @@ class WeightedRatios:
         if settings.bootstrap is not None:
             add_errors(analysis, [curves], [self])
         elif settings.variance == "poisson":
-            self._add_gamma_limits(curves, settings.confidence_level)
+            self._add_gamma_limits(curves, settings)
         elif settings.variance == "jackknife":
             copies = np.ones(units.count) if units.frequency is None else units.frequency
             variance = self._influences.power(2).T @ (1 / np.maximum(copies, 1))
-            add_limits(curves, np.sqrt(variance)[:, None], settings.confidence_level)
+            add_limits(curves, np.sqrt(variance)[:, None], settings)
             link(curves, self, units)
         if settings.wanted and (settings.bootstrap or settings.variance != "poisson"):
             for name in {"upper", "band_upper"} & set(curves.columns):
                 curves.columns[name][curves.estimate == 0] = np.nan  # No events show no spread.
 
-    def _add_gamma_limits(self, curves: Curves, level: float) -> None:
+    def _add_gamma_limits(self, curves: Curves, settings: Settings) -> None:
         """Fay and Feuer's (1997), which for one cell are the exact limits of a Poisson count."""
         from scipy.special import gammaincinv
 
         slopes = self._slopes
         variance = (slopes**2 * self.sums.events[self.cells]).sum(axis=1, keepdims=True)
-        add_limits(curves, np.sqrt(variance), level)
-        tail = 0.5 - level / 2
+        add_limits(curves, np.sqrt(variance), settings)
+        tail = 0.5 - settings.confidence_level / 2
         one_more = slopes.max(axis=1, keepdims=True)
 
         def quantile(mean: Floats, spread: Floats, share: float) -> Floats:

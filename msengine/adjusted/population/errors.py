@@ -88,7 +88,7 @@ def add_errors(
         found = settings.runner.spread(partial(_variances, roots), parts, "Standard errors")
         for part, values in zip(parts, found, strict=True):
             variance[part] = values
-        add_limits(block, np.sqrt(variance), settings.confidence_level)
+        add_limits(block, np.sqrt(variance), settings)
         link(block, statistic, units)
 
 

@@ -149,7 +149,7 @@ def net_survival(
     blocks = [outcome.curves for outcome in outcomes]
     if settings.analytic and settings.variance == "aalen":
         for block, average, _ in outcomes:
-            add_limits(block, np.sqrt(average.variance())[None], confidence_level)
+            add_limits(block, np.sqrt(average.variance())[None], settings)
     elif settings.wanted:
         places = [inference_positions(b.times, analysis.subjects, inference_times) for b in blocks]
         parts = [block.at(at) for block, at in zip(blocks, places, strict=True)]

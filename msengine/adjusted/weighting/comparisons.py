@@ -23,6 +23,7 @@ from msengine.data.episodes import Episodes
 from msengine.data.graph import Pair, Transition
 from msengine.data.groups import Group
 from msengine.data.sample import Sample
+from msengine.data.sorting import sums_by
 from msengine.data.times import Grid, Landmark, Times, landmarks
 from msengine.data.wording import counted, listed, shown
 from msengine.direct.landmark_covariates import LandmarkAnalysis, designs_at, read_at
@@ -33,9 +34,11 @@ from msengine.formulas.variables import formula_variables
 from msengine.hazards.tasks import Step
 from msengine.inference.batches import Runner
 from msengine.inference.settings import InferenceTimes, inference_positions
+from msengine.inference.unit_counts import effective_number
 from msengine.nonparametric.methods import transient_states, transition_times
+from msengine.results.corrections import Correction
 from msengine.results.curves import Curves, check_size
-from msengine_kernels.compiling import Bools, Positions
+from msengine_kernels.compiling import Bools, Floats, Positions
 
 _LEAST_COST = 20_000  # of a time, in subjects
 _OUTCOME_TIMES = 100  # Each time costs a prediction for every subject.
@@ -95,6 +98,23 @@ class Estimated(NamedTuple):
     balance: pd.DataFrame
     sizes: pd.DataFrame
     problems: list[str]
+
+    def effective_sizes(self, wanted: Bools) -> Floats:
+        """For `Curves.sizes`: those of the arms, where a value is not certain."""
+        subjects = self.adjustment.subjects
+        of_arms = self.sizes["effective_size"].to_numpy()
+        places = self.adjustment.places
+        sizes = np.full(wanted.shape, np.inf)
+        sizes[places] = of_arms.repeat(places.size // of_arms.size)[:, None]
+        return np.where(self.grid.exact > subjects.mark.s, sizes, np.inf)
+
+    def correction(self) -> Correction:
+        """For few clusters, which count with their treatment weights in the arm that has fewest."""
+        subjects = self.adjustment.subjects
+        unit = subjects.sample.units.of_subject[subjects.at_s.subject]
+        weight = subjects.weight * self.adjustment.weights.values
+        clusters = min(effective_number(sums_by(unit[arm], weight[arm])) for arm in subjects.arms)
+        return Correction.of(clusters, clusters)
 
     def subject_weights(self) -> SubjectWeights:
         subjects = self.adjustment.subjects

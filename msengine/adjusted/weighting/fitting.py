@@ -18,9 +18,11 @@ from msengine.direct.landmark_covariates import LandmarkAnalysis
 from msengine.hazards.tasks import Step
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
+from msengine.inference.intervals import correction_of
 from msengine.inference.settings import InferenceTimes, Missing, Settings, thinning_note
 from msengine.nonparametric.estimation import VARIANCES, Variance
 from msengine.nonparametric.probabilities import States
+from msengine.results.corrections import NO_CORRECTION
 from msengine.results.inheriting import labelled
 from msengine.results.uncertainty import Bootstrap
 
@@ -141,6 +143,10 @@ def adjusted_probabilities(
 
 
 def _infer(analysis: Analysis, estimated: list[Estimated]) -> None:
+    for each in estimated:
+        each.curves.sizes = each.effective_sizes
+        if correction_of(each.curves, analysis.settings) != NO_CORRECTION:
+            each.curves.correction = each.correction()
     parts = [
         AdjustedCurves(each.adjustment, each.grid.at(each.inferred), each.curves.at(each.inferred))
         for each in estimated

@@ -11,6 +11,7 @@ import numpy as np
 from msengine.hazards.additive.linearisation import AdditiveLinearisation
 from msengine.hazards.additive.transition import AdditiveTransition, fits_with_errors
 from msengine.inference.intervals import chi_square
+from msengine.results.corrections import Correction
 from msengine_kernels.compiling import Floats, Positions
 
 _SINGULAR = 1e-10  # an eigenvalue of the scores' correlations
@@ -21,7 +22,7 @@ class EffectScores(NamedTuple):
     score: Floats  # (columns,)
     covariance: Floats
 
-    def test(self, among: slice = slice(None)) -> dict[str, float]:
+    def test(self, correction: Correction, among: slice = slice(None)) -> dict[str, float]:
         """The statistic, df and p_value. There is no statistic if the covariance is singular."""
         score = self.score[among]
         covariance = self.covariance[among, among]
@@ -31,7 +32,9 @@ class EffectScores(NamedTuple):
         values, vectors = np.linalg.eigh(covariance / np.outer(se, se))
         if values[0] < _SINGULAR:
             return chi_square(np.nan, score.size)
-        return chi_square(float(((score / se @ vectors) ** 2 / values).sum()), score.size)
+        return chi_square(
+            float(((score / se @ vectors) ** 2 / values).sum()), score.size, correction
+        )
 
 
 def effect_scores(

@@ -188,6 +188,7 @@ def _cumulative_coefficients(data: AdditiveData, asked: Grid | None) -> list[Cur
             analysis.problems += map(follow_up.about, notes)
             coefficients = CumulativeCoefficients(fits, number, grid.exact)
             curves = coefficient_curves_of(coefficients, grid, graph, follow_up)
+            curves.correction = settings.correction(curves.labels[0], fit.columns)
             predictions.append(with_gradients(curves, coefficients, linearisation, group))
             refitted.append((transition, coefficients, follow_up.end))
 

@@ -198,10 +198,11 @@ class AdditiveModel(CurveModel[AdditiveRecord, AdditiveData], HazardModel):
             label = follow_up.labels | graph.labels(fit.pair)
             estimable = fit.estimable[columns]
             scores = effect_scores(transition, columns[estimable], robust=robust)
-            outcome = scores.test()
+            correction = data.analysis.settings.correction(label, fit.columns)
+            outcome = scores.test(correction)
             rows.append(label | {"test": "aalen"} | outcome)
             for k, name in enumerate(names[columns[estimable]].tolist()):
-                alone = scores.test(slice(k, k + 1))
+                alone = scores.test(correction, slice(k, k + 1))
                 z = np.sign(scores.score[k]) * np.sqrt(alone["statistic"])
                 details.append(label | {"term": name, "z": z} | alone)
             subject = f"The test on {graph.name(fit.pair)}"

@@ -8,6 +8,7 @@ import pandas as pd
 
 from msengine.fitting.newton import square_root
 from msengine.fitting.side_by_side import Shifts
+from msengine.hazards.cox.corrections import fit_correction
 from msengine.hazards.cox.handle import CoxData
 from msengine.hazards.cox.joint_fit import JointFit
 from msengine.hazards.cox.replicates import ReplicateSolver
@@ -40,7 +41,12 @@ def inferred_coefficients(
     fits = [fit for fit in data.joint_fits if fit.size]
     if not fits:
         return {}, []
-    curves = {fit: coefficient_curves(fit.solution.beta, fit.solution.known) for fit in fits}
+    curves = {
+        fit: coefficient_curves(
+            fit.solution.beta, fit.solution.known, fit_correction(fit, settings)
+        )
+        for fit in fits
+    }
     predictions = [
         Prediction(
             curves=curves[fit],

@@ -10,6 +10,7 @@ from msengine.data.sorting import count_up_to
 from msengine.data.wording import check_choice
 from msengine.exceptions import warn
 from msengine.fitting.newton import solve_scaled
+from msengine.hazards.cox.corrections import sandwich_correction
 from msengine.hazards.cox.handle import CoxData
 from msengine.hazards.cox.joint_fit import JointFit
 from msengine.hazards.cox.maximising import totals
@@ -17,6 +18,7 @@ from msengine.hazards.cox.schoenfeld import smoothed_coefficients
 from msengine.hazards.cox.stacking import Stack
 from msengine.hazards.cox.term_tests import quadratic_form
 from msengine.inference.intervals import chi_square
+from msengine.results.corrections import NO_CORRECTION
 from msengine.results.curves import Curves
 from msengine.results.result import Tests
 from msengine_kernels.compiling import Floats
@@ -26,10 +28,9 @@ TimeTransform = Literal["km", "identity", "log", "rank"]
 
 def proportionality_tests(data: CoxData, transform: TimeTransform, effect: str) -> Tests:
     check_choice("transform", transform, ("km", "identity", "log", "rank"))
-    robust = not data.likelihood_holds
-    rows = [row for fit in data.joint_fits for row in _rows(fit, transform, robust=robust)]
+    rows = [row for fit in data.joint_fits for row in _rows(data, fit, transform)]
     notes = []
-    if not (data.units.simple or robust):
+    if data.likelihood_holds and not data.units.simple:
         notes.append("With a frailty, these tests take no account of sampling weights or clusters.")
     warn(notes)
     table = pd.DataFrame(rows)
@@ -37,8 +38,10 @@ def proportionality_tests(data: CoxData, transform: TimeTransform, effect: str) 
     return Tests(title, notes, table, table, effect=effect, smooths=_smooths(data, transform))
 
 
-def _rows(fit: JointFit, transform: TimeTransform, *, robust: bool) -> Iterator[dict[str, Any]]:
+def _rows(data: CoxData, fit: JointFit, transform: TimeTransform) -> Iterator[dict[str, Any]]:
     """For each column, and for all of a transition's together."""
+    robust = not data.likelihood_holds
+    correction = sandwich_correction(fit, data.analysis.settings) if robust else NO_CORRECTION
     score, covariance = _timed_score(fit, transform, robust=robust)
     known = fit.solution.known
     for transition in fit.transitions:
@@ -46,7 +49,11 @@ def _rows(fit: JointFit, transform: TimeTransform, *, robust: bool) -> Iterator[
         together = [k for _, columns in singly for k in columns]
         for term, columns in [*singly, ("(all)", together)]:
             statistic = quadratic_form(covariance[np.ix_(columns, columns)], score[columns])
-            yield fit.label(transition) | {"term": term} | chi_square(statistic, len(columns))
+            yield (
+                fit.label(transition)
+                | {"term": term}
+                | chi_square(statistic, len(columns), correction)
+            )
 
 
 def _timed_score(fit: JointFit, transform: TimeTransform, *, robust: bool) -> tuple[Floats, Floats]:

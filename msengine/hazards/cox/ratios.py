@@ -112,6 +112,7 @@ def ratio_curves(
             notes.append("Hazard ratios are missing where their coefficients are.")
         label = context.groups[group].labels | context.graph.labels(pair) | {"term": variable}
         logs = Curves([label], grid, estimate[None], null=0.0, shown=order)
+        logs.correction = settings.correction(label, hazard.beta.size)
         of_fit, of_choice = _loadings(fit, hazard, request.variance, settings)
         betas = replicates[group][pair]
         if betas is not None:
@@ -172,10 +173,10 @@ def _loadings(
     assert fit.choice is not None
     places = slice(hazard.offset, hazard.offset + hazard.beta.size)
     of_fit = square_root(covariance[places, places])
+    of_choice = square_root(fit.choice[places, places])
     if variance == "model" and settings.analytic and settings.variance == "model":
-        # The allowance for smoothing bias covers the choice as well.
-        return of_fit, np.empty((hazard.beta.size, 0))
-    return of_fit, square_root(fit.choice[places, places])
+        return of_fit, of_choice / 2  # The allowance for smoothing bias covers most of the choice.
+    return of_fit, of_choice
 
 
 def _of_replicates(x: Floats, betas: Floats) -> Floats:
@@ -194,7 +195,7 @@ def _add_bootstrap(
         spread = pd.DataFrame(replicates).var().to_numpy()
         stretch = np.sqrt(1 + added / np.where(spread > 0, spread, np.inf))
         replicates = logs.estimate + (replicates - logs.estimate) * stretch
-    return summarise([logs], [replicates[:, None]], settings.bootstrap, settings.confidence_level)
+    return summarise([logs], [replicates[:, None]], settings)
 
 
 def _exponentiated(logs: Curves) -> Curves:

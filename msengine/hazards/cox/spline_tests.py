@@ -23,14 +23,21 @@ _LEADING = (
 
 
 def penalised_p_value(
-    statistic: float, solution: Solution, smooths: list[Smooth], unpenalised: int, *, ratio: bool
+    statistic: float,
+    solution: Solution,
+    smooths: list[Smooth],
+    unpenalised: int,
+    *,
+    ratio: bool,
+    events: float,
 ) -> float:
     """For the curvature of `smooths`, together with so many unpenalised coefficients.
 
     The statistic grows with the length of z, which is chi-square. So each direction of z has one
-    length at which the statistic is reached, and the p-value is the mean of those tails.
+    length at which the statistic is reached, and the p-value is the mean of those tails. They
+    are taken from F, since the information on rough components rests on few of the `events`.
     """
-    from scipy.special import chdtrc
+    from scipy.special import fdtrc
 
     if not statistic > 0:
         return 1.0 if statistic <= 0 else np.nan
@@ -62,7 +69,7 @@ def penalised_p_value(
         reached = length * share >= statistic
         low = np.where(reached, low, length)
         high = np.where(reached, length, high)
-    return float(chdtrc(ends[-1], np.sqrt(low * high)).mean())
+    return float(fdtrc(ends[-1], events, np.sqrt(low * high) / ends[-1]).mean())
 
 
 def penalised_count(solution: Solution, smooth: Smooth) -> int:

@@ -13,11 +13,13 @@ from msengine.data.wording import listed
 from msengine.exceptions import warn
 from msengine.fitting.newton import Solution, solve_scaled
 from msengine.hazards.clocks import clocks_in
+from msengine.hazards.cox.corrections import sandwich_correction
 from msengine.hazards.cox.handle import CoxData
 from msengine.hazards.cox.joint_fit import JointFit
 from msengine.hazards.cox.smoothing import Smooth
 from msengine.hazards.cox.spline_tests import leading_contrasts, penalised_count, penalised_p_value
 from msengine.inference.intervals import chi_square
+from msengine.results.corrections import NO_CORRECTION, Correction
 from msengine.results.result import Tests
 from msengine_kernels.compiling import Bools, Floats
 
@@ -29,6 +31,7 @@ class _Covariance(NamedTuple):
 
     matrix: Floats
     model_based: bool  # It is the inverse information, and no sandwich or bootstrap.
+    correction: Correction = NO_CORRECTION
 
 
 def quadratic_form(covariance: Floats, vector: Floats) -> float:
@@ -97,11 +100,13 @@ def _tests(title: str, data: CoxData, terms: list[str] | None, pairs: list[Pair]
 
 
 def _covariance(data: CoxData, fit: JointFit) -> _Covariance:
+    correction = sandwich_correction(fit, data.analysis.settings)
     if fit in data.replicates:
         replicates = pd.DataFrame(data.replicates[fit][:, :, 0])
-        return _Covariance(replicates.cov().to_numpy(), model_based=False)
+        return _Covariance(replicates.cov().to_numpy(), model_based=False, correction=correction)
     model_based = data.likelihood_holds and data.analysis.settings.variance != "robust"
-    return _Covariance(fit.covariance(robust=not model_based), model_based)
+    matrix = fit.covariance(robust=not model_based)
+    return _Covariance(matrix, model_based, NO_CORRECTION if model_based else correction)
 
 
 def _effect(fit: JointFit, coefficient: int, covariance: Floats) -> Row:
@@ -128,10 +133,10 @@ class _Hypothesis:
         beta = full.beta[tested]
         matrix = covariance.matrix[np.ix_(tested, tested)]
         if covariance.model_based or not self._smooths:
-            return self._row("wald", quadratic_form(matrix, beta))
+            return self._row("wald", quadratic_form(matrix, beta), covariance.correction)
         contrasts = leading_contrasts(full, self._smooths, tested)
         statistic = quadratic_form(contrasts @ matrix @ contrasts.T, contrasts @ beta)
-        return {"test": "wald"} | chi_square(statistic, len(contrasts))
+        return {"test": "wald"} | chi_square(statistic, len(contrasts), covariance.correction)
 
     def from_likelihood(self) -> Iterator[Row]:
         """The score test, unless there is a frailty, and the likelihood ratio."""
@@ -146,20 +151,29 @@ class _Hypothesis:
             yield self._row("score", quadratic_form(information, score) if settled else np.nan)
         yield self._row("likelihood_ratio", 2 * (full.loglik - null.loglik) if settled else np.nan)
 
-    def _row(self, test: str, statistic: float) -> Row:
+    def _row(self, test: str, statistic: float, correction: Correction = NO_CORRECTION) -> Row:
         full = self._full
         count = int(self._tested.sum())
         if not self._smooths:
-            return {"test": test} | chi_square(statistic, count)
+            return {"test": test} | chi_square(statistic, count, correction)
         df = count + sum(
             smooth.test_df(full.information, full.covariance) - smooth.columns.size
             for smooth in self._smooths
         )
         unpenalised = count - sum(penalised_count(full, smooth) for smooth in self._smooths)
         p_value = penalised_p_value(
-            statistic, full, self._smooths, unpenalised, ratio=test == "likelihood_ratio"
+            statistic,
+            full,
+            self._smooths,
+            unpenalised,
+            ratio=test == "likelihood_ratio",
+            events=_events(self._fit),
         )
         return {"test": test} | chi_square(statistic, df) | {"p_value": p_value}
+
+
+def _events(fit: JointFit) -> float:
+    return sum(transition.events for transition in fit.transitions)
 
 
 def smoothing_table(data: CoxData) -> pd.DataFrame:
@@ -184,7 +198,9 @@ def _linearity(fit: JointFit, smooth: Smooth) -> Row:
         2 * (full.loglik - line.loglik) if usable else np.nan,
         df=max(smooth.test_df(full.information, full.covariance) - 1, 1.0),
     )
-    test["p_value"] = penalised_p_value(test["statistic"], full, [smooth], 0, ratio=True)
+    test["p_value"] = penalised_p_value(
+        test["statistic"], full, [smooth], 0, ratio=True, events=_events(fit)
+    )
     effective_df = smooth.df(full.information, full.covariance)
     return {"smoothing": smooth.weight(full.penalty), "effective_df": effective_df} | test
 

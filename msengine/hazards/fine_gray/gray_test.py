@@ -227,7 +227,9 @@ def gray_test(
     if not sample.units.simple:
         analysis.remarks.append("The variance allows for the sampling weights or clusters.")
     ends = sample.graph.labels(MODELLED)
-    test = ends | chi_square(float(scores @ scores), df=scores.size)
+    analysis.note_few_clusters()
+    correction = analysis.settings.correction(ends, parameters=0)
+    test = ends | chi_square(float(scores @ scores), scores.size, correction)
     details = pd.DataFrame([label | ends for label in labels])
     details = details.assign(observed=observed, expected=expected, variance=covariance.diagonal())
     title = f"Gray's test of {listed(columns)}" + (f" (rho = {shown(rho)})" if rho else "")

@@ -5,13 +5,15 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
+from msengine.data.graph import Pair
 from msengine.data.units import Units
 from msengine.data.wording import listed
 from msengine.fitting.newton import solve_scaled, square_root
+from msengine.hazards.context import FitContext
 from msengine.hazards.rates.fit import RateFit
 from msengine.hazards.rates.likelihood import RateLikelihood
 from msengine.hazards.rates.prediction import RatePredictor
-from msengine.hazards.rates.record import FittedTransition, RateData
+from msengine.hazards.rates.record import FittedTransition, RateData, fitted_transitions
 from msengine.hazards.rates.replicates import RateSolver, refitted
 from msengine.inference.bootstrap import Draws
 from msengine.inference.coefficients import coefficient_curves
@@ -30,12 +32,17 @@ from msengine_kernels.compiling import Bools, Floats
 
 
 def inferred_coefficients(
-    data: RateData, settings: Settings
+    data: RateData, context: FitContext, pairs: list[Pair]
 ) -> tuple[dict[RateFit, Curves], list[str]]:
     """The coefficients of each fit, with the inference that the settings ask for; and notes."""
+    settings = context.settings
+    transitions = fitted_transitions(context, data.fits, pairs)
+    corrections = {each.fit: each.correction(context) for each in transitions}
     fitted = list(zip(chain(*data.fits), chain(*data.likelihoods), strict=True))
     curves = {
-        fit: coefficient_curves(fit.coefficients(fit.solution.beta), fit.solution.known)
+        fit: coefficient_curves(
+            fit.coefficients(fit.solution.beta), fit.solution.known, corrections[fit]
+        )
         for fit, _ in fitted
     }
     bootstrap = settings.bootstrap
@@ -46,7 +53,7 @@ def inferred_coefficients(
             for fit in curves
         ]
         blocks = list(curves.values())
-        return curves, summarise(blocks, replicates, bootstrap, settings.confidence_level)
+        return curves, summarise(blocks, replicates, settings)
     predictions = [
         Prediction(
             curves=curves[fit],
@@ -114,8 +121,11 @@ def term_tests(
         if data is not None and data.units.simple:
             likelihood = data.likelihoods[fitted.group][fitted.number]
             statistics["likelihood_ratio"] = _likelihood_ratio(fit, likelihood, tested)
+        # The likelihood ratio is given only where there is nothing to correct.
+        correction = fitted.correction(predictor.context)
         for test, statistic in statistics.items():
-            rows.append(fitted.label | {"test": test} | chi_square(statistic, int(tested.sum())))
+            outcome = chi_square(statistic, int(tested.sum()), correction)
+            rows.append(fitted.label | {"test": test} | outcome)
     if not rows:
         raise ValueError("There are no covariates to test. Name a term, or a scale for its curve.")
     notes = []

@@ -98,7 +98,7 @@ def _record(analysis: Analysis, name: str, pairs: list[Pair], data: RateData) ->
     context = FitContext.of(analysis)
     for group, fits in zip(context.groups, data.fits, strict=True):
         analysis.problems += [group.about(note) for fit in fits for note in fit.notes()]
-    curves, bootstrap_notes = inferred_coefficients(data, analysis.settings)
+    curves, bootstrap_notes = inferred_coefficients(data, context, pairs)
     analysis.problems += bootstrap_notes
     coefficients = []
     summary = []

@@ -17,6 +17,7 @@ from msengine.data.wording import check_number, listed
 from msengine.exceptions import warn
 from msengine.fitting.newton import square_root
 from msengine.fitting.options import require_new_data
+from msengine.hazards.context import FitContext
 from msengine.hazards.prediction import Predictor
 from msengine.hazards.profiles import Estimates, Hazards, Wanted
 from msengine.hazards.rates.design import Moment, scale_readings
@@ -107,7 +108,9 @@ class RatePredictor(Predictor[Thetas]):
         rows = NewData(as_frame(newdata))
         profiles = [label["profile"] for label in require_new_data(rows.frame)]
         notes: list[str] = []
-        parts = [_rates_at(rows, fitted, notes) for fitted in self.fitted(transitions)]
+        parts = [
+            _rates_at(rows, fitted, self.context, notes) for fitted in self.fitted(transitions)
+        ]
         tables = []
         with np.errstate(invalid="ignore"):  # A Weibull rate is 0 or infinite at 0.
             notes += self._infer_rates(parts)
@@ -154,7 +157,9 @@ class RatePredictor(Predictor[Thetas]):
         return [*logs, *np.exp(logs)]
 
 
-def _rates_at(rows: NewData, fitted: FittedTransition, notes: list[str]) -> _RatesAtRows:
+def _rates_at(
+    rows: NewData, fitted: FittedTransition, context: FitContext, notes: list[str]
+) -> _RatesAtRows:
     fit = fitted.fit
     readings = scale_readings(fit.since, rows.frame, fit.scales, clocks=True)
     now = Moment(rows, np.arange(len(rows.frame)), fitted.label["from"], readings)
@@ -165,7 +170,7 @@ def _rates_at(rows: NewData, fitted: FittedTransition, notes: list[str]) -> _Rat
             f"The rate of {fit.name} is missing in rows {listed(rows.frame.index[~known])}: a "
             "covariate, a scale or a coefficient is."
         )
-    logs = coefficient_curves(log_rates, known)
+    logs = coefficient_curves(log_rates, known, fitted.correction(context))
     rates = replace(logs, estimate=np.exp(logs.estimate), columns={})
     return _RatesAtRows(fitted, now, logs, rates)
 

@@ -16,6 +16,7 @@ from msengine.inference.analysis import Analysis
 from msengine.inference.bootstrap import Draws
 from msengine.inference.linearisation import ParameterLinearisation
 from msengine.inference.settings import Settings
+from msengine.results.corrections import Correction
 from msengine.results.fitted import CoefficientRecord
 from msengine.storage.classes import require
 from msengine_kernels.compiling import Floats
@@ -94,6 +95,11 @@ class FittedTransition(NamedTuple):
     number: int  # of the fit, among those of the group
     fit: RateFit
     label: dict[str, Any]  # the `by` columns, from and to
+
+    def correction(self, context: FitContext) -> Correction:
+        """For few clusters. Among pooled transitions, the one with the most sets it."""
+        labels = [self.label | context.graph.labels(pair) for pair in self.fit.pairs]
+        return max(context.settings.correction(label, len(self.fit.names)) for label in labels)
 
 
 def fitted_transitions(

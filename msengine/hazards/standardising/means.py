@@ -39,6 +39,7 @@ class Standardisation:
     averagers: list[Averager]  # of its profiles, under each scenario
     late: Bools  # (scenarios, times) the estimates that the data do not reach
     refitted: Callable[[Any], list[Averager]]  # the same for a refit of the group
+    sizes: Callable[[Bools], Floats] | None = None  # for `Curves.sizes`
 
 
 class FitErrors(NamedTuple):
@@ -101,6 +102,8 @@ def standardised(tasks: list[Standardisation], fits: FitErrors) -> tuple[list[Cu
         estimated.append(_Estimated(task, task.population, blocks[-1], _MeanGradients(sums)))
     if not estimated or not fits.settings.wanted:
         return blocks, []
+    for each in estimated:
+        each.curves.sizes = each.task.sizes
     return blocks, _add_inference(estimated, fits)
 
 

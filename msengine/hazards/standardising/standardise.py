@@ -16,6 +16,7 @@ from msengine.data.wording import check_choice, counted, shown, span
 from msengine.exceptions import warn
 from msengine.hazards.prediction import Predictor
 from msengine.hazards.profiles import Hazards, PredictionRequest
+from msengine.hazards.sizes import mean_sizes
 from msengine.hazards.standardising.averager import Averager
 from msengine.hazards.standardising.interpolation import InterpolatedAverager
 from msengine.hazards.standardising.means import Standardisation, standardised
@@ -244,11 +245,13 @@ class _Planner:
         else:
             self.problems.append(follow_up.about(self._nobody(mark, origin)))
         averagers = []
+        of_scenarios = []
         late = np.zeros((len(self._scenarios), grid.times.size), dtype=bool)
         for newdata, is_late in zip(profiles, late, strict=False):
             fit = predictor.record.fits[group]
             averager, hazards = averager_of(predictor, group, fit, request, newdata, entered)
             averagers.append(averager)
+            of_scenarios.append(hazards)
             is_late[:] = self._unsupported(hazards, group, request, grid)
         return Standardisation(
             group=group,
@@ -259,6 +262,7 @@ class _Planner:
             averagers=averagers,
             late=late,
             refitted=partial(_refitted, predictor, group, request, profiles, entered),
+            sizes=partial(mean_sizes, request, of_scenarios),
         )
 
     def _described(self, population: Population, mark: Landmark, origin: int) -> str:

@@ -7,11 +7,11 @@ COEFFICIENT_FIELDS = "title notes table replicates summary"
 
 KINDS = {
     "bootstrap": kind("n_resamples seed kind interval"),
-    "settings": kind("variance bootstrap confidence_level"),
     # Any result or model may have one more field, "labels", which refers to this.
     "labels": kind(
         "columns levels states time_unit factors references first_breaks bands profiles"
     ),
+    "settings": kind("variance bootstrap confidence_level", by=(), unit_counts=None),
     "graph": kind("states transitions absorbing"),
     "grid": kind("times exact shown jumps"),
     "coding": kind("formula names terms variables levels text learned categories", order={}),
@@ -27,6 +27,7 @@ KINDS = {
         usable=None,
         loadings=None,
         source=None,
+        correction=None,
     ),
     "baseline_table": kind("title notes table groups"),
     "result": kind(CURVE_FIELDS, order=None),
