@@ -65,6 +65,7 @@ if TYPE_CHECKING:
     from msengine.nonparametric.tabulation import person_time, state_counts
     from msengine.plotting.diagrams import box_diagram, lexis_diagram
     from msengine.results.baseline import BaselineTable
+    from msengine.results.exported import Exported, export
     from msengine.results.frames import format_table
     from msengine.results.result import Result, Tests
     from msengine.results.table import Table
@@ -87,6 +88,7 @@ __all__ = [
     "DataWarning",
     "DirectFit",
     "EstimationWarning",
+    "Exported",
     "FineGrayModel",
     "Histories",
     "HistoryError",
@@ -118,6 +120,7 @@ __all__ = [
     "ever_visited",
     "excess_hazards",
     "expected_survival",
+    "export",
     "fine_gray",
     "format_table",
     "gap_times",
@@ -210,6 +213,7 @@ _HOMES = {
     "plotting.diagrams": ("box_diagram", "lexis_diagram"),
     "results.baseline": ("BaselineTable",),
     "results.frames": ("format_table",),
+    "results.exported": ("Exported", "export"),
     "results.result": ("Result", "Tests"),
     "results.table": ("Table",),
     "results.uncertainty": ("Bootstrap",),

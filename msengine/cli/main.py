@@ -16,6 +16,7 @@ import click
 
 import msengine as ms
 from msengine.cli.adjusted import adjusted
+from msengine.cli.exporting import export_options, rules_from, warnings_held_back
 from msengine.cli.fine_gray import fine_gray
 from msengine.cli.options import (
     Listing,
@@ -24,7 +25,9 @@ from msengine.cli.options import (
     estimates,
     output,
     scheduler_option,
+    with_options,
     without_a_screen,
+    write_exported,
     write_table,
 )
 from msengine.cli.reading import reads_histories
@@ -95,10 +98,16 @@ main.add_command(fine_gray)
 @main.command()
 @reads_histories
 @output("--out", "Write the table here, as CSV or .parquet.")
-def check(read: Reader, out: Path | None) -> None:
+@functools.partial(with_options, export_options)
+def check(read: Reader, out: Path | None, export: str | None, export_rounding: int | None) -> None:
     """Check FILE, and tabulate its transitions and person-time, or else its faults."""
     from msengine.data.histories import heading_of
 
+    if (rules := rules_from(export, export_rounding)) is not None:
+        with warnings_held_back(rules):
+            table = ms.person_time(read())
+        write_exported(table, rules, out)
+        return
     try:
         histories = read()
     except ms.HistoryError as error:
@@ -238,8 +247,15 @@ main.add_command(adjusted)
 @click.option("--check", "only_check", is_flag=True, help="Check the plan on its data, and stop.")
 @click.option("--threads", type=click.IntRange(1), help="All usable cores by default.")
 @scheduler_option
+@functools.partial(with_options, export_options)
 def run(
-    plan: Path, out: Path | None, only_check: bool, threads: int | None, scheduler: str | None
+    plan: Path,
+    out: Path | None,
+    only_check: bool,
+    threads: int | None,
+    scheduler: str | None,
+    export: str | None,
+    export_rounding: int | None,
 ) -> None:
     """Carry out PLAN, a TOML file, or resume it: tables, plots, a report and a record."""
     from msengine.batch.plan import read_plan
@@ -249,6 +265,7 @@ def run(
 
     planned = read_plan(plan)
     planned.out = out or planned.out
+    planned.export = rules_from(export, export_rounding) or planned.export
     without_a_screen()
     with connected(scheduler) as client:
         work = Run(planned, Runner(threads, None, client), functools.partial(click.echo, err=True))
@@ -261,6 +278,8 @@ def run(
                 f"{error}. Finished work is kept, and the same command resumes."
             ) from None
     click.echo(f"The report is {planned.out / 'report.html'}.", err=True)
+    if planned.export is not None:
+        click.echo(f"What may be exported is in {planned.out / 'export'}.", err=True)
     if failed:
         click.echo(f"{counted(failed, 'job')} failed; the report says why.", err=True)
         raise click.exceptions.Exit(SOME_FAILED)

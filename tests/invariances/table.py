@@ -34,6 +34,7 @@ NOT_ESTIMATORS = {
     *("format_table", "Table"),
     *("Histories", "PartitionedHistories", "Visits", "Survey", "PrevalentCohort"),
     *("Bootstrap", "PSpline", "Piecewise", "LifeTable", "MarkovProcess"),
+    "export",
     *("simulate", "simulate_counts", "simulate_azarang", "simulate_registry"),
     *("sample_cohort", "sample_survey"),
     *("MsengineWarning", "DataWarning", "EstimationWarning", "HistoryError"),
@@ -44,8 +45,10 @@ RESULTS = {
     "BaselineTable",
     *("CoxModel", "AdditiveModel", "RateModel", "PanelModel"),
     "FineGrayModel",
+    "Exported",
 }
 NOT_ANSWERS = {
+    *("export", "at_risk"),
     *("notes", "plot", "save", "select", "label", "table", "simulate_population"),
     *("replicates", "usable_replicates"),  # A bootstrap's errors are made of them.
 }
