@@ -9,6 +9,7 @@ from msengine_kernels.compiling import Floats
 
 _SPENT = 2  # of the units: one on the mean, and one on a comparison between clusters
 _MOST_LEVERAGE = 0.75
+_FARTHEST = 8.0  # A band from a handful of replicates can reach so far that its tail underflows.
 
 
 class Correction(NamedTuple):
@@ -32,7 +33,8 @@ class Correction(NamedTuple):
             return z
         from scipy.special import ndtr, stdtrit
 
-        return -stdtrit(self.df, ndtr(-z)) / math.sqrt(1 - self.leverage)
+        student = np.maximum(-stdtrit(self.df, ndtr(-np.minimum(z, _FARTHEST))), z)
+        return student / math.sqrt(1 - self.leverage)
 
     def tail(self, statistic: float | Floats, rank: float = 1) -> Floats:
         """The p-value of a Wald statistic with so many degrees of freedom, by Hotelling's T²."""

@@ -179,3 +179,9 @@ def test_the_markov_test_takes_the_larger_of_two_variances():
         assert -0.02 < column(tests, "p_value")[0] - max(empirical, implied) < 0.05
         gains.append(implied - empirical)
     assert max(gains) > 0.03
+
+
+def test_a_critical_value_far_in_the_tail_stays_finite_and_grows():
+    values = Correction(df=10, leverage=0.1).critical(np.array([2.0, 8.0, 50.0, 1e9]))
+    assert np.isfinite(values).all()
+    assert (np.diff(values) >= 0).all()
