@@ -1,19 +1,28 @@
 """Ending follow-up at a state or a time, and merging states."""
 
+import datetime
+import re
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from msengine.data.dates import is_dated
+from msengine.data.dates import in_years, is_dated
 from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.graph import Graph, as_list, plain_label
+from msengine.data.joins.origins import UNITS, TimeOrigin, dates_of_subjects
 from msengine.data.joins.running_scales import SINCE_RECORD
 from msengine.data.layouts import check_state
 from msengine.data.sample import CURRENT_TIME, Sample
 from msengine.data.scales import Cuts, per_subject, reading
 from msengine.data.wording import counted, listed, shown
+from msengine_kernels.compiling import Floats
+
+EndTime = str | float | datetime.date
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_LEAST_CALENDAR_YEAR = 1000
 
 
 def until_states(rows: Episodes, states: Collection[int]) -> Episodes:
@@ -57,16 +66,44 @@ def starting_there_notes(rows: Episodes, graph: Graph, final: Collection[int]) -
     ]
 
 
-def end_at_time(sample: Sample, time: str | float, on: str) -> tuple[Sample, list[str]]:
+def _dates_named(sample: Sample, time: EndTime) -> pd.Series | None:
+    """Each subject's date, if `time` is one or names a column of them."""
+    if isinstance(time, str) and time in sample.covariates:
+        column = sample.covariates[time].take(sample.episodes.row[sample.episodes.first])
+        return column if is_dated(column) else None
+    if isinstance(time, datetime.date | np.datetime64) or _ISO_DATE.fullmatch(str(time)):
+        return pd.Series([pd.Timestamp(time)]).repeat(sample.n_subjects)
+    return None
+
+
+def _times_of_dates(sample: Sample, origin: TimeOrigin, dates: pd.Series, on: str) -> Floats:
+    """For each subject, what the scale reads at its date."""
+    years = in_years(dates).to_numpy(dtype=np.float64, na_value=np.nan)
+    if on != CURRENT_TIME:
+        if not (reading(sample, sample.episodes, on) > _LEAST_CALENDAR_YEAR).any():
+            raise ValueError(f"time= holds dates, but {on!r} is not a scale of calendar years.")
+        return years
+    if origin.zero is None or origin.unit is None:
+        raise ValueError(
+            "time= holds dates, but the histories were made from numbers. Name the scale of "
+            "calendar years with on=, or give times as numbers."
+        )
+    zero = in_years(dates_of_subjects(origin.zero, sample.ids)).to_numpy()
+    seconds = np.rint((years - zero) * UNITS["years"])  # Decimal years carry rounding.
+    return seconds / UNITS[origin.unit] + origin.shifts(sample.ids)
+
+
+def end_at_time(
+    sample: Sample, origin: TimeOrigin, time: EndTime, on: str
+) -> tuple[Sample, list[str]]:
     """With everybody censored when the scale first reaches the time; and notes."""
     rows = sample.episodes
-    when = per_subject(sample, "time", time, required=False)
+    dates = _dates_named(sample, time)
+    if dates is None:
+        when = per_subject(sample, "time", time, required=False)
+    else:
+        when = _times_of_dates(sample, origin, dates, on)[rows.subject]
     readings = reading(sample, rows, on)
-    if isinstance(time, str) and on not in sample.scales and is_dated(sample.covariates[time]):
-        raise ValueError(
-            f"Column {time!r} holds dates. Name the scale of calendar years with on=, or give "
-            "times as numbers."
-        )
     slack = Cuts.of(sample, readings, np.empty(0)).slack
     left = when - readings  # missing, and so neither of the next two, where nothing ends it
     length = rows.stop - rows.start

@@ -1,6 +1,7 @@
 """The methods of `Histories` that give other histories of the same subjects."""
 
 import copy
+import datetime
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Self
 
@@ -11,6 +12,7 @@ from msengine.data import scales as time_scales
 from msengine.data.conditions import rows_meeting
 from msengine.data.describing import episode_table
 from msengine.data.graph import as_list
+from msengine.data.joins.origins import TimeOrigin
 from msengine.data.labels import Labelled, Labels, check_against, on_time_scale
 from msengine.data.sample import CLOCKS, CURRENT_TIME, Sample
 from msengine.exceptions import DataWarning, warn
@@ -21,6 +23,7 @@ class Reshaping(Labelled):
 
     _sample: Sample
     _notes: tuple[str, ...]
+    _origin = TimeOrigin()
 
     @property
     def _columns(self) -> pd.DataFrame:
@@ -53,7 +56,7 @@ class Reshaping(Labelled):
         self,
         state: Hashable | Iterable[Hashable] | None = None,
         *,
-        time: str | float | None = None,
+        time: str | float | datetime.date | None = None,
         on: str = "current_time",
     ) -> Self:
         """End each subject's follow-up when it first enters a state, or at a time.
@@ -63,10 +66,11 @@ class Reshaping(Labelled):
         state : label or list, optional
             These states become absorbing, and so compete with each other and with death. A subject
             who starts in one counts only in the starting distribution.
-        time : number or str, optional
+        time : number, date or str, optional
             When subjects are censored; an event at that very time counts. A column gives each
             subject's own time, in its first row, and is missing where follow-up goes on. Those who
-            enter at their time or later are left out.
+            enter at their time or later are left out. Histories that were made from dates take
+            a date, such as "2020-12-31", or a column of dates.
         on : str
             The time scale on which `time` is read.
 
@@ -85,7 +89,7 @@ class Reshaping(Labelled):
             raise ValueError("Say where follow-up ends, as in end_at('relapse') or end_at(time=5).")
         h = self
         if time is not None:
-            h = h._derived(*endings.end_at_time(h._sample.spelled(time), time, on))
+            h = h._derived(*endings.end_at_time(h._sample.spelled(time), h._origin, time, on))
         if as_list(state):
             h = h._derived(*endings.end_at_states(h._sample, as_list(state)))
         return h

@@ -127,6 +127,7 @@ def test_merged_states_are_analysed_as_if_they_had_been_read_so():
         (lambda h: h.end_at(time=0), "Everybody enters at or after"),
         (lambda h: h.end_at(time="gone"), "no column 'gone'"),
         (lambda h: h.end_at(time="day"), "holds dates"),
+        (lambda h: h.add_scale("age", at_entry=50).end_at(time="day", on="age"), "calendar years"),
         (lambda h: h.end_at(time=1, on="age"), "no time scale 'age'"),
         (lambda h: h.merge_states(["I", "J"]), "Map each new state"),
         (lambda h: h.merge_states({"A": ["I"], "B": ["I", "J"]}), "both 'A' and 'B'"),
@@ -266,3 +267,53 @@ def test_causes_starting_states_and_views_in_commands_and_plans(tmp_path):
         ["I", 1, 12.5],
         ["dead", 1, 12.5],
     ]
+
+
+def dated_people():
+    dates = {
+        "entry": ["2001-02-03", "2002-01-15", "2000-01-01"],
+        "exit": ["2005-06-30", "2005-07-01", "2003-01-01"],
+        "closed": ["2005-06-30", "2005-06-30", None],
+    }
+    people = pd.DataFrame({name: pd.to_datetime(column) for name, column in dates.items()})
+    return people.assign(id=[1, 2, 3], died=people["exit"], age=[50, 60, 70])
+
+
+@pytest.mark.parametrize("time", ["2005-06-30", pd.Timestamp("2005-06-30").date(), "closed"])
+def test_follow_up_ends_at_a_date_and_a_death_on_that_day_counts(time):
+    columns = {"entry": "entry", "exit": "exit", "events": {"D": "died"}, "initial": "H"}
+    days = ms.read(dated_people(), layout="wide", origin="entry", unit="days", **columns)
+    years = ms.Histories.from_dates(dated_people(), scales={"period": None}, **columns)
+    on_age = years.add_scale("age", at_entry="age").on_scale("age")
+    for h, unit in [
+        (days.end_at(time=time), 1),
+        (years.end_at(time=time), 365.25),
+        (years.end_at(time=time, on="period"), 365.25),
+        (on_age.end_at(time=time), 365.25),
+    ]:
+        rows = h.to_frame()
+        close((rows["stop"] - rows["start"]) * unit, [1608, 1262, 1096], 1e-9)
+        assert rows["to"].notna().tolist() == [True, False, True]
+
+
+@pytest.mark.parametrize("date", ["2005-06-30", '"2005-06-30"'])
+def test_a_plan_ends_follow_up_at_a_date(tmp_path, date):
+    dated_people().to_csv(tmp_path / "people.csv", index=False)
+    (plan := tmp_path / "plan.toml").write_text(f"""
+        [input]
+        path = "people.csv"
+        layout = "wide"
+        initial = "H"
+        entry = "entry"
+        events = {{D = "died"}}
+        origin = "entry"
+        unit = "days"
+        [[prepare]]
+        function = "end_at"
+        time = {date}
+        [[analysis]]
+        function = "person_time"
+    """)
+    run("run", plan)
+    table = pd.read_csv(tmp_path / "plan-results/tables/person_time.csv")
+    assert table[["events", "person_time"]].to_numpy().tolist() == [[2, 1608 + 1262 + 1096]]

@@ -18,7 +18,6 @@ Kind = Literal["value", "ever", "count", "total", "time_since", "exposure", "sta
 class Joining(Reshaping):
     """A part of `Histories`."""
 
-    _origin = TimeOrigin()
     _id_column = "id"  # in the table that the histories were made from
     _tallies: tuple[Tally, ...] = ()
 
