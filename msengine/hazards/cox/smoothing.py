@@ -14,6 +14,7 @@ from msengine.hazards.cox.maximising import maximise
 from msengine.storage.classes import stored
 from msengine_kernels.compiling import Bools, Floats, Positions
 
+_PARABOLA = 0.01  # half its width, in the log weight
 _MOST_ROUNDS = 50
 _LOG_RANGE = (-12.0, 14.0)  # of the smoothing, about the scale of the information
 
@@ -170,9 +171,12 @@ def _choose(
     best = int(np.argmin([criterion(point) for point in grid]))
     if best in (0, grid.size - 1):
         return np.exp(grid[best])
-    return np.exp(
-        minimize_scalar(criterion, bounds=(grid[best - 1], grid[best + 1]), method="bounded").x
-    )
+    found = minimize_scalar(criterion, bounds=(grid[best - 1], grid[best + 1]), method="bounded").x
+    # The minimum is so flat that rounding moves it. That of a wider parabola stays in place.
+    below, at, above = (criterion(found + side * _PARABOLA) for side in (-1, 0, 1))
+    if at < min(below, above):
+        found += _PARABOLA * (below - above) / (2 * (below - 2 * at + above))
+    return np.exp(found)
 
 
 def _at_weight(
