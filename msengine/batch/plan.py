@@ -155,8 +155,6 @@ class _PlanReader:
             self._estimators = catalogue.ON_DISK if plan.partitioned else catalogue.ON_VISITS
 
     def linked(self, written: dict[str, Any]) -> None:
-        if "tables" in written and written.get("version") == 1:
-            self._faults.append("[tables] needs version = 2.")
         self._linked = linked_tables(written.get("tables", {}), self._converter(), self._faults)
 
     def export(self, table: Any) -> None:

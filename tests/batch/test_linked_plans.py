@@ -68,6 +68,13 @@ def test_a_changed_table_is_recorded_and_done_anew(tmp_path):
     assert "already done" not in run("run", plan).output
 
 
+def test_a_plan_of_version_1_may_join_tables(tmp_path):
+    write_drugs(tmp_path, 3)
+    run("run", planned(tmp_path, PLAN.replace("version = 2", "version = 1"), n=400))
+    found = pd.read_parquet(tmp_path / "plan-results/tables/cox.parquet")
+    assert set(found["term"]) == {"treated"}
+
+
 def test_a_plan_and_a_record_from_before_tables_go_on(tmp_path):
     plan = planned(tmp_path, "version = 1\n" + SMALL_PLAN, n=100)
     run("run", plan)
@@ -83,7 +90,6 @@ def test_a_plan_and_a_record_from_before_tables_go_on(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("version = 2", "version = 1", "[tables] needs version = 2"),
         ('table = "drugs"', 'table = "drug"', "Did you mean 'drugs'?"),
         ("drugs.csv", "none.csv", "tables.drugs: There is no file"),
         ('path = "drugs.csv"', "", "with a path"),
