@@ -22,7 +22,12 @@ from msengine.hazards.rates.model import RateModel
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import exponential_draws, stream_key, uniform_draws
 from msengine.simulation.constant_rates import plain_rates, simulate_stays
-from msengine.simulation.sources import ConstantRate, RateSource, source_of
+from msengine.simulation.sources import (
+    ConstantRate,
+    RateSource,
+    refuse_model_without_rates,
+    source_of,
+)
 from msengine.simulation.starts import Starts, continued_starts, fresh_starts
 from msengine_kernels.compiling import Codes, Floats, Positions
 from msengine_kernels.constant_rate_lives import Rates, Stays
@@ -293,6 +298,7 @@ def simulator_of(
 
 
 def _graph_and_sources(rates: Any) -> tuple[Graph, list[RateSource]]:
+    refuse_model_without_rates(rates)
     if isinstance(rates, RateModel | CoxModel):
         record = predictor_of(rates).record
         graph = record.context.graph

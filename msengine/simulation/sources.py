@@ -13,10 +13,12 @@ from msengine.data.new_data import NewData
 from msengine.data.sample import CURRENT_TIME, TIME_IN_STATE
 from msengine.data.wording import check_number, listed, shown
 from msengine.fitting.newton import square_root
+from msengine.hazards.additive.model import AdditiveModel
 from msengine.hazards.context import FitContext
 from msengine.hazards.cox.hazards import CoxHazards
 from msengine.hazards.cox.model import CoxModel
 from msengine.hazards.cox.simulated import Perturbation, SimulatedHazard
+from msengine.hazards.fine_gray.model import FineGrayModel
 from msengine.hazards.model import predictor_of
 from msengine.hazards.rates.design import Moment
 from msengine.hazards.rates.model import RateModel, rate_predictor
@@ -267,9 +269,24 @@ class CoxRate(RateSource):
         return np.diff(baseline) * self._ratios(hazard, now, lives, middles)
 
 
+def refuse_model_without_rates(model: Any) -> None:
+    """Of the models that users may take for a description of the process."""
+    if isinstance(model, FineGrayModel):
+        reason = "A Fine-Gray model gives the incidence of one event, and no transition's rate"
+    elif isinstance(model, AdditiveModel):
+        reason = "The hazards of an additive model can be negative"
+    else:
+        return
+    raise TypeError(
+        f"{reason}, so lives cannot be simulated from it. Fit ms.cox, ms.poisson or "
+        "ms.parametric to the transitions, and simulate from that."
+    )
+
+
 def source_of(ends: tuple[Hashable, Hashable], rate: Any) -> RateSource:
     """From one entry of the option `rates`."""
     name = f"{ends[0]}->{ends[1]}"
+    refuse_model_without_rates(rate)
     if isinstance(rate, RateModel | CoxModel):
         if len(predictor_of(rate).context.groups) > 1:
             raise ValueError(

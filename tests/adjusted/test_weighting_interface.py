@@ -124,6 +124,7 @@ def test_bad_data_get_a_clear_error(message):
         ({"truncate": 10}, "truncate is a quantile"),
         ({"quantity": "risk"}, "The choices are"),
         ({"outcome_formula": {"healthy->ill": "agee"}}, "Did you mean 'age'"),
+        ({"outcome_formula": {"healthy->ill": "age"}}, "need 'healthy->dead' and 'ill->dead'. Add"),
     ],
 )
 def test_bad_options_get_a_clear_error(options, message):

@@ -277,6 +277,31 @@ def test_what_cannot_be_estimated_is_missing_with_a_warning():
     assert (table["se"].isna() == ((table["side"] == "right") & (table["g"] == 1))).all()
 
 
+def test_a_treatment_may_change_until_the_landmark():
+    cut = histories(rows()).split([1]).to_frame()
+    frame = cut.assign(g=cut["g"].where(cut["start"] >= 1, 0)).drop(columns="age")
+    model = MODELS["cox"](ms.Histories(frame))
+    options = {"s": 1, "times": 4, "from_state": "H"}
+    people = at_landmark(frame, 1, "H")
+    wanted = mean_prediction(model.predict, people, None, **options)
+    close(column(model.standardize({"g": 1}, **options)), wanted, 1e-12)
+    with pytest.raises(ValueError, match=r"at time 1.* an s by which it is settled"):
+        model.standardize(ARMS, **options | {"s": [0.5, 1]})
+
+
+def test_a_column_that_the_model_is_fitted_by_cannot_be_set():
+    with pytest.raises(ValueError, match="'g' already labels the result, as the model was fitted"):
+        ms.cox(histories(rows()), "x", by="g").standardize(ARMS)
+
+
+@pytest.mark.parametrize("whole", [True, False])
+def test_models_without_rates_cannot_be_simulated(whole):
+    h = ms.Histories(rows())
+    for model in ms.fine_gray(h, "g", transition="H->I"), ms.additive(h, "g"):
+        with pytest.raises(TypeError, match=r"(Fine-Gray|additive) model .* Fit ms\.cox"):
+            ms.simulate(model if whole else {"H->I": model}, n=10, horizon=1)
+
+
 def test_a_transition_or_a_treatment_that_cannot_be_standardised_is_refused():
     frame = rows().assign(g=(rows()["start"] >= 3).astype(int))
     with pytest.raises(ValueError, match=r"'g' changes during follow-up, first for subject \d+"):
@@ -296,8 +321,8 @@ def test_a_transition_or_a_treatment_that_cannot_be_standardised_is_refused():
         ({"g": [0, 2]}, {}, "Nobody has g = 2; the data have 0"),
         ({"side": "middle"}, {}, "Nobody has side = 'middle'"),
         ({"x": "high"}, {}, "Nobody has x = 'high'"),
-        ({"w": 1}, {}, "Give values for some of"),
-        ("g", {}, "Give values for some of"),
+        ({"sides": 1}, {}, "'sides' is not in the model.* Did you mean 'side'"),
+        ("side", {}, "Give values for some of .* such as {'side': "),
         ({"g": [0, None]}, {}, "no missing ones"),
         ({"x": np.linspace(-1, 1, 3000)}, {}, "too much memory"),
         (ARMS, {"quantity": "risk"}, "quantity"),

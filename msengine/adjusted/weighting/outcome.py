@@ -16,7 +16,7 @@ from msengine.data.sorting import sums_by
 from msengine.data.times import Grid
 from msengine.direct.landmark_covariates import read_at
 from msengine.exceptions import collecting_warnings
-from msengine.fitting.options import per_transition
+from msengine.fitting.options import formulas_of
 from msengine.formulas.variables import formula_variables
 from msengine.hazards.clocks import clocks_in
 from msengine.hazards.cox.fitted import FittedCox
@@ -26,7 +26,7 @@ from msengine.hazards.prediction import Predictor
 from msengine.hazards.profiles import PredictionRequest
 from msengine.hazards.standardising.averager import Averager
 from msengine.hazards.standardising.population import Population
-from msengine.hazards.standardising.scenarios import under
+from msengine.hazards.standardising.scenarios import require_modelled, under
 from msengine.hazards.standardising.standardise import averager_of
 from msengine.hazards.tasks import Step
 from msengine.inference.batches import Runner
@@ -42,8 +42,8 @@ def _variables_in(formula: str, sample: Sample) -> list[str]:
 
 
 def outcome_formulas(sample: Sample, given: Any, treatment: str) -> dict[Pair, str]:
-    """Of every transition, each with the treatment in it."""
-    formulas = per_transition(sample.graph, sample.graph.direct(None), given, "1")
+    """Of the transitions that are modelled, each with the treatment in it."""
+    formulas = formulas_of(sample.graph, given, None)
     return {
         pair: text if treatment in _variables_in(text, sample) else f"{text} + C(`{treatment}`)"
         for pair, text in formulas.items()
@@ -59,11 +59,14 @@ def _needed(subjects: ComparedSubjects, formulas: dict[Pair, str]) -> dict[Pair,
     """A transition back into its own state counts only where it restarts a clock."""
     sample = subjects.sample
     timed = {a for (a, b), text in formulas.items() if a != b and clocks_in(text, sample)}
-    return {
-        (a, b): text
-        for (a, b), text in formulas.items()
+    needed = [
+        (a, b)
+        for a, b in sample.graph.direct(None)
         if a in subjects.reachable and (a != b or a in timed)
-    }
+    ]
+    remedy = "Add each to outcome_formula; {{{}: '1'}} gives it the treatment alone."
+    require_modelled(sample.graph, subjects.origin, needed, formulas, remedy)
+    return {pair: formulas[pair] for pair in needed}
 
 
 def _own_sample(subjects: ComparedSubjects, variables: list[str]) -> Sample:
@@ -185,8 +188,7 @@ class OutcomeModel:
         """What the errors of `sums` need, for each span of the times. The spans follow on."""
         linearisation = self._linearisation
         averager = self._averager(arm, grid)
-        gradient_of = averager.weighted_sum(self._by_profile(weights), gradient=True).gradient_of
-        assert gradient_of is not None
+        gradient_of = averager.gradient(self._by_profile(weights))
 
         def at(span: slice, by_profile: Floats) -> Linearised:
             times = np.arange(span.start, span.stop)
@@ -197,7 +199,7 @@ class OutcomeModel:
             predictions[np.isnan(predictions[:, 0])] = 0.0
             return Linearised(predictions, linearisation.influence(gradient))
 
-        return map(at, spans, averager.predictions(spans))
+        return map(at, spans, averager.rough_predictions(spans))
 
     def refit(self, draws: Draws, lane: int) -> FittedCox:
         """From draws by subject."""

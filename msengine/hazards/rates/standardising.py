@@ -18,6 +18,7 @@ from msengine.hazards.standardising.markov import (
     ESTIMATE_SERIES,
     SLOPE_SERIES,
     Cohort,
+    Cohorts,
     MarkovAverager,
     by_risk,
     in_lanes,
@@ -232,7 +233,7 @@ def rate_averager(population: PopulationRates, runner: Runner) -> MarkovAverager
         largest_error += error * members.size / known.size
     averager = MarkovAverager(
         population.request,
-        cohorts,
+        Cohorts.ready(cohorts),
         partial(_differentiated, population, classes, runner),
         profiles=population.known.size,
         runner=runner,

@@ -32,6 +32,16 @@ class Averager(ABC):
     def weighted_sum(self, weights: Floats, *, gradient: bool) -> WeightedSum:
         """Under any weights (profiles,), which may be negative and need not add up to 1."""
 
+    def gradient(self, weights: Floats) -> GradientOf:
+        """Of that sum, for a caller that has its value already."""
+        gradient_of = self.weighted_sum(weights, gradient=True).gradient_of
+        assert gradient_of is not None
+        return gradient_of
+
     @abstractmethod
     def predictions(self, spans: Sequence[slice]) -> Iterator[Floats]:
         """(curves, times, profiles) for each span of the times. The spans follow on from 0."""
+
+    def rough_predictions(self, spans: Sequence[slice]) -> Iterator[Floats]:
+        """The same for influence values, which need fewer digits."""
+        return self.predictions(spans)

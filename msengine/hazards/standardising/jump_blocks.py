@@ -9,6 +9,7 @@ hazard ratio. Over a block, the logarithm of the product of the steps is
 less ½ Σ_u dA(u)² if the steps are I + dA (Magnus 1954). So a profile costs blocks, and not jumps.
 """
 
+from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from msengine_kernels.hazards.population_steps import Schedule, block_sums
 from msengine_kernels.simd.lanes import LANES
 
 _MOST_FUSED = 128
+_triangle = cache(np.triu_indices)
 
 
 class RatioDesign(NamedTuple):
@@ -76,6 +78,10 @@ class Timeline:
             self.jumps[:, -1] = self.waits
         self._squares = self.jumps.T @ self.jumps
         self.first_row = np.append(0, stride * np.searchsorted(time, request.times, side="right"))
+
+    def share_columns(self, j: int, k: int) -> bool:
+        """Whether two matrices, with j <= k, belong to transitions that have one design."""
+        return k < len(self.hazards) and self.hazards[j].x is self.hazards[k].x
 
     def risks(self, x: list[Floats]) -> Floats:
         """(transitions, profiles): the root of the sum of a profile's squared jumps.
@@ -151,6 +157,23 @@ class _Term(NamedTuple):
     entries: Floats
     matrices: tuple[int, ...]  # The features are the products of their columns.
     coefficients: Floats  # (blocks, features)
+    is_folded: bool = False  # The two matrices are one, so each product of columns comes once.
+
+
+def _folded(form: Floats) -> Floats:
+    """(blocks, upper triangle): the coefficients of x'Mx, from M (blocks, columns, columns)."""
+    rows, columns = _triangle(form.shape[1])
+    both_ways = (form + form.mT).reshape(len(form), -1).take(rows * form.shape[1] + columns, axis=1)
+    return both_ways * np.where(rows == columns, 0.5, 1.0)
+
+
+def _features(x: list[Floats], matrices: tuple[int, ...], is_folded: bool) -> Floats:
+    """(features, profiles), from each transition's x (columns, profiles)."""
+    first, *others = (x[k] for k in matrices)
+    if is_folded:
+        rows, columns = _triangle(len(first))
+        return first[rows] * first[columns]
+    return (first[:, None] * others[0]).reshape(-1, first.shape[1]) if others else first
 
 
 class Blocks(Cohort):
@@ -185,17 +208,18 @@ class Blocks(Cohort):
             self._fused = np.concatenate([nothing, *parts], axis=2)
 
     def _sums(self, gathered: Bools) -> tuple[Floats, Floats, Floats]:
-        """Each block's total jumps, its L between all columns, and any squares that count."""
+        """Each block's total jumps, its iterated sums between all columns, and any squares."""
         jumps = self._line.jumps
         columns = jumps.shape[1]
         if not gathered.any():
             return jumps, np.empty(0), np.empty(0)
         totals = np.zeros((self.steps, columns))
-        iterated, squares = np.zeros((2, self.steps, columns, columns))
-        wanted = squares[:0] if self._line.request.exponential else squares
-        block_sums(jumps, self.first_row, totals, iterated, wanted)
-        squares[~gathered] = 0.0
-        return totals, (iterated.mT - iterated) / 2, squares
+        iterated = np.zeros((self.steps, columns, columns))
+        squares = np.zeros((0 if self._line.request.exponential else self.steps, columns, columns))
+        block_sums(jumps, self.first_row, totals, iterated, squares)
+        if len(squares):
+            squares[~gathered] = 0.0
+        return totals, iterated, squares
 
     def _terms_of(self, iterated: Floats, squares: Floats) -> list[_Term]:
         generators = self.generators
@@ -205,25 +229,30 @@ class Blocks(Cohort):
             for k, entries in enumerate(generators.linear)
         ]
         for j, k in self._pairs:
-            parts = (generators.commutator(j, k), iterated), (generators.square(j, k) / -2, squares)
-            for entries, sums in parts:
-                coefficients = sums[:, columns[j], columns[k]].reshape(self.steps, -1)
-                if entries.any() and coefficients.any():
-                    terms.append(_Term(entries, (j, k), coefficients))
+            lead = iterated[:, columns[k], columns[j]].mT - iterated[:, columns[j], columns[k]]
+            parts = [
+                (generators.commutator(j, k) / 2, lead),
+                (generators.square(j, k) / -2, squares[:, columns[j], columns[k]]),
+            ]
+            is_folded = self._line.share_columns(j, k)
+            for entries, form in parts:
+                if entries.any() and form.any():
+                    coefficients = _folded(form) if is_folded else form.reshape(self.steps, -1)
+                    terms.append(_Term(entries, (j, k), coefficients, is_folded))
         return terms
 
     def sizes(self, profiles: Positions, times: slice) -> Floats:
         x = [own[profiles].T for own in self._x]
         x += [np.ones((1, profiles.size))] * self._line.request.areas
-        features = []
-        for _, (first, *others), _ in self._terms:
-            product = x[first][:, None] * x[others[0]] if others else x[first]
-            features.append(product.reshape(-1, profiles.size))
+        features = [_features(x, term.matrices, term.is_folded) for term in self._terms]
         steps = slice(*self.schedule.first_step[[times.start, times.stop]])
         if self._fused is None:
-            pairs = zip(self._terms, features, strict=True)
-            sums = np.stack([term.coefficients[steps] @ own for term, own in pairs], axis=1)
-            return in_lanes(np.transpose([term.entries for term in self._terms]) @ sums)
+            sums = np.empty((len(self._terms), steps.stop - steps.start, profiles.size))
+            for term, own, out in zip(self._terms, features, sums, strict=True):
+                np.matmul(term.coefficients[steps], own, out=out)
+            by_term = np.transpose([term.entries for term in self._terms])
+            sizes = np.tensordot(by_term, sums, axes=1)
+            return in_lanes(sizes.swapaxes(0, 1))
         count, entries, width = self._fused[steps].shape
         by_batch = in_lanes(np.concatenate([np.empty((0, profiles.size)), *features]))
         sizes = self._fused[steps].reshape(count * entries, width) @ by_batch

@@ -17,6 +17,7 @@ from msengine.hazards.standardising.jump_blocks import Blocks, Cuts, StepHazard,
 from msengine.hazards.standardising.markov import (
     ESTIMATE_SERIES,
     SLOPE_SERIES,
+    Cohorts,
     MarkovAverager,
     by_risk,
     in_lanes,
@@ -33,6 +34,7 @@ _MOST_EXACT_WORK = 8 * 10**6  # profiles times jump times
 _SLOPES_WORK = 8  # against that of the estimates
 _MOST_EXACT_VALUES = 2**23
 _TOLERANCE = 6e-7
+_ROUGH_TOLERANCE = 3e-5  # of a subject's own prediction, which enters the errors alone
 _LARGEST_BLOCK = 0.25  # of hazard. The series of the logarithm holds only for small ones.
 _LARGEST_PRODUCT_STEP = 0.007
 _SAMPLE = 4 * LANES
@@ -89,7 +91,7 @@ def _blocks_at(
     return Blocks(line, [each.x for each in line.hazards], members, first_row, ESTIMATE_SERIES)
 
 
-def _cohorts(line: Timeline, members: Positions, profiles: int) -> list[Blocks]:
+def _cohorts(line: Timeline, members: Positions, profiles: int, tolerance: float) -> list[Blocks]:
     x = [hazard.x for hazard in line.hazards]
     if _is_small(line, profiles, for_slopes=False):
         return [Blocks(line, x, members, np.arange(len(line.jumps) + 1))]
@@ -98,7 +100,7 @@ def _cohorts(line: Timeline, members: Positions, profiles: int) -> list[Blocks]:
         blocks_at = partial(_blocks_at, line, alike, cuts)
         on_average = not line.is_proportional
         cohorts.append(
-            refined(blocks_at, pilots, len(line.jumps), _TOLERANCE, on_average=on_average)[0]
+            refined(blocks_at, pilots, len(line.jumps), tolerance, on_average=on_average)[0]
         )
     return cohorts
 
@@ -251,7 +253,9 @@ def jump_averager(
     `chain` takes a gradient in these `parameters` to one in the fit's, if those are others.
     """
     lines = [(Timeline(request, hazards), members) for members, hazards in kinds]
-    cohorts = [cohort for line, members in lines for cohort in _cohorts(line, members, profiles)]
+
+    def cohorts_within(tolerance: float) -> list[Blocks]:
+        return [cohort for kind in lines for cohort in _cohorts(*kind, profiles, tolerance)]
 
     def differentiated(weights: Floats) -> GradientOf:
         slopes = [
@@ -261,6 +265,11 @@ def jump_averager(
         ]
         return partial(_gradient, slopes, parameters, chain)
 
+    cohorts = Cohorts(
+        known=[members for _, members in lines],
+        fine=partial(cohorts_within, _TOLERANCE),
+        rough=partial(cohorts_within, _ROUGH_TOLERANCE),
+    )
     averager = MarkovAverager(request, cohorts, differentiated, profiles=profiles, runner=runner)
     if not request.exponential and any(_overdraws(*kind) for kind in lines):
         averager.problems.append(

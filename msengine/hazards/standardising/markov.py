@@ -6,8 +6,8 @@ says what its subjects' matrices are in those steps, and the kernels do the rest
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
-from typing import TypeVar
+from functools import cached_property, partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -176,13 +176,26 @@ def refined(
         fineness *= float(np.clip(np.cbrt(error / tolerance), 1.5, 4.0))
 
 
+class Cohorts(NamedTuple):
+    """How to make them, as not every call needs both. Influence values bear longer steps."""
+
+    known: Sequence[Positions]  # their members
+    fine: Callable[[], Sequence[Cohort]]
+    rough: Callable[[], Sequence[Cohort]]
+
+    @classmethod
+    def ready(cls, cohorts: Sequence[Cohort]) -> "Cohorts":
+        """The same for both uses."""
+        return cls([cohort.members for cohort in cohorts], lambda: cohorts, lambda: cohorts)
+
+
 class MarkovAverager(Averager):
     """A profile that is in no cohort has no prediction."""
 
     def __init__(
         self,
         request: PredictionRequest,
-        cohorts: Sequence[Cohort],
+        cohorts: Cohorts,
         differentiated: Callable[[Floats], GradientOf],
         *,
         profiles: int,
@@ -196,9 +209,12 @@ class MarkovAverager(Averager):
         self._differentiated = differentiated
         self._runner = runner
         self._known = np.zeros(profiles, dtype=bool)
-        for cohort in cohorts:
-            self._known[cohort.members] = True
-        self._tasks = [(k, task) for k, cohort in enumerate(cohorts) for task in cohort.tasks()]
+        for members in cohorts.known:
+            self._known[members] = True
+
+    @cached_property
+    def _fine(self) -> Sequence[Cohort]:
+        return self._cohorts.fine()
 
     def weighted_sum(self, weights: Floats, *, gradient: bool) -> WeightedSum:
         request = self._request
@@ -206,15 +222,18 @@ class MarkovAverager(Averager):
         if weights[~self._known].any():
             values[:] = np.nan
             weights = np.zeros_like(weights)
-        for summed in self._runner.map(partial(self._sum_of, weights), self._tasks, "Subjects"):
+        tasks = [(cohort, places) for cohort in self._fine for places in cohort.tasks()]
+        for summed in self._runner.map(partial(self._sum_of, weights), tasks, "Subjects"):
             values[request.reached] += summed.T * self._generators.unit
-        if not gradient:
-            return WeightedSum(values)
-        gradient_of = self._differentiated(weights)
-        return WeightedSum(values, partial(_of_states, self._generators, gradient_of))
+        return WeightedSum(values, self.gradient(weights) if gradient else None)
 
-    def _sum_of(self, weights: Floats, task: tuple[int, slice]) -> Floats:
-        cohort = self._cohorts[task[0]]
+    def gradient(self, weights: Floats) -> GradientOf:
+        if weights[~self._known].any():
+            weights = np.zeros_like(weights)
+        return partial(_of_states, self._generators, self._differentiated(weights))
+
+    def _sum_of(self, weights: Floats, task: tuple[Cohort, slice]) -> Floats:
+        cohort = task[0]
         summed = np.zeros((self._request.times.size, cohort.generators.outputs))
         for chunk, profiles in cohort.chunks(task[1], cohort.steps):
             out = cohort.outputs_of(profiles)
@@ -229,25 +248,28 @@ class MarkovAverager(Averager):
         return summed
 
     def predictions(self, spans: Sequence[slice]) -> Iterator[Floats]:
-        states = [
-            cohort.start(cohort.members.size + -cohort.members.size % LANES)
-            for cohort in self._cohorts
-        ]
+        return self._predictions(self._fine, spans)
+
+    def rough_predictions(self, spans: Sequence[slice]) -> Iterator[Floats]:
+        return self._predictions(self._cohorts.rough(), spans)
+
+    def _predictions(self, cohorts: Sequence[Cohort], spans: Sequence[slice]) -> Iterator[Floats]:
+        tasks = []
+        for cohort in cohorts:
+            states = cohort.start(cohort.members.size + -cohort.members.size % LANES)
+            tasks += [(cohort, states, places) for places in cohort.tasks()]
         for span in spans:
             out = np.zeros((self._request.states, span.stop - span.start, self._known.size))
             out[:, :, ~self._known] = np.nan
-            work = partial(self._predict, states, span, out)
-            for _ in self._runner.map(work, self._tasks, "Subjects"):
+            for _ in self._runner.map(partial(self._predict, span, out), tasks, "Subjects"):
                 pass
             yield out
 
-    def _predict(
-        self, states: list[Floats], span: slice, out: Floats, task: tuple[int, slice]
-    ) -> None:
-        cohort = self._cohorts[task[0]]
+    def _predict(self, span: slice, out: Floats, task: tuple[Cohort, Floats, slice]) -> None:
+        cohort, states, places = task
         first, last = cohort.schedule.first_step[[span.start, span.stop]].tolist()
-        for chunk, profiles in cohort.chunks(task[1], last - first):
-            state = states[task[0]][chunk.start // LANES :][: profiles.size // LANES]
+        for chunk, profiles in cohort.chunks(places, last - first):
+            state = states[chunk.start // LANES :][: profiles.size // LANES]
             values = from_lanes(cohort.advanced(profiles, state, span)) * cohort.generators.unit
             members = cohort.members[chunk]
             for output, curve in enumerate(cohort.generators.states):

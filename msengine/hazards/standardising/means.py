@@ -154,7 +154,7 @@ def _influences(
     count, times = curves.estimate.shape
     each_time = count * max(units.count, len(population.frame), linearisation.gradient_size)
     spans = spans_of(times, each_time)
-    streams = [averager.predictions(spans) for averager in task.averagers]
+    streams = [averager.rough_predictions(spans) for averager in task.averagers]
     for span in spans:
         stop_if_abandoned()
         width = span.stop - span.start

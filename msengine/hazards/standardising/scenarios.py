@@ -17,15 +17,30 @@ Values = Mapping[str, Sequence[Any] | Any]
 Scenario = dict[str, Any]
 
 
-def scenarios_of(values: Values, variables: Sequence[str], labels: Iterable[str]) -> list[Scenario]:
+def scenarios_of(
+    values: Values, variables: Sequence[str], labels: Collection[str]
+) -> list[Scenario]:
     """Every combination of the values. `labels` are the columns that the result has already."""
     if not variables:
         raise ValueError("The model has no covariates, so there is nothing to standardise.")
-    if not isinstance(values, Mapping) or not values or not set(values) <= set(variables):
-        raise ValueError(f"Give values for some of {listed(variables)}, as in {{'sex': [0, 1]}}.")
-    taken = {*RESULT_COLUMNS, *labels}
-    if clash := [name for name in values if name in taken]:
-        raise ValueError(f"{listed(clash)} already labels the result, and cannot also be set.")
+    advice = f"Give values for some of {listed(variables)}"
+    if not isinstance(values, Mapping) or not values:
+        name = values if isinstance(values, str) and values in variables else variables[0]
+        raise ValueError(f"{advice}, in a dict such as {{{name!r}: [0, 1]}}.")
+    for name in values:
+        if name in labels and name not in RESULT_COLUMNS:
+            raise ValueError(
+                f"{name!r} already labels the result, as the model was fitted by it. To set it, "
+                "put it in the formula instead. To compare the groups at one mix of covariates, "
+                "set another covariate and give a population=."
+            )
+        if name not in variables:
+            raise ValueError(
+                f"{name!r} is not in the model, so setting it would change nothing. {advice}, or "
+                f"add it to the formula.{suggestion(name, variables)}"
+            )
+        if name in RESULT_COLUMNS:
+            raise ValueError(f"{name!r} already labels the result. Rename that covariate.")
     choices = [as_list(value) for value in values.values()]
     flat = [value for choice in choices for value in choice]
     if not all(choices) or any(not pd.api.types.is_scalar(v) or pd.isna(v) for v in flat):
@@ -45,11 +60,11 @@ def under(scenario: Scenario, frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def require_fixed(sample: Sample, treatment: str) -> None:
-    """That no subject has two values of the column. Rows that lack it do not count."""
+def require_fixed(sample: Sample, treatment: str, s: float) -> None:
+    """That no subject has two values of the column after s. Rows that lack it do not count."""
     rows = sample.episodes
     codes = pd.factorize(sample.covariates[treatment])[0].take(rows.row)
-    present = np.flatnonzero((codes >= 0) & (rows.weight > 0))
+    present = np.flatnonzero((codes >= 0) & (rows.weight > 0) & (rows.stop > s))
     changes = (np.diff(codes[present]) != 0) & (np.diff(rows.subject[present]) == 0)
     if changes.any():
         row = present[1:][np.argmax(changes)]
@@ -57,7 +72,8 @@ def require_fixed(sample: Sample, treatment: str) -> None:
             f"{treatment!r} changes during follow-up, first for subject "
             f"{shown(sample.ids[rows.subject[row]])} at time {shown(rows.start[row])}. An adjusted "
             "comparison needs a treatment that is fixed for a subject. Use a column with its "
-            "value at the start, or make the change of treatment a transition."
+            "value at the start, give an s by which it is settled, or make the change of "
+            "treatment a transition."
         )
 
 

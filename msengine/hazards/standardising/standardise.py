@@ -149,7 +149,7 @@ class _Planner:
         for name in values if predictor.has_data else []:
             sample = predictor.subjects()[0]
             if name not in sample.scales:
-                require_fixed(sample, name)
+                require_fixed(sample, name, min(mark.s for mark in self._marks))
                 self.problems += check_seen(sample, name, (each[name] for each in self._scenarios))
 
     def _blank_hazards(self, group: int) -> Hazards:
