@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 import msengine as ms
+from msengine.cli.formulas import TransitionFormulas
 from msengine.cli.options import Listing, choice, estimates, output, save_plot, write_table
 from msengine.cli.reading import reads_histories
 
@@ -24,7 +25,12 @@ def _level_called(text: str, result: ms.AdjustedProbabilities, treatment: str) -
 @estimates
 @click.option("--treatment", required=True, metavar="COLUMN", help="The groups to compare.")
 @click.option("--treatment-formula", required=True, help="The confounders, as in 'age + stage'.")
-@click.option("--outcome-formula", help="Covariates of Cox models, for a doubly robust estimate.")
+@click.option(
+    "--outcome-formula",
+    multiple=True,
+    help="Covariates of Cox models, for a doubly robust estimate. Repeat it as 'ill->dead: age' "
+    "for one transition.",
+)
 @click.option("--censoring-formula", help="Covariates of a Cox model for censoring.")
 @click.option("--from-state", type=Listing(), help="Starting states; all by default.")
 @click.option("--quantity", type=choice("probability", "time_in_state"))
@@ -46,7 +52,10 @@ def adjusted(read: Callable[[], ms.Histories], treatment: str, **options: Any) -
     kind = options.pop("contrast", "difference")
     table = options.pop("balance", None)
     picture = options.pop("balance_plot", None)
-    result = ms.adjusted_probabilities(read(), treatment, **options)
+    outcome = TransitionFormulas.of("--outcome-formula", options.pop("outcome_formula", ()))
+    h = read()
+    options["outcome_formula"] = outcome.for_model(h) if outcome.by_transition else outcome.common
+    result = ms.adjusted_probabilities(h, treatment, **options)
     click.echo(result.summary().round({"effective_size": 1}).to_string(index=False), err=True)
     if table is not None:
         write_table(result.balance(), table)

@@ -250,6 +250,13 @@ def test_the_command(tmp_path):
     assert "Nobody has the level '3'" in run(*words, "--reference", "3", code=1).stderr
     assert "needs --reference" in run(*words, "--contrast", "ratio", code=2).stderr
 
+    words += ["--outcome-formula", "age"]
+    done = run(*words, "--outcome-formula", "ill->dead: sex")
+    formulas = {"healthy->ill": "age", "healthy->dead": "age", "ill->dead": "sex"}
+    wanted = adjusted(outcome_formula=formulas)
+    close(pd.read_csv(io.StringIO(done.stdout))["estimate"], column(wanted))
+    assert "one common" in run(*words, "--outcome-formula", "sex", code=2).stderr
+
 
 PLAN = """
 [input]

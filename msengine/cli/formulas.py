@@ -1,0 +1,34 @@
+"""Options that give a formula for all transitions, and others for single ones."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import click
+
+import msengine as ms
+
+
+class TransitionFormulas(NamedTuple):
+    """The values of a repeated option, such as 'age + sex' and 'ill->dead: age'."""
+
+    common: str | None
+    by_transition: dict[str, str]
+
+    @classmethod
+    def of(cls, option: str, given: Sequence[str]) -> TransitionFormulas:
+        common = [each for each in given if "->" not in each]
+        if len(common) > 1:
+            raise click.UsageError(f"Give one common {option}, and others as 'from->to: terms'.")
+        parts = (each.partition(":") for each in given if "->" in each)
+        return cls(common[0] if common else None, {name.strip(): text for name, _, text in parts})
+
+    def for_model(self, h: ms.Histories, chosen: list[str] | None = None) -> dict[Any, str]:
+        """The common formula goes to the chosen transitions, which by default are all."""
+        from msengine.data.histories import sample_of
+
+        if self.common is None:
+            return self.by_transition
+        graph = sample_of(h).graph
+        return {graph.name(pair): self.common for pair in graph.direct(chosen)} | self.by_transition
