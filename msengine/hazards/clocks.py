@@ -86,7 +86,7 @@ class TimeSteps:
     """The breaks of the clocks that enter a formula as step functions."""
 
     breaks: dict[str, Floats] = field(default_factory=dict)
-    digits: int = 12  # Differences of times are rounded to so many decimals.
+    digits: int = 12  # Differences of times are the same if they agree to so many decimals.
     earliest: float = 0.0  # The start of follow-up, if that is before time 0.
 
     @classmethod
@@ -114,7 +114,11 @@ class TimeSteps:
         Before the first that is 0, or the start of follow-up if the first break is 0 or less.
         """
         if name not in self.breaks:
-            return np.round(time, self.digits)
+            # A formula may compare with a round number. Other readings keep all their sure digits.
+            short = np.round(time, self.digits - 3)
+            return np.where(
+                np.abs(time - short) <= self.slack, short, np.round(time, self.digits + 2)
+            )
         breaks = self.breaks[name]
         before = self.earliest if name == CURRENT_TIME and (breaks <= 0).any() else 0.0
         reached = np.searchsorted(breaks - self.slack, time, side="right")

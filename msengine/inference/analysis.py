@@ -8,7 +8,7 @@ from typing import TypedDict
 import numpy as np
 
 from msengine.data.episodes import Episodes
-from msengine.data.groups import By, by_columns, complete, independent_columns, split
+from msengine.data.groups import By, Group, by_columns, complete, independent_columns, split
 from msengine.data.sample import Sample
 from msengine.data.units import Units
 from msengine.data.wording import check_choice, counted
@@ -61,14 +61,21 @@ class Analysis:
         self._by = by_columns(sample.covariates, by)
         self.sample = self._complete_in(self._by)
         self.groups = split(self.sample, self._by)
+        self._counted: list[Group] | None = None
 
     @cached_property
     def settings(self) -> Settings:
         """As they were asked for, with what a correction for few clusters needs to know."""
-        counts = unit_counts(self.sample, self.groups)
+        groups = self._counted or self.groups
+        counts = unit_counts(self.sample, groups)
         if not counts:
             return self._asked
-        return replace(self._asked, by=tuple(self.groups[0].labels), unit_counts=counts)
+        return replace(self._asked, by=tuple(groups[0].labels), unit_counts=counts)
+
+    def count_units_in(self, groups: list[Group]) -> None:
+        """For an estimator that forms its groups itself."""
+        self._counted = groups
+        vars(self).pop("settings", None)
 
     def require(
         self, columns: Sequence[str], used: Callable[[Episodes], Bools] | None = None
@@ -96,7 +103,8 @@ class Analysis:
 
     def note_few_clusters(self) -> None:
         """For a test. With standard errors, `describe` does it."""
-        self.problems += few_cluster_notes(self.settings.unit_counts or {}, self.groups)
+        counts = self.settings.unit_counts or {}
+        self.problems += few_cluster_notes(counts, self._counted or self.groups)
 
     def describe(self, title: str) -> tuple[str, list[str]]:
         """Warn of the problems, and give the result's title and notes."""

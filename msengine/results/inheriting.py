@@ -100,6 +100,8 @@ def _two_levels(column: pd.Series) -> dict[str, str]:
 def _profiles(newdata: Any, inputs: Iterable[str]) -> dict[Hashable, dict[str, Any]]:
     """Their values in the columns that the model reads, so never an id."""
     frame = as_frame(newdata)
+    if not isinstance(frame, pd.DataFrame):  # Histories that a simulation continues have none.
+        return {}
     if len(frame) > _MOST_PROFILES or not frame.index.is_unique:
         return {}
     used = {name.casefold() for name in inputs}

@@ -187,7 +187,7 @@ def test_models_do_not_differ_in_the_score_without_covariates():
     difference = ms.contrast(result, reference={"model": "own"})
     assert column(difference, "se", measure="null_brier") == 0
     assert (column(difference, "se", measure="auc") > 0).all()
-    assert len(difference.plot().figure.axes) == 5
+    assert len(difference.plot().get_yticklabels()) == 5  # One time is drawn in rows.
     assert isinstance(result.calibration().select(model="cox", time=5), ms.Calibration)
     assert len(result.calibration().plot().lines) == 3
     plt.close("all")

@@ -3,7 +3,7 @@
 import io
 
 import pytest
-from test_every_result import FOLLOW, MAKE, histories, made
+from every_result import FOLLOW, MAKE, histories, made
 
 import msengine as ms
 from helpers import quietly

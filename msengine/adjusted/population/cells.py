@@ -12,7 +12,7 @@ from msengine.adjusted.population.errors import add_errors, link
 from msengine.adjusted.population.events import CountedEvents
 from msengine.data.episodes import Episodes
 from msengine.data.graph import as_list
-from msengine.data.groups import By, by_columns, combinations
+from msengine.data.groups import By, Group, by_columns, combinations
 from msengine.data.sample import Sample
 from msengine.data.scales import Cuts, Pieces, chunks, pieces_of
 from msengine.data.sorting import sums_by
@@ -66,12 +66,15 @@ class CellSums:
         cuts: list[tuple[str, Floats]],
         exposure_of: Callable[[Episodes, Pieces], Floats] | None = None,
     ) -> "CellSums":
-        witness(events=events)
         """The exposure is the person-time, unless a function gives that of pieces of rows."""
+        witness(events=events)
         sample = analysis.sample
         rows = sample.episodes
         rows = rows[events.at_risk(rows) & (rows.weight > 0)]
         group, groups = _groups(sample, rows, by)
+        if not sample.units.simple:
+            members = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group)))
+            analysis.count_units_in(list(map(Group, groups, (rows[some] for some in members))))
         # A scale has a band before its first break, one after each, and one for before it runs.
         shape = (len(groups), *(at.size + 2 for _, at in cuts))
         size = int(np.prod(shape, dtype=float))
@@ -194,7 +197,7 @@ class WeightedRatios:
         elif settings.variance == "jackknife":
             copies = np.ones(units.count) if units.frequency is None else units.frequency
             variance = self._influences.power(2).T @ (1 / np.maximum(copies, 1))
-            add_limits(curves, np.sqrt(variance)[:, None], settings)
+            _add_limits_by_group(curves, np.sqrt(variance)[:, None], settings)
             link(curves, self, units)
         if settings.wanted and (settings.bootstrap or settings.variance != "poisson"):
             for name in {"upper", "band_upper"} & set(curves.columns):
@@ -218,6 +221,19 @@ class WeightedRatios:
         curves.columns["upper"] = quantile(
             curves.estimate + one_more, variance + one_more**2, 1 - tail
         )
+
+
+def _add_limits_by_group(curves: Curves, se: Floats, settings: Settings) -> None:
+    """Each group has its own number of clusters to correct for."""
+    members: dict[tuple[Any, ...], list[int]] = {}
+    for curve, label in enumerate(curves.labels):
+        members.setdefault(tuple(label.get(name) for name in settings.by), []).append(curve)
+    add_limits(curves, se, settings)
+    for chosen in list(members.values())[1:]:
+        part = curves.only(chosen)
+        add_limits(part, se[chosen], settings)
+        for name, values in part.columns.items():
+            curves.columns[name][chosen] = values
 
 
 def _divided(top: Any, bottom: Floats) -> Floats:

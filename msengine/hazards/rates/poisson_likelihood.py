@@ -84,7 +84,12 @@ class PoissonLikelihood(RateLikelihood):
         bands = {name: self._followed(cuts) for name, cuts in band_cuts.items()}
         self._check_size(bands, splines)
         self._ranges = {name: self._range(name) for name in bands}
-        self._terms = [curves.bands(name, cuts.breaks, cuts.slack) for name, cuts in bands.items()]
+        # The data's readings may fall short of a break by the slack. Predictions integrate up to
+        # where a band begins, so that allows for the rounding of arithmetic alone.
+        self._terms = [
+            curves.bands(name, cuts.breaks, cuts.slack / 100) for name, cuts in bands.items()
+        ]
+        self._slacks = [cuts.slack for cuts in bands.values()] + [0.0] * len(splines)
         for name, knots in splines.items():
             self._terms.append(curves.natural_spline(name, self._knots(name, knots)))
         self.names = self.design.coding.names + [
@@ -188,8 +193,8 @@ class PoissonLikelihood(RateLikelihood):
                 if column in self._changes:
                     out += self._changes[column][row] * begin
         readings = (
-            np.nan_to_num(self._readings[term.scale][row] + begin, copy=False)
-            for term in self._terms
+            np.nan_to_num(self._readings[term.scale][row] + (begin + slack), copy=False)
+            for term, slack in zip(self._terms, self._slacks, strict=True)
         )
         curves.fill_columns(self._terms, readings, x[columns.size :])
         return _SplitRecords(x, row, end - begin, np.flatnonzero(last & self.at_risk.event[row]))
