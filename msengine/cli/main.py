@@ -18,6 +18,7 @@ import msengine as ms
 from msengine.cli.adjusted import adjusted
 from msengine.cli.exporting import export_options, rules_from, warnings_held_back
 from msengine.cli.fine_gray import fine_gray
+from msengine.cli.formulas import TransitionFormulas
 from msengine.cli.options import (
     Listing,
     choice,
@@ -206,7 +207,6 @@ def regress(read: Reader, formula: str, transition: tuple[str, ...], **options: 
 )
 def cox(read: Reader, formula: tuple[str, ...], **options: Any) -> ms.Result | ms.CoxModel:
     """Fit a Cox model to each transition in FILE, and write coefficients or predictions."""
-    from msengine.data.histories import sample_of
     from msengine.io.dialect import Dialect
     from msengine.io.tables import read_table
 
@@ -216,20 +216,10 @@ def cox(read: Reader, formula: tuple[str, ...], **options: Any) -> ms.Result | m
         raise click.UsageError(
             "--times and one --s go with --predict, and --inference-times with neither."
         )
-    by_transition = {
-        name.strip(): text
-        for name, _, text in (each.partition(":") for each in formula if "->" in each)
-    }
-    common = [each for each in formula if "->" not in each]
-    if len(common) > 1:
-        raise click.UsageError("Give one common --formula, and others as 'from->to: terms'.")
+    formulas = TransitionFormulas.of("--formula", formula)
     h = read()
     chosen = list(options.pop("chosen", ())) or None
-    graph = sample_of(h).graph
-    formulas: dict[Any, str] = {
-        graph.name(pair): common[0] for pair in graph.direct(chosen) if common
-    }
-    model = ms.cox(h, formulas | by_transition, transitions=chosen, **options)
+    model = ms.cox(h, formulas.for_model(h, chosen), transitions=chosen, **options)
     if profiles is None:
         return model
     newdata = read_table(profiles, Dialect())

@@ -14,8 +14,10 @@ def test_no_time_is_spent_in_a_state_when_it_is_first_entered(seed):
     for state, first in h.to_frame().groupby("to", observed=True)["stop"].min().items():
         with quietly():
             result = ms.time_in_state(h, from_state="healthy", times=first)
-        for name in ("estimate", "se", "lower", "upper"):
+        for name in ("estimate", "se", "lower"):
             assert column(result, name, to=state) == 0
+        # Another sample could have entered the state sooner.
+        assert 0 < column(result, "upper", to=state) < first / 20
 
 
 def test_short_stays_in_a_long_follow_up_predict_as_they_do_alone():
