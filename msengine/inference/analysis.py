@@ -42,6 +42,8 @@ class Provenance(TypedDict):
 class Analysis:
     """One call of an estimator: its subjects in groups, its settings and its notes."""
 
+    _counted: list[Group] | None = None  # the groups whose units are counted, if not its own
+
     def __init__(
         self,
         sample: Sample,
@@ -61,7 +63,6 @@ class Analysis:
         self._by = by_columns(sample.covariates, by)
         self.sample = self._complete_in(self._by)
         self.groups = split(self.sample, self._by)
-        self._counted: list[Group] | None = None
 
     @cached_property
     def settings(self) -> Settings:

@@ -24,7 +24,7 @@ MODELS = {
 @cache
 def stays(subjects=600):
     frame = ms.simulate_registry(subjects, seed=2).to_frame().rename(columns={"age": "age0"})
-    return frame.assign(w=1 + frame["id"] % 3 / 2, clinic=frame["id"] % 6)
+    return frame.assign(w=1 + frame["id"] % 3 / 2, clinic=frame["id"] % 10)
 
 
 def histories(frame=None, **options):
@@ -188,7 +188,7 @@ def test_errors_of_contrasts_equal_a_numerical_jackknife_of_weighted_clusters(na
         model = MODELS[name](histories(frame, weights="w"), variance=None)
         return np.concatenate([column(contrast) for contrast in all_contrasts(model)])
 
-    influence = [(estimates(k, 1 + 1e-4) - estimates(k, 1 - 1e-4)) / 2e-4 for k in range(6)]
+    influence = [(estimates(k, 1 + 1e-4) - estimates(k, 1 - 1e-4)) / 2e-4 for k in range(10)]
     wanted = np.sqrt(np.square(influence).sum(axis=0))
     model = MODELS[name](histories(weights="w", cluster="clinic"))
     for fitted in (model, reloaded(model, tmp_path)):
