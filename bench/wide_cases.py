@@ -19,6 +19,11 @@ SUBJECTS = 10**5
 _COMPARED = 8  # replicates
 _RELEASE = f"release {VERSION}"
 _OUR_REFITS = {"W1": wide.direct_refits, "W2": wide.cox_refits}
+# Limits are left out, as their default is not that of the release.
+_PRINT_ESTIMATES = """
+named = [value for _, value in sorted(vars().items()) if hasattr(value, "save")]
+print(*pd.concat([result.to_frame() for result in named])["estimate"].dropna())
+"""
 # Each one's description and target.
 RELEASE_CASES = {
     "W3": ("Cox predictions with errors, 1,000 profiles", 10),
@@ -111,15 +116,15 @@ def against_release(name, release, n=SUBJECTS):
 
 
 def _tutorial_under(source):
-    """With an empty kernel cache: the seconds, and the decimal numbers that it prints."""
+    """With an empty kernel cache: the seconds, and the estimates of the results that it names."""
     page = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
-    script = "\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))
+    script = "\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)) + _PRINT_ESTIMATES
     with tempfile.TemporaryDirectory() as folder:
         environment = {"NUMBA_CACHE_DIR": str(Path(folder) / "cache"), "MPLBACKEND": "Agg"}
         seconds, printed = timed(
             lambda: run_under(source, "-c", script, cwd=folder, **environment), warm=False
         )
-    return seconds, [float(number) for number in re.findall(r"-?\d+\.\d+", printed)]
+    return seconds, [float(number) for number in printed.splitlines()[-1].split()]
 
 
 def first_run(release):

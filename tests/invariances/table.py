@@ -34,7 +34,7 @@ NOT_ESTIMATORS = {
     *("format_table", "Table"),
     *("Histories", "PartitionedHistories", "Visits", "Survey", "PrevalentCohort"),
     *("Bootstrap", "PSpline", "Piecewise", "LifeTable", "MarkovProcess"),
-    "export",
+    *("export", "Exported"),  # tests/disclosure compares them with their results.
     *("simulate", "simulate_counts", "simulate_azarang", "simulate_registry"),
     *("sample_cohort", "sample_survey"),
     *("MsengineWarning", "DataWarning", "EstimationWarning", "HistoryError"),
@@ -45,7 +45,6 @@ RESULTS = {
     "BaselineTable",
     *("CoxModel", "AdditiveModel", "RateModel", "PanelModel"),
     "FineGrayModel",
-    "Exported",
 }
 NOT_ANSWERS = {
     *("export", "at_risk"),

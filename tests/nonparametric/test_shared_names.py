@@ -28,6 +28,7 @@ def registry():
 def test_the_default_variance_is_auto_and_means_the_jackknife(registry, estimator, design):
     h = ms.Histories(registry, **design)
     options = {"breaks" if estimator is ms.occurrence_exposure else "times": [2, 5]}
+    options = {"quantiles": [0.1, 0.2]} if estimator is ms.time_to_state else options
     assert inspect.signature(estimator).parameters["variance"].default == "auto"
     auto = estimator(h, **options)
     jackknife = estimator(h, variance="jackknife", **options)

@@ -194,6 +194,7 @@ def test_whatever_makes_a_result_from_data_or_from_a_result_hands_on_the_labels(
         if re.search(rf"\b({reports})\b", str(inspect.signature(function).return_annotation))
     ]
     assert len(makers) > 50
+    makers.remove(ms.export)  # It takes the labels of its result itself, and only the safe ones.
     assert [each.__qualname__ for each in makers if not hasattr(each, "__wrapped__")] == []
 
 

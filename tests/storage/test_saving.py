@@ -100,7 +100,7 @@ def test_what_needs_the_data_says_so(name, use):
 
 
 def test_replicates_that_are_too_large_are_left_out_with_a_warning(tmp_path, monkeypatch):
-    model = ms.cox(registry(), "age", bootstrap=BOOT)
+    model = ms.cox(registry(), "age", bootstrap=ms.Bootstrap(BOOT.n_resamples, seed=1))
     with monkeypatch.context() as patch:
         patch.setattr("msengine.hazards.prediction.MOST_BYTES", 100)
         with pytest.warns(ms.EstimationWarning, match="too large to save"):
