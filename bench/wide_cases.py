@@ -21,7 +21,8 @@ _RELEASE = f"release {VERSION}"
 _OUR_REFITS = {"W1": wide.direct_refits, "W2": wide.cox_refits}
 # Limits are left out, as their default is not that of the release.
 _PRINT_ESTIMATES = """
-named = [value for _, value in sorted(vars().items()) if hasattr(value, "save")]
+kinds = (ms.Result, ms.CoxModel)
+named = [value for _, value in sorted(vars().items()) if isinstance(value, kinds)]
 print(*pd.concat([result.to_frame() for result in named])["estimate"].dropna())
 """
 # Each one's description and target.
