@@ -293,7 +293,7 @@ def simulator_of(
         seed=seed,
     )
     for source in sources:
-        source.check(starts.profiles)
+        source.check(simulator.profiles)
     return simulator
 
 

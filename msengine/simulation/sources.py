@@ -40,7 +40,7 @@ class RateSource(ABC):
         self.scales: dict[str, Hashable | None] = {}
         self.context: FitContext | None = None  # of a fitted model
 
-    def check(self, profiles: pd.DataFrame) -> None:  # noqa: B027
+    def check(self, profiles: NewData) -> None:  # noqa: B027
         """That the rate is known for these starting rows."""
 
     def perturbed(self, generator: np.random.Generator) -> Any:
@@ -172,13 +172,14 @@ class FittedRate(RateSource):
         self.owner = self._together[0]
         self.scales = {scale: fit.since[scale] for scale in fit.scales if scale in fit.since}
 
-    def check(self, profiles: pd.DataFrame) -> None:
+    def check(self, profiles: NewData) -> None:
         if not self._fit.has_events:
             return
-        known = self._fit.can_predict(NewData(profiles))
+        known = self._fit.can_predict(profiles)
         if not known.all():
+            rows = profiles.frame.index[~known]
             raise ValueError(
-                f"The rate of {self.name} is unknown for rows {listed(profiles.index[~known])}: a "
+                f"The rate of {self.name} is unknown for rows {listed(rows)}: a "
                 "covariate, a scale or a coefficient is missing."
             )
 
@@ -216,8 +217,8 @@ class CoxRate(RateSource):
         self._clock = TIME_IN_STATE if self._transition.reset else CURRENT_TIME
         self.owner = self._fit
 
-    def check(self, profiles: pd.DataFrame) -> None:
-        self._hazards = CoxHazards(self._graph, self._fit, NewData(profiles))
+    def check(self, profiles: NewData) -> None:
+        self._hazards = CoxHazards(self._graph, self._fit, profiles)
         if not self._hazards.known(self._pair).all():
             raise ValueError(
                 f"The hazard of {self.name} is unknown. {' '.join(self._hazards.problems)}"
