@@ -73,4 +73,4 @@ def _followed(estimand: Estimand, begin: float, units: Units) -> Floats:
     if emptied.any() and exits.size:
         last = exits[np.searchsorted(exits, process.first_move[report]) - 1]
         mean = np.where(emptied, np.minimum(mean, 1 / estimand.shares[last]), mean)
-    return np.maximum(np.round(mean / one_subject, 9), 1.0)  # The unit of time leaves no trace.
+    return np.maximum(np.round(mean / one_subject, 12), 1.0)  # The unit of time leaves no trace.
