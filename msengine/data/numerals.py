@@ -44,6 +44,11 @@ def decimals_for(values: Any) -> int:
     return max(largest, min(_decimals(float(np.median(sizes)), _SIGNIFICANT - 1), largest + 2))
 
 
+def with_two_digits(value: float, decimals: int) -> str:
+    """With more decimals if it needs them, so that a small rate does not read as 0."""
+    return numeral(value, max(decimals, _decimals(abs(value), 2)))
+
+
 def _ratio_decimals(ratio: float) -> int:
     return max(min(_decimals(ratio, _SIGNIFICANT), 2), _decimals(ratio, 2))
 

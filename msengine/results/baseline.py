@@ -93,7 +93,8 @@ class BaselineTable(Report):
         compared = [group for group in later if group in groups]
         headings = ["Characteristic", *map(self._group_name, groups)]
         for group in compared:
-            which = f", {self._group_name(group)}" if len(later) > 1 else ""
+            levels = [self._naming.words.level(*each) for each in self._groups[group].items()]
+            which = f" ({', '.join(levels)})" if len(later) > 1 else ""
             headings.append(f"Standardised difference{which}")
         notes = list(self._notes)
         if (frame["kind"] == "missing").any():

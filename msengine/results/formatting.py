@@ -16,6 +16,7 @@ from msengine.data.numerals import (
     p_value,
     telling_decimals,
     with_limits,
+    with_two_digits,
 )
 from msengine.data.wording import check_count
 from msengine.results.layout import Layout, Row
@@ -118,7 +119,11 @@ def _writer(name: str, values: Any) -> Callable[[float], str]:
         return p_value
     known = values[np.isfinite(values)]
     decimals = 0 if (known == np.round(known)).all() else decimals_for(known)
-    return lambda value: numeral(value, 2 if name == "statistic" else decimals)
+    if name == "statistic":
+        return lambda value: numeral(value, 2)
+    if name in ("rate", "person_time"):
+        return lambda value: with_two_digits(value, decimals)
+    return lambda value: numeral(value, decimals)
 
 
 def _estimate_columns(

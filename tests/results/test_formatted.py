@@ -114,6 +114,12 @@ def test_the_cells_are_the_numbers_of_the_result():
     assert cells[cells != ""].tolist() == wanted
 
 
+def test_a_small_rate_keeps_two_digits_beside_large_ones():
+    cells = {"from": "a", "to": ["b", "c", "d"], "events": [900, 800, 1], "person_time": 8000.0}
+    frame = pd.DataFrame(cells).assign(rate=lambda cells: cells["events"] / cells["person_time"])
+    assert ms.format_table(frame).to_frame()["Rate"].tolist() == ["0.113", "0.100", "0.00013"]
+
+
 def test_rates_stand_beside_their_bands():
     h = ms.simulate_registry(300, seed=1).end_at(time=7.123456)
     cells = ms.occurrence_exposure(h, breaks=[2, 5]).table().to_frame()
