@@ -112,3 +112,14 @@ def write_outputs(
 def with_labels(table: pd.DataFrame, labels: dict[str, Any]) -> pd.DataFrame:
     front = {name: pd.Series([value]).repeat(len(table)).array for name, value in labels.items()}
     return pd.DataFrame(front | {name: table[name].array for name in table if name not in front})
+
+
+def status_of(sections: Sequence[Section]) -> dict[str, Any]:
+    """The status of a run that has ended, and its failed jobs, for its record."""
+    failures = [
+        {"analysis": section.analysis.name, "group": group.labels, "error": group.error}
+        for section in sections
+        for group in section.groups
+        if group.error
+    ]
+    return {"status": "failed in part" if failures else "finished", "failures": failures}

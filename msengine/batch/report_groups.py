@@ -19,9 +19,8 @@ from msengine.batch.report_tables import (
     cut,
     names_of,
     times_in_words,
-    varying,
 )
-from msengine.data.naming import Naming
+from msengine.data.naming import Naming, common_columns, varying_columns
 from msengine.data.wording import counted
 from msengine.disclosure.times import round_times
 from msengine.results.formatting import key_columns, layout_of
@@ -110,8 +109,8 @@ def _estimates(rows: pd.DataFrame, naming: Naming) -> Iterator[str]:
     if axis in keys and rows[axis].nunique() == 1:
         keys.remove(axis)
         when = f"{naming.axis} = {times_in_words(rows[:1], naming)[0]}"
-    changing = varying(rows, keys) or keys
-    common = [key for key in keys if key not in changing and (key != "s" or rows[key].iloc[0])]
+    changing = varying_columns(rows, keys) or keys
+    common = common_columns(rows, keys, changing)
     about = ", ".join(filter(None, [names_of(rows[:1], common, naming)[0], when]))
     curves = pd.Series(names_of(rows, changing, naming), index=rows.index)
     if rows[_GROUP].nunique() <= MOST_COLUMNS:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msengine.data.naming import Naming
+from msengine.data.naming import Naming, common_columns, varying_columns
 from msengine.data.wording import counted
 from msengine.disclosure.times import round_times
 from msengine.results.curves import Curves, long_table
@@ -91,14 +91,6 @@ def cut(layout: Layout, most: int, noun: str = "row") -> Layout:
     return layout._replace(rows=rows, notes=(f"The first {shown} of {counted(whole, noun)}.",))
 
 
-def varying(rows: pd.DataFrame, keys: Sequence[Any]) -> list[Any]:
-    """Of these columns. A transition is named by both its ends."""
-    found = {key for key in keys if rows[key].nunique(dropna=False) > 1}
-    if found & {"from", "to"}:
-        found |= {"from", "to"}
-    return [key for key in keys if key in found]
-
-
 def names_of(rows: pd.DataFrame, keys: Sequence[Any], naming: Naming) -> list[str]:
     if not keys:
         return [""] * len(rows)
@@ -137,13 +129,13 @@ def over_time(rows: pd.DataFrame, naming: Naming) -> Layout:
     """A row for each curve, and a column for each time. Curves that stay at 0 are left out."""
     axis = naming.axis_column
     keys = [key for key in key_columns(rows) if key not in (axis, "band_start")]
-    changing = varying(rows, keys)
+    changing = varying_columns(rows, keys)
     curve = pd.Series(names_of(rows, changing, naming), index=rows.index)
     moves = (rows["estimate"] != 0).groupby(curve).transform("any")
     rows = rows[moves] if moves.any() else rows
     order = list(dict.fromkeys(curve[rows.index]))
     rows = rows.sort_values(axis, kind="stable")
-    common = [key for key in keys if key not in changing and (key != "s" or rows[key].iloc[0])]
+    common = common_columns(rows, keys, changing)
     layout = crossed(
         rows,
         naming,
@@ -162,7 +154,7 @@ def over_time(rows: pd.DataFrame, naming: Naming) -> Layout:
 
 def by_transition(ratios: pd.DataFrame, naming: Naming) -> Layout | None:
     """Terms against transitions, whichever way round fits. None if neither does, or needs to."""
-    keys = varying(ratios, [key for key in key_columns(ratios) if key != "term"])
+    keys = varying_columns(ratios, [key for key in key_columns(ratios) if key != "term"])
     if not keys:
         return None
     ratios = ratios[~ratios["is_reference"]]  # The names of the other terms tell the reference.

@@ -12,7 +12,7 @@ from msengine.batch.exporting import remove_export, write_export
 from msengine.batch.faults import PlanError
 from msengine.batch.folder import forget_permissions, only_run_in, remove_outputs
 from msengine.batch.jobs import Outcome, run_job
-from msengine.batch.outputs import write_outputs
+from msengine.batch.outputs import status_of, write_outputs
 from msengine.batch.plan import Plan
 from msengine.batch.progress import Progress, digest, digest_of_files, forget_all_but
 from msengine.batch.report import write_report
@@ -118,21 +118,14 @@ class Run:
                 write_outputs(out, work.analysis, self._sizes(work), work.progress.outcome)
                 for work in self._work
             ]
-            failures = [
-                {"analysis": section.analysis.name, "group": group.labels, "error": group.error}
-                for section in sections
-                for group in section.groups
-                if group.error
-            ]
-            record |= {"status": "failed in part" if failures else "finished"}
-            record |= {"finished": records.now(), "failures": failures, "warnings": self._notes}
+            record |= status_of(sections) | {"finished": records.now(), "warnings": self._notes}
             write_report(out, self._plan, self._data, sections, record)
             if self._plan.export is not None:
                 done = [(work.analysis, work.groups, work.progress) for work in self._work]
                 write_export(self._plan, done, record)
             records.write_record(out, record)
             forget_permissions(out)
-        return len(failures)
+        return len(record["failures"])
 
     def _sizes(self, work: _Work) -> list[tuple[dict[str, Any], int]]:
         return [(group.labels, group.size(self._data)) for group in work.groups]

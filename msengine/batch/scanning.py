@@ -13,7 +13,7 @@ import pandas as pd
 
 from msengine.data.clock import Clock, merge_times
 from msengine.data.coding import refuse_near_twins
-from msengine.data.frames import from_arrow, respellings
+from msengine.data.frames import from_arrow, respellings, with_index_as_columns
 from msengine.data.graph import Graph, natural_order
 from msengine.data.histories import sample_of
 from msengine.data.partitioned import (
@@ -26,7 +26,7 @@ from msengine.data.partitioned import (
 from msengine.data.wording import check_choice, check_count, gigabytes, require_columns
 from msengine.exceptions import DataWarning, collecting_warnings, warn
 from msengine.inference.batches import Client, Runner
-from msengine.io.parquet import naming_the_file, open_dataset, with_named_index
+from msengine.io.parquet import naming_the_file, open_dataset
 from msengine.io.reading import read
 from msengine.nonparametric.pooling import MOST_CELLS
 
@@ -174,7 +174,7 @@ def _check_part(
     import pyarrow as pa
 
     with pa.OSFile(str(file)) as stream:
-        frame = with_named_index(from_arrow(pa.ipc.open_stream(stream).read_all()))
+        frame = with_index_as_columns(from_arrow(pa.ipc.open_stream(stream).read_all()))
     with collecting_warnings() as notes:
         h = read(frame.set_index(_ROW).rename_axis(None), **options)
     sample = sample_of(h)

@@ -1,10 +1,11 @@
 """The user's words for columns, levels, states and time, which pass from data to results."""
 
 import copy
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from msengine.data.graph import plain_label
@@ -118,6 +119,57 @@ class Labelled:
 
     def _check_labels(self, given: Labels) -> None:
         """Data refuse labels for what they lack. A result cannot know all that its data had."""
+
+    def _handed_on(self, variables: Iterable[str]) -> Labels:
+        """The labels of what is made from this, whose formulas have these variables."""
+        return self._labels
+
+    @property
+    def _variables(self) -> list[str]:
+        """Of a model's formulas."""
+        return []
+
+    @property
+    def _inputs(self) -> set[str]:
+        """The columns that a model's predictions read, by whose values profiles are named."""
+        return set(self._variables)
+
+    @property
+    def _has_bands_in_columns(self) -> bool:
+        """The bands that its `breaks` made are keys of its rows, and not its time axis."""
+        return False
+
+
+class LabelledData(Labelled):
+    """Histories or visits in memory."""
+
+    @property
+    def _columns(self) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def _handed_on(self, variables: Iterable[str]) -> Labels:
+        """A result keeps nothing of its data, so what only they can tell is noted now."""
+        columns = {str(name).casefold(): name for name in self._columns}
+        with_words = {name.casefold() for name in self._labels.levels}
+        levels = {}
+        for name in variables:
+            column = None if name.casefold() in with_words else columns.get(name.casefold())
+            if column is not None and (words := _two_levels(self._columns[column])):
+                levels[name] = words
+        return Labels(levels=levels).updated(self._labels)
+
+
+def _two_levels(column: pd.Series) -> dict[str, str]:
+    if column.dtype.kind == "b":
+        return {"0": "no", "1": "yes"}
+    if column.dtype.kind in "iuf":
+        is_plain = isinstance(column.dtype, np.dtype)
+        values = column.to_numpy() if is_plain else column.to_numpy(np.float64, na_value=np.nan)
+        for part in (values[:100], values):
+            if not np.isnan(part[(part != 0) & (part != 1)]).all():
+                return {}
+        return {"0": "0", "1": "1"}
+    return {}
 
 
 def labels_of(thing: object) -> Labels:

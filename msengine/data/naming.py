@@ -1,6 +1,6 @@
 """What a result's numbers, terms, groups, profiles and times are called, wherever they are read."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -177,3 +177,16 @@ class Naming:
             elif texts.count(text) > 1:
                 names[profile] = f"{text} (profile {profile})"
         return names
+
+
+def varying_columns(rows: pd.DataFrame, keys: Sequence[Any]) -> list[Any]:
+    """Those of the keys that tell the rows apart. A transition is named by both its ends."""
+    found = {key for key in keys if rows[key].nunique(dropna=False) > 1}
+    if found & {"from", "to"}:
+        found |= {"from", "to"}
+    return [key for key in keys if key in found]
+
+
+def common_columns(rows: pd.DataFrame, keys: Sequence[Any], varying: Sequence[Any]) -> list[Any]:
+    """The other keys, for a heading. A landmark of 0 goes without saying."""
+    return [key for key in keys if key not in varying and (key != "s" or rows[key].iloc[0])]

@@ -13,12 +13,12 @@ from msengine.data.conditions import rows_meeting
 from msengine.data.describing import episode_table
 from msengine.data.graph import as_list
 from msengine.data.joins.origins import TimeOrigin
-from msengine.data.labels import Labelled, Labels, check_against, on_time_scale
+from msengine.data.labels import LabelledData, Labels, check_against, on_time_scale
 from msengine.data.sample import CLOCKS, CURRENT_TIME, Sample
 from msengine.exceptions import DataWarning, warn
 
 
-class Reshaping(Labelled):
+class Reshaping(LabelledData):
     """Each method leaves the histories as they are, and returns new ones."""
 
     _sample: Sample

@@ -10,7 +10,7 @@ import pandas as pd
 from msengine.data.coding import factorized
 from msengine.data.frames import as_frame
 from msengine.data.graph import as_list, plain_label
-from msengine.data.labels import Labelled, Labels, check_against
+from msengine.data.labels import LabelledData, Labels, check_against
 from msengine.data.visit_rows import VisitRows
 from msengine.data.wording import counted, listed, require_columns, require_names, shown
 from msengine_kernels.compiling import Floats, Positions
@@ -19,7 +19,7 @@ Sets = Mapping[Hashable, Sequence[Hashable]] | None
 States = Hashable | Sequence[Hashable] | None
 
 
-class Visits(Labelled):
+class Visits(LabelledData):
     """Panel data: the state of each subject at some times, and not between them.
 
     Parameters

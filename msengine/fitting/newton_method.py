@@ -51,6 +51,17 @@ class NewtonRules:
     concave: bool  # If not, any curvature of the wrong sign is turned round.
 
 
+# For partial and logistic likelihoods, which are summed to nearly every digit.
+CONCAVE_RULES = NewtonRules(
+    most_steps=100,
+    trusted_swing=0.05,
+    settled_swing=1e-8,
+    settled_gain=1e-20,
+    level_gain=1e-9,
+    concave=True,
+)
+
+
 class Objective(ABC):
     """A weighted log likelihood, as Newton's method sees it."""
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from msengine.data.frames import from_arrow
+from msengine.data.frames import from_arrow, with_index_as_columns
 from msengine.data.wording import gigabytes, listed
 from msengine.exceptions import DataWarning, warn
 
@@ -66,11 +66,6 @@ def open_dataset(path: Path) -> Any:
         return dataset.dataset(list(map(str, tables)), schema=schema, **options)
 
 
-def with_named_index(frame: pd.DataFrame) -> pd.DataFrame:
-    named = [name for name in frame.index.names if name is not None and name not in frame]
-    return frame.reset_index(named) if named else frame
-
-
 def _memory() -> float:
     """The machine's memory in bytes. Windows does not tell, but fails cleanly when it runs out."""
     try:
@@ -102,4 +97,4 @@ def read_parquet(path: Path) -> pd.DataFrame:
         _check_size(data, path)
         frame = from_arrow(data.to_table(batch_readahead=1, fragment_readahead=1))
     pa.default_memory_pool().release_unused()
-    return with_named_index(frame)
+    return with_index_as_columns(frame)

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from msengine.data.frames import from_arrow
+from msengine.data.frames import from_arrow, with_index_as_columns
 from msengine.data.partitioned import Scratch
 from msengine.exceptions import DataWarning, warn
 from msengine.io import r_files
 from msengine.io.decoding import as_utf8
 from msengine.io.dialect import Dialect
 from msengine.io.packages import read_package_file
-from msengine.io.parquet import is_parquet, naming_the_file, read_parquet, with_named_index
+from msengine.io.parquet import is_parquet, naming_the_file, read_parquet
 from msengine.io.unpacking import is_zipped_workbook, unpacked
 from msengine.io.value_labels import Coded, labelled
 
@@ -104,7 +104,7 @@ def _read_kind(source: Path, kind: str, dialect: Dialect, file: Path) -> Coded:
 
         with naming_the_file(file, kind):
             table = feather.read_table(source, memory_map=False)
-        return _numbered(Coded(with_named_index(from_arrow(table))))
+        return _numbered(Coded(with_index_as_columns(from_arrow(table))))
     return _numbered(read_package_file(source, kind, dialect, file))
 
 

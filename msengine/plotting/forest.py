@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from msengine.data.naming import Naming
+from msengine.data.naming import Naming, common_columns, varying_columns
 from msengine.data.numerals import decimals_for, exact, telling_decimals, with_limits
 from msengine.formulas.terms import INTERCEPT
 from msengine.plotting.figures import curve_name, plain
@@ -27,14 +27,6 @@ def _grouped(records: Sequence[Record], keys: Sequence[str]) -> list[list[Record
     return list(groups.values())
 
 
-def _varying(table: pd.DataFrame, keys: Sequence[str]) -> list[str]:
-    """A transition is named by both its ends."""
-    varying = {key for key in keys if table[key].nunique(dropna=False) > 1}
-    if varying & {"from", "to"}:
-        varying |= {"from", "to"}
-    return [key for key in keys if key in varying]
-
-
 def _numbers(record: Record) -> tuple[float, float, float]:
     return record["estimate"], record.get("lower", math.nan), record.get("upper", math.nan)
 
@@ -50,7 +42,7 @@ def draw_forest(table: pd.DataFrame, naming: Naming, ax: Any, absent: str = "no 
         )
     keys = list(table.columns[: table.columns.get_loc("term")])
     ends = [key for key in ("from", "to") if key in keys]
-    if isinstance(ax, Axes) and _varying(table, ends):
+    if isinstance(ax, Axes) and varying_columns(table, ends):
         ends = []
     sections = [key for key in keys if key not in ends]
     tables = []
@@ -124,8 +116,8 @@ def draw_points(lines: Sequence[Line], naming: Naming, ax: Any, note: str = "") 
     null = lines[0].block.null
     records = [_record(line) for line in lines]
     table = pd.DataFrame(records)
-    varying = _varying(table, keys)
-    common = [key for key in keys if key not in varying and (key != "s" or records[0][key])]
+    varying = varying_columns(table, keys)
+    common = common_columns(table, keys, varying)
     title.insert(0, curve_name(records[0], common, naming))
     sections = [key for key in varying if key in ("from", "to")] or varying[:-1]
     if sections == varying:

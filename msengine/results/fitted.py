@@ -11,7 +11,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from msengine.data.labels import Labels
+from msengine.data.labels import Labelled, Labels
 from msengine.data.naming import Naming
 from msengine.data.term_words import first_breaks_in
 from msengine.formulas.coding import Coding
@@ -60,7 +60,7 @@ CoefficientCurves = TypeVar("CoefficientCurves", bound=CurveRecord)
 Data = TypeVar("Data")
 
 
-class FittedModel(Generic[Record, Data]):
+class FittedModel(Labelled, Generic[Record, Data]):
     _record: Record
     _handle: Data | None  # None in a loaded model
 
@@ -80,9 +80,8 @@ class FittedModel(Generic[Record, Data]):
         return []
 
     @property
-    def _inputs(self) -> set[str]:
-        """The columns that its predictions read, by whose values profiles are named."""
-        return {name for coding in self._codings for name in coding.variables}
+    def _variables(self) -> list[str]:
+        return list(dict.fromkeys(name for coding in self._codings for name in coding.variables))
 
     def _to_save(self) -> Any:
         """The record. A model adds here what it would otherwise compute from the data."""

@@ -6,7 +6,6 @@ from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from typing import Any, ParamSpec, TypeVar
 
-import numpy as np
 import pandas as pd
 
 from msengine.data.frames import as_frame
@@ -47,54 +46,17 @@ def labelled(function: Callable[Options, Made]) -> Callable[Options, Made]:
 def _inherited(made: Labelled, given: dict[str, Any]) -> Labels:
     first = next(iter(given.values()))
     first = list(first.values()) if isinstance(first, dict) else first  # models by name
-    sources = first if isinstance(first, list | tuple) else [first]
     labels = Labels()
-    for source in sources:
-        labels = labels.updated(_handed_on(source, made))
+    for source in first if isinstance(first, list | tuple) else [first]:
+        if isinstance(source, Labelled):
+            labels = labels.updated(source._handed_on(made._variables))
     if given.get("newdata") is not None:
-        labels = replace(
-            labels, profiles=_profiles(given["newdata"], getattr(first, "_inputs", ()))
-        )
-    # Other results have their bands along the time axis.
-    if given.get("breaks") is not None and getattr(made, "_axis", None) == ("", ""):
+        inputs = first._inputs if isinstance(first, Labelled) else ()
+        labels = replace(labels, profiles=_profiles(given["newdata"], inputs))
+    if given.get("breaks") is not None and made._has_bands_in_columns:
         breaks = as_breaks("breaks", given["breaks"])
         labels = replace(labels, bands={scale: at.tolist() for scale, at in breaks.items()})
     return labels.updated(labels_of(made))
-
-
-def _codings(thing: Any) -> list[Coding]:
-    return list(getattr(thing, "_codings", ()))
-
-
-def _handed_on(source: Any, made: Labelled) -> Labels:
-    """A result keeps nothing of its data, so what only they can tell is noted now."""
-    if hasattr(source, "_naming"):
-        return source._naming.labels
-    labels = labels_of(source)
-    if not hasattr(source, "_columns"):
-        return labels
-    names = dict.fromkeys(name for coding in _codings(made) for name in coding.variables)
-    columns = {str(name).casefold(): name for name in source._columns}
-    levels = {}
-    for name in names:
-        is_labelled = any(name.casefold() == known.casefold() for known in labels.levels)
-        column = None if is_labelled else columns.get(name.casefold())
-        if column is not None and (words := _two_levels(source._columns[column])):
-            levels[name] = words
-    return Labels(levels=levels).updated(labels)
-
-
-def _two_levels(column: pd.Series) -> dict[str, str]:
-    if column.dtype.kind == "b":
-        return {"0": "no", "1": "yes"}
-    if column.dtype.kind in "iuf":
-        is_plain = isinstance(column.dtype, np.dtype)
-        values = column.to_numpy() if is_plain else column.to_numpy(np.float64, na_value=np.nan)
-        for part in (values[:100], values):
-            if not np.isnan(part[(part != 0) & (part != 1)]).all():
-                return {}
-        return {"0": "0", "1": "1"}
-    return {}
 
 
 def _profiles(newdata: Any, inputs: Iterable[str]) -> dict[Hashable, dict[str, Any]]:

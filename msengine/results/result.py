@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.graph import Graph, as_list
-from msengine.data.labels import Labelled, labels_of, set_labels
+from msengine.data.labels import Labelled, Labels, labels_of, set_labels
 from msengine.data.naming import Naming
 from msengine.data.times import Grid, as_numbers
 from msengine.data.wording import as_html, check_choice, listed
@@ -134,6 +134,9 @@ class Report(Labelled):
     def _naming(self) -> Naming:
         return Naming(self._labels)
 
+    def _handed_on(self, variables: Iterable[str]) -> Labels:
+        return self._naming.labels
+
     def _readable(self, frame: pd.DataFrame) -> pd.DataFrame:
         return exponentiated(frame) if self._naming.exponentiated else frame
 
@@ -202,6 +205,10 @@ class Result(Report):
             axis_name=self._axis[1],
             confidence_level=self._settings.confidence_level,
         )
+
+    @property
+    def _has_bands_in_columns(self) -> bool:
+        return self._axis == NO_AXIS
 
     def _to_save(self) -> Any:
         saved = copy.copy(self)

@@ -8,9 +8,9 @@ import numpy as np
 
 from msengine.fitting.newton import Solution, solve_scaled
 from msengine.fitting.newton_method import (
+    CONCAVE_RULES,
     Derivatives,
     Evaluation,
-    NewtonRules,
     Objective,
     newton_maximum,
 )
@@ -45,14 +45,7 @@ class TreatmentLikelihood(Objective):
     reach: Floats
     mean_weight: float
 
-    rules = NewtonRules(
-        most_steps=100,
-        trusted_swing=0.05,
-        settled_swing=1e-8,
-        settled_gain=1e-20,
-        level_gain=1e-9,
-        concave=True,
-    )
+    rules = CONCAVE_RULES
 
     @classmethod
     def of(cls, x: Floats, arm: Codes, weight: Floats, levels: int) -> "TreatmentLikelihood":

@@ -9,14 +9,20 @@ import numpy as np
 
 from msengine.adjusted.weighting.treatment import NOT_COMPARED, Treatment
 from msengine.data.episodes import Episodes
+from msengine.data.fixed_values import require_fixed
 from msengine.data.groups import Group, about
 from msengine.data.sample import Sample
 from msengine.data.times import Landmark
-from msengine.data.wording import counted, shown
+from msengine.data.wording import shown
 from msengine.formulas.design import Design
 from msengine.formulas.terms import INTERCEPT
 from msengine.hazards.cox.likelihood import centred_columns
 from msengine_kernels.compiling import Bools, Codes, Floats
+
+_FIXED_TREATMENT = (
+    "These weights are for a treatment that is fixed from s on. Give a column with each subject's "
+    "treatment at s, or a later s."
+)
 
 
 class NotComparableError(ValueError):
@@ -51,8 +57,8 @@ class ComparedSubjects:
     ) -> "ComparedSubjects":
         """`eligible` has a column for each row of the covariates."""
         rows = group.rows.landmark(mark.s, origin)
-        _require_fixed(sample, treatment, rows)
         arm_of_row = treatment.arm[rows.row]
+        require_fixed(sample, treatment.name, rows, arm_of_row, advice=_FIXED_TREATMENT)
         order = np.argsort(arm_of_row.astype(np.int8), kind="stable")
         rows = rows[order[np.count_nonzero(arm_of_row == NOT_COMPARED) :]]
         if not sample.has_frequencies and len(rows):
@@ -145,16 +151,3 @@ class ComparedSubjects:
                 )
         if not self.in_target.any():
             raise NotComparableError(self.about("Nobody meets the condition in among=."))
-
-
-def _require_fixed(sample: Sample, treatment: Treatment, rows: Episodes) -> None:
-    arm = treatment.arm[rows.row]
-    changes = np.flatnonzero(~rows.first & (arm != np.roll(arm, 1)))
-    if changes.size:
-        subjects = sample.units.headcount(np.unique(rows.subject[changes]))
-        raise ValueError(
-            f"{treatment.name!r} changes during follow-up for {counted(subjects, 'subject')} "
-            f"(first: subject {shown(sample.ids[rows.subject[changes[0]]])}, at time "
-            f"{shown(rows.start[changes[0]])}). These weights are for a treatment that is fixed "
-            "from s on. Give a column with each subject's treatment at s, or a later s."
-        )

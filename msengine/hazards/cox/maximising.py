@@ -7,9 +7,9 @@ import numpy as np
 
 from msengine.fitting.newton import Solution
 from msengine.fitting.newton_method import (
+    CONCAVE_RULES,
     Derivatives,
     Evaluation,
-    NewtonRules,
     Objective,
     newton_maximum,
 )
@@ -62,14 +62,7 @@ class _PartialLikelihoodAt(Evaluation):
 
 
 class _PartialLikelihood(Objective):
-    rules = NewtonRules(
-        most_steps=100,
-        trusted_swing=0.05,
-        settled_swing=1e-8,
-        settled_gain=1e-20,
-        level_gain=1e-9,
-        concave=True,
-    )
+    rules = CONCAVE_RULES
 
     def __init__(self, blocks: list[Block], size: int) -> None:
         self._blocks = blocks

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.episodes import NO_STATE, Episodes
+from msengine.data.fixed_values import require_fixed
 from msengine.data.graph import Graph, Transition
 from msengine.data.sample import Sample
 from msengine.data.wording import check_number, counted, listed, shown
@@ -82,7 +83,7 @@ def first_entries(
         )
     settled = (rows.target == route.target) | route.competing[rows.state_after]
     followed = rows.through(settled | ~rows.continued)
-    _require_fixed(sample, followed, fixed)
+    _require_fixed_columns(sample, followed, fixed)
 
     first = followed[followed.first]
     last = followed[followed.last]
@@ -124,28 +125,21 @@ def _from_entry(rows: Episodes, route: _Route) -> Episodes:
     return rows[entries > (entries - enters)[rows.run_start(rows.first)]]
 
 
-def _require_fixed(sample: Sample, rows: Episodes, columns: list[str]) -> None:
+def _require_fixed_columns(sample: Sample, rows: Episodes, columns: list[str]) -> None:
     """A later row may lack a value, and a time scale is read once."""
-    later = np.flatnonzero(~rows.first)
-    if not later.size:
+    if rows.first.all():
         return
-    opening = rows.run_start(rows.first)[later]
-    changes = {}
+    advice = (
+        "Those with a competing event stay in the risk set, where later values are unknown. Use "
+        "its value at the start, or model the cause-specific hazards with ms.cox."
+    )
+    opening = rows.run_start(rows.first)
     for name in (name for name in columns if name not in sample.scales):
-        both = sample.covariates[name].take(rows.row[np.append(later, opening)])
-        now, at_first = pd.factorize(both)[0].reshape(2, -1)
-        changes[name] = (now != at_first) & (now >= 0) & (at_first >= 0) & (rows.weight[later] > 0)
+        codes = pd.factorize(sample.covariates[name])[0].take(rows.row)
+        known = (codes >= 0) & (codes[opening] >= 0) & (rows.first | (rows.weight > 0))
+        require_fixed(sample, name, rows, codes, known=known, advice=advice)
     if sample.weight_column is not None:
-        changes[sample.weight_column] = rows.weight[later] != rows.weight[opening]
-    for name, differs in changes.items():
-        if differs.any():
-            row = later[np.argmax(differs)]
-            raise ValueError(
-                f"{name!r} changes during follow-up, first for subject "
-                f"{shown(sample.ids[rows.subject[row]])} at time {shown(rows.start[row])}. Those "
-                "with a competing event stay in the risk set, where later values are unknown. Use "
-                "its value at the start, or model the cause-specific hazards with ms.cox."
-            )
+        require_fixed(sample, sample.weight_column, rows, rows.weight, advice=advice)
 
 
 def _with_scales_at(sample: Sample, first: Episodes, columns: list[str]) -> pd.DataFrame:
