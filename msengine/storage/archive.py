@@ -1,4 +1,4 @@
-"""The file that results and models are saved in. docs/saving.md describes it."""
+"""The file that results and models are saved in. docs/internals.md describes it."""
 
 import json
 import os
