@@ -3,10 +3,20 @@ BIN := .venv/bin
 READY := .venv/ready
 LOWEST ?= .venv/lowest
 
-.PHONY: demo test test-bounds test-lowest lint bench validate clean
+.PHONY: demo docs docs-outputs docs-figure test test-bounds test-lowest lint bench validate clean
 
 demo: $(READY)
 	$(BIN)/msengine demo --out demo
+
+docs: $(READY)
+	$(BIN)/python -m docs.tools.site
+
+# Writes what the examples print into the pages. PAGES="docs/data.md" narrows the run.
+docs-outputs: $(READY)
+	$(BIN)/python -m docs.tools.examples $(PAGES)
+
+docs-figure: $(READY)
+	$(BIN)/python -m docs.tools.front_figure
 
 test: $(READY)
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
@@ -31,7 +41,7 @@ validate: $(READY)
 	$(BIN)/python -m validation
 
 clean:
-	rm -rf .venv demo study dist .hypothesis .mypy_cache .pytest_cache .ruff_cache
+	rm -rf .venv build demo study dist .hypothesis .mypy_cache .pytest_cache .ruff_cache
 	find . -name __pycache__ -prune -exec rm -rf {} +
 
 $(READY): pyproject.toml

@@ -3,10 +3,7 @@
 import doctest
 import inspect
 import re
-import runpy
 import shlex
-from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,19 +11,12 @@ import pytest
 
 import msengine as ms
 from commands import run
+from docs.tools.examples import ROOT, pages, run_page
+from docs.tools.listings import listed_names, listed_pages
 from msengine.batch import catalogue
 from real_data import colon_wide
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-
-# A Python block with the output shown right below it, or a row that pairs an R call with ours.
-EXAMPLE = re.compile(
-    r"```python\n(?P<block>(?s:.*?))```(?:\n```text\n(?P<output>(?s:.*?))```)?"
-    r"|^\| [^|]+ \| `(?P<cell>[^`]+)` \|",
-    re.MULTILINE,
-)
+each_page = pytest.mark.parametrize("page", pages(), ids=lambda page: page.name)
 
 
 def read(page):
@@ -37,27 +27,14 @@ def prose(page):
     return re.sub(r"```.*?```", "", read(page), flags=re.DOTALL)
 
 
-@pytest.mark.filterwarnings("ignore::msengine.MsengineWarning")
 @each_page
-def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    Path("demo").mkdir()
-    ms.simulate_registry(2000, seed=1).to_frame().to_parquet("demo/registry.parquet")
-    if "from distributed import" in read(page):  # The cluster stays inside this process.
-        distributed = pytest.importorskip("distributed")
-        local = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-        client = partial(distributed.Client, processes=False, **local)
-        monkeypatch.setattr(distributed, "Client", client)
-    names = {"__name__": "__main__"}
-    for example in EXAMPLE.finditer(read(page)):
-        if example["block"] or page.name == "from-r.md":
-            exec(example["block"] or example["cell"], names)
-        printed = capsys.readouterr().out
-        if example["output"] is not None:
-            assert printed.split() == example["output"].split(), printed
-    for plan in re.findall(r"```toml\n(.*?)```", read(page), re.DOTALL):
-        Path("plan.toml").write_text(plan)
-        run("run", "plan.toml")
+def test_examples_run_and_print_what_is_shown(page):
+    def compare(example):
+        advice = f"If this is right, run: make docs-outputs PAGES={page.relative_to(ROOT)}"
+        assert example.printed.split() == example.shown.split(), f"{advice}\n{example.markdown()}"
+        return ""
+
+    run_page(page, compare)
 
 
 def test_the_command_lines_run(tmp_path, monkeypatch):
@@ -84,20 +61,20 @@ def test_links_and_names_lead_somewhere(page):
     assert set(re.findall(r"\bms\.(\w+)", prose(page))) <= set(ms.__all__)
 
 
-def test_the_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in read(PAGES[0])] == []
+def test_the_index_lists_every_page_once():
+    listed = [name for _, name in listed_pages(read(ROOT / "docs/index.md"))]
+    assert sorted([*listed, "index.md", "README.md"]) == sorted(page.name for page in pages())
 
 
-def test_the_tutorial_quotes_its_own_output():
-    page = ROOT / "docs/tutorial.md"
-    shown = " ".join(example["output"] or "" for example in EXAMPLE.finditer(read(page)))
-    assert set(re.findall(r"-?\d+\.\d+", prose(page))) <= set(shown.split())
+def test_the_reference_lists_every_public_name_once():
+    assert sorted(listed_names(read(ROOT / "docs/reference.md"))) == sorted(ms.__all__)
 
 
-def test_the_reference_is_up_to_date():
-    reference = runpy.run_path(str(ROOT / "docs/make_reference.py"))["reference"]()
-    assert sorted(re.findall(r"^### (.*)", reference, re.MULTILINE)) == sorted(ms.__all__)
-    assert read(ROOT / "docs/reference.md") == reference, "Run python docs/make_reference.py."
+@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/tutorial*.md")), ids=lambda page: page.name)
+def test_a_tutorial_quotes_its_own_output(page):
+    shown = " ".join(re.findall(r"```text\n(.*?)```", read(page), re.DOTALL))
+    decimal = r"\d+\.\d+"
+    assert set(re.findall(decimal, prose(page))) <= set(re.findall(decimal, shown))
 
 
 def public_callables():

@@ -169,7 +169,7 @@ class Converter:
         elif name == "newdata" or (name in ("at", "population") and accepts(kind, pd.DataFrame())):
             return self._table(name, value)
         elif name in ("times", "s", "breaks", "split", "values") and isinstance(value, str):
-            return parse_times(value)
+            return value if accepts(kind, value) else parse_times(value)  # A join's is a column.
         return _with_none(value) if name in _MAY_BE_NONE else value
 
 

@@ -1,6 +1,7 @@
 """The main job on a simulated registry, beside the truth."""
 
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,8 @@ import click
 import numpy as np
 
 import msengine as ms
+from msengine.batch import report_markup as markup
+from msengine.batch.report_page import write_page
 from msengine.cli.options import save_plot, write_table
 from msengine.results.result import contents_of
 from msengine.simulation.designs import REGISTRY
@@ -15,6 +18,22 @@ from msengine.simulation.truth import limiting_coefficients, registry_population
 from msengine_kernels.compiling import Floats
 
 TRUTH_STYLE: dict[str, Any] = {"color": "black", "linewidth": 0.9, "linestyle": (0, (4, 3))}
+_TITLE = "A simulated registry, beside the truth"
+# The heading and the explanation of each figure in the report, by the name of its files.
+_SECTIONS = {
+    "probabilities": (
+        "Where will a healthy person be?",
+        "These are Aalen-Johansen estimates, with limits and bands from 1,000 bootstrap resamples.",
+    ),
+    "occupation": (
+        "What share of the cohort is in each state?",
+        "The same probabilities are stacked, so that they add up to 1.",
+    ),
+    "effects": (
+        "What affects the probability of having died?",
+        "Direct regression gives odds ratios at each time, with limits and bands from 200 refits.",
+    ),
+}
 
 
 def _beside_truth(result: ms.Result, truth: Floats, times: Floats, path: Path) -> None:
@@ -38,6 +57,20 @@ def _beside_truth(result: ms.Result, truth: Floats, times: Floats, path: Path) -
         return first
 
     save_plot(draw, path.with_suffix(".png"))
+
+
+def _report(out: Path, h: ms.Histories) -> Iterator[str]:
+    yield markup.tag("h1", _TITLE)
+    yield markup.tag(
+        "p",
+        f"The {h.n_subjects:,} subjects were simulated from known rates. So each figure can show "
+        "the truth, as a dashed line, beside what msengine estimates from their histories.",
+    )
+    for name, (heading, explanation) in _SECTIONS.items():
+        yield markup.tag("h2", heading)
+        yield markup.tag("p", explanation)
+        yield markup.image((out / f"{name}.png").read_bytes(), heading)
+        yield f"<p class=note>The numbers are in <a href={name}.csv>{name}.csv</a>.</p>"
 
 
 def run_demo(out: Path, n: int, seed: int) -> None:
@@ -72,4 +105,6 @@ def run_demo(out: Path, n: int, seed: int) -> None:
     dead = true_probabilities(REGISTRY, profiles, 0, 0, times)[:, :, 2]
     truth = np.column_stack([limiting_coefficients(design, shares, column) for column in dead.T])
     _beside_truth(fit, truth, times, out / "effects")
+    report = write_page(out, _TITLE, _report(out, h))
     say(f"Done. The tables and plots are in {out}.")
+    click.echo(f"The report is {report.resolve()}.", err=True)

@@ -68,6 +68,16 @@ def test_a_changed_table_is_recorded_and_done_anew(tmp_path):
     assert "already done" not in run("run", plan).output
 
 
+def test_the_values_of_a_join_are_a_column_and_not_a_range(tmp_path):
+    drugs = write_drugs(tmp_path, 3)
+    text = PLAN.replace('"exposure"', '"total"').replace("duration =", "values =")
+    run("run", planned(tmp_path, text, n=400))
+    h = ms.read(tmp_path / "registry.parquet")
+    h = h.join(drugs, time="from", kind="total", name="treated", values="years")
+    found = pd.read_parquet(tmp_path / "plan-results/tables/cox.parquet")
+    assert_frame_equal(found, ms.cox(h, "treated").to_frame())
+
+
 def test_a_plan_of_version_1_may_join_tables(tmp_path):
     write_drugs(tmp_path, 3)
     run("run", planned(tmp_path, PLAN.replace("version = 2", "version = 1"), n=400))

@@ -114,7 +114,9 @@ def test_misused_options(tmp_path, arguments, message):
 
 
 def test_the_demo_lands_near_the_truth(tmp_path):
-    run("demo", "--out", tmp_path, "--n", 5000)
+    log = run("demo", "--out", tmp_path, "--n", 5000).stderr
+    assert log.endswith(f"The report is {tmp_path.resolve() / 'report.html'}.\n")
+    assert (tmp_path / "report.html").read_text(encoding="utf-8").count("<img ") == 3
     for name in ("probabilities", "occupation", "effects"):
         found = pd.read_csv(tmp_path / f"{name}.csv")
         assert ((found["estimate"] - found["truth"]).abs() < 4 * found["se"]).all()
