@@ -31,4 +31,9 @@ class TransitionFormulas(NamedTuple):
         if self.common is None:
             return self.by_transition
         graph = sample_of(h).graph
-        return {graph.name(pair): self.common for pair in graph.direct(chosen)} | self.by_transition
+        return self.spread_over([graph.name(pair) for pair in graph.direct(chosen)])
+
+    def spread_over(self, transitions: list[str]) -> dict[str, str]:
+        """With the common value for those of the transitions that have none of their own."""
+        common = {} if self.common is None else dict.fromkeys(transitions, self.common)
+        return common | self.by_transition

@@ -27,7 +27,9 @@ LABEL_OPTIONS = [
 ]
 
 
-def _pairs(flag: str, form: str, given: Iterable[str], separator: str = "=") -> list[list[str]]:
+def split_pairs(
+    flag: str, form: str, given: Iterable[str], separator: str = "="
+) -> list[list[str]]:
     pairs = [each.split(separator, 1) for each in given]
     if any(len(pair) < 2 for pair in pairs):
         raise click.UsageError(f"{flag} takes {form}.")
@@ -38,12 +40,12 @@ def taken_labels(options: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `label`, which are removed from a command's options."""
     levels: dict[str, dict[str, str]] = {}
     form = ("--label-level", "COLUMN:VALUE=TEXT")
-    for column, rest in _pairs(*form, options.pop("label_level"), ":"):
-        levels.setdefault(column, {}).update(dict(_pairs(*form, [rest])))
+    for column, rest in split_pairs(*form, options.pop("label_level"), ":"):
+        levels.setdefault(column, {}).update(dict(split_pairs(*form, [rest])))
     return {
-        "columns": dict(_pairs("--label", "COLUMN=TEXT", options.pop("label"))),
+        "columns": dict(split_pairs("--label", "COLUMN=TEXT", options.pop("label"))),
         "levels": levels,
-        "states": dict(_pairs("--label-state", "STATE=TEXT", options.pop("label_state"))),
+        "states": dict(split_pairs("--label-state", "STATE=TEXT", options.pop("label_state"))),
         "time_unit": options.pop("time_unit"),
     }
 

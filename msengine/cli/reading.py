@@ -1,13 +1,14 @@
 """The options that say how a file is read."""
 
 import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
 import msengine as ms
-from msengine.cli.labelling import LABEL_OPTIONS, taken_labels
+from msengine.cli.labelling import LABEL_OPTIONS, split_pairs, taken_labels
 from msengine.cli.options import Command, Listing, choice, with_options
 
 
@@ -18,8 +19,15 @@ def _number_or_column(text: str) -> float | str:
         return text
 
 
+Options = dict[str, tuple[str, dict[str, Any]]]  # each with its help, and its settings for click
+
 _COLUMN = {"metavar": "COLUMN"}
-_READING: dict[str, tuple[str, dict[str, Any]]] = {
+_DESIGN: Options = {
+    "weights": ("The column of case weights.", _COLUMN),
+    "weight_kind": ("What the weights are.", {"type": choice("sampling", "frequency")}),
+    "cluster": ("The column of clusters.", _COLUMN),
+}
+_HISTORIES: Options = {
     "layout": (
         "How rows are laid out; episodes by default.",
         {"type": choice("episodes", "wide", "events", "msdata", "lexis")},
@@ -50,9 +58,7 @@ _READING: dict[str, tuple[str, dict[str, Any]]] = {
     "states": ("The states, in order.", {"type": Listing()}),
     "absorbing": ("The absorbing states. Follow-up ends there.", {"type": Listing()}),
     "censored": ("Labels that mean no transition.", {"type": Listing()}),
-    "weights": ("The column of case weights.", _COLUMN),
-    "weight_kind": ("What the weights are.", {"type": choice("sampling", "frequency")}),
-    "cluster": ("The column of clusters.", _COLUMN),
+    **_DESIGN,
     "zero_length": (
         "Repair two transitions at one time.",
         {"type": choice("error", "merge", "earlier", "later")},
@@ -61,6 +67,30 @@ _READING: dict[str, tuple[str, dict[str, Any]]] = {
     "event_at_entry": ("Repair an event at entry.", {"type": choice("error", "count", "exclude")}),
     "gaps": ("Allow gaps in follow-up.", {"type": choice("error", "allow")}),
     "time_tolerance": ("Relative size of rounding in times.", {"type": float}),
+}
+_VISITS: Options = {
+    "layout": (
+        "How subjects were sampled; visits by default.",
+        {"type": choice("visits", "survey", "cohort")},
+    ),
+    "id": _HISTORIES["id"],
+    "time_column": ("The time of the visit, which is the age in a survey or cohort.", _COLUMN),
+    "state_column": ("The state that was seen.", _COLUMN),
+    "exact": ("States whose time of entry is exact, such as death.", {"type": Listing()}),
+    "sets": (
+        "A label that stands for one of several states; may be repeated.",
+        {"metavar": "LABEL=STATE,STATE", "multiple": True},
+    ),
+    "initial_state": ("Everyone's state at time 0.", {"metavar": "STATE"}),
+    "birth": ("The calendar time at which the time was 0.", _COLUMN),
+    "among": ("Survey: the states that were sampled, if not all living ones.", {"type": Listing()}),
+    "onsets": (
+        "Cohort: a state, and the recalled age of entry to it; may be repeated.",
+        {"metavar": "STATE=COLUMN", "multiple": True},
+    ),
+    **_DESIGN,
+}
+_FILE: Options = {
     "encoding": ("The file's encoding, such as cp1252.", {}),
     "separator": ("The character between fields.", {}),
     "decimal": ("The decimal mark.", {"type": choice(".", ",")}),
@@ -100,16 +130,21 @@ _LAYOUTS = {
     "lexis": {"from_column", "to_column", "duration", "scales", "time_column"},
     "events": {"time_column", "state_column", "repeated_state", "initial", "entry", "exit"},
 }
+_VISIT_LAYOUTS = {"visits": {"exact"}, "survey": {"among"}, "cohort": {"exact", "onsets"}}
 
 
 def _flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
-def _read(file: Path, given: dict[str, Any], reader: Any = None, **extra: Any) -> Any:
-    layout = given.get("layout", "episodes")
-    if foreign := set(given) & set().union(*_LAYOUTS.values()) - _LAYOUTS[layout]:
+def _refuse_foreign(given: dict[str, Any], layout: str, layouts: dict[str, set[str]]) -> None:
+    if foreign := set(given) & set().union(*layouts.values()) - layouts[layout]:
         raise click.UsageError(f"{_flag(min(foreign))} does not go with --layout {layout}.")
+
+
+def _for_histories(given: dict[str, Any]) -> None:
+    layout = given.get("layout", "episodes")
+    _refuse_foreign(given, layout, _LAYOUTS)
     if layout == "wide":
         events = [event.partition("=") for event in given.pop("event", ())]
         if not events or not all(columns for *_, columns in events) or "initial" not in given:
@@ -117,32 +152,46 @@ def _read(file: Path, given: dict[str, Any], reader: Any = None, **extra: Any) -
                 "--layout wide needs --initial STATE and --event STATE=TIME[,STATUS]."
             )
         given["events"] = {state: columns.split(",") for state, _, columns in events}
-    if "relabel" in given:
-        if not all("=" in pair for pair in given["relabel"]):
-            raise click.UsageError("--relabel takes OLD=NEW.")
-        given["relabel"] = dict(pair.split("=", 1) for pair in given["relabel"])
-    return (reader or ms.read)(
-        file, **{_RENAMED.get(name, name): value for name, value in given.items()}, **extra
-    )
 
 
-def reads_histories(command: Command) -> Command:
+def _for_visits(given: dict[str, Any]) -> None:
+    layout = given.setdefault("layout", "visits")
+    _refuse_foreign(given, layout, _VISIT_LAYOUTS)
+    if layout != "visits" and "initial_state" not in given:
+        raise click.UsageError(f"--layout {layout} needs --initial-state STATE, that at birth.")
+    if "onsets" in given:
+        given["onsets"] = dict(split_pairs("--onsets", "STATE=COLUMN", given["onsets"]))
+    if "sets" in given:
+        sets = split_pairs("--sets", "LABEL=STATE,STATE", given["sets"])
+        given["sets"] = {name: Listing().convert(text, None, None) for name, text in sets}
+
+
+def _reads(own: Options, translate: Callable[[dict[str, Any]], None], command: Command) -> Command:
     """Add FILE and the options of `ms.read`. The command gets a function that reads it."""
+    reading = own | _FILE
 
     @functools.wraps(command)
     def wrapped(file: Path, **options: Any) -> None:
-        given = {name: value for name in _READING if (value := options.pop(name)) not in (None, ())}
+        given = {name: value for name in reading if (value := options.pop(name)) not in (None, ())}
+        translate(given)
+        if "relabel" in given:
+            given["relabel"] = dict(split_pairs("--relabel", "OLD=NEW", given["relabel"]))
+        given = {_RENAMED.get(name, name): value for name, value in given.items()}
         labels = taken_labels(options)
 
         def read(reader: Any = None, **extra: Any) -> Any:
-            return _read(file, given, reader, **extra).label(**labels)
+            return (reader or ms.read)(file, **given, **extra).label(**labels)
 
         command(read, **options)
 
     options = [
-        click.option(_flag(name), help=text, **extra) for name, (text, extra) in _READING.items()
+        click.option(_flag(name), help=text, **extra) for name, (text, extra) in reading.items()
     ]
     options += LABEL_OPTIONS
     return with_options(
         [click.argument("file", type=click.Path(exists=True, path_type=Path)), *options], wrapped
     )
+
+
+reads_histories = functools.partial(_reads, _HISTORIES, _for_histories)
+reads_visits = functools.partial(_reads, _VISITS, _for_visits)

@@ -22,6 +22,7 @@ from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.faults import Faults
 from msengine.data.graph import Graph
 from msengine.data.sample import Sample, numbered
+from msengine.data.sampling_design import SamplingDesign
 from msengine.data.wording import (
     check_choice,
     check_number,
@@ -44,12 +45,9 @@ class EpisodeColumns(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class EpisodeRules:
+class EpisodeRules(SamplingDesign):
     """The options of `Histories` that say how rows are read and repaired. It describes them."""
 
-    weights: str | None
-    weight_kind: str
-    cluster: str | None
     censored: Hashable | Iterable[Hashable] | None
     zero_length: str
     shift: float
@@ -58,17 +56,13 @@ class EpisodeRules:
     time_tolerance: float
 
     def __post_init__(self) -> None:
-        check_choice("weight_kind", self.weight_kind, ("sampling", "frequency"))
+        super().__post_init__()
         check_choice("zero_length", self.zero_length, repairs.ZERO_LENGTH)
         check_choice("event_at_entry", self.event_at_entry, repairs.EVENT_AT_ENTRY)
         check_choice("gaps", self.gaps, ("error", "allow"))
         check_number("shift", self.shift, positive=True)
         if not 0 <= check_number("time_tolerance", self.time_tolerance) < 1e-3:
             raise ValueError(f"time_tolerance must lie in [0, 0.001), not {self.time_tolerance!r}.")
-
-    @property
-    def frequencies(self) -> bool:
-        return self.weights is not None and self.weight_kind == "frequency"
 
 
 class _CodedTable(NamedTuple):
@@ -102,7 +96,7 @@ def checked_sample(
     if ending:
         rows, graph = _ended(rows, graph, ending, declared, ids=ids, notes=notes)
         clock, _ = merge_times(rows.start, rows.stop, rules.time_tolerance)
-    _check_fixed_columns(rows, clusters, rules, faults)
+    rules.check_fixed(rows, clusters, faults)
     if (rows.start == rows.stop).any():
         rows, clock = _repaired(rows, graph, clock, rules, final=named, faults=faults, notes=notes)
         if not declared.transitions:  # A repair can remove a transition, or make a new one.
@@ -132,7 +126,7 @@ def _check_table(frame: pd.DataFrame, columns: EpisodeColumns, rules: EpisodeRul
     """What is wrong with the table as a whole, and not with any row."""
     named = columns._asdict()
     require_names(**named)
-    require_columns(frame, [*named.items(), ("weights", rules.weights), ("cluster", rules.cluster)])
+    require_columns(frame, [*named.items(), *rules.named_columns])
     if frame.empty:
         raise ValueError("The table has no rows.")
     if rules.censored is None and checks.is_msdata(
@@ -142,8 +136,6 @@ def _check_table(frame: pd.DataFrame, columns: EpisodeColumns, rules: EpisodeRul
             "This is mstate's msdata: it has a row for each possible transition, and 'status' "
             "says which of them happened. Use ms.read(table, layout='msdata')."
         )
-    if rules.frequencies and rules.cluster is not None:
-        raise ValueError("Frequency weights cannot be clustered. Repeat the rows instead.")
 
 
 def _coded(
@@ -164,15 +156,10 @@ def _coded(
         target=target,
         start=faults.numbers(frame[columns.start]),
         stop=faults.numbers(frame[columns.stop]),
-        weight=checks.read_weights(frame, rules.weights, rules.frequencies, faults),
+        weight=rules.weights_in(frame, faults),
         row=np.arange(len(frame)),
     )
-    clusters = None
-    if rules.cluster is not None:
-        clusters, _ = sorted_codes(frame[rules.cluster])
-        advice = "Give every subject a cluster."
-        faults.add("missing cluster", clusters < 0, lambda _: f"has no {rules.cluster!r}", advice)
-    return _CodedTable(rows, ids, states, clusters)
+    return _CodedTable(rows, ids, states, rules.clusters_in(frame, faults))
 
 
 def _in_order(rows: Episodes, faults: Faults) -> Episodes:
@@ -227,17 +214,6 @@ def _ended(
     unfollowed = set(range(len(graph.states))) - set(np.unique(kept.origin).tolist())
     unfollowed -= {origin for origin, _ in graph.transitions}
     return kept, replace(graph, absorbing=graph.absorbing | unfollowed)
-
-
-def _check_fixed_columns(
-    rows: Episodes, clusters: Codes | None, rules: EpisodeRules, faults: Faults
-) -> None:
-    if rules.frequencies:
-        advice = "A frequency counts whole subjects."
-        checks.check_constant(rows, rows.weight, str(rules.weights), advice, faults)
-    if clusters is not None:
-        advice = "A subject belongs to one cluster."
-        checks.check_constant(rows, clusters[rows.row], str(rules.cluster), advice, faults)
 
 
 def _repaired(

@@ -3,20 +3,24 @@
 import copy
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from msengine.data.coding import factorized
+from msengine.data.faults import Faults
 from msengine.data.frames import as_frame
 from msengine.data.graph import as_list, plain_label
 from msengine.data.labels import LabelledData, Labels, check_against
-from msengine.data.visit_rows import VisitRows
+from msengine.data.sampling_design import SamplingDesign
+from msengine.data.visit_rows import VisitRows, stateless_episodes
 from msengine.data.wording import counted, listed, require_columns, require_names, shown
 from msengine_kernels.compiling import Floats, Positions
 
 Sets = Mapping[Hashable, Sequence[Hashable]] | None
 States = Hashable | Sequence[Hashable] | None
+WeightKind = Literal["sampling", "frequency"]
 
 
 class Visits(LabelledData):
@@ -38,6 +42,13 @@ class Visits(LabelledData):
         likelihood starts from the state at the first visit.
     birth : str, optional
         The column with the calendar time at which `time` was 0, for rates that depend on it.
+    weights : str, optional
+        A column of case weights. Like a covariate, a sampling weight holds from its visit until
+        the next.
+    weight_kind : {"sampling", "frequency"}
+        A frequency counts as so many identical subjects; the scale of sampling weights is free.
+    cluster : str, optional
+        A column that groups dependent subjects, for variances and the bootstrap.
     """
 
     def __init__(
@@ -51,11 +62,15 @@ class Visits(LabelledData):
         sets: Sets = None,
         initial_state: Hashable | None = None,
         birth: str | None = None,
+        weights: str | None = None,
+        weight_kind: WeightKind = "sampling",
+        cluster: str | None = None,
     ) -> None:
         frame = as_frame(frame)
         named = [("id", id), ("time", time), ("state", state), ("birth", birth)]
         require_names(id=id, time=time, state=state)
-        require_columns(frame, named)
+        self._design = SamplingDesign(weights=weights, weight_kind=weight_kind, cluster=cluster)
+        require_columns(frame, named + self._design.named_columns)
         if not isinstance(sets, Mapping | None):
             raise ValueError("sets= maps a label to its states, as in {'alive': ['well', 'ill']}.")
         if not len(frame):
@@ -73,7 +88,9 @@ class Visits(LabelledData):
         times = numbers(frame, time)
         order = np.lexsort((times, subject))
         frame = frame.take(order)
-        code, labels = factorized(frame[state])
+        code, found = factorized(frame[state])
+        labels = [plain_label(label) for label in found]
+        by_text = {str(label): label for label in labels}  # Plans and commands name sets as text.
         self._rows = VisitRows(
             frame=frame,
             covariates=frame.drop(columns=[id, time, state]),
@@ -81,13 +98,18 @@ class Visits(LabelledData):
             subject=subject[order],
             time=times[order],
             code=code,
-            labels=[plain_label(label) for label in labels],
-            sets={plain_label(name): as_list(members) for name, members in (sets or {}).items()},
+            labels=labels,
+            sets={
+                by_text.get(str(name), plain_label(name)): as_list(members)
+                for name, members in (sets or {}).items()
+            },
             exact_states=as_list(exact),
             initial_state=initial_state,
             birth_column=birth,
         )
         _check_times(self._rows)
+        if weights is not None or cluster is not None:
+            _check_design(self._rows, self._design, id)
 
     @property
     def _columns(self) -> pd.DataFrame:
@@ -128,6 +150,16 @@ def _check_times(rows: VisitRows) -> None:
         rows.refuse(changes, f"changes its {rows.birth_column!r}")
 
 
+def _check_design(visits: VisitRows, design: SamplingDesign, id_column: str) -> None:
+    faults = Faults(visits.frame[id_column])
+    weight = design.weights_in(visits.frame, faults)
+    clusters = design.clusters_in(visits.frame, faults)
+    faults.raise_any()
+    rows = stateless_episodes(visits.subject, visits.time, visits.time)
+    design.check_fixed(replace(rows, weight=weight), clusters, faults)
+    faults.raise_any()
+
+
 class Survey(Visits):
     """A cross-sectional sample: one row per subject, seen because alive at that age.
 
@@ -146,6 +178,9 @@ class Survey(Visits):
         state: str = "state",
         sets: Sets = None,
         birth: str | None = None,
+        weights: str | None = None,
+        weight_kind: WeightKind = "sampling",
+        cluster: str | None = None,
     ) -> None:
         super().__init__(
             frame,
@@ -155,6 +190,9 @@ class Survey(Visits):
             sets=sets,
             initial_state=initial_state,
             birth=birth,
+            weights=weights,
+            weight_kind=weight_kind,
+            cluster=cluster,
         )
         self._rows.refuse(
             ~self._rows.first, "has a second row, but a survey sees each subject once"
@@ -182,6 +220,9 @@ class PrevalentCohort(Visits):
         exact: States = None,
         sets: Sets = None,
         birth: str | None = None,
+        weights: str | None = None,
+        weight_kind: WeightKind = "sampling",
+        cluster: str | None = None,
     ) -> None:
         super().__init__(
             frame,
@@ -192,6 +233,9 @@ class PrevalentCohort(Visits):
             sets=sets,
             initial_state=initial_state,
             birth=birth,
+            weights=weights,
+            weight_kind=weight_kind,
+            cluster=cluster,
         )
         columns = onsets or {}
         require_columns(self._rows.frame, [("onsets", name) for name in columns.values()])
@@ -211,6 +255,18 @@ def _onset_ages(rows: VisitRows, column: str) -> Floats:
 def rows_of(visits: Visits) -> VisitRows:
     """The view that estimators work from."""
     return visits._rows
+
+
+def design_of(visits: Visits) -> SamplingDesign:
+    return visits._design
+
+
+def weights_of(visits: Visits) -> Floats:
+    """Of each visit, in the order of its rows."""
+    name = visits._design.weights
+    if name is None:
+        return np.ones(visits._rows.time.size)
+    return pd.to_numeric(visits._rows.frame[name]).to_numpy(dtype=np.float64)
 
 
 def visits_of_subjects(visits: Visits, subjects: Positions) -> Visits:

@@ -37,6 +37,14 @@ class Intervals:
         return heads, np.diff(heads, append=self.origin.size)
 
 
+def known_state(seen: Bools, otherwise: Positions | int = CONTINUED) -> Positions:
+    """For each row of (rows, states), its state if it has just one."""
+    states = np.arange(seen.shape[1], dtype=np.float32)
+    # A product is several times as fast as sums along such short rows.
+    count, total = np.array([np.ones_like(states), states]) @ seen.T.astype(np.float32)
+    return np.where(count == 1, total.astype(np.int64), otherwise)
+
+
 def runs(first: Positions, sizes: Positions) -> Positions:
     """first[0], first[0] + 1, ... for sizes[0] numbers, then the same from first[1], and so on."""
     return np.repeat(first - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())

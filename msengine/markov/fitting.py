@@ -4,8 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from msengine.data.graph import Graph, Pair, Transition
-from msengine.data.groups import By
-from msengine.data.visit_rows import VisitRows
+from msengine.data.groups import By, Group
 from msengine.data.visits import Visits, rows_of
 from msengine.data.wording import check_choice
 from msengine.exceptions import DataWarning, warn
@@ -24,6 +23,7 @@ from msengine.markov.maximum import maximise
 from msengine.markov.model import PanelModel
 from msengine.markov.mortality import KnownMortality
 from msengine.markov.observations import Observations, observe
+from msengine.markov.panel_sample import at_unit_weight, panel_sample, with_moves
 from msengine.markov.record import panel_record
 from msengine.results.inheriting import labelled
 from msengine.results.uncertainty import Bootstrap
@@ -56,7 +56,8 @@ def panel(
     Parameters
     ----------
     visits : Visits, Survey, PrevalentCohort, or a list of them
-        The likelihoods of several sources are multiplied. They must not share subjects.
+        The likelihoods of several sources are multiplied. They must not share subjects. Each has
+        its own weights and clusters, and a label of a cluster means the same one in all of them.
     formula : str or dict
         Covariates of every log intensity, or of some, as in {"well->ill": "age + sex"}.
     transitions : list
@@ -72,8 +73,8 @@ def panel(
     common_ratio : bool
         Whether those transitions have one mortality ratio, or one each.
     variance : {"auto", "model", "robust", None}
-        The inverse of the observed information, which "auto" means too, or the sandwich over
-        subjects.
+        The inverse of the observed information, or the sandwich over subjects or clusters.
+        "auto" is the sandwich if there are sampling weights or clusters.
 
     Returns
     -------
@@ -90,17 +91,21 @@ def panel(
     >>> model.intensities().to_frame()["estimate"].round(4).tolist()
     [0.2877]
     """
-    sources = _sources(visits)
+    given = _sources(visits)
+    sources = [rows_of(source) for source in given]
     graph = markov_graph(transitions)
     mortality = mortality_of(life_table)
     formulas = _formulas(graph, formula, mortality)
     strata = [] if mortality is None else mortality.by
-    observed, sample, notes = observe(sources, graph)
+    observed = observe(sources, graph)
+    sample, notes = panel_sample(given, observed, graph)
     sample = sample.spelled(formula, strata)
     warn(notes, DataWarning)
     check_choice("variance", variance, ("auto", "model", "robust", None))
+    if variance == "auto":
+        variance = "model" if sample.units.simple else "robust"
     settings = Settings(
-        variance="model" if variance == "auto" else variance,
+        variance=variance,
         bootstrap=bootstrap,
         confidence_level=confidence_level,
         runner=Runner(threads, progress, client),
@@ -127,15 +132,18 @@ def panel(
     if not any(source.exact_states or source.onsets for source in sources):
         notes.append("No time of entry is taken as exact; exact= in Visits changes that.")
     analysis.remarks += notes
-    fits = _fit_groups(analysis, observed, intensities, list(designs.values()), strata)
+    groups = [at_unit_weight(group, analysis.sample, observed) for group in analysis.groups]
+    if not sample.units.simple:
+        analysis.count_units_in([with_moves(group, observed, graph) for group in groups])
+    fits = _fit_groups(analysis, groups, observed, intensities, list(designs.values()), strata)
     return PanelModel(panel_record(analysis, fits, sources[0].birth_column or "birth"), fits)
 
 
-def _sources(visits: Any) -> list[VisitRows]:
+def _sources(visits: Any) -> list[Visits]:
     sources = list(visits) if isinstance(visits, list | tuple) else [visits]
     if not sources or not all(isinstance(source, Visits) for source in sources):
         raise TypeError("ms.panel takes ms.Visits(frame), a Survey, a PrevalentCohort or a list.")
-    return [rows_of(source) for source in sources]
+    return sources
 
 
 def _formulas(graph: Graph, formula: Any, mortality: KnownMortality | None) -> dict[Pair, str]:
@@ -148,6 +156,7 @@ def _formulas(graph: Graph, formula: Any, mortality: KnownMortality | None) -> d
 
 def _fit_groups(
     analysis: Analysis,
+    groups: list[Group],
     observed: Observations,
     intensities: LogLinear,
     designs: list[Design],
@@ -155,14 +164,21 @@ def _fit_groups(
 ) -> list[PanelGroupFit]:
     settings = analysis.settings
     likelihoods = []
-    for group in analysis.groups:
+    for group in groups:
         rows = group.rows
         features = intensities.with_stratum(
             [design.of(rows) for design in designs],
             analysis.sample.covariates[strata].take(rows.row),
         )
         likelihoods.append(
-            PanelLikelihood.of(observed, rows, features, intensities, settings.runner.threads)
+            PanelLikelihood.of(
+                observed,
+                rows,
+                features,
+                intensities,
+                units=analysis.sample.units,
+                threads=settings.runner.threads,
+            )
         )
     # Without a cluster the groups take turns, since each fit has its own threads.
     runner = settings.fitter if settings.fitter.client else Runner(threads=1, progress=False)
@@ -174,5 +190,5 @@ def _fit_groups(
             maximum=maximum,
             visible=observed.visible[group.rows.row],
         )
-        for group, likelihood, maximum in zip(analysis.groups, likelihoods, maxima, strict=True)
+        for group, likelihood, maximum in zip(groups, likelihoods, maxima, strict=True)
     ]

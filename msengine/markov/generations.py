@@ -1,16 +1,36 @@
-"""Simulating a population from its births, by age."""
+"""Simulating a population from its births, by age.
+
+`ms.simulate` keys each draw by its life. Here all lives draw from one stream in turn, and that
+order is what a seed stands for.
+"""
+
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
-from msengine.data.episodes import MOST_STAYS, NO_STATE, Episodes
-from msengine.data.histories import Histories, histories_of
-from msengine.data.sample import Sample
+from msengine.data.episodes import MOST_STAYS, NO_STATE
+from msengine.data.generated import StayColumns, histories_of_lives, in_order_of_lives
+from msengine.data.graph import Pair
+from msengine.data.groups import about
+from msengine.data.histories import Histories
 from msengine.data.wording import check_count
 from msengine.markov.births import Births
-from msengine.markov.predictor import MarkovPredictor
+from msengine.markov.intensities import Intensities
+from msengine.markov.predictor import GroupParameters, MarkovPredictor
 from msengine.results.uncertainty import checked_seed
 from msengine_kernels.compiling import Floats
+
+
+def require_known_rates(
+    intensities: Intensities, group: GroupParameters, pairs: Iterable[Pair]
+) -> None:
+    graph = intensities.graph
+    for pair in pairs:
+        parameters = intensities.index[:, graph.transitions.index(pair)]
+        if group.unknown[parameters[parameters >= 0]].any():
+            fault = f"The rate of {graph.name(pair)} is unknown, so lives cannot be simulated."
+            raise ValueError(about(group.labels, f"{fault} The model's notes say why."))
 
 
 def simulate_births(
@@ -23,12 +43,13 @@ def simulate_births(
     seed: int | None,
 ) -> Histories:
     """Life i has profile i modulo their number."""
-    if len(predictor.groups) > 1 or predictor.groups[0].unknown.any():
-        raise ValueError("Simulation needs a model without by= and with all its rates known.")
+    if len(predictor.groups) > 1:
+        raise ValueError("A population needs a model without by=. ms.simulate takes one with it.")
+    require_known_rates(predictor.intensities, predictor.groups[0], predictor.graph.transitions)
     profiles = predictor.profiles(newdata, needs_birth=False)
     generator = np.random.default_rng(checked_seed(seed))
     born = births.draw(generator, check_count("n", n, len(profiles)))
-    rows = _follow_lives(
+    stays = _follow_lives(
         predictor,
         features=np.array([profile.features for profile in profiles]),
         born=born,
@@ -36,11 +57,13 @@ def simulate_births(
         origin=origin,
         generator=generator,
     )
-    covariates = pd.DataFrame(index=[0]) if newdata is None else newdata
-    covariates = covariates.take(rows.subject % len(profiles)).reset_index(drop=True)
-    covariates = covariates.assign(**{predictor.birth_column: born[rows.subject]})
-    ids = pd.RangeIndex(1, n + 1)
-    return histories_of(Sample.of_sound_rows(predictor.graph, rows, covariates, ids))
+    life = stays[0]
+    return histories_of_lives(
+        predictor.graph,
+        [*stays, np.arange(life.size)],
+        newdata,
+        {predictor.birth_column: born[life]},
+    )
 
 
 def _follow_lives(
@@ -51,28 +74,21 @@ def _follow_lives(
     until: float,
     origin: int,
     generator: np.random.Generator,
-) -> Episodes:
+) -> StayColumns:
     """Exact, since in each round a life steps to its next event or its next change of rates."""
     intensities = predictor.intensities
     theta = predictor.groups[0].theta
-    leaves, enters = np.array(predictor.graph.transitions).T
-    breaks = np.append(intensities.breaks, np.inf)
-    periods = np.append(intensities.periods, np.inf)
+    leaves, enters = np.array(predictor.graph.transitions, dtype=np.int32).T
     # These have an entry for each life that goes on.
-    life = np.arange(born.size)
-    state = np.full(born.size, origin)
+    life = np.arange(born.size, dtype=np.int32)
+    state = np.full(born.size, origin, dtype=np.int32)
     age = np.zeros(born.size)
     entered = np.zeros(born.size)
-    period = np.searchsorted(periods, born, side="right")
     stays = []
-    for _ in range(MOST_STAYS + breaks.size + periods.size):
+    for _ in range(MOST_STAYS + intensities.breaks.size + intensities.periods.size):
         last_age = until - born[life]
-        next_period = periods[period] - born[life]
-        next_break = breaks[np.searchsorted(breaks, age, side="right")]
-        limit = np.minimum(np.minimum(next_break, next_period), last_age)
-        middle = (age + limit) / 2
-        rates = intensities.rates(
-            theta, features[life % len(features)], middle, middle + born[life]
+        limit, rates = intensities.ahead(
+            theta, features[life % len(features)], born[life], age, last_age
         )
         summed = np.cumsum(rates * (leaves == state[:, None]), axis=1)
         with np.errstate(divide="ignore"):
@@ -86,27 +102,11 @@ def _follow_lives(
 
         state = np.where(moved, target, state)
         entered = np.where(moved, age, entered)
-        period = np.where(age >= next_period, period + 1, period)
         goes_on = (age < last_age) & ~np.isin(state, list(predictor.graph.absorbing))
         if not goes_on.any():
-            return _as_episodes(stays)
+            return in_order_of_lives(stays)
         life = life[goes_on]
         state = state[goes_on]
         age = age[goes_on]
         entered = entered[goes_on]
-        period = period[goes_on]
     raise ValueError(f"Some lives make over {MOST_STAYS:,} transitions. Lower the rates.")
-
-
-def _as_episodes(rounds: list[list[np.ndarray]]) -> Episodes:
-    life, origin, target, start, stop = map(np.concatenate, zip(*rounds, strict=True))
-    order = np.argsort(life, kind="stable")
-    return Episodes(
-        subject=life[order].astype(np.int32),
-        origin=origin[order].astype(np.int32),
-        target=target[order].astype(np.int32),
-        start=start[order],
-        stop=stop[order],
-        weight=np.ones(order.size),
-        row=np.arange(order.size),
-    )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from msengine.data.frequencies import repeated_quantiles
 from msengine.data.groups import about
 from msengine.data.times import as_numbers
 from msengine.markov.chains import CONTINUED
@@ -39,11 +40,14 @@ class PanelGroupFit:
                 about(self.labels, "No visit shows a state that could have been another.")
             )
         intervals = intervals[counted]
+        weight = self.likelihood.interval_weight[counted]
+        units = self.likelihood.units
         chances = end_probabilities(intervals, intensities)(self.maximum.theta)
         expected = chances * self.visible[counted]
         expected /= expected.sum(axis=1, keepdims=True) if self.maximum.converged else np.nan
         if breaks is None:
-            cuts = np.quantile(intervals.stop, [0.2, 0.4, 0.6, 0.8])
+            frequencies = None if units.frequency is None else weight
+            cuts = repeated_quantiles(intervals.stop, frequencies, [0.2, 0.4, 0.6, 0.8])
         else:
             cuts = as_numbers("breaks", breaks)
         edges = np.concatenate([[-np.inf], np.unique(cuts), [np.inf]])
@@ -51,12 +55,13 @@ class PanelGroupFit:
         band = np.searchsorted(edges, intervals.stop) - 1
         tables = []
         for state in np.flatnonzero(self.visible.any(axis=0)):
+            observed = np.bincount(band, weight * intervals.seen[:, state], bands)
             columns = {
                 "start": edges[:-1],
                 "stop": edges[1:],
                 "state": intensities.graph.states[state],
-                "observed": np.bincount(band[intervals.seen[:, state]], minlength=bands),
-                "expected": np.bincount(band, expected[:, state], minlength=bands),
+                "observed": observed.astype(np.int64) if units.simple else observed,
+                "expected": np.bincount(band, weight * expected[:, state], bands),
             }
             tables.append(pd.DataFrame(self.labels | columns))
         return pd.concat(tables, ignore_index=True)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.graph import Graph, Pair, as_transitions, graph_of
+from msengine.data.visits import numbers
 from msengine.data.wording import listed
 from msengine.markov.mortality import KnownMortality
 from msengine_kernels.compiling import Floats, Positions
@@ -65,6 +66,21 @@ class Intensities(ABC):
     def at(self, features: Floats, age: Floats, date: Floats) -> tuple[Floats, Floats | None]:
         """The design (points, columns); and known factors (points, transitions), if any."""
 
+    def of_profiles(self, frame: pd.DataFrame, birth_column: str | None) -> tuple[Floats, Floats]:
+        """The features of the rows of `newdata`, and their dates of birth if those are needed."""
+        births = np.zeros(len(frame))
+        if birth_column is not None and self.periods.size:
+            if birth_column not in frame:
+                raise ValueError(f"Rates depend on the period, so newdata needs {birth_column!r}.")
+            births = numbers(frame, birth_column)
+        features = self.features(frame)
+        absent = np.isnan(features).any(axis=1)
+        if absent.any():
+            raise ValueError(
+                f"A covariate is missing in rows {listed(frame.index[absent])} of newdata."
+            )
+        return features, births
+
     def with_stratum(self, columns: list[Floats], frame: pd.DataFrame) -> Floats:
         """The features, from the coded covariates of these rows."""
         stratum = self.life_table.stratum(frame) if self.life_table else np.zeros(len(frame))
@@ -86,3 +102,18 @@ class Intensities(ABC):
         design, known = self.at(features, age, date)
         rates = np.exp(design @ self.coefficients(theta))
         return rates if known is None else rates * known
+
+    def ahead(
+        self, theta: Floats, features: Floats, birth: Floats, age: Floats, end: Floats | float
+    ) -> tuple[Floats, Floats]:
+        """The next age at which some rate changes, or else `end`; and the rates until then."""
+        breaks = np.append(self.breaks, np.inf)
+        stop = np.minimum(breaks[np.searchsorted(breaks, age, side="right")], end)
+        if self.periods.size:
+            periods = np.append(self.periods, np.inf)
+            period = np.searchsorted(periods, age + birth, side="right")
+            # The age at a change of period, plus the date of birth, can round to just before it.
+            period += periods[period] - birth <= age
+            stop = np.minimum(stop, periods[period] - birth)
+        middle = (age + stop) / 2
+        return stop, self.rates(theta, features, middle, middle + birth)

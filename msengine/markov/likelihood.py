@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.episodes import Episodes
+from msengine.data.units import Units
 from msengine.inference.batches import Runner, stop_if_abandoned
-from msengine.markov.chains import CONTINUED, ChainBatch, Intervals, pack, runs
+from msengine.markov.chains import CONTINUED, ChainBatch, Intervals, known_state, pack, runs
 from msengine.markov.log_linear import LogLinear
 from msengine.markov.observations import Observations
 from msengine_kernels.compiling import Codes, Floats, Positions
@@ -26,7 +27,7 @@ def _distinct(
 ) -> tuple[Positions, Positions]:
     """One of each kind of chain, and the kind of each. Only single intervals are matched."""
     first = intervals[heads]
-    longer = np.where(sizes > 1, heads, -1)
+    longer = np.where(sizes > 1, heads + sizes, -1)
     keys = [longer, first.origin, first.exact, first.start, first.stop, first.birth]
     keys += [*first.seen.T, *first.features.T]
     hashed = np.zeros(heads.size)
@@ -42,19 +43,38 @@ def _distinct(
     return np.flatnonzero(is_example), np.cumsum(is_example)[example] - 1
 
 
+def _weighted_chains(intervals: Intervals, weight: Floats) -> tuple[Positions, Positions, Floats]:
+    """The first interval of each chain, how many it has, and its weight.
+
+    An interval's chance is that of its chain so far, over that of the chain before it. So where
+    the weight changes within a chain, the part before counts as a chain too, with the difference.
+    """
+    heads, sizes = intervals.chains()
+    continued = np.flatnonzero(intervals.origin == CONTINUED)
+    own = weight.copy()
+    own[continued - 1] -= weight[continued]
+    last = np.flatnonzero(own)
+    first = np.repeat(heads, sizes)[last]
+    return first, last - first + 1, own[last]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PanelLikelihood:
-    """A product over chains. The batches hold each kind of chain once, and `weights` count them."""
+    """A product over chains. The batches hold each kind of chain once, with its total weight."""
 
     intensities: LogLinear
     intervals: Intervals
+    interval_weight: Floats
+    units: Units
     batches: list[ChainBatch]
     runner: Runner
     # These have an entry for each chain.
     place: Positions  # of its kind, among the batches' chains
-    sign: Floats  # -1 if its chance divides the likelihood
-    subject: Codes
+    weight: Floats  # negative if its chance divides the likelihood
+    unit: Codes
     factor: Positions  # A selected subject's chains make one factor; others are one each.
+    # And this has one for each factor.
+    factor_weight: Floats
 
     @classmethod
     def of(
@@ -63,30 +83,36 @@ class PanelLikelihood:
         rows: Episodes,
         features: Floats,
         intensities: LogLinear,
+        *,
+        units: Units,
         threads: int | None,
     ) -> "PanelLikelihood":
         """Of the intervals that the rows point to, which have these features."""
         intervals = observed.intervals(rows.row, features)
         if not intensities.periods.size:
             intervals.birth[:] = 0  # More chains are then equal.
-        heads, sizes = intervals.chains()
+        heads, sizes, weight = _weighted_chains(intervals, rows.weight)
+        opens_factor = rows.first | (~observed.selected[rows.row] & (intervals.origin != CONTINUED))
         examples, kind = _distinct(intervals, heads, sizes)
         batches, order = pack(intervals[runs(heads[examples], sizes[examples])], intensities)
         return cls(
             intensities=intensities,
             intervals=intervals,
+            interval_weight=rows.weight,
+            units=units,
             batches=batches,
             runner=Runner(threads, progress=False),
             place=np.argsort(order)[kind],
-            sign=observed.sign[rows.row[heads]],
-            subject=rows.subject[heads],
-            factor=np.cumsum(rows.first[heads] | ~observed.selected[rows.row[heads]]) - 1,
+            weight=weight * observed.sign[rows.row[heads]],
+            unit=units.of_subject[rows.subject[heads]],
+            factor=np.cumsum(opens_factor)[heads] - 1,
+            factor_weight=rows.weight[opens_factor],
         )
 
-    def weights(self, of_subject: Floats | None = None) -> Floats:
-        """Of each kind of chain, from those of the subjects."""
-        signed = self.sign if of_subject is None else self.sign * of_subject[self.subject]
-        return np.asarray(np.bincount(self.place, signed), np.float64)
+    def weights(self, drawn: Floats | None = None) -> Floats:
+        """Of each kind of chain; in a replicate, with each unit's multiplied by what was drawn."""
+        weight = self.weight if drawn is None else self.weight * drawn[self.unit]
+        return np.asarray(np.bincount(self.place, weight), np.float64)
 
     @cached_property
     def _first_places(self) -> Positions:
@@ -122,20 +148,23 @@ class PanelLikelihood:
         return sum(logliks), np.asarray(score, np.float64)
 
     def factor_scores(self, theta: Floats) -> Floats:
-        """(factors of the likelihood, parameters)"""
-        return self._summed_scores(theta, self.factor, self.factor[-1] + 1)
+        """(factors of the likelihood, parameters), whose cross product is about the information."""
+        weight = self.weight / np.sqrt(self.factor_weight)[self.factor]
+        return self._summed_scores(theta, weight, self.factor, self.factor_weight.size)
 
-    def subject_scores(self, theta: Floats, subjects: int) -> Floats:
-        """(subjects, parameters), which is 0 for those in other groups."""
-        return self._summed_scores(theta, self.subject, subjects)
+    def unit_scores(self, theta: Floats) -> Floats:
+        """(units, parameters), which is 0 for those in other groups."""
+        return self._summed_scores(theta, self.weight, self.unit, self.units.count)
 
-    def _summed_scores(self, theta: Floats, row: Positions | Codes, rows: int) -> Floats:
+    def _summed_scores(
+        self, theta: Floats, weight: Floats, row: Positions | Codes, rows: int
+    ) -> Floats:
         from scipy import sparse
 
         coefficients = self.intensities.coefficients(theta)
         parts = self._for_batches(lambda number: self.batches[number].scores(coefficients))
         by_kind = np.concatenate(list(parts))
-        adding = sparse.coo_array((self.sign, (row, self.place)), shape=(rows, len(by_kind)))
+        adding = sparse.coo_array((weight, (row, self.place)), shape=(rows, len(by_kind)))
         return adding @ by_kind
 
     @cached_property
@@ -173,13 +202,13 @@ class PanelLikelihood:
         intensities = self.intensities
         states = intervals.seen.shape[1]
         starts_known = intervals.origin != CONTINUED
-        ends_known = intervals.seen.sum(axis=1) == 1
         origin = intervals.origin[starts_known]
-        target = np.where(ends_known, intervals.seen.argmax(axis=1), intervals.origin)[starts_known]
-        length = (intervals.stop - intervals.start)[starts_known]
-        moves = np.bincount(origin * states + target, minlength=states**2).reshape(states, states)
+        target = known_state(intervals.seen, intervals.origin)[starts_known]
+        weight = self.interval_weight[starts_known]
+        length = (intervals.stop - intervals.start)[starts_known] * weight
+        moves = np.bincount(origin * states + target, weight, states**2).reshape(states, states)
         time = np.bincount(origin, length, minlength=states)
-        time_per_move = max(length.sum(), 1e-300) / max(1, (origin != target).sum())
+        time_per_move = max(length.sum(), 1e-300) / max(1, weight[origin != target].sum())
         time = np.where(time > 0, time, time_per_move)
         theta = np.zeros(intensities.size)
         for transition, pair in enumerate(intensities.graph.transitions):

@@ -49,9 +49,9 @@ def maximise(likelihood: PanelLikelihood, zeros: Bools | None = None) -> Maximum
     return _search(objective, likelihood, _crude_start(likelihood, zeros))
 
 
-def maximise_again(likelihood: PanelLikelihood, near: Maximum, weights: Floats) -> Maximum:
-    """With these weights of the subjects, on one thread."""
-    objective = partial(likelihood, weights=likelihood.weights(weights), serial=True)
+def maximise_again(likelihood: PanelLikelihood, near: Maximum, drawn: Floats) -> Maximum:
+    """With the weight of each unit multiplied by what was drawn, on one thread."""
+    objective = partial(likelihood, weights=likelihood.weights(drawn), serial=True)
     return _search(objective, likelihood, near)
 
 

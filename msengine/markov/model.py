@@ -77,7 +77,7 @@ class PanelModel(CoefficientModel[PanelRecord, list[PanelGroupFit]], PopulationP
 
     @labelled
     def summary(self) -> pd.DataFrame:
-        """How well each group's model fits.
+        """How well each group's model fits. Sampling weights count at a mean of 1.
 
         Returns
         -------
@@ -93,7 +93,8 @@ class PanelModel(CoefficientModel[PanelRecord, list[PanelGroupFit]], PopulationP
         """Wald and likelihood-ratio tests of these terms, or of all covariates, on each transition.
 
         "time" and "period" name the bands, and "mortality_ratio" the ratio to a life table. A
-        shared term is tested on all its transitions at once. A loaded model gives only Wald tests.
+        shared term is tested on all its transitions at once. With sampling weights or clusters,
+        or after loading, there are only Wald tests.
 
         Returns
         -------
@@ -108,6 +109,7 @@ class PanelModel(CoefficientModel[PanelRecord, list[PanelGroupFit]], PopulationP
 
         Expectations start from the state last known, and allow for who could have been seen.
         Visits that find or follow a set of states are not counted. By default there are five bands.
+        Sampling weights count at a mean of 1.
 
         Returns
         -------

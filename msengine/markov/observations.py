@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.graph import Graph
-from msengine.data.sample import Sample
-from msengine.data.visit_rows import VisitRows, stateless_episodes
+from msengine.data.visit_rows import VisitRows
 from msengine.data.visits import numbers
 from msengine.data.wording import counted, shown
 from msengine.exceptions import HistoryError
-from msengine.markov.chains import CONTINUED, Intervals
+from msengine.markov.chains import CONTINUED, Intervals, known_state
 from msengine_kernels.compiling import Bools, Floats, Positions
 
 # How a state is known. At one time, they are taken in this order.
@@ -23,6 +22,7 @@ _INITIAL, _ONSET, _VISIT = range(3)
 class Observations:
     """One entry per interval, sorted by subject. `Intervals` explains the fields that it shares."""
 
+    source: Positions  # Subjects and visits are numbered within it.
     subject: Positions
     visit: Positions  # the row that gives the covariates
     origin: Positions
@@ -37,6 +37,8 @@ class Observations:
 
     @classmethod
     def joined(cls, parts: list["Observations"], order: Positions | None = None) -> "Observations":
+        if len(parts) == 1 and order is None:
+            return parts[0]
         columns = {}
         for field in fields(cls):
             column = np.concatenate([getattr(part, field.name) for part in parts])
@@ -46,7 +48,7 @@ class Observations:
     def intervals(self, rows: Positions, features: Floats) -> Intervals:
         return Intervals(
             origin=self.origin[rows],
-            seen=self.seen[rows],
+            seen=self.seen.take(rows, axis=0),
             exact=self.exact[rows],
             start=self.start[rows],
             stop=self.stop[rows],
@@ -74,7 +76,7 @@ def _at_visits(source: VisitRows, graph: Graph) -> _Sightings:
     exact = only_timed & ~source.first & (source.code != np.roll(source.code, 1))
     if source.initial_state is None:
         source.refuse(
-            source.first & (seen.sum(axis=1) > 1),
+            source.first & (known_state(seen) == CONTINUED),
             "starts in a set of states; the first must be known, or initial_state given",
         )
     elif source.selection is None:
@@ -166,11 +168,11 @@ def _impossible_moves(
     return HistoryError("\n".join(lines), faults)
 
 
-def _observe(source: VisitRows, graph: Graph) -> Observations:
+def _observe(source: VisitRows, number: int, graph: Graph) -> Observations:
     known = _timeline(source, graph)
     end = np.flatnonzero(known.subject[1:] == known.subject[:-1]) + 1
     begin = end - 1
-    before = known.seen[begin]
+    before = known.seen.take(begin, axis=0)
     birth = np.zeros(source.time.size)
     if source.birth_column:
         birth = numbers(source.frame, source.birth_column)
@@ -179,10 +181,11 @@ def _observe(source: VisitRows, graph: Graph) -> Observations:
     can_be_found[list(graph.absorbing & set(map(graph.state, source.exact_states)))] = False
     at_visit = known.kind[end] == _VISIT
     observed = Observations(
+        source=np.full(end.size, number),
         subject=known.subject[end],
         visit=known.visit[begin],
-        origin=np.where(before.sum(axis=1) == 1, before.argmax(axis=1), CONTINUED),
-        seen=known.seen[end],
+        origin=known_state(before),
+        seen=known.seen.take(end, axis=0),
         exact=known.exact[end],
         start=known.time[begin],
         stop=known.time[end],
@@ -194,18 +197,19 @@ def _observe(source: VisitRows, graph: Graph) -> Observations:
     _check_paths(source, graph, observed, before)
     if source.selection is None:
         return observed
-    selection = _selection(source, graph, birth)
+    selection = _selection(source, number, graph, birth)
     recruits = at_visit & source.first[known.visit[end]]
     observed.visible[recruits] = selection.seen & (selection.seen.sum(axis=1) > 1)[:, None]
     order = np.argsort(np.concatenate([selection.subject, observed.subject]), kind="stable")
     return Observations.joined([selection, observed], order)
 
 
-def _selection(source: VisitRows, graph: Graph, birth: Floats) -> Observations:
+def _selection(source: VisitRows, number: int, graph: Graph, birth: Floats) -> Observations:
     """For each subject, the interval from birth to being eligible at the first visit."""
     eligible = source.eligible(graph)
     first = np.flatnonzero(source.first)
     return Observations(
+        source=np.full(first.size, number),
         subject=np.arange(first.size),
         visit=first,
         origin=np.full(first.size, graph.state(source.initial_state)),
@@ -220,27 +224,12 @@ def _selection(source: VisitRows, graph: Graph, birth: Floats) -> Observations:
     )
 
 
-def observe(sources: list[VisitRows], graph: Graph) -> tuple[Observations, Sample, list[str]]:
-    """The intervals; the same as a sample, to carry subjects and covariates; and notes."""
-    parts = [_observe(source, graph) for source in sources]
+def observe(sources: list[VisitRows], graph: Graph) -> Observations:
+    """The intervals of one source after another."""
+    parts = [_observe(source, number, graph) for number, source in enumerate(sources)]
     observed = Observations.joined(parts)
     if not observed.stop.size:
         raise ValueError(
             "No subject has two visits. For current-status data, give Visits the initial_state."
         )
-    ids = sources[0].ids.append([source.ids for source in sources[1:]])
-    offsets = np.cumsum([0, *(len(source.ids) for source in sources)])
-    subject = observed.subject + np.repeat(offsets[:-1], [part.stop.size for part in parts])
-    used = np.bincount(subject, minlength=len(ids)) > 0
-    notes = []
-    if not used.all():
-        notes.append(
-            f"Left out {counted((~used).sum(), 'subject')} with a single visit, first "
-            f"{shown(ids[~used][0])}."
-        )
-    tables = [
-        source.covariates.take(part.visit) for source, part in zip(sources, parts, strict=True)
-    ]
-    covariates = pd.concat(tables) if len(tables) > 1 else tables[0]
-    episodes = stateless_episodes((np.cumsum(used) - 1)[subject], observed.start, observed.stop)
-    return observed, Sample.of_sound_rows(graph, episodes, covariates, ids[used]), notes
+    return observed

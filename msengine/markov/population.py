@@ -14,7 +14,7 @@ from msengine.data.wording import check_number, listed, require_columns, shown
 from msengine.markov.births import BirthRates, Births
 from msengine.markov.census import age_density, census, logistic_limit
 from msengine.markov.generations import simulate_births
-from msengine.markov.predictor import WantedCurves
+from msengine.markov.predictor import MarkovPredictor, WantedCurves
 from msengine.markov.process import ProcessPredictions, Times, later_times
 from msengine.markov.profile import ProfileProcess, Quantity
 from msengine.results.inheriting import labelled
@@ -282,6 +282,11 @@ class PopulationPredictions(ProcessPredictions):
             origin=self._predictor.origin(from_state),
             seed=seed,
         )
+
+
+def markov_predictor(process: PopulationPredictions) -> MarkovPredictor:
+    """Of a panel model or a `MarkovProcess`."""
+    return process._predictor
 
 
 def _living(graph: Graph, origin: int) -> list[int]:

@@ -13,7 +13,8 @@ from msengine.inference.intervals import chi_square
 from msengine.markov.group_fit import PanelGroupFit
 from msengine.markov.log_linear import DesignColumn, LogLinear
 from msengine.markov.maximum import maximise
-from msengine.markov.record import PanelRecord
+from msengine.markov.record import PanelRecord, corrections_of
+from msengine.results.corrections import Correction
 from msengine.results.result import Tests
 from msengine_kernels.compiling import Floats, Positions
 
@@ -25,6 +26,7 @@ def term_tests(
     intensities = record.intensities
     parameter_of = np.array([row.parameter for row in intensities.rows])
     tested = _tested_rows(intensities, terms, pairs)
+    likelihood_holds = fits is not None and fits[0].likelihood.units.simple
 
     @cache  # Transitions that share all their tested terms have one refit.
     def likelihood_ratio(group: int, parameters: tuple[int, ...]) -> dict[str, float]:
@@ -34,14 +36,16 @@ def term_tests(
     outcomes = []
     details = []
     for number, group in enumerate(record.groups):
+        corrections = corrections_of(intensities, group.labels, record.settings)
         for pair, rows in tested.items():
             label = group.labels | intensities.graph.labels(pair)
             table_rows = number * parameter_of.size + rows
             coefficients = record.table.iloc[table_rows]
             estimate = coefficients["estimate"].to_numpy()
             covariance = _covariance(record, table_rows, group.root[parameter_of[rows]])
-            outcomes.append(label | {"test": "wald"} | _wald(estimate, covariance))
-            if fits is not None:
+            correction = min(corrections[parameter] for parameter in parameter_of[rows])
+            outcomes.append(label | {"test": "wald"} | _wald(estimate, covariance, correction))
+            if likelihood_holds:
                 ratio = likelihood_ratio(number, tuple(parameter_of[rows].tolist()))
                 outcomes.append(label | {"test": "likelihood_ratio"} | ratio)
             se = np.where(np.isnan(estimate), np.nan, np.sqrt(covariance.diagonal()))
@@ -54,6 +58,8 @@ def term_tests(
         warn(notes)
     if fits is None:
         notes.append("A saved model has no data to refit, so there is only the Wald test.")
+    elif not likelihood_holds:
+        notes.append("With sampling weights or clusters, only the Wald test holds.")
     title = f"Tests of {listed(terms) if terms else 'all covariates'}"
     return Tests(title, notes, table, pd.concat(details, ignore_index=True))
 
@@ -90,8 +96,9 @@ def _covariance(record: PanelRecord, table_rows: Positions, root: Floats) -> Flo
     return pd.DataFrame(record.replicates[:, table_rows]).cov().to_numpy()
 
 
-def _wald(estimate: Floats, covariance: Floats) -> dict[str, float]:
-    return chi_square(float(estimate @ solve_scaled(covariance, estimate)), estimate.size)
+def _wald(estimate: Floats, covariance: Floats, correction: Correction) -> dict[str, float]:
+    statistic = float(estimate @ solve_scaled(covariance, estimate))
+    return chi_square(statistic, estimate.size, correction)
 
 
 def _likelihood_ratio(fit: PanelGroupFit, parameters: tuple[int, ...]) -> dict[str, float]:

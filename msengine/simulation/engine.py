@@ -21,13 +21,10 @@ from msengine.hazards.rates.design import Moment
 from msengine.hazards.rates.model import RateModel
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import exponential_draws, stream_key, uniform_draws
+from msengine.markov.population import PopulationPredictions, markov_predictor
 from msengine.simulation.constant_rates import plain_rates, simulate_stays
-from msengine.simulation.sources import (
-    ConstantRate,
-    RateSource,
-    refuse_model_without_rates,
-    source_of,
-)
+from msengine.simulation.rate_source import RateSource
+from msengine.simulation.sources import ConstantRate, refuse_model_without_rates, source_of
 from msengine.simulation.starts import Starts, continued_starts, fresh_starts
 from msengine_kernels.compiling import Codes, Floats, Positions
 from msengine_kernels.constant_rate_lives import Rates, Stays
@@ -303,6 +300,9 @@ def _graph_and_sources(rates: Any) -> tuple[Graph, list[RateSource]]:
         record = predictor_of(rates).record
         graph = record.context.graph
         rates = {tuple(graph.labels(pair).values()): rates for pair in record.pairs}
+    elif isinstance(rates, PopulationPredictions):
+        graph = markov_predictor(rates).graph
+        rates = {tuple(graph.labels(pair).values()): rates for pair in graph.transitions}
     if not isinstance(rates, Mapping) or not rates:
         raise TypeError("rates must be a fitted model, or a dict such as {'well->dead': 0.1}.")
     ends = [as_transitions([key])[0] for key in rates]
@@ -310,7 +310,7 @@ def _graph_and_sources(rates: Any) -> tuple[Graph, list[RateSource]]:
 
 
 def _checked_horizon(horizon: float, sources: list[RateSource], starts: Starts) -> float:
-    if horizon == np.inf and all(isinstance(source, ConstantRate) for source in sources):
+    if horizon == np.inf and all(source.reaches_infinity for source in sources):
         return np.inf
     end = check_number("horizon", horizon)
     if end <= starts.time.max():

@@ -7,18 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msengine.data.episodes import Episodes
 from msengine.data.frames import as_frame
-from msengine.data.histories import Histories, histories_of
-from msengine.data.sample import Sample
+from msengine.data.generated import StayColumns, histories_of_lives, in_order_of_lives
+from msengine.data.histories import Histories
 from msengine.data.scales import MOST_ROWS
 from msengine.data.wording import gigabytes
 from msengine.inference.batches import Client, Runner
 from msengine.results.uncertainty import checked_seed
 from msengine.simulation.engine import BATCH_SIZE, Scales, Simulator, in_batches, simulator_of
-
-# Those of `Stays`, of which the first is the life; then the readings of each scale.
-StayColumns = list[np.ndarray]
 
 
 def simulate(
@@ -42,17 +38,20 @@ def simulate(
     Parameters
     ----------
     rates : model or dict
-        A Poisson, parametric or Cox model; or for each transition a number, an `ms.Piecewise`,
-        such a model, or a function from a DataFrame of covariates, scales and clocks to rates.
+        A Poisson, parametric, Cox or panel model, or a `MarkovProcess`; or for each transition a
+        number, an `ms.Piecewise`, such a model, or a function from a DataFrame of covariates,
+        scales and clocks to rates.
     newdata : DataFrame or Histories, optional
         Starting covariates and readings of the scales, one row per profile. Histories are
         continued from where each subject was last seen, if not absorbed, and as often as
-        its frequency says.
+        its frequency says. A panel model also needs its `by` columns, and the date of birth if
+        its rates depend on the period.
     n : int
         The lives in all, dealt to the profiles in turn; by default one each. The column
         `profile` says which.
     horizon : float
-        The time at which the living are censored. With constant rates it may be infinite.
+        The time at which the living are censored. It may be infinite with constant rates, a panel
+        model or a `MarkovProcess`.
     s, from_state, entered : optional
         The time and state to start from, by default the first state, and when it was entered.
         As in `predict`, that is by default at s, or at the start of the model's follow-up for a
@@ -99,38 +98,24 @@ def simulate(
     )
     life, origin, target, start, stop, *readings, row = _gathered(parts, n)
 
-    covariates = pd.DataFrame(index=pd.RangeIndex(life.size))
+    profiles = None
     if newdata is not None:
         profiles = simulator.starts.profiles
         has_labels = profiles.index.is_unique or isinstance(newdata, Histories)
         profiles = profiles.assign(profile=profiles.index if has_labels else range(len(profiles)))
-        covariates = profiles.take(life % len(profiles)).reset_index(drop=True)
-    covariates = covariates.assign(**dict(zip(simulator.scales, readings, strict=True)))
-    episodes = Episodes(
-        subject=life,
-        origin=origin,
-        target=target,
-        start=start,
-        stop=stop,
-        weight=np.broadcast_to(1.0, life.size),
-        row=row,
-    )
-    ids = pd.RangeIndex(1, n + 1)
-    return histories_of(
-        Sample.of_sound_rows(simulator.graph, episodes, covariates, ids, simulator.scales)
+    return histories_of_lives(
+        simulator.graph,
+        [life, origin, target, start, stop, row],
+        profiles,
+        dict(zip(simulator.scales, readings, strict=True)),
+        simulator.scales,
     )
 
 
 def _stays_of(simulator: Simulator, lives: range) -> StayColumns:
-    """In the order of the lives."""
-    rounds: list[StayColumns] = [
-        [*stays, *readings.values()] for stays, readings in simulator.stays(lives)
-    ]
-    if len(rounds) == 1:
-        return rounds[0]
-    columns = list(map(np.concatenate, zip(*rounds, strict=True)))
-    order = np.argsort(columns[0], kind="stable")
-    return [column[order] for column in columns]
+    """With the readings of each scale."""
+    rounds = simulator.stays(lives)
+    return in_order_of_lives([[*stays, *readings.values()] for stays, readings in rounds])
 
 
 def _gathered(parts: Iterator[StayColumns], n: int) -> StayColumns:

@@ -1,6 +1,5 @@
 """Where a simulated transition gets its rate from. Each source draws many waiting times."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any
@@ -14,7 +13,6 @@ from msengine.data.sample import CURRENT_TIME, TIME_IN_STATE
 from msengine.data.wording import check_number, listed, shown
 from msengine.fitting.newton import square_root
 from msengine.hazards.additive.model import AdditiveModel
-from msengine.hazards.context import FitContext
 from msengine.hazards.cox.hazards import CoxHazards
 from msengine.hazards.cox.model import CoxModel
 from msengine.hazards.cox.simulated import Perturbation, SimulatedHazard
@@ -24,38 +22,19 @@ from msengine.hazards.rates.design import Moment
 from msengine.hazards.rates.model import RateModel, rate_predictor
 from msengine.inference.bootstrap import exponential_draws
 from msengine.markov.piecewise import Piecewise
+from msengine.markov.population import PopulationPredictions, markov_predictor
+from msengine.simulation.markov_rates import MarkovRate
+from msengine.simulation.rate_source import RateSource
 from msengine_kernels.compiling import Floats, Positions
 
 _CELLS = 200  # of the grid on which a function is evaluated
 _ROWS_PER_CALL = 2**18
 
 
-class RateSource(ABC):
-    """One transition's rate. `theta` is None, or else parameters from `perturbed`."""
-
-    owner: object = None  # Sources with one owner share their draws of the parameters.
-
-    def __init__(self, name: str) -> None:
-        self.name = name
-        self.scales: dict[str, Hashable | None] = {}
-        self.context: FitContext | None = None  # of a fitted model
-
-    def check(self, profiles: NewData) -> None:  # noqa: B027
-        """That the rate is known for these starting rows."""
-
-    def perturbed(self, generator: np.random.Generator) -> Any:
-        """A draw of the fitted parameters from their sampling distribution, if there are any."""
-        return None
-
-    @abstractmethod
-    def waits(
-        self, now: Moment, key: np.uint64, life: Positions, limit: Floats, theta: Any
-    ) -> Floats:
-        """Until the event, for each life; anything past `limit` may be infinite."""
-
-
 class ConstantRate(RateSource):
     """One number for all lives and times."""
+
+    reaches_infinity = True
 
     def __init__(self, name: str, rate: Any) -> None:
         super().__init__(name)
@@ -297,6 +276,9 @@ def source_of(ends: tuple[Hashable, Hashable], rate: Any) -> RateSource:
         if isinstance(rate, CoxModel):
             return CoxRate(name, rate, pair)
         return FittedRate(name, rate, pair)
+    if isinstance(rate, PopulationPredictions):
+        predictor = markov_predictor(rate)
+        return MarkovRate(name, predictor, predictor.graph.direct([ends])[0])
     if isinstance(rate, Piecewise):
         return StepwiseRate(name, rate)
     return FunctionRate(name, rate) if callable(rate) else ConstantRate(name, rate)

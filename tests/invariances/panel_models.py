@@ -4,10 +4,8 @@ import msengine as ms
 from helpers import ILLNESS_DEATH
 from invariances.entries import (
     DENSITY,
-    NO_WEIGHTS,
     PREDICTIONS,
     SMOOTH_HAZARDS,
-    UNWEIGHTED,
     Answer,
     Change,
     Estimator,
@@ -57,9 +55,7 @@ PANEL_MODELS = [
         ),
         answers=PANEL | FROM_BIRTH,
         data=lambda d: d.visits,
-        cohorts=UNWEIGHTED,
         exempt=[
-            NO_WEIGHTS,
             DENSITY,
             per_unit_of_time("Intercept"),
             needs_data("observed_expected", "test"),

@@ -140,16 +140,11 @@ class Study:
         return _histories_of(self)
 
     def _histories(self):
-        rows = self._split(episodes_of(self.cohort))
-        weighted = self.cohort.weights is not None and not self.repeated
-        if self.repeated:
-            rows = rows.loc[rows.index.repeat(rows["w"].astype(int))]
-            rows = rows.assign(id=rows["id"] + SUBJECTS * rows.groupby(level=0).cumcount())
+        rows = self._weighted(self._split(episodes_of(self.cohort)))
         rows = rows.assign(
             start=self._clock(rows["start"]),
             stop=self._clock(rows["stop"]),
             attained=self.unit * (rows["age"] + rows.groupby("id")["start"].transform("min")),
-            w=self.weight_scale * rows["w"],
         )
         h = ms.Histories(
             self._filed(rows),
@@ -158,12 +153,25 @@ class Study:
             to_state=self.name("to"),
             start=self.name("start"),
             stop=self.name("stop"),
-            weights=self.name("w") if weighted else None,
-            weight_kind=self.cohort.weights or "sampling",
-            cluster=self.name("ward") if self.cohort.clustered else None,
             states=["H", "I", "D"],
+            **self._design,
         )
         return h if self.only_arm is None else h.subset(self.formula(f"arm == {self.only_arm}"))
+
+    def _weighted(self, rows):
+        if self.repeated:
+            rows = rows.loc[rows.index.repeat(rows["w"].astype(int))]
+            rows = rows.assign(id=rows["id"] + SUBJECTS * rows.groupby(level=0).cumcount())
+        return rows.assign(w=self.weight_scale * rows["w"])
+
+    @property
+    def _design(self):
+        weighted = self.cohort.weights is not None and not self.repeated
+        return {
+            "weights": self.name("w") if weighted else None,
+            "weight_kind": self.cohort.weights or "sampling",
+            "cluster": self.name("ward") if self.cohort.clustered else None,
+        }
 
     @property
     def with_scale(self):
@@ -177,7 +185,8 @@ class Study:
         rows = [visits_of(episodes)]
         for cut in self.cuts:
             rows.append(episodes.query("start < @cut < stop").assign(visit=cut, seen=ALIVE))
-        rows = pd.concat(rows).drop(columns=["from", "to", "start", "stop"])
+        rows = pd.concat(rows, ignore_index=True).drop(columns=["from", "to", "start", "stop"])
+        rows = self._weighted(rows)
         rows["visit"] = self._clock(rows["visit"])
         if self.only_arm is not None:
             rows = rows[rows["arm"] == self.only_arm]
@@ -188,6 +197,7 @@ class Study:
             state=self.name("seen"),
             exact="D",
             sets={ALIVE: ["H", "I"]},
+            **self._design,
         )
 
     def plainly(self, table):

@@ -75,7 +75,7 @@ def test_likelihood_and_gradient_match_the_twin(seed, n, stiffness):
     close(
         2 * score @ step, twin_loglik(frame, theta + step) - twin_loglik(frame, theta - step), 1e-8
     )
-    close(likelihood.subject_scores(theta, n).sum(axis=0), score, 1e-8)
+    close(likelihood.unit_scores(theta).sum(axis=0), score, 1e-8)
 
 
 def test_very_stiff_rates_keep_their_digits():
