@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -12,6 +13,18 @@ import msengine as ms
 from msengine.cli.formulas import TransitionFormulas
 from msengine.cli.options import Listing, choice, estimates, output, save_plot, write_table
 from msengine.cli.reading import reads_histories
+
+
+class StateNumbers(click.ParamType):  # type: ignore[type-arg]
+    name = "state=number,..."
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> dict[str, float]:
+        pairs = [part.rpartition("=")[::2] for part in value.split(",")]
+        states = [state.strip() for state, _ in pairs]
+        if all(states) and len(set(states)) == len(states):
+            with contextlib.suppress(ValueError):
+                return {state.strip(): float(number) for state, number in pairs}
+        self.fail("Give each state once, with its number, as in healthy=1,ill=0.6.", param, ctx)
 
 
 def _level_called(text: str, result: ms.AdjustedProbabilities, treatment: str) -> Hashable:
@@ -34,6 +47,10 @@ def _level_called(text: str, result: ms.AdjustedProbabilities, treatment: str) -
 @click.option("--censoring-formula", help="Covariates of a Cox model for censoring.")
 @click.option("--from-state", type=Listing(), help="Starting states; all by default.")
 @click.option("--quantity", type=choice("probability", "time_in_state"))
+@click.option("--discount", type=float, help="Of time in state: 0.0344 is 3.5% per unit of time.")
+@click.option(
+    "--state-values", type=StateNumbers(), help="Add up the time in the states with these values."
+)
 @click.option("--among", metavar="CONDITION", help="The target population, as in 'treated == 1'.")
 @click.option("--levels", type=Listing(), help="The treatment's levels to compare; all by default.")
 @click.option("--truncate", type=float, help="Cut the weights at this quantile, such as 0.99.")

@@ -11,6 +11,7 @@ from msengine.inference.analysis import Analysis
 from msengine.inference.linearisation import infer
 from msengine.inference.resampling import OWN_DRAWS
 from msengine.inference.settings import Settings, thinning_note
+from msengine.nonparametric.state_quantity import PROBABILITY, StateQuantity
 from msengine.results.curves import Curves
 from msengine_kernels.compiling import Floats, Positions
 
@@ -25,7 +26,7 @@ def record_of(
     problems: Problems,
     *,
     title: str,
-    predicts: str = "Probability",
+    predicts: StateQuantity = PROBABILITY,
 ) -> RegressionRecord:
     """Do whatever inference was asked for, and warn of the analysis's problems."""
     paths = []
@@ -55,7 +56,8 @@ def record_of(
         coding=design.coding,
         constant=design.constant_names,
         paths=paths,
-        predicts=predicts,
+        predicts=predicts.named(),
+        floor=predicts.floor,
         tolerance=analysis.sample.clock.tolerance,
         typical=analysis.sample.clock.typical,
     )

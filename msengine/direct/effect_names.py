@@ -9,7 +9,6 @@ _OF_PROBABILITIES = {
     "cloglog": "Log subdistribution hazard ratio",
     "identity": "Risk difference",
 }
-_OF_MEAN_TIMES = {"log": "Log ratio of mean times", "identity": "Difference in mean time"}
 
 
 def effect_name(record: RegressionRecord) -> str:
@@ -17,5 +16,7 @@ def effect_name(record: RegressionRecord) -> str:
     link = next((name for name, code in LINKS.items() if code in used), None)
     if link is None:
         return record.quantity
-    names = _OF_PROBABILITIES if record.predicts == "Probability" else _OF_MEAN_TIMES
+    mean = record.predicts.lower()
+    of_means = {"log": f"Log ratio of {mean}s", "identity": f"Difference in {mean}"}
+    names = _OF_PROBABILITIES if record.predicts == "Probability" else of_means
     return names.get(link, f"Coefficient on the {link} scale")

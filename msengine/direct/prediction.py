@@ -57,7 +57,7 @@ def predicted(
         rows = solution.basis.rows(used)
         estimate, slopes = probabilities(rows @ solution.beta.T, solution.link)
         estimate[solution.undetermined(used, np.arange(grid.times.size))] = np.nan
-        curves = Curves(labels, grid.times, estimate, floor=0.0, ceiling=record.ceiling)
+        curves = Curves(labels, grid.times, estimate, floor=record.floor, ceiling=record.ceiling)
         curves.shown = grid.shown
         curves.start = (grid.times[0], estimate[:, 0]) if grid.jumps else None
         part = curves.at(solution.inferred)

@@ -48,7 +48,8 @@ class PathScope:
     def about(self, note: str) -> str:
         """The note, after the group and the outcome that it concerns."""
         label = self.outcome_label
-        where = f"{label['from']}->{label['to']}" if "from" in label else f"{label['to']}"
+        target = label.get("to", "total")
+        where = f"{label['from']}->{target}" if "from" in label else f"{target}"
         if "s" in label:
             where += f" from s = {listed([label['s']])}"
         return self.group.about(f"{where}: {note}")

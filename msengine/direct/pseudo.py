@@ -14,9 +14,8 @@ from msengine.direct.coefficients import Problems, record_of
 from msengine.direct.design import RegressionDesign
 from msengine.direct.fit import RegressionData, RegressionFit
 from msengine.direct.landmark_covariates import InSample, LandmarkAnalysis, designs_at
-from msengine.direct.outcome import settling_states
 from msengine.direct.problem import PathScope
-from msengine.direct.pseudo_problem import PseudoProblem
+from msengine.direct.pseudo_problem import PseudoOutcome, PseudoProblem
 from msengine.direct.solver import LINKS, Link
 from msengine.formulas.terms import INTERCEPT
 from msengine.formulas.variables import formula_variables
@@ -26,11 +25,12 @@ from msengine.nonparametric.aalen_johansen import starters
 from msengine.nonparametric.methods import transient_states
 from msengine.nonparametric.pseudo_values import (
     Kind,
-    Quantity,
     check_options,
+    name_of,
     samples,
     starting_time,
 )
+from msengine.nonparametric.state_quantity import Quantity, StateQuantity, StateValues
 from msengine.results.inheriting import labelled
 from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.compiling import Bools, Floats
@@ -46,7 +46,10 @@ def pseudo_regression(
     state: Hashable | None = None,
     transition: Transition | None = None,
     s: float | None = None,
+    from_state: Hashable | None = None,
     quantity: Quantity = "probability",
+    discount: float = 0.0,
+    state_values: StateValues = None,
     kind: Kind = "infinitesimal",
     link: Link | None = None,
     constant: bool | str | Sequence[str] = True,
@@ -68,8 +71,11 @@ def pseudo_regression(
     ----------
     formula : str
         The covariates, as in "age + sex".
-    state, transition : give one
-        The state whose occupation is modelled; or the states at s and t, as in "ill->dead".
+    state, transition, state_values : give one
+        The state whose occupation is modelled; or the states at s and t, as in "ill->dead"; or
+        for time in state, the values that make a total of all states, as for `time_in_state`.
+    from_state : label, optional
+        With `state` or `state_values`, only those who are in this state at s.
     link : str, optional
         As for `direct_regression`. By default logit; for time in state, identity or else log.
     constant : bool, str or list
@@ -95,16 +101,20 @@ def pseudo_regression(
     [['wald', 1]]
     """
     sample = sample_of(h, formula)
-    check_options(quantity, kind, s)
-    timed = quantity == "time_in_state"
+    check_options(kind, s)
+    asked = StateQuantity.of(sample.graph, quantity, discount, state_values)
+    timed = asked.areas
     link = link or ("identity" if timed else "logit")
     check_choice("link", link, ("identity", "log") if timed else LINKS)
+    if link == "log" and asked.floor < 0:
+        raise ValueError("With a negative value, a total need have no log. Use link='identity'.")
     check_choice("variance", variance, ("auto", "robust", "sandwich", None))
     variance = None if variance is None else "sandwich"
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
     analysis = LandmarkAnalysis(sample, by, missing, settings, ("sandwich", None))
     graph = sample.graph
-    origin, target = _origin_and_target(graph, state, transition)
+    origin, target = _origin_and_target(graph, asked, state, transition, from_state)
+    analysis.remarks += asked.remarks(graph)
 
     def in_sample(rows: Episodes, s: float) -> Bools:
         return starters(rows, s) & (origin is None or rows.origin == origin)
@@ -118,38 +128,52 @@ def pseudo_regression(
         raise ValueError(
             "Pseudo-value regression has an intercept for each time. Keep it in the formula."
         )
+    outcome = PseudoOutcome.of(graph, asked, target)
     scopes = []
     problems: Problems = []
     for group, start_label, grid, pseudo_sample in samples(
-        analysis, s, as_numbers("times", times), origin, [target], quantity
+        analysis, s, as_numbers("times", times), origin, [target], asked
     ):
-        label = start_label | {"to": graph.states[target]}
+        label = start_label | asked.labels(graph)[target]
         scope = PathScope(group=group, outcome_label=label, s=start, grid=grid)
         problem = None
         if pseudo_sample is not None:
-            settling = settling_states(graph, target)
-            problem = PseudoProblem(design, scope, pseudo_sample, target=target, settling=settling)
+            problem = PseudoProblem(design, scope, pseudo_sample, outcome)
             problem.solve(pseudo_sample.values(kind, settings.runner)[:, 0])
         scopes.append(scope)
         problems.append(problem)
     if dependent := dependent_terms(problems, settings.runner):
         analysis.problems.append(pseudo_advice(design.coding, dependent))
-    title = f"Pseudo-value regression of {quantity.replace('_', ' ')} on {formula} ({link} link)"
-    predicts = "Mean time" if timed else "Probability"
-    record = record_of(analysis, design, scopes, problems, title=title, predicts=predicts)
+    title = f"Pseudo-value regression of {name_of(asked)} on {formula} ({link} link)"
+    record = record_of(analysis, design, scopes, problems, title=title, predicts=asked)
     return RegressionFit(record, RegressionData(analysis.sample, problems))
 
 
 def _origin_and_target(
-    graph: Graph, state: Hashable | None, transition: Transition | None
+    graph: Graph,
+    asked: StateQuantity,
+    state: Hashable | None,
+    transition: Transition | None,
+    from_state: Hashable | None,
 ) -> tuple[int | None, int]:
-    """The states at s and at t. The first is None where the sample may be in any."""
-    if (state is None) == (transition is None) or len(as_transitions(transition)) > 1:
+    """The state at s, or None where the sample may be in any; and the curve that is modelled."""
+    if asked.values is not None:
+        if state is not None or transition is not None:
+            raise ValueError(
+                "state_values= adds up all states. Leave out state= and transition=, and name any "
+                "starting state with from_state=."
+            )
+    elif (state is None) == (transition is None) or len(as_transitions(transition)) > 1:
         raise ValueError(f"Give one state=, or one transition= such as {graph.example()!r}.")
-    if transition is None:
-        return None, graph.state(state)
-    ((origin, target),) = as_transitions(transition)
-    return transient_states(graph, "transition", [origin])[0], graph.state(target)
+    if transition is not None:
+        if from_state is not None:
+            raise ValueError("transition= names the starting state. Leave out from_state=.")
+        ((origin, target),) = as_transitions(transition)
+        return transient_states(graph, "transition", [origin])[0], graph.state(target)
+    curve = 0 if state is None else graph.state(state)
+    if from_state is None:
+        return None, curve
+    return transient_states(graph, "from_state", [from_state])[0], curve
 
 
 def _complete_start(

@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from msengine.data.graph import Graph
 from msengine.data.sorting import stable_order
 from msengine.data.wording import span
 from msengine.direct.design import RegressionDesign
 from msengine.direct.equations import Equations, Snapshot
 from msengine.direct.follow_up import FollowUpEnds
 from msengine.direct.influence import EquationInfluence
+from msengine.direct.outcome import settling_states
 from msengine.direct.problem import PathScope, RegressionProblem
 from msengine.direct.pseudo_equations import PooledInfluence, PseudoEquations, by_unit
 from msengine.direct.replicate_outcomes import NO_RISKS, relative_weights
@@ -23,6 +25,7 @@ from msengine.inference.batches import Runner
 from msengine.inference.bootstrap import Draws
 from msengine.nonparametric.methods import transition_times
 from msengine.nonparametric.pseudo_values import PseudoSample
+from msengine.nonparametric.state_quantity import StateQuantity
 from msengine_kernels.compiling import Bools, Floats, Positions
 from msengine_kernels.direct.binomial import score_terms
 from msengine_kernels.direct.links import IDENTITY
@@ -40,12 +43,28 @@ def _varies(responses: Floats, weight: Floats) -> Bools:
     return np.array([np.ptp(response.take(present)) > 1e-12 for response in responses], dtype=bool)
 
 
-class PseudoProblem(RegressionProblem):
-    """Each subject has a cell, where its pseudo-value y counts as y ones and 1 - y zeros.
+class PseudoOutcome(NamedTuple):
+    """What each state means for the curve that is modelled."""
 
-    `target` is the state that is modelled, and `settling` marks the states in which being in it,
-    or not, can no longer change.
-    """
+    quantity: StateQuantity
+    worth: Floats  # what being in it counts for
+    settling: Bools  # That can no longer change.
+
+    @classmethod
+    def of(cls, graph: Graph, quantity: StateQuantity, curve: int) -> "PseudoOutcome":
+        worth = quantity.combined(np.eye(len(graph.states)))[curve]
+        if quantity.values is None:
+            return cls(quantity, worth, settling_states(graph, curve))
+        return cls(quantity, worth, ~(graph.reaches & (worth != worth[:, None])).any(axis=1))
+
+    def largest(self, elapsed: Floats) -> float:
+        """Of any subject's outcome up to these times, whatever its sign."""
+        length = self.quantity.length(elapsed.max()) if self.quantity.areas else 1.0
+        return float(np.abs(self.worth).max() * max(length, 0.0))
+
+
+class PseudoProblem(RegressionProblem):
+    """Each subject has a cell, where its pseudo-value y counts as y ones and 1 - y zeros."""
 
     equations: PseudoEquations
 
@@ -54,19 +73,17 @@ class PseudoProblem(RegressionProblem):
         design: RegressionDesign,
         scope: PathScope,
         pseudo_sample: PseudoSample,
-        *,
-        target: int,
-        settling: Bools,
+        outcome: PseudoOutcome,
     ) -> None:
         super().__init__(design, scope, pseudo_sample.at_s, np.arange(scope.grid.times.size))
         self._pseudo_sample = pseudo_sample
         self._solver: ReplicateSolver | None = None
-        self._target = target
-        self._settling = settling
+        self._worth = outcome.worth
+        self._settling = outcome.settling
         count = len(self.subjects)
         self._cells = lay_out(self.rows, np.arange(count, dtype=np.int32), -(-count // LANES))
         # Times in a state are solved for as shares of the longest, which the solver expects.
-        self._longest = float(np.max(pseudo_sample.estimand.ceiling)) or 1.0
+        self._longest = outcome.largest(scope.grid.exact - scope.s) or 1.0
         linear = design.model.link == IDENTITY
         self._shift = 0.0 if linear else np.log(self._longest) * self._cells.level
         self._stretch = self._longest if linear else 1.0
@@ -217,7 +234,7 @@ class PseudoProblem(RegressionProblem):
 
     def _events_and_censorings(self, time: float) -> tuple[Bools, Bools]:
         rows = self._pseudo_sample.rows
-        changes = (rows.origin == self._target) != (rows.state_after == self._target)
+        changes = self._worth.take(rows.origin) != self._worth.take(rows.state_after)
         changes &= (rows.stop > self.scope.s) & (rows.stop <= time)
         changed = np.zeros(self.design.units.of_subject.size, dtype=bool)
         changed[rows.subject.compress(changes)] = True

@@ -106,7 +106,8 @@ class RegressionRecord(CurveRecord):
     coding: Coding
     constant: list[str]  # the columns with one effect for all times
     paths: list[FittedPath]
-    predicts: str  # "Probability" or "Mean time"
+    predicts: str  # the name of the quantity, such as "Probability" or "Mean time"
+    floor: float  # of the limits of predictions
     tolerance: float  # with `typical`, says when two times are one, as for a `Clock`
     typical: float
 

@@ -46,8 +46,8 @@ def of_transitions(paths: list[FittedPath], transitions: Transitions) -> list[in
     """The numbers of the paths of these transitions. None means any."""
     if transitions is None:
         return list(range(len(paths)))
-    if "from" not in paths[0].label:
-        raise ValueError("This fit is of a state, so it takes no transitions=.")
+    if not {"from", "to"} <= set(paths[0].label):
+        raise ValueError("This fit is of a state or a total, so it takes no transitions=.")
     names = [f"{path.label['from']}->{path.label['to']}" for path in paths]
     wanted = [f"{origin}->{target}" for origin, target in as_transitions(transitions)]
     if not wanted or not set(wanted) <= set(names):

@@ -41,7 +41,7 @@ def standardised(
             continue
         mean = _ScenarioMeans.of(sample, problem, path, scenarios)
         times = path.grid.times[problem.inferred]
-        curves = Curves(labels, times, mean.estimate(), floor=0.0, ceiling=record.ceiling)
+        curves = Curves(labels, times, mean.estimate(), floor=record.floor, ceiling=record.ceiling)
         if times.size == path.grid.times.size:
             curves.shown = path.grid.shown
         blocks.append(curves)

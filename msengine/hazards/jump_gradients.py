@@ -169,7 +169,7 @@ class MarkovGradients(ProfileGradients[_MarkovPath | None]):
             totals = np.bincount(leaving, np.abs(size) * factor)[leaving]
             factor *= CERTAIN / np.maximum(totals, CERTAIN)
         path = Path(
-            time=np.append(time[opens_step], np.inf),
+            time=np.append(request.clock(time[opens_step]), np.inf),
             first_jump=np.append(np.flatnonzero(opens_step), time.size),
             ends=ends,
             size=size * factor,
@@ -189,7 +189,7 @@ class MarkovGradients(ProfileGradients[_MarkovPath | None]):
         request = self._request
         wanted = np.zeros((request.states, LANES))
         wanted[curves, np.arange(curves.size)] = 1.0
-        until = np.resize(request.times[times], (1, LANES))
+        until = np.resize(request.clock(request.times[times]), (1, LANES))
         slopes = np.empty((len(prepared.response), LANES))
         jump_gradients(prepared.path, prepared.response, wanted, until, request.areas, slopes)
         for hazard, places in zip(prepared.hazards, prepared.places, strict=True):
@@ -203,5 +203,6 @@ class MarkovGradients(ProfileGradients[_MarkovPath | None]):
             sizes = np.zeros((len(prepared.response), LANES))
             for hazard, places in zip(prepared.hazards, prepared.places, strict=True):
                 sizes[places, : len(shifts)] = hazard.along(shifts)
-            tangents(prepared.path, prepared.response, sizes, request.times, request.areas, changes)
+            until = request.clock(request.times)
+            tangents(prepared.path, prepared.response, sizes, until, request.areas, changes)
         return changes.T[: len(shifts)]

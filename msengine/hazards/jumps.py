@@ -112,7 +112,8 @@ class JumpHazards(Hazards):
         times = request.times
         carried = self._carries_variances(wanted)
         values: Floats = np.full((self.profiles, request.states, times.size), np.nan)
-        variance = values.copy() if carried else None
+        variance = values[:, : request.curves].copy() if carried else None
+        curves = np.array(request.quantity.curves(request.reached.tolist()))
         for batches in self._batches_by_kind(request.factors):
             sweep = MarkovSweep(
                 request,
@@ -125,12 +126,11 @@ class JumpHazards(Hazards):
             )
             outcomes = self.runner.map(partial(self._sweep, sweep, request), batches, "Profiles")
             for profiles, swept in zip(batches, outcomes, strict=True):
-                reached = np.ix_(profiles, request.reached)
                 values[profiles] = 0.0
-                values[reached] = swept.values[: profiles.size]
+                values[np.ix_(profiles, request.reached)] = swept.values[: profiles.size]
                 if variance is not None:
                     variance[profiles] = 0.0
-                    variance[reached] = swept.variance[: profiles.size]
+                    variance[np.ix_(profiles, curves)] = swept.variance[: profiles.size]
                 self.problems += [
                     f"The hazard increment out of {shown(self.graph.states[state])} exceeds 1 at "
                     f"time {shown(time)}. step='exponential' keeps probabilities in [0, 1]."
@@ -141,7 +141,7 @@ class JumpHazards(Hazards):
             return Estimates(values)
         gradients = MarkovGradients(self, self.known_for_all(request.factors), request)
         return Estimates(
-            values, gradients, None if variance is None else variance.reshape(values.shape)
+            values, gradients, None if variance is None else variance.reshape(-1, times.size)
         )
 
     def _sweep(self, sweep: MarkovSweep, request: PredictionRequest, profiles: Positions) -> Swept:

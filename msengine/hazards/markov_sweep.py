@@ -34,7 +34,7 @@ class Swept(NamedTuple):
     """The predictions for LANES profiles, in the states that can be reached."""
 
     values: Floats  # (LANES, states, times)
-    variance: Floats  # the same, or without any times
+    variance: Floats  # the same, or of their total value alone, or without any times
     overdrawn: dict[int, float]  # when a product step first takes more out of a state than it has
 
 
@@ -78,9 +78,12 @@ class MarkovSweep:
             mean[transition == number, columns] = part.mean
             coefficient[number, columns] = np.searchsorted(used, part.coefficients)
 
+        self._step_times = time[opens_step]
+        worth = request.quantity.values
+        self._worth = np.empty(0) if worth is None else np.take(worth, self._states)
         self._rows = [1] * len(parts) if proportional else counts
         self._jumps = Jumps(
-            time=time[opens_step],
+            time=request.clock(self._step_times),
             first_jump=np.append(np.flatnonzero(opens_step), time.size),
             transition=transition,
             left=ends[transition, 0],
@@ -110,20 +113,24 @@ class MarkovSweep:
         """From the ratios of each of the request's transitions."""
         request = self._request
         values = np.empty((request.times.size, self._states.size, LANES))
-        variance = np.empty((len(values) if self._with_variance else 0, self._states.size, LANES))
+        curves = len(request.quantity.curves(self._states.tolist()))
+        variance = np.empty((len(values) if self._with_variance else 0, curves, LANES))
         overdrawn = np.full(self._states.size, np.inf)
         predict_markov(
             self._jumps,
             self._stacked(ratios),
             int(np.searchsorted(self._states, request.origin)),
-            request.s,
-            request.times,
+            request.clock(request.s),
+            request.clock(request.times),
             request.exponential,
             request.areas,
+            self._worth,
             self._covariance,
             values,
             variance,
             overdrawn,
         )
-        times = zip(self._states.tolist(), overdrawn.tolist(), strict=True)
-        return Swept(values.T, variance.T, {state: time for state, time in times if time < np.inf})
+        ever = overdrawn < np.inf
+        times = self._step_times[np.searchsorted(self._jumps.time, overdrawn[ever])]
+        when = dict(zip(self._states[ever].tolist(), times.tolist(), strict=True))
+        return Swept(values.T, variance.T, when)

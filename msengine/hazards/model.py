@@ -7,10 +7,10 @@ import pandas as pd
 
 from msengine.data.graph import Transitions
 from msengine.data.times import Times
-from msengine.data.wording import check_choice, either
+from msengine.data.wording import either
 from msengine.hazards.prediction import Predictor
 from msengine.hazards.standardising.scenarios import Values
-from msengine.hazards.standardising.standardise import Quantity, WhoIsAveraged, standardise
+from msengine.hazards.standardising.standardise import WhoIsAveraged, standardise
 from msengine.hazards.tasks import (
     HazardFactors,
     OccupationOptions,
@@ -19,6 +19,7 @@ from msengine.hazards.tasks import (
     occupation_tasks,
 )
 from msengine.nonparametric.probabilities import States
+from msengine.nonparametric.state_quantity import Quantity, StateQuantity, StateValues
 from msengine.results.inheriting import labelled
 from msengine.results.result import Result
 
@@ -75,9 +76,8 @@ class HazardModel:
             step=step,
             hazard_factors=either("hazard_factors", hazard_factors, "scale", scale, {}),
             entered=entered,
-            areas=False,
         )
-        return self._occupation("Probability", newdata, options, extend=extend)
+        return self._occupation(newdata, options, extend=extend)
 
     @labelled
     def time_in_state(
@@ -92,14 +92,24 @@ class HazardModel:
         scale: HazardFactors | None = None,
         entered: float | None = None,
         extend: bool = False,
+        discount: float = 0.0,
+        state_values: StateValues = None,
     ) -> Result:
-        """The restricted mean time in each state over (s, t]. Options are as for `predict`.
+        """The restricted mean time in each state over (s, t], or its total value.
+
+        Parameters
+        ----------
+        discount, state_values : optional
+            As for `ms.time_in_state`.
+
+        Other options are as for `predict`.
 
         Returns
         -------
         Result
-            With the columns of `predict`.
+            With the columns of `predict`, but for `to` if there are `state_values`.
         """
+        graph = self._predictor.context.graph
         options = OccupationOptions(
             s=s,
             times=times,
@@ -107,9 +117,9 @@ class HazardModel:
             step=step,
             hazard_factors=either("hazard_factors", hazard_factors, "scale", scale, {}),
             entered=entered,
-            areas=True,
+            quantity=StateQuantity.of(graph, "time_in_state", discount, state_values),
         )
-        return self._occupation("Mean time", newdata, options, extend=extend)
+        return self._occupation(newdata, options, extend=extend)
 
     @labelled
     def standardize(
@@ -121,6 +131,8 @@ class HazardModel:
         from_state: States = None,
         step: Step = "exponential",
         quantity: Quantity = "probability",
+        discount: float = 0.0,
+        state_values: StateValues = None,
         among: str | None = None,
         population: pd.DataFrame | None = None,
         population_weights: str | None = None,
@@ -144,6 +156,8 @@ class HazardModel:
             By default each state that somebody is in at s.
         quantity : {"probability", "time_in_state"}
             P(s, t), or the restricted mean time in each state over (s, t].
+        discount, state_values : optional
+            For time in state, as for `ms.time_in_state`.
         among : str, optional
             A condition on the covariates at s, such as "treated == 1". Only those who meet it are
             averaged over.
@@ -170,7 +184,7 @@ class HazardModel:
         >>> ms.contrast(risks, reference={"smoker": 0}).to_frame().shape
         (6, 10)
         """
-        check_choice("quantity", quantity, ("probability", "time_in_state"))
+        graph = self._predictor.context.graph
         options = OccupationOptions(
             s=s,
             times=times,
@@ -178,17 +192,19 @@ class HazardModel:
             step=step,
             hazard_factors={} if hazard_factors is None else hazard_factors,
             entered=entered,
-            areas=quantity == "time_in_state",
+            quantity=StateQuantity.of(graph, quantity, discount, state_values),
         )
         who = WhoIsAveraged(among, population, population_weights)
         return standardise(self._predictor, values, options, who, extend=extend)
 
     def _occupation(
-        self, quantity: str, newdata: pd.DataFrame, options: OccupationOptions, *, extend: bool
+        self, newdata: pd.DataFrame, options: OccupationOptions, *, extend: bool
     ) -> Result:
         profiles = self._predictor.profiles(newdata)
         tasks = occupation_tasks(profiles, options)
-        return self._predictor.answer(quantity, profiles, tasks, extend=extend)
+        name = options.quantity.named()
+        about = options.quantity.remarks(profiles.context.graph)
+        return self._predictor.answer(name, profiles, tasks, extend=extend, about=about)
 
     @labelled
     def cumulative_hazards(

@@ -1,6 +1,7 @@
 """What hazard models share: predictions from their fitted hazards, with errors or the bootstrap."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Generic, Protocol, TypeVar
@@ -211,9 +212,18 @@ class Predictor(ABC, Generic[Fit]):
         return fits, notes
 
     def answer(
-        self, quantity: str, profiles: Profiles, tasks: list[Task], *, extend: bool
+        self,
+        quantity: str,
+        profiles: Profiles,
+        tasks: list[Task],
+        *,
+        extend: bool,
+        about: Sequence[str] = (),
     ) -> Result:
-        """Compute the tasks, with the inference that the model was fitted with."""
+        """Compute the tasks, with the inference that the model was fitted with.
+
+        `about` has remarks on the quantity.
+        """
         size = 64 * sum(len(task.labels) * task.grid.times.size for task in tasks)
         if size > 2 * MOST_BYTES:
             raise ValueError(
@@ -259,7 +269,7 @@ class Predictor(ABC, Generic[Fit]):
         warn(notes)
         return Result(
             f"{quantity} from {self.record.name}",
-            [*_described(settings, profiles, blocks), *remarks, *notes],
+            [*_described(settings, profiles, blocks), *about, *remarks, *notes],
             blocks,
             quantity=quantity,
             settings=settings,
@@ -299,7 +309,7 @@ def _curves(task: Task, values: Floats, late: Bools) -> Curves:
         task.labels,
         grid.times,
         values,
-        floor=0.0,
+        floor=task.floor,
         ceiling=task.ceiling,
         shown=grid.shown,
         start=(grid.times[0], values[:, 0]) if grid.jumps else None,
@@ -347,7 +357,7 @@ def _notes(
             note = group.about(_past_the_end(task, late, profiles.newdata.frame.index))
             # The default times serve all strata, so some are bound to end before the last.
             (notes if task.asked or late.all() else remarks).append(note)
-        if ((curves.estimate < -1e-12) | (curves.estimate > task.ceiling)).any():
+        if ((curves.estimate < task.floor - 1e-12) | (curves.estimate > task.ceiling)).any():
             notes.append("Some predictions leave their natural range. They are not clipped.")
     for group, hazards in zip(groups, profiles.hazards, strict=True):
         notes += map(group.about, hazards.problems)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from msengine.hazards.coverage import ObservedSpan, last_times
 from msengine.hazards.standardising.averager import Averager
 from msengine.inference.batches import Runner
 from msengine.inference.linearisation import Gradients, Variances
+from msengine.nonparametric.state_quantity import PROBABILITY, Bounds, StateQuantity
 from msengine_kernels.compiling import Bools, Floats, Positions
 
 
@@ -25,7 +26,25 @@ class PredictionRequest(NamedTuple):
     entered: float  # when the stay in `origin` began
     times: Floats
     exponential: bool  # A step is exp(dA), and not I + dA.
-    areas: bool  # The integrals over (s, t] are asked for.
+    quantity: StateQuantity = PROBABILITY
+
+    @property
+    def areas(self) -> bool:
+        return self.quantity.areas
+
+    @property
+    def curves(self) -> int:
+        """Of each profile, in the result."""
+        return self.states if self.quantity.values is None else 1
+
+    def clock(self, times: Any) -> Any:
+        """The readings that areas are measured on."""
+        return self.quantity.clock(times, self.s)
+
+    @property
+    def bounds(self) -> Bounds:
+        """Of the result's curves."""
+        return self.quantity.bounds(self.times - self.s, self.reached)
 
     @property
     def reached(self) -> Positions:
@@ -86,7 +105,7 @@ class Hazards(ABC):
 
     @abstractmethod
     def occupy(self, request: PredictionRequest, wanted: Wanted) -> Estimates:
-        """A curve for each profile and state."""
+        """A curve for each profile and state. With values, any variance is that of their total."""
 
     @abstractmethod
     def cumulative(self, pair: Pair, times: Floats, wanted: Wanted) -> Estimates:

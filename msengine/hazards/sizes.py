@@ -7,6 +7,7 @@ import numpy as np
 
 from msengine.data.graph import Pair
 from msengine.hazards.profiles import Hazards, PredictionRequest, Wanted
+from msengine.nonparametric.state_quantity import PROBABILITY
 from msengine_kernels.compiling import Bools, Floats
 
 _TRIED = 32  # of the first jumps, since some are those of other strata
@@ -18,7 +19,7 @@ def occupation_sizes(request: PredictionRequest, hazards: Hazards, wanted: Bools
     if not (in_doubt := _in_doubt(request, wanted)).any():
         return np.full(wanted.shape, np.inf)
     sizes = _exit_sizes(request, hazards)
-    return np.where(in_doubt, sizes.repeat(request.states)[:, None], np.inf)
+    return np.where(in_doubt, sizes.repeat(request.curves)[:, None], np.inf)
 
 
 def mean_sizes(request: PredictionRequest, scenarios: list[Hazards], wanted: Bools) -> Floats:
@@ -26,7 +27,7 @@ def mean_sizes(request: PredictionRequest, scenarios: list[Hazards], wanted: Boo
     if not (in_doubt := _in_doubt(request, wanted)).any():
         return np.full(wanted.shape, np.inf)
     sizes = np.array([np.median(_exit_sizes(request, hazards)) for hazards in scenarios])
-    return np.where(in_doubt, sizes.repeat(request.states)[:, None], np.inf)
+    return np.where(in_doubt, sizes.repeat(request.curves)[:, None], np.inf)
 
 
 def _in_doubt(request: PredictionRequest, wanted: Bools) -> Bools:
@@ -34,7 +35,8 @@ def _in_doubt(request: PredictionRequest, wanted: Bools) -> Bools:
     reached = {request.origin}
     for _ in range(request.states):
         reached |= {target for source, target in request.factors if source in reached}
-    possible = np.isin(np.arange(request.states), list(reached)) & (len(reached) > 1)
+    curves = request.quantity.curves(sorted(reached))
+    possible = np.isin(np.arange(request.curves), curves) & (len(reached) > 1)
     return wanted & np.resize(possible, len(wanted))[:, None] & (request.times > request.s)
 
 
@@ -46,7 +48,8 @@ def _exit_sizes(request: PredictionRequest, hazards: Hazards) -> Floats:
     times = np.unique(np.concatenate([np.unique(t[t > request.s])[:_TRIED] for t in clocks]))
     if not times.size:  # A smooth hazard has no steps, and leaves no estimate at a bound.
         return np.full(hazards.profiles, np.inf)
-    values = hazards.occupy(request._replace(times=times, areas=False), Wanted.NOTHING).values
+    first_steps = request._replace(times=times, quantity=PROBABILITY)
+    values = hazards.occupy(first_steps, Wanted.NOTHING).values
     return _from_first_step(1 - values[request.origin :: request.states])
 
 

@@ -17,8 +17,10 @@ from msengine.hazards.context import FitContext, FollowUp
 from msengine.hazards.profiles import Estimates, Hazards, PredictionRequest, Wanted
 from msengine.hazards.sizes import cumulative_sizes, occupation_sizes
 from msengine.hazards.standardising.scenarios import require_modelled
+from msengine.hazards.totals import totalled
 from msengine.nonparametric.methods import transient_states
 from msengine.nonparametric.probabilities import States
+from msengine.nonparametric.state_quantity import PROBABILITY, StateQuantity
 from msengine_kernels.compiling import Bools, Floats
 
 Step = Literal["exponential", "product"]
@@ -40,6 +42,7 @@ class Task(NamedTuple):
     gap_notes: list[str]
     asked: bool  # The user chose the times.
     sizes: Callable[[Hazards, Bools], Floats] | None = None  # for `Curves.sizes`
+    floor: float = 0.0
 
 
 class OccupationOptions(NamedTuple):
@@ -51,7 +54,7 @@ class OccupationOptions(NamedTuple):
     step: Step
     hazard_factors: HazardFactors
     entered: float | None
-    areas: bool
+    quantity: StateQuantity = PROBABILITY
 
 
 class Profiles(NamedTuple):
@@ -68,7 +71,7 @@ class Profiles(NamedTuple):
 def _occupy(
     request: PredictionRequest, hazards: Hazards, times: Floats, wanted: Wanted
 ) -> Estimates:
-    return hazards.occupy(request._replace(times=times), wanted)
+    return totalled(request, hazards.occupy(request._replace(times=times), wanted))
 
 
 def _accumulate(pair: Pair, hazards: Hazards, times: Floats, wanted: Wanted) -> Estimates:
@@ -122,7 +125,7 @@ def occupation_request(
         entered=entered,
         times=grid.exact,
         exponential=options.step == "exponential",
-        areas=options.areas,
+        quantity=options.quantity,
     )
     return request, grid
 
@@ -149,17 +152,17 @@ def occupation_tasks(profiles: Profiles, options: OccupationOptions) -> list[Tas
             origin=origin,
         )
         ends, gap_notes = hazards.support(request, group.end)
-        moves = [
-            {"s": mark.label} | graph.labels((origin, target))
-            for target in range(len(graph.states))
-        ]
+        start = {"s": mark.label, "from": graph.states[origin]}
+        moves = [start | to for to in options.quantity.labels(graph)]
+        floor, ceiling = request.bounds
         tasks.append(
             Task(
                 group=number,
                 labels=[group.labels | row | move for row in profiles.labels for move in moves],
                 grid=grid,
                 compute=partial(_occupy, request),
-                ceiling=grid.exact - mark.s if options.areas else 1.0,
+                floor=floor,
+                ceiling=ceiling,
                 ends=ends,
                 gap_notes=gap_notes,
                 asked=options.times is not None,

@@ -1,6 +1,6 @@
 """From a function of a Markov process's parameters to a result, with errors, for each profile."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -145,15 +145,17 @@ class MarkovPredictor:
         *,
         labels: Labels,
         times: Floats,
+        floor: float = 0.0,
         ceiling: float | Floats = np.inf,
         needs_birth: bool = True,
+        about: Sequence[str] = (),
     ) -> Result:
-        """A quantity that is never negative, for each group and profile."""
+        """A quantity for each group and profile. `about` has remarks on it."""
         wanted = self._for_profiles(newdata, recipe, labels, times, needs_birth=needs_birth)
-        blocks, notes = self._estimate(wanted, times, floor=0.0, ceiling=ceiling)
+        blocks, notes = self._estimate(wanted, times, floor=floor, ceiling=ceiling)
         return Result(
             title,
-            self.settings.describe() + notes,
+            [*self.settings.describe(), *about, *notes],
             blocks,
             settings=self.settings,
             quantity=title,
@@ -166,12 +168,13 @@ class MarkovPredictor:
         recipe: Recipe,
         *,
         labels: Labels,
+        floor: float = 0.0,
         ceiling: float = np.inf,
         needs_birth: bool = True,
     ) -> pd.DataFrame:
         """As `result`, for a quantity without times."""
         wanted = self._for_profiles(newdata, recipe, labels, _NO_TIME, needs_birth=needs_birth)
-        return self.tabulate(wanted, floor=0.0, ceiling=ceiling)
+        return self.tabulate(wanted, floor=floor, ceiling=ceiling)
 
     def tabulate(
         self, wanted: Iterable[WantedCurves], *, floor: float = -np.inf, ceiling: float = np.inf

@@ -12,6 +12,7 @@ from msengine.data.wording import check_number, shown
 from msengine.fitting.options import per_transition
 from msengine.markov.predictor import Labels, MarkovPredictor
 from msengine.markov.profile import ProfileProcess, Quantity
+from msengine.nonparametric.state_quantity import PROBABILITY, StateQuantity, StateValues
 from msengine.results.inheriting import labelled
 from msengine.results.result import Result
 from msengine_kernels.compiling import Floats
@@ -41,9 +42,8 @@ def _factors(graph: Graph, hazard_factors: HazardFactors) -> Floats:
     return np.array(list(factors.values()), dtype=np.float64)
 
 
-def _to_every_state(graph: Graph, origins: list[int], s: float) -> Labels:
-    states = range(len(graph.states))
-    return [{"s": s} | graph.labels((origin, state)) for origin in origins for state in states]
+def _labels(graph: Graph, origins: list[int], s: float, ends: Labels) -> Labels:
+    return [{"s": s, "from": graph.states[origin]} | to for origin in origins for to in ends]
 
 
 class ProcessPredictions(ABC):
@@ -136,7 +136,7 @@ class ProcessPredictions(ABC):
         def recipe(process: ProfileProcess) -> Quantity:
             return process.scaled(factors).occupation(origins, float(s), ages)
 
-        labels = _to_every_state(graph, origins, s)
+        labels = _labels(graph, origins, s, PROBABILITY.labels(graph))
         return self._predictor.result(
             "Probability", newdata, recipe, labels=labels, times=ages, ceiling=1.0
         )
@@ -150,25 +150,43 @@ class ProcessPredictions(ABC):
         s: float = 0,
         from_state: Hashable | None = None,
         hazard_factors: HazardFactors = None,
+        discount: float = 0.0,
+        state_values: StateValues = None,
     ) -> Result:
-        """The restricted mean time in each state over (s, t]. Options are as for `predict`.
+        """The restricted mean time in each state over (s, t], or its total value.
+
+        Parameters
+        ----------
+        discount, state_values : optional
+            As for `ms.time_in_state`.
+
+        Other options are as for `predict`.
 
         Returns
         -------
         Result
-            The `by` columns, profile, s, from, to, time, estimate, se, lower and upper.
+            With the columns of `predict`, but for `to` if there are `state_values`.
         """
         graph = self._predictor.graph
+        asked = StateQuantity.of(graph, "time_in_state", discount, state_values)
         ages = later_times(times, s)
         origins = self._predictor.origins(from_state)
         factors = _factors(graph, hazard_factors)
 
         def recipe(process: ProfileProcess) -> Quantity:
-            return process.scaled(factors).time_in_states(origins, float(s), ages)
+            of_states = process.scaled(factors).time_in_states(origins, float(s), ages, asked)
+            return lambda theta: asked.combined(of_states(theta), axis=1)
 
-        labels = _to_every_state(graph, origins, s)
+        floor, ceiling = asked.bounds(ages - s)
         return self._predictor.result(
-            "Time in state", newdata, recipe, labels=labels, times=ages, ceiling=ages - s
+            asked.named("Time in state"),
+            newdata,
+            recipe,
+            labels=_labels(graph, origins, s, asked.labels(graph)),
+            times=ages,
+            floor=floor,
+            ceiling=ceiling,
+            about=asked.remarks(graph),
         )
 
     @labelled
@@ -235,15 +253,29 @@ class ProcessPredictions(ABC):
         s: float = 0,
         horizon: float = np.inf,
         from_state: Hashable | None = None,
+        discount: float = 0.0,
+        state_values: StateValues = None,
     ) -> pd.DataFrame:
         """The mean time in each living state from s to the horizon; their sum has `to` missing.
+
+        Parameters
+        ----------
+        discount, state_values : optional
+            As for `ms.time_in_state`. Only living states can have a value.
 
         Returns
         -------
         DataFrame
-            The `by` columns, profile, s, from, to, estimate, se, lower and upper.
+            The `by` columns, profile, s, from, to, estimate, se, lower and upper. With
+            `state_values` there is the total alone, and no `to`.
         """
         graph = self._predictor.graph
+        asked = StateQuantity.of(graph, "time_in_state", discount, state_values)
+        if asked.values and any(asked.values[state] for state in graph.absorbing):
+            raise ValueError(
+                "A life expectancy counts only the states that can be left. To give others a "
+                "value, use time_in_state."
+            )
         origins = self._predictor.origins(from_state)
         end = np.inf if horizon == np.inf else check_number("horizon", horizon)
         start = check_number("s", s)
@@ -251,18 +283,17 @@ class ProcessPredictions(ABC):
             raise ValueError(f"horizon = {shown(horizon)} must be after s = {shown(s)}.")
 
         def recipe(process: ProfileProcess) -> Quantity:
-            time_in_states = process.time_in_states(origins, start, np.array([end]))
+            time_in_states = process.time_in_states(origins, start, np.array([end]), asked)
 
             def means(theta: Floats) -> Floats:
+                if asked.values is not None:
+                    return asked.combined(time_in_states(theta), axis=1)
                 by_state = time_in_states(theta)[:, graph.transient, 0]
                 return np.column_stack([by_state, by_state.sum(axis=1)])
 
             return means
 
         names = [*(graph.states[state] for state in graph.transient), None]
-        labels = [
-            {"s": s, "from": graph.states[origin], "to": name}
-            for origin in origins
-            for name in names
-        ]
-        return self._predictor.table(newdata, recipe, labels=labels)
+        ends = [{"to": name} for name in names] if asked.values is None else asked.labels(graph)
+        labels = _labels(graph, origins, s, ends)
+        return self._predictor.table(newdata, recipe, labels=labels, floor=asked.floor)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from msengine.markov.chains import Intervals, pack
 from msengine.markov.intensities import Intensities
+from msengine.nonparametric.state_quantity import MEAN_TIME, StateQuantity
 from msengine_kernels.compiling import Floats
 
 # A function of the parameters. What does not depend on them is prepared once, outside it.
@@ -99,32 +100,46 @@ class ProfileProcess:
         )
         return lambda theta: rows(theta).reshape(len(origins), times.size, -1).swapaxes(1, 2)
 
-    def time_in_states(self, origins: list[int], start: float, times: Floats) -> Quantity:
-        """(origins, states, times): the mean time up to rising times; the last may be infinite."""
+    def time_in_states(
+        self, origins: list[int], start: float, times: Floats, asked: StateQuantity = MEAN_TIME
+    ) -> Quantity:
+        """(origins, states, times): the mean time up to rising times; the last may be infinite.
+
+        It is discounted as asked, and the states are left apart.
+        """
         shape = (len(origins), len(self.intensities.graph.states))
-        ages, weights = self.quadrature(origins, start, times[-1], kinks=times)
+        ages, weights = self.quadrature(
+            origins, start, times[-1], kinks=times, discount=asked.discount
+        )
         if not ages.size:
             return lambda _: np.zeros((*shape, times.size))
         occupation = self.occupation(origins, start, ages)
         nodes_before = np.searchsorted(ages, times)
-        elapsed = times - start
+        weights = weights * asked.factor(ages - start)
+        length = asked.length(times - start)
 
         def integrals(theta: Floats) -> Floats:
             sums = np.zeros((*shape, ages.size + 1))
             np.cumsum(occupation(theta) * weights, axis=2, out=sums[..., 1:])
-            return np.minimum(sums[..., nodes_before], elapsed)
+            return np.minimum(sums[..., nodes_before], length)
 
         return integrals
 
     def quadrature(
-        self, origins: list[int], start: float, stop: float, kinks: ArrayLike = ()
+        self,
+        origins: list[int],
+        start: float,
+        stop: float,
+        kinks: ArrayLike = (),
+        discount: float = 0.0,
     ) -> tuple[Floats, Floats]:
         """Rising nodes, and weights, on panels that double in width after each change of rates."""
         cuts = np.append(self._rate_changes(), kinks)
         edges = np.append(start, np.unique(cuts[(start < cuts) & (cuts < stop)]))
-        edges = np.append(edges, self._last_age(origins, edges[-1]) if stop == np.inf else stop)
+        last = self._last_age(origins, edges[-1], discount) if stop == np.inf else stop
+        edges = np.append(edges, last)
         widths = np.diff(edges)
-        total_rate = self.rates(self.theta, (edges[1:] + edges[:-1]) / 2).sum(axis=1)
+        total_rate = self.rates(self.theta, (edges[1:] + edges[:-1]) / 2).sum(axis=1) + discount
         halvings = np.log2(np.maximum(total_rate * widths, 1)).astype(int)
         inner = [
             edge + width * 0.5 ** np.arange(1, count + 1)
@@ -134,8 +149,8 @@ class ProfileProcess:
         half = np.diff(edges)[:, None] / 2
         return (edges[:-1, None] + half * (1 + _NODES)).ravel(), (half * _WEIGHTS).ravel()
 
-    def _last_age(self, origins: list[int], since: float) -> float:
-        """When nobody is left, if rates stay as they are after `since`."""
+    def _last_age(self, origins: list[int], since: float, discount: float) -> float:
+        """When nobody is left who counts, if rates stay as they are after `since`."""
         graph = self.intensities.graph
         leaves, enters = np.array(graph.transitions).T
         generator = np.zeros(graph.reaches.shape)
@@ -143,7 +158,7 @@ class ProfileProcess:
         generator -= np.diag(generator.sum(axis=1))
         leaving = leaves if self.factors is None else leaves[self.factors > 0]
         living = [state for state in np.unique(leaving) if graph.reaches[origins, state].any()]
-        decay = -np.linalg.eigvals(generator[np.ix_(living, living)]).real.max()
+        decay = discount - np.linalg.eigvals(generator[np.ix_(living, living)]).real.max()
         if not decay > 1e-12 * np.abs(generator).max():
             raise ValueError("Some lives never end in this model. Give a finite horizon or births.")
         return float(since + (40 + 4 * len(living)) / decay)

@@ -13,6 +13,7 @@ from msengine.data.times import Grid
 from msengine.data.wording import counted, shown
 from msengine.nonparametric.estimand import Estimand, slots_readout, steps_until
 from msengine.nonparametric.moves import Moves
+from msengine.nonparametric.state_quantity import PROBABILITY, StateQuantity
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 from msengine_kernels.product_integral.estimate import NOWHERE
 
@@ -39,17 +40,17 @@ def aalen_johansen(
     origin: int | None,
     grid: Grid,
     *,
-    areas: bool = False,
+    quantity: StateQuantity = PROBABILITY,
     counts: Sequence[Pair] = (),
     fixed_start: bool = False,
 ) -> Estimand:
     """The probability of each state, from `origin` at s or from the distribution seen at s.
 
-    With `areas`, its integral from s instead; with `counts`, the mean numbers of those transitions.
+    Or another `quantity` of it; or with `counts`, the mean numbers of those transitions.
     """
-    key = (s, origin, areas, tuple(counts), fixed_start)
+    key = (s, origin, quantity.areas, quantity.discount, tuple(counts), fixed_start)
     lay_out = partial(
-        _lay_out, graph, rows, s, origin, areas=areas, counts=counts, fixed_start=fixed_start
+        _lay_out, graph, rows, s, origin, quantity=quantity, counts=counts, fixed_start=fixed_start
     )
     estimand, step_times, state_slots, tallies, timed_notes = rows.kept(key, lay_out)
     notes = [note for time, note in timed_notes if time <= grid.until]
@@ -60,21 +61,31 @@ def aalen_johansen(
         return replace(
             estimand, labels=labels, readout=slots_readout(tallies), ceiling=np.inf, start=start
         )
-    if not areas:
+    if not quantity.areas:
         return estimand
     elapsed = np.maximum(grid.exact - s, 0.0)
+    length = quantity.length(elapsed)
+    reached = None if origin is None else np.flatnonzero(graph.reaches[origin])
+    floor, ceiling = quantity.bounds(elapsed, reached)
 
     def by_parts(masses: Any) -> Any:
-        """The area is (t - s) p(t), less the sum of (u - s) dp(u)."""
+        """The area is L(t) p(t), less the sum of L(u) dp(u), where L is the length from s."""
         probability = masses[:, state_slots]
         moment = masses[:, state_slots + state_slots.size]
-        return (elapsed[:, None, None] * probability - moment).swapaxes(0, 1)
+        return quantity.combined((length[:, None, None] * probability - moment).swapaxes(0, 1))
 
     # A jump at t adds no area by t. Its two terms would cancel only up to rounding, and logit
     # limits around such a remainder span the whole range.
     before = np.searchsorted(step_times, grid.exact, side="left")
     return replace(
-        estimand, report=before, readout=by_parts, linear=False, ceiling=elapsed, start=None
+        estimand,
+        labels=quantity.labels(graph),
+        report=before,
+        readout=by_parts,
+        linear=False,
+        floor=floor,
+        ceiling=ceiling,
+        start=None,
     )
 
 
@@ -84,7 +95,7 @@ def _lay_out(
     s: float,
     origin: int | None,
     *,
-    areas: bool,
+    quantity: StateQuantity,
     counts: Sequence[Pair],
     fixed_start: bool,
 ) -> _SlotLayout:
@@ -110,7 +121,7 @@ def _lay_out(
     first_slot = 1 if sampled else 0
     slot = np.append(first_slot + np.argsort(transient + others), NOWHERE).astype(np.int32)
     state_slots = slot[:-1]
-    tallies = first_slot + states + np.arange(states if areas else len(counts))
+    tallies = first_slot + states + np.arange(states if quantity.areas else len(counts))
     initial = np.zeros(first_slot + states + tallies.size)
     if sampled:
         initial[0] = 1.0
@@ -123,9 +134,9 @@ def _lay_out(
     if sampled:
         moves.add(-np.inf, opening.subject, opening.weight, joined=0)
         moves.add(s, opening.subject, opening.weight, left=0, gain=slot[opening.origin], loss=0)
-    if areas:
+    if quantity.areas:
         at = np.flatnonzero(there != NOWHERE)
-        waited = rows.weight[at] * (rows.stop[at] - s)
+        waited = rows.weight[at] * quantity.length(rows.stop[at] - s)
         source = here[at]
         moves.tally(
             rows.stop[at],

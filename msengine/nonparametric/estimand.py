@@ -46,6 +46,7 @@ class Estimand:
     units: Codes  # a replicate with none of these has no estimate
     on_path: bool = True
     linear: bool = False  # the readout is the same linear map at all times
+    floor: float = 0.0
     ceiling: float | Floats = 1.0
     begin: float = -np.inf  # of follow-up
     end: float = np.inf  # of follow-up

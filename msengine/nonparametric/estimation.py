@@ -147,7 +147,9 @@ def _estimate(
     if settings.analytic:
         se = np.sqrt(estimand.variances(str(settings.variance), units))
         if estimand.on_path:  # At a bound, all that the sweep leaves is rounding.
-            se[(inferred.estimate == 0) | (inferred.estimate == inferred.ceiling)] *= 0.0
+            se[(inferred.estimate == inferred.floor) | (inferred.estimate == inferred.ceiling)] *= (
+                0.0
+            )
         add_limits(inferred, se, settings)
         if linked:
             inferred.roots = estimand.influence_roots(units)
@@ -204,7 +206,7 @@ def point_estimates(
             f"Estimates are missing at {span(grid.times[undefined])}: the denominator is 0."
         )
     values[:, late | early] = np.nan
-    outside = ((values < -1e-12) | (values > estimand.ceiling)).any(axis=0)
+    outside = ((values < estimand.floor - 1e-12) | (values > estimand.ceiling)).any(axis=0)
     if outside.any():
         notes.append(
             f"Estimates leave their natural range at {span(grid.times[outside])}, as differences "
@@ -215,7 +217,7 @@ def point_estimates(
         labels,
         grid.times,
         values,
-        floor=0.0,
+        floor=estimand.floor,
         ceiling=estimand.ceiling,
         shown=grid.shown,
         start=start,

@@ -184,7 +184,7 @@ def _task(
         build = partial(_from_all_states, graph)
         task = marginal_task(analysis, ended, mark, [], build, chosen=chosen)
     else:
-        task = conditional_task(graph, ended, mark, origin, method=method, areas=False)
+        task = conditional_task(graph, ended, mark, origin, method=method)
         if method == "aalen_johansen":
             analysis.problems += starting_in_a_spell(graph, ended, origin, [mark])
     if isinstance(task.build, str):

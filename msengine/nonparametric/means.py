@@ -18,6 +18,7 @@ from msengine.nonparametric.estimand import Estimand
 from msengine.nonparametric.estimation import Variance, analysis_of, estimate_all
 from msengine.nonparametric.methods import METHODS, conditional_tasks, marginal_tasks
 from msengine.nonparametric.probabilities import States
+from msengine.nonparametric.state_quantity import StateQuantity, StateValues
 from msengine.results.inheriting import labelled
 from msengine.results.result import Result
 from msengine.results.uncertainty import Bootstrap
@@ -32,6 +33,8 @@ def time_in_state(
     times: Times = None,
     from_state: States = None,
     marginal: bool = False,
+    discount: float = 0.0,
+    state_values: StateValues = None,
     by: By = None,
     method: Literal["aalen_johansen", "landmark"] = "aalen_johansen",
     variance: Variance = "auto",
@@ -51,13 +54,21 @@ def time_in_state(
     ----------
     marginal : bool
         Take the mean over all who are observed at s, whatever their state.
+    discount : float
+        A continuous rate per unit of time, from s: time at u counts exp(-discount (u - s)). For
+        3.5% a year, with time in years, give log(1.035).
+    state_values : dict, optional
+        What a unit of time is worth in each state, such as a utility or a cost, as in
+        {"healthy": 1, "ill": 0.6}. The result is then the total over the states. Every state that
+        can be left needs a value, and an absorbing one that is not named is worth 0.
     method : {"aalen_johansen", "landmark"}
         Only the first assumes that the process is Markov.
 
     Returns
     -------
     Result
-        The `by` columns, s, from (unless `marginal`), to, time, estimate, se, lower and upper.
+        The `by` columns, s, from (unless `marginal`), to (unless there are `state_values`), time,
+        estimate, se, lower and upper.
 
     Examples
     --------
@@ -65,29 +76,34 @@ def time_in_state(
     >>> years = ms.time_in_state(h, times=10, from_state="healthy")
     >>> years.to_frame()["estimate"].round(1).tolist()
     [5.2, 1.6, 3.1]
+    >>> worth = {"healthy": 1, "ill": 0.6}
+    >>> qalys = ms.time_in_state(h, times=10, marginal=True, discount=0.0344, state_values=worth)
+    >>> qalys.to_frame()["estimate"].round(1).tolist()
+    [5.4]
     """
     sample = sample_of(h)
     check_choice("method", method, ("aalen_johansen", "landmark"))
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))
     analysis = analysis_of(sample, by, missing, settings)
     graph = sample.graph
+    quantity = StateQuantity.of(graph, "time_in_state", discount, state_values)
+    analysis.remarks += quantity.remarks(graph)
 
     def build(rows: Episodes, begin: float, grid: Grid) -> Estimand:
         if method == "landmark":
             rows = rows[rows.of_subjects(rows.at(begin))]
-        return aalen_johansen(graph, rows, begin, None, grid, areas=True)
+        return aalen_johansen(graph, rows, begin, None, grid, quantity=quantity)
 
     if not marginal:
-        tasks = conditional_tasks(analysis, method, s, times, from_state, areas=True)
+        tasks = conditional_tasks(analysis, method, s, times, from_state, quantity=quantity)
     elif from_state is None:
-        labels = [{"to": state} for state in graph.states]
+        labels = quantity.labels(graph)
         tasks = marginal_tasks(analysis, s, times, labels, build)  # type: ignore[arg-type]
     else:
         raise ValueError("marginal=True averages over the starting states. Leave out from_state.")
     blocks = estimate_all(analysis, tasks, extend=extend)
-    return analysis.result(
-        f"Restricted mean time in state ({METHODS[method]})", "Mean time", blocks
-    )
+    title = f"{quantity.named('Restricted mean time in state')} ({METHODS[method]})"
+    return analysis.result(title, quantity.named(), blocks)
 
 
 @labelled

@@ -28,6 +28,7 @@ from msengine.nonparametric.km_weighted import km_weighted, unbroken
 from msengine.nonparametric.pepe import pepe, progression
 from msengine.nonparametric.pooled_estimand import over
 from msengine.nonparametric.pooling import PooledGroup
+from msengine.nonparametric.state_quantity import PROBABILITY, StateQuantity
 from msengine_kernels.compiling import Bools, Floats
 
 METHODS = {
@@ -85,7 +86,13 @@ def transition_times(rows: Episodes) -> Floats:
 
 
 def conditional_tasks(
-    analysis: Analysis, method: str, s: Any, times: Times, from_state: Any, *, areas: bool = False
+    analysis: Analysis,
+    method: str,
+    s: Any,
+    times: Times,
+    from_state: Any,
+    *,
+    quantity: StateQuantity = PROBABILITY,
 ) -> list[CurveTask]:
     """One task for each group, landmark and starting state."""
     graph = analysis.sample.graph
@@ -93,7 +100,11 @@ def conditional_tasks(
     origins = transient_states(graph, "from_state", from_state)
     marks = landmarks(s, times, analysis.sample.clock)
     tasks = [
-        (mark, origin, conditional_task(graph, group, mark, origin, method=method, areas=areas))
+        (
+            mark,
+            origin,
+            conditional_task(graph, group, mark, origin, method=method, quantity=quantity),
+        )
         for group, mark, origin in product(analysis.groups, marks, origins)
     ]
     if method == "aalen_johansen":
@@ -129,11 +140,19 @@ def starting_in_a_spell(
 
 
 def conditional_task(
-    graph: Graph, group: Group, mark: Landmark, origin: int, *, method: str, areas: bool
+    graph: Graph,
+    group: Group,
+    mark: Landmark,
+    origin: int,
+    *,
+    method: str,
+    quantity: StateQuantity = PROBABILITY,
 ) -> CurveTask:
     rows = group.rows
     s = mark.s
-    labels = [{"s": mark.label, **graph.labels((origin, to))} for to in range(len(graph.states))]
+    labels = [
+        {"s": mark.label, "from": graph.states[origin], **to} for to in quantity.labels(graph)
+    ]
     if method == "aalen_johansen":
         seen = ((rows.origin == origin) & (rows.stop > np.maximum(rows.start, s))).any()
         note = f"Nobody is at risk in {shown(graph.states[origin])} after s = {shown(mark.label)}."
@@ -145,7 +164,8 @@ def conditional_task(
     build: Build
     if method == "aalen_johansen":
         build = over(
-            group, lambda part, grid: aalen_johansen(graph, part, s, origin, grid, areas=areas)
+            group,
+            lambda part, grid: aalen_johansen(graph, part, s, origin, grid, quantity=quantity),
         )
         who = f"Those who start in {shown(graph.states[origin])}"
         build = partial(noting_held_values, build, who, last_exit(graph, rows, origin))
@@ -154,7 +174,7 @@ def conditional_task(
         if method == "pepe":
             build = partial(pepe, graph, rows, s, origin)
         else:
-            build = partial(aalen_johansen, graph, rows, s, origin, areas=areas)
+            build = partial(aalen_johansen, graph, rows, s, origin, quantity=quantity)
         where = f"in {shown(graph.states[origin])} at s = {shown(mark.label)}"
         build = partial(_to_the_end, build, float(group.rows.stop.max()), where)
     else:

@@ -25,6 +25,7 @@ from msengine.nonparametric.aalen_johansen import aalen_johansen, starters
 from msengine.nonparametric.estimand import Estimand
 from msengine.nonparametric.estimation import point_estimates
 from msengine.nonparametric.methods import nobody, transient_states, transition_times
+from msengine.nonparametric.state_quantity import Quantity, StateQuantity, StateValues
 from msengine.results.inheriting import labelled
 from msengine.results.result import Report
 from msengine.storage.classes import stored
@@ -34,7 +35,6 @@ from msengine_kernels.simd.lanes import LANES
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Quantity = Literal["probability", "time_in_state"]
 Kind = Literal["infinitesimal", "leave_one_out"]
 
 
@@ -96,11 +96,15 @@ class PseudoGroup(NamedTuple):
     sample: PseudoSample | None  # None if nobody is observed at s
 
 
-def check_options(quantity: str, kind: str, s: float | None) -> None:
-    check_choice("quantity", quantity, ("probability", "time_in_state"))
+def check_options(kind: str, s: float | None) -> None:
     check_choice("kind", kind, ("infinitesimal", "leave_one_out"))
     if s is not None:
         check_number("s", s)
+
+
+def name_of(quantity: StateQuantity) -> str:
+    """For the middle of a title."""
+    return quantity.named("Time in state").lower()
 
 
 def starting_time(sample: Sample, s: float | None) -> float:
@@ -128,8 +132,8 @@ def samples(
     s: float | None,
     times: Times,
     origin: int | None,
-    states: list[int],
-    quantity: str,
+    curves: list[int],
+    quantity: StateQuantity,
 ) -> list[PseudoGroup]:
     """For each group its label, its times, and its sample if anybody is in it."""
     sample = analysis.sample
@@ -155,7 +159,7 @@ def samples(
         at_s = rows[opening]
         rows = rows[rows.of_subjects(opening)]
         grid = mark.asked or mark.grid(transition_times(rows), rows.stop.max())
-        bytes_needed += 8 * len(at_s) * len(states) * grid.times.size
+        bytes_needed += 8 * len(at_s) * len(curves) * grid.times.size
         if 2 * bytes_needed > MOST_BYTES:
             raise ValueError(
                 f"Pseudo-values for {counted(len(at_s), 'subject')} at "
@@ -164,13 +168,11 @@ def samples(
                 "Ask for fewer times or states."
             )
         local = replace(rows, subject=np.cumsum(rows.first, dtype=np.int32) - np.int32(1))
-        whole = aalen_johansen(
-            graph, local, mark.s, origin, grid, areas=quantity == "time_in_state"
-        )
-        estimand = whole.only(states)
-        curves, notes = point_estimates(estimand, estimand.labels, None)
+        whole = aalen_johansen(graph, local, mark.s, origin, grid, quantity=quantity)
+        estimand = whole.only(curves)
+        estimates, notes = point_estimates(estimand, estimand.labels, None)
         analysis.problems += map(group.about, notes)
-        known = np.isfinite(curves.estimate[0])
+        known = np.isfinite(estimates.estimate[0])
         pseudo_sample = PseudoSample(at_s, rows, estimand, known, sample.has_frequencies)
         groups.append(PseudoGroup(group, label, grid, pseudo_sample))
     return groups
@@ -208,7 +210,8 @@ class PseudoValues(Report):
         """
         from msengine.plotting.tables import distributions
 
-        return distributions(self._table, "Pseudo-value", self._naming, ax)
+        table = self._table if "to" in self._table else self._table.assign(to="Total value")
+        return distributions(table, "Pseudo-value", self._naming, ax)
 
 
 @labelled
@@ -220,6 +223,8 @@ def pseudo_values(
     s: float | None = None,
     from_state: Hashable | None = None,
     quantity: Quantity = "probability",
+    discount: float = 0.0,
+    state_values: StateValues = None,
     kind: Kind = "infinitesimal",
     by: By = None,
     missing: Missing = "error",
@@ -239,6 +244,8 @@ def pseudo_values(
         The subjects are those observed at s, by default the first entry. With `from_state`, only
         those in that state, which gives pseudo-values for landmark transition probabilities.
     quantity : {"probability", "time_in_state"}
+    discount, state_values : optional
+        As for `time_in_state`. With values, a subject has one total at each time, and no `to`.
     kind : {"infinitesimal", "leave_one_out"}
         The first takes near-linear time. The second is exact and quadratic.
     by : str or list, optional
@@ -257,37 +264,46 @@ def pseudo_values(
     (1000, 0.32)
     """
     sample = sample_of(h)
-    check_options(quantity, kind, s)
+    check_options(kind, s)
+    asked = StateQuantity.of(sample.graph, quantity, discount, state_values)
+    if state is not None and state_values is not None:
+        raise ValueError("state_values= adds up all states. Leave out state=.")
     analysis = Analysis(
         sample, by, missing, Settings.without_errors(Runner(threads, progress, client))
     )
     graph = sample.graph
+    analysis.remarks += asked.remarks(graph)
     tables = []
     states = [graph.state(label) for label in as_list(state)] or list(range(len(graph.states)))
     origin = None if from_state is None else transient_states(graph, "from_state", [from_state])[0]
-    for group, label, grid, pseudo_sample in samples(analysis, s, times, origin, states, quantity):
+    curves = asked.curves(states)
+    for group, label, grid, pseudo_sample in samples(analysis, s, times, origin, curves, asked):
         if pseudo_sample is None:
             continue
         values = pseudo_sample.values(kind, analysis.settings.runner)
-        columns = _long_columns(values, graph, states, grid)
+        columns = _long_columns(values, graph, states if state_values is None else None, grid)
         ids = analysis.sample.ids[pseudo_sample.at_s.subject]
         ids = ids.repeat(columns["time"].size // ids.size)
         tables.append(pd.DataFrame(group.labels | {"id": ids} | label | columns))
     if not tables:
         raise ValueError(" ".join(analysis.problems))
-    title = f"Pseudo-values of {quantity.replace('_', ' ')} ({kind.replace('_', '-')})"
+    title = f"Pseudo-values of {name_of(asked)} ({kind.replace('_', '-')})"
     return PseudoValues(*analysis.describe(title), pd.concat(tables, ignore_index=True))
 
 
-def _long_columns(values: Floats, graph: Graph, states: list[int], grid: Grid) -> dict[str, Any]:
-    """Values (subjects, states, times) as rows, with the times in the order asked for."""
+def _long_columns(
+    values: Floats, graph: Graph, states: list[int] | None, grid: Grid
+) -> dict[str, Any]:
+    """Values (subjects, states, times) as rows, with the times in the order asked for.
+
+    A total has no states.
+    """
     times = grid.times
     if grid.shown is not None:
         values = values[:, :, grid.shown]
         times = times[grid.shown]
-    subjects = len(values)
-    return {
-        "to": graph.column(np.tile(np.repeat(states, times.size), subjects)),
-        "time": np.tile(times, subjects * len(states)),
-        "estimate": values.ravel(),
-    }
+    subjects, curves, _ = values.shape
+    columns = {"time": np.tile(times, subjects * curves), "estimate": values.ravel()}
+    if states is None:
+        return columns
+    return {"to": graph.column(np.tile(np.repeat(states, times.size), subjects))} | columns

@@ -15,6 +15,7 @@ from helpers import close, column
 from msengine.data.new_data import NewData
 from msengine.hazards.profiles import PredictionRequest
 from msengine.hazards.rates import backward, forward, panels
+from msengine.nonparametric.state_quantity import MEAN_TIME, PROBABILITY, StateQuantity
 from naive import rates as naive
 
 ANYONE = pd.DataFrame(index=[0])
@@ -39,11 +40,11 @@ def constant_rates():
     return ms.poisson(hospital(), "1")
 
 
-def request_of(model, times, *, areas=False, s=0.0, entered=0.0):
+def request_of(model, times, *, quantity=PROBABILITY, s=0.0, entered=0.0):
     graph = model._predictor.context.graph
     factors = dict.fromkeys(graph.transitions, 1.0)
     return PredictionRequest(
-        factors, len(graph.states), 0, s, entered, np.array(times), True, areas
+        factors, len(graph.states), 0, s, entered, np.array(times), True, quantity
     )
 
 
@@ -62,8 +63,8 @@ def test_both_integrators_give_the_matrix_exponential(log_rates, time, areas):
     both = expm(np.block([[generator, np.eye(3)], [np.zeros((3, 6))]]) * time)[0]
     hazards = hazards_of(model, [np.array([log_rate]) for log_rate in log_rates])
     process = hazards._process(request_of(model, [time]), 0, 4)
-    ahead = forward.solve_forward(process, np.array([time]), areas=areas)
-    back = backward.solve_backward(process, np.array([time]), areas=areas)
+    ahead = forward.solve_forward(process, np.array([time]), StateQuantity(areas))
+    back = backward.solve_backward(process, np.array([time]), StateQuantity(areas))
     close(ahead.value[0], both[3:] if areas else both[:3], 1e-11)
     close(back.value, ahead.value, 1e-8)
     close(back.gradient, ahead.gradient, 1e-7)
@@ -169,11 +170,11 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("areas", [False, True])
+@pytest.mark.parametrize("quantity", [PROBABILITY, MEAN_TIME, StateQuantity(True, discount=0.4)])
 @pytest.mark.parametrize("name", MODELS)
-def test_gradients_are_the_slopes_of_the_values(name, areas):
+def test_gradients_are_the_slopes_of_the_values(name, quantity):
     model = MODELS[name](registry())
-    request = request_of(model, [1.0, 3.0, 8.0], areas=areas, s=1.0, entered=0.5)
+    request = request_of(model, [1.0, 3.0, 8.0], quantity=quantity, s=1.0, entered=0.5)
     thetas = model._predictor.record.fits[0]
     generator = np.random.default_rng(1)
     changes = [

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from helpers import close
 from msengine.hazards.markov_sweep import LaneRatios, MarkovSweep, SharedJumps
 from msengine.hazards.profiles import PredictionRequest
+from msengine.nonparametric.state_quantity import MEAN_TIME, PROBABILITY, StateQuantity
 from msengine_kernels.simd.lanes import LANES
 from naive import hazards as naive
 
@@ -14,9 +15,10 @@ STEPS = 60
 PAIRS = [(0, 1), (0, 3), (1, 0), (1, 3)]  # State 2 is out of reach.
 BASELINES = [0, 1, 2, 1]
 COEFFICIENTS = [np.array(own, dtype=int) for own in ([0, 1, 2, 3], [3, 5], [], [3, 5])]
+QUANTITIES = [PROBABILITY, MEAN_TIME, StateQuantity(True, 0.02, (1.0, -0.4, 7.0, 2.5))]
 
 
-def request_for(factors, times, exponential=True, areas=False):
+def request_for(factors, times, exponential=True, quantity=PROBABILITY):
     return PredictionRequest(
         factors=factors,
         states=4,
@@ -25,7 +27,7 @@ def request_for(factors, times, exponential=True, areas=False):
         entered=0.0,
         times=np.array(times, dtype=float),
         exponential=exponential,
-        areas=areas,
+        quantity=quantity,
     )
 
 
@@ -38,8 +40,13 @@ def random_jumps(generator, coefficients, baseline, scale):
 
 
 @settings(max_examples=12)
-@given(st.integers(0, 2**32), st.booleans(), st.booleans(), st.sampled_from([0.02, 0.3, 3.0]))
-def test_estimates_and_variances_over_several_blocks(seed, exponential, areas, scale):
+@given(
+    st.integers(0, 2**32),
+    st.booleans(),
+    st.sampled_from(QUANTITIES),
+    st.sampled_from([0.02, 0.3, 3.0]),
+)
+def test_estimates_and_variances_over_several_blocks(seed, exponential, quantity, scale):
     generator = np.random.default_rng(seed)
     scale = scale if exponential else min(scale, 0.3)
     parts = [
@@ -51,7 +58,7 @@ def test_estimates_and_variances_over_several_blocks(seed, exponential, areas, s
         for ratio, own in zip(multiples, COEFFICIENTS, strict=True)
     ]
     loadings = generator.normal(size=(6, 3)) * (generator.random((6, 3)) < 0.6)
-    request = request_for(dict.fromkeys(PAIRS, 0.9), [3, STEPS], exponential, areas)
+    request = request_for(dict.fromkeys(PAIRS, 0.9), [3, STEPS], exponential, quantity)
     swept = MarkovSweep(request, parts, loadings @ loadings.T, proportional=True).predict(ratios)
     lane = seed % LANES
 
@@ -65,11 +72,20 @@ def test_estimates_and_variances_over_several_blocks(seed, exponential, areas, s
         path = naive.markov_path(
             lambda pair, time, _: sizes[pair].get(time, 0), PAIRS, 4, 0, STEPS, exponential
         )
-        return (np.cumsum(path, axis=0) - path if areas else path)[[3, STEPS]].T[[0, 1, 3]]
+        if quantity.areas:
+            rate = quantity.discount
+            lengths = np.exp(-rate * np.arange(STEPS + 1)) * (
+                (1 - np.exp(-rate)) / rate if rate else 1
+            )
+            spent = path * lengths[:, None]
+            path = np.cumsum(spent, axis=0) - spent
+        return path[[3, STEPS]].T[[0, 1, 3]]
 
     directions = [(shift, None) for shift in loadings.T]
     directions += [(np.zeros(6), (number, time)) for number in range(3) for time in (1, 30, 55)]
     slopes = np.array([(twin(1e-5, *way) - twin(-1e-5, *way)) / 2e-5 for way in directions])
+    if quantity.values:
+        slopes = np.take(quantity.values, [[0, 1, 3]]) @ slopes
     close(swept.values[lane], twin(0, np.zeros(6), None), 1e-12)
     close(swept.variance[lane], (slopes**2).sum(axis=0), 1e-12, rtol=1e-6)
 

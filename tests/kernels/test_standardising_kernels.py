@@ -11,6 +11,7 @@ from helpers import close
 from msengine.hazards.cox.jackknife import JumpTerms
 from msengine.hazards.profiles import PredictionRequest
 from msengine.hazards.standardising.generators import Generators
+from msengine.nonparametric.state_quantity import StateQuantity
 from msengine_kernels.hazards.population_steps import (
     Directions,
     Pooling,
@@ -38,7 +39,9 @@ class Subjects:
         self.random = random = np.random.default_rng(seed)
         times = np.arange(1.0, 4.0)
         factors = dict.fromkeys(sorted(pairs), 1.0)
-        request = PredictionRequest(factors, 4, min(pairs)[0], 0.0, 0.0, times, True, areas)
+        request = PredictionRequest(
+            factors, 4, min(pairs)[0], 0.0, 0.0, times, True, StateQuantity(areas)
+        )
         self.generators = Generators(request)
         first_step = np.array([0, *sorted(random.integers(STEPS + 1, size=2)), STEPS])
         self.schedule = Schedule(first_step, (random.random(STEPS) < 0.7) | (scale > 1), 1e-14)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msengine_kernels.compiling import ZERO, Codes, Floats, Positions, helper, kernel
-from msengine_kernels.hazards.markov_steps import series_length
+from msengine_kernels.hazards.markov_steps import LAST_TERM, series_length
 from msengine_kernels.simd.lanes import LANES, add_to, if_less, load, spread, store
 
 
@@ -31,7 +31,7 @@ def _series_of(path: Path, step: int) -> tuple[int, int]:
     summed = 0.0
     for jump in range(path.first_jump[step], path.first_jump[step + 1]):
         summed += abs(path.size[jump])
-    return series_length(2 * summed, path.exponential)
+    return series_length(2 * summed, path.exponential, LAST_TERM)
 
 
 @helper

@@ -5,6 +5,7 @@ import numpy as np
 from msengine_kernels.compiling import ZERO, Floats, Positions, helper, inlined, kernel
 from msengine_kernels.hazards.markov_steps import (
     CERTAIN,
+    LAST_TERM,
     MOST_TERMS,
     Block,
     Jumps,
@@ -171,6 +172,24 @@ def _add_coefficients_error(
         store(out, state, summed)
 
 
+@helper
+def _write_total(
+    square: Floats, tangent: Floats, values: Floats, noise: Floats, slopes: Floats
+) -> None:
+    """For the sum of the last slots times their values: its noise, and its tangent as one slot."""
+    first = square.shape[0] - values.size
+    summed = spread(0.0)
+    for a in range(values.size):
+        for b in range(values.size):
+            summed += load(square, (first + a, first + b)) * (values[a] * values[b])
+    store(noise, 0, summed)
+    for c in range(tangent.shape[0]):
+        summed = spread(0.0)
+        for a in range(values.size):
+            summed += load(tangent, (c, first + a)) * values[a]
+        store(slopes, (c, 0), summed)
+
+
 @kernel
 def predict_markov(
     jumps: Jumps,
@@ -180,6 +199,7 @@ def predict_markov(
     times: Floats,
     exponential: bool,
     areas: bool,
+    values: Floats,
     covariance: Floats,
     estimate: Floats,
     variance: Floats,
@@ -200,6 +220,8 @@ def predict_markov(
         their areas if wanted. W : worth[0]. w : `block.slope`.
     C : `covariance` (p, p), of the coefficients.
     estimate, variance : (times, states, LANES). An empty `variance` is not computed.
+    v : `values` (states,), or empty. With them, `variance` is (times, 1, LANES), and that of the
+        total Σ v_j P_j, which is v' V v + (D v)' C (D v).
     overdrawn : (states,) lowered to the first time when a product step takes out more than all.
 
     Source: Andersen and Keiding (2002), sections 5.1.3 and 5.1.4; docs/methods.md, "Hazard models".
@@ -221,6 +243,7 @@ def predict_markov(
     in_logs = np.empty((_BLOCK_STEPS * most, LANES))
     worth = np.zeros((MOST_TERMS + 1, states, slots, LANES))
     tangent = np.zeros((covariance.shape[0], slots, LANES))
+    of_total = np.empty((covariance.shape[0], 1, LANES))
     square = np.zeros((slots, slots, LANES))
     work = np.empty((slots, LANES))
     area = np.zeros((states, LANES))
@@ -253,7 +276,7 @@ def predict_markov(
             if not bound < (CERTAIN if exponential else 1.0):
                 limit_step(jumps, ratios, step, block, offset, exponential, overdrawn)
                 bound = CERTAIN
-            pieces, terms = series_length(2 * bound, exponential)
+            pieces, terms = series_length(2 * bound, exponential, LAST_TERM)
             block.series[step - opening, 0] = pieces
             block.series[step - opening, 1] = terms
             top = step_forwards(jumps, step, block, offset, top, pieces, terms)
@@ -274,6 +297,10 @@ def predict_markov(
                 value = load(area, state) if areas else load(tape, (0, state))
                 store(estimate, (report, state), value)
             if variance.size:
-                _write_noise(square, estimate[report], variance[report])
-                _add_coefficients_error(tangent, covariance, first_linked, variance[report])
+                if values.size:
+                    _write_total(square, tangent, values, variance[report], of_total)
+                else:
+                    _write_noise(square, estimate[report], variance[report])
+                slopes = of_total if values.size else tangent
+                _add_coefficients_error(slopes, covariance, first_linked, variance[report])
             report += 1

@@ -14,7 +14,7 @@ from msengine_kernels.simd.lanes import add_to, if_less, item, load, spread, sto
 
 CERTAIN = 60.0  # A hazard increment that empties a state, to the last digit.
 MOST_TERMS = 17
-_LAST_TERM = 1e-14  # The next is lost in rounding, and a derivative is short of this one alone.
+LAST_TERM = 1e-14  # The next is lost in rounding, and a derivative is short of this one alone.
 
 
 class Jumps(NamedTuple):
@@ -53,8 +53,8 @@ class Block(NamedTuple):
 
 
 @inlined
-def series_length(largest: float, exponential: bool) -> tuple[int, int]:
-    """The pieces and terms that give exp(dA) to the last digit, if its norm is at most `largest`.
+def series_length(largest: float, exponential: bool, tolerance: float) -> tuple[int, int]:
+    """The pieces and terms of exp(dA) for a norm up to `largest`. The last is below `tolerance`.
 
     The product I + dA is one term. There is always a piece, as a jump of 0 has a derivative too.
     """
@@ -62,7 +62,7 @@ def series_length(largest: float, exponential: bool) -> tuple[int, int]:
     norm = largest / pieces
     terms = ZERO + 1
     power = norm
-    allowed = _LAST_TERM
+    allowed = tolerance
     while exponential and power > allowed and terms < MOST_TERMS:
         terms += 1
         power *= norm

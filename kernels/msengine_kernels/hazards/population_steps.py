@@ -5,13 +5,12 @@ entries. The places of p are called slots, since they may hold the time in each 
 terms of the series, Horner's rule is y_N = p, y_(n-1) = p + y_n G / n, and p exp(G) = y_0.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from msengine_kernels.compiling import ZERO, Bools, Floats, Positions, helper, inlined, kernel
-from msengine_kernels.hazards.markov_steps import CERTAIN, MOST_TERMS
+from msengine_kernels.hazards.markov_steps import CERTAIN, MOST_TERMS, series_length
 from msengine_kernels.simd.lane_math import absolute
 from msengine_kernels.simd.lanes import LANES, add_to, if_less, item, load, spread, store, total
 
@@ -83,21 +82,6 @@ def _limited_norm(
     for lane in range(LANES):
         most = max(most, item(scales, (slots, lane)))
     return min(most, _LARGEST_NORM)
-
-
-@inlined
-def _series(norm: float, exponential: bool, tolerance: float) -> tuple[int, int]:
-    """The pieces that a step is cut into, and the terms of each."""
-    pieces = max(math.ceil(norm), 1) if exponential else 1
-    of_piece = norm / pieces
-    terms = ZERO + 1
-    power = of_piece
-    allowed = tolerance
-    while exponential and power > allowed and terms < MOST_TERMS:
-        terms += 1
-        power *= of_piece
-        allowed *= terms
-    return pieces, terms
 
 
 @inlined
@@ -199,7 +183,7 @@ def advance(
                     for slot in range(slots):
                         store(trail, (batch, step, 0, slot), load(tape, (0, slot)))
                         store(trail, (batch, step, 1, slot), load(scales, slot))
-                pieces, terms = _series(norm, exponential, schedule.tolerance)
+                pieces, terms = series_length(norm, exponential, schedule.tolerance)
                 top = _forwards(entries, own, step, pieces, terms, tape)
                 for slot in range(slots):
                     store(tape, (0, slot), load(tape, (top, slot)))
@@ -317,7 +301,7 @@ def add_slopes(
                 for slot in range(slots):
                     store(tape, (0, slot), load(trail, (batch, step, 0, slot)))
                 norm = trail[batch, step, 0, slots, 0]
-                pieces, terms = _series(norm, schedule.exponential[step], schedule.tolerance)
+                pieces, terms = series_length(norm, schedule.exponential[step], schedule.tolerance)
                 _forwards(entries, own, step, pieces, terms, tape)
                 _backwards(entries, own, step, pieces, terms, tape, worth, slope, work)
                 for transition in range(entries.left.size if norm == _LARGEST_NORM else 0):

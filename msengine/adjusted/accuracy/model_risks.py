@@ -87,7 +87,6 @@ class HazardRisks(ModelRisks):
             step="exponential",
             hazard_factors={},
             entered=None,
-            areas=False,
         )
         return occupation_request(
             self._blank(group),

@@ -27,6 +27,7 @@ from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.aalen_johansen import aalen_johansen
 from msengine.nonparametric.estimand import Estimand
 from msengine.nonparametric.estimation import Variance, point_estimates
+from msengine.nonparametric.state_quantity import MEAN_TIME
 from msengine.results.curves import Curves
 from msengine.results.inheriting import labelled
 from msengine.results.result import Result
@@ -194,7 +195,7 @@ class _YearsLost:
         return state | {"rows": replace(self.rows)}
 
     def _areas(self, grid: Grid) -> Estimand:
-        estimand = aalen_johansen(self.graph, self.rows, self.s, 0, grid, areas=True)
+        estimand = aalen_johansen(self.graph, self.rows, self.s, 0, grid, quantity=MEAN_TIME)
         return estimand.only(sorted(self.graph.absorbing)).with_units(self.units)
 
     @cached_property

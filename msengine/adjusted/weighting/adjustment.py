@@ -3,6 +3,7 @@
 docs/methods.md, "Adjusted comparisons", has the formulas.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -49,7 +50,10 @@ class Shares(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Adjustment:
-    """Arrays of estimates have the shape (arms, states that can be reached, times)."""
+    """Arrays of estimates have the shape (arms, states that can be reached, times).
+
+    A total value stands in the place of a single state.
+    """
 
     weights: TreatmentWeights
     censoring: CensoringByArm | None
@@ -61,38 +65,48 @@ class Adjustment:
         return self.weights.subjects
 
     @cached_property
+    def of_each_arm(self) -> list[dict[str, Hashable]]:
+        """The labels of an arm's curves."""
+        return self.arms[0].quantity.labels(self.subjects.sample.graph)
+
+    @cached_property
+    def reachable(self) -> list[int]:
+        """Those of an arm's curves that can differ from 0."""
+        return self.arms[0].quantity.curves(self.subjects.reachable)
+
+    @cached_property
     def places(self) -> Positions:
         """Of the arms and the states that can be reached, among the curves of all states."""
-        states = len(self.subjects.sample.states)
-        return np.add.outer(states * np.arange(len(self.arms)), self.subjects.reachable).ravel()
+        return np.add.outer(
+            len(self.of_each_arm) * np.arange(len(self.arms)), self.reachable
+        ).ravel()
 
     def curves(self, grid: Grid, *, extend: bool) -> tuple[Curves, list[str]]:
         """Without errors, and notes on what is missing or odd."""
         subjects = self.subjects
-        states = subjects.sample.states
-        labels = [subjects.label(arm.number) | {"to": to} for arm in self.arms for to in states]
-        estimate = np.zeros((len(self.arms), len(states), grid.times.size))
+        labels = [subjects.label(arm.number) | to for arm in self.arms for to in self.of_each_arm]
+        estimate = np.zeros((len(self.arms), len(self.of_each_arm), grid.times.size))
         notes = []
         ends = []
         for arm, values in zip(self.arms, estimate, strict=True):
             weighted, own_notes = point_estimates(arm.estimand(grid), [], extend)
-            values[subjects.reachable] = weighted.estimate
+            values[self.reachable] = weighted.estimate
             ends += [] if weighted.end is None else [weighted.end]
             if self.outcome is not None:
                 augmented = self._augmented(self.outcome, arm.number, grid, weighted)
                 own_notes += _notes_on(augmented, weighted)
-                values[subjects.reachable] = augmented
+                values[self.reachable] = augmented
             values[:, np.isnan(values).any(axis=0)] = np.nan
             notes += [subjects.about(note, arm.number) for note in own_notes]
         start = None
         if weighted.start is not None:
-            at_origin = np.arange(len(states)) == subjects.origin
+            at_origin = np.arange(len(self.of_each_arm)) == subjects.origin
             start = (subjects.mark.s, np.tile(at_origin, len(self.arms)).astype(np.float64))
         curves = Curves(
             labels,
             grid.times,
             estimate.reshape(len(labels), -1),
-            floor=0.0,
+            floor=weighted.floor,
             ceiling=weighted.ceiling,
             shown=grid.shown,
             start=start,
@@ -103,7 +117,7 @@ class Adjustment:
     def _augmented(self, outcome: OutcomeModel, arm: int, grid: Grid, weighted: Curves) -> Floats:
         shares = Shares.of(self.subjects, arm, self.subjects.weight, self.weights.values)
         values = shares.augmented(weighted.estimate, outcome.sums(arm, shares.signed, grid))
-        at_ceiling = np.abs(values - weighted.ceiling) <= _ROUNDING * np.asarray(weighted.ceiling)
+        at_ceiling = np.abs(values - weighted.ceiling) <= _ROUNDING * np.abs(values)
         return np.where(at_ceiling, weighted.ceiling, values)
 
 
@@ -115,7 +129,7 @@ def _notes_on(augmented: Floats, weighted: Curves) -> list[str]:
             f"Estimates are missing at {span(weighted.times[lost])}, where the outcome model "
             "cannot predict for every subject."
         )
-    outside = ((augmented < 0) | (augmented > weighted.ceiling)).any(axis=0)
+    outside = ((augmented < weighted.floor) | (augmented > weighted.ceiling)).any(axis=0)
     if outside.any():
         notes.append(
             f"Estimates leave their natural range at {span(weighted.times[outside])}, as doubly "

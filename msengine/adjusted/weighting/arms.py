@@ -16,6 +16,7 @@ from msengine.inference.bootstrap import Draws
 from msengine.nonparametric.aalen_johansen import aalen_johansen
 from msengine.nonparametric.estimand import Estimand
 from msengine.nonparametric.methods import changes_state
+from msengine.nonparametric.state_quantity import StateQuantity
 from msengine_kernels.compiling import Codes, Floats, Positions
 from msengine_kernels.simd.lanes import LANES
 from msengine_kernels.weighting.growing_weights import RowEnds
@@ -45,7 +46,7 @@ class WeightedArm:
     subjects: ComparedSubjects
     number: int
     rows: Episodes  # that the product integral runs over
-    areas: bool
+    quantity: StateQuantity
 
     @property
     def size(self) -> int:
@@ -53,13 +54,13 @@ class WeightedArm:
         return members.stop - members.start
 
     def estimand(self, grid: Grid) -> Estimand:
-        """With a curve for each state that can be reached."""
+        """With a curve for each state that can be reached, or for their total value."""
         subjects = self.subjects
         graph = subjects.sample.graph
         whole = aalen_johansen(
-            graph, self.rows, subjects.mark.s, subjects.origin, grid, areas=self.areas
+            graph, self.rows, subjects.mark.s, subjects.origin, grid, quantity=self.quantity
         )
-        return whole.only(subjects.reachable)
+        return whole.only(self.quantity.curves(subjects.reachable))
 
     def influence(self, grid: Grid) -> ArmInfluence:
         parts = list(self.estimand(grid).influences(self.size))
@@ -171,7 +172,7 @@ class CensoringWeightedArm(WeightedArm):
             subjects=subjects,
             number=arm,
             rows=replace(pooled, subject=np.arange(len(pooled), dtype=np.int32)),
-            areas=plain.areas,
+            quantity=plain.quantity,
             censoring=censoring,
             states=states,
         )
@@ -237,10 +238,12 @@ def weighted_arm(
     weights: Floats,
     censoring: CensoringByArm | None,
     *,
-    areas: bool,
+    quantity: StateQuantity,
 ) -> WeightedArm:
     """`weights` are the treatment weights of all the subjects."""
     rows = subjects.rows_of(number)
     rows = replace(rows, weight=rows.weight * weights[subjects.arms[number]][rows.subject])
-    plain = WeightedArm(subjects=subjects, number=number, rows=rows[rows.weight > 0], areas=areas)
+    plain = WeightedArm(
+        subjects=subjects, number=number, rows=rows[rows.weight > 0], quantity=quantity
+    )
     return plain if censoring is None else CensoringWeightedArm.of(plain, censoring)

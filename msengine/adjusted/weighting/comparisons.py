@@ -36,6 +36,7 @@ from msengine.inference.batches import Runner
 from msengine.inference.settings import InferenceTimes, inference_positions
 from msengine.inference.unit_counts import effective_number
 from msengine.nonparametric.methods import transient_states, transition_times
+from msengine.nonparametric.state_quantity import StateQuantity
 from msengine.results.corrections import Correction
 from msengine.results.curves import Curves, check_size
 from msengine_kernels.compiling import Bools, Floats, Positions
@@ -56,16 +57,16 @@ class Request:
     among: str | None
     truncate: float | None
     step: Step
-    areas: bool
+    quantity: StateQuantity
     extend: bool
     inference_times: InferenceTimes
     runner: Runner
 
     @property
     def title(self) -> str:
-        what = "Adjusted time in state" if self.areas else "Adjusted probabilities"
+        what = self.quantity.named("Time in state", "Probabilities").lower()
         how = "weighted Aalen-Johansen" if self.outcome_formula is None else "doubly robust"
-        return f"{what} ({how})" + ("" if self.among is None else f" among {self.among}")
+        return f"Adjusted {what} ({how})" + ("" if self.among is None else f" among {self.among}")
 
     def remarks(self) -> list[str]:
         models = {
@@ -149,7 +150,7 @@ def estimate_comparisons(
             raise ValueError(faults[0])
         analysis.problems += [f"{fault} There are no rows from that state." for fault in faults]
         estimated += [outcome for outcome in of_start if not isinstance(outcome, str)]
-    analysis.remarks += request.remarks()
+    analysis.remarks += request.remarks() + request.quantity.remarks(analysis.sample.graph)
     analysis.problems += [note for each in estimated for note in each.problems]
     return estimated
 
@@ -281,11 +282,15 @@ def _estimated(request: Request, task: _Task) -> Estimated:
     outcome = None
     if task.outcome_formulas is not None:
         outcome, notes = OutcomeModel.fit(
-            subjects, task.outcome_formulas, request.runner, step=request.step, areas=request.areas
+            subjects,
+            task.outcome_formulas,
+            request.runner,
+            step=request.step,
+            quantity=request.quantity,
         )
         problems += notes
     arms = [
-        weighted_arm(subjects, arm, weights.values, censoring, areas=request.areas)
+        weighted_arm(subjects, arm, weights.values, censoring, quantity=request.quantity)
         for arm in range(len(subjects.arms))
     ]
     adjustment = Adjustment(weights=weights, censoring=censoring, outcome=outcome, arms=arms)

@@ -88,11 +88,13 @@ class AdjustedCurves:
         streams = [self._of_arm(arm, spans) for arm in adjustment.arms]
 
         def fill(whole: Floats, arm: int) -> None:
-            whole[:, arm, subjects.reachable] = next(streams[arm]).reshape(len(whole), reached, -1)
+            whole[:, arm, adjustment.reachable] = next(streams[arm]).reshape(
+                len(whole), reached, -1
+            )
 
         for span in spans:
             width = span.stop - span.start
-            whole = np.zeros((subjects.count, len(streams), len(subjects.sample.states), width))
+            whole = np.zeros((subjects.count, len(streams), len(adjustment.of_each_arm), width))
             list(runner.map(partial(fill, whole), range(len(streams)), "Levels"))
             yield span, whole.reshape(subjects.count, -1, width)
 
@@ -115,7 +117,7 @@ class AdjustedCurves:
         influence = self._of_subjects(arm, grid, estimate.ravel(), outcome)
         # At a bound all that is left is rounding, and what is missing must not spread.
         ceiling = np.broadcast_to(self.curves.ceiling, self.grid.times.shape)[span]
-        fixed = np.isnan(estimate) | (estimate == 0) | (estimate == ceiling)
+        fixed = np.isnan(estimate) | (estimate == self.curves.floor) | (estimate == ceiling)
         influence[:, np.flatnonzero(fixed)] = 0.0
         return influence
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Literal
 
 import pandas as pd
 
@@ -22,11 +21,10 @@ from msengine.inference.intervals import correction_of
 from msengine.inference.settings import InferenceTimes, Missing, Settings, thinning_note
 from msengine.nonparametric.estimation import VARIANCES, Variance
 from msengine.nonparametric.probabilities import States
+from msengine.nonparametric.state_quantity import Quantity, StateQuantity, StateValues
 from msengine.results.corrections import NO_CORRECTION
 from msengine.results.inheriting import labelled
 from msengine.results.uncertainty import Bootstrap
-
-_QUANTITIES = {"probability": "Probability", "time_in_state": "Mean time"}
 
 
 @labelled
@@ -40,7 +38,9 @@ def adjusted_probabilities(
     censoring_formula: str | None = None,
     s: float | Sequence[float] = 0,
     from_state: States = None,
-    quantity: Literal["probability", "time_in_state"] = "probability",
+    quantity: Quantity = "probability",
+    discount: float = 0.0,
+    state_values: StateValues = None,
     among: str | None = None,
     levels: Sequence[Hashable] | None = None,
     truncate: float | None = None,
@@ -77,6 +77,8 @@ def adjusted_probabilities(
         censoring may depend on the treatment alone.
     quantity : {"probability", "time_in_state"}
         The second is the restricted mean time in each state over (s, t].
+    discount, state_values : optional
+        For time in state, as for `time_in_state`.
     among : str, optional
         A condition at s that defines the target population, such as "treated == 1".
     levels : list, optional
@@ -104,7 +106,7 @@ def adjusted_probabilities(
     ['healthy', 'ill', 'dead']
     """
     sample = sample_of(h, treatment, treatment_formula, outcome_formula, censoring_formula, among)
-    check_choice("quantity", quantity, _QUANTITIES)
+    asked = StateQuantity.of(sample.graph, quantity, discount, state_values)
     check_choice("step", step, ("exponential", "product"))
     check_choice("extend", extend, (True, False))
     check_choice("variance", variance, VARIANCES)
@@ -123,7 +125,7 @@ def adjusted_probabilities(
         among=among,
         truncate=truncate,
         step=step,
-        areas=quantity == "time_in_state",
+        quantity=asked,
         extend=extend,
         inference_times=inference_times,
         runner=settings.runner,
@@ -135,7 +137,7 @@ def adjusted_probabilities(
         analysis,
         [each.curves for each in estimated],
         title=request.title,
-        quantity=_QUANTITIES[quantity],
+        quantity=asked.named(),
         balance=pd.concat([each.balance for each in estimated], ignore_index=True),
         summary=pd.concat([each.sizes for each in estimated], ignore_index=True),
         weights=[each.subject_weights() for each in estimated],

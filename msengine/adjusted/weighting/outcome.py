@@ -32,6 +32,7 @@ from msengine.hazards.tasks import Step
 from msengine.inference.batches import Runner
 from msengine.inference.bootstrap import Draws
 from msengine.inference.linearisation import Linearisation
+from msengine.nonparametric.state_quantity import StateQuantity
 from msengine_kernels.compiling import Floats, Positions
 
 
@@ -112,7 +113,7 @@ class OutcomeModel:
 
     predictor: Predictor[FittedCox]
     request: PredictionRequest  # without its times
-    reachable: list[int]
+    reachable: list[int]  # of a profile's curves
     profile: Positions  # (subjects,) Those with equal covariates share a row of the profiles.
     profiles: list[NewData]  # under each level
 
@@ -124,7 +125,7 @@ class OutcomeModel:
         runner: Runner,
         *,
         step: Step,
-        areas: bool,
+        quantity: StateQuantity,
     ) -> tuple["OutcomeModel", list[str]]:
         """With what its fit warns of."""
         graph = subjects.sample.graph
@@ -148,13 +149,13 @@ class OutcomeModel:
             entered=subjects.mark.s,
             times=np.empty(0),
             exponential=step == "exponential",
-            areas=areas,
+            quantity=quantity,
         )
         arms = range(len(treatment.levels))
         outcome = cls(
             predictor=predictor_of(model),
             request=request,
-            reachable=subjects.reachable,
+            reachable=quantity.curves(subjects.reachable),
             profile=people.profile,
             profiles=[NewData(under(treatment.label(arm), people.frame)) for arm in arms],
         )

@@ -269,7 +269,7 @@ class CoxHazards(JumpHazards):
         known = self.known_for_all(request.factors)
         gradients = SemiMarkovGradients(self._stay, self.parameters, known, request)
         values: Floats = np.full((self.profiles, request.states, request.times.size), np.nan)
-        variance = values.copy() if wanted is Wanted.ERRORS else None
+        variance = values[:, : request.curves].copy() if wanted is Wanted.ERRORS else None
         ends = self.last_times(request)
         profiles = np.flatnonzero(known).tolist()
         work = partial(self._on_lattices, gradients, request, with_variance=variance is not None)
@@ -287,7 +287,9 @@ class CoxHazards(JumpHazards):
         if wanted is Wanted.NOTHING:
             return Estimates(values)
         return Estimates(
-            values, gradients, None if variance is None else variance.reshape(values.shape)
+            values,
+            gradients,
+            None if variance is None else variance.reshape(-1, request.times.size),
         )
 
     def _on_lattices(
@@ -310,20 +312,21 @@ class CoxHazards(JumpHazards):
         ]
 
     def _variances(self, served: Served, request: PredictionRequest) -> Floats:
-        """(states, times), while the sums are at hand. States out of reach are exactly 0."""
-        reached = request.reached
+        """(curves, times), while the sums are at hand. States out of reach are exactly 0."""
+        reached = np.array(request.quantity.curves(request.reached.tolist()))
+        worth = request.quantity.combined(np.eye(request.states))
         places, times = np.divmod(np.arange(reached.size * served.times.size), served.times.size)
         # A pass is quick if its times are early, or if few states lead to those that it is for.
         order = np.lexsort((places, (served.times.size - 1 - times) // LANES))
-        variance = np.zeros((request.states, served.times.size))
+        variance = np.zeros((request.curves, served.times.size))
         for first in range(0, order.size, LANES):
             stop_if_abandoned()
             batch = order[first : first + LANES]
-            states = reached[places[batch]]
-            gradient = np.zeros((self.parameters, states.size))
-            served.sums.add_gradient(states, times[batch], gradient)
+            curves = reached[places[batch]]
+            gradient = np.zeros((self.parameters, curves.size))
+            served.sums.add_gradient(worth[curves], times[batch], gradient)
             root = self._linearisation.root(gradient)
-            variance[states, times[batch]] = variances(root, self._linearisation.subtracted)
+            variance[curves, times[batch]] = variances(root, self._linearisation.subtracted)
         return variance
 
     def _note_rounding(self, spacing: Spacing) -> None:

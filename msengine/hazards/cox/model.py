@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar, overload
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, overload
 
 import pandas as pd
 
@@ -51,7 +51,9 @@ Data = TypeVar("Data", bound=CoxData)
 
 
 class ProportionalModel(CoefficientModel[CoxRecord, Data]):
-    """How Cox and Fine-Gray models name their terms, without making their baselines for it."""
+    """What Cox and Fine-Gray models share. They name their terms without making baselines."""
+
+    _predictor_type: ClassVar[type[CoxPredictor]] = CoxPredictor
 
     def _designs(self) -> list[tuple[Columns, list[str]]]:
         """The columns and the strata of each transition."""
@@ -82,6 +84,31 @@ class ProportionalModel(CoefficientModel[CoxRecord, Data]):
         splines = [self._naming.term(term) for term in self._spline_terms()]
         note = f"The model also has a spline in {listed(splines)}, which has no single ratio."
         return [*super()._remarks(), *([note] if splines else [])]
+
+    def plot(self, ax: Any = None) -> "Axes":
+        """Draw the ratios and their limits, with a panel for each transition.
+
+        Returns
+        -------
+        Axes
+            The first panel.
+        """
+        from msengine.plotting.forest import draw_forest
+
+        return draw_forest(self._readable(self.to_frame()), self._naming, ax)
+
+    @property
+    def _covariates(self) -> dict[str, Covariate]:
+        saved = self._record.covariates
+        return self._data.covariates if saved is None else saved
+
+    @cached_property
+    def _predictor(self) -> CoxPredictor:
+        return self._predictor_type(self._record.hazards or self._data.hazards, self._handle)
+
+    def _to_save(self) -> CoxRecord:
+        hazards = self._predictor.record_to_save()
+        return replace(self._record, hazards=hazards, covariates=self._covariates)
 
 
 @stored("cox_model", record=CoxRecord)
@@ -248,28 +275,3 @@ class CoxModel(ProportionalModel[CoxData], HazardModel):
             warn([f"{note} For its curve, use hazard_ratios({splines[0]!r}, reference=...)."])
         table = self._record.table
         return ratio_table(table[table["term"] != BASELINE_RATIO])
-
-    def plot(self, ax: Any = None) -> "Axes":
-        """Draw the hazard ratios and their limits, with a panel for each transition.
-
-        Returns
-        -------
-        Axes
-            The first panel.
-        """
-        from msengine.plotting.forest import draw_forest
-
-        return draw_forest(self._readable(self.to_frame()), self._naming, ax)
-
-    @property
-    def _covariates(self) -> dict[str, Covariate]:
-        saved = self._record.covariates
-        return self._data.covariates if saved is None else saved
-
-    @cached_property
-    def _predictor(self) -> CoxPredictor:
-        return CoxPredictor(self._record.hazards or self._data.hazards, self._handle)
-
-    def _to_save(self) -> CoxRecord:
-        hazards = self._predictor.record_to_save()
-        return replace(self._record, hazards=hazards, covariates=self._covariates)

@@ -93,25 +93,26 @@ class LatticeSums:
             return np.eye(1, self._points, self._report[time])[0]
         edges = np.arange(self._points + 1) - (0.0 if self._spacing.exact else 0.5)
         edges = request.entered + self._spacing.step * edges
-        return np.diff(np.clip(edges, request.s, request.times[time]))
+        return np.diff(request.clock(np.clip(edges, request.s, request.times[time])))
 
     def estimates(self) -> Floats:
         """The probabilities or their integrals, (states, times)."""
         times = range(self._report.size)
         return np.column_stack([self._occupied @ self._reward(time) for time in times])
 
-    def add_gradient(self, states: Positions, times: Positions, gradient: Floats) -> None:
-        """Add to (parameters, outputs), for up to LANES estimates."""
+    def add_gradient(self, worth: Floats, times: Positions, gradient: Floats) -> None:
+        """Add to (parameters, outputs), for up to LANES sums with the weights (outputs, states)."""
         points = int(self._report[times.max()]) + 1
         rewards = np.zeros((self._request.states, points, LANES))
-        for lane, (state, time) in enumerate(zip(states, times, strict=True)):
-            rewards[state, :, lane] = self._reward(time)[:points]
+        for lane, (of_states, time) in enumerate(zip(worth, times, strict=True)):
+            states = np.flatnonzero(of_states)
+            rewards[states, :, lane] = np.outer(of_states[states], self._reward(time)[:points])
         lattice = self._lattice._replace(factors=self._lattice.factors[..., :points].copy())
         slopes = np.zeros((*lattice.factors.shape, LANES))
         work = np.zeros((2 * len(rewards) + len(slopes), points, LANES))
         sensitivities(lattice, self._inflow[:, :points].copy(), rewards, work, slopes)
 
-        for placed, in_logs in zip(self._placed, slopes[..., : states.size], strict=True):
+        for placed, in_logs in zip(self._placed, slopes[..., : times.size], strict=True):
             stay = placed.stay
             in_coefficients = gradient[: stay.x.size]
             in_coefficients += np.outer(stay.x, in_logs[placed.clock].sum(axis=0))
@@ -195,7 +196,8 @@ class SemiMarkovGradients(ProfileGradients[list[Served]]):
     def add_gradient(
         self, prepared: list[Served], curves: Positions, times: Positions, gradient: Floats
     ) -> None:
+        worth = np.eye(self._request.states)[curves]
         for sums, _, served in prepared:
             outputs = slice(*np.searchsorted(times, [served[0], served[-1] + 1]))
             if times[outputs].size:
-                sums.add_gradient(curves[outputs], times[outputs] - served[0], gradient[:, outputs])
+                sums.add_gradient(worth[outputs], times[outputs] - served[0], gradient[:, outputs])

@@ -1,33 +1,32 @@
 """A fitted Fine-Gray model, as users see it."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, overload
+from typing import overload
 
 import pandas as pd
 
 from msengine.data.graph import as_list
 from msengine.data.times import Times
-from msengine.data.wording import check_choice
 from msengine.hazards.cox.model import CoxRecord, ProportionalModel
 from msengine.hazards.cox.proportionality import TimeTransform, proportionality_tests
-from msengine.hazards.cox.ratios import Covariate, RatioRequest, ratio_curves
+from msengine.hazards.cox.ratios import RatioRequest, ratio_curves
 from msengine.hazards.cox.term_tests import tests_of_terms
 from msengine.hazards.fine_gray.first_entry import MODELLED
 from msengine.hazards.fine_gray.handle import FineGrayData
 from msengine.hazards.fine_gray.prediction import FineGrayPredictor, incidence_tasks
-from msengine.hazards.fine_gray.standardising import checked_beginning, standardised_incidence
+from msengine.hazards.fine_gray.standardising import (
+    checked_beginning,
+    checked_quantity,
+    standardised_incidence,
+)
 from msengine.hazards.standardising.scenarios import Values
-from msengine.hazards.standardising.standardise import Quantity, WhoIsAveraged
+from msengine.hazards.standardising.standardise import WhoIsAveraged
 from msengine.hazards.tasks import OccupationOptions, Step
+from msengine.nonparametric.state_quantity import Quantity, StateValues
 from msengine.results.fitted import ratio_table
 from msengine.results.inheriting import labelled
 from msengine.results.result import Result, Tests, title_of
 from msengine.storage.classes import stored
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @stored("fine_gray_model", record=CoxRecord)
@@ -36,6 +35,8 @@ class FineGrayModel(ProportionalModel[FineGrayData]):
 
     It shows subdistribution hazard ratios, and `to_frame()` holds their logs.
     """
+
+    _predictor_type = FineGrayPredictor
 
     @property
     def _ratio(self) -> str:
@@ -164,6 +165,8 @@ class FineGrayModel(ProportionalModel[FineGrayData]):
         from_state: Hashable = None,
         step: Step = "exponential",
         quantity: Quantity = "probability",
+        discount: float = 0.0,
+        state_values: StateValues = None,
         among: str | None = None,
         population: pd.DataFrame | None = None,
         population_weights: str | None = None,
@@ -183,6 +186,8 @@ class FineGrayModel(ProportionalModel[FineGrayData]):
         quantity : {"probability", "time_in_state"}
             The cumulative incidence, or the area under it. That is the mean time since the first
             entry, which for a cause of death is the time lost to it.
+        discount, state_values : optional
+            As for `ms.time_in_state`. Only the state that is modelled can have a value.
 
         Other options are as for `CoxModel.standardize`.
 
@@ -198,36 +203,11 @@ class FineGrayModel(ProportionalModel[FineGrayData]):
         >>> model.standardize({"smoker": [0, 1]}, times=[5]).to_frame()["smoker"].tolist()
         [0, 1]
         """
-        check_choice("quantity", quantity, ("probability", "time_in_state"))
         predictor = self._predictor
         begin = checked_beginning(predictor, s)
-        areas = quantity == "time_in_state"
+        asked = checked_quantity(predictor, quantity, discount, state_values)
         options = OccupationOptions(
-            begin, times, from_state, step, hazard_factors={}, entered=None, areas=areas
+            begin, times, from_state, step, hazard_factors={}, entered=None, quantity=asked
         )
         who = WhoIsAveraged(among, population, population_weights)
         return standardised_incidence(predictor, values, options, who, extend=extend)
-
-    def plot(self, ax: Any = None) -> "Axes":
-        """Draw the subdistribution hazard ratios and their limits.
-
-        Returns
-        -------
-        Axes
-            The one panel.
-        """
-        from msengine.plotting.forest import draw_forest
-
-        return draw_forest(self._readable(self.to_frame()), self._naming, ax)
-
-    @property
-    def _covariates(self) -> dict[str, Covariate]:
-        return self._data.covariates if self._handle else self._record.covariates or {}
-
-    @cached_property
-    def _predictor(self) -> FineGrayPredictor:
-        return FineGrayPredictor(self._record.hazards or self._data.hazards, self._handle)
-
-    def _to_save(self) -> CoxRecord:
-        saved = self._predictor.record_to_save()
-        return replace(self._record, hazards=saved, covariates=self._covariates)

@@ -1,16 +1,21 @@
 """Means of a Fine-Gray model's predictions over a population."""
 
+from collections.abc import Mapping
+from dataclasses import replace
+
 from msengine.data.wording import check_number, counted, shown
 from msengine.exceptions import warn
+from msengine.hazards.cox.prediction import CoxPredictor
 from msengine.hazards.fine_gray.first_entry import EVENT
-from msengine.hazards.fine_gray.prediction import FineGrayPredictor, beginning_of
+from msengine.hazards.fine_gray.prediction import beginning_of
 from msengine.hazards.standardising.scenarios import Values
 from msengine.hazards.standardising.standardise import WhoIsAveraged, standardise
 from msengine.hazards.tasks import OccupationOptions
+from msengine.nonparametric.state_quantity import StateQuantity, StateValues
 from msengine.results.result import Result, contents_of
 
 
-def checked_beginning(predictor: FineGrayPredictor, s: float | None) -> float:
+def checked_beginning(predictor: CoxPredictor, s: float | None) -> float:
     begin = beginning_of(predictor.context)
     if s is not None and predictor.clock.snap(check_number("s", s)) > begin:
         raise ValueError(
@@ -20,8 +25,23 @@ def checked_beginning(predictor: FineGrayPredictor, s: float | None) -> float:
     return begin
 
 
+def checked_quantity(
+    predictor: CoxPredictor, quantity: str, discount: float, state_values: StateValues
+) -> StateQuantity:
+    """The model knows the time since the event, and cannot divide the rest among the states."""
+    graph = predictor.context.graph
+    target = graph.states[EVENT]
+    if isinstance(state_values, Mapping) and list(map(str, state_values)) != [str(target)]:
+        raise ValueError(
+            f"A Fine-Gray model gives only the time since {shown(target)} was entered, so "
+            "state_values= can name that state alone. To value others, use ms.cox."
+        )
+    only_the_target = replace(graph, absorbing=frozenset(range(len(graph.states))))
+    return StateQuantity.of(only_the_target, quantity, discount, state_values)
+
+
 def standardised_incidence(
-    predictor: FineGrayPredictor,
+    predictor: CoxPredictor,
     values: Values,
     options: OccupationOptions,
     who: WhoIsAveraged,
@@ -33,18 +53,21 @@ def standardised_incidence(
     notes = _few_present(predictor) if who.population is None else []
     warn(notes)
     contents = contents_of(both)
-    quantity = "Mean time since the event" if options.areas else "Cumulative incidence"
+    quantity = options.quantity.named("Mean time since the event", "Cumulative incidence")
+    blocks = contents.blocks
+    if options.quantity.values is None:
+        blocks = [block.only(list(range(EVENT, len(block.labels), 2))) for block in blocks]
     return Result(
         f"Standardised {quantity.lower()} from {predictor.record.name}",
         [*both.notes, *notes],
-        [block.only(list(range(EVENT, len(block.labels), 2))) for block in contents.blocks],
+        blocks,
         quantity=quantity,
         settings=contents.settings,
         independent=contents.independent,
     )
 
 
-def _few_present(predictor: FineGrayPredictor) -> list[str]:
+def _few_present(predictor: CoxPredictor) -> list[str]:
     """Under late entry, those who are there at the beginning may be a handful."""
     sample, _ = predictor.subjects()
     rows = sample.episodes[sample.episodes.weight > 0]

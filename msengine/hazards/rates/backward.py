@@ -5,9 +5,9 @@ in that stay. With r_a the indicator of the state,
 
     V_a(e) = S(e, T) r_a + sum over exits a -> b of the integral of S(e, t) rate(e, t) V_b(t) dt,
 
-and for mean times the first term is the integral of S(e, t) r_a. V is a polynomial on each cell
-of entry times, and the equation holds at the cells' nodes. Cells are divided until V is smooth
-wherever lives enter. Each horizon is solved apart. The twin is `naive.rates.renewal`.
+and for mean times the first term is the integral of S(e, t) r_a, discounted to s. V is a polynomial
+on each cell of entry times, and the equation holds at the cells' nodes. Cells are divided until V
+is smooth wherever lives enter. Each horizon is solved apart. The twin is `naive.rates.renewal`.
 """
 
 from functools import cached_property
@@ -27,10 +27,12 @@ from msengine.hazards.rates.process import (
     integrand_of,
 )
 from msengine.hazards.rates.stays import TOLERANCE, follow
+from msengine.nonparametric.state_quantity import StateQuantity
 from msengine_kernels.compiling import Floats, Positions
 
 _MOST_CELLS = 300
 _CELL_TOLERANCE = 1e-8  # Integrals over a cell are far more accurate than V is within it.
+_DISCOUNT_CUTS = np.array([2.0, 6.0, 14.0, 30.0])  # of the discount rate times the time
 _Links = dict[tuple[int, int], Floats]
 
 
@@ -44,18 +46,20 @@ class _Cohort:
         exits: list[Exit],
         entry: Floats,
         edges: Floats,
-        *,
-        areas: bool,
+        quantity: StateQuantity,
     ) -> None:
         self._process = process
         self._state = state
         self._exits = exits
         self._edges = edges
-        self._areas = areas
+        self._quantity = quantity
         horizon = edges[-1]
         in_time = corners(exits, Runs.WITH_TIME, horizon)
         if any(exit.target in process.exits for exit in exits):
             in_time = np.union1d(in_time, edges[1:-1])
+        if quantity.discount:  # On each panel, its factor is then as good as a polynomial.
+            cuts = _DISCOUNT_CUTS / quantity.discount
+            in_time = np.union1d(in_time, cuts[cuts < horizon])
         in_stay = np.tile(corners(exits, Runs.WITH_STAY, horizon), (entry.size, 1))
         cuts = np.hstack([in_time - entry[:, None], in_stay])
         self.stays = follow(integrand_of(exits, entry), horizon - entry, cuts)
@@ -73,16 +77,20 @@ class _Cohort:
 
     def _settled(self) -> Floats | float:
         """The output of a life that comes to rest at each node."""
-        return self._edges[-1] - self._time if self._areas else 1.0
+        length = self._quantity.length
+        return length(self._edges[-1]) - length(self._time) if self._quantity.areas else 1.0
+
+    def _spent(self) -> Floats:
+        """The time in the stay itself, as a density at the nodes."""
+        return self.stays.survival * self.stays.nodes.speed * self._quantity.factor(self._time)
 
     def direct(self) -> Floats:
         """The part of each stay's outputs that needs no V: (stays, states)."""
         stays = self.stays
         out = np.zeros((stays.first.size, self._process.states))
         out[:, self._state] = self._remaining
-        if self._areas:
-            spent = (stays.survival * stays.nodes.speed) @ WEIGHTS
-            out[:, self._state] = np.add.reduceat(spent, stays.first)
+        if self._quantity.areas:
+            out[:, self._state] = np.add.reduceat(self._spent() @ WEIGHTS, stays.first)
         for exit, density in zip(self._exits, self._density, strict=True):
             if exit.target not in self._process.exits:
                 out[:, exit.target] += np.add.reduceat(
@@ -125,11 +133,11 @@ class _Cohort:
         gain = np.zeros_like(onward[0])
         for density, value in zip(self._density, onward, strict=True):
             gain += density * value
-        if self._areas:
-            gain[self._state] += stays.survival * stays.nodes.speed
+        if self._quantity.areas:
+            gain[self._state] += self._spent()
         to_come = gain @ (WEIGHTS - panels.RUNNING).T
         to_come += stays.later((gain @ WEIGHTS).T).T[:, :, None]
-        if not self._areas:
+        if not self._quantity.areas:
             to_come[self._state] += self._remaining[stays.stay, None]
         weight = entering[stays.stay, None] * WEIGHTS
         out = np.zeros((self._process.states, self._process.parameters))
@@ -161,16 +169,16 @@ def _substitute(links: _Links, given: dict[int, Floats], cells: range) -> dict[i
 class _MeshSolution:
     """On one mesh of entry times."""
 
-    def __init__(self, process: RateProcess, edges: Floats, *, areas: bool) -> None:
+    def __init__(self, process: RateProcess, edges: Floats, quantity: StateQuantity) -> None:
         self._process = process
         self._edges = edges
-        self._areas = areas
+        self._quantity = quantity
         entry = (edges[:-1, None] + np.diff(edges)[:, None] * NODES).ravel()
         self._opening = _Cohort(
-            process, process.origin, process.opening, np.zeros(1), edges, areas=areas
+            process, process.origin, process.opening, np.zeros(1), edges, quantity
         )
         self._cohorts = {
-            state: _Cohort(process, state, exits, entry, edges, areas=areas)
+            state: _Cohort(process, state, exits, entry, edges, quantity)
             for state, exits in process.exits.items()
         }
         links = {
@@ -195,7 +203,7 @@ class _MeshSolution:
         errors = np.zeros(self._edges.size - 1)
         for state, values in self._values.items():
             by_cell = values.reshape(-1, ORDER, states).swapaxes(1, 2)
-            at_horizon = np.zeros(states) if self._areas else np.eye(states)[state]
+            at_horizon = np.zeros(states) if self._quantity.areas else np.eye(states)[state]
             following = np.vstack([by_cell[1:] @ panels.AT_START, at_horizon])
             gaps = np.abs(by_cell @ panels.AT_END - following).max(axis=1)
             gaps[np.isin(self._edges[1:], may_jump)] = 0.0
@@ -203,7 +211,7 @@ class _MeshSolution:
             hidden = NODES[0] * (gaps + np.append(0.0, gaps[:-1]))
             lives = np.abs(self._entering[state]).reshape(-1, ORDER).sum(axis=1)
             errors += lives * (panels.roughness(by_cell).max(axis=1) + hidden)
-        return errors / (self._edges[-1] if self._areas else 1.0)
+        return errors / (self._quantity.length(self._edges[-1]) if self._quantity.areas else 1.0)
 
     def stay_error(self) -> float:
         """Of the panels that did not reach the tolerance."""
@@ -266,12 +274,14 @@ def _first_edges(process: RateProcess, horizon: float) -> Floats:
     return edges
 
 
-def _solve_at(process: RateProcess, horizon: float, *, areas: bool) -> tuple[Floats, Floats, float]:
+def _solve_at(
+    process: RateProcess, horizon: float, quantity: StateQuantity
+) -> tuple[Floats, Floats, float]:
     exits = process.later_exits
     edges = _first_edges(process, horizon)
     may_jump = corners(exits, Runs.WITH_ENTRY, horizon)
     for _ in range(panels.MOST_ROUNDS):
-        solution = _MeshSolution(process, edges, areas=areas)
+        solution = _MeshSolution(process, edges, quantity)
         errors = solution.cell_errors(may_jump)
         low = edges[:-1]
         high = edges[1:]
@@ -285,9 +295,9 @@ def _solve_at(process: RateProcess, horizon: float, *, areas: bool) -> tuple[Flo
     return solution.value, solution.gradient(), error
 
 
-def solve_backward(process: RateProcess, times: Floats, *, areas: bool) -> SolvedProfile:
+def solve_backward(process: RateProcess, times: Floats, quantity: StateQuantity) -> SolvedProfile:
     """At positive times."""
     values, gradients, errors = zip(
-        *(_solve_at(process, time, areas=areas) for time in times.tolist()), strict=True
+        *(_solve_at(process, time, quantity) for time in times.tolist()), strict=True
     )
     return SolvedProfile(np.array(values), np.array(gradients), max(errors))

@@ -21,6 +21,7 @@ from msengine.hazards.rates.process import (
     integrand_of,
 )
 from msengine.inference.batches import stop_if_abandoned
+from msengine.nonparametric.state_quantity import StateQuantity
 from msengine_kernels.compiling import Floats
 
 _RELATIVE_TOLERANCE = 1e-9
@@ -34,9 +35,13 @@ _DERIVATIVE = np.outer(AT_END, AT_END) - panels.SLOPES.T * WEIGHTS
 
 
 class _Chain:
-    """The states that can be reached, numbered from 0 for the stay that is under way at s."""
+    """The states that can be reached, numbered from 0 for the stay that is under way at s.
 
-    def __init__(self, process: RateProcess) -> None:
+    Discounting is one more way out of every state, so p then holds the discounted probabilities.
+    """
+
+    def __init__(self, process: RateProcess, discount: float) -> None:
+        self._discount = discount
         apart = process.origin not in process.exits or any(
             exit.remembers_entry for exit in process.opening
         )
@@ -58,29 +63,33 @@ class _Chain:
         self.sources += [number[state] for state, exits in later.items() for _ in exits]
         self.targets = [number[exit.target] for exit in self.exits]
 
-    def systems(self, hazard: Floats) -> Iterator[tuple[slice, Floats]]:
+    def systems(self, nodes: PanelNodes) -> Iterator[tuple[slice, Floats]]:
         """For some panels at a time, the equations in the unknowns (node, state)."""
         size = len(self.states)
         stride = max(_ENTRIES_AT_ONCE // (ORDER * size) ** 2, 1)
         derivative = np.kron(_DERIVATIVE, np.eye(size))
         node = np.arange(ORDER) * size
-        for first in range(0, hazard.shape[1], stride):
+        for first in range(0, len(nodes.time), stride):
             stop_if_abandoned()
             some = slice(first, first + stride)
-            flows = np.nan_to_num(hazard[:, some]) * WEIGHTS
+            flows = np.nan_to_num(nodes.hazard[:, some]) * WEIGHTS
             matrix = np.tile(derivative, (flows.shape[1], 1, 1))
             for source, target, flow in zip(self.sources, self.targets, flows, strict=True):
                 matrix[:, node + source, node + source] += flow
                 matrix[:, node + target, node + source] -= flow
+            if self._discount:
+                diagonal = np.arange(ORDER * size)
+                fading = self._discount * nodes.speed[some] * WEIGHTS
+                matrix[:, diagonal, diagonal] += fading.repeat(size, axis=1)
             yield some, matrix
 
-    def solve(self, hazard: Floats) -> tuple[Floats, Floats, Floats]:
+    def solve(self, nodes: PanelNodes) -> tuple[Floats, Floats, Floats]:
         """Each panel's transition matrix (to, from), and p at its start and at its nodes."""
-        count = hazard.shape[1]
+        count = len(nodes.time)
         size = len(self.states)
         inside = np.empty((count, ORDER, size, size))
         start = np.kron(AT_START[:, None], np.eye(size))[None]
-        for some, matrix in self.systems(hazard):
+        for some, matrix in self.systems(nodes):
             inside[some] = np.linalg.solve(matrix, start).reshape(-1, ORDER, size, size)
         steps = np.einsum("n,pnts->pts", AT_END, inside)
         p = np.zeros((count + 1, size))
@@ -97,7 +106,7 @@ class _Chain:
         # The outputs of a panel are p at its end, and the area under p.
         readers = np.stack([np.broadcast_to(AT_END, nodes.speed.shape), nodes.speed * WEIGHTS], 2)
         response = np.empty((count, ORDER, size, 2 * size))
-        for some, matrix in self.systems(nodes.hazard):
+        for some, matrix in self.systems(nodes):
             outputs = np.einsum("pno,st->pnsot", readers[some], np.eye(size))
             solved = np.linalg.solve(
                 matrix.swapaxes(1, 2), outputs.reshape(-1, ORDER * size, 2 * size)
@@ -133,9 +142,10 @@ def first_edges(exits: list[Exit], times: Floats, integrand: Integrand) -> Float
     return np.unique(np.concatenate([[0.0], inner, times]))
 
 
-def solve_forward(process: RateProcess, times: Floats, *, areas: bool) -> SolvedProfile:
+def solve_forward(process: RateProcess, times: Floats, quantity: StateQuantity) -> SolvedProfile:
     """At ascending, positive times. No stay but the opening one may depend on its entry."""
-    chain = _Chain(process)
+    areas = quantity.areas
+    chain = _Chain(process, quantity.discount)
     integrand = integrand_of(chain.exits, np.zeros(1))
     edges = first_edges(chain.exits, times, integrand)
     reports = np.searchsorted(edges, times) - 1
@@ -145,7 +155,7 @@ def solve_forward(process: RateProcess, times: Floats, *, areas: bool) -> Solved
     most = low.size + _MOST_ADDED_PANELS
     for rounds_left in reversed(range(panels.MOST_ROUNDS)):
         nodes = panels.sample(integrand, np.zeros(low.size, dtype=np.int64), low, high)
-        steps, p, inside = chain.solve(nodes.hazard)
+        steps, p, inside = chain.solve(nodes)
         known = np.logical_and.accumulate(np.isfinite(nodes.hazard).all(axis=(0, 2)))
         size = np.abs(inside).max(axis=1)
         errors = panels.roughness(inside.swapaxes(1, 2)) + np.abs(AT_START @ inside - p[:-1])

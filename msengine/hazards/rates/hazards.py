@@ -71,7 +71,6 @@ def stay_request(graph: Graph, pair: Pair, s: float, times: Floats) -> Predictio
         entered=s,
         times=times,
         exponential=True,
-        areas=False,
     )
 
 
@@ -282,7 +281,8 @@ class RateHazards(Hazards):
         parameters = self._parameters[-1].stop if gradient else 0
         process = self._process(request, profile, parameters)
         elapsed, place = np.unique(request.times - request.s, return_inverse=True)
-        ceiling = elapsed[:, None] if request.areas else np.ones((elapsed.size, 1))
+        quantity = request.quantity
+        ceiling = (quantity.length(elapsed) if quantity.areas else np.ones(elapsed.size))[:, None]
         value = ceiling * np.eye(request.states)[request.origin]
         slopes = np.zeros((*value.shape, parameters))
         error = 0.0
@@ -290,7 +290,7 @@ class RateHazards(Hazards):
         if process.opening and later.any():
             remembers = any(exit.remembers_entry for exit in process.later_exits)
             solve = solve_backward if remembers else solve_forward
-            value[later], slopes[later], error = solve(process, elapsed[later], areas=request.areas)
+            value[later], slopes[later], error = solve(process, elapsed[later], quantity)
         value[np.isnan(value).any(axis=1)] = np.nan
         return SolvedProfile(np.clip(value, 0, ceiling)[place], slopes[place], error)
 

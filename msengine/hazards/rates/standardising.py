@@ -134,7 +134,10 @@ class RateSteps(Cohort):
             rate.rates(rate.moment(population.newdata, profiles, flat)).reshape(speed.shape) * speed
             for rate in population.rates
         ]
-        return flat, hazards + [speed / self.generators.span] * population.request.areas
+        quantity = population.request.quantity
+        if quantity.areas:
+            hazards.append(speed * quantity.factor(elapsed) / self.generators.span)
+        return flat, hazards
 
     def sizes(self, profiles: Positions, times: slice) -> Floats:
         return self._sizes(*self._hazards(profiles, range(times.start, times.stop)))

@@ -74,7 +74,8 @@ class Timeline:
             self.jumps[self.rows[k], self.columns[k]] = hazard.jumps * self.factors[k]
         self.waits = np.zeros(len(self.jumps))
         if request.areas:
-            self.waits[::2] = np.diff(time, prepend=request.s) / self.generators.span
+            readings = request.clock(np.append(request.s, time))
+            self.waits[::2] = np.diff(readings) / self.generators.span
             self.jumps[:, -1] = self.waits
         self._squares = self.jumps.T @ self.jumps
         self.first_row = np.append(0, stride * np.searchsorted(time, request.times, side="right"))

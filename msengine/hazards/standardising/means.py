@@ -34,6 +34,7 @@ class Standardisation:
     group: int
     labels: list[dict[str, Any]]
     grid: Grid
+    floor: float
     ceiling: float | Floats
     population: Population | None  # None if it is empty, and then the curves are missing
     averagers: list[Averager]  # of its profiles, under each scenario
@@ -112,7 +113,9 @@ def _curves(task: Standardisation, values: Floats) -> Curves:
     values = np.where(np.abs(values - task.ceiling) < 1e-12 * np.abs(values), task.ceiling, values)
     grid = task.grid
     start = (grid.times[0], values[:, 0]) if grid.jumps else None
-    return Curves(task.labels, grid.times, values, 0.0, task.ceiling, shown=grid.shown, start=start)
+    return Curves(
+        task.labels, grid.times, values, task.floor, task.ceiling, shown=grid.shown, start=start
+    )
 
 
 def _add_inference(estimated: list[_Estimated], fits: FitErrors) -> list[str]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import product
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,11 +34,10 @@ from msengine.hazards.standardising.scenarios import (
     under,
 )
 from msengine.hazards.tasks import OccupationOptions, checked_factors, occupation_request
+from msengine.hazards.totals import TotalAverager
 from msengine.nonparametric.methods import nobody, transient_states
 from msengine.results.result import Result
 from msengine_kernels.compiling import Bools, Floats
-
-Quantity = Literal["probability", "time_in_state"]
 
 _MOST_DEFAULT_TIMES = 100
 _MOST_VALUES = 5 * 10**7
@@ -62,7 +61,7 @@ def thinned(grid: Grid) -> Grid:
 
 def _check_size(scenarios: int, profiles: int, request: PredictionRequest) -> None:
     """Each scenario holds its profiles, and each time the covariances between all curves."""
-    covariances = (scenarios * request.states) ** 2 * request.times.size
+    covariances = (scenarios * request.curves) ** 2 * request.times.size
     if max(scenarios * profiles, covariances) > _MOST_VALUES:
         raise ValueError(
             f"{counted(scenarios, 'combination')} of values, for {counted(profiles, 'profile')} "
@@ -85,11 +84,13 @@ def averager_of(
     hazards = predictor.hazards(group, fit, profiles)
     if threaded:
         hazards.runner = replace(predictor.context.settings.runner, client=None)
-    quick = hazards.averager(request) if entered is None else None
-    if quick is not None:
-        return quick, hazards
-    hazards_at = partial(predictor.hazards, group, fit)
-    return InterpolatedAverager(request, hazards, hazards_at, profiles, entered), hazards
+    averager = hazards.averager(request) if entered is None else None
+    if averager is None:
+        hazards_at = partial(predictor.hazards, group, fit)
+        averager = InterpolatedAverager(request, hazards, hazards_at, profiles, entered)
+    if request.quantity.values is not None:
+        averager = TotalAverager(request, averager)
+    return averager, hazards
 
 
 def _refitted(
@@ -227,9 +228,9 @@ class _Planner:
         grid = thinned(grid)
         request = request._replace(times=grid.exact)
         labels = [
-            follow_up.labels | scenario | {"s": mark.label} | graph.labels((origin, target))
+            follow_up.labels | scenario | {"s": mark.label, "from": graph.states[origin]} | to
             for scenario in self._scenarios
-            for target in range(request.states)
+            for to in request.quantity.labels(graph)
         ]
         population = None
         entered = None
@@ -253,11 +254,13 @@ class _Planner:
             averagers.append(averager)
             of_scenarios.append(hazards)
             is_late[:] = self._unsupported(hazards, group, request, grid)
+        floor, ceiling = request.bounds
         return Standardisation(
             group=group,
             labels=labels,
             grid=grid,
-            ceiling=grid.exact - mark.s if request.areas else 1.0,
+            floor=floor,
+            ceiling=ceiling,
             population=population,
             averagers=averagers,
             late=late,
@@ -312,7 +315,7 @@ def standardise(
         settings = replace(settings, variance="jackknife")
     blocks, failures = standardised(tasks, fits)
     problems = planner.problems
-    remarks = planner.remarks
+    remarks = options.quantity.remarks(predictor.context.graph) + planner.remarks
     for task, curves in zip(tasks, blocks, strict=True):
         about = predictor.context.groups[task.group].about
         for averager in task.averagers:
@@ -321,11 +324,11 @@ def standardise(
             if not extend:
                 asked = options.times is not None
                 (problems if asked else remarks).extend(map(about, averager.extrapolations))
-        if ((curves.estimate < -1e-9) | (curves.estimate > task.ceiling)).any():
+        if ((curves.estimate < task.floor - 1e-9) | (curves.estimate > task.ceiling)).any():
             problems.append("Some estimates leave their natural range. They are not clipped.")
     problems += failures + error_notes
     warn(problems)
-    quantity = "Mean time" if options.areas else "Probability"
+    quantity = options.quantity.named()
     return Result(
         f"Standardised {quantity.lower()} from {predictor.record.name}",
         [*settings.describe(), *remarks, *problems],

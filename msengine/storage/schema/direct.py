@@ -3,7 +3,9 @@
 from msengine.storage.schema.common import CURVE_FIELDS
 from msengine.storage.schema.kinds import Fields, Objects, Upgrade, kind, taken_apart
 
-_FIT = kind(f"{CURVE_FIELDS} coding constant fits predicts", tolerance=1e-12, typical=0.0)
+_FIT = kind(
+    f"{CURVE_FIELDS} coding constant fits predicts", tolerance=1e-12, typical=0.0, floor=0.0
+)
 
 KINDS = {
     "coefficient_path": kind("columns link basis beta nulls at"),

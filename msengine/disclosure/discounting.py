@@ -1,0 +1,43 @@
+"""Time in state that is discounted or valued: what its title says, and how far it may be shown."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msengine.data.sample import Sample
+from msengine.data.wording import shown
+from msengine.disclosure.origins import Origin, origin_of
+from msengine_kernels.compiling import Bools
+
+_STEEPEST = 5.0  # of the rate times the time: 145 years at 3.5% a year
+TOO_STEEP = (
+    "Times are left out where discounting is so steep that the earliest few events make up the "
+    "estimate."
+)
+
+
+def _option(origin: Origin | None, name: str) -> Any:
+    """Of this call, or of one that its result was made from."""
+    while origin is not None and name not in origin.options:
+        origin = origin_of(origin.source)
+    return None if origin is None else origin.options[name]
+
+
+def valuation_of(origin: Origin) -> str:
+    """For the end of a title. These are the user's own numbers."""
+    text = ""
+    if rate := _option(origin, "discount"):
+        text += f", discounted at the rate {rate:.4g}"
+    if (values := _option(origin, "state_values")) is not None:
+        each = ", ".join(f"{state} = {shown(value)}" for state, value in values.items())
+        text += f", added up with the values {each}"
+    return text
+
+
+def too_steep(origin: Origin, sample: Sample, frame: pd.DataFrame) -> Bools:
+    """The rows that could give away the time of the first event, however many others follow it."""
+    if not (rate := _option(origin, "discount")):
+        return np.zeros(len(frame), dtype=bool)
+    start = frame["s"] if "s" in frame else sample.episodes.start.min()
+    return np.asarray(rate * (frame["time"] - start) > _STEEPEST)
