@@ -11,7 +11,7 @@ import msengine as ms
 project = "msengine"
 release = ms.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-smartquotes = False  # It would turn the -- of an option into a dash.
+smartquotes_action = "D"  # Dashes only: the quotes in docstrings are those of Python.
 highlight_language = "python"
 
 myst_heading_anchors = 4
@@ -41,8 +41,12 @@ def _hide_constructor(app, kind, name, thing, options, signature, returns):
     return None
 
 
-def _shorten_summary(app, kind, name, thing, options, lines):
-    lines[:] = [line.replace(_NOT_FOR_USERS, ".") for line in lines]
+def _adapt_docstring(app, kind, name, thing, options, lines):
+    text = "\n".join(lines).replace(_NOT_FOR_USERS, ".")
+    # It takes two blank lines to end a section, or a remark would be read as a parameter.
+    text = re.sub(r"\n\n(?=[A-Z])", "\n\n\n", text)
+    text = re.sub(rf"(?<=[Aa]s for `)(?=({'|'.join(ms.__all__)})[`.])", "ms.", text)
+    lines[:] = text.split("\n")
 
 
 def _link_public_names(app, doctree):
@@ -58,5 +62,5 @@ def _link_public_names(app, doctree):
 
 def setup(app):
     app.connect("autodoc-process-signature", _hide_constructor)
-    app.connect("autodoc-process-docstring", _shorten_summary)
+    app.connect("autodoc-process-docstring", _adapt_docstring, priority=400)  # Before Napoleon.
     app.connect("doctree-read", _link_public_names)

@@ -66,11 +66,8 @@ def _figures(example: Example, name: str, source: Path) -> Iterator[str]:
 
 
 def _reports(results: Path, name: str, source: Path) -> str:
-    for file in [*_REPORTS, "export/checker-sheet.csv"]:
-        if (results / file).exists():
-            copy = source / "extra" / "reports" / name / file
-            copy.parent.mkdir(exist_ok=True)
-            shutil.copyfile(results / file, copy)
+    unlinked = shutil.ignore_patterns("progress", "models", "plots", "*.parquet", ".*")
+    shutil.copytree(results, source / "extra" / "reports" / name, ignore=unlinked)
     links = [
         f'<a href="reports/{name}/{file}">{words}</a>'
         for file, words in _REPORTS.items()
@@ -94,7 +91,7 @@ def _illustrated(page: Path, source: Path) -> str:
 
 
 def _copy_pages(files: list[Path], source: Path, run_examples: bool) -> None:
-    (source / "extra" / "reports").mkdir(parents=True)
+    (source / "extra").mkdir(parents=True)
     for file in files:
         if file.suffix != ".md":
             shutil.copy(file, source)
