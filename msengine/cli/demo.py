@@ -46,6 +46,8 @@ def _beside_truth(result: ms.Result, truth: Floats, times: Floats, path: Path) -
         axes = first.figure.axes
         stacked = contents_of(result).stacked
         heights = np.cumsum(truth, axis=0)[:-1] if stacked else truth
+        if first.get_yscale() == "log":  # Coefficients are drawn as ratios.
+            heights = np.exp(heights)
         for number, values in enumerate(heights):
             (line,) = axes[number % len(axes)].plot(times, values, **TRUTH_STYLE)
         for panel in axes:

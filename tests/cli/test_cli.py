@@ -1,11 +1,13 @@
 import io
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import msengine as ms
 from commands import run
 from helpers import close, matches
+from msengine.cli import demo
 from real_data import colon, colon_wide, expected, mgus2, prothr
 
 
@@ -113,7 +115,14 @@ def test_misused_options(tmp_path, arguments, message):
     )
 
 
-def test_the_demo_lands_near_the_truth(tmp_path):
+def test_the_demo_lands_near_the_truth(tmp_path, monkeypatch):
+    panels = {}
+    save_plot = demo.save_plot
+
+    def keep_panels(draw, path):
+        save_plot(lambda: panels.setdefault(path.stem, draw()), path)
+
+    monkeypatch.setattr(demo, "save_plot", keep_panels)
     log = run("demo", "--out", tmp_path, "--n", 5000).stderr
     assert log.endswith(f"The report is {tmp_path.resolve() / 'report.html'}.\n")
     assert (tmp_path / "report.html").read_text(encoding="utf-8").count("<img ") == 3
@@ -121,6 +130,8 @@ def test_the_demo_lands_near_the_truth(tmp_path):
         found = pd.read_csv(tmp_path / f"{name}.csv")
         assert ((found["estimate"] - found["truth"]).abs() < 4 * found["se"]).all()
         assert (tmp_path / f"{name}.png").stat().st_size > 10_000
+    drawn = [panel.lines[-1].get_ydata() for panel in panels["effects"].figure.axes]
+    close(np.log(drawn).ravel(), pd.read_csv(tmp_path / "effects.csv")["truth"])
 
 
 def test_the_study_writes_its_tables_and_figures(tmp_path):
