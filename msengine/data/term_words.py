@@ -21,6 +21,8 @@ _OWN_TERMS = {
     "mortality_ratio": "Mortality against the life table",
     "log_shape": "Log shape",
     "log_constant": "Log constant",
+    "log_sigma": "Log sigma",
+    "shape_q": "Shape Q",
 }
 _CLOCKS = {
     "entry_time": "time of entry to the state",

@@ -14,7 +14,7 @@ from helpers import ILLNESS_DEATH, close, column, draws_of, random_cohort
 from msengine.data.histories import sample_of
 from msengine.fitting.side_by_side import blocked_design
 from msengine.hazards.rates import poisson_likelihood
-from msengine.hazards.rates.families import FAMILIES
+from msengine.hazards.rates.families.table import FAMILIES
 from msengine.hazards.rates.likelihood import RateLikelihood
 from msengine.hazards.rates.poisson_replicates import MovingRecords, split_rows
 from msengine.hazards.rates.replicates import RateSolver

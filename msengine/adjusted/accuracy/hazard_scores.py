@@ -92,8 +92,8 @@ class HazardScores(ABC):
         count = min(max(_MOST_PIECES // len(rows), _FEWEST_BANDS), times.size)
         if count < times.size:
             self.remarks.append(
-                f"The order of the hazards of {self.graph.name(given.pair)} changes with time. It "
-                f"is read once in each of {count:,} bands of event times."
+                f"The order of the hazards of {self.graph.name(given.pair)} can change with time. "
+                f"It is read once in each of {count:,} bands of event times."
             )
         edges = np.arange(count + 1) * times.size // count
         ends = times[edges[1:] - 1]
@@ -245,7 +245,8 @@ class RateScores(_OfHazardModel):
         at_start = {name: readings_of(given.sample, given.rows, name) for name in fit.scales}
         score = partial(self._log_rates, given, self.columns(given.pair), fit, theta, at_start)
         own_clock = TIME_IN_STATE if given.reset else CURRENT_TIME
-        if set(fit.scales) <= {own_clock, ENTRY_TIME} and own_clock not in fit.design.scales:
+        on_own_clock = set(fit.scales) <= {own_clock, ENTRY_TIME}
+        if on_own_clock and fit.is_proportional and own_clock not in fit.design.scales:
             return self.in_one_order(given, score)
         return self.in_bands(given, score)
 

@@ -51,7 +51,7 @@ def fill_columns(terms: list[ScaleTerm], readings: Iterable[Floats], out: Floats
         first += len(term.names)
 
 
-def _cubics(edges: Floats, origin: Floats, coefficients: Floats) -> Cubics:
+def cubics_between(edges: Floats, origin: Floats, coefficients: Floats) -> Cubics:
     first = np.array([0, edges.size + 1], dtype=np.int32)
     return Cubics(first, np.append(-np.inf, edges), origin, np.ascontiguousarray(coefficients))
 
@@ -64,7 +64,9 @@ def bands(scale: str, breaks: Floats, slack: float) -> ScaleTerm:
         f"{scale}({shown(a)}, {shown(b)}]"
         for a, b in zip(breaks, [*breaks[1:], np.inf], strict=True)
     ]
-    return ScaleTerm(scale, names, _cubics(breaks - slack, np.zeros(breaks.size + 1), coefficients))
+    return ScaleTerm(
+        scale, names, cubics_between(breaks - slack, np.zeros(breaks.size + 1), coefficients)
+    )
 
 
 def natural_spline(scale: str, knots: Floats) -> ScaleTerm:
@@ -84,7 +86,7 @@ def natural_spline(scale: str, knots: Floats) -> ScaleTerm:
     )
     coefficients[[0, -1], :, 2:] = 0.0
     names = [f"ns({scale})[{k}]" for k in range(1, knots.size)]
-    return ScaleTerm(scale, names, _cubics(knots, origin, coefficients), knots)
+    return ScaleTerm(scale, names, cubics_between(knots, origin, coefficients), knots)
 
 
 def combined(terms: list[ScaleTerm], weights: list[Floats]) -> Cubics:

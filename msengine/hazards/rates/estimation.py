@@ -96,8 +96,9 @@ def _learn_formulas(
 
 def _record(analysis: Analysis, name: str, pairs: list[Pair], data: RateData) -> RateRecord:
     context = FitContext.of(analysis)
-    for group, fits in zip(context.groups, data.fits, strict=True):
-        analysis.problems += [group.about(note) for fit in fits for note in fit.notes()]
+    for group, fits, likelihoods in zip(context.groups, data.fits, data.likelihoods, strict=True):
+        for fit, likelihood in zip(fits, likelihoods, strict=True):
+            analysis.problems += map(group.about, fit.notes() + likelihood.notes(fit.solution))
     curves, bootstrap_notes = inferred_coefficients(data, context, pairs)
     analysis.problems += bootstrap_notes
     coefficients = []

@@ -1,7 +1,7 @@
 """The fitted rate of a transition: all that predictions need of it, and no subject's data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 
 from msengine.data.graph import Graph, Pair
 from msengine.data.new_data import NewData
+from msengine.data.wording import listed
 from msengine.fitting.newton import NEGLIGIBLE, Solution
 from msengine.hazards.rates.design import Moment, RateDesign, scale_readings
 from msengine.storage.classes import require
@@ -105,15 +106,33 @@ class RateFit(ABC):
     def check_readings(self, readings: dict[str, Floats]) -> None:  # noqa: B027
         """That the rate is defined from these readings on."""
 
+    def turns_negative(self, theta: Floats, now: Moment, span: float) -> Bools:
+        """For which lives the rate is taken as 0 within the span, as its formula is below that."""
+        return np.zeros(now.profile.size, dtype=bool)
+
     @property
-    def effects(self) -> range:
+    def is_proportional(self) -> bool:
+        """Whether it is a baseline of its scales times the exponential of the formula."""
+        return True
+
+    def ratios(self) -> dict[int, str | None]:
+        """What the exponential of each of the formula's effects is; None if it is no ratio."""
+        return dict.fromkeys(range(1, self.centre.size), "rate ratio")
+
+    def with_changes(self, columns: list[int]) -> list[int]:
+        """Those of the formula, and then the parameters that change their effects with time."""
+        return columns
+
+    @property
+    def effects(self) -> list[int]:
         """The parameters of the formula's terms, without the intercept."""
-        return range(1, self.centre.size)
+        return self.with_changes(list(range(1, self.centre.size)))
 
     def columns_of(self, term: str) -> list[int]:
         """Empty if there is no such term. The intercept cannot be tested."""
         with suppress(ValueError):
-            return [column for column in self.design.coding.columns_of(term) if column > 0]
+            columns = self.design.coding.columns_of(term)
+            return self.with_changes([column for column in columns if column > 0])
         return [
             column
             for column, name in enumerate(self.names)
@@ -166,3 +185,10 @@ class RateFit(ABC):
         return (
             f"The effect of {term!r} on {self.name} has no finite estimate (it tends to {limit})."
         )
+
+
+def negative_rate_note(fit: RateFit, rows: Iterable[Hashable]) -> str:
+    return (
+        f"The fitted hazard of {fit.name} turns negative for rows {listed(rows)}, and is taken as "
+        "0 there."
+    )

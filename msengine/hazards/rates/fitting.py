@@ -9,15 +9,16 @@ from msengine.data.groups import By, Group, MissingRows
 from msengine.data.histories import Histories, sample_of
 from msengine.data.sample import CURRENT_TIME, ENTRY_TIME, Sample
 from msengine.data.scales import as_breaks
-from msengine.data.wording import check_choice, either
+from msengine.data.wording import check_choice, either, listed
 from msengine.fitting.options import formulas_of, per_transition
 from msengine.hazards.rates.estimation import fit_rates
-from msengine.hazards.rates.families import FAMILIES
+from msengine.hazards.rates.families.table import FAMILIES, Family
 from msengine.hazards.rates.learning import LearnedFormula
 from msengine.hazards.rates.likelihood import RateLikelihood, TransitionRows
 from msengine.hazards.rates.model import RateModel
-from msengine.hazards.rates.parametric_likelihood import ParametricLikelihood
+from msengine.hazards.rates.parametric_likelihood import FamilyOptions, ParametricLikelihood
 from msengine.hazards.rates.poisson_likelihood import PoissonLikelihood, ScaleOptions, rows_to_split
+from msengine.hazards.rates.spline_options import KnotOptions, apart_from_time
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
 from msengine.inference.rows import RowAnalysis
@@ -27,7 +28,7 @@ from msengine.results.inheriting import labelled
 from msengine.results.uncertainty import Bootstrap
 
 Variance = Literal["auto", "model", "robust"] | None
-Family = Literal["exponential", "weibull", "gompertz", "gompertz_makeham"]
+Knots = int | Sequence[float] | None
 
 _VARIANCES = ("model", "robust", None)
 
@@ -139,12 +140,31 @@ def poisson(
     )
 
 
+def _knot_options(
+    graph: Graph, pairs: list[Pair], with_knots: list[Pair], knots: Any, boundary_knots: Any
+) -> dict[Pair, KnotOptions]:
+    """Those options of `parametric`, checked, for each transition whose family has knots."""
+    inner, boundary = (per_transition(graph, pairs, each, None) for each in (knots, boundary_knots))
+    for option, given, own in (
+        ("knots", knots, inner),
+        ("boundary_knots", boundary_knots, boundary),
+    ):
+        idle = [pair for pair in pairs if own[pair] is not None and pair not in with_knots]
+        if idle and (isinstance(given, Mapping) or not with_knots):
+            raise ValueError(
+                f"{option}= needs family='royston_parmar' for {listed(map(graph.name, idle))}."
+            )
+    return {pair: KnotOptions.checked(inner[pair], boundary[pair]) for pair in with_knots}
+
+
 @labelled
 def parametric(
     h: Histories,
     formula: str | Mapping[Transition, str],
     *,
     family: Family | Mapping[Transition, Family] = "weibull",
+    knots: Knots | Mapping[Transition, Knots] = None,
+    boundary_knots: Sequence[float] | Mapping[Transition, Sequence[float]] | None = None,
     time_scale: str | Mapping[Transition, str] | None = None,
     scale: str | Mapping[Transition, str] | None = None,
     transitions: Transitions = None,
@@ -164,10 +184,21 @@ def parametric(
     Parameters
     ----------
     formula : str or dict
-        The covariates x, for all transitions or for each.
+        The covariates x, for all transitions or for each. In a Royston-Parmar model, an
+        interaction with the time scale lets an effect change with time: "sex:current_time" along
+        the spline, and "sex:log(current_time)" along log t alone.
     family : str or dict
         "exponential" is exp(x'b). "weibull" is exp(x'b) k t^(k - 1), with the term `log_shape` for
         log k. "gompertz" is exp(x'b + slope t), and "gompertz_makeham" adds exp(log_constant).
+        In "royston_parmar", the log of the cumulative hazard is x'b plus a spline of log t.
+        In "lognormal", "loglogistic" and "generalized_gamma", the log of the time to the event is
+        x'b plus exp(log_sigma) times an error, so their effects are log time ratios. The last also
+        has `shape_q`.
+    knots : int, list or dict, optional
+        The inner knots of a Royston-Parmar spline, as times or as their number, which puts them at
+        quantiles of the log event times. There are 2 by default, and 0 gives a Weibull model.
+    boundary_knots : list or dict, optional
+        The two times outside which the spline is linear. By default the first and last event's.
     time_scale : str or dict, optional
         A scale of the histories, or "time_in_state". By default it is the histories' own time.
         `scale` is an older name for it.
@@ -183,6 +214,9 @@ def parametric(
     >>> model = ms.parametric(h, "age", transitions="ill->dead", time_scale="time_in_state")
     >>> model.to_frame()["term"].tolist()
     ['Intercept', 'age', 'log_shape']
+    >>> model = ms.parametric(h, {"healthy->ill": "age"}, family="royston_parmar", knots=1)
+    >>> model.to_frame()["term"].tolist()
+    ['Intercept', 'age', 'log(current_time)', 'ns(current_time)[1]']
     """
     sample = sample_of(h, formula)
     runner = Runner(threads, progress, client)
@@ -195,10 +229,16 @@ def parametric(
     scales = per_transition(sample.graph, list(formulas), time_scale, CURRENT_TIME)
     for name in families.values():
         check_choice("family", name, FAMILIES)
+    with_knots = [pair for pair, name in families.items() if FAMILIES[name].has_knots]
+    knot_options = _knot_options(sample.graph, list(formulas), with_knots, knots, boundary_knots)
+    options = {pair: FamilyOptions(families[pair], scales[pair], None, []) for pair in formulas}
+    for pair, own in knot_options.items():
+        formulas[pair], effects = apart_from_time(sample, formulas[pair], scales[pair])
+        options[pair] = options[pair]._replace(knots=own, effects=effects)
 
     def likelihood_of(group: Group, pairs: list[Pair], learned: LearnedFormula) -> RateLikelihood:
         (pair,) = pairs
         at_risk = TransitionRows.of(analysis.sample, group, group.rows, pairs)
-        return ParametricLikelihood(at_risk, learned, families[pair], scales[pair])
+        return ParametricLikelihood(at_risk, learned, options[pair])
 
     return fit_rates(analysis, "parametric rate models", formulas, likelihood_of)

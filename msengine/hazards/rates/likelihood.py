@@ -200,6 +200,10 @@ class RateLikelihood(ABC):
         unit_scores = np.column_stack([np.bincount(at_risk.unit, row, units) for row in scores])
         return unit_scores @ solution.covariance
 
+    def notes(self, solution: Solution) -> list[str]:
+        """Warnings about the fit that need the rows."""
+        return []
+
     def summary(self, solution: Solution) -> dict[str, float]:
         """The fit's row in the model's summary."""
         loglik = solution.loglik if solution.converged else np.nan

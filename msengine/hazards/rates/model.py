@@ -10,12 +10,16 @@ import pandas as pd
 
 from msengine.data.graph import Transitions, as_list
 from msengine.data.times import Times
+from msengine.data.wording import listed
+from msengine.exceptions import warn
 from msengine.formulas.coding import Coding
 from msengine.hazards.model import HazardModel
 from msengine.hazards.rates.coefficients import term_tests
+from msengine.hazards.rates.families.accelerated import TIME_RATIO
+from msengine.hazards.rates.families.base import HazardFamily
 from msengine.hazards.rates.fit import RateFit
 from msengine.hazards.rates.hazards import RateHazards
-from msengine.hazards.rates.poisson import PoissonFit
+from msengine.hazards.rates.parametric import ParametricFit
 from msengine.hazards.rates.prediction import RatePredictor, stay_tasks
 from msengine.hazards.rates.record import RateData, RateRecord
 from msengine.results.fitted import CoefficientModel, ratio_table
@@ -26,12 +30,18 @@ from msengine.storage.classes import stored
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_OVER_TIME = (
+    "For the curve of a hazard ratio, use ms.contrast(model.intensities(profiles), "
+    "reference={'profile': 0}, kind='ratio')."
+)
+
 
 @stored("rate_model", record=RateRecord)
 class RateModel(CoefficientModel[RateRecord, RateData], HazardModel):
     """Rates of the transitions. `ms.poisson` and `ms.parametric` make it; users do not.
 
-    It shows rate or hazard ratios, and `to_frame()` holds the coefficients of the log rate.
+    It shows rate or hazard ratios, and `to_frame()` holds their logarithms. Accelerated failure
+    time families show time ratios instead.
     """
 
     def _fits(self) -> list[RateFit]:
@@ -41,7 +51,26 @@ class RateModel(CoefficientModel[RateRecord, RateData], HazardModel):
     def _ratio(self) -> str:
         if self._record.hazards.name.startswith("excess"):
             return "excess hazard ratio"
-        return "rate ratio" if isinstance(self._fits()[0], PoissonFit) else "hazard ratio"
+        if not (families := self._families()):
+            return "rate ratio"
+        ratios = {family.ratio for family in families}
+        return ratios.pop() if len(ratios) == 1 else "hazard or time ratio"
+
+    def _families(self) -> list[HazardFamily]:
+        return [fit.family for fit in self._fits() if isinstance(fit, ParametricFit)]
+
+    @property
+    def _row_ratios(self) -> dict[tuple[Any, Any, str], str | None]:
+        return {
+            (label["from"], label["to"], fit.names[column]): ratio
+            for *_, fit, label in self._predictor.fitted()
+            for column, ratio in (fit.ratios() if isinstance(fit, ParametricFit) else {}).items()
+        }
+
+    @property
+    def _other_quantity(self) -> str:
+        is_log_rate = all(family.intercept_is_log_rate for family in self._families())
+        return "Coefficient of the log rate" if is_log_rate else "Coefficient"
 
     @property
     def _codings(self) -> list[Coding]:
@@ -78,30 +107,76 @@ class RateModel(CoefficientModel[RateRecord, RateData], HazardModel):
         """
         return self._record.summary.copy()
 
-    def _effects(self) -> pd.DataFrame:
-        """The rows of the table for the formula's terms, without the intercept."""
-        is_effect = [
-            column in fitted.fit.effects
+    def _ratios_called(self, *names: str) -> pd.DataFrame:
+        rows = [
+            ratios.get(column) in names
             for fitted in self._predictor.fitted()
+            for ratios in [fitted.fit.ratios()]
             for column in range(len(fitted.fit.names))
         ]
-        return self._record.table[is_effect]
+        return ratio_table(self._record.table[rows])
+
+    def _accelerated(self) -> list[str]:
+        """The transitions whose effects are time ratios."""
+        fits = [fit for fit in self._record.fits[0] if isinstance(fit, ParametricFit)]
+        return [fit.name for fit in fits if fit.family.ratio == TIME_RATIO]
 
     @labelled
     def hazard_ratios(self) -> pd.DataFrame:
         """The rate ratios of the formula's terms, without the intercept, bands, splines or shape.
 
-        In the Gompertz-Makeham family they multiply the Gompertz part alone.
+        In the Gompertz-Makeham family they multiply the Gompertz part alone. An effect that changes
+        with time has no single ratio, nor has any in an accelerated failure time family. Their
+        ratios over time are `ms.contrast` of `intensities`, with kind="ratio".
 
         Returns
         -------
         DataFrame
             The `by` columns, from, to, term, estimate, lower, upper and p_value.
         """
-        return ratio_table(self._effects())
+        notes = []
+        if accelerated := self._accelerated():
+            notes.append(
+                f"The effects on {listed(accelerated)} are time ratios, which time_ratios() gives. "
+                f"Their hazard ratios change with time. {_OVER_TIME}"
+            )
+            if self._ratio == TIME_RATIO:
+                raise ValueError(notes[0])
+        if changing := [term for (*_, term), ratio in self._row_ratios.items() if ratio is None]:
+            notes.append(
+                f"The table lacks {listed(dict.fromkeys(changing))} where the effect changes with "
+                f"time. {_OVER_TIME}"
+            )
+        warn(notes)
+        return self._ratios_called("rate ratio", "hazard ratio")
+
+    @labelled
+    def time_ratios(self) -> pd.DataFrame:
+        """The time ratios of the transitions with an accelerated failure time family.
+
+        A ratio of 2 means that the event takes twice as long to come, so it lowers the hazard.
+
+        Returns
+        -------
+        DataFrame
+            The `by` columns, from, to, term, estimate, lower, upper and p_value.
+
+        Examples
+        --------
+        >>> h = ms.simulate_registry(500, seed=1)
+        >>> model = ms.parametric(h, "age", transitions="healthy->ill", family="lognormal")
+        >>> model.time_ratios()["term"].tolist()
+        ['age']
+        """
+        if not self._accelerated():
+            raise ValueError(
+                "Only the families 'lognormal', 'loglogistic' and 'generalized_gamma' have time "
+                "ratios. Use hazard_ratios()."
+            )
+        return self._ratios_called(TIME_RATIO)
 
     def knots(self) -> pd.DataFrame:
-        """The knots of each spline.
+        """The knots of each spline, with those at its boundary.
 
         Returns
         -------
@@ -126,7 +201,9 @@ class RateModel(CoefficientModel[RateRecord, RateData], HazardModel):
         Parameters
         ----------
         terms : str or list, optional
-            A scale's name covers its bands and spline. By default all terms of the formula.
+            A scale's name covers its bands and spline. By default all terms of the formula. In a
+            Royston-Parmar model, "sex" covers all of its effect, "sex:current_time" its change with
+            time, and "current_time" the departure from a Weibull baseline.
 
         Returns
         -------
@@ -206,7 +283,7 @@ class RateModel(CoefficientModel[RateRecord, RateData], HazardModel):
         return predictor.answer("Cumulative hazard", profiles, tasks, extend=extend)
 
     def plot(self, ax: Any = None) -> "Axes":
-        """Draw the rate ratios of the formula's terms, with a panel for each transition.
+        """Draw the rate or time ratios of the formula's terms, with a panel for each transition.
 
         Returns
         -------

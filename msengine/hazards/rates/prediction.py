@@ -21,6 +21,7 @@ from msengine.hazards.context import FitContext
 from msengine.hazards.prediction import Predictor
 from msengine.hazards.profiles import Estimates, Hazards, Wanted
 from msengine.hazards.rates.design import Moment, scale_readings
+from msengine.hazards.rates.fit import negative_rate_note
 from msengine.hazards.rates.hazards import OneFitGradients, RateHazards, rate_slopes, stay_request
 from msengine.hazards.rates.record import (
     FittedTransition,
@@ -170,6 +171,9 @@ def _rates_at(
             f"The rate of {fit.name} is missing in rows {listed(rows.frame.index[~known])}: a "
             "covariate, a scale or a coefficient is."
         )
+    is_negative = known & fit.turns_negative(fit.solution.beta, now, 0.0)
+    if is_negative.any():
+        notes.append(negative_rate_note(fit, rows.frame.index[is_negative]))
     logs = coefficient_curves(log_rates, known, fitted.correction(context))
     rates = replace(logs, estimate=np.exp(logs.estimate), columns={})
     return _RatesAtRows(fitted, now, logs, rates)

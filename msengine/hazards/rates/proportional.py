@@ -25,7 +25,8 @@ def _has_one_baseline(rate: TransitionRate, known: Positions) -> bool:
     """Whether all profiles read its scales alike, and no covariate interacts with one."""
     fit = rate.fit
     alike = all(np.unique(scale.at_start[known]).size == 1 for scale in rate.scales.values())
-    return fit.has_events and bool(fit.solution.known.all()) and not fit.design.scales and alike
+    is_known = fit.has_events and bool(fit.solution.known.all())
+    return is_known and fit.is_proportional and not fit.design.scales and alike
 
 
 def proportional_averager(population: PopulationRates, runner: Runner) -> Averager | None:
@@ -40,15 +41,14 @@ def proportional_averager(population: PopulationRates, runner: Runner) -> Averag
     logs = np.array([x @ rate.theta[: x.shape[1]] for x, rate in zip(levels, rates, strict=True)])
     reference = int(known[np.argsort(logs[:, known].sum(axis=0))[known.size // 2]])
     logs -= logs[:, [reference]]
-    # Not every family has proportional hazards, which the extreme profiles show.
-    tried = np.append(reference, known[[logs[:, known].argmin(1), logs[:, known].argmax(1)]])
-    probed = population.probed(tried)
-    scaled = probed[:, :, :1] * np.exp(np.minimum(logs[:, None, tried], _LARGEST_LOG_RATIO))
-    if not (probed > 0).all() or not np.allclose(probed, scaled, rtol=1e-9, atol=0):
+    typical_profile = np.array([reference])
+    probed = population.probed(typical_profile)
+    if not (probed > 0).all() or np.abs(logs[:, known]).max() > _LARGEST_LOG_RATIO:
         return None
 
     typical = float(probed[:, :, 0].mean(axis=1).sum())
-    steps = RateSteps(population, tried[:1], 1.0, parts=int(_JUMPS * np.clip(typical, 1, 25) / 2))
+    parts = int(_JUMPS * np.clip(typical, 1, 25) / 2)
+    steps = RateSteps(population, typical_profile, 1.0, parts=parts)
     hazards = []
     slopes = []
     first = population.parameters

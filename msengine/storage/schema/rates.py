@@ -10,7 +10,9 @@ KINDS = {
     "cubics": kind("first lower origin coefficients"),
     "scale_term": kind("scale names cubics knots"),
     "poisson_rate": kind(f"{_RATE} terms", ranges={}, sandwich=None),
-    "parametric_rate": kind(f"{_RATE} family typical_time", sandwich=None),
+    "parametric_rate": kind(
+        f"{_RATE} family typical_time", sandwich=None, spline_knots=None, shape_counts=None
+    ),
     "rate_model": kind(f"{COEFFICIENT_FIELDS} hazards fits", sandwiches=None),
 }
 

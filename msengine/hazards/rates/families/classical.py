@@ -1,16 +1,11 @@
-"""The families of parametric hazards, each a class in the table `FAMILIES`.
-
-A hazard is a function of the time t, the linear predictor eta = x'b, and the family's own shape
-parameters. Nothing outside this file assumes that it is proportional to exp(eta).
-"""
+"""The exponential, Weibull, Gompertz and Gompertz-Makeham hazards."""
 
 import math
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
+from msengine.hazards.rates.families.base import Differentiated, HazardFamily, Start
 from msengine.inference.bootstrap import exponential_draws
 from msengine_kernels.compiling import Floats, Positions
 
@@ -18,81 +13,18 @@ _SERIES_TERMS = 10
 _SERIES_BELOW = 0.1
 
 
-class Differentiated(NamedTuple):
-    """Values at n rows, with derivatives in eta (number 0) and the shape parameters (from 1)."""
-
-    value: Floats
-    slopes: list[Floats]
-    curvatures: dict[tuple[int, int], Floats]  # by (j, k) with j >= k; those left out are 0
-
-
-class Start(NamedTuple):
-    """Where a search for the maximum begins."""
-
-    intercept: float
-    shape: list[float]
-
-
-@dataclass(frozen=True)
-class HazardFamily(ABC):
-    """Its parameters refer to a typical time, which keeps them free of time's unit and origin.
-
-    In all methods eta and the times have one value for each row. The log hazard and the cumulative
-    hazard also take replicates side by side: eta (lanes, rows) and shape (parameters, lanes, 1).
-    """
-
-    typical_time: float
-
-    shape_names: ClassVar[tuple[str, ...]]
-    first_time: ClassVar[float] = -np.inf  # at which the hazard is defined
-    has_one_maximum: ClassVar[bool] = True  # of its likelihood, at most
-
-    @abstractmethod
-    def log_hazard(self, eta: Floats, shape: Floats, time: Floats) -> Differentiated: ...
-
-    @abstractmethod
-    def cumulative_hazard(
-        self, eta: Floats, shape: Floats, begin: Floats, end: Floats
-    ) -> Differentiated:
-        """Over (begin, end]."""
-
-    @abstractmethod
-    def waits(
-        self, eta: Floats, shape: Floats, time: Floats, key: np.uint64, life: Positions
-    ) -> Floats:
-        """For each life, a random wait from its time until the event."""
-
-    @abstractmethod
-    def reach(self, span: float) -> list[float]:
-        """How far a unit of each shape parameter moves the log hazard, over so long a span."""
-
-    @abstractmethod
-    def reported(self, intercept: Any, shape: Any) -> tuple[Any, Any]:
-        """The two as the table shows them, free of the typical time. They may be complex."""
-
-    def start(self, log_rate: float) -> Start:
-        """Given the log of the crude rate."""
-        return Start(log_rate, [0.0] * len(self.shape_names))
-
-    def first_stage(self, log_rate: float) -> Start | None:
-        """The start of a first fit that holds the last parameter, if the family needs one."""
-        return None
-
-    def exponent(self, shape: Floats) -> float | None:
-        """The power with which the cumulative hazard leaves time 0, if it is singular there."""
-        return None
-
-
 class Exponential(HazardFamily):
     """exp(eta)."""
 
     shape_names = ()
 
-    def log_hazard(self, eta: Floats, shape: Floats, time: Floats) -> Differentiated:
+    def log_hazard(
+        self, eta: Floats, shape: Floats, time: Floats, order: int = 2
+    ) -> Differentiated:
         return Differentiated(eta, [np.ones(time.size)], {})
 
     def cumulative_hazard(
-        self, eta: Floats, shape: Floats, begin: Floats, end: Floats
+        self, eta: Floats, shape: Floats, begin: Floats, end: Floats, order: int = 2
     ) -> Differentiated:
         total = np.exp(eta) * (end - begin)
         return Differentiated(total, [total], {(0, 0): total})
@@ -115,7 +47,9 @@ class Weibull(HazardFamily):
     shape_names = ("log_shape",)
     first_time = 0.0
 
-    def log_hazard(self, eta: Floats, shape: Floats, time: Floats) -> Differentiated:
+    def log_hazard(
+        self, eta: Floats, shape: Floats, time: Floats, order: int = 2
+    ) -> Differentiated:
         log_time = np.log(time / self.typical_time)
         log_power = np.exp(shape[0]) * log_time
         value = eta + (shape[0] + np.expm1(shape[0]) * log_time)
@@ -130,7 +64,7 @@ class Weibull(HazardFamily):
         return area, slope, slope * (1 + log_power)
 
     def cumulative_hazard(
-        self, eta: Floats, shape: Floats, begin: Floats, end: Floats
+        self, eta: Floats, shape: Floats, begin: Floats, end: Floats, order: int = 2
     ) -> Differentiated:
         if not begin.any():
             return _proportional(eta, *self._from_zero(shape[0], end))
@@ -159,12 +93,14 @@ class Gompertz(HazardFamily):
 
     shape_names: ClassVar[tuple[str, ...]] = ("slope",)
 
-    def log_hazard(self, eta: Floats, shape: Floats, time: Floats) -> Differentiated:
+    def log_hazard(
+        self, eta: Floats, shape: Floats, time: Floats, order: int = 2
+    ) -> Differentiated:
         centred = time - self.typical_time
         return Differentiated(eta + shape[0] * centred, [np.ones(time.size), centred], {})
 
     def cumulative_hazard(
-        self, eta: Floats, shape: Floats, begin: Floats, end: Floats
+        self, eta: Floats, shape: Floats, begin: Floats, end: Floats, order: int = 2
     ) -> Differentiated:
         centred = begin - self.typical_time
         length = end - begin
@@ -197,8 +133,11 @@ class GompertzMakeham(Gompertz):
 
     shape_names = ("slope", "log_constant")
     has_one_maximum = False
+    is_proportional = False
 
-    def log_hazard(self, eta: Floats, shape: Floats, time: Floats) -> Differentiated:
+    def log_hazard(
+        self, eta: Floats, shape: Floats, time: Floats, order: int = 2
+    ) -> Differentiated:
         gompertz = super().log_hazard(eta, shape, time)
         value = np.logaddexp(gompertz.value, shape[1])
         share = np.exp(gompertz.value - value)
@@ -211,7 +150,7 @@ class GompertzMakeham(Gompertz):
         )
 
     def cumulative_hazard(
-        self, eta: Floats, shape: Floats, begin: Floats, end: Floats
+        self, eta: Floats, shape: Floats, begin: Floats, end: Floats, order: int = 2
     ) -> Differentiated:
         value, slopes, curvatures = super().cumulative_hazard(eta, shape, begin, end)
         constant = np.exp(shape[1]) * (end - begin)
@@ -234,14 +173,6 @@ class GompertzMakeham(Gompertz):
     def first_stage(self, log_rate: float) -> Start | None:
         """With no slope, the constant could not be told from the rest. So it is first held at 0."""
         return Start(log_rate, [0.0, log_rate - 20])
-
-
-FAMILIES: dict[str, type[HazardFamily]] = {
-    "exponential": Exponential,
-    "weibull": Weibull,
-    "gompertz": Gompertz,
-    "gompertz_makeham": GompertzMakeham,
-}
 
 
 def _proportional(eta: Floats, area: Floats, slope: Floats, curvature: Floats) -> Differentiated:

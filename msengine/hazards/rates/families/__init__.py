@@ -1,0 +1,1 @@
+"""The families of parametric hazards. `table.FAMILIES` has them by name."""
