@@ -104,14 +104,14 @@ class Intensities(ABC):
         return rates if known is None else rates * known
 
     def ahead(
-        self, theta: Floats, features: Floats, birth: Floats, age: Floats, end: Floats | float
+        self, theta: Floats, features: Floats, birth: Floats, age: Floats, end: Floats
     ) -> tuple[Floats, Floats]:
         """The next age at which some rate changes, or else `end`; and the rates until then."""
         breaks = np.append(self.breaks, np.inf)
-        stop = np.minimum(breaks[np.searchsorted(breaks, age, side="right")], end)
+        stop = np.minimum(breaks[np.searchsorted(self.breaks, age, side="right")], end)
         if self.periods.size:
-            periods = np.append(self.periods, np.inf)
-            period = np.searchsorted(periods, age + birth, side="right")
+            periods = np.append(self.periods, [np.inf, np.inf])
+            period = np.searchsorted(self.periods, age + birth, side="right")
             # The age at a change of period, plus the date of birth, can round to just before it.
             period += periods[period] - birth <= age
             stop = np.minimum(stop, periods[period] - birth)

@@ -1,6 +1,7 @@
 """The rates of a panel model or a `MarkovProcess`, as sources for simulated lives."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,47 @@ from msengine.markov.generations import require_known_rates
 from msengine.markov.predictor import MarkovPredictor
 from msengine.simulation.rate_source import RateSource
 from msengine_kernels.compiling import Floats, Positions
+
+_MOST_BANDS = 2**20  # of all profiles, at a time
+_CERTAIN = 1e3  # No exponential draw comes near this.
+
+
+class _RateBands(NamedTuple):
+    """A rate that changes in steps, with a column for each profile."""
+
+    edges: Floats  # (bands + 1, profiles)
+    rates: Floats  # (bands, profiles)
+
+    def waits(self, profile: Positions, age: Floats, draws: Floats) -> Floats:
+        """Until each life's cumulative hazard from its age reaches its draw."""
+        edges, rates = self
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # The cap keeps a very high rate from taking the digits of those after it.
+            areas = np.minimum(np.nan_to_num(np.diff(edges, axis=0) * rates), _CERTAIN)
+            totals = np.cumsum(np.vstack([np.zeros(rates.shape[1]), areas]), axis=0)
+            band = _last_not_above(edges[:-1], profile, age)
+            waits = draws / rates[band, profile]
+            rest = edges[band + 1, profile] - age
+            later = np.flatnonzero(waits > rest)
+            profile = profile[later]
+            band = band[later]
+            goal = totals[band + 1, profile] + (draws[later] - rest[later] * rates[band, profile])
+            band = _last_not_above(totals, profile, goal)
+            rate = np.vstack([rates, np.zeros(rates.shape[1])])[band, profile]
+            beyond_edge = np.where(rate > 0, (goal - totals[band, profile]) / rate, np.inf)
+        waits[later] = edges[band, profile] - age[later] + beyond_edge
+        return waits
+
+
+def _last_not_above(table: Floats, column: Positions, values: Floats) -> Positions:
+    """For each value, the row of its own rising column; by bisection of all at once."""
+    row = np.zeros(values.size, dtype=np.int64)
+    rows = len(table)
+    while rows > 1:
+        half = rows // 2
+        row += half * (table[row + half, column] <= values)
+        rows -= half
+    return row
 
 
 class MarkovRate(RateSource):
@@ -66,56 +108,42 @@ class MarkovRate(RateSource):
         thetas = [each.theta for each in self._groups] if theta is None else theta
         age = now.readings[CURRENT_TIME]
         draws = exponential_draws(key, life)
-        waits = np.empty(life.size)
-        group_of_life = group[now.profile]
-        for number in np.flatnonzero(np.bincount(group_of_life)):
-            lives = np.flatnonzero(group_of_life == number)
-            own, profiles = pd.factorize(now.profile[lives])
-            waits[lives] = self._inverted(
-                thetas[number],
-                features[profiles],
-                births[profiles],
-                own=own,
-                age=age[lives],
-                end=age[lives] + limit[lives],
-                left=draws[lives],
-            )
-        return waits
-
-    def _inverted(
-        self,
-        theta: Floats,
-        features: Floats,
-        births: Floats,
-        *,
-        own: Positions,
-        age: Floats,
-        end: Floats,
-        left: Floats,
-    ) -> Floats:
-        """How long each life takes to use up the cumulative hazard that it has `left`.
-
-        The profiles step from band to band, and a life takes its part of its `own` profile's.
-        """
-        transition = self._intensities.graph.transitions.index(self._pair)
-        start = np.full(births.size, np.inf)
+        own, profiles = pd.factorize(now.profile)
+        start = np.full(profiles.size, np.inf)
         np.minimum.at(start, own, age)
-        waits = np.full(age.size, np.inf)
-        open_lives = np.arange(age.size)
-        while open_lives.size:
-            stop, rates = self._intensities.ahead(theta, features, births, start, np.inf)
-            since = np.maximum(start[own], age)
-            until = stop[own]
-            rate = rates[:, transition][own]
-            with np.errstate(invalid="ignore"):  # A last band of rate 0 has no area, and no event.
-                area = rate * np.maximum(until - since, 0)
-            hit = area > left
-            waits[open_lives[hit]] = since[hit] - age[hit] + left[hit] / rate[hit]
-            left = left - area
-            if not (goes_on := ~hit & (until < end)).all():
-                kept = np.flatnonzero(goes_on)
-                open_lives, own, age, end, left = (
-                    column[kept] for column in (open_lives, own, age, end, left)
-                )
-            start = np.where(np.isfinite(stop), stop, start)
+        end = np.full(profiles.size, -np.inf)
+        np.maximum.at(end, own, age + limit)
+        waits = np.empty(life.size)
+        for number, chosen in self._in_chunks(group[profiles]):
+            rows = profiles[chosen]
+            bands = self._bands(
+                thetas[number], features[rows], births[rows], start[chosen], end[chosen]
+            )
+            place = np.full(profiles.size, -1)
+            place[chosen] = np.arange(chosen.size)
+            lives = np.flatnonzero(place[own] >= 0)
+            waits[lives] = bands.waits(place[own[lives]], age[lives], draws[lives])
         return waits
+
+    def _in_chunks(self, group: Positions) -> Iterator[tuple[int, Positions]]:
+        """Profiles of one group, so few that their bands fit in memory."""
+        size = (
+            _MOST_BANDS // (self._intensities.breaks.size + self._intensities.periods.size + 1) + 1
+        )
+        for number in np.unique(group).tolist():
+            members = np.flatnonzero(group == number)
+            for first in range(0, members.size, size):
+                yield number, members[first : first + size]
+
+    def _bands(
+        self, theta: Floats, features: Floats, births: Floats, start: Floats, end: Floats
+    ) -> _RateBands:
+        """Of each profile, from its `start` until its `end`."""
+        transition = self._intensities.graph.transitions.index(self._pair)
+        edges = [start]
+        rates = []
+        while not rates or (edges[-1] < end).any():
+            stop, of_all = self._intensities.ahead(theta, features, births, edges[-1], end)
+            edges.append(stop)
+            rates.append(of_all[:, transition].copy())
+        return _RateBands(np.array(edges), np.array(rates))
