@@ -45,9 +45,10 @@ def censoring_weights(end, settled, weight, strata, t):
     tied = peers & (end[:, None] == end) & ~settled
     # One subject of each tie carries the factor of its time.
     leads = lost & (np.argmax(tied, axis=1) == np.arange(end.size))
-    kept = np.where(leads, later @ weight, 1)
-    factor = kept / (kept + leads * (tied @ weight))
-    return ~lost * (weight.real > 0) / np.prod(np.where(later, factor[:, None], 1), axis=0)
+    followed_past = later[leads]
+    kept = (followed_past * weight).sum(axis=1)
+    factor = kept / (kept + (tied[leads] * weight).sum(axis=1))
+    return ~lost * (weight.real > 0) / np.where(followed_past, factor[:, None], 1).prod(axis=0)
 
 
 def score_terms(x, y, beta, link, equation):
