@@ -49,7 +49,8 @@ def blocked_design(x: Floats, rows: Positions, first_row: Positions | None = Non
         run_column=np.empty(runs + 1, dtype=np.int32),
         first_entry=np.empty(runs + 1, dtype=np.int64),
         entry_row=np.empty(entries[~is_dense].sum() + 1, dtype=np.int32),
-        entry_value=np.empty(entries[~is_dense].sum() + 1),
+        # The spare value may never be written, and is cast to float32 with the others.
+        entry_value=np.zeros(entries[~is_dense].sum() + 1),
     )
     fill_blocks(x, rows, np.flatnonzero(~is_dense), design)
     return design

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numba import njit
 
 from helpers import close
+from msengine.fitting import side_by_side
 from msengine.fitting.risk_sets import weighted_gram
 from msengine.fitting.side_by_side import InfluentialRows, blocked_design, solve_side_by_side
 from msengine.inference.bootstrap import Draws
@@ -121,3 +122,9 @@ def test_every_way_to_a_gram_matrix_gives_the_product(seed, columns, share):
     x = generator.normal(size=shape) * (generator.random(shape) < share)
     weight = generator.normal(size=shape[1])
     close(weighted_gram(x, weight), (x * weight) @ x.T, 1e-10)
+
+
+def test_the_spare_entry_of_a_design_holds_no_stale_memory(monkeypatch):
+    monkeypatch.setattr(side_by_side, "fill_blocks", lambda *arguments: None)
+    monkeypatch.setattr(np, "empty", lambda shape, dtype=float: np.ones(shape, dtype))
+    assert blocked_design(np.eye(40), np.arange(40)).entry_value[-1] == 0
