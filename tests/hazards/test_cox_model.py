@@ -71,3 +71,10 @@ def test_a_model_without_terms_has_an_empty_table_of_tests(h):
     table = ms.cox(h, "1").test().to_frame()
     assert list(table) == ["from", "to", "test", "statistic", "df", "p_value"]
     assert table.empty
+
+
+def test_an_unknown_term_is_answered_with_the_terms_as_the_formula_spells_them():
+    h = ms.simulate_registry(300, seed=1)
+    model = ms.cox(h, "age + C(bmi // 20) + offset(sex)", transitions="healthy->ill")
+    with pytest.raises(ValueError, match=r"no term 'bmi', only 'age' and 'C\(bmi // 20\)'\.$"):
+        model.test("bmi")

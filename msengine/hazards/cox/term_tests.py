@@ -18,6 +18,7 @@ from msengine.hazards.cox.handle import CoxData
 from msengine.hazards.cox.joint_fit import JointFit
 from msengine.hazards.cox.smoothing import Smooth
 from msengine.hazards.cox.spline_tests import leading_contrasts, penalised_count, penalised_p_value
+from msengine.hazards.cox.terms import BASELINE_RATIO
 from msengine.inference.intervals import chi_square
 from msengine.results.corrections import NO_CORRECTION, Correction
 from msengine.results.result import Tests
@@ -47,7 +48,12 @@ def tests_of_terms(data: CoxData, terms: list[str] | None, pairs: list[Pair]) ->
         if not any(transition.of_term(term).size for transition in chosen)
     ]
     if unknown:
-        known = dict.fromkeys(term for each in chosen for term, _ in each.numbered_terms())
+        known = dict.fromkeys(
+            term
+            for each in chosen
+            for term in (*each.columns.coding.terms, BASELINE_RATIO)
+            if each.of_term(term).size
+        )
         others = f", only {listed(known)}" if known else ""
         raise ValueError(f"There is no term {listed(unknown)}{others}.")
     return _tests(f"Tests of {listed(terms) if terms else 'all terms'}", data, terms, pairs)
