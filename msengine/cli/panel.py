@@ -14,7 +14,7 @@ from msengine.cli.options import Listing, Numbers, choice, estimates
 from msengine.cli.reading import reads_visits
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
-_BREAKS = {"multiple": True, "metavar": "5,10"}
+_BREAKS: dict[str, Any] = {"multiple": True, "metavar": "5,10"}
 
 
 @click.command()
@@ -67,7 +67,7 @@ def panel(
     visits = read()
     if question and "bootstrap" in options:  # A faulty question must not wait for the replicates.
         with collecting_warnings():
-            trial = options | {"bootstrap": None, "variance": None}
+            trial: dict[str, Any] = options | {"bootstrap": None, "variance": None}
             ms.panel(visits, transitions=transitions, **trial).predict(**question)
     model = ms.panel(visits, transitions=transitions, **options)
     return model.predict(**question) if question else model

@@ -141,7 +141,7 @@ class MarkovRate(RateSource):
         """Of each profile, from its `start` until its `end`."""
         transition = self._intensities.graph.transitions.index(self._pair)
         edges = [start]
-        rates = []
+        rates: list[Floats] = []
         while not rates or (edges[-1] < end).any():
             stop, of_all = self._intensities.ahead(theta, features, births, edges[-1], end)
             edges.append(stop)

@@ -257,6 +257,16 @@ def test_an_export_counts_frequencies_as_people_and_sampling_weights_not():
     assert not is_shown(absent, {"weights": "w"})
 
 
+def test_an_export_counts_the_people_of_all_sources():
+    survey, cohort = cross_sections()
+    model = augmented([survey, cohort], [FREQUENCIES, {}])
+    ill = survey.query("state == 'ill'")["w"].sum() + cohort["id"].nunique()
+    dead = (cohort["state"] == "dead").sum()
+    for minimum, shown in ((dead, ["well", "well", "ill"]), (dead + 1, ["well", "well"])):
+        assert model.export(minimum=minimum).to_frame().dropna()["from"].tolist() == shown
+    assert not model.export(minimum=ill + 1).to_frame().size
+
+
 @pytest.mark.parametrize(
     ("values", "design", "message"),
     [
