@@ -340,6 +340,7 @@ def test_a_regression_of_totals_is_least_squares_on_their_pseudo_values(tmp_path
         assert (column(means, "upper") < 0).all()
     assert fit.summary()["subjects"].item() == len(people)
     assert len(fit.export().to_frame()) == 2
+    assert " ".join(fit.plot(kind="curves").get_ylabel().split()).startswith("Baseline discounted")
 
 
 @pytest.mark.parametrize("name", ["aalen_johansen", "cox", "cox_standardised", "weighted"])

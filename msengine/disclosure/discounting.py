@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.sample import Sample
-from msengine.data.wording import shown
 from msengine.disclosure.origins import Origin, origin_of
 from msengine_kernels.compiling import Bools
 
@@ -30,7 +29,7 @@ def valuation_of(origin: Origin) -> str:
     if rate := _option(origin, "discount"):
         text += f", discounted at the rate {rate:.4g}"
     if (values := _option(origin, "state_values")) is not None:
-        each = ", ".join(f"{state} = {shown(value)}" for state, value in values.items())
+        each = ", ".join(f"{state} = {value:.7g}" for state, value in values.items())
         text += f", added up with the values {each}"
     return text
 

@@ -112,7 +112,7 @@ class StateQuantity:
             notes.append(f"Time is discounted to the start at the rate {self.discount:.4g}.")
         if self.values is not None:
             pairs = zip(self.values, graph.states, strict=True)
-            each = ", ".join(f"{shown(value)} in {shown(state)}" for value, state in pairs)
+            each = ", ".join(f"{value:.7g} in {shown(state)}" for value, state in pairs)
             notes.append(f"A unit of time is worth {each}.")
         return notes
 

@@ -83,7 +83,9 @@ class AdjustedCurves:
         adjustment = self.adjustment
         subjects = adjustment.subjects
         _, reached, times = self._estimate.shape
-        together = max(LANES // reached, 1)
+        # An outcome model predicts for every state, even if the curve is their total.
+        held = reached if adjustment.outcome is None else len(subjects.reachable)
+        together = max(LANES // held, 1)
         spans = [slice(first, min(first + together, times)) for first in range(0, times, together)]
         streams = [self._of_arm(arm, spans) for arm in adjustment.arms]
 

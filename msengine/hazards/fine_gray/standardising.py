@@ -3,6 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+import pandas as pd
+
+from msengine.data.graph import plain_label
 from msengine.data.wording import check_number, counted, shown
 from msengine.exceptions import warn
 from msengine.hazards.cox.prediction import CoxPredictor
@@ -31,7 +34,8 @@ def checked_quantity(
     """The model knows the time since the event, and cannot divide the rest among the states."""
     graph = predictor.context.graph
     target = graph.states[EVENT]
-    if isinstance(state_values, Mapping) and list(map(str, state_values)) != [str(target)]:
+    named = dict(state_values) if isinstance(state_values, Mapping | pd.Series) else {}
+    if any(str(plain_label(state)) != str(target) for state in named):
         raise ValueError(
             f"A Fine-Gray model gives only the time since {shown(target)} was entered, so "
             "state_values= can name that state alone. To value others, use ms.cox."

@@ -34,6 +34,7 @@ class Standardisation:
     group: int
     labels: list[dict[str, Any]]
     grid: Grid
+    states: int  # A total is made from the predictions for all of them.
     floor: float
     ceiling: float | Floats
     population: Population | None  # None if it is empty, and then the curves are missing
@@ -155,7 +156,8 @@ def _influences(
         shape=(units.count, len(population.frame)),
     )
     count, times = curves.estimate.shape
-    each_time = count * max(units.count, len(population.frame), linearisation.gradient_size)
+    held = len(task.averagers) * task.states
+    each_time = held * max(units.count, len(population.frame), linearisation.gradient_size)
     spans = spans_of(times, each_time)
     streams = [averager.rough_predictions(spans) for averager in task.averagers]
     for span in spans:

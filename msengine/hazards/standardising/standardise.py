@@ -259,6 +259,7 @@ class _Planner:
             group=group,
             labels=labels,
             grid=grid,
+            states=request.states,
             floor=floor,
             ceiling=ceiling,
             population=population,
