@@ -29,6 +29,7 @@ class Design:
     clustered: bool = False  # families with correlated times, and unequal sampling weights
     frailty_variance: float = 0.0
     tie_step: float = 0.0
+    exposed_families: int = 0  # that alone have x = 1, unless 0
 
     def rates(self, x: float | np.ndarray) -> list:
         return [level * np.exp(b * x) for level, b in zip(LEVELS, self.effects, strict=True)]
@@ -38,6 +39,8 @@ class Design:
         family = np.arange(n) // FAMILY_SIZE
         owner = family if self.clustered else np.arange(n)
         x, group = random.integers(2, size=(2, n))[:, owner]
+        if self.exposed_families:
+            x = (family < self.exposed_families).astype(int)
         waits = random.exponential(size=(3, n))
         if self.clustered:  # A Gaussian copula leaves each subject's own distribution as it is.
             own, common = random.normal(size=(2, 3, n))

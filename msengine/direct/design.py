@@ -40,6 +40,7 @@ class RegressionDesign:
         """`constant` names terms, or is True for all but the intercept."""
         design = next(iter(at_landmark.values()))  # They share their coding and their matrix.
         coding = design.coding
+        analysis.compare_by(coding.variables)
         names = coding.names
         if constant is True:
             constant = [name for name in names if name != INTERCEPT]

@@ -88,7 +88,7 @@ class LandmarkAnalysis(Analysis):
             return list(product(self.groups, range(len(marks))))
         at_marks = [self._split_at(s) for s in marks]
         # A scale never stops, so the last landmark's groups hold everybody.
-        self.groups = at_marks[int(np.argmax(marks))]
+        self.regroup(at_marks[int(np.argmax(marks))])
         if not self.groups:
             raise ValueError(
                 f"Nobody has a reading of {listed(self.grouping_scales)} by s = "

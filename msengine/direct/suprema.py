@@ -22,8 +22,8 @@ def zero_and_constant_tests(
     rows = []
     for block in blocks:
         assert block.replicates is not None
-        correction = correction_of(block, settings)
         for curve, label in enumerate(block.labels):
+            correction = correction_of(block, settings, curve)
             known = block.columns["se"][curve] > 0
             se = block.columns["se"][curve, known]
             path = block.estimate[curve, known]

@@ -73,6 +73,7 @@ def require_covariates(analysis: Analysis, formulas: dict[Pair, str]) -> None:
         origins = [pair[0] for pair in formulas if formulas[pair] == formula]
         variables = _covariates_in(formula, analysis.sample)
         analysis.require(variables, partial(in_states, origins))
+        analysis.compare_by(variables)
         analysis.remarks += [
             f"The time scale {name!r} is read at the start of each row, so split() sets its steps."
             for name in variables

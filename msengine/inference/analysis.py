@@ -1,8 +1,7 @@
 """What every estimator does first and last: check, group the subjects, and label the result."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import TypedDict
 
 import numpy as np
@@ -14,6 +13,7 @@ from msengine.data.units import Units
 from msengine.data.wording import check_choice, counted
 from msengine.disclosure.origins import witness
 from msengine.exceptions import DataWarning, warn
+from msengine.inference.rare_levels import rare_level_notes
 from msengine.inference.settings import Settings
 from msengine.inference.unit_counts import few_cluster_notes, unit_counts
 from msengine.results.curves import Curves
@@ -42,7 +42,8 @@ class Provenance(TypedDict):
 class Analysis:
     """One call of an estimator: its subjects in groups, its settings and its notes."""
 
-    _counted: list[Group] | None = None  # the groups whose units are counted, if not its own
+    _by_row = False  # whether a row contributes without the rest of its history
+    _compared: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -56,27 +57,23 @@ class Analysis:
         check_variance(settings, variances, sample.units)
         witness(analysis=self)
         self.sample = sample
-        self._asked = settings
+        self.settings = settings
         self._missing = missing
         self.remarks: list[str] = []  # for the summary
         self.problems: list[str] = []  # for the summary and a warning
         self._by = by_columns(sample.covariates, by)
         self.sample = self._complete_in(self._by)
-        self.groups = split(self.sample, self._by)
+        self.regroup(split(self.sample, self._by))
 
-    @cached_property
-    def settings(self) -> Settings:
-        """As they were asked for, with what a correction for few clusters needs to know."""
-        groups = self._counted or self.groups
-        counts = unit_counts(self.sample, groups)
-        if not counts:
-            return self._asked
-        return replace(self._asked, by=tuple(groups[0].labels), unit_counts=counts)
+    def regroup(self, groups: list[Group]) -> None:
+        self.groups = groups
+        self.count_units_in(groups)
 
     def count_units_in(self, groups: list[Group]) -> None:
-        """For an estimator that forms its groups itself."""
-        self._counted = groups
-        vars(self).pop("settings", None)
+        """Tell the settings what a correction for few clusters needs to know of these groups."""
+        counts = unit_counts(self.sample, groups)
+        by = tuple(groups[0].labels) if counts else ()
+        self.settings = replace(self.settings, by=by, unit_counts=counts or None)
 
     def require(
         self, columns: Sequence[str], used: Callable[[Episodes], Bools] | None = None
@@ -85,8 +82,7 @@ class Analysis:
         kept = self._complete_in(columns, used)
         if kept is not self.sample:
             self.sample = kept
-            self.groups = split(kept, self._by)
-            vars(self).pop("settings", None)  # The units are counted again.
+            self.regroup(split(kept, self._by))
 
     def _complete_in(
         self, columns: Sequence[str], used: Callable[[Episodes], Bools] | None = None
@@ -97,15 +93,21 @@ class Analysis:
         if used is not None:
             needed &= used(rows)
         notes: list[str] = []
-        kept = complete(self.sample, columns, self._missing, notes, needed)
+        kept = complete(self.sample, columns, self._missing, notes, needed, by_row=self._by_row)
         warn(notes, DataWarning)
         self.remarks += notes
         return kept
 
+    def compare_by(self, columns: Iterable[str]) -> None:
+        """Name the covariates whose effects are estimated or tested, as strata's are not."""
+        self._compared = (*self._compared, *columns)
+
     def note_few_clusters(self) -> None:
         """For a test. With standard errors, `describe` does it."""
-        counts = self.settings.unit_counts or {}
-        self.problems += few_cluster_notes(counts, self._counted or self.groups)
+        columns = [name for name in dict.fromkeys(self._compared) if name in self.sample.covariates]
+        self.problems += few_cluster_notes(self.settings) or rare_level_notes(
+            self.sample, self.groups, columns, self.settings
+        )
 
     def describe(self, title: str) -> tuple[str, list[str]]:
         """Warn of the problems, and give the result's title and notes."""

@@ -8,9 +8,15 @@ import numpy as np
 
 from msengine.data.wording import check_choice, listed, span
 from msengine.exceptions import warn
-from msengine.inference.intervals import add_limits, correction_of, normal_quantile
+from msengine.inference.intervals import (
+    add_limits,
+    correction_of,
+    effective_events,
+    normal_quantile,
+)
 from msengine.inference.resampling import summarise
 from msengine.inference.settings import inference_positions
+from msengine.results.corrections import Correction
 from msengine.results.covariances import Term, are_linked, errors_of_sums
 from msengine.results.curves import Curves
 from msengine.results.inheriting import labelled
@@ -19,6 +25,7 @@ from msengine.results.uncertainty import Uncertainty
 from msengine_kernels.compiling import Floats, Positions
 
 _COMPARISONS = {"difference": "Difference in", "ratio": "Ratio of"}
+_FEWEST_EVENTS = 10  # on the two sides together
 
 
 class _Curve(NamedTuple):
@@ -47,6 +54,16 @@ class _Side(NamedTuple):
 
     def column(self, name: str) -> Floats:
         return self.block.columns[name][self.number, self.block.inferred[self.times]]
+
+    def correction(self, settings: Uncertainty) -> Correction:
+        return correction_of(self.block, settings, self.number).at(self.block.inferred[self.times])
+
+    def events(self) -> Floats:
+        """The effective number, which is infinite where the estimate is certain or unbounded."""
+        block = self.block
+        ceiling = np.broadcast_to(block.ceiling, block.times.shape)[block.inferred[self.times]]
+        is_count = (block.floor == 0) & (self.column("lower") < self.column("upper"))
+        return np.where(is_count, effective_events(self.estimate, self.se, ceiling), np.inf)
 
     def hidden(self, limit: str) -> Floats:
         """How far this limit lies from an estimate that has no standard error; elsewhere 0."""
@@ -139,15 +156,19 @@ def contrast(
         _require_covariances(pairs, reference, contents.independent)
     comparisons = [_Comparison.of(*pair, is_ratio=kind == "ratio") for pair in pairs]
     blocks = [comparison.result for comparison in comparisons]
-    for block, pair in zip(blocks, pairs, strict=True):  # The side with fewer units sets it.
-        block.correction = min(correction_of(curve.block, settings) for curve in pair)
+    for each in comparisons:
+        each.result.correction = each.curve.correction(settings).joined(
+            each.base.correction(settings)
+        )
     if bootstrap := settings.bootstrap:
         replicates = [comparison.replicates(bootstrap.n_resamples) for comparison in comparisons]
         notes += summarise(blocks, replicates, settings)
     elif settings.analytic:
         _add_errors(comparisons, settings)
-    for comparison in comparisons if settings.wanted else ():
-        _allow_for_bounds(comparison, settings)
+    if settings.wanted:
+        for comparison in comparisons:
+            _allow_for_bounds(comparison, settings)
+        notes += _few_event_notes(comparisons, contents.axis[0])
     lost = np.concatenate([block.times[np.isnan(block.estimate[0])] for block in blocks])
     if lost.size:
         where = span(lost, contents.axis[0])
@@ -305,3 +326,20 @@ def _allow_for_bounds(comparison: _Comparison, settings: Uncertainty) -> None:
     z *= correction.critical(normal_quantile(settings.confidence_level))
     changed = np.where(above, down, up) > 0
     result.columns["p_value"] = np.where(changed, correction.tail(z * z), result.columns["p_value"])
+
+
+def _few_event_notes(comparisons: list[_Comparison], axis: str) -> list[str]:
+    """A handful of events can differ in too few ways for any limits to have their level."""
+    times = []
+    for comparison in comparisons:
+        few = comparison.curve.events() + comparison.base.events() < _FEWEST_EVENTS
+        # However large the sample, a whole curve starts from no events.
+        if few.mean() > (0.5 if comparison.curve.block.start else 0.1):
+            times.append(comparison.result.times[few])
+    if not times:
+        return []
+    where = f" at {span(np.concatenate(times), axis)}" if axis else ""
+    return [
+        f"The sample is too small for reliable limits and tests of some contrasts{where}: their "
+        f"two sides together count as fewer than {_FEWEST_EVENTS} events."
+    ]

@@ -19,25 +19,50 @@ def normal_quantile(confidence_level: float) -> float:
     return NormalDist().inv_cdf(0.5 + confidence_level / 2)
 
 
-def correction_of(curves: Curves, settings: Uncertainty) -> Correction:
-    """Their own, or else that of the group and starting state in their labels."""
+def correction_of(curves: Curves, settings: Uncertainty, curve: int = 0) -> Correction:
+    """That of the block, or else of the group and starting state in this curve's label."""
     if curves.correction is not None:
         return Correction(*curves.correction)  # A file holds it as a plain tuple.
-    return settings.correction(curves.labels[0] if curves.labels else {})
+    return settings.correction(curves.labels[curve])
 
 
-def set_errors(curves: Curves, se: Floats, correction: Correction) -> None:
+def _by_correction(
+    curves: Curves, settings: Uncertainty
+) -> list[tuple[Correction, slice | list[int]]]:
+    """Each correction with the curves that take it. A block can hold several groups."""
+    if curves.labels and (curves.correction is not None or not settings.unit_counts):
+        return [(correction_of(curves, settings), slice(None))]
+    members: dict[Correction, list[int]] = {}
+    for curve in range(len(curves.labels)):
+        members.setdefault(correction_of(curves, settings, curve), []).append(curve)
+    return list(members.items())
+
+
+def _critical_values(curves: Curves, z: float | Floats, settings: Uncertainty) -> float | Floats:
+    """The multiples of se that are as rare as z, which is a number or has a row for each curve."""
+    corrections = _by_correction(curves, settings)
+    if len(corrections) == 1:
+        return corrections[0][0].critical(z)
+    critical = np.full((len(curves.labels), 1), z)
+    for correction, members in corrections:
+        critical[members] = correction.critical(critical[members])
+    return critical
+
+
+def set_errors(curves: Curves, se: Floats, settings: Uncertainty) -> None:
     """Set the column se, and p_value if the curves have a null value."""
     se = curves.columns["se"] = np.where(np.isnan(curves.estimate), np.nan, se)
     if curves.null is not None:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             z = np.where(se > 0, (curves.estimate - curves.null) / se, np.nan)
-            if _is_ratio(curves):
+            if is_ratio(curves):
                 z = np.where(se > 0, np.log(curves.estimate) * curves.estimate / se, np.nan)
-            curves.columns["p_value"] = correction.tail(z * z)
+            p_value = curves.columns["p_value"] = np.empty_like(z)
+            for correction, members in _by_correction(curves, settings):
+                p_value[members] = correction.tail(np.square(z[members]))
 
 
-def _is_ratio(curves: Curves) -> bool:
+def is_ratio(curves: Curves) -> bool:
     return curves.floor == 0 and curves.null == 1
 
 
@@ -50,19 +75,19 @@ def plain_limits(curves: Curves, margin: Floats) -> Limits:
 
 def add_limits(curves: Curves, se: Floats, settings: Uncertainty) -> None:
     """Set the columns se, lower and upper, and p_value if the curves have a null value."""
-    correction = correction_of(curves, settings)
-    set_errors(curves, se, correction)
-    set_limits(curves, correction.critical(normal_quantile(settings.confidence_level)))
+    set_errors(curves, se, settings)
+    set_limits(curves, settings)
 
 
-def set_limits(curves: Curves, pointwise: float | Floats, band: Floats | None = None) -> None:
-    """From the column se, and the critical values of the limits and of each curve's band."""
+def set_limits(curves: Curves, settings: Uncertainty, band: Floats | None = None) -> None:
+    """From the column se. `band` has the normal deviate that each curve's band reaches to."""
     sizes = _sizes_without_events(curves)
-    lower, upper = _widened(curves, _free_limits(curves, pointwise), pointwise, sizes)
+    critical = _critical_values(curves, normal_quantile(settings.confidence_level), settings)
+    lower, upper = _widened(curves, _free_limits(curves, critical), critical, sizes)
     curves.columns.update(lower=lower, upper=upper)
     if band is not None:
-        critical = band[:, None]
-        limits = _free_limits(curves, critical, as_counts=not _is_ratio(curves))
+        critical = _critical_values(curves, band[:, None], settings)
+        limits = _free_limits(curves, critical, as_counts=not is_ratio(curves))
         set_band(curves, _widened(curves, limits, critical, sizes))
     curves.sizes = None  # They may hold the data.
 
@@ -130,6 +155,12 @@ def _sizes_without_events(curves: Curves) -> Limits | None:
         for gap, doubt in zip(gaps, doubts, strict=True)
     )
     return low, high
+
+
+def effective_events(estimate: Floats, se: Floats, ceiling: float | Floats) -> Floats:
+    """So many events would fix the distance from the nearer bound as well; 0 at a bound."""
+    gap = np.minimum(estimate, ceiling - estimate)
+    return np.square(gap / np.where(se == 0, np.inf, se))
 
 
 def _range_of(curves: Curves) -> Floats:

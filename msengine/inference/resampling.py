@@ -14,7 +14,8 @@ from msengine.data.wording import gigabytes, span
 from msengine.inference.bootstrap import Draws, draw
 from msengine.inference.checkpoints import resumed
 from msengine.inference.intervals import (
-    correction_of,
+    effective_events,
+    is_ratio,
     normal_quantile,
     plain_limits,
     set_band,
@@ -200,17 +201,28 @@ def _summarise(
         # What is left of a constant after rounding must not count as variation.
         noise = 1e-9 if bootstrap.kind == "multiplier" else 1e-13
         size = np.maximum(np.abs(block.estimate), np.nan_to_num(block.ceiling, posinf=0))
-        set_errors(block, np.where(se < noise * size, 0.0, se), correction_of(block, settings))
+        set_errors(block, np.where(se < noise * size, 0.0, se), settings)
 
     largest: list[list[Floats]] = [[] for _ in blocks]
     for values in batches():
         for block, maxima, value in zip(blocks, largest, values, strict=True):
+            if bootstrap.interval == "auto" and is_ratio(block):
+                value = _unskewed(value, block.estimate)
             maxima.append(largest_t(value, block.estimate, block.columns["se"]))
     for block, maxima in zip(blocks, largest, strict=True):
         _add_limits_and_band(block, np.concatenate(maxima), settings)
     return _failure_notes(blocks, bootstrap.n_resamples) + _skewness_notes(
         blocks, bootstrap.interval
     )
+
+
+def _unskewed(ratios: Floats, estimate: Floats) -> Floats:
+    """Replicates whose deviations are nearly those of their logarithms, but bounded.
+
+    A small divisor throws a ratio far upwards, which would widen a band that is on the log scale.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return estimate * (1 + 2 * (ratios - estimate) / (np.abs(ratios) + estimate))
 
 
 def largest_t(values: Floats, centre: Floats, se: Floats) -> Floats:
@@ -237,9 +249,7 @@ def _add_limits_and_band(block: Curves, largest: Floats, settings: Uncertainty) 
     level = settings.confidence_level
     z = normal_quantile(level)
     if settings.bootstrap.interval == "auto":
-        correction = correction_of(block, settings)
-        band = np.fmax(_critical_values(largest, level), z)
-        set_limits(block, correction.critical(z), np.asarray(correction.critical(band)))
+        set_limits(block, settings, np.fmax(_band_deviates(largest, level), z))
         return
     se = block.columns["se"]
     lower, upper = plain_limits(block, z * se)
@@ -251,7 +261,7 @@ def _add_limits_and_band(block: Curves, largest: Floats, settings: Uncertainty) 
     block.sizes = None
 
 
-def _critical_values(largest: Floats, level: float) -> Floats:
+def _band_deviates(largest: Floats, level: float) -> Floats:
     """For each curve, what the deviation of one more replicate would stay below.
 
     That is the order statistic at (B + 1) level. It is then stretched, because a replicate is part
@@ -268,8 +278,7 @@ def _skewness_notes(blocks: list[Curves], interval: str) -> list[str]:
         if interval == "auto" or block.floor != 0:
             continue
         se = block.columns["se"]
-        gap = np.minimum(block.estimate, block.ceiling - block.estimate)
-        skewed = (se > 0) & (gap**2 < _FEW_EVENTS * se**2)
+        skewed = (se > 0) & (effective_events(block.estimate, se, block.ceiling) < _FEW_EVENTS)
         if (2 * skewed.sum(axis=1) > (se > 0).sum(axis=1)).any():
             return [
                 f"The sample is too small for interval={interval!r}: most estimates of some curve "

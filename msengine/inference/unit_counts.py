@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.episodes import NO_STATE, Episodes
-from msengine.data.groups import Group
+from msengine.data.groups import Group, about
 from msengine.data.sample import Sample
 from msengine.data.sorting import sums_by
-from msengine.results.uncertainty import UnitCounts
+from msengine.results.uncertainty import Uncertainty, UnitCounts
 from msengine_kernels.compiling import Floats, Positions
 
 _Ends = tuple[Hashable, Hashable]  # from and to
@@ -20,6 +20,14 @@ _FEWEST_CLUSTERS = 8
 def effective_number(weights: Floats) -> float:
     """Kish's: so many equal weights would give a mean the same variance."""
     return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def effective_numbers(part: Positions, unit: Positions, weight: Floats) -> Floats:
+    """That of the units in each part, from the weights of their members; NaN for an empty part."""
+    parts = int(part.max()) + 1
+    cell, cells = pd.factorize(unit.astype(np.int64) * parts + part)
+    squares = sums_by(cells % parts, np.square(sums_by(cell, weight)))
+    return np.square(sums_by(part, weight)) / np.where(squares > 0, squares, np.nan)
 
 
 def unit_counts(sample: Sample, groups: list[Group]) -> UnitCounts:
@@ -33,17 +41,16 @@ def unit_counts(sample: Sample, groups: list[Group]) -> UnitCounts:
     }
 
 
-def few_cluster_notes(counts: UnitCounts, groups: list[Group]) -> list[str]:
-    notes = []
-    for group in groups:
-        clusters, _ = counts.get((*group.labels.values(), None, None), (np.inf, np.inf))
-        if clusters < _FEWEST_CLUSTERS - 0.5:
-            note = (
-                "The sample is too small for reliable limits and tests: allowing for their sizes, "
-                f"its clusters count as {clusters:.0f}, and {_FEWEST_CLUSTERS} are needed."
-            )
-            notes.append(group.about(note))
-    return notes
+def few_cluster_notes(settings: Uncertainty) -> list[str]:
+    return [
+        about(
+            dict(zip(settings.by, values, strict=True)),
+            "The sample is too small for reliable limits and tests: allowing for their sizes, "
+            f"its clusters count as {clusters:.0f}, and {_FEWEST_CLUSTERS} are needed.",
+        )
+        for (*values, origin, _), (clusters, _) in (settings.unit_counts or {}).items()
+        if origin is None and clusters < _FEWEST_CLUSTERS - 0.5
+    ]
 
 
 def _counts_of(sample: Sample, rows: Episodes) -> Iterator[tuple[_Ends, tuple[float, float]]]:

@@ -85,9 +85,7 @@ class Uncertainty:
         With the number of its `parameters`, it is for a model of the label's transition, which
         rests on the units that have events.
         """
-        as_asked = self.bootstrap is not None and self.bootstrap.interval != "auto"
-        model_based = self.analytic and self.variance in (*MODEL_BASED, "model")
-        if not self.unit_counts or as_asked or model_based:
+        if not self.unit_counts or not self.takes_corrections:
             return NO_CORRECTION
         group = tuple(label.get(name) for name in self.by)
         origin = label.get("from")
@@ -96,6 +94,13 @@ class Uncertainty:
             if counts := self.unit_counts.get((*group, *ends)):
                 return Correction.of(*counts, parameters or 0)
         return NO_CORRECTION
+
+    @property
+    def takes_corrections(self) -> bool:
+        """Errors from a model need none, and a plain kind of interval stays as it was asked for."""
+        if self.bootstrap is not None:
+            return self.bootstrap.interval == "auto"
+        return self.variance not in (*MODEL_BASED, "model")
 
     @property
     def analytic(self) -> bool:
@@ -129,4 +134,4 @@ class Uncertainty:
     def _is_clustered(self) -> bool:
         groups = (key[:-2] for key in self.unit_counts or () if key[-2] is None)
         label = dict(zip(self.by, next(groups, ()), strict=False))
-        return self.correction(label) != NO_CORRECTION
+        return self.correction(label).is_needed

@@ -48,8 +48,9 @@ def test_errors_of_derived_curves_are_the_jackknife(constant):
         )
         standard = model.standardize({"g": [0, 1]})
         predicted = model.predict(pd.DataFrame({"x": [0, 1], "g": 1}))
-        ratio = ms.contrast(standard, reference={"g": 0}, kind="ratio")
-        difference = ms.contrast(predicted, reference={"profile": 0})
+        with quietly():  # Forty subjects have too few events for limits.
+            ratio = ms.contrast(standard, reference={"g": 0}, kind="ratio")
+            difference = ms.contrast(predicted, reference={"profile": 0})
         return pd.concat([result.to_frame() for result in (standard, predicted, ratio, difference)])
 
     base = curves(frame)

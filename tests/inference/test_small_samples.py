@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.special import logit
 
 import msengine as ms
 from helpers import close, column
@@ -27,6 +28,16 @@ def families(count, size=4):
     random = np.random.default_rng(count)
     frame = deaths(count * size).eval("family = id // @size")
     return frame.assign(stop=random.exponential(size=len(frame)), z=random.normal(size=len(frame)))
+
+
+def student(clusters):
+    return stats.t.ppf(0.975, clusters - 2) / np.sqrt(1 - 2 / clusters)
+
+
+def logit_margins(table):
+    """How many standard errors the upper limits lie from the estimates."""
+    p = table["estimate"]
+    return (logit(table["upper"]) - logit(p)) * p * (1 - p) / table["se"]
 
 
 @pytest.mark.parametrize("bootstrap", BOOTSTRAPS)
@@ -90,9 +101,17 @@ def test_a_prediction_before_any_event_has_the_limits_of_its_first_step():
 
 def test_a_contrast_with_no_events_on_either_side_has_newcombes_limits():
     risks = ms.state_occupation(ms.Histories(deaths()), by="g", times=[0.5]).select(to_state="D")
-    table = ms.contrast(risks, reference={"g": 0}).to_frame()
+    with pytest.warns(ms.EstimationWarning, match="too small.* at time 0.5: .* than 10 events"):
+        table = ms.contrast(risks, reference={"g": 0}).to_frame()
     reach = Z**2 / (20 + Z**2)
     close(table[["estimate", "se", "lower", "upper", "p_value"]], [[0, 0, -reach, reach, 1]])
+
+
+def test_a_contrast_of_whole_curves_does_not_warn_of_their_first_events():
+    h = ms.simulate_registry(500, seed=1)
+    for times in (None, np.linspace(0, 10, 51), [0, 5]):
+        risks = ms.transition_probabilities(h, by="sex", from_state="healthy", times=times)
+        assert not any("small" in note for note in ms.contrast(risks, reference={"sex": 0}).notes)
 
 
 def test_the_default_bootstrap_has_the_analytic_form_of_limits():
@@ -147,6 +166,31 @@ def test_each_group_counts_its_own_clusters():
     whole = ms.nelson_aalen(ms.Histories(frame, cluster="family"), by="g", times=[1])
     part = ms.nelson_aalen(ms.Histories(frame.query("g"), cluster="family"), times=[1])
     close(column(whole, "upper", g=True), column(part, "upper"))
+
+
+@pytest.mark.parametrize("bootstrap", BOOTSTRAPS)
+def test_groups_of_one_block_count_their_own_clusters(bootstrap):
+    frame = families(50).eval("g = family < 10").assign(age=50.0)
+    h = ms.Histories(frame, cluster="family").add_scale("age", at_entry="age")
+    rates = ms.LifeTable(pd.DataFrame({"age": [0], "rate": [1.0]}))
+    table = ms.standardized_ratios(h, rates, by="g", bootstrap=bootstrap).to_frame()
+    clusters = np.array([40, 10])
+    relative = table["se"] / table["estimate"] / np.sqrt(1 - 2 / clusters)
+    close(table["upper"], table["estimate"] * np.exp(student(clusters) * table.eval("se/estimate")))
+    t = np.log(table["estimate"]).abs() / relative
+    close(table["p_value"], 2 * stats.t.sf(t, clusters - 2))
+
+
+def test_each_starting_state_and_its_contrast_count_their_own_clusters():
+    """Twelve of the forty families fall ill."""
+    healthy = families(40).assign(to=lambda frame: np.where(frame["family"] < 12, "I", "D"))
+    ill = healthy.query("to == 'I'").eval("start = stop").eval("stop = stop + abs(z)")
+    h = ms.Histories(pd.concat([healthy, ill.assign(to="D", **{"from": "I"})]), cluster="family")
+    risks = ms.cox(h, "g").predict(pd.DataFrame({"g": [0, 1]}), s=0.5, times=[1.5])
+    table = ms.contrast(risks.select(to_state="D"), reference={"profile": 0}).to_frame()
+    close(table.eval("(upper - estimate) / se"), student(np.array([40, 12])))
+    table = risks.select(to_state="D", profile=0).to_frame()
+    close(logit_margins(table), student(np.array([40, 12])))
 
 
 def test_the_correction_vanishes():

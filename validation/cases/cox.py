@@ -1,5 +1,6 @@
 """Cox models: coefficients, tests, predictions, splines and frailty."""
 
+from dataclasses import replace
 from functools import partial
 
 import msengine as ms
@@ -120,6 +121,12 @@ CASES = [
     Case("cox_tests", REGRESSION, tests),
     Case("cox_predictions", REGRESSION, predicted),
     Case("cox_clustered", CLUSTERED, clustered),
+    *(
+        Case(
+            f"cox_clustered_{count}_exposed", replace(CLUSTERED, exposed_families=count), clustered
+        )
+        for count in (5, 13)
+    ),
     Case("cox_non_markov", NON_MARKOV_REGRESSION, non_markov, 300),
     Case("cox_resample", REGRESSION, resample, 300),
     Case("cox_multiplier", REGRESSION, multiplier),

@@ -132,7 +132,7 @@ def concordance(
         _estimated(analysis, number, comparisons, of_group) for number, of_group in enumerate(pairs)
     ]
     units = analysis.sample.units
-    analysis.problems += infer(predictions, settings, units, partial(_refitted, pairs))
+    analysis.problems += infer(predictions, analysis.settings, units, partial(_refitted, pairs))
     blocks = [prediction.curves for prediction in predictions]
     for block in blocks:  # Without times, a band says no more than the limits.
         block.columns = {

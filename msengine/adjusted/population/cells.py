@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -24,8 +24,9 @@ from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import Draws
 from msengine.inference.intervals import add_limits
 from msengine.inference.settings import Settings
+from msengine.inference.unit_counts import effective_number
 from msengine.results.curves import Curves
-from msengine_kernels.compiling import Floats, Positions
+from msengine_kernels.compiling import Bools, Floats, Positions
 
 _MOST_CELLS = 10**7
 _OWN_COLUMNS = ("observed", "expected", "person_time", "crude")
@@ -190,6 +191,8 @@ class WeightedRatios:
     def add_errors(self, analysis: Analysis, curves: Curves) -> None:
         settings = analysis.settings
         units = analysis.sample.units
+        if settings.wanted:
+            curves.sizes = partial(self._sizes, analysis.sample)
         if settings.bootstrap is not None:
             add_errors(analysis, [curves], [self])
         elif settings.variance == "poisson":
@@ -197,11 +200,16 @@ class WeightedRatios:
         elif settings.variance == "jackknife":
             copies = np.ones(units.count) if units.frequency is None else units.frequency
             variance = self._influences.power(2).T @ (1 / np.maximum(copies, 1))
-            _add_limits_by_group(curves, np.sqrt(variance)[:, None], settings)
+            add_limits(curves, np.sqrt(variance)[:, None], settings)
             link(curves, self, units)
-        if settings.wanted and (settings.bootstrap or settings.variance != "poisson"):
-            for name in {"upper", "band_upper"} & set(curves.columns):
-                curves.columns[name][curves.estimate == 0] = np.nan  # No events show no spread.
+
+    def _sizes(self, sample: Sample, wanted: Bools) -> Floats:
+        """For `Curves.sizes`: one over the most that an event of a typical weight would add."""
+        weight = 1.0
+        if sample.has_sampling_weights:
+            weights = sample.episodes.weight[sample.episodes.first]
+            weight = weights.sum() / effective_number(weights)
+        return np.where(wanted, 1 / (weight * self._slopes.max(axis=1, keepdims=True)), np.inf)
 
     def _add_gamma_limits(self, curves: Curves, settings: Settings) -> None:
         """Fay and Feuer's (1997), which for one cell are the exact limits of a Poisson count."""
@@ -221,19 +229,6 @@ class WeightedRatios:
         curves.columns["upper"] = quantile(
             curves.estimate + one_more, variance + one_more**2, 1 - tail
         )
-
-
-def _add_limits_by_group(curves: Curves, se: Floats, settings: Settings) -> None:
-    """Each group has its own number of clusters to correct for."""
-    members: dict[tuple[Any, ...], list[int]] = {}
-    for curve, label in enumerate(curves.labels):
-        members.setdefault(tuple(label.get(name) for name in settings.by), []).append(curve)
-    add_limits(curves, se, settings)
-    for chosen in list(members.values())[1:]:
-        part = curves.only(chosen)
-        add_limits(part, se[chosen], settings)
-        for name, values in part.columns.items():
-            curves.columns[name][chosen] = values
 
 
 def _divided(top: Any, bottom: Floats) -> Floats:

@@ -107,7 +107,7 @@ def additive(
         title=title,
         notes=notes,
         blocks=blocks,
-        settings=settings,
+        settings=analysis.settings,
         quantity="Cumulative coefficient",
         independent=data.context.independent,
         asked=asked,
