@@ -35,6 +35,7 @@ MODELS = {
     "curved": (partial(ms.poisson, split=STEPS), " + np.log1p(time_in_state) * x"),
     "pooled": (partial(ms.poisson, pooled=[("H", "D"), ("I", "D")], breaks=[2]), ""),
 } | {name: (partial(ms.parametric, family=name), "") for name in FAMILIES}
+MODELS["changing"] = (partial(ms.parametric, family="royston_parmar", knots=1), " + x:current_time")
 
 
 def partly_sparse(generator, columns, rows):

@@ -37,6 +37,8 @@ RATES = (
 INTENSITIES = {
     "intensities": Answer(lambda model, d: model.intensities(d.profiles, **from_start(d)), power=-1)
 }
+SPLINE = {"family": "royston_parmar", "knots": 1}
+ACCELERATED = {"H->I": "generalized_gamma", "H->D": "loglogistic", "I->D": "lognormal"}
 TEST_OF_AGE = {"test": Answer(lambda model, d: model.test(d.formula("age")))}
 LOG_RATE = [per_unit_of_time("Intercept|log_constant|slope"), DENSITY]
 RECORDS = Exempt(
@@ -45,6 +47,7 @@ RECORDS = Exempt(
     columns=("records", "deviance", "null_deviance", "df_residual"),
 )
 RATE_AT_ZERO = Exempt([Change.ORIGIN], "The intercept is the rate at time 0.", terms="Intercept")
+POWER_OF_TIME = Exempt([Change.ORIGIN], "A power of time has an origin.")
 
 RATE_MODELS = [
     Estimator(
@@ -91,11 +94,7 @@ RATE_MODELS = [
         "weibull",
         covariates,
         RATES | TEST_OF_AGE,
-        exempt=[
-            *LOG_RATE,
-            needs_data("test"),
-            Exempt([Change.ORIGIN], "A power of time has an origin."),
-        ],
+        exempt=[*LOG_RATE, needs_data("test"), POWER_OF_TIME],
     ),
     Estimator(
         ms.parametric,
@@ -110,5 +109,19 @@ RATE_MODELS = [
         lambda d: covariates(d) | {"family": "gompertz"},
         RATES,
         exempt=[*LOG_RATE, RATE_AT_ZERO],
+    ),
+    Estimator(
+        ms.parametric,
+        "royston_parmar",
+        lambda d: covariates(d, "sex + age:log(current_time)") | SPLINE,
+        RATES | calls("knots", durations=True),
+        exempt=[per_unit_of_time("Intercept|^[^:]*age[^:]*$"), DENSITY, POWER_OF_TIME],
+    ),
+    Estimator(
+        ms.parametric,
+        "accelerated",
+        lambda d: covariates(d) | {"family": ACCELERATED, "time_scale": {"I->D": "time_in_state"}},
+        RATES | calls("time_ratios"),
+        exempt=[*LOG_RATE, POWER_OF_TIME],
     ),
 ]

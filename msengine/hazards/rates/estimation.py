@@ -99,6 +99,7 @@ def _record(analysis: Analysis, name: str, pairs: list[Pair], data: RateData) ->
     for group, fits, likelihoods in zip(context.groups, data.fits, data.likelihoods, strict=True):
         for fit, likelihood in zip(fits, likelihoods, strict=True):
             analysis.problems += map(group.about, fit.notes() + likelihood.notes(fit.solution))
+    analysis.remarks += [remark for fit in data.fits[0] for remark in fit.remarks()]
     curves, bootstrap_notes = inferred_coefficients(data, context, pairs)
     analysis.problems += bootstrap_notes
     coefficients = []

@@ -163,6 +163,10 @@ class RateFit(ABC):
             known &= ~(np.abs(centred @ undetermined) > NEGLIGIBLE).any(axis=1)
         return known
 
+    def remarks(self) -> list[str]:
+        """What a reader of the table needs to know, though nothing is wrong."""
+        return []
+
     def notes(self) -> list[str]:
         """On the coefficients that have no estimate."""
         if not self.has_events:

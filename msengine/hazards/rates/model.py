@@ -138,16 +138,16 @@ class RateModel(CoefficientModel[RateRecord, RateData], HazardModel):
         if accelerated := self._accelerated():
             notes.append(
                 f"The effects on {listed(accelerated)} are time ratios, which time_ratios() gives. "
-                f"Their hazard ratios change with time. {_OVER_TIME}"
+                "Their hazard ratios change with time."
             )
             if self._ratio == TIME_RATIO:
-                raise ValueError(notes[0])
+                raise ValueError(f"{notes[0]} {_OVER_TIME}")
         if changing := [term for (*_, term), ratio in self._row_ratios.items() if ratio is None]:
             notes.append(
                 f"The table lacks {listed(dict.fromkeys(changing))} where the effect changes with "
-                f"time. {_OVER_TIME}"
+                "time."
             )
-        warn(notes)
+        warn([*notes, _OVER_TIME] if notes else [])
         return self._ratios_called("rate ratio", "hazard ratio")
 
     @labelled

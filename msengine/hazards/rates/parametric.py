@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from msengine.data.new_data import NewData
+from msengine.data.term_parts import split_outside
+from msengine.data.wording import listed
 from msengine.hazards.rates.design import Moment, linear_predictor
 from msengine.hazards.rates.families.base import Differentiated, HazardFamily
 from msengine.hazards.rates.families.table import FAMILIES
@@ -76,13 +78,25 @@ class ParametricFit(RateFit):
 
     def columns_of(self, term: str) -> list[int]:
         """As in a formula, "x:time" is all that changes the effect of x with time."""
+        if not self.family.has_knots:
+            return super().columns_of(term)
         (scale,) = self.scales
-        of_covariates = term.removesuffix(f":{scale}").removeprefix(f"{scale}:")
-        if of_covariates != term:
+        factors = split_outside(term, ":")
+        timed = (scale, f"log({scale})", f"np.log({scale})")
+        others = [factor for factor in factors if factor.replace("`", "") not in timed]
+        if others and others != factors:
             with suppress(ValueError):
-                columns = self.design.coding.columns_of(of_covariates)
+                columns = self.design.coding.columns_of(":".join(others))
                 return self.with_changes(columns)[len(columns) :]
-        return super().columns_of(term)
+        # One column of a spline has another coefficient in the table than among the parameters.
+        return [] if term in self.names[self.centre.size :] else super().columns_of(term)
+
+    def remarks(self) -> list[str]:
+        if not self.layout.changing.size:
+            return []
+        terms = self.design.coding.terms
+        changing = [term for term, own in terms.items() if np.isin(own, self.layout.changing).any()]
+        return [f"On {self.name}, no one ratio of {listed(changing)} holds at all times."]
 
     def _changing_columns(self, now: Moment) -> Floats:
         """(columns, lives) about the centre: those whose effects change with time."""

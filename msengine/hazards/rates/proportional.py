@@ -18,6 +18,7 @@ from msengine_kernels.compiling import Floats, Positions
 
 _LEAST_PROFILES = 1000  # Fewer are as quick by their own integrals.
 _JUMPS = 4000  # for each unit of the typical hazard, and at least so many
+_LEAST_JUMPS_BETWEEN_TIMES = 50
 _LARGEST_LOG_RATIO = 100.0
 
 
@@ -47,8 +48,10 @@ def proportional_averager(population: PopulationRates, runner: Runner) -> Averag
         return None
 
     typical = float(probed[:, :, 0].mean(axis=1).sum())
-    parts = int(_JUMPS * np.clip(typical, 1, 25) / 2)
-    steps = RateSteps(population, typical_profile, 1.0, parts=parts)
+    # Each report time has a step of its own, so many times share out the jumps.
+    times = population.request.times.size
+    parts = max(int(_JUMPS * np.clip(typical, 1, 25) / 2 / times), _LEAST_JUMPS_BETWEEN_TIMES)
+    steps = RateSteps(population, typical_profile, 1.0, fineness=times, parts=parts)
     hazards = []
     slopes = []
     first = population.parameters
