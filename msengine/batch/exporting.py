@@ -4,6 +4,7 @@ import shutil
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -17,7 +18,7 @@ from msengine.batch.report import write_report
 from msengine.batch.steps import PlannedAnalysis
 from msengine.batch.subgroups import Subgroup
 from msengine.data.groups import about
-from msengine.disclosure.coefficients import SMALL_GROUPS
+from msengine.disclosure.rules import SMALL_GROUPS
 from msengine.disclosure.sheets import SHEET, SHEET_COLUMNS, Verdict, sheet_row
 from msengine.io.writing import write_csv
 
@@ -55,7 +56,9 @@ class _ClearedProgress:
 
     def __init__(self, progress: Progress, groups: list[Subgroup]) -> None:
         self._progress = progress
-        self.verdicts: dict[str, list[tuple[int, Verdict]]] = {}  # by step, with their groups
+        self.verdicts: dict[
+            str, list[tuple[dict[str, Any], Verdict]]
+        ] = {}  # by step, with their groups
         self.remarks: list[str] = []
         self.groups: list[tuple[dict[str, object], None] | None] = []
         for number, group in enumerate(groups):
@@ -66,13 +69,24 @@ class _ClearedProgress:
                 continue
             self.remarks += [about(group.labels, _FAILED)] if outcome.error else []
             for output, verdict in zip(outcome.exports, outcome.verdicts, strict=True):
-                reasons = [about(group.labels, reason) for reason in verdict.withheld]
-                found = (number, verdict._replace(withheld=reasons))
-                self.verdicts.setdefault(output.step, []).append(found)
+                self.verdicts.setdefault(output.step, []).append((group.labels, verdict))
 
     def outcome(self, group: int) -> Outcome:
         outcome = self._progress.outcome(group)
         return Outcome(outcome.exports, _FAILED if outcome.error else None)
+
+
+def _of_groups(found: list[tuple[dict[str, Any], Verdict]]) -> list[Verdict]:
+    """A reason names its group, unless it holds in all."""
+
+    def in_words(labels: dict[str, Any], reason: str) -> str:
+        is_common = all(reason in verdict.withheld for _, verdict in found)
+        return reason if is_common else about(labels, reason)
+
+    return [
+        verdict._replace(withheld=[in_words(labels, reason) for reason in verdict.withheld])
+        for labels, verdict in found
+    ]
 
 
 def _sheet_rows(
@@ -80,7 +94,7 @@ def _sheet_rows(
 ) -> Iterator[list[str]]:
     for step in section.analysis.steps:
         found = cleared.verdicts.get(step.name, [])
-        verdicts = [verdict for _, verdict in found]
+        verdicts = _of_groups(found)
         if cleared.remarks or not verdicts:
             verdicts.append(
                 Verdict(False, verdicts[0].rule if verdicts else rules, cleared.remarks)

@@ -43,6 +43,12 @@ def rules_from(export: str | None, rounding: int | None) -> Rules | None:
         raise click.UsageError(f"--export takes a minimum count or a preset. {error}") from None
 
 
+def current_rules() -> Rules | None:
+    """Those of the command that is running, for what it writes besides its result."""
+    given = click.get_current_context().params
+    return rules_from(given["export"], given["export_rounding"])
+
+
 @contextmanager
 def warnings_held_back(rules: Rules | None) -> Iterator[None]:
     """They name subjects, and a command's messages are often kept with its output."""

@@ -106,7 +106,7 @@ def estimates(command: Callable[..., ms.Result | ms.CoxModel | ms.FineGrayModel]
         with connected(scheduler) as client, warnings_held_back(rules):
             result = command(*arguments, client=client, **given)
         if rules is not None:
-            write_exported(result, rules, out, plot)
+            write_exported(result, rules, out, plot, table)
             return
         if save is not None:
             result.save(save)
@@ -154,19 +154,29 @@ def estimates(command: Callable[..., ms.Result | ms.CoxModel | ms.FineGrayModel]
     return with_options(options, wrapped)
 
 
-def write_exported(result: Any, rules: Any, out: Path | None, plot: Path | None = None) -> None:
+def write_exported(
+    result: Any,
+    rules: Any,
+    out: Path | None,
+    plot: Path | None = None,
+    table: Path | None = None,
+    *,
+    or_print: bool = True,
+) -> None:
     """A file of which nothing may be shown is removed, as it may hold an earlier run's numbers."""
     from msengine.results.exported import exported
 
+    for file in filter(Path.is_file, filter(None, (out, plot, table))):
+        file.unlink()
     cleared = exported(result, rules)
-    if len(table := cleared.to_frame()):
-        write_table(table, out)
+    if len(frame := cleared.to_frame()):
+        if out is not None or or_print:
+            write_table(frame, out)
+        if table is not None:
+            cleared.table().write(table)
         if plot is not None:
             save_plot(cleared.plot, plot)
-    else:
-        for file in filter(Path.is_file, filter(None, (out, plot))):
-            file.unlink()
-    if sheet := announce(cleared, out, plot):
+    if sheet := announce(cleared, out, plot, table):
         write_table(*sheet)
 
 

@@ -11,10 +11,11 @@ import pandas as pd
 
 from msengine.data.sample import Sample
 from msengine.data.selecting import sample_in
-from msengine.disclosure.coefficients import SMALL_GROUPS
 from msengine.disclosure.people import parts_of, people_by_cell, rows_in, small
-from msengine.disclosure.rules import Cleared, Request
-from msengine_kernels.compiling import Bools, Floats
+from msengine.disclosure.rules import SMALL_GROUPS, Cleared, Request
+from msengine.disclosure.suppression import hidden_lines
+from msengine.disclosure.times import coarse_decimals
+from msengine_kernels.compiling import Floats
 
 _QUARTILES = ["median", "lower_quartile", "upper_quartile"]
 _DIFFERENCE = "standardized_difference"
@@ -22,15 +23,6 @@ _SUMMARIES = ["mean", "sd", *_QUARTILES, _DIFFERENCE]
 _KEYS = ["group", "variable", "level", "kind"]
 _BLURRED = "Where counts are rounded or withheld, means are rounded to two digits of their SD."
 _SOLVABLE = 3  # A size, a mean and a variance give the counts of so many values.
-
-
-def _hidden_lines(counts: Floats, minimum: int) -> Bools:
-    """From the counts (lines, groups) of one variable."""
-    hidden = small(counts, minimum).any(axis=1)
-    while not hidden.all() and (short := small(counts[hidden].sum(axis=0), minimum)).any():
-        useful = np.flatnonzero(~hidden & (counts[:, short] > 0).any(axis=1))
-        hidden[useful[np.argmin(counts[useful].sum(axis=1))]] = True
-    return hidden
 
 
 def _distributions(
@@ -62,8 +54,7 @@ def _clear_numbers(
         if people.sum() < minimum or np.any(small(exceptions, minimum)):
             line[_SUMMARIES] = np.nan
             return line
-        spread = line.at[place, "sd"]
-        decimals = 1 - int(np.floor(np.log10(spread))) if spread > 0 else 12
+        decimals = coarse_decimals(line.at[place, "sd"])
         for name in ("mean", "sd", *_QUARTILES) if hides_counts else _QUARTILES:
             line.at[place, name] = round(line.at[place, name], decimals)
         # A quartile must have enough people on either side, and be no minimum or maximum.
@@ -83,7 +74,7 @@ def _clear_variable(
 ) -> pd.DataFrame:
     groups = part["group"].nunique()
     counts = part["count"].to_numpy(dtype=np.float64).reshape(-1, groups)
-    hidden = np.repeat(_hidden_lines(counts, request.minimum), groups)
+    hidden = np.repeat(hidden_lines(counts, request.minimum), groups)
     kind = part["kind"].to_numpy()
     is_numeric = kind == "numeric"
     part = part.astype({"count": np.float64})
@@ -106,7 +97,7 @@ def _clear_variable(
         is_known = not (sample.has_sampling_weights or hidden.any())
         part["percent"] = (100 * shares).where(~is_numeric & is_known)
     part["percent"] = part["percent"].round(1)
-    part[_DIFFERENCE] = part[_DIFFERENCE].round(1 if request.rules.rounding else 2)
+    part[_DIFFERENCE] = part[_DIFFERENCE].round(request.rules.difference_decimals)
     if hidden.any():
         withheld.append(f"Counts of {name} are too small, or would give away those that are.")
         part.loc[hidden, ["count", "percent"]] = np.nan

@@ -9,6 +9,8 @@ import pandas as pd
 from msengine.data.frames import as_frame
 from msengine.data.groups import described
 from msengine.data.times import as_numbers
+from msengine.data.wording import shown
+from msengine.disclosure.discounting import valuation_of
 from msengine.disclosure.grids import on_a_grid
 from msengine.disclosure.origins import Origin, origin_of
 from msengine.disclosure.policies import policy_of
@@ -17,6 +19,7 @@ from msengine.disclosure.rules import Cleared, Request, Rules, WithheldError
 from msengine.exceptions import collecting_warnings
 
 _NOT_CHECKED = "Its numbers could not be checked against the people behind them."
+_AT_RISK = "Each number at risk is 0 or at least the minimum, and so is each change in one."
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +62,13 @@ def _numbers_at_risk(curves: Any, rules: Rules) -> Clearance:
 
 
 def _reference_of(origin: Origin, profiles: dict[Hashable, Any]) -> str:
-    """For the title of a contrast that is shown, and whose reference is therefore cleared."""
-    if origin.name != "contrast":
+    """For the title of a comparison that is shown, and whose reference is therefore cleared."""
+    if (reference := origin.options.get("reference")) is None:
         return ""
-    reference = dict(origin.options["reference"])
+    if origin.name != "contrast":
+        return f" against {shown(reference)}"
     if "profile" in reference:
-        reference["profile"] = profiles.get(reference["profile"], 0)
+        reference = {**reference, "profile": profiles.get(reference["profile"], 0)}
     return f", against {described(reference)}"
 
 
@@ -100,8 +104,9 @@ def clearance_of(
     withheld = list(dict.fromkeys(cleared.withheld))
     if frame.empty or ("term" in frame and "estimate" in frame and frame["estimate"].isna().all()):
         return Clearance(title, rule, Cleared(pd.DataFrame(), withheld or ["It has no rows."]))
-    title += _reference_of(request.origin, profiles)
+    title += valuation_of(request.origin) + _reference_of(request.origin, profiles)
     at_risk = None if cleared.at_risk is None else _without_traces(cleared.at_risk)
+    rule += "" if at_risk is None or at_risk.empty else f" {_AT_RISK}"
     return Clearance(
         title, rule, replace(cleared, frame=frame, withheld=withheld, at_risk=at_risk), profiles
     )

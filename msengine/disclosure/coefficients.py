@@ -10,36 +10,34 @@ import pandas as pd
 from msengine.data.episodes import Episodes
 from msengine.data.graph import as_list
 from msengine.data.groups import about
-from msengine.data.sample import Sample
-from msengine.disclosure.people import enough, group_columns, parts_of, people_by_cell, rows_in
-from msengine.disclosure.people import small as is_small
-from msengine.disclosure.rules import INFERENCE, Cleared, Request, found_in, only
+from msengine.disclosure.people import enough, events_of, parts_of, people_by_cell, present, small
+from msengine.disclosure.rules import (
+    INFERENCE,
+    Cleared,
+    Request,
+    found_in,
+    large_groups,
+    only,
+    up_to,
+)
 from msengine.disclosure.terms import (
     TermCells,
-    cells_of,
+    cells_by,
     design_at,
     indicator_cells,
     term_cells,
     values_at,
+    without_levels,
 )
 from msengine.disclosure.times import impersonal
 from msengine.formulas.coding import Coding
 from msengine_kernels.compiling import Floats
 
-SMALL_GROUPS = "Groups of fewer people than the minimum are left out, and are not named."
 _BAND = re.compile(r"([^\[]+?) ?\((-?[\d.e+-]+|-inf), (-?[\d.e+-]+|inf)\]")
 # The baseline's parameters, and the pieces of a spline, whose knots are not shown.
-_OF_ALL_EVENTS = re.compile(r"Intercept|[a-z_]+\d*|\w+\([^\[\]]+\)\[\d+\]")
-
-
-def events_of(sample: Sample, rows: Episodes, labels: dict[str, Any]) -> Episodes:
-    """The rows that end in the transition of these labels; in any, if they name none."""
-    ends = rows.target >= 0
-    for name, states in (("from", rows.origin), ("to", rows.target)):
-        if not pd.isna(labels.get(name)):
-            known = labels[name] in sample.states
-            ends &= (states == sample.graph.state(labels[name])) if known else False
-    return rows.part(ends)
+_OF_ALL_EVENTS = re.compile(r"Intercept|[a-z_]+\d*|\w+\([^\[\]]+\)\[\d+\]|log\(.+\)")
+# The change of a column's effect with time, along the spline of a Royston-Parmar model.
+_CHANGE = re.compile(r"(.+):(?:log\(.+\)|ns\(.+\)\[\d+\])")
 
 
 def _resting_on_few(request: Request, events: Episodes, found: TermCells) -> set[int]:
@@ -100,6 +98,8 @@ def _sound_terms(request: Request, events: Episodes, terms: list[str]) -> set[st
         return set()
     sound.update(_sound_bands(request, events, terms))
     of_formula = set(coding.names if coding else ()) - {"Intercept"}
+    changes = [_CHANGE.fullmatch(term) for term in terms if term not in of_formula]
+    sound.update([found[0] for found in changes if found and found[1] in sound])
     general = {term for term in terms if term not in of_formula and _OF_ALL_EVENTS.fullmatch(term)}
     # A baseline is that of the reference levels, so it falls with any other term.
     return sound | general if set(terms) <= sound | general else sound
@@ -110,17 +110,12 @@ def _transition(labels: dict[str, Any]) -> str:
     return "" if pd.isna(ends).any() else f" of {ends[0]} -> {ends[1]}"
 
 
-def _in_groups(
-    request: Request, columns: list[str], withheld: list[str]
+def _transitions_in_groups(
+    request: Request, withheld: list[str]
 ) -> Iterator[tuple[dict[str, Any], Episodes, dict[str, Any], pd.DataFrame]]:
     """Each group that may be named, with its rows; and each transition, with its part."""
-    ends = [name for name in ("from", "to") if name in request.frame]
-    for group, of_group in parts_of(request.frame, columns):
-        rows = rows_in(request.sample, group)
-        if not enough(request.sample, rows.subject, request.minimum):
-            withheld.append(SMALL_GROUPS)
-            continue
-        for labels, part in parts_of(of_group, ends):
+    for group, rows, of_group in large_groups(request, request.frame, withheld):
+        for labels, part in parts_of(of_group, present(of_group, "from", "to")):
             yield group, rows, labels, part
 
 
@@ -129,50 +124,58 @@ def clear_coefficients(request: Request) -> Cleared:
     listed = np.zeros(len(frame), dtype=bool)
     shown = np.zeros(len(frame), dtype=bool)
     withheld: list[str] = []
-    columns = group_columns(request.origin, frame)
-    for group, rows, labels, part in _in_groups(request, columns, withheld):
+    for group, rows, labels, part in _transitions_in_groups(request, withheld):
         terms = part["term"].astype(str)
         events = events_of(request.sample, rows, labels)
         sound = terms.isin(_sound_terms(request, events, list(terms)))
         shown[part.index] = sound
-        # The name of a rare level, or of a band, could itself point to someone.
-        names = terms.str.replace(r"(?s)\[.*\]| ?\([^()]*\]", "", regex=True)
+        names = without_levels(terms)
         listed[part.index] = sound | (names == terms)
         if not sound.all():
             which = "All coefficients" if not sound.any() else "Coefficients"
             hidden = f" for {', '.join(dict.fromkeys(names[~sound]))}" if sound.any() else ""
             what = f"{which}{_transition(labels)}{hidden} rest on too few events."
             withheld.append(about(group, what))
-    frame.loc[~shown, [name for name in ("estimate", *INFERENCE) if name in frame]] = np.nan
+    frame.loc[~shown, present(frame, "estimate", *INFERENCE)] = np.nan
     return Cleared(frame[listed], withheld)
+
+
+def _sound_rows(model: Cleared) -> pd.DataFrame:
+    """The keys of the coefficients that are shown."""
+    return model.frame.loc[model.frame["estimate"].notna(), up_to(model.frame, "estimate")]
 
 
 def clear_ratios(request: Request) -> Cleared:
     """A model's own table of ratios is as clear as its coefficients."""
     model = clear_coefficients(request.of_source())
     frame = only(request.frame, "estimate", INFERENCE)
-    keys = list(frame.columns[: frame.columns.get_loc("term") + 1])
-    sound = model.frame[model.frame["estimate"].notna()]
-    return Cleared(frame[found_in(frame, sound, keys)], model.withheld)
+    return Cleared(
+        frame[found_in(frame, _sound_rows(model), up_to(frame, "estimate"))], model.withheld
+    )
 
 
-def wholly_cleared(model: Request, frame: pd.DataFrame, columns: list[str]) -> Any:
-    """For each row, whether no coefficient with its values in these columns is withheld."""
-    cleared = clear_coefficients(model).frame
-    keys = list(model.frame.columns[: model.frame.columns.get_loc("term") + 1])
-    lost = model.frame[~found_in(model.frame, cleared[cleared["estimate"].notna()], keys)]
-    return ~found_in(frame, lost, columns)
+def withheld_coefficients(model: Request) -> pd.DataFrame:
+    """Those rows of a model's table."""
+    sound = _sound_rows(clear_coefficients(model))
+    return model.frame[~found_in(model.frame, sound, list(sound))]
+
+
+def _tested_events(request: Request, rows: Episodes, labels: dict[str, Any]) -> Episodes:
+    events = events_of(request.sample, rows, labels)
+    if (until := request.options.get("until")) is None:
+        return events
+    # It may be a time since entry to the state, or the later reading of the histories' own clock.
+    return events[np.maximum(events.stop, events.stop - events.entered) <= until]
 
 
 def _has_enough_events(request: Request, rows: Episodes, labels: dict[str, Any]) -> bool:
     """In all, and in each of the groups that a test compares unless it has none."""
     sample = request.sample
-    events = events_of(sample, rows, labels)
+    events = _tested_events(request, rows, labels)
     compared = [name for name in as_list(request.options.get("by")) if name not in request.frame]
     for some in (rows, events):
-        table = sample.spelled(compared).covariates
-        cell = cells_of([table[name].to_numpy()[some.row] for name in compared], len(some))
-        if is_small(people_by_cell(sample, cell, some.subject, 0), request.minimum).any():
+        cell = cells_by(sample, some, compared)
+        if small(people_by_cell(sample, cell, some.subject, 0), request.minimum).any():
             return False
     return enough(sample, events.subject, request.minimum)
 
@@ -182,8 +185,7 @@ def clear_by_events(request: Request, first_number: str, numbers: tuple[str, ...
     frame = only(request.frame, first_number, numbers).drop(columns="landmarks", errors="ignore")
     shown = np.zeros(len(frame), dtype=bool)
     withheld: list[str] = []
-    columns = group_columns(request.origin, frame)
-    for group, rows, labels, part in _in_groups(request, columns, withheld):
+    for group, rows, labels, part in _transitions_in_groups(request, withheld):
         shown[part.index] = is_sound = _has_enough_events(request, rows, labels)
         if not is_sound:
             withheld.append(about(group, f"The rows{_transition(labels)} rest on too few events."))

@@ -9,7 +9,8 @@ import pandas as pd
 from msengine.data.episodes import Episodes
 from msengine.data.sample import Sample
 from msengine.disclosure.origins import Origin, origin_of
-from msengine.disclosure.people import Tally, group_columns, parts_of, rows_in
+from msengine.disclosure.people import group_columns, parts_of, present, rows_in
+from msengine.disclosure.tallies import Tally
 from msengine.disclosure.times import round_times
 from msengine_kernels.compiling import Floats
 
@@ -32,12 +33,14 @@ def uses_landmarks(origin: Origin, frame: pd.DataFrame) -> bool:
     """Only those who are under observation at s count."""
     if origin.name == "pseudo_regression":
         return "from" in frame
+    if origin.name in ("ever_visited", "time_to_state") and "from" in frame:
+        return origin.options.get("method") != "aalen_johansen"
     return origin.name in _ALWAYS_AT_A_LANDMARK or origin.options.get("method") in _LANDMARK_METHODS
 
 
 def cohort_columns(origin: Origin, frame: pd.DataFrame) -> list[str]:
     """The columns that tell apart the people behind the curves, besides their groups."""
-    return [name for name in ("s", "from") if name in frame and uses_landmarks(origin, frame)]
+    return present(frame, "s", "from") if uses_landmarks(origin, frame) else []
 
 
 def start_of(sample: Sample, labels: Mapping[str, Any], origin: Origin) -> float:
@@ -49,13 +52,31 @@ def start_of(sample: Sample, labels: Mapping[str, Any], origin: Origin) -> float
 def at_landmark(sample: Sample, rows: Episodes, s: float, labels: Mapping[str, Any]) -> Episodes:
     """The rows from s on of those who are observed then, in the `from` state if there is one."""
     s = s if np.isfinite(s) else rows.start.min(initial=np.inf)
-    present = rows.at(s)
+    there = rows.at(s)
     if "from" in labels:
-        present &= rows.origin == sample.graph.state(labels["from"])
-    return rows.part(rows.of_subjects(present) & (rows.stop > s))
+        there &= rows.origin == sample.graph.state(labels["from"])
+    return rows.part(rows.of_subjects(there) & (rows.stop > s))
 
 
-def in_arm(sample: Sample, rows: Episodes, treatment: str, value: Any) -> Episodes:
+def until_first_entry(rows: Episodes, s: float, state: int) -> Episodes:
+    """The rows after s of each subject, until it is in the state."""
+    rows = rows[rows.stop > s]
+    inside = rows.origin == state
+    return rows[~(inside | rows.after(inside | (rows.target == state)))]
+
+
+def arms_of(
+    adjusted: Any, rows: Episodes, labels: Mapping[str, Any]
+) -> Iterator[tuple[dict[str, Any], Episodes]]:
+    """The labels and rows of each arm of a comparison. `among` gives some no weight at all."""
+    for compared in adjusted._weights:
+        for arm, own in enumerate(compared.labels):
+            if all(own[name] == value for name, value in labels.items()):
+                members = compared.subject[(compared.arm == arm) & (compared.weight > 0)]
+                yield own, rows[np.isin(rows.subject, members)]
+
+
+def _in_arm(sample: Sample, rows: Episodes, treatment: str, value: Any) -> Episodes:
     """The subjects who have this treatment in the first of these rows."""
     given = (sample.covariates[treatment] == value).to_numpy(dtype=bool, na_value=False)
     return rows[rows.of_subjects(rows.first & given[rows.row])]
@@ -93,7 +114,7 @@ def risk_sets(origin: Origin, curves: pd.DataFrame) -> Iterator[tuple[dict[str, 
             if uses_landmarks(origin, curves):
                 rows = at_landmark(sample, rows, s, labels)
             for name in arms:
-                rows = in_arm(sample, rows, name, labels[name])
+                rows = _in_arm(sample, rows, name, labels[name])
             yield group | labels, Tally(sample, rows, s)
 
 
@@ -118,8 +139,7 @@ def numbers_at_risk(
         return None
     sets = list(risk_sets(origin, curves))
     if times is None:
-        starts = [max(tally.begin, tally.rows.start.min(initial=np.inf)) for _, tally in sets]
-        times = round_times(min(starts), end, AT_RISK_TIMES)
+        times = round_times(min(tally.first_time for _, tally in sets), end, AT_RISK_TIMES)
     ascending = np.unique(times)
     tables = [risk_table(labels, t, ascending[ascending >= t.begin]) for labels, t in sets]
     return pd.concat(tables, ignore_index=True)

@@ -8,7 +8,7 @@ import pandas as pd
 from msengine.data.episodes import Episodes
 from msengine.data.sample import CURRENT_TIME
 from msengine.data.scales import Cuts, as_breaks, pieces_of, reading
-from msengine.disclosure.people import group_columns, parts_of, people_by_cell, small
+from msengine.disclosure.people import group_columns, parts_of, people_by_cell, present, small
 from msengine.disclosure.rules import INFERENCE, Cleared, Request, WithheldError, only
 from msengine.disclosure.times import impersonal, impersonal_times
 from msengine_kernels.compiling import Bools, Floats, Positions
@@ -60,7 +60,7 @@ def _people(request: Request) -> tuple[Floats, Floats]:
         )
         keys.append((band, _band_of_rows(request, name, cut.breaks)))
     states = pd.Index(sample.states, tupleize_cols=False)
-    for name in [*group_columns(request.origin, frame), *(["from"] if "from" in frame else [])]:
+    for name in [*group_columns(request.origin, frame), *present(frame, "from")]:
         if name in sample.covariates and name != "from":
             codes, levels = pd.factorize(frame[name].astype(object))
             own = levels.get_indexer(sample.covariates[name].astype(object))[rows.row]
@@ -94,7 +94,7 @@ def _people(request: Request) -> tuple[Floats, Floats]:
 def _with_secondary(frame: pd.DataFrame, hidden: Bools, events: Floats, minimum: int) -> Bools:
     """Within each transition, the blanks hold no event, or are several and hold enough."""
     hidden = hidden.copy()
-    for _, part in parts_of(frame, [name for name in ("from", "to") if name in frame]):
+    for _, part in parts_of(frame, present(frame, "from", "to")):
         own = part.index.to_numpy()
         for place in own[np.argsort(events[own], kind="stable")]:
             held = events[own[hidden[own]]]
@@ -136,7 +136,7 @@ def clear_counts(request: Request) -> Cleared:
     hidden = _with_secondary(frame, unnamed | primary, least, request.minimum)
     if request.rules.rounding:
         _round(request, frame, count)
-    frame.loc[hidden, [name for name in frame if name in (count, *_RATES, *INFERENCE)]] = np.nan
+    frame.loc[hidden, present(frame, count, *_RATES, *INFERENCE)] = np.nan
     if "band_start" in frame:  # The outer bands begin and end with someone's own time.
         breaks = as_breaks("breaks", request.options.get("breaks")).get("current_time", np.empty(0))
         frame["band_start"] = frame["band_start"].where(frame["band_start"].isin(breaks), -np.inf)

@@ -1,199 +1,178 @@
 """Curves, which are shown at the times that leave enough people behind every step."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from msengine.data.episodes import Episodes
-from msengine.data.graph import Pair, as_list
 from msengine.data.groups import about
 from msengine.data.scales import on_scale
+from msengine.data.wording import listed
 from msengine.disclosure import cohorts
-from msengine.disclosure.coefficients import SMALL_GROUPS, events_of
-from msengine.disclosure.people import Tally, enough, few, group_columns, parts_of, rows_in
-from msengine.disclosure.pooling import pooled
-from msengine.disclosure.rules import INFERENCE, Cleared, Request, WithheldError, found_in, only
-from msengine.disclosure.terms import cells_of, design_at, term_cells
-from msengine.disclosure.times import impersonal_times
+from msengine.disclosure.discounting import TOO_STEEP, classes_by_value, too_steep
+from msengine.disclosure.people import enough, events_of, group_columns, parts_of, present, small
+from msengine.disclosure.pooling import Pooling, apart, merged
+from msengine.disclosure.rules import (
+    INFERENCE,
+    Cleared,
+    Request,
+    WithheldError,
+    found_in,
+    large_groups,
+    only,
+)
+from msengine.disclosure.subsets import OF_TRANSITIONS, Behind, states_in, tallies_of
+from msengine.disclosure.tallies import UNOBSERVED, Tally
+from msengine.disclosure.times import impersonal_times, round_times
 from msengine_kernels.compiling import Floats, Positions
 
-# Each of their curves belongs to one transition.
-_OF_TRANSITIONS = ("nelson_aalen", "mean_events", "additive", "cumulative_hazards", "intensities")
+Levels = Sequence[Mapping[str, Any]]
+
 _POOLED = (
     "Times are left out where a step would rest on too few people, or too few would remain at "
     "risk in some state, or the time is a subject's own."
 )
+_SMALL_COHORT = "Curves are left out whose cohort, arm, stratum or level is too small."
 
 
-@dataclass(eq=False)
-class _Pool:
+class _Pool(NamedTuple):
     """Curves that share a grid, and the people behind them."""
 
-    rows: list[int] = field(default_factory=list)  # of the table
-    wholes: list[Tally] = field(default_factory=list)
-    parts: list[Tally] = field(default_factory=list)
+    rows: list[int]  # of the table
+    wholes: list[Tally]
+    parts: list[Tally]
 
 
-def _split(rows: Episodes, cell: Positions) -> list[Episodes]:
-    cells = range(cell.max(initial=-1) + 1)
-    return [rows.part(cell == number) for number in cells] if len(cells) > 1 else []
-
-
-def _levels(fit: Request, rows: Episodes, s: float, *, at_landmark: bool) -> Iterator[Episodes]:
-    """A regression curve can be that of one level of a factor, or of one cell of several."""
-    read = rows[rows.first] if at_landmark else rows
-    times = np.maximum(read.start, s) if at_landmark else read.stop
-    for coding in {coding.formula: coding for coding in fit.made._codings}.values():
-        design = np.nan_to_num(design_at(coding, fit.sample, read, times))
-        for found in term_cells(coding, design):
-            of_rows = found.cell[np.cumsum(rows.first) - 1] if at_landmark else found.cell
-            yield from _split(rows, of_rows)
-
-
-def _strata(fit: Request, rows: Episodes) -> Iterator[Episodes]:
-    given = fit.options.get("strata")
-    for columns in given.values() if isinstance(given, dict) else [given]:
-        names = as_list(columns)
-        table = fit.sample.spelled(names).covariates
-        yield from _split(rows, cells_of([table[n].to_numpy()[rows.row] for n in names], len(rows)))
-
-
-def _subsets(fit: Request, rows: Episodes, s: float, part: pd.DataFrame) -> Iterator[Episodes]:
-    """The people whose own steps could be told from the curves."""
-    sample = fit.sample
-    name = fit.origin.name
-    yield from _strata(fit, rows)
-    if name in ("direct_regression", "pseudo_regression", "additive"):
-        yield from _levels(fit, rows, s, at_landmark=name != "additive")
-    if name == "adjusted_probabilities":
-        treatment = sample.spelled(fit.options["treatment"]).covariates[fit.options["treatment"]]
-        arms = pd.factorize(treatment.to_numpy()[rows.row[rows.first]], use_na_sentinel=False)[0]
-        yield from _split(rows, arms[np.cumsum(rows.first) - 1])
-    if name in ("ever_visited", "accuracy", "pseudo_regression"):  # They can count first entries.
-        for state in part["to"].unique():
-            yield rows.through(rows.target == sample.graph.state(state))
-
-
-def _on_reset_clock(fit: Request, rows: Episodes, s: float) -> Iterator[Episodes]:
-    clock = fit.options.get("clock")
-    if "reset" in (clock.values() if isinstance(clock, dict) else [clock]):
-        shift = (s if np.isfinite(s) else 0.0) - rows.entered
-        yield replace(rows, start=rows.start + shift, stop=rows.stop + shift)
-
-
-def _followed_pairs(
-    request: Request, fit: Request, rows: Episodes, part: pd.DataFrame
-) -> tuple[list[Pair] | None, pd.DataFrame]:
-    """Curves of single transitions need no others, and one with few events is left out."""
-    if request.origin.name not in _OF_TRANSITIONS or not {"from", "to"} <= set(part):
-        return None, part
-    sample = fit.sample
-    pairs = []
-    kept = []
-    for labels, curves in parts_of(part, ["from", "to"]):
-        if enough(sample, events_of(sample, rows, labels).subject, request.minimum):
-            pairs.append((sample.graph.state(labels["from"]), sample.graph.state(labels["to"])))
-            kept += list(curves.index)
-    # The mean number of events depends on the chance of being at risk, and so on all transitions.
-    return None if request.origin.name == "mean_events" else pairs, part.loc[kept]
-
-
-def _pools(request: Request, fit: Request, withheld: list[str]) -> Iterator[_Pool]:
-    """One for each group, or for each of its starting states if those have their own people."""
+def _pools(
+    request: Request, fit: Request, levels: Levels, withheld: list[str]
+) -> Iterator[tuple[dict[str, Any], _Pool]]:
+    """One for each group and starting state, or each group and transition; with its labels."""
     sample = fit.sample
     frame = request.frame
-    at_landmark = cohorts.uses_landmarks(fit.origin, frame)
-    apart = ["from"] if at_landmark and "from" in frame else []
-    for group, of_group in parts_of(frame, group_columns(fit.origin, frame)):
-        everyone = rows_in(sample, group)
-        if not enough(sample, everyone.subject, request.minimum):
-            withheld.append(SMALL_GROUPS)
-            continue
-        pairs, followed = _followed_pairs(request, fit, everyone, of_group)
-        if len(followed) < len(of_group):
-            withheld.append(about(group, "Transitions with too few events are left out."))
-        for start, of_start in parts_of(followed, apart):
-            pool = _Pool()
-            for labels, part in parts_of(of_start, ["s"] if "s" in frame else []):
-                s = cohorts.start_of(sample, labels, request.origin)
-                rows = cohorts.at_landmark(sample, everyone, s, start) if at_landmark else everyone
-                subsets = list(_subsets(fit, rows, s, part)) if len(rows) else []
-                if not enough(sample, rows.subject, request.minimum) or any(
-                    few(sample, some.subject, request.minimum) for some in subsets
-                ):
-                    reason = "Curves are left out whose cohort, arm, stratum or level is too small."
-                    withheld.append(about(group, reason))
-                    continue
-                if at_landmark and fit.origin.name in ("adjusted_probabilities", "accuracy"):
-                    subsets.append(everyone)
-                subsets += [new for r in (rows, *subsets) for new in _on_reset_clock(fit, r, s)]
-                pool.rows += list(part.index)
-                pool.wholes.append(Tally(sample, rows, s, pairs))
-                pool.parts += [Tally(sample, some, s, pairs) for some in subsets]
-            if pool.rows:
-                yield pool
+    is_of_transitions = request.origin.name in OF_TRANSITIONS
+    ends = present(frame, "from", "to") if is_of_transitions else present(frame, "from")
+    # Curves that are compared need one grid, and so do those that can be divided by each other.
+    joint = ["s", *request.compared, *(ends if fit.options.get("proportional") else [])]
+    pools: dict[str, tuple[dict[str, Any], _Pool]] = {}
+    for group, everyone, of_group in large_groups(fit, frame, withheld):
+        for labels, part in parts_of(of_group, [*ends, *present(frame, "s")]):
+            events = events_of(sample, everyone, labels) if is_of_transitions else everyone
+            if not enough(sample, events.subject, request.minimum):
+                withheld.append(about(group, "Transitions with too few events are left out."))
+                continue
+            behind = Behind(request, fit, group | labels, states_in(fit, part), list(levels))
+            if (tallies := tallies_of(behind, everyone)) is None:
+                withheld.append(about(group, _SMALL_COHORT))
+                continue
+            shared = {name: value for name, value in behind.labels.items() if name not in joint}
+            _, pool = pools.setdefault(repr(shared), (shared, _Pool([], [], [])))
+            pool.rows.extend(part.index)
+            pool.wholes.append(tallies[0])
+            pool.parts.extend(tallies[1:])
+    yield from pools.values()
 
 
-def _together(pools: list[_Pool]) -> list[_Pool]:
-    joint = _Pool()
-    for pool in pools:
-        joint.rows += pool.rows
-        joint.wholes += pool.wholes
-        joint.parts += pool.parts
-    return [joint] if pools else []
+def _classes(request: Request, fit: Request, shown: list[int]) -> Positions:
+    """The states that have no curve can be had only together, as what the others leave of 1."""
+    graph = fit.sample.graph
+    classes = apart(len(graph.states))
+    absent = set(range(len(graph.states))) - set(shown)
+    if (by_value := classes_by_value(request.origin, graph)) is not None:
+        return by_value
+    if not shown or request.origin.name in OF_TRANSITIONS:
+        return classes
+    if request.origin.name == "prevalence":  # Those are shares of the living.
+        return merged(merged(classes, graph.absorbing), absent - graph.absorbing)
+    return merged(classes, absent)
 
 
-def _kept_rows(request: Request, fit: Request, pool: _Pool, *, counted: bool) -> Positions:
-    """A later landmark is a time of the grid too, as curves from two of them can be divided."""
+def _kept_rows(
+    request: Request, fit: Request, pool: _Pool, *, counted: bool
+) -> tuple[Positions, list[Any]]:
+    """With the states whose curves are withheld. A later landmark is a time of the grid too."""
+    sample = fit.sample
     part = request.frame.loc[pool.rows]
-    starts = part["s"].to_numpy(dtype=np.float64) if "s" in part else np.empty(0)
-    times = np.unique(np.append(part["time"].to_numpy(dtype=np.float64), np.unique(starts)[1:]))
-    times = times[np.isfinite(times) & impersonal_times(times, fit.sample, request.minimum)]
-    exact = fit.sample.clock.snap(times)
-    kept = times[pooled(exact, pool.wholes, pool.parts, request.minimum, counted=counted)]
-    shown = part["time"].isin(kept).to_numpy()
+    starts = np.unique(part["s"].to_numpy(dtype=np.float64)) if "s" in part else np.empty(0)
+    times = np.unique(np.append(part["time"].to_numpy(dtype=np.float64), starts[1:]))
+    times = times[np.isfinite(times) & impersonal_times(times, sample, request.minimum)]
+    pooling = Pooling(sample.clock.snap(times), *pool[1:], request.minimum, counted=counted)
+    states = states_in(fit, part)
+    classes = _classes(request, fit, states)
+    if counted or request.origin.name in (*OF_TRANSITIONS, "prevalence"):
+        states = []  # None is withheld to make room for the others.
+    kept, hidden = pooling.best(classes, states)
+    names = [sample.states[state] for state in hidden]
+    shown = part["time"].isin(times[kept]).to_numpy()
+    if names:
+        shown = shown & ~part["to"].isin(names).to_numpy()
     if starts.size:
-        distinct = np.unique(starts)
-        usable = impersonal_times(distinct, fit.sample, request.minimum)
-        usable[1:] &= np.isin(distinct[1:], kept)
-        shown = shown & np.isin(starts, distinct[usable])
-    return np.asarray(part.index[shown])
+        usable = impersonal_times(starts, sample, request.minimum)
+        usable[1:] &= np.isin(starts[1:], times[kept])
+        shown = shown & part["s"].isin(starts[usable]).to_numpy()
+    return np.asarray(part.index[shown]), names
+
+
+def _withheld_states(names: list[Any]) -> str:
+    if len(names) == 1:
+        return f"The curve of {listed(names)} is withheld, as too few people enter or leave it."
+    return (
+        f"The curves of {listed(names)} are withheld. Too few people enter or leave some of these "
+        "states, and subtraction from 1 must give no more than their sum."
+    )
+
+
+def _times_with_numbers(request: Request, tally: Tally, curves: pd.DataFrame) -> Floats:
+    """Some times of the curves: those that also hide the moves that the curves do not explain."""
+    sample = tally.sample
+    graph = sample.graph
+    times = np.unique(curves["time"].to_numpy(dtype=np.float64))
+    chosen = np.intersect1d(times, round_times(times[0], times[-1], cohorts.AT_RISK_TIMES))
+    stride = -(-times.size // (cohorts.AT_RISK_TIMES + 1))
+    times = chosen if stride > 1 and chosen.size > 2 else times[::stride]
+    # Going to a final state that has no curve cannot be told from being censored.
+    unseen = graph.absorbing - set(states_in(request, curves) or graph.absorbing)
+    classes = merged(apart(len(graph.states)), [*unseen, UNOBSERVED])
+    parts = []
+    if request.origin.name in OF_TRANSITIONS:
+        shown = {
+            tuple(map(graph.state, ends.values())) for ends, _ in parts_of(curves, ["from", "to"])
+        }
+        parts.append(tally.of(tally.rows, pairs=list(set(graph.transitions) - shown)))
+    pooling = Pooling(sample.clock.snap(times), [tally], parts, request.minimum, counted=True)
+    return np.asarray(times[pooling.kept(classes)])
 
 
 def _at_risk(request: Request, frame: pd.DataFrame) -> pd.DataFrame | None:
-    """At some of the times of the curves: those that also hide how many enter and are lost."""
     if frame.empty or not cohorts.has_numbers_at_risk(request.origin):
         return None
     tables = []
     for labels, tally in cohorts.risk_sets(request.origin, frame):
         own = frame[found_in(frame, pd.DataFrame([labels]), list(labels))]
-        times: Floats = np.unique(own["time"].to_numpy(dtype=np.float64))
-        times = times[:: -(-times.size // (cohorts.AT_RISK_TIMES + 1))]
-        exact = request.sample.clock.snap(times)
-        kept = times[pooled(exact, [tally], [], request.minimum, counted=True)]
-        tables.append(cohorts.risk_table(labels, tally, kept))
+        tables.append(cohorts.risk_table(labels, tally, _times_with_numbers(request, tally, own)))
     table = pd.concat(tables, ignore_index=True)
     return table.assign(at_risk=request.rules.rounded(table["at_risk"]).astype(np.int64))
 
 
-def clear_curves(request: Request, fit: Request | None = None, *, counted: bool = False) -> Cleared:
-    """`fit` is the model whose people stand behind a prediction."""
+def clear_curves(
+    request: Request, fit: Request | None = None, levels: Levels = (), *, counted: bool = False
+) -> Cleared:
+    """`fit` is the model whose people stand behind a prediction, also in each of the `levels`."""
     fit = fit or request
-    if any(fit.options.get(name) is not None for name in ("window", "standard")):
-        raise WithheldError("The people in each period window or age stratum are not counted.")
     if any(name in fit.sample.scales for name in group_columns(fit.origin, request.frame)):
         raise WithheldError("The people in groups by a time scale are not counted.")
     withheld: list[str] = []
-    pools = list(_pools(request, fit, withheld))
     shown = np.zeros(len(request.frame), dtype=bool)
-    for pool in _together(pools) if request.together else pools:
-        kept = _kept_rows(request, fit, pool, counted=counted)
+    for labels, pool in _pools(request, fit, levels, withheld):
+        kept, states = _kept_rows(request, fit, pool, counted=counted)
         shown[kept] = True
-        if kept.size < len(pool.rows):
-            withheld.append(_POOLED)
+        withheld += [about(labels, _withheld_states(states))] if states else []
+        times = request.frame["time"]
+        withheld += [_POOLED] if times[kept].nunique() < times[pool.rows].nunique() else []
+    if (steep := too_steep(request.origin, fit.sample, request.frame)).any():
+        shown &= ~steep
+        withheld.append(TOO_STEEP)
     frame = only(request.frame, "estimate", (*INFERENCE, "count") if counted else INFERENCE)
     frame = frame[shown & frame["estimate"].notna()]
     return Cleared(frame, withheld, _at_risk(request, frame))
@@ -209,8 +188,7 @@ def clear_state_counts(request: Request) -> Cleared:
     frame = cleared.frame
     keys: list[Any] = [*group_columns(request.origin, frame), "time"]
     # Weights can make a count look small that is not.
-    looks_small = frame[(frame["count"] > 0) & (frame["count"] < request.minimum)]
-    frame = frame[~found_in(frame, looks_small, keys)].copy()
+    frame = frame[~found_in(frame, frame[small(frame["count"], request.minimum)], keys)].copy()
     if request.rules.rounding:
         frame["count"] = request.rules.rounded(frame["count"])
         totals = frame.groupby(keys, observed=True, dropna=False)["count"].transform("sum")

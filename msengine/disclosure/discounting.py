@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from msengine.data.graph import Graph
 from msengine.data.sample import Sample
 from msengine.disclosure.origins import Origin, origin_of
-from msengine_kernels.compiling import Bools
+from msengine_kernels.compiling import Bools, Positions
 
 _STEEPEST = 5.0  # of the rate times the time: 145 years at 3.5% a year
 TOO_STEEP = (
@@ -32,6 +33,16 @@ def valuation_of(origin: Origin) -> str:
         each = ", ".join(f"{state} = {value:.7g}" for state, value in values.items())
         text += f", added up with the values {each}"
     return text
+
+
+def classes_by_value(origin: Origin, graph: Graph) -> Positions | None:
+    """A total does not tell states of one value apart, so a move between them hides nobody."""
+    if (given := _option(origin, "state_values")) is None:
+        return None
+    values = np.append(np.zeros(len(graph.states)), np.inf)  # The unobserved come last.
+    for state, value in given.items():
+        values[graph.state(state)] = value
+    return np.unique(values, return_inverse=True)[1]
 
 
 def too_steep(origin: Origin, sample: Sample, frame: pd.DataFrame) -> Bools:

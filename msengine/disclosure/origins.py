@@ -27,7 +27,8 @@ class Origin:
     source: Any  # its first argument: data, a result or a model
     options: dict[str, Any] = field(default_factory=dict)  # the other arguments that were given
     sample: Sample | None = None  # those who were analysed, if it worked on data
-    events: Any = None  # with `at_risk(rows)` and `ends(rows)`, if it added up several transitions
+    events: Any = None  # its `CountedEvents`, if it added up several transitions
+    details: Any = None  # what its own rule needs, and the estimator alone knows
 
     @property
     def name(self) -> str:
@@ -46,6 +47,7 @@ class Witnessed:
 
     analysis: Any = None  # Its `sample` shrinks as incomplete subjects are left out.
     events: Any = None
+    details: Any = None
 
     def origin(self, function: Callable[..., Any], call: inspect.BoundArguments) -> Origin:
         (_, source), *others = call.arguments.items()
@@ -55,7 +57,7 @@ class Witnessed:
             options |= value if is_open else {name: value}
         kept = {name: _copied(value) for name, value in options.items() if name not in _OF_ONE_RUN}
         sample = None if self.analysis is None else self.analysis.sample
-        return Origin(function, source, kept, sample, self.events)
+        return Origin(function, source, kept, sample, self.events, self.details)
 
 
 def _copied(value: Any) -> Any:
@@ -82,7 +84,7 @@ def witnessing() -> Iterator[Witnessed]:
 
 
 def witness(**facts: Any) -> None:
-    """Tell the estimator's call of its `analysis` or its `events`. The first telling counts."""
+    """Tell the estimator's call of a field of `Witnessed`. The first telling counts."""
     if (witnessed := _witnessed.get()) is not None:
         for name, value in facts.items():
             if getattr(witnessed, name) is None:
@@ -100,4 +102,5 @@ def set_origin(made: Any, origin: Origin) -> None:
 def origin_of(made: Any) -> Origin | None:
     if isinstance(made, pd.DataFrame):
         return _of_frames.get(id(made))
-    return getattr(made, "_origin", None)
+    origin = getattr(made, "_origin", None)
+    return origin if isinstance(origin, Origin) else None  # That of histories is their time 0.

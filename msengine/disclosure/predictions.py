@@ -11,22 +11,32 @@ from msengine.data.conditions import rows_meeting
 from msengine.data.frames import as_frame
 from msengine.data.sample import Sample
 from msengine.disclosure import cohorts
-from msengine.disclosure.coefficients import clear_by_events, wholly_cleared
+from msengine.disclosure.coefficients import clear_by_events, withheld_coefficients
 from msengine.disclosure.curves import clear_curves
 from msengine.disclosure.grids import on_a_grid
-from msengine.disclosure.people import enough, group_columns, parts_of, rows_in
-from msengine.disclosure.rules import Cleared, Request, WithheldError, found_in
+from msengine.disclosure.people import enough, group_columns, parts_of, present, rows_in
+from msengine.disclosure.rules import (
+    INFERENCE,
+    Cleared,
+    Request,
+    WithheldError,
+    found_in,
+    only,
+    require_impersonal_starts,
+)
+from msengine.disclosure.subsets import OF_TRANSITIONS
 from msengine.disclosure.times import impersonal
+from msengine_kernels.compiling import Bools
 
 MOST_PROFILES = 50
-_UNSOUND_MODEL = "Rows are left out where the model has a coefficient that is withheld."
+UNSOUND_MODEL = "Rows are left out where the model has a coefficient that is withheld."
 
 
 def _has_curves(model: Request) -> bool:
     return "time" in model.frame
 
 
-def _require_chosen_values(model: Request, table: pd.DataFrame) -> None:
+def require_chosen_values(model: Request, table: pd.DataFrame) -> None:
     """Profiles that are subjects would give away their covariates, and their own predictions."""
     if len(table) > MOST_PROFILES:
         raise WithheldError(f"With over {MOST_PROFILES} profiles, they are taken for subjects.")
@@ -70,26 +80,55 @@ def _profile_table(request: Request, model: Request) -> pd.DataFrame:
     return table[[name for name in table if str(name).casefold() in inputs]]
 
 
+def _levels_in_place_of_coefficients(request: Request) -> list[dict[str, Any]]:
+    """A mean over everyone shows no coefficient, if each level that it sets has its own people."""
+    narrowing = ("among", "population", "hazard_factors")
+    if request.origin.name != "standardize" or any(
+        request.options.get(name) is not None for name in narrowing
+    ):
+        return []
+    return [level for level, _ in parts_of(request.frame, list(request.options["values"]))]
+
+
+def _has_sound_model(request: Request, model: Request) -> Bools:
+    """For each row, whether no coefficient that it depends on is withheld."""
+    frame = request.frame
+    if _has_curves(model):
+        return np.ones(len(frame), dtype=bool)
+    keys = group_columns(model.origin, frame)
+    keys += ["from", "to"] if request.origin.name in (*OF_TRANSITIONS, "rates") else []
+    return np.asarray(~found_in(frame, withheld_coefficients(model), keys))
+
+
 def clear_predictions(request: Request) -> Cleared:
     model = request.of_source()
-    _require_chosen_values(model, _profile_table(request, model))
+    require_chosen_values(model, _profile_table(request, model))
     frame = request.frame
-    groups = group_columns(model.origin, frame)
-    sound = np.ones(len(frame), dtype=bool)
-    withheld = []
-    if not _has_curves(model):
-        per_transition = request.origin.name in ("cumulative_hazards", "intensities")
-        sound = wholly_cleared(model, frame, groups + ["from", "to"] * per_transition)
-        withheld += [] if sound.all() else [_UNSOUND_MODEL]
+    sound = _has_sound_model(request, model)
+    levels = [] if sound.all() else _levels_in_place_of_coefficients(request)
+    sound |= bool(levels)
+    withheld = [] if sound.all() else [UNSOUND_MODEL]
     if request.origin.name == "standardize":
-        for labels, part in parts_of(frame, groups + [n for n in ("s", "from") if n in frame]):
+        cohort = [*group_columns(model.origin, frame), *present(frame, "s", "from")]
+        for labels, part in parts_of(frame, cohort):
             if not _is_averaged_over_enough(request, model.sample, labels):
                 sound[part.index] = False
                 withheld.append("Curves are left out that are the mean of too few people.")
     if not sound.any():
         return Cleared(frame[:0], withheld)
-    cleared = clear_curves(replace(request, frame=frame[sound].reset_index(drop=True)), model)
+    rest = replace(request, frame=frame[sound].reset_index(drop=True))
+    cleared = clear_curves(rest, model, levels)
     return Cleared(cleared.frame, withheld + cleared.withheld)
+
+
+def clear_derived(request: Request) -> Cleared:
+    """Figures that follow from a model's coefficients alone, such as life expectancies."""
+    model = request.of_source()
+    require_chosen_values(model, _profile_table(request, model))
+    require_impersonal_starts(request, model.sample)
+    sound = _has_sound_model(request, model)
+    frame = only(request.frame, "estimate", INFERENCE)
+    return Cleared(frame[sound], [] if sound.all() else [UNSOUND_MODEL])
 
 
 def _of_model(request: Request, first_number: str, numbers: tuple[str, ...]) -> Cleared:
@@ -98,16 +137,15 @@ def _of_model(request: Request, first_number: str, numbers: tuple[str, ...]) -> 
     frame = request.frame
     groups = group_columns(model.origin, frame)
     if _has_curves(model):
-        keys = groups + [name for name in ("s", "from", "to") if name in frame]
+        keys = groups + present(frame, "s", "from", "to")
         sound = found_in(frame, clear_curves(on_a_grid(model)).frame, keys)
-        kept = frame.loc[sound, [*frame.columns[: frame.columns.get_loc(first_number) + 1]]]
-        kept = kept.join(frame[[name for name in numbers if name in frame]])
-        return Cleared(kept, [] if sound.all() else [_UNSOUND_MODEL])
-    ends = [name for name in ("from", "to") if name in frame and frame[name].notna().all()]
-    sound = wholly_cleared(model, frame, groups + ends)
-    rest = replace(model, frame=frame[sound].reset_index(drop=True))
-    cleared = clear_by_events(rest, first_number, numbers)
-    return Cleared(cleared.frame, cleared.withheld + ([] if sound.all() else [_UNSOUND_MODEL]))
+        cleared = Cleared(only(frame, first_number, numbers)[sound])
+    else:
+        ends = [name for name in present(frame, "from", "to") if frame[name].notna().all()]
+        sound = ~found_in(frame, withheld_coefficients(model), groups + ends)
+        rest = replace(model, frame=frame[sound].reset_index(drop=True))
+        cleared = clear_by_events(rest, first_number, numbers)
+    return Cleared(cleared.frame, cleared.withheld + ([] if sound.all() else [UNSOUND_MODEL]))
 
 
 def clear_model_tests(request: Request) -> Cleared:
@@ -122,7 +160,7 @@ def clear_summary(request: Request) -> Cleared:
     frame = request.frame
     keys = [*group_columns(model.origin, frame), "from", "to"]
     fit = () if request.rules.rounding else ("loglik_null", "loglik", "aic")
-    frame = frame[[*keys, "events", *(name for name in fit if name in frame)]]
+    frame = frame[[*keys, "events", *present(frame, *fit)]]
     cleared = _of_model(replace(request, frame=frame), "events", fit)
     kept = cleared.frame[cleared.frame["events"] >= request.minimum]
     return replace(cleared, frame=kept.assign(events=request.rules.rounded(kept["events"])))

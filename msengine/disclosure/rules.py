@@ -1,22 +1,27 @@
 """The rules of an export, what is asked of them, and what they let through."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from msengine.data.episodes import Episodes
 from msengine.data.graph import as_list
 from msengine.data.partitioned import PartitionedHistories, PartitionedSample, sample_or_parts
 from msengine.data.sample import Sample
 from msengine.data.wording import check_choice, check_count
 from msengine.disclosure.origins import Origin, origin_of
+from msengine.disclosure.people import enough, group_columns, parts_of, rows_in
 from msengine.disclosure.sources import sample_of_parts, sample_of_visits
+from msengine.disclosure.times import impersonal_times
 
 # For each, the least count that is shown and the multiple that counts are rounded to.
 PRESETS = {"statistics_denmark": (5, None), "opensafely": (8, 5), "acro": (10, None)}
 DEFAULT_MINIMUM = 5
 INFERENCE = ("se", "lower", "upper", "band_lower", "band_upper", "p_value")
+SMALL_GROUPS = "Groups of fewer people than the minimum are left out, and are not named."
 _NO_EVIDENCE = (
     "The people behind it cannot be counted. That needs a result straight from its estimator: "
     "not one that was loaded, copied as a table, or made from a loaded model."
@@ -56,6 +61,11 @@ class Rules:
         multiples = np.maximum(np.floor(counts / self.rounding + 0.5), least)
         return self.rounding * multiples * (counts > 0)
 
+    @property
+    def difference_decimals(self) -> int:
+        """Of a standardised difference, whose further digits would give away its counts."""
+        return 1 if self.rounding else 2
+
     def __str__(self) -> str:
         named = f" (preset {self.preset})" if self.preset else ""
         rounded = f" Counts are rounded to a multiple of {self.rounding}." if self.rounding else ""
@@ -70,7 +80,7 @@ class Request:
     origin: Origin
     frame: pd.DataFrame
     rules: Rules
-    together: bool = False  # Its curves will be compared, so they need one grid.
+    compared: tuple[str, ...] = ()  # the columns across which a contrast of its curves runs
 
     @classmethod
     def of(cls, made: Any, rules: Rules, origin: Origin | None = None) -> "Request":
@@ -96,7 +106,7 @@ class Request:
     def of_source(self) -> "Request":
         """For the result or model that this was made from."""
         request = Request.of(self.origin.source, self.rules)
-        return replace(request, together=self.together).with_episodes()
+        return replace(request, compared=self.compared).with_episodes()
 
     def with_episodes(self) -> "Request":
         """Visits count as moves from each to the next, and rows on disk are read."""
@@ -118,6 +128,24 @@ class Cleared:
     frame: pd.DataFrame
     withheld: list[str] = field(default_factory=list)
     at_risk: pd.DataFrame | None = None
+
+
+def large_groups(
+    fit: Request, frame: pd.DataFrame, withheld: list[str]
+) -> Iterator[tuple[dict[str, Any], Episodes, pd.DataFrame]]:
+    """Each `by` group that may be named: its labels, its rows, and its part of the table."""
+    for group, part in parts_of(frame, group_columns(fit.origin, frame)):
+        rows = rows_in(fit.sample, group)
+        if enough(fit.sample, rows.subject, fit.minimum):
+            yield group, rows, part
+        else:
+            withheld.append(SMALL_GROUPS)
+
+
+def require_impersonal_starts(request: Request, sample: Sample) -> None:
+    starts = request.frame["s"].unique() if "s" in request.frame else []
+    if not impersonal_times(starts, sample, request.minimum).all():
+        raise WithheldError("Its starting time is a subject's own. Give a round one.")
 
 
 def up_to(frame: pd.DataFrame, first_number: str) -> list[Any]:

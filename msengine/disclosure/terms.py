@@ -46,6 +46,11 @@ def design_at(
     return coding.apply(values_at(sample, rows, times, coding.variables, steps))
 
 
+def without_levels(terms: pd.Series) -> pd.Series:
+    """The name of a rare level, or of a band, could itself point to someone."""
+    return terms.astype(str).str.replace(r"(?s)\[.*\]| ?\([^()]*\]", "", regex=True)
+
+
 def _classes(column: Floats, levels: int, *, interaction: bool) -> Floats | None:
     """A column of a factor as it is; another by what sets a minority apart, if anything does."""
     values, counts = np.unique(column, return_counts=True)
@@ -65,6 +70,12 @@ def cells_of(classes: list[Floats], size: int) -> Positions:
         codes, levels = pd.factorize(column, use_na_sentinel=False)
         cell = pd.factorize(cell * len(levels) + codes)[0]
     return cell
+
+
+def cells_by(sample: Sample, rows: Episodes, names: list[str]) -> Positions:
+    """The number of each row's combination of these covariates."""
+    table = sample.spelled(names).covariates
+    return cells_of([table[name].to_numpy()[rows.row] for name in names], len(rows))
 
 
 def indicator_cells(design: Floats, columns: list[int]) -> TermCells:

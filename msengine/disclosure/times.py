@@ -22,6 +22,11 @@ def round_times(begin: float, end: float, most: int) -> Floats:
     return np.array([float(f"{time:.12g}") + 0.0 for time in step * multiples])
 
 
+def coarse_decimals(spread: float) -> int:
+    """Those of two digits of a standard deviation."""
+    return 1 - int(np.floor(np.log10(spread))) if spread > 0 else 12
+
+
 def _is_round(value: float) -> bool:
     """It has two digits, or three that end in 5, or is a number of years in days."""
     if not np.isfinite(value) or any(float(f"{x:.2g}") == x for x in (value, value / 5, value * 2)):
@@ -30,12 +35,16 @@ def _is_round(value: float) -> bool:
     return years > 0 and any(value in (n := years * days, round(n)) for days in _DAYS_IN_A_YEAR)
 
 
+def _are_round(values: Floats) -> Bools:
+    return np.array([_is_round(value) for value in values.tolist()], dtype=bool)
+
+
 def impersonal(
     values: Any, sample: Sample, observed: Floats, subjects: Codes, minimum: int
 ) -> Bools:
     """Each is round, or is nobody's value among those observed, or that of enough people."""
     values = np.asarray(values, dtype=np.float64)
-    verdicts = np.array([_is_round(value) for value in values.tolist()], dtype=bool)
+    verdicts = _are_round(values)
     if not verdicts.all():
         order = np.argsort(observed)
         ordered = observed[order]
@@ -49,9 +58,8 @@ def impersonal(
 def impersonal_times(times: Any, sample: Sample, minimum: int) -> Bools:
     """The clock also knows the times of those who were left out, or are in other groups."""
     times = np.asarray(times, dtype=np.float64)
-    verdicts = np.array([_is_round(time) for time in times.tolist()], dtype=bool)
     exact = sample.clock.snap(times)
-    verdicts |= ~np.isin(exact, sample.clock.times)
+    verdicts = _are_round(times) | ~np.isin(exact, sample.clock.times)
     rows = sample.episodes
     for place in np.flatnonzero(~verdicts):
         theirs = ((rows.start == exact[place]) | (rows.stop == exact[place])) & (rows.weight > 0)

@@ -11,10 +11,11 @@ import pandas as pd
 from msengine.data.labels import Labels, labels_of
 from msengine.data.naming import Naming
 from msengine.data.scales import as_breaks
+from msengine.data.wording import check_choice
 from msengine.disclosure.clearing import Clearance, clearance_of
 from msengine.disclosure.origins import Origin, origin_of
 from msengine.disclosure.rules import Rules
-from msengine.disclosure.sheets import SHEET_COLUMNS, Verdict, sheet_row
+from msengine.disclosure.sheets import SHEET, SHEET_COLUMNS, Verdict, sheet_row
 from msengine.io.atomic import named_output
 from msengine.io.writing import write_csv
 from msengine.results.layout import Layout
@@ -23,6 +24,8 @@ from msengine.results.result import Report, Result, contents_of, naming_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_FORMATTED = ("html", "tex", "md", "xlsx", "docx")
 
 
 class Exported(Report):
@@ -112,7 +115,9 @@ class Exported(Report):
         """An export holds no saved result. Use `write`."""
         raise ValueError("An output checker cannot read a saved result. Use write(folder, name).")
 
-    def write(self, folder: str | os.PathLike[str], name: str) -> None:
+    def write(
+        self, folder: str | os.PathLike[str], name: str, *, formatted: str | None = None
+    ) -> None:
         """Write its table, its plot if it has one, and a sheet for the output checker.
 
         Parameters
@@ -121,6 +126,8 @@ class Exported(Report):
             It is made if need be.
         name : str
             The files are name.csv, name.png, name.at-risk.csv and name.checker-sheet.csv.
+        formatted : {"html", "tex", "md", "xlsx", "docx"}, optional
+            Also write `table()` in this form, and list it on the sheet.
 
         Examples
         --------
@@ -131,19 +138,27 @@ class Exported(Report):
 
         if not isinstance(name, str) or not name or Path(name).name != name:
             raise ValueError(f"name must be the start of a file's name, not {name!r}.")
+        check_choice("formatted", formatted, (*_FORMATTED, None))
         (folder := Path(folder).expanduser()).mkdir(parents=True, exist_ok=True)
-        files = [folder / f"{name}.{ending}" for ending in ("csv", "at-risk.csv", "png")]
-        for file in files:  # An earlier one may have passed weaker rules.
+        files = {ending: folder / f"{name}.{ending}" for ending in ("csv", "at-risk.csv", "png")}
+        sheet = folder / f"{name}.{SHEET}"
+        earlier = sheet.read_text(encoding="utf-8") if sheet.exists() else ""
+        for ending in _FORMATTED:  # A document that no export wrote is left alone.
+            if ending == formatted or f"{name}.{ending}" in earlier:
+                files[ending] = folder / f"{name}.{ending}"
+        for file in files.values():  # An earlier one may have passed weaker rules.
             file.unlink(missing_ok=True)
-        for file, table in zip(files, (self.to_frame(), self.at_risk()), strict=False):
+        for ending, table in (("csv", self.to_frame()), ("at-risk.csv", self.at_risk())):
             if len(table):
-                _write_table(table, file)
+                _write_table(table, files[ending])
+        if formatted is not None and len(self._cleared.frame):
+            self.table().write(files[formatted])
         try:
-            save_plot(self.plot, files[-1])
+            save_plot(self.plot, files["png"])
         except ValueError:  # There is nothing to draw, or too much.
-            files[-1].unlink(missing_ok=True)
-        listed = [file.name for file in files if file.exists()] or [files[0].name]
-        _write_table(sheet_of(self, listed), folder / f"{name}.checker-sheet.csv")
+            files["png"].unlink(missing_ok=True)
+        written = [file.name for file in files.values() if file.exists()]
+        _write_table(sheet_of(self, written or [files["csv"].name]), sheet)
 
 
 def _write_table(table: pd.DataFrame, file: Path) -> None:
@@ -212,8 +227,8 @@ def export(
     Parameters
     ----------
     result : result, model or DataFrame
-        A DataFrame must come straight from `person_time`, or from a model's `hazard_ratios` or
-        `summary`. Any other is withheld whole.
+        A DataFrame must come straight from its function or method, such as `person_time`,
+        `hazard_ratios`, `summary` or `balance`. Any other is withheld whole.
     minimum, rounding, preset, times : optional
         As for `Result.export`.
 

@@ -1,13 +1,14 @@
 """Results built anew from a table of cleared values, to lay it out and to draw it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from msengine.data.labels import set_labels
+from msengine.data.labels import Labels, set_labels
 from msengine.data.naming import Naming
 from msengine.disclosure.people import parts_of
 from msengine.disclosure.rules import Cleared, up_to
@@ -44,6 +45,18 @@ class _PlainTable(Report):
         return repr(self.table())
 
 
+class _ClearedBalance(_PlainTable):
+    @property
+    def _naming(self) -> Naming:
+        headings = Labels(columns={"before": "Before weighting", "after": "After weighting"})
+        return replace(self._given_naming, labels=headings.updated(self._given_naming.labels))
+
+    def plot(self, ax: Any = None) -> Any:
+        from msengine.plotting.balance import draw_balance
+
+        return draw_balance(self._frame, self._naming, ax)
+
+
 class _Look(NamedTuple):
     """How curves are drawn, which tells nothing of the data."""
 
@@ -53,6 +66,7 @@ class _Look(NamedTuple):
     floor: float
     ceiling: float
     order: Any
+    is_of_accuracy: bool
 
 
 def _blocks(frame: pd.DataFrame, axis: str, look: _Look) -> list[Curves]:
@@ -100,6 +114,7 @@ class _ClearedCurves(Result):
             axis=(naming.axis_column, naming.axis_name),
         )
         self._cleared = cleared
+        self._look = look
         self._order = look.order
         set_labels(self, naming.labels)
 
@@ -116,6 +131,11 @@ class _ClearedCurves(Result):
     def plot(self, ax: Any = None, **options: Any) -> Any:
         if not self._blocks:
             raise ValueError("Its one band has no end that may be shown. Give breaks=.")
+        if self._look.is_of_accuracy:
+            from msengine.plotting.accuracy import draw_calibration, draw_measures
+
+            draw = draw_calibration if self._axis[0] == "predicted" else draw_measures
+            return draw(self.to_frame(), self._naming, ax, **options)
         return super().plot(ax, **options)
 
 
@@ -156,6 +176,11 @@ class _ClearedBaseline(BaselineTable):
         return super()._layout(frame.assign(count=counts), digits)
 
 
+def _has_all_states(frame: pd.DataFrame, states: int) -> bool:
+    others = [name for name in up_to(frame, "estimate") if name != "to"]
+    return bool(frame.groupby(others, dropna=False).size().min() >= states)
+
+
 def redrawing(made: Any, frame: pd.DataFrame) -> Redraw:
     """For the cleared table of a result. It keeps no reference to the result."""
     if frame.empty:
@@ -165,11 +190,12 @@ def redrawing(made: Any, frame: pd.DataFrame) -> Redraw:
         first = contents.blocks[0]
         look = _Look(
             settings=Uncertainty(None, None, contents.settings.confidence_level),
-            stacked=contents.stacked,
+            stacked=contents.stacked and _has_all_states(frame, len(first.labels)),
             null=first.null,
             floor=0.0 if first.floor == 0 else -np.inf,
             ceiling=1.0 if np.all(first.ceiling == 1) else np.inf,
             order=getattr(made, "_order", None),
+            is_of_accuracy=type(made).__name__ in ("Accuracy", "Calibration"),
         )
         return partial(_ClearedCurves, look)
     if isinstance(made, CoefficientModel):
@@ -177,4 +203,4 @@ def redrawing(made: Any, frame: pd.DataFrame) -> Redraw:
     if isinstance(made, BaselineTable):
         shown = set(frame["group"])
         return partial(_ClearedBaseline, {k: v for k, v in made._groups.items() if k in shown})
-    return _PlainTable
+    return _ClearedBalance if {"before", "after"} <= set(frame) else _PlainTable

@@ -13,7 +13,7 @@ PEOPLE = pd.DataFrame({"age": [55.0, 70.0], "sex": [0, 1], "years": 60.0})
 TABLE = pd.DataFrame({"age": [0, 60, 80], "rate": [0.005, 0.01, 0.03]})
 ILL = {"transition": "healthy->ill"}
 AGE = {"age": "years"}
-NEVER = {"pseudo_values", "time_to_state", "gap_times", "smoothed_hazards"}
+NEVER = {"pseudo_values", "gap_times"}
 
 
 @cache
@@ -76,6 +76,14 @@ FOLLOW = {
         made("cox").predict(PEOPLE), reference={"profile": 0}
     ),
     "ratios": lambda: made("poisson").hazard_ratios(),
+    "balance": lambda: made("adjusted_probabilities").balance(),
+    "arms": lambda: made("adjusted_probabilities").summary(),
+    "outcomes": lambda: made("accuracy").summary(),
+    "calibration": lambda: ms.accuracy(
+        made("cox"), histories(), times=[5], calibration_groups=4, **ILL
+    ).calibration(),
+    "curve of ratios": lambda: made("cox").hazard_ratios("age", reference=60, values=[50, 70]),
+    "life_expectancy": lambda: made("panel").life_expectancy(PEOPLE),
     "summary": lambda: made("cox").summary(),
     "proportionality": lambda: made("cox").test_proportionality(),
     "standardize": lambda: made("cox").standardize({"sex": [0, 1]}, times=TIMES),

@@ -52,7 +52,7 @@ def test_a_large_study_is_cleared_with_its_own_numbers(name):
     assert "800" not in exported.table().title
     assert "minimum count of 5" in repr(exported)
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(exported)).to_frame(), table)
-    if "estimate" in table:
+    if "estimate" in table and name != "time_to_state":  # Quantiles are rounded.
         own = result.to_frame() if isinstance(result, Report) else result
         keys = list(table.columns[: table.columns.get_loc("estimate")])
         both = table.merge(own.astype(table[keys].dtypes.to_dict()), on=keys)
@@ -63,11 +63,10 @@ def test_a_large_study_is_cleared_with_its_own_numbers(name):
 
 
 @pytest.mark.parametrize(
-    "name",
-    ["select", "cox", "baseline_table", "occurrence_exposure", "standardized_ratios", "additive"],
+    "name", ["select", "cox", "baseline_table", "occurrence_exposure", "balance", "calibration"]
 )
 def test_figures_are_drawn_from_the_cleared_values(name):
-    panel = made(name).export().plot()
+    panel = ms.export(made(name)).plot()
     assert panel.has_data()
     plt.close(panel.figure)
 
@@ -77,6 +76,7 @@ def test_a_default_grid_is_round_and_has_the_estimates_at_its_times():
     assert (table["time"] % 1 == 0).all()
     again = ms.time_in_state(histories(), times=table["time"].unique()).to_frame()
     assert table["time"].nunique() > 5
+    again = table[["from", "to", "time"]].merge(again)[table.columns]
     pd.testing.assert_frame_equal(table, again, check_dtype=False)
 
 

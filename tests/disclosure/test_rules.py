@@ -5,21 +5,11 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from small_studies import cohort
 
 import msengine as ms
 from commands import run
 from helpers import quietly
-
-
-def cohort(*groups, **options):
-    """From (people, time, died, covariates)."""
-    rows = [
-        {"from": "well", "to": "dead" if died else None, "start": 0.0, "stop": time} | covariates
-        for people, time, died, covariates in groups
-        for _ in range(people)
-    ]
-    return ms.Histories(pd.DataFrame(rows).rename_axis("id").reset_index(), **options)
-
 
 STEPS = [(6, 0.5, 1, {}), (2, 1.5, 1, {}), (4, 2.5, 1, {}), (7, 4.5, 0, {}), (3, 9.37, 0, {})]
 
@@ -156,9 +146,9 @@ def test_bad_rules_are_refused(options, message):
 def test_written_files_are_on_their_sheet_and_replace_weaker_ones(tmp_path):
     with quietly():
         curves = ms.state_occupation(cohort(*STEPS))
-    curves.export().write(tmp_path, "curves")
+    curves.export().write(tmp_path, "curves", formatted="md")
     sheet = pd.read_csv(tmp_path / "curves.checker-sheet.csv")
-    assert sheet["file"].tolist() == ["curves.csv", "curves.at-risk.csv", "curves.png"]
+    assert sheet["file"].tolist() == ["curves.csv", "curves.at-risk.csv", "curves.png", "curves.md"]
     curves.export(minimum=50).write(tmp_path, "curves")
     assert [file.name for file in tmp_path.iterdir()] == ["curves.checker-sheet.csv"]
 

@@ -40,6 +40,7 @@ class RiskGroups(NamedTuple):
 
     predicted: Floats  # the mean of each
     subjects: Floats
+    outcomes: Floats  # (groups, 2): the people who are known to be controls, and cases
 
 
 class ScoredTime(NamedTuple):
@@ -105,7 +106,10 @@ class ScoredCohort:
                 continue
             ranked = RankedRisks.of(risks[position], weight, self.most_groups)
             means = sums_by(ranked.group, weight * ranked.risk) / sums_by(ranked.group, weight)
-            groups[model] = RiskGroups(means, sums_by(ranked.group, copies))
+            classes = sums_by(
+                2 * ranked.group + outcomes.is_case, copies * outcomes.known, 2 * means.size
+            )
+            groups[model] = RiskGroups(means, sums_by(ranked.group, copies), classes.reshape(-1, 2))
             if not self._is_followed(time):
                 continue
             scores = Scores(ranked, outcomes)

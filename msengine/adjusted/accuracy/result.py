@@ -88,6 +88,7 @@ class Accuracy(Result):
             )
         return self._calibration
 
+    @labelled
     def summary(self) -> pd.DataFrame:
         """How many subjects the measures rest on, with frequencies and without sampling weights.
 

@@ -33,6 +33,7 @@ from msengine.data.wording import check_choice, check_count, counted, gigabytes,
 from msengine.direct.binomial import censoring_codes, modelled_pairs
 from msengine.direct.landmark_covariates import LandmarkAnalysis, designs_at
 from msengine.direct.outcome import EXTREME_WEIGHT, outcome_of
+from msengine.disclosure.origins import witness
 from msengine.formulas.design import Design
 from msengine.formulas.variables import formula_variables
 from msengine.inference.batches import Client, Runner
@@ -279,6 +280,7 @@ class _Scorer:
         for label, source in self.sources:
             analysis.problems += [about(label, note) for note in source.problems]
             analysis.remarks += [about(label, note) for note in source.remarks]
+        witness(details=[groups.outcomes for groups in self.tables.risk_groups])
         return Accuracy(analysis, self.tables.measures, self.tables.calibration, summary)
 
 

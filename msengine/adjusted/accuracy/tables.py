@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msengine.adjusted.accuracy.cohort import ScoredCohort, ScoredTime
+from msengine.adjusted.accuracy.cohort import RiskGroups, ScoredCohort, ScoredTime
 from msengine.adjusted.accuracy.given import Label
 from msengine.adjusted.accuracy.measures import MEASURES
 from msengine.data.times import Grid
@@ -70,7 +70,7 @@ class AccuracyTables:
         self.calibration: list[Curves] = []
         self._layouts: list[_Layout] = []  # of the cohorts, for a bootstrap
         self._resampled: list[Curves] = []
-        self._predicted: list[Floats] = []  # for each calibration curve
+        self.risk_groups: list[RiskGroups] = []  # for each calibration curve
 
     def _measure(self, about: Heading, name: str, estimate: Floats) -> Curves:
         labels = [about.group | model | about.outcome | {"measure": name} for model in self._models]
@@ -102,7 +102,7 @@ class AccuracyTables:
             times = np.full(count, grid.times[time])
             calibration.append(Curves([label], times, next(estimates), 0.0, 1.0))
             calibration[-1].columns["subjects"] = groups.subjects[None]
-            self._predicted.append(groups.predicted)
+            self.risk_groups.append(groups)
         if self._settings.analytic:
             variances = layout.split(np.array([each.variances for each in scored]))
             for block, variance in zip([*measures, *calibration], variances, strict=True):
@@ -131,8 +131,8 @@ class AccuracyTables:
             refit = partial(_refitted, self._layouts)
             linearised = partial(_linearised, self._layouts)
             notes = resample(self._resampled, units, self._settings, refit, linearised)
-        for block, predicted in zip(self.calibration, self._predicted, strict=True):
-            block.times = predicted
+        for block, groups in zip(self.calibration, self.risk_groups, strict=True):
+            block.times = groups.predicted
         return notes
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from msengine.data.episodes import Episodes
 from msengine.data.graph import Graph, Pair, Transition, as_list, split_transition
 from msengine.data.wording import listed
+from msengine.disclosure.origins import witness
 from msengine_kernels.compiling import Bools
 
 Events = Hashable | Sequence[Hashable] | None
@@ -47,7 +48,9 @@ class CountedEvents:
             pairs += own
             origins += [origin for origin, _ in own]
         name = listed(graph.name(graph.pairs([e])[0]) if _is_pair(e) else e for e in named)
-        return cls(name, list(dict.fromkeys(pairs)), sorted(set(origins)))
+        counted = cls(name, list(dict.fromkeys(pairs)), sorted(set(origins)))
+        witness(events=counted)
+        return counted
 
     @property
     def targets(self) -> list[int]:

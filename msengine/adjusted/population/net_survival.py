@@ -27,13 +27,14 @@ from msengine.adjusted.population.matching import (
 from msengine.adjusted.population.pohar_perme import PoharPerme
 from msengine.adjusted.population.risk_sets import MatchedRiskSets
 from msengine.adjusted.population.standards import AnyStandard, Standard
-from msengine.data.episodes import Episodes
+from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.groups import By, Group
 from msengine.data.histories import Histories
 from msengine.data.sample import Sample
 from msengine.data.scales import Cuts
 from msengine.data.times import Grid, Landmark, Times, as_numbers
 from msengine.data.wording import check_choice, counted, shown
+from msengine.disclosure.origins import witness
 from msengine.hazards.rates.design import readings_of
 from msengine.inference.batches import Client, Runner
 from msengine.inference.bootstrap import Draws
@@ -136,6 +137,7 @@ def net_survival(
         standard=None if standard is None else (age, Standard.of(standard)),
         is_product=step == "product",
     )
+    witness(details=request.counted_rows)
     rows, start, stop, _ = request.spells(analysis.sample.episodes)
     if not len(rows):
         raise ValueError("Nobody is at risk within the window. Give it in the unit of the period.")
@@ -231,6 +233,13 @@ class _Request:
             (f"At ages {standard.band_name(number)}: ", share, band == number)
             for number, share in enumerate(standard.shares)
         ]
+
+    def counted_rows(self, rows: Episodes) -> tuple[Episodes, list[Episodes]]:
+        """For an export: the rows cut to the window, and those of each band of age."""
+        rows, start, stop, _ = self.spells(rows)
+        target = np.where(stop == rows.stop, rows.target, np.int32(NO_STATE))
+        cut = replace(rows, start=start, stop=stop, target=target)
+        return cut, [cut[chosen] for *_, chosen in self.bands(rows)]
 
     def estimator(self, followed: _Followed, chosen: Bools, grid: Grid) -> PoharPerme | None:
         """None if nobody is chosen."""

@@ -9,6 +9,7 @@ import pandas as pd
 from msengine.data.wording import check_choice
 from msengine.inference.analysis import Analysis
 from msengine.results.curves import Curves
+from msengine.results.inheriting import labelled
 from msengine.results.result import Result
 from msengine.storage.classes import stored
 from msengine_kernels.compiling import Codes, Floats
@@ -61,6 +62,7 @@ class AdjustedProbabilities(Result):
         self._summary = summary
         self._weights = weights
 
+    @labelled
     def balance(self) -> pd.DataFrame:
         """The standardised differences in each column of the treatment model.
 
@@ -75,6 +77,7 @@ class AdjustedProbabilities(Result):
         """
         return self._balance.copy()
 
+    @labelled
     def summary(self) -> pd.DataFrame:
         """How many have each level, and how many equally weighted subjects they are worth.
 
