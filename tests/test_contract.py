@@ -22,6 +22,7 @@ PEOPLE = pd.DataFrame({"age": [55.0, 70.0], "sex": [0, 1]})
 TIMES = [3, 6]
 LIMITS = ["estimate", "se", "lower", "upper"]
 FORMULA = "age + sex"
+DESIGN = {"weights": "weight", "cluster": "family"}
 
 EVERY_MODEL = {"to_frame", "plot", "save", "summary", "test", "predict"}
 OF_HAZARDS = EVERY_MODEL | {"time_in_state", "cumulative_hazards"}
@@ -35,16 +36,17 @@ def stays():
 
 
 def histories(clustered):
-    design = {"weights": "weight", "cluster": "family"} if clustered else {}
-    return ms.Histories(stays(), **design)
+    return ms.Histories(stays(), **(DESIGN if clustered else {}))
 
 
-def visits(_):
+def visits(clustered):
     """Yearly, with the time of death."""
     years = stays().merge(pd.DataFrame({"time": np.arange(25.0)}), how="cross")
     seen = years.query("start <= time < stop").rename(columns={"from": "state"})
     deaths = stays().query("to == 'dead'").rename(columns={"stop": "time", "to": "state"})
-    return ms.Visits(pd.concat([seen, deaths])[["id", "time", "state", "age", "sex"]], exact="dead")
+    columns = ["id", "time", "state", "age", "sex", "weight", "family"]
+    design = DESIGN if clustered else {}
+    return ms.Visits(pd.concat([seen, deaths])[columns], exact="dead", **design)
 
 
 class Case(NamedTuple):
@@ -168,7 +170,7 @@ def test_times_in_the_states_add_up_and_a_factor_of_zero_removes_a_transition(na
 
 @every_model
 def test_contrasts_survive_saving_and_pickling(name, tmp_path):
-    model = fitted(name, clustered=name != "panel")
+    model = fitted(name, clustered=True)
     wanted = difference(risks(model))
     assert (wanted["se"] > 0).all()
     for result in (
@@ -183,9 +185,8 @@ def test_contrasts_survive_saving_and_pickling(name, tmp_path):
 @pytest.mark.parametrize("kind", ["resample", "multiplier"])
 def test_analytic_errors_of_contrasts_agree_with_the_bootstrap(name, kind):
     """200 replicates give a standard error to 5%."""
-    clustered = name != "panel"
-    analytic = risks(fitted(name, clustered))
-    resampled = risks(fitted(name, clustered, bootstrap=ms.Bootstrap(200, seed=1, kind=kind)))
+    analytic = risks(fitted(name, clustered=True))
+    resampled = risks(fitted(name, clustered=True, bootstrap=ms.Bootstrap(200, seed=1, kind=kind)))
     for contrast in ("difference", "ratio") if kind == "multiplier" else ("difference",):
         found = difference(resampled, contrast)
         close(found["se"], difference(analytic, contrast)["se"], rtol=0.2)

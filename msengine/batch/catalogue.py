@@ -28,6 +28,7 @@ from msengine.hazards.rates.fitting import parametric, poisson
 from msengine.hazards.rates.model import RateModel
 from msengine.inference.contrasts import contrast
 from msengine.markov.fitting import panel
+from msengine.markov.model import PanelModel
 from msengine.nonparametric.baseline import baseline_table
 from msengine.nonparametric.first_visits import ever_visited
 from msengine.nonparametric.gap_times import gap_times
@@ -90,12 +91,12 @@ def follow_ups(kind: type) -> dict[str, Function]:
         if not name.startswith("_") and name not in ("to_frame", "select")
     }
     found = {name: method for name, method in found.items() if _is_table(outcome_of(method))}
-    if "predict" in found and kind is not outcome_of(panel):  # Visits cannot judge a model.
+    if "predict" in found and kind is not PanelModel:  # Visits cannot judge a model.
         found |= (
             _by_name(accuracy, concordance) if issubclass(kind, HazardModel) else _by_name(accuracy)
         )
     found |= _by_name(contrast) if issubclass(kind, Result) else {}
-    return found | (_by_name(simulate_counts) if kind in (CoxModel, RateModel) else {})
+    return found | (_by_name(simulate_counts) if kind in (CoxModel, RateModel, PanelModel) else {})
 
 
 def _is_table(kind: Any) -> bool:

@@ -31,6 +31,7 @@ from msengine.cli.options import (
     write_exported,
     write_table,
 )
+from msengine.cli.panel import panel
 from msengine.cli.reading import reads_histories
 
 Reader = Callable[..., "ms.Histories"]
@@ -227,6 +228,7 @@ def cox(read: Reader, formula: tuple[str, ...], **options: Any) -> ms.Result | m
 
 
 main.add_command(adjusted)
+main.add_command(panel)
 
 
 @main.command()

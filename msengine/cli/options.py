@@ -73,7 +73,9 @@ def output(name: str, text: str) -> Any:
     )
 
 
-def estimates(command: Callable[..., ms.Result | ms.CoxModel | ms.FineGrayModel]) -> Command:
+def estimates(
+    command: Callable[..., ms.Result | ms.CoxModel | ms.FineGrayModel | ms.PanelModel],
+) -> Command:
     """Add the options that all estimators share, and write the result that the command returns."""
 
     @functools.wraps(command)

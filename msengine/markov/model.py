@@ -57,6 +57,7 @@ class PanelModel(CoefficientModel[PanelRecord, list[PanelGroupFit]], PopulationP
             groups=record.groups,
             settings=record.settings,
             birth_column=record.birth_column,
+            share_units=record.share_units,
         )
 
     def _log_ratios(self) -> pd.DataFrame:

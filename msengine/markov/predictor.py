@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +10,6 @@ import pandas as pd
 
 from msengine.data.frames import as_frame
 from msengine.data.graph import Graph
-from msengine.data.visits import numbers
-from msengine.data.wording import listed
 from msengine.exceptions import warn
 from msengine.fitting.options import require_new_data
 from msengine.inference.linearisation import (
@@ -93,6 +92,7 @@ class MarkovPredictor:
     groups: list[GroupParameters]
     settings: Settings
     birth_column: str
+    share_units: bool = False  # Some cluster has subjects in two of the groups.
 
     @property
     def graph(self) -> Graph:
@@ -114,19 +114,8 @@ class MarkovPredictor:
         """A quantity of the whole population needs no date of birth, even with rates by period."""
         frame = pd.DataFrame(index=[0]) if newdata is None else as_frame(newdata)
         labels = [{}] if newdata is None else require_new_data(frame)
-        births = np.zeros(len(frame))
-        if needs_birth and self.intensities.periods.size:
-            if self.birth_column not in frame:
-                raise ValueError(
-                    f"Rates depend on the period, so newdata needs {self.birth_column!r}."
-                )
-            births = numbers(frame, self.birth_column)
-        features = self.intensities.features(frame)
-        absent = np.isnan(features).any(axis=1)
-        if absent.any():
-            raise ValueError(
-                f"A covariate is missing in rows {listed(frame.index[absent])} of newdata."
-            )
+        birth_column = self.birth_column if needs_birth else None
+        features, births = self.intensities.of_profiles(frame, birth_column)
         return list(map(CodedProfile, labels, features, births))
 
     def process(self, group: int, profile: CodedProfile) -> ProfileProcess:
@@ -159,7 +148,7 @@ class MarkovPredictor:
             blocks,
             settings=self.settings,
             quantity=title,
-            independent=self.groups[0].labels,
+            independent=() if self.share_units else self.groups[0].labels,
         )
 
     def table(
@@ -226,12 +215,14 @@ class MarkovPredictor:
                 quantity, group, group.unknown | settings.analytic, estimate.shape
             )
             notes += _blank_unknown(estimate, gradients, group)
-            curves = Curves(labels, times, estimate, floor, ceiling)
-            predictions.append(
-                Prediction(curves, KnownGradients(gradients), linearisations[number], number)
-            )
-            if bootstrap is not None:  # Of either kind, the parameters' replicates are at hand.
-                replicates.append(_at_replicates(quantity, group, estimate.shape))
+            # Of either kind of bootstrap, the parameters' replicates are at hand.
+            values = _at_replicates(quantity, group, estimate.shape) if bootstrap else None
+            for part in _corrected_alike(labels, settings):
+                curves = Curves(labels[part], times, estimate[part], floor, ceiling)
+                known = KnownGradients(gradients[part])
+                predictions.append(Prediction(curves, known, linearisations[number], number))
+                if values is not None:
+                    replicates.append(values[:, part])
         blocks = [prediction.curves for prediction in predictions]
         if bootstrap is not None:
             notes += summarise(blocks, replicates, settings)
@@ -239,6 +230,15 @@ class MarkovPredictor:
             notes += infer(predictions, settings, OWN_DRAWS)
         warn(notes)
         return blocks, notes
+
+
+def _corrected_alike(labels: Labels, settings: Settings) -> Iterator[slice]:
+    """A block of curves has one correction for few clusters, and each starting state its own."""
+    first = 0
+    for _, alike in groupby(labels, settings.correction):
+        last = first + len(list(alike))
+        yield slice(first, last)
+        first = last
 
 
 def _gradients(

@@ -230,7 +230,7 @@ class _Cohort:
         parts = [slice(None), *map(slice, ends[:-1], ends[1:])]
         count = np.array([self.copies[known][part].sum() for part in parts])
         means, variances = group_moments(values[None], weight, parts)
-        variances *= (count / np.where(count > 1, count - 1, np.nan))[:, None]
+        variances = variances * (count / np.where(count > 1, count - 1, np.nan))[:, None]
         numbers = {
             "count": count,
             "mean": means[:, 0],
