@@ -1,4 +1,4 @@
-"""The saved format, apart from the classes that are built from it. docs/saving.md describes it.
+"""The saved format, apart from the classes that are built from it. docs/internals.md describes it.
 
 Each module lists the types of one family in `KINDS`. To add a field, give it a default there. For
 any other change raise `VERSION`, and add a function to `UPGRADES` under the version it reads.
