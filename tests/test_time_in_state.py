@@ -352,6 +352,11 @@ def test_an_export_says_what_was_counted(name):
     assert title.endswith("the rate 0.15, added up with the values healthy = 1, ill = 0.6")
 
 
+def test_an_export_of_plain_time_says_nothing_of_either():
+    exported = ms.time_in_state(ms.simulate_registry(400, seed=2), times=5).export()
+    assert repr(exported).splitlines()[0] == "Mean time in each state"
+
+
 def test_a_discount_that_singles_out_the_first_death_is_not_exported():
     h = ms.Histories(registry())
     steep = ms.time_in_state(h, times=5, from_state="healthy", discount=500)

@@ -17,11 +17,11 @@ TOO_STEEP = (
 )
 
 
-def _option(origin: Origin | None, name: str) -> Any:
-    """Of this call, or of one that its result was made from."""
-    while origin is not None and name not in origin.options:
-        origin = origin_of(origin.source)
-    return None if origin is None else origin.options[name]
+def _option(origin: Origin, name: str) -> Any:
+    """Of this call, or of one that its result was made from. The first was made from data."""
+    while name not in origin.options and isinstance(earlier := origin_of(origin.source), Origin):
+        origin = earlier
+    return origin.options.get(name)
 
 
 def valuation_of(origin: Origin) -> str:
