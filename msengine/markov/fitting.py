@@ -116,6 +116,7 @@ def panel(
     variables = [name for text in distinct for name in formula_variables(text, sample.covariates)]
     strata = [name for name in strata if name in sample.covariates]  # The table names any others.
     analysis.require(list(dict.fromkeys([*variables, *strata])))
+    analysis.compare_by(variables)
     designs = {text: build_design(analysis.sample, text) for text in distinct}
     intensities = log_linear_intensities(
         graph,

@@ -154,7 +154,8 @@ def test_a_ratio_of_intensities_is_the_hazard_ratio_and_groups_are_independent()
     names = ["estimate", "lower", "upper", "p_value"]
     close(ratios[names], model.hazard_ratios()[names], 0, 1e-7)
     apart = np.hypot(column(hazards, "se", g=0), column(hazards, "se", g=1))
-    close(column(ms.contrast(hazards, reference={"g": 0}), "se"), apart)
+    with pytest.warns(ms.EstimationWarning, match="too small"):
+        close(column(ms.contrast(hazards, reference={"g": 0}), "se"), apart)
 
 
 def stepped_process():
