@@ -12,6 +12,7 @@ from msengine.disclosure.balance import clear_arm_sizes, clear_balance
 from msengine.disclosure.baseline import clear_baseline
 from msengine.disclosure.calibration import clear_calibration, clear_outcome_counts
 from msengine.disclosure.coefficients import clear_by_events, clear_coefficients, clear_ratios
+from msengine.disclosure.cohorts import estimator_of
 from msengine.disclosure.counts import clear_counts
 from msengine.disclosure.curves import clear_curves, clear_state_counts
 from msengine.disclosure.origins import Origin, origin_of
@@ -121,7 +122,7 @@ def _shown_in_source(request: Request) -> tuple[Cleared, pd.DataFrame, list[str]
 
 def _clear_selection(request: Request) -> Cleared:
     cleared, _, keys = _shown_in_source(request)
-    labels = [name for name in keys if name != "time"]
+    labels = [name for name in keys if name != request.made._axis[0]]
     at_risk = cleared.at_risk
     if at_risk is not None:
         at_risk = at_risk[found_in(at_risk, request.frame, present(at_risk, *labels))]
@@ -130,6 +131,9 @@ def _clear_selection(request: Request) -> Cleared:
 
 
 def _clear_contrast(request: Request) -> Cleared:
+    estimator = estimator_of(origin_of(request.origin.source))
+    if estimator is not None and estimator.name == "time_to_state":
+        raise WithheldError("It would give away the times that are rounded. Export the quantiles.")
     compared = (*request.compared, *request.options["reference"])
     cleared, shown, keys = _shown_in_source(replace(request, compared=compared))
     if request.rules.rounding and {"events", "observed", "count"} & set(shown):
@@ -225,7 +229,8 @@ def _for_options(policy: Policy, origin: Origin) -> Policy:
     given = {name: value for name, value in origin.options.items() if value is not None}
     if origin.name == "hazard_ratios" and "variable" in given:
         rule = f"{_COEFFICIENTS} {_RATIO_CURVES}"
-        return Policy(f"Hazard ratios of {in_words(given['variable'])}", rule, clear_ratio_curves)
+        title = f"{origin.source._ratio.capitalize()}s of {in_words(given['variable'])}"
+        return Policy(title, rule, clear_ratio_curves)
     words = [text for option, text in _OPTIONS_IN_TITLES.items() if option in given]
     return policy._replace(title=", ".join([policy.title, *words]))
 

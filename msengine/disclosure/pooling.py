@@ -93,10 +93,11 @@ class Pooling:
 
     def _by_rarity(self, states: Collection[int]) -> list[int]:
         """Those that anyone enters or leaves, by how many do in the tally where they are fewest."""
+        end = self._times.max(initial=-np.inf)
         moves = np.zeros((len(self._tallies), len(self._tallies[0].sample.states)))
         for own, tally in zip(moves, self._tallies, strict=True):
             for flow in tally.transitions:
-                own[list(flow.ends)] += flow.times.size
+                own[list(flow.ends)] += np.count_nonzero(flow.times <= end)
         fewest = np.where(moves > 0, moves, np.inf).min(axis=0)
         return sorted((state for state in states if fewest[state] < np.inf), key=fewest.__getitem__)
 

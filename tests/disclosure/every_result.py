@@ -103,3 +103,8 @@ FOLLOW = {
 def made(name):
     with quietly():
         return MAKE[name](histories()) if name in MAKE else FOLLOW[name]()
+
+
+@cache
+def exported(name):
+    return ms.export(made(name), minimum=5)

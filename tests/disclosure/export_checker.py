@@ -102,7 +102,7 @@ class Checker:
                 numbers = pd.read_parquet(file).select_dtypes("float").to_numpy().ravel()
                 assert not np.isin(numbers, values[values.round(4) != values]).any(), name
 
-    def remaining(self, rows, times, states, unshown=()):
+    def remaining(self, rows, times, states, unshown=(), s=None):
         """A state without a curve, which never holds enough, counts with the others like it."""
         for state in states:
             own = rows[rows["from"] == state]
@@ -111,7 +111,8 @@ class Checker:
             for time in times:
                 self.nobody_or_enough(at(own, time), f"at risk in {state} after {time}")
                 before = own[(own["start"] < time) & (time <= own["stop"])]
-                self.nobody_or_enough(before, f"at risk in {state} at {time}")
+                if time != s:  # What came before a landmark is no part of its curves.
+                    self.nobody_or_enough(before, f"at risk in {state} at {time}")
 
     def steps(self, moves, times, begin, what):
         for after, until in pairwise([begin, *times]):
@@ -161,10 +162,14 @@ class Checker:
                 for arm in parts:
                     self.enough(arm, "an arm")
             for some in [rows, *parts]:
-                self.remaining(some, times, ["well", "ill"], {"well", "ill"} - set(shown))
+                self.remaining(some, times, ["well", "ill"], {"well", "ill"} - set(shown), s)
                 if "state_values" in options:
                     ends = some[["from", "to"]].map(lambda end: options["state_values"].get(end, 0))
                     self.steps(some[ends["from"] != ends["to"]], times, s, "a change of value")
+                elif function == "state_counts":  # Those of the living step with censorings too.
+                    self.sums_of_states(
+                        some, [state for state in shown if state in FINAL], times, s
+                    )
                 else:
                     self.sums_of_states(some, shown, times, s)
             if function == "prevalence":
@@ -174,6 +179,9 @@ class Checker:
                 self.steps(entering[entering["to"] == shown[0]], times, s, "first visits")
             for count in part.get("count", []):
                 self.count(count, "a state's count")
+            if "count" in part and not (self.rounding or self.weighted):
+                for change in part.groupby("to")["count"].diff().abs().dropna():
+                    self.none_or_enough(change, "a change in a state's count")
 
     def transitions(self, table, function, options, columns):
         apart = re.findall("arm|region", options.get("formula", ""))

@@ -212,7 +212,7 @@ class Analyses:
         pairs = sorted(set(self.raw.dropna(subset="to")[["from", "to"]].itertuples(index=False)))
         model = {"transitions": ["->".join(pair) for pair in pairs]}
         model["formula"] = self.one("arm", "flag")
-        expectancy = {"function": "life_expectancy"} | self.profiles()
+        expectancy = {"function": "life_expectancy", "horizon": 20} | self.profiles()
         predict = self.predict() | {"times": [2, 4, 6]}
         return [("panel", model | then("hazard_ratios", expectancy, predict, "observed_expected"))]
 

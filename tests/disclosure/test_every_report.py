@@ -3,14 +3,13 @@
 import io
 
 import pytest
-from every_result import FOLLOW, MAKE, histories, made
+from every_result import FOLLOW, MAKE, exported, histories, made
 
 import msengine as ms
 from helpers import quietly
 from msengine.batch.report_digest import digest_of
 from msengine.batch.report_groups import GroupDigest, side_by_side
 from msengine.batch.steps import Step
-from msengine.results.exported import export
 from msengine.results.result import Report
 from msengine.storage.archive import dump
 
@@ -20,11 +19,12 @@ def digest(result):
     return digest_of(Step("it", ms.person_time, {}), result, frame, histories())
 
 
-@pytest.mark.parametrize("name", [*MAKE, *FOLLOW])
+# The predictions and tests of all models are laid out alike.
+@pytest.mark.parametrize("name", [*MAKE, *(n for n in FOLLOW if "." not in n or "cox" in n)])
 def test_its_table_is_short_and_groups_can_be_compared(name, monkeypatch):
     monkeypatch.setattr("msengine.batch.report_markup.drawn", lambda *_: "")
     with quietly():
-        digests = [digest(made(name)), digest(export(made(name), minimum=5))]
+        digests = [digest(made(name)), digest(exported(name))]
     assert (digests[0].short is None) == (name == "pseudo_values")
     for each in digests:
         dump(each, io.BytesIO())

@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from every_result import FOLLOW, MAKE, NEVER, PEOPLE, TIMES, histories, made
+from every_result import FOLLOW, MAKE, NEVER, PEOPLE, TIMES, exported, histories, made
 
 import msengine as ms
 from invariances.table import NOT_ESTIMATORS
@@ -45,13 +45,13 @@ def reachable(thing):
 @pytest.mark.parametrize("name", [*MAKE, *FOLLOW])
 def test_a_large_study_is_cleared_with_its_own_numbers(name):
     result = made(name)
-    exported = ms.export(result, minimum=5)
-    table = exported.to_frame()
-    assert table.empty == (name in NEVER), exported.withheld
-    assert not any(isinstance(each, Sample) or each is result for each in reachable(exported))
-    assert "800" not in exported.table().title
-    assert "minimum count of 5" in repr(exported)
-    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(exported)).to_frame(), table)
+    cleared = exported(name)
+    table = cleared.to_frame()
+    assert table.empty == (name in NEVER), cleared.withheld
+    assert not any(isinstance(each, Sample) or each is result for each in reachable(cleared))
+    assert "800" not in cleared.table().title
+    assert "minimum count of 5" in repr(cleared)
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(cleared)).to_frame(), table)
     if "estimate" in table and name != "time_to_state":  # Quantiles are rounded.
         own = result.to_frame() if isinstance(result, Report) else result
         keys = list(table.columns[: table.columns.get_loc("estimate")])
@@ -66,13 +66,13 @@ def test_a_large_study_is_cleared_with_its_own_numbers(name):
     "name", ["select", "cox", "baseline_table", "occurrence_exposure", "balance", "calibration"]
 )
 def test_figures_are_drawn_from_the_cleared_values(name):
-    panel = ms.export(made(name)).plot()
+    panel = exported(name).plot()
     assert panel.has_data()
     plt.close(panel.figure)
 
 
 def test_a_default_grid_is_round_and_has_the_estimates_at_its_times():
-    table = made("time_in_state").export().to_frame()
+    table = exported("time_in_state").to_frame()
     assert (table["time"] % 1 == 0).all()
     again = ms.time_in_state(histories(), times=table["time"].unique()).to_frame()
     assert table["time"].nunique() > 5
@@ -85,6 +85,6 @@ def test_a_loaded_result_is_withheld_whole(name, tmp_path):
     made(name).save(tmp_path / "saved")
     loaded = ms.load(tmp_path / "saved")
     results = [loaded, loaded.predict(PEOPLE, times=TIMES)] if name == "cox" else [loaded]
-    for exported in (result.export() for result in results):
-        assert exported.to_frame().empty
-        assert "cannot be counted" in exported.withheld[0]
+    for cleared in (result.export() for result in results):
+        assert cleared.to_frame().empty
+        assert "cannot be counted" in cleared.withheld[0]

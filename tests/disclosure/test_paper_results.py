@@ -87,6 +87,8 @@ def test_a_curve_of_ratios_is_at_round_values_with_events_on_either_side():
     np.testing.assert_allclose(
         np.log(table["estimate"]), (table["value"] - 60) * model.to_frame()["estimate"].item()
     )
+    chosen = model.hazard_ratios("age", reference=60).select(to_state="ill").export(minimum=10)
+    pd.testing.assert_frame_equal(chosen.to_frame(), table)
     own = next(age for age in ages[30:] if age % 1 not in (0, 0.5))
     assert model.hazard_ratios("age", reference=own).export().to_frame().empty
 
@@ -105,6 +107,8 @@ def test_a_median_is_rounded_until_enough_events_lie_within_the_rounding():
     assert median == round(median, 1) != quantiles.to_frame()["estimate"][1]
     assert median == pytest.approx(quantiles.to_frame()["estimate"][1], abs=0.5)
     assert "se" not in table
+    medians = ms.time_to_state(h, state="dead", by="sex", bootstrap=ms.Bootstrap(20, seed=1))
+    assert ms.contrast(medians, reference={"sex": 0}).export().to_frame().empty
 
 
 def test_net_survival_counts_the_people_in_its_window_and_in_each_band_of_age():

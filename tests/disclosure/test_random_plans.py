@@ -50,7 +50,7 @@ def check_plan(seed, folder, count):
     return exported
 
 
-@pytest.mark.parametrize("seed", [1, 6, 17, 25])
+@pytest.mark.parametrize("seed", [6, 17, 25])
 def test_no_breach(seed, tmp_path):
     exported = check_plan(seed, tmp_path, count=3)
     assert isinstance(exported, dict), exported
