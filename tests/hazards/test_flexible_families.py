@@ -159,6 +159,18 @@ def test_concordance_reads_hazards_that_cross_at_each_event_time():
     close(column(ms.concordance(model, h)), (np.sign(lead).mean() + 1) / 2)
 
 
+def test_a_level_without_events_has_no_changing_effect_either():
+    rows = registry().to_frame()
+    spared = rows.query("`from` == 'healthy' and to.isna()")["id"][:9]
+    h = ms.Histories(rows.assign(spared=rows["id"].isin(spared)))
+    with pytest.warns(ms.EstimationWarning, match="'spared' on healthy->ill has no finite"):
+        model = ms.parametric(h, "spared:log(current_time)", **SPLINE)
+    table = model.to_frame()
+    assert table["estimate"].isna().equals(table["term"].str.contains("spared"))
+    with pytest.raises(ValueError, match="All effects change with time"):
+        model.plot()
+
+
 def test_a_negative_hazard_is_reported_and_taken_as_zero():
     # Two bursts of events, with none between, make a spline overshoot.
     times = np.concatenate([np.linspace(1, 1.5, 30), np.linspace(20, 30, 30)])

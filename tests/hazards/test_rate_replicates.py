@@ -35,6 +35,8 @@ MODELS = {
     "curved": (partial(ms.poisson, split=STEPS), " + np.log1p(time_in_state) * x"),
     "pooled": (partial(ms.poisson, pooled=[("H", "D"), ("I", "D")], breaks=[2]), ""),
 } | {name: (partial(ms.parametric, family=name), "") for name in FAMILIES}
+SEVERAL_MAXIMA = [name for name, family in FAMILIES.items() if not family.has_one_maximum]
+SEVERAL_MAXIMA.append("changing")
 MODELS["changing"] = (partial(ms.parametric, family="royston_parmar", knots=1), " + x:current_time")
 
 
@@ -102,7 +104,7 @@ def assert_matches_plain_refits(model, h, bootstrap, tolerance):
     return np.mean(solved)
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name != "gompertz_makeham"])
+@pytest.mark.parametrize("name", [name for name in MODELS if name not in SEVERAL_MAXIMA])
 @settings(max_examples=4)
 @given(
     seed=st.integers(0, 999),
@@ -124,6 +126,17 @@ def test_any_model_has_the_replicates_of_plain_refits(name, seed, size, design):
     estimator, in_time = MODELS[name]
     model = estimator(h, f"x + g + twice + rare{in_time}", bootstrap=bootstrap)
     assert_matches_plain_refits(model, h, bootstrap, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["changing", "loglogistic", "generalized_gamma"])
+def test_a_flexible_family_is_solved_side_by_side(name):
+    frame = ms.simulate_registry(3000, seed=1).to_frame()
+    h = ms.Histories(frame.assign(x=frame["sex"], w=1 + frame["id"] % 3), weights="w")
+    bootstrap = ms.Bootstrap(3, seed=1)
+    estimator, in_time = MODELS[name]
+    transitions = ["healthy->ill", "ill->dead"]
+    model = estimator(h, f"x + age{in_time}", transitions=transitions, bootstrap=bootstrap)
+    assert assert_matches_plain_refits(model, h, bootstrap, 1e-6) > 0.4
 
 
 def test_among_several_maxima_a_replicate_has_that_of_a_plain_refit():

@@ -41,7 +41,7 @@ def inferred_coefficients(
     fitted = list(zip(chain(*data.fits), chain(*data.likelihoods), strict=True))
     curves = {
         fit: coefficient_curves(
-            fit.coefficients(fit.solution.beta), fit.solution.known, corrections[fit]
+            fit.coefficients(fit.solution.beta), fit.known_coefficients, corrections[fit]
         )
         for fit, _ in fitted
     }

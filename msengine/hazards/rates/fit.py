@@ -74,6 +74,11 @@ class RateFit(ABC):
         slopes = self.log_rate_slopes(theta, now)
         return np.broadcast_to(slopes, (now.profile.size, theta.size)).T[self.varying]
 
+    @property
+    def known_coefficients(self) -> Bools:
+        """Which rows of the table have an estimate."""
+        return self.solution.known
+
     def coefficient_slopes(self) -> Floats:
         """(coefficients, parameters) at the solution, by complex steps."""
         steps = 1j * _COMPLEX_STEP * np.eye(len(self.names))

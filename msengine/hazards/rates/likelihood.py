@@ -107,6 +107,7 @@ class RateLikelihood(ABC):
     names: list[str]  # of the parameters
     scales: list[str]  # all that the rate depends on
     has_one_maximum = True  # at most
+    has_close_maxima = False  # perhaps; then even a short step may lead to another
 
     def __init__(self, at_risk: TransitionRows, formula: LearnedFormula) -> None:
         self.at_risk = at_risk

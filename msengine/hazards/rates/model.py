@@ -292,7 +292,10 @@ class RateModel(CoefficientModel[RateRecord, RateData], HazardModel):
         """
         from msengine.plotting.forest import draw_forest
 
-        return draw_forest(self._readable(self.to_frame()), self._naming, ax)
+        ratios = self._readable(self.to_frame())
+        if ratios.empty and self._row_ratios:
+            raise ValueError(f"All effects change with time, so there is no forest. {_OVER_TIME}")
+        return draw_forest(ratios, self._naming, ax)
 
 
 def rate_predictor(model: RateModel) -> RatePredictor:

@@ -33,12 +33,13 @@ class ParametricFit(RateFit):
         super()._check()
         require(self.family_name in FAMILIES and len(self.scales) == 1, "a rate's family and scale")
         knots = self.spline_knots
+        counts = self.shape_counts
         if FAMILIES[self.family_name].has_knots:
             require(knots is not None and knots.ndim == 1 and knots.size > 1, "a rate's knots")
             require((np.diff(self.family.knots, prepend=0.0) > 0).all(), "a rate's knots")
-            require(np.shape(self.shape_counts) == self.centre.shape, "a rate's effects")
+            require(counts is not None and counts.shape == self.centre.shape, "a rate's effects")
         else:
-            require(knots is None and self.shape_counts is None, "a rate's family and knots")
+            require(knots is None and counts is None, "a rate's family and knots")
         size = self.centre.size + self.layout.shape.size
         require(len(self.names) == size, "a rate's family and parameters")
 
@@ -71,6 +72,15 @@ class ParametricFit(RateFit):
         for column in (0, *layout.changing):
             beta[column], shapes[:, column] = self.family.reported(beta[column], shapes[:, column])
         return np.concatenate([beta, shapes[layout.shape, layout.column]])
+
+    @property
+    def known_coefficients(self) -> Bools:
+        """The table mixes the parameters of an effect that changes, so it has all or none."""
+        known = self.solution.known.copy()
+        for column in self.layout.changing.tolist():
+            own = self.with_changes([column])
+            known[own] = known[own].all()
+        return known
 
     def with_changes(self, columns: list[int]) -> list[int]:
         changes = np.isin(self.layout.column, [column for column in columns if column])

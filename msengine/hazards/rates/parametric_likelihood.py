@@ -64,9 +64,9 @@ class ParametricLikelihood(RateLikelihood):
         shapes = self._family.shape_terms(scale)
         self._counts = shape_counts(self.design.coding, effects, len(shapes)) if knots else None
         self._layout = ShapeLayout(len(shapes), self.centre.size, self._counts)
-        # Late entry lets a falling cumulative hazard add to the likelihood.
-        self._may_stray = bool(self._layout.changing.size and self._begin.any())
-        self.has_one_maximum = self._family.has_one_maximum and not self._may_stray
+        # Late entry hides the level of each cumulative hazard, and rewards one that falls.
+        self.has_close_maxima = bool(self._layout.changing.size and self._begin.any())
+        self.has_one_maximum = self._family.has_one_maximum
         self.scales = [scale]
         self.names = self._layout.names(self.design.coding.names, shapes)
 
@@ -80,7 +80,7 @@ class ParametricLikelihood(RateLikelihood):
     def start(self) -> Floats:
         log_rate = self.at_risk.log_crude_rate
         start = self._parameters(self._family.start(log_rate))
-        if self._may_stray:  # So proportional hazards come first.
+        if self.has_close_maxima:  # So proportional hazards come first.
             return self._after_stage(start, start, self.centre.size + self._layout.shapes)
         first_stage = self._family.first_stage(log_rate)
         if first_stage is None:

@@ -37,7 +37,7 @@ class RateSolver:
     def of(cls, likelihood: RateLikelihood, solution: Solution) -> "RateSolver | None":
         """None where every replicate needs a plain refit."""
         finite = solution.free & (solution.infinite == 0)
-        if not _is_regular(likelihood, solution, finite):
+        if likelihood.has_close_maxima or not _is_regular(likelihood, solution, finite):
             return None
         influential = _influential_events(likelihood, solution.beta, finite)
         if influential is None:

@@ -72,7 +72,7 @@ class RoystonParmar(HazardFamily):
     @cached_property
     def _to_reported(self) -> Floats:
         """Upper triangular, from eta and the shape to the authors' coefficients."""
-        triangle = np.linalg.qr(self._truncated_cubes[1:, :, 0], mode="r")
+        triangle = np.linalg.qr(self._truncated_cubes[1:, :, 0]).R
         triangle *= np.sign(triangle.diagonal())[:, None]
         return np.triu(np.linalg.inv(triangle / triangle[0, 0]))
 
