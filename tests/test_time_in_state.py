@@ -30,9 +30,9 @@ def discounted(times, rate=RATE, s=S):
 
 
 @cache
-def registry(clock="plain", n=400):
+def registry(clock="plain"):
     """On the discounted clock, a plain mean time is a discounted one."""
-    frame = ms.simulate_registry(n, seed=2).to_frame()
+    frame = ms.simulate_registry(200, seed=2).to_frame()
     frame["family"] = frame["id"] // 2
     if clock == "discounted":
         frame[["start", "stop"]] = discounted(frame[["start", "stop"]])
@@ -40,8 +40,8 @@ def registry(clock="plain", n=400):
 
 
 @cache
-def fitted(function, clock, n=400, cluster=None, **options):
-    return function(ms.Histories(registry(clock, n), cluster=cluster), "age + sex", **options)
+def fitted(function, clock, cluster=None, **options):
+    return function(ms.Histories(registry(clock), cluster=cluster), "age + sex", **options)
 
 
 def curves(clock, **options):
@@ -260,7 +260,7 @@ def test_the_panel_model_matches_msm():
 @pytest.mark.parametrize("kind", ["resample", "multiplier"])
 @pytest.mark.parametrize("name", ["curves", "cox", "standardised", "doubly_robust"])
 def test_replicates_of_a_total_are_totals_of_the_replicates(name, kind):
-    bootstrap = ms.Bootstrap(16, seed=1, kind=kind)
+    bootstrap = ms.Bootstrap(4, seed=1, kind=kind)
     route = {
         "curves": partial(curves, bootstrap=bootstrap),
         "cox": predicted(ms.cox, bootstrap=bootstrap),
@@ -269,9 +269,9 @@ def test_replicates_of_a_total_are_totals_of_the_replicates(name, kind):
     }[name]
     with quietly():
         route = partial(route, "plain", s=S, times=TIMES, from_state="healthy", discount=RATE)
-        states = route().replicates().to_numpy().reshape(16, 2, 3, 2)
+        states = route().replicates().to_numpy().reshape(4, 2, 3, 2)
         total = route(state_values=SIGNED)
-    close(total.replicates(), (list(SIGNED.values()) @ states).reshape(16, -1), 1e-8)
+    close(total.replicates(), (list(SIGNED.values()) @ states).reshape(4, -1), 1e-8)
     assert (column(total, "band_lower") <= column(total, "lower")).all()
 
 

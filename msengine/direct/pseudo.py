@@ -107,7 +107,9 @@ def pseudo_regression(
     link = link or ("identity" if timed else "logit")
     check_choice("link", link, ("identity", "log") if timed else LINKS)
     if link == "log" and asked.floor < 0:
-        raise ValueError("With a negative value, a total need have no log. Use link='identity'.")
+        raise ValueError(
+            "A total can be negative if a value is, and then has no log. Use link='identity'."
+        )
     check_choice("variance", variance, ("auto", "robust", "sandwich", None))
     variance = None if variance is None else "sandwich"
     settings = Settings(variance, bootstrap, confidence_level, Runner(threads, progress, client))

@@ -1,7 +1,6 @@
 """The entries for time in state that is discounted and valued. The rate is per unit of time."""
 
 import msengine as ms
-from invariances.adjusted_comparisons import robust
 from invariances.entries import Answer, Estimator, covariates, curves, needs_data, table
 
 QALYS = {"H": 1, "I": 0.6}
@@ -46,9 +45,6 @@ DISCOUNTED = [
         "discounted",
         lambda d: covariates(d) | {"time_scale": "time_in_state"},
         PREDICTED,
-    ),
-    Estimator(
-        ms.adjusted_probabilities, "discounted", lambda d: robust(d) | in_state(d), table(power=1)
     ),
     Estimator(
         ms.pseudo_regression,

@@ -68,7 +68,7 @@ def weighted(h: ms.Histories, seed: int) -> Findings:
 CASES = [
     Case("discounted_curves", Confounded(), partial(of_the_treated, None)),
     Case("discounted_bands", Confounded(), partial(of_the_treated, "resample")),
-    Case("discounted_standardised", Confounded(), partial(standardised, None)),
+    Case("discounted_standardised", Confounded(), partial(standardised, None), 300),
     Case("discounted_multiplier", Confounded(), partial(standardised, "multiplier"), 300),
     Case("discounted_weighted", Confounded(clustered=True), weighted),
 ]
