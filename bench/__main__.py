@@ -7,6 +7,7 @@ import click
 from bench import record
 from bench.accuracy_cases import accuracy
 from bench.cases import b1, b2, b3, b4, b5
+from bench.discount_cases import discounting
 from bench.file_cases import files, plan, startup
 from bench.fine_gray_cases import w8
 from bench.join_cases import joins
@@ -28,6 +29,7 @@ CASES["population"] = population
 CASES["W8"] = w8
 CASES["weighting"] = weighting
 CASES["accuracy"] = accuracy
+CASES["discounting"] = discounting
 # These take the source of the release.
 AGAINST_RELEASE = {name: partial(against_release, name) for name in RELEASE_CASES}
 AGAINST_RELEASE["first"] = first_run

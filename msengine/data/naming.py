@@ -65,7 +65,7 @@ class Naming:
     def estimate(self) -> str:
         """Of the numbers as people read them, with their unit."""
         name = _capitalised(self.quantity.removeprefix(_LOG))
-        kind = name.lower().removeprefix("difference in ")
+        kind = name.lower().removeprefix("difference in ").removeprefix("discounted ")
         if kind in _RATES:
             return self._per_time(name)
         return self.timed(name) if kind in _DURATIONS else name

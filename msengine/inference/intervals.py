@@ -138,7 +138,7 @@ def _sizes_without_events(curves: Curves) -> Limits | None:
     They are infinite elsewhere. Such an estimate rests on no event of its own, so its standard
     error knows nothing of how far the first would move it.
     """
-    if curves.sizes is None:
+    if curves.sizes is None or curves.floor != 0:
         return None
     estimate = curves.estimate
     gaps = (estimate, curves.ceiling - estimate)

@@ -32,8 +32,12 @@ _BASELINES = {
     "Risk ratio": "Baseline risk",
     "Risk difference": "Baseline risk",
     "Subdistribution hazard ratio": "Baseline \N{MINUS SIGN}log(1 \N{MINUS SIGN} risk)",
-    "Ratio of mean times": "Baseline mean time",
-    "Difference in mean time": "Baseline mean time",
+}
+_MEANS = ("mean time", "discounted mean time", "total value", "discounted total value")
+_BASELINES |= {
+    effect: f"Baseline {mean}"
+    for mean in _MEANS
+    for effect in (f"Ratio of {mean}s", f"Difference in {mean}")
 }
 
 

@@ -7,6 +7,7 @@ An exemption needs a mathematical reason. That the code fails is none.
 from invariances.accuracy import ACCURACY
 from invariances.adjusted_comparisons import ADJUSTED_COMPARISONS
 from invariances.competing_risks import COMPETING_RISKS
+from invariances.discounted import DISCOUNTED
 from invariances.hazard_models import HAZARD_MODELS
 from invariances.nonparametric import NONPARAMETRIC
 from invariances.panel_models import PANEL_MODELS
@@ -27,6 +28,7 @@ ESTIMATORS += POPULATION
 ESTIMATORS += COMPETING_RISKS
 ESTIMATORS += ADJUSTED_COMPARISONS
 ESTIMATORS += ACCURACY
+ESTIMATORS += DISCOUNTED
 
 NOT_ESTIMATORS = {
     "Calibration",  # Its table is an answer of `Accuracy`.

@@ -8,6 +8,7 @@ from validation.cases import (
     cox,
     curves,
     direct,
+    discounted,
     early,
     panel,
     population,
@@ -29,6 +30,7 @@ _FAMILIES = [
     accuracy,
     adjusted,
     standardised,
+    discounted,
     population,
 ]
 CASES = {case.name: case for family in _FAMILIES for case in family.CASES}
