@@ -19,7 +19,7 @@ TOO_STEEP = (
 
 def _option(origin: Origin, name: str) -> Any:
     """Of this call, or of one that its result was made from. The first was made from data."""
-    while name not in origin.options and isinstance(earlier := origin_of(origin.source), Origin):
+    while name not in origin.options and (earlier := origin_of(origin.source)) is not None:
         origin = earlier
     return origin.options.get(name)
 

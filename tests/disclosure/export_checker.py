@@ -147,6 +147,9 @@ class Checker:
             s = part["s"].iloc[0] if "s" in part else -np.inf
             origin = part["from"].iloc[0] if "from" in part else None
             shown = list(part["to"].unique()) if "to" in part else ["well", "ill"]
+            unshown = {"well", "ill"} - set(shown)
+            if options.get("state_values") == {"well": 1, "ill": 1}:  # The total mixes the two.
+                unshown = {"well", "ill"}
             times = sorted(set(part["time"]))
             rows = rows[rows["stop"] > s]
             if origin is not None:
@@ -162,7 +165,7 @@ class Checker:
                 for arm in parts:
                     self.enough(arm, "an arm")
             for some in [rows, *parts]:
-                self.remaining(some, times, ["well", "ill"], {"well", "ill"} - set(shown), s)
+                self.remaining(some, times, ["well", "ill"], unshown, s)
                 if "state_values" in options:
                     ends = some[["from", "to"]].map(lambda end: options["state_values"].get(end, 0))
                     self.steps(some[ends["from"] != ends["to"]], times, s, "a change of value")
