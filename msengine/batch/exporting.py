@@ -10,7 +10,7 @@ import pandas as pd
 
 from msengine.batch.folder import REPORT, file_stem, output_file, remove_outputs
 from msengine.batch.jobs import Outcome
-from msengine.batch.outputs import Section, write_outputs
+from msengine.batch.outputs import Section, status_of, write_outputs
 from msengine.batch.plan import Plan
 from msengine.batch.progress import Progress
 from msengine.batch.record import FORMAT, VERSION, Record, write_record
@@ -132,16 +132,10 @@ def write_export(
         cleared = _ClearedProgress(progress, groups)
         sections.append(write_outputs(folder, analysis, cleared.groups, cleared.outcome))
         rows += _sheet_rows(folder, sections[-1], cleared, rules)
-    failures = [
-        {"analysis": section.analysis.name, "group": group.labels, "error": group.error}
-        for section in sections
-        for group in section.groups
-        if group.error
-    ]
     # The first record has paths, digests of the data, warnings and the plan's conditions.
     public = {"format": f"{FORMAT} export", "version": VERSION, "export": rules}
     public |= {name: record[name] for name in ("finished", "versions", "outputs")}
-    public |= {"status": "failed in part" if failures else "finished", "failures": failures}
+    public |= status_of(sections)
     write_report(folder, plan, None, sections, public)
     write_record(folder, public)
     _write_sheet(folder, rows, rules)

@@ -15,6 +15,7 @@ from msengine.io.writing import write_csv, write_parquet
 
 _SHOWN_ROWS = 60
 _SHOWN_TIMES = 5
+_HELD_ROWS = 200_000  # Tables beyond so many rows are read again for each file.
 
 
 @dataclass
@@ -73,8 +74,12 @@ def write_outputs(
     """Each group has its labels and its size, or is None if it may not be named."""
     named = {number: group for number, group in enumerate(groups) if group is not None}
     section = Section(analysis, [])
+    held: dict[int, list[Output]] = {}
+    rows = 0
     for number, (labels, subjects) in named.items():
         outcome = outcome_of(number)
+        if (rows := rows + sum(len(output.table) for output in outcome.outputs)) <= _HELD_ROWS:
+            held[number] = [each._replace(picture=None, model=None) for each in outcome.outputs]
         section.groups.append(report := GroupReport(labels, subjects, outcome.error))
         for output in outcome.outputs:
             earlier_steps = [shown.output.step for shown in report.shown]
@@ -87,7 +92,7 @@ def write_outputs(
 
     def tables(step: str) -> Iterator[pd.DataFrame]:
         for number, (labels, _) in named.items():
-            for output in outcome_of(number).outputs:
+            for output in held[number] if number in held else outcome_of(number).outputs:
                 if output.step == step and len(output.table.columns):
                     yield with_labels(output.table, labels)
 

@@ -5,13 +5,23 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable, Hashable
+from pathlib import Path
 from typing import Any
 
 import click
 
 import msengine as ms
+from msengine.cli.exporting import current_rules
 from msengine.cli.formulas import TransitionFormulas
-from msengine.cli.options import Listing, choice, estimates, output, save_plot, write_table
+from msengine.cli.options import (
+    Listing,
+    choice,
+    estimates,
+    output,
+    save_plot,
+    write_exported,
+    write_table,
+)
 from msengine.cli.reading import reads_histories
 
 
@@ -25,6 +35,20 @@ class StateNumbers(click.ParamType):  # type: ignore[type-arg]
             with contextlib.suppress(ValueError):
                 return {state.strip(): float(number) for state, number in pairs}
         self.fail("Give each state once, with its number, as in healthy=1,ill=0.6.", param, ctx)
+
+
+def _write_diagnostics(
+    result: ms.AdjustedProbabilities, table: Path | None, picture: Path | None
+) -> None:
+    if (rules := current_rules()) is not None:
+        if table is not None or picture is not None:
+            write_exported(result.balance(), rules, table, picture, or_print=False)
+        return
+    click.echo(result.summary().round({"effective_size": 1}).to_string(index=False), err=True)
+    if table is not None:
+        write_table(result.balance(), table)
+    if picture is not None:
+        save_plot(functools.partial(result.plot, kind="balance"), picture)
 
 
 def _level_called(text: str, result: ms.AdjustedProbabilities, treatment: str) -> Hashable:
@@ -73,11 +97,7 @@ def adjusted(read: Callable[[], ms.Histories], treatment: str, **options: Any) -
     h = read()
     options["outcome_formula"] = outcome.for_model(h) if outcome.by_transition else outcome.common
     result = ms.adjusted_probabilities(h, treatment, **options)
-    click.echo(result.summary().round({"effective_size": 1}).to_string(index=False), err=True)
-    if table is not None:
-        write_table(result.balance(), table)
-    if picture is not None:
-        save_plot(functools.partial(result.plot, kind="balance"), picture)
+    _write_diagnostics(result, table, picture)
     if reference is None:
         return result
     level = _level_called(reference, result, treatment)

@@ -25,7 +25,7 @@ _HEADINGS = {
 _PLAIN_HEADINGS = (
     *("from", "to", "term", "profile", "test", "hypothesis", "measure", "quantile", "statistic"),
     *("lower", "upper", "band_lower", "band_upper", "band_start"),
-    *("events", "observed", "expected", "count", "subjects"),
+    *("events", "observed", "expected", "count", "subjects", "at_risk", "effective_size"),
 )
 _OWN_VALUES = {
     "test": {"likelihood_ratio": "likelihood ratio", "wald": "Wald", "aalen": "Aalen"},

@@ -96,11 +96,10 @@ def set_origin(made: Any, origin: Origin) -> None:
         _of_frames[id(made)] = origin
         weakref.finalize(made, _of_frames.pop, id(made), None)
     else:
-        made._origin = origin
+        made._made_by = origin
 
 
 def origin_of(made: Any) -> Origin | None:
     if isinstance(made, pd.DataFrame):
         return _of_frames.get(id(made))
-    origin = getattr(made, "_origin", None)
-    return origin if isinstance(origin, Origin) else None  # That of histories is their time 0.
+    return getattr(made, "_made_by", None)

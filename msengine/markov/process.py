@@ -223,6 +223,7 @@ class ProcessPredictions(ABC):
             "Cumulative incidence", newdata, recipe, labels=labels, times=ages, ceiling=1.0
         )
 
+    @labelled
     def sojourn_times(self, newdata: pd.DataFrame | None = None, *, s: float = 0) -> pd.DataFrame:
         """The mean length of one stay in each state, if it begins at time s.
 
@@ -246,6 +247,7 @@ class ProcessPredictions(ABC):
         labels = [{"s": s, "state": graph.states[state]} for state in graph.transient]
         return self._predictor.table(newdata, recipe, labels=labels)
 
+    @labelled
     def life_expectancy(
         self,
         newdata: pd.DataFrame | None = None,

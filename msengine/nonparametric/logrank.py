@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from msengine.data.episodes import Episodes
 from msengine.data.graph import Transitions
 from msengine.data.groups import By, MissingRows, by_columns, combinations, named_columns
 from msengine.data.histories import Histories, sample_of
+from msengine.data.sample import Sample
 from msengine.data.sorting import count_up_to, sums_by
 from msengine.data.units import Units
 from msengine.data.wording import check_choice, gigabytes, listed
@@ -97,6 +98,14 @@ class RiskTable:
             of_row = (self.group == group) * martingale - centre
             out[:, group] = sums_by(unit, self.rows.weight * of_row, units.count)
         return out
+
+
+def compared_groups(sample: Sample, by: By, rows: Episodes) -> tuple[Codes, list[dict[str, Any]]]:
+    """The group of each row, and the groups' labels."""
+    group, labels = combinations(sample, by_columns(sample.covariates, by), rows)
+    if len(labels) < 2:
+        raise ValueError(f"by={by!r} gives one group, and a comparison needs two or more.")
+    return group, labels
 
 
 def event_size(rows: Episodes, units: Units) -> float:
@@ -193,11 +202,9 @@ def logrank(
     analysis.require(columns + within)
     sample = analysis.sample
     rows = analysis.groups[0].rows
-    group, labels = combinations(sample, columns, rows)
+    group, labels = compared_groups(sample, by, rows)
     stratum, _ = combinations(sample, within, rows)
     count = len(labels)
-    if count < 2:
-        raise ValueError(f"by={by!r} gives one group, and a comparison needs two or more.")
     tests = []
     details = []
     size = event_size(rows, sample.units)

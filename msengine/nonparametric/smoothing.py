@@ -12,6 +12,7 @@ from msengine.data.groups import By, Group, MissingRows
 from msengine.data.histories import Histories, sample_of
 from msengine.data.times import Grid, Times, asked_grid
 from msengine.data.wording import check_number, shown, span
+from msengine.disclosure.origins import witness
 from msengine.inference.batches import Client, Runner
 from msengine.inference.settings import Settings
 from msengine.nonparametric.empty_spells import empty_spells, spell_note
@@ -100,6 +101,7 @@ def smoothed_hazards(
         else:
             widths[pair] = check_number("bandwidth", bandwidth, positive=True)
             analysis.remarks.append(f"Bandwidth: {shown(bandwidth)}.")
+    witness(details=widths)
     for group, pair, rows in stays(analysis, pairs):
         build = partial(_smoothed_hazard, rows, pair[1], widths[pair])
         analysis.problems += _smoothing_over_spells(graph, group, pair, grids[pair], widths[pair])

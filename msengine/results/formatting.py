@@ -118,7 +118,8 @@ def _writer(name: str, values: Any) -> Callable[[float], str]:
     if name.endswith("p_value"):
         return p_value
     known = values[np.isfinite(values)]
-    decimals = 0 if (known == np.round(known)).all() else decimals_for(known)
+    most = decimals_for(known)  # Numbers that were rounded already get no further zeros.
+    decimals = next((d for d in range(most) if (known == np.round(known, d)).all()), most)
     if name == "statistic":
         return lambda value: numeral(value, 2)
     if name in ("rate", "person_time"):

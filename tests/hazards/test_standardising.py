@@ -304,7 +304,7 @@ def test_models_without_rates_cannot_be_simulated(whole):
 
 def test_a_transition_or_a_treatment_that_cannot_be_standardised_is_refused():
     frame = rows().assign(g=(rows()["start"] >= 3).astype(int))
-    with pytest.raises(ValueError, match=r"'g' changes during follow-up, first for subject \d+"):
+    with pytest.raises(ValueError, match=r"'g' changes during follow-up for .*first: subject \d+"):
         MODELS["cox"](histories(frame)).standardize(ARMS)
     with pytest.raises(ValueError, match=r"from 'H' need 'I->D'\. Model it"):
         MODELS["cox"](histories(rows()), transitions=["H->I", "H->D"]).standardize(ARMS)

@@ -35,6 +35,27 @@ def _series_of(path: Path, step: int) -> tuple[int, int]:
 
 
 @helper
+def _most_jumps(path: Path) -> int:
+    """In any one step."""
+    most = 0
+    for step in range(path.time.size - 1):
+        most = max(most, path.first_jump[step + 1] - path.first_jump[step])
+    return most
+
+
+@helper
+def _load_jumps(path: Path, step: int, pairs: Codes, sizes: Floats) -> int:
+    """Lay out the step's jumps for `_carry`, and return how many there are."""
+    first = path.first_jump[step]
+    count = path.first_jump[step + 1] - first
+    for k in range(count):
+        pairs[k, 0] = path.ends[first + k, 0]
+        pairs[k, 1] = path.ends[first + k, 1]
+        store(sizes, k, spread(path.size[first + k]))
+    return count
+
+
+@helper
 def _carry(
     rows: Floats,
     count: int,
@@ -83,9 +104,7 @@ def responses(path: Path, origin: int, out: Floats) -> None:
     Twin: `markov_path` in tests/naive/hazards.py, by differences.
     """
     states = out.shape[1]
-    most = 0
-    for step in range(path.time.size - 1):
-        most = max(most, path.first_jump[step + 1] - path.first_jump[step])
+    most = _most_jumps(path)
     rows = np.zeros((1 + most, states, LANES))
     work = np.empty((2, 1 + most, states, LANES))
     pairs = np.empty((most, 2), np.int32)
@@ -93,11 +112,8 @@ def responses(path: Path, origin: int, out: Floats) -> None:
     store(rows, (0, origin), 1.0)
     for step in range(path.time.size - 1):
         first = path.first_jump[step]
-        count = path.first_jump[step + 1] - first
+        count = _load_jumps(path, step, pairs, sizes)
         for k in range(count):
-            pairs[k, 0] = path.ends[first + k, 0]
-            pairs[k, 1] = path.ends[first + k, 1]
-            store(sizes, k, spread(path.size[first + k]))
             for state in range(states):
                 store(rows, (1 + k, state), 0.0)
         pieces, terms = _series_of(path, step)
@@ -179,9 +195,7 @@ def tangents(
     Twin: `markov_path` in tests/naive/hazards.py, by differences.
     """
     states = out.shape[1]
-    most = 0
-    for step in range(path.time.size - 1):
-        most = max(most, path.first_jump[step + 1] - path.first_jump[step])
+    most = _most_jumps(path)
     tangent = np.zeros((1, states, LANES))
     area = np.zeros((states, LANES))
     work = np.empty((2, 1, states, LANES))
@@ -198,11 +212,7 @@ def tangents(
             if step == path.time.size - 1 or path.time[step] > times[report]:
                 break
             first = path.first_jump[step]
-            count = path.first_jump[step + 1] - first
-            for k in range(count):
-                pairs[k, 0] = path.ends[first + k, 0]
-                pairs[k, 1] = path.ends[first + k, 1]
-                store(sizes, k, spread(path.size[first + k]))
+            count = _load_jumps(path, step, pairs, sizes)
             pieces, terms = _series_of(path, step)
             _carry(tangent, ZERO + 1, ZERO, pairs, sizes, count, terms, pieces, work)
             for jump in range(first, first + count):

@@ -17,7 +17,6 @@ from msengine.data.sample import Sample
 from msengine.data.scales import Cuts, Pieces, chunks, pieces_of
 from msengine.data.sorting import sums_by
 from msengine.data.wording import listed
-from msengine.disclosure.origins import witness
 from msengine.hazards.rates.design import STATE, readings_of
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import stop_if_abandoned
@@ -68,7 +67,6 @@ class CellSums:
         exposure_of: Callable[[Episodes, Pieces], Floats] | None = None,
     ) -> "CellSums":
         """The exposure is the person-time, unless a function gives that of pieces of rows."""
-        witness(events=events)
         sample = analysis.sample
         rows = sample.episodes
         rows = rows[events.at_risk(rows) & (rows.weight > 0)]

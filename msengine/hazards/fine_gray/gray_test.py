@@ -21,7 +21,13 @@ from msengine.hazards.fine_gray.risk_sets import SubdistributionRisk
 from msengine.inference.analysis import Analysis
 from msengine.inference.intervals import chi_square
 from msengine.inference.settings import Missing, Settings
-from msengine.nonparametric.logrank import RiskTable, by_stratum, event_size, whitening
+from msengine.nonparametric.logrank import (
+    RiskTable,
+    by_stratum,
+    compared_groups,
+    event_size,
+    whitening,
+)
 from msengine.results.inheriting import labelled
 from msengine.results.result import Tests
 from msengine_kernels.compiling import Codes, Floats
@@ -201,9 +207,7 @@ def gray_test(
     analysis.require(columns + within)
     sample = analysis.sample
     rows = _comparable(analysis, list(dict.fromkeys(columns + within)))
-    group, labels = combinations(sample, columns, rows)
-    if len(labels) < 2:
-        raise ValueError(f"by={by!r} gives one group, so there is nothing to compare.")
+    group, labels = compared_groups(sample, by, rows)
 
     totals = np.zeros((2, len(labels)))
     covariance = np.zeros((len(labels), len(labels)))

@@ -214,6 +214,7 @@ class RateModel(CoefficientModel[RateRecord, RateData], HazardModel):
         named = None if terms is None else as_list(terms)
         return term_tests(self._predictor, self._handle, self._predictor.fitted(transitions), named)
 
+    @labelled
     def rates(self, newdata: pd.DataFrame, *, transitions: Transitions = None) -> pd.DataFrame:
         """The rate of each transition at each row of `newdata`, which gives covariates and scales.
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from msengine.data.fixed_values import require_fixed
 from msengine.data.graph import Graph, Pair, as_list
 from msengine.data.groups import RESULT_COLUMNS
 from msengine.data.sample import Sample
@@ -60,21 +61,17 @@ def under(scenario: Scenario, frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def require_fixed(sample: Sample, treatment: str, s: float) -> None:
+def require_settled(sample: Sample, treatment: str, s: float) -> None:
     """That no subject has two values of the column after s. Rows that lack it do not count."""
     rows = sample.episodes
     codes = pd.factorize(sample.covariates[treatment])[0].take(rows.row)
-    present = np.flatnonzero((codes >= 0) & (rows.weight > 0) & (rows.stop > s))
-    changes = (np.diff(codes[present]) != 0) & (np.diff(rows.subject[present]) == 0)
-    if changes.any():
-        row = present[1:][np.argmax(changes)]
-        raise ValueError(
-            f"{treatment!r} changes during follow-up, first for subject "
-            f"{shown(sample.ids[rows.subject[row]])} at time {shown(rows.start[row])}. An adjusted "
-            "comparison needs a treatment that is fixed for a subject. Use a column with its "
-            "value at the start, give an s by which it is settled, or make the change of "
-            "treatment a transition."
-        )
+    known = (codes >= 0) & (rows.weight > 0) & (rows.stop > s)
+    advice = (
+        "An adjusted comparison needs a treatment that is fixed for a subject. Use a column with "
+        "its value at the start, give an s by which it is settled, or make the change of "
+        "treatment a transition."
+    )
+    require_fixed(sample, treatment, rows, codes, known=known, advice=advice)
 
 
 def check_seen(sample: Sample, treatment: str, values: Iterable[Any]) -> list[str]:

@@ -29,7 +29,7 @@ from msengine.hazards.standardising.population import (
 from msengine.hazards.standardising.scenarios import (
     Values,
     check_seen,
-    require_fixed,
+    require_settled,
     scenarios_of,
     under,
 )
@@ -150,7 +150,7 @@ class _Planner:
         for name in values if predictor.has_data else []:
             sample = predictor.subjects()[0]
             if name not in sample.scales:
-                require_fixed(sample, name, min(mark.s for mark in self._marks))
+                require_settled(sample, name, min(mark.s for mark in self._marks))
                 self.problems += check_seen(sample, name, (each[name] for each in self._scenarios))
 
     def _blank_hazards(self, group: int) -> Hazards:
