@@ -20,8 +20,7 @@ MODELS = {
     "llogis": ("loglogistic", ""),
     "gengamma": ("generalized_gamma", ""),
 }
-# In standard errors. At its default tolerance, flexsurv stops about this far from the maximum.
-_ALLOWED = 0.05
+_ALLOWED = 0.01  # in standard errors, and in the log likelihood
 
 
 def _title(name):

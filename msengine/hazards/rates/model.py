@@ -70,7 +70,7 @@ class RateModel(CoefficientModel[RateRecord, RateData], HazardModel):
     @property
     def _other_quantity(self) -> str:
         is_log_rate = all(family.intercept_is_log_rate for family in self._families())
-        return "Coefficient of the log rate" if is_log_rate else "Coefficient"
+        return super()._other_quantity if is_log_rate else "Coefficient"
 
     @property
     def _codings(self) -> list[Coding]:

@@ -121,11 +121,12 @@ class LogLogistic(AcceleratedFamily):
     """W is standard logistic."""
 
     def _standard(self, w: Floats, shape: Floats) -> tuple[Differentiated, Differentiated]:
-        excess = np.log1p(np.exp(-np.abs(w)))
+        odds = np.exp(-np.abs(w))  # of the rarer side
+        excess = np.log1p(odds)
         cumulative = np.maximum(w, 0) + excess
         log_hazard = np.minimum(w, 0) - excess
-        hazard = np.exp(log_hazard)
-        survival = np.exp(-cumulative)
+        hazard = np.maximum(odds, w > 0) / (1 + odds)
+        survival = np.maximum(odds, w < 0) / (1 + odds)
         density = hazard * survival
         return (
             Differentiated(log_hazard, [survival], {(0, 0): -density}),
