@@ -10,7 +10,7 @@ from msengine.data.groups import Group, about
 from msengine.data.sample import Sample
 from msengine.data.sorting import sums_by
 from msengine.results.uncertainty import Uncertainty, UnitCounts
-from msengine_kernels.compiling import Floats, Positions
+from msengine_kernels.compiling import Codes, Floats, Positions
 
 _Ends = tuple[Hashable, Hashable]  # from and to
 
@@ -22,10 +22,14 @@ def effective_number(weights: Floats) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def effective_numbers(part: Positions, unit: Positions, weight: Floats) -> Floats:
+def effective_numbers(part: Codes, unit: Codes, weight: Floats) -> Floats:
     """That of the units in each part, from the weights of their members; NaN for an empty part."""
     parts = int(part.max()) + 1
-    cell, cells = pd.factorize(unit.astype(np.int64) * parts + part)
+    cell = unit.astype(np.int64) * parts + part
+    if cell.max() < cell.size:
+        cells = np.arange(cell.max() + 1)
+    else:  # Most pairs of a unit and a part may be empty.
+        cell, cells = pd.factorize(cell)
     squares = sums_by(cells % parts, np.square(sums_by(cell, weight)))
     return np.square(sums_by(part, weight)) / np.where(squares > 0, squares, np.nan)
 

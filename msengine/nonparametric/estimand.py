@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from msengine.data.episodes import Episodes
 from msengine.data.times import Grid
 from msengine.data.units import Units
 from msengine.inference.bootstrap import Draws
@@ -28,6 +29,15 @@ _WITNESSES = 64  # All of so many units are absent from one resample in 10**27.
 def slots_readout(slots: Any) -> Readout:
     """The readout whose curves are the masses in these slots."""
     return lambda masses: masses[:, slots].swapaxes(0, 1)
+
+
+class Windows(NamedTuple):
+    """The follow-up behind each value of a rate. Arrays have the shape (times,)."""
+
+    rows: Episodes
+    start: Floats
+    stop: Floats
+    efficiency: float | Floats = 1.0  # against counting every event in a window alike
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +67,7 @@ class Estimand:
     notes: list[str] = field(default_factory=list)
     nested: bool = False  # There is one risk set, which only shrinks.
     step_times: Floats | None = None  # where the processes of samples can be added up
+    windows: Windows | None = None  # if the values are rates
 
     def only(self, curves: list[int]) -> "Estimand":
         """With these of its curves."""

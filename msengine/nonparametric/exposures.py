@@ -34,7 +34,7 @@ class ExposureAnalysis(RowAnalysis):
                 )
         if self._by:
             self.sample = self._complete_in(self._by)
-            self.groups = split(self.sample, self._by, changing=True)
+            self.regroup(split(self.sample, self._by, changing=True))
 
     @property
     def provenance(self) -> Provenance:

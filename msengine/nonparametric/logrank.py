@@ -200,6 +200,7 @@ def logrank(
     columns = by_columns(sample.covariates, by)
     within = named_columns(sample, "strata", strata)
     analysis.require(columns + within)
+    analysis.compare_by(columns)
     sample = analysis.sample
     rows = analysis.groups[0].rows
     group, labels = compared_groups(sample, by, rows)

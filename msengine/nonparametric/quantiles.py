@@ -16,7 +16,7 @@ from msengine.data.wording import listed, shown
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
 from msengine.inference.bootstrap import Draws
-from msengine.inference.intervals import add_limits, normal_quantile
+from msengine.inference.intervals import add_limits, correction_of, normal_quantile
 from msengine.inference.resampling import for_refit, resample
 from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.estimand import Estimand
@@ -182,7 +182,8 @@ def _estimate(levels: Floats, units: Units, settings: Settings, task: CurveTask)
     limits[:, curve.estimate[0] > 1 - 1e-12] = np.nan  # A curve that has reached 1 has no limits.
     lower, upper = inversion.quantiles(limits)[:, None]
     lower = np.fmin(lower, found.estimate)
-    se = (upper - lower) / (2 * normal_quantile(settings.confidence_level))
+    z = normal_quantile(settings.confidence_level)
+    se = (upper - lower) / (2 * correction_of(curve, settings).critical(z))
     found.columns = {"se": se, "lower": lower, "upper": upper}
     if (unbounded := np.isnan(upper[0]) & ~unreached).any():
         notes.append(

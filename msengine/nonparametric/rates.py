@@ -17,7 +17,7 @@ from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
 from msengine.inference.intervals import add_limits, poisson_limits
 from msengine.inference.settings import Settings
-from msengine.nonparametric.estimand import Estimand
+from msengine.nonparametric.estimand import Estimand, Windows
 from msengine.nonparametric.estimation import CurveTask, estimate_all
 from msengine.nonparametric.exposures import exposure_analysis
 from msengine.nonparametric.hazards import stays
@@ -182,4 +182,5 @@ def _rates(rows: Episodes, target: int, begin: float, grid: Grid) -> Estimand:
         units=rows.subject,
         on_path=False,
         ceiling=np.inf,
+        windows=Windows(rows, np.append(begin, grid.exact[:-1]), grid.exact),
     )

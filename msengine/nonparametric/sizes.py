@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from msengine.data.graph import Graph
+from msengine.data.sorting import sums_by
 from msengine.data.units import Units
-from msengine.nonparametric.estimand import Estimand
+from msengine.nonparametric.estimand import Estimand, Windows
 from msengine_kernels.compiling import Bools, Floats
 from msengine_kernels.product_integral.estimate import GAIN, JOINED, LEFT, NOWHERE
 
@@ -15,6 +16,8 @@ def sizes_of(
     estimand: Estimand, labels: list[dict[str, Any]], graph: Graph, units: Units, wanted: Bools
 ) -> Floats:
     """For `Curves.sizes`. They are infinite where the value could not have been another."""
+    if estimand.windows is not None:
+        return np.where(wanted, _person_time(estimand.windows, units), np.inf)
     begin = estimand.begin if estimand.start is None else estimand.start[0]
     possible = np.array([_can_vary(label, graph) for label in labels])
     open_to_doubt = wanted & possible[:, None] & (estimand.grid.exact > begin)
@@ -23,6 +26,29 @@ def sizes_of(
     if estimand.on_path and not estimand.linear:
         open_to_doubt &= ~estimand.is_constant()[:, None]
     return np.where(open_to_doubt, _followed(estimand, begin, units), np.inf)
+
+
+def _person_time(windows: Windows, units: Units) -> Floats:
+    """(times,): so much unweighted follow-up would give a rate the same variance."""
+    rows = windows.rows
+    edges, place = np.unique([windows.start, windows.stop], return_inverse=True)
+    first, last = place.reshape(2, -1)
+    moments = np.concatenate([rows.start, rows.stop]).clip(edges[0], edges[-1])
+    next_edge = np.searchsorted(edges, moments)
+
+    def within(weight: Floats) -> Floats:
+        change = np.concatenate([weight, -weight])
+        at_risk = np.cumsum(sums_by(next_edge, change, edges.size))
+        of_cells = sums_by(next_edge, change * (edges[next_edge] - moments), edges.size)
+        of_cells[1:] += at_risk[:-1] * np.diff(edges)
+        total = np.cumsum(of_cells)
+        time = total[last] - total[first]
+        return np.where(time > 1e-13 * total[-1], time, np.nan)
+
+    time = within(rows.weight)
+    if not units.simple:
+        time *= time / within(np.square(rows.weight))
+    return time * windows.efficiency
 
 
 def _can_vary(label: dict[str, Any], graph: Graph) -> bool:

@@ -1,7 +1,7 @@
 """Transition intensities, by kernel smoothing of the Nelson-Aalen increments."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from msengine.disclosure.origins import witness
 from msengine.inference.batches import Client, Runner
 from msengine.inference.settings import Settings
 from msengine.nonparametric.empty_spells import empty_spells, spell_note
-from msengine.nonparametric.estimand import Estimand
+from msengine.nonparametric.estimand import Estimand, Windows
 from msengine.nonparametric.estimation import VARIANCES, CurveTask, Variance, estimate_all
 from msengine.nonparametric.exposures import exposure_analysis
 from msengine.nonparametric.hazards import stays
@@ -150,10 +150,11 @@ def _smoothed_hazard(rows: Episodes, target: int, width: float, grid: Grid) -> E
     for power in range(4):
         moment = events.weight * ((events.stop - edges[cell]) / width) ** power
         moves.tally(events.stop, events.subject, moment, risk_set=0, gain=1 + 4 * cell + power)
-    kernel = _kernel_weights(at, edges, width, begin=begin, end=end)
+    kernel = _Kernel.of(at, width, begin=begin, end=end)
+    weights = _kernel_weights(kernel, at, edges, width)
 
     def readout(masses: Any) -> Any:
-        smooth = kernel @ masses[0, 1:]
+        smooth = weights @ masses[0, 1:]
         return np.where(smooth.real < 0, 0, smooth)[None]  # The correction can dip below zero.
 
     process, step_times = moves.build()
@@ -168,23 +169,43 @@ def _smoothed_hazard(rows: Episodes, target: int, width: float, grid: Grid) -> E
         ceiling=np.inf,
         begin=begin,
         end=end,
+        windows=Windows(rows, at - width, at + width, kernel.efficiency()),
     )
 
 
-def _kernel_weights(at: Floats, edges: Floats, width: float, *, begin: float, end: float) -> Floats:
+class _Kernel(NamedTuple):
+    """At each time it is (a + b u)(1 - u²), for u from `low` to `high`. Arrays are (times, 1)."""
+
+    a: Floats
+    b: Floats
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def of(cls, at: Floats, width: float, *, begin: float, end: float) -> "_Kernel":
+        """Corrected for the part of the window, from -1 to 1, that lies outside follow-up."""
+        low = np.clip((begin - at) / width, -1, 1)[:, None]
+        high = np.clip((end - at) / width, -1, 1)[:, None]
+
+        def integral(power: int) -> Floats:
+            return (high ** (power + 1) - low ** (power + 1)) / (power + 1)
+
+        m0, m1, m2 = (0.75 * (integral(k) - integral(k + 2)) for k in range(3))
+        determinant = np.where(high > low, m0 * m2 - m1**2, np.nan) * width / 0.75
+        return cls(m2 / determinant, -m1 / determinant, low, high)
+
+    def efficiency(self) -> Floats:
+        """(times,): the square of its mean over the mean of its square, which four nodes fix."""
+        nodes, shares = np.polynomial.legendre.leggauss(4)
+        u = self.low + (self.high - self.low) * (nodes + 1) / 2
+        values = (self.a + self.b * u) * (1 - u**2)
+        return np.square(values @ shares) / (2 * np.square(values) @ shares)
+
+
+def _kernel_weights(kernel: _Kernel, at: Floats, edges: Floats, width: float) -> Floats:
     """(times, 4 x cells): what each of a cell's moments adds to the estimate at each time."""
-    # The part of the window, from -1 to 1, that lies within follow-up.
-    low = np.clip((begin - at) / width, -1, 1)[:, None]
-    high = np.clip((end - at) / width, -1, 1)[:, None]
-
-    def integral(power: int) -> Floats:
-        return (high ** (power + 1) - low ** (power + 1)) / (power + 1)
-
-    m0, m1, m2 = (0.75 * (integral(k) - integral(k + 2)) for k in range(3))
-    determinant = np.where(high > low, m0 * m2 - m1**2, np.nan) * width / 0.75
-    # The corrected kernel is (a + b u)(1 - u²). It is expanded about u = v, each cell's left end.
-    a = m2 / determinant
-    b = -m1 / determinant
+    a, b, *_ = kernel
+    # The kernel is expanded about u = v, each cell's left end.
     v = (edges[:-1] - at[:, None]) / width
     line = a + b * v
     arch = 1 - v**2

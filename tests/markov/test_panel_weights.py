@@ -148,7 +148,9 @@ def test_each_source_has_its_own_scale_of_weights_and_unlabelled_subjects_are_al
         [survey, cohort.assign(w=1, site=100 + cohort["id"])], [CLUSTERED, CLUSTERED]
     )
     national = survey.assign(people=survey["w"] * 1e6).drop(columns="w")
-    agree(augmented([national, cohort], [{"weights": "people", "cluster": "site"}, {}]), wanted)
+    with pytest.warns(ms.EstimationWarning, match="x = 0 count as only 4"):
+        model = augmented([national, cohort], [{"weights": "people", "cluster": "site"}, {}])
+    agree(model, wanted)
 
 
 def jackknife_errors(estimates, sites):

@@ -13,6 +13,7 @@ from msengine.data.sorting import sums_by
 from msengine.data.units import Units
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import Draws, multiplied
+from msengine.inference.unit_counts import effective_numbers
 from msengine_kernels.accuracy.weighted_scores import Responses
 from msengine_kernels.compiling import Bools, Codes, Floats
 from msengine_kernels.simd.lanes import LANES
@@ -41,6 +42,7 @@ class RiskGroups(NamedTuple):
     predicted: Floats  # the mean of each
     subjects: Floats
     outcomes: Floats  # (groups, 2): the people who are known to be controls, and cases
+    clusters: Floats  # the effective number of each
 
 
 class ScoredTime(NamedTuple):
@@ -52,6 +54,7 @@ class ScoredTime(NamedTuple):
     groups: list[RiskGroups | None]  # for each model
     counts: Floats  # of cases, controls and the censored
     largest_weight: float
+    clusters: float  # the effective number of the cases or the controls, whichever is less
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -109,7 +112,12 @@ class ScoredCohort:
             classes = sums_by(
                 2 * ranked.group + outcomes.is_case, copies * outcomes.known, 2 * means.size
             )
-            groups[model] = RiskGroups(means, sums_by(ranked.group, copies), classes.reshape(-1, 2))
+            groups[model] = RiskGroups(
+                predicted=means,
+                subjects=sums_by(ranked.group, copies),
+                outcomes=classes.reshape(-1, 2),
+                clusters=self._clusters(ranked.group, weight),
+            )
             if not self._is_followed(time):
                 continue
             scores = Scores(ranked, outcomes)
@@ -123,6 +131,7 @@ class ScoredCohort:
         stacked = on_measures.reshape(len(self.risks) * len(MEASURES), -1)
         outcome = self.weights.outcome
         known = outcome.settled | (outcome.end > time) | (outcomes.known & (outcome.end == time))
+        of_classes = self._clusters(outcomes.is_case.astype(np.int32), outcomes.weighted)
         return ScoredTime(
             outputs=outputs,
             variances=variances,
@@ -130,7 +139,15 @@ class ScoredCohort:
             groups=groups,
             counts=sums_by(np.where(known, ~outcomes.is_case, 2), copies, 3),
             largest_weight=float((outcomes.weighted / weight).max()) * self._is_followed(time),
+            clusters=float(of_classes.min()),
         )
+
+    def _clusters(self, part: Codes, weight: Floats) -> Floats:
+        """The effective number in each part, or infinity if the subjects are independent."""
+        units = self.weights.units
+        if units.count == weight.size:
+            return np.full(part.max() + 1, np.inf)
+        return np.fmax(effective_numbers(part, units.of_subject, weight), 1.0)
 
     def _own(self, draws: Draws) -> Draws:
         return draws._replace(values=draws.values.take(self.sample_unit, axis=0))

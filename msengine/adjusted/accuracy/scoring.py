@@ -171,16 +171,17 @@ def accuracy(
         columns += formula_variables(censoring_formula, sample.covariates)
     analysis.require_at([*columns, *strata], starts, in_sample)
     sample = analysis.sample
+    groups = analysis.groups_at(starts)
     scorer = _Scorer(
         analysis=analysis,
         sources=list(zip(labels, sources, strict=True)),
         strata={s: censoring_codes(sample, strata, s, in_sample) for s in starts},
-        tables=AccuracyTables(list(labels), wanted, settings),
+        tables=AccuracyTables(list(labels), wanted, analysis.settings),
         groups=calibration_groups if CALIBRATION in wanted else 1,
     )
     if censoring_formula is not None:
         scorer.designs.update(designs_at(sample, censoring_formula, starts, in_sample))
-    for (group, number), pair in product(analysis.groups_at(starts), pairs):
+    for (group, number), pair in product(groups, pairs):
         scorer.add(group, questions[number, pair])
     return scorer.result(first_entry=first_entry)
 

@@ -13,9 +13,10 @@ from msengine.data.times import Grid
 from msengine.data.units import Units
 from msengine.fitting.newton import square_root
 from msengine.inference.bootstrap import Draws
-from msengine.inference.intervals import add_limits
+from msengine.inference.intervals import add_limits, correction_of
 from msengine.inference.resampling import resample
 from msengine.inference.settings import Settings
+from msengine.results.corrections import Correction
 from msengine.results.curves import Curves
 from msengine_kernels.compiling import Floats
 
@@ -94,6 +95,9 @@ class AccuracyTables:
         layout = _Layout(cohort, [list(MEASURES).index(name) for name in self._names], [*curves])
         estimates = iter(layout.split(np.array([each.outputs for each in scored])))
         measures = [self._measure(about, name, next(estimates)) for name in self._names]
+        for name, block in zip(self._names, measures, strict=True):
+            if name == "auc":
+                self._rest_on(block, np.array([each.clusters for each in scored]))
         calibration = []
         for (time, model, count), groups in curves.items():
             when = {"time": float(grid.times[time])}
@@ -102,6 +106,7 @@ class AccuracyTables:
             times = np.full(count, grid.times[time])
             calibration.append(Curves([label], times, next(estimates), 0.0, 1.0))
             calibration[-1].columns["subjects"] = groups.subjects[None]
+            self._rest_on(calibration[-1], groups.clusters)
             self.risk_groups.append(groups)
         if self._settings.analytic:
             variances = layout.split(np.array([each.variances for each in scored]))
@@ -113,6 +118,11 @@ class AccuracyTables:
             self._resampled += [*measures, *calibration]
         self.measures += measures
         self.calibration += calibration
+
+    def _rest_on(self, block: Curves, clusters: Floats) -> None:
+        """For estimates that only some of the clusters bear on, so many at each point."""
+        if correction_of(block, self._settings).is_needed:
+            block.correction = Correction.of(clusters)
 
     def _link(self, blocks: list[Curves], layout: _Layout, scored: list[ScoredTime]) -> None:
         """Keep the covariances between the models and measures at each time, for contrasts."""

@@ -110,12 +110,16 @@ class Estimated(NamedTuple):
         return np.where(self.grid.exact > subjects.mark.s, sizes, np.inf)
 
     def correction(self) -> Correction:
-        """For few clusters, which count with their treatment weights in the arm that has fewest."""
+        """Estimated weights make the sandwich too small, in the arm that has fewest units."""
         subjects = self.adjustment.subjects
-        unit = subjects.sample.units.of_subject[subjects.at_s.subject]
-        weight = subjects.weight * self.adjustment.weights.values
-        clusters = min(effective_number(sums_by(unit[arm], weight[arm])) for arm in subjects.arms)
-        return Correction.of(clusters, clusters)
+        weights = self.adjustment.weights
+        units = subjects.sample.units
+        fewest = members = float(self.sizes["effective_size"].min())
+        if units.count < units.of_subject.size:
+            unit = units.of_subject[subjects.at_s.subject]
+            weight = subjects.weight * weights.values
+            fewest = min(effective_number(sums_by(unit[arm], weight[arm])) for arm in subjects.arms)
+        return Correction.of(fewest, members, len(weights.terms) + 1)
 
     def subject_weights(self) -> SubjectWeights:
         subjects = self.adjustment.subjects

@@ -17,12 +17,10 @@ from msengine.direct.landmark_covariates import LandmarkAnalysis
 from msengine.hazards.tasks import Step
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
-from msengine.inference.intervals import correction_of
 from msengine.inference.settings import InferenceTimes, Missing, Settings, thinning_note
 from msengine.nonparametric.estimation import VARIANCES, Variance
 from msengine.nonparametric.probabilities import States
 from msengine.nonparametric.state_quantity import Quantity, StateQuantity, StateValues
-from msengine.results.corrections import NO_CORRECTION
 from msengine.results.inheriting import labelled
 from msengine.results.uncertainty import Bootstrap
 
@@ -147,7 +145,7 @@ def adjusted_probabilities(
 def _infer(analysis: Analysis, estimated: list[Estimated]) -> None:
     for each in estimated:
         each.curves.sizes = each.effective_sizes
-        if correction_of(each.curves, analysis.settings) != NO_CORRECTION:
+        if analysis.settings.takes_corrections:
             each.curves.correction = each.correction()
     parts = [
         AdjustedCurves(each.adjustment, each.grid.at(each.inferred), each.curves.at(each.inferred))
