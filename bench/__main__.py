@@ -8,6 +8,7 @@ from bench import record
 from bench.accuracy_cases import accuracy
 from bench.cases import b1, b2, b3, b4, b5
 from bench.discount_cases import discounting
+from bench.family_cases import families
 from bench.file_cases import files, plan, startup
 from bench.fine_gray_cases import w8
 from bench.join_cases import joins
@@ -30,6 +31,7 @@ CASES["W8"] = w8
 CASES["weighting"] = weighting
 CASES["accuracy"] = accuracy
 CASES["discounting"] = discounting
+CASES["families"] = families
 # These take the source of the release.
 AGAINST_RELEASE = {name: partial(against_release, name) for name in RELEASE_CASES}
 AGAINST_RELEASE["first"] = first_run

@@ -82,6 +82,12 @@ MAKE = {
         h.add_scale("years", at_entry="age"), "place", splines={"years": 3}
     ),
     "parametric": lambda h: ms.parametric(h, "age", family="gompertz", bootstrap=BOOT),
+    "parametric_families": lambda h: ms.parametric(
+        h,
+        {"healthy->ill": "age + sex:log(current_time)", "healthy->dead": "1", "ill->dead": "age"},
+        family={"healthy->ill": "royston_parmar", "ill->dead": "lognormal"},
+        knots=1,
+    ),
     "standardized_ratios": lambda h: ms.standardized_ratios(
         h.add_scale("age", at_entry="age"), life_table(), by="state", variance="jackknife"
     ),

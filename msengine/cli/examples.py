@@ -141,6 +141,7 @@ def _rate_models() -> None:
     ms.simulate(model, people, n=20, horizon=5, censoring=0.1, seed=1)
     ms.simulate({"well->dead": 0.1}, n=20, horizon=5, seed=1)
     ms.simulate_azarang(20, seed=1)
+    ms.parametric(h, "sex", transitions="healthy->ill", family="generalized_gamma")
     h = _registry(_LARGE)
     ms.poisson(h, _WIDE, bootstrap=_RESAMPLES)
     ms.parametric(h, _WIDE, bootstrap=_RESAMPLES)

@@ -70,3 +70,8 @@ def independent_columns(
         else:
             nulls.append(direction * reach / np.abs(direction * reach).max())
     return free, np.array(nulls).reshape(len(nulls), wanted.size).T
+
+
+def quadratic_form(covariance: Floats, vector: Floats) -> float:
+    """The chi-square statistic of a vector with this covariance."""
+    return float(vector @ solve_scaled(covariance, vector))

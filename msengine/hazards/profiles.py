@@ -124,7 +124,7 @@ class Hazards(ABC):
         """A quick way to the sum of the profiles' predictions, if the model is Markov."""
 
     def log_hazards(self, request: PredictionRequest) -> LogHazards:
-        """For interpolation between the profiles. Only a model that is not Markov needs them."""
+        """For interpolation between the profiles. Only a model without an `averager` needs them."""
         raise NotImplementedError
 
     def running_scales(self, pair: Pair) -> list[str]:

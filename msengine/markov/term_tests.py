@@ -8,7 +8,7 @@ import pandas as pd
 from msengine.data.graph import Pair
 from msengine.data.wording import listed
 from msengine.exceptions import warn
-from msengine.fitting.newton import solve_scaled
+from msengine.fitting.newton import quadratic_form
 from msengine.inference.intervals import chi_square
 from msengine.markov.group_fit import PanelGroupFit
 from msengine.markov.log_linear import DesignColumn, LogLinear
@@ -97,8 +97,7 @@ def _covariance(record: PanelRecord, table_rows: Positions, root: Floats) -> Flo
 
 
 def _wald(estimate: Floats, covariance: Floats, correction: Correction) -> dict[str, float]:
-    statistic = float(estimate @ solve_scaled(covariance, estimate))
-    return chi_square(statistic, estimate.size, correction)
+    return chi_square(quadratic_form(covariance, estimate), estimate.size, correction)
 
 
 def _likelihood_ratio(fit: PanelGroupFit, parameters: tuple[int, ...]) -> dict[str, float]:

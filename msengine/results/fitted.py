@@ -112,6 +112,24 @@ class CoefficientModel(FittedModel[Coefficients, Data], Report):
         return {name for coding in self._codings for name in coding.names} - {INTERCEPT}
 
     @property
+    def _row_ratios(self) -> dict[tuple[Any, Any, str], str | None]:
+        """By from, to and term, where ratios may be of several kinds. None marks no ratio."""
+        return {}
+
+    @property
+    def _other_quantity(self) -> str:
+        """What the coefficients are that are not ratios."""
+        return "Coefficient of the log rate"
+
+    def _kinds(self, frame: pd.DataFrame) -> pd.Series:
+        """The kind of ratio of each row, which is missing if it is none."""
+        terms = self._ratio_terms()
+        given = self._row_ratios
+        rows = zip(frame["from"], frame["to"], frame["term"], strict=True)
+        kinds = [given.get(row, self._ratio if row[2] in terms else None) for row in rows]
+        return pd.Series(kinds, index=frame.index, dtype=object)
+
+    @property
     def _naming(self) -> Naming:
         bands = Labels(first_breaks=first_breaks_in(self._record.table["term"].unique()))
         return Naming(
@@ -121,18 +139,22 @@ class CoefficientModel(FittedModel[Coefficients, Data], Report):
         )
 
     def _readable(self, frame: pd.DataFrame) -> pd.DataFrame:
-        ratios = exponentiated(frame[frame["term"].isin(self._ratio_terms())])
+        kinds = self._kinds(frame)
+        ratios = exponentiated(frame[kinds.notna()])
+        if len({*self._row_ratios.values()} - {None}) > 1:
+            place = ratios.columns.get_loc("term")
+            ratios.insert(place, "measure", kinds.dropna().to_numpy())
         return with_references(ratios, self._naming)
 
     def _layout(self, frame: pd.DataFrame, digits: int | None) -> Layout:
-        if frame["term"].isin(self._ratio_terms()).any() or frame.empty:
+        if self._kinds(frame).notna().any() or frame.empty:
             return super()._layout(frame, digits)
         return self._parameters(frame, self._title, self._notes, digits)
 
     def _parameters(
         self, frame: pd.DataFrame, title: str, notes: Iterable[str], digits: int | None = None
     ) -> Layout:
-        naming = replace(self._naming, quantity="Coefficient of the log rate")
+        naming = replace(self._naming, quantity=self._other_quantity)
         return layout_of(frame, naming, title, notes, digits)
 
     def _tables(self) -> list[Table]:
@@ -141,7 +163,7 @@ class CoefficientModel(FittedModel[Coefficients, Data], Report):
         if len(frame) > _MOST_PRINTED:
             notes = [*self._remarks(), f"The first of the {len(frame):,} rows of to_frame():"]
             return [Table(self._layout(frame[:_MOST_PRINTED], None)._replace(notes=tuple(notes)))]
-        others = frame[~frame["term"].isin(self._ratio_terms())]
+        others = frame[self._kinds(frame).isna()]
         if len(others) in (0, len(frame)):
             return [self.table()]
         others = others.drop(columns="p_value", errors="ignore")

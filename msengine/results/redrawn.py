@@ -139,15 +139,23 @@ class _ClearedCurves(Result):
         return super().plot(ax, **options)
 
 
+class _Meanings(NamedTuple):
+    """Of a model's coefficients, as `CoefficientModel` gives them."""
+
+    ratio_terms: set[str]
+    row_ratios: dict[tuple[Any, Any, str], str | None]
+    other_quantity: str
+
+
 class _ClearedModel(CoefficientModel[CoefficientRecord, None]):
     def __init__(
-        self, ratios: set[str], title: str, notes: Any, cleared: Cleared, naming: Naming
+        self, meanings: _Meanings, title: str, notes: Any, cleared: Cleared, naming: Naming
     ) -> None:
         record = CoefficientRecord(
             title=title, notes=notes, table=cleared.frame, replicates=None, summary=pd.DataFrame()
         )
         super().__init__(record)
-        self._ratios = ratios
+        self._meanings = meanings
         self._given_naming = naming
 
     @property
@@ -155,7 +163,15 @@ class _ClearedModel(CoefficientModel[CoefficientRecord, None]):
         return self._given_naming
 
     def _ratio_terms(self) -> set[str]:
-        return self._ratios
+        return self._meanings.ratio_terms
+
+    @property
+    def _row_ratios(self) -> dict[tuple[Any, Any, str], str | None]:
+        return self._meanings.row_ratios
+
+    @property
+    def _other_quantity(self) -> str:
+        return self._meanings.other_quantity
 
     def plot(self, ax: Any = None) -> Any:
         from msengine.plotting.forest import draw_forest
@@ -199,7 +215,10 @@ def redrawing(made: Any, frame: pd.DataFrame) -> Redraw:
         )
         return partial(_ClearedCurves, look)
     if isinstance(made, CoefficientModel):
-        return partial(_ClearedModel, made._ratio_terms() & set(frame["term"]))
+        terms = set(frame["term"])
+        rows = {row: ratio for row, ratio in made._row_ratios.items() if row[2] in terms}
+        meanings = _Meanings(made._ratio_terms() & terms, rows, made._other_quantity)
+        return partial(_ClearedModel, meanings)
     if isinstance(made, BaselineTable):
         shown = set(frame["group"])
         return partial(_ClearedBaseline, {k: v for k, v in made._groups.items() if k in shown})

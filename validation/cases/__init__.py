@@ -10,6 +10,7 @@ from validation.cases import (
     direct,
     discounted,
     early,
+    families,
     panel,
     population,
     rank_tests,
@@ -20,6 +21,7 @@ from validation.cases import (
 _FAMILIES = [
     curves,
     early,
+    families,
     rank_tests,
     direct,
     cox,

@@ -14,7 +14,7 @@ from msengine.data.histories import Histories, sample_of
 from msengine.data.wording import check_choice, check_number, listed
 from msengine.fitting.options import formulas_of, per_transition, shared_terms, transition_sets
 from msengine.hazards.clocks import TimeSteps, in_states, require_covariates
-from msengine.hazards.cox.coefficients import inferred_coefficients, summary_table, table_rows
+from msengine.hazards.cox.coefficients import inferred_coefficients, summary_table
 from msengine.hazards.cox.estimability import missing_notes
 from msengine.hazards.cox.handle import CoxData
 from msengine.hazards.cox.model import CoxModel, CoxRecord
@@ -25,7 +25,6 @@ from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
 from msengine.inference.rows import RowAnalysis
 from msengine.inference.settings import Settings
-from msengine.results.fitted import coefficient_replicates, coefficient_table
 from msengine.results.inheriting import labelled
 from msengine.results.uncertainty import Bootstrap
 
@@ -214,23 +213,6 @@ def _model(data: CoxData) -> CoxModel:
     replicates = {
         fit: block.replicates for fit, block in curves.items() if block.replicates is not None
     }
-    beta_replicates = [
-        {
-            transition.pair: replicates.get(fit)
-            for fit in data.in_group(group)
-            for transition in fit.transitions
-        }
-        for group in range(len(analysis.groups))
-    ]
-    rows = table_rows(data, curves)
     ties = "Efron" if data.spec.efron else "Breslow"
-    title, notes = analysis.describe(f"Cox models ({ties} ties)")
-    record = CoxRecord(
-        title=title,
-        notes=notes,
-        table=coefficient_table(analysis.groups[0].labels, rows),
-        replicates=coefficient_replicates(rows),
-        summary=summary_table(data),
-        beta_replicates=beta_replicates,
-    )
+    record = CoxRecord.of(data, f"Cox models ({ties} ties)", curves, summary_table(data))
     return CoxModel(record, replace(data, replicates=replicates))

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, overload
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, overload
 
 import pandas as pd
 
@@ -12,9 +12,10 @@ from msengine.data.wording import listed
 from msengine.exceptions import warn
 from msengine.formulas.coding import Coding
 from msengine.hazards.context import HazardRecord
-from msengine.hazards.cox.coefficients import frailty_table
+from msengine.hazards.cox.coefficients import frailty_table, table_rows
 from msengine.hazards.cox.fitted import FittedCox
 from msengine.hazards.cox.handle import CoxData
+from msengine.hazards.cox.joint_fit import JointFit
 from msengine.hazards.cox.prediction import CoxPredictor
 from msengine.hazards.cox.proportionality import TimeTransform, proportionality_tests
 from msengine.hazards.cox.ratios import (
@@ -29,7 +30,14 @@ from msengine.hazards.cox.term_tests import entry_time_tests, smoothing_table, t
 from msengine.hazards.cox.terms import BASELINE_RATIO, Columns
 from msengine.hazards.model import HazardModel
 from msengine.hazards.prediction import chosen_pairs
-from msengine.results.fitted import CoefficientModel, CoefficientRecord, ratio_table
+from msengine.results.curves import Curves
+from msengine.results.fitted import (
+    CoefficientModel,
+    CoefficientRecord,
+    coefficient_replicates,
+    coefficient_table,
+    ratio_table,
+)
 from msengine.results.inheriting import labelled
 from msengine.results.result import Result, Tests
 from msengine.storage.classes import stored
@@ -45,6 +53,31 @@ class CoxRecord(CoefficientRecord):
     beta_replicates: BetaReplicates
     hazards: HazardRecord[FittedCox] | None = None
     covariates: dict[str, Covariate] | None = None
+
+    @classmethod
+    def of(
+        cls, data: CoxData, name: str, curves: dict[JointFit, Curves], summary: pd.DataFrame
+    ) -> Self:
+        """`curves` are the coefficients of each fit, with their errors."""
+        analysis = data.analysis
+        rows = table_rows(data, curves)
+        title, notes = analysis.describe(name)
+        beta_replicates = [
+            {
+                transition.pair: curves[fit].replicates if fit in curves else None
+                for fit in data.in_group(group)
+                for transition in fit.transitions
+            }
+            for group in range(len(analysis.groups))
+        ]
+        return cls(
+            title=title,
+            notes=notes,
+            table=coefficient_table(analysis.groups[0].labels, rows),
+            replicates=coefficient_replicates(rows),
+            summary=summary,
+            beta_replicates=beta_replicates,
+        )
 
 
 Data = TypeVar("Data", bound=CoxData)

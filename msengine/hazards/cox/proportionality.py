@@ -9,14 +9,13 @@ import pandas as pd
 from msengine.data.sorting import count_up_to
 from msengine.data.wording import check_choice
 from msengine.exceptions import warn
-from msengine.fitting.newton import solve_scaled
+from msengine.fitting.newton import quadratic_form, solve_scaled
 from msengine.hazards.cox.corrections import sandwich_correction
 from msengine.hazards.cox.handle import CoxData
 from msengine.hazards.cox.joint_fit import JointFit
 from msengine.hazards.cox.maximising import totals
 from msengine.hazards.cox.schoenfeld import smoothed_coefficients
 from msengine.hazards.cox.stacking import Stack
-from msengine.hazards.cox.term_tests import quadratic_form
 from msengine.inference.intervals import chi_square
 from msengine.results.corrections import NO_CORRECTION
 from msengine.results.curves import Curves

@@ -11,7 +11,7 @@ from msengine.data.graph import Pair
 from msengine.data.sample import ENTRY_TIME
 from msengine.data.wording import listed
 from msengine.exceptions import warn
-from msengine.fitting.newton import Solution, solve_scaled
+from msengine.fitting.newton import Solution, quadratic_form
 from msengine.hazards.clocks import clocks_in
 from msengine.hazards.cox.corrections import sandwich_correction
 from msengine.hazards.cox.handle import CoxData
@@ -33,10 +33,6 @@ class _Covariance(NamedTuple):
     matrix: Floats
     model_based: bool  # It is the inverse information, and no sandwich or bootstrap.
     correction: Correction = NO_CORRECTION
-
-
-def quadratic_form(covariance: Floats, vector: Floats) -> float:
-    return float(vector @ solve_scaled(covariance, vector))
 
 
 def tests_of_terms(data: CoxData, terms: list[str] | None, pairs: list[Pair]) -> Tests:

@@ -17,7 +17,7 @@ from msengine.data.wording import check_choice, listed, shown
 from msengine.formulas.terms import parse
 from msengine.formulas.variables import formula_variables
 from msengine.hazards.clocks import TimeSteps, clocks_in
-from msengine.hazards.cox.coefficients import inferred_coefficients, summary_table, table_rows
+from msengine.hazards.cox.coefficients import inferred_coefficients, summary_table
 from msengine.hazards.cox.estimability import missing_notes
 from msengine.hazards.cox.model import CoxRecord
 from msengine.hazards.cox.specification import Specification
@@ -28,7 +28,6 @@ from msengine.hazards.fine_gray.replicates import SubdistributionSolver
 from msengine.inference.analysis import Analysis
 from msengine.inference.batches import Client, Runner
 from msengine.inference.settings import Missing, Settings
-from msengine.results.fitted import coefficient_replicates, coefficient_table
 from msengine.results.inheriting import labelled
 from msengine.results.uncertainty import Bootstrap
 
@@ -183,14 +182,5 @@ def _model(data: FineGrayData) -> FineGrayModel:
     curves, failures = inferred_coefficients(data, SubdistributionSolver.of)
     analysis.problems += failures
     drawn = {fit: own.replicates for fit, own in curves.items() if own.replicates is not None}
-    coefficients = table_rows(data, curves)
-    title, notes = analysis.describe("Fine-Gray model")
-    record = CoxRecord(
-        title=title,
-        notes=notes,
-        table=coefficient_table(analysis.groups[0].labels, coefficients),
-        replicates=coefficient_replicates(coefficients),
-        summary=_summary(data),
-        beta_replicates=[{MODELLED: drawn.get(fit)} for fit in data.joint_fits],
-    )
+    record = CoxRecord.of(data, "Fine-Gray model", curves, _summary(data))
     return FineGrayModel(record, replace(data, replicates=drawn))

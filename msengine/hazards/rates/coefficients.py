@@ -8,7 +8,7 @@ import pandas as pd
 from msengine.data.graph import Pair
 from msengine.data.units import Units
 from msengine.data.wording import listed
-from msengine.fitting.newton import solve_scaled, square_root
+from msengine.fitting.newton import quadratic_form, square_root
 from msengine.hazards.context import FitContext
 from msengine.hazards.rates.fit import RateFit
 from msengine.hazards.rates.likelihood import RateLikelihood
@@ -141,8 +141,7 @@ def term_tests(
 def _wald(fit: RateFit, covariance: Floats, tested: Bools) -> float:
     if not fit.solution.known[tested].all():
         return np.nan
-    theta = fit.solution.beta[tested]
-    return float(theta @ solve_scaled(covariance[np.ix_(tested, tested)], theta))
+    return quadratic_form(covariance[np.ix_(tested, tested)], fit.solution.beta[tested])
 
 
 def _likelihood_ratio(fit: RateFit, likelihood: RateLikelihood, tested: Bools) -> float:

@@ -11,15 +11,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from msengine.hazards.rates import panels
-from msengine.hazards.rates.panels import AT_END, AT_START, ORDER, WEIGHTS, Integrand, PanelNodes
-from msengine.hazards.rates.process import (
-    Exit,
-    RateProcess,
-    Runs,
-    SolvedProfile,
-    corners,
-    integrand_of,
-)
+from msengine.hazards.rates.mesh import TimeMesh
+from msengine.hazards.rates.panels import AT_END, AT_START, ORDER, WEIGHTS, PanelNodes
+from msengine.hazards.rates.process import Exit, RateProcess, SolvedProfile
 from msengine.inference.batches import stop_if_abandoned
 from msengine.nonparametric.state_quantity import StateQuantity
 from msengine_kernels.compiling import Floats
@@ -27,9 +21,7 @@ from msengine_kernels.compiling import Floats
 _RELATIVE_TOLERANCE = 1e-9
 _ABSOLUTE_TOLERANCE = 1e-14
 _UNSEEN_TOLERANCE = 1e-11
-_MOST_ADDED_PANELS = 20_000
 _ENTRIES_AT_ONCE = 2**22
-_LEAST_PANELS_IF_JUMPS = 8
 # The weak form of the derivative, with the value at the panel's start taken from the panel before.
 _DERIVATIVE = np.outer(AT_END, AT_END) - panels.SLOPES.T * WEIGHTS
 
@@ -129,32 +121,13 @@ class _Chain:
         return np.cumsum(area_from_start @ carried[:-1] + direct[:, size:], axis=0)
 
 
-def first_edges(exits: list[Exit], times: Floats, integrand: Integrand) -> Floats:
-    """Of the panels before any is divided: the report times, and where rates are not smooth."""
-    cuts = [corners(exits, runs, times[-1]) for runs in (Runs.WITH_TIME, Runs.WITH_STAY)]
-    if integrand.power > 1:
-        cuts.append(times[0] * panels.SINGULAR_SHARES**integrand.power)
-    if integrand.may_jump:
-        cuts.append(np.linspace(0, times[-1], _LEAST_PANELS_IF_JUMPS + 1)[:-1])
-    inner = np.concatenate(cuts)
-    # A cut within rounding of a report time would have the rate read on its far side.
-    inner = inner[inner < times[np.searchsorted(times, inner)] * (1 - 1e-10)]
-    return np.unique(np.concatenate([[0.0], inner, times]))
-
-
 def solve_forward(process: RateProcess, times: Floats, quantity: StateQuantity) -> SolvedProfile:
     """At ascending, positive times. No stay but the opening one may depend on its entry."""
     areas = quantity.areas
     chain = _Chain(process, quantity.discount)
-    integrand = integrand_of(chain.exits, np.zeros(1))
-    edges = first_edges(chain.exits, times, integrand)
-    reports = np.searchsorted(edges, times) - 1
-    edges = edges ** (1 / integrand.power)
-    low = edges[:-1]
-    high = edges[1:]
-    most = low.size + _MOST_ADDED_PANELS
-    for rounds_left in reversed(range(panels.MOST_ROUNDS)):
-        nodes = panels.sample(integrand, np.zeros(low.size, dtype=np.int64), low, high)
+    mesh = TimeMesh(chain.exits, times)
+    while True:
+        nodes = mesh.sample()
         steps, p, inside = chain.solve(nodes)
         known = np.logical_and.accumulate(np.isfinite(nodes.hazard).all(axis=(0, 2)))
         size = np.abs(inside).max(axis=1)
@@ -162,10 +135,8 @@ def solve_forward(process: RateProcess, times: Floats, quantity: StateQuantity) 
         excess = (errors / (_RELATIVE_TOLERANCE * size + _ABSOLUTE_TOLERANCE)).max(axis=1)
         unseen = nodes.unseen * size[:, chain.sources].max(axis=1)
         excess = np.where(known, np.maximum(excess, unseen / _UNSEEN_TOLERANCE), 0.0)
-        if not (excess > 1).any() or low.size > most or not rounds_left:
+        if not mesh.divide(excess):
             break
-        parent, low, high = panels.divided(low, high, excess, to_start=low == 0)
-        reports = np.searchsorted(parent, reports, side="right") - 1
 
     value = np.cumsum(np.einsum("pn,pns->ps", nodes.speed * WEIGHTS, inside), 0) if areas else p[1:]
     value[~known] = np.nan
@@ -174,4 +145,6 @@ def solve_forward(process: RateProcess, times: Floats, quantity: StateQuantity) 
         gradient = chain.gradient(nodes, steps, inside, process.parameters, areas=areas)
     gather = np.eye(process.states)[:, chain.states]
     error = (errors.max(axis=1) + unseen)[excess > 1].sum()
-    return SolvedProfile(value[reports] @ gather.T, gather @ gradient[reports], float(error))
+    return SolvedProfile(
+        value[mesh.reports] @ gather.T, gather @ gradient[mesh.reports], float(error)
+    )

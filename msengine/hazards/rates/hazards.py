@@ -15,8 +15,8 @@ from msengine.hazards.coverage import Coverage, ObservedSpan
 from msengine.hazards.profiles import Estimates, Hazards, LogHazards, PredictionRequest, Wanted
 from msengine.hazards.rates.accumulation import accumulate
 from msengine.hazards.rates.backward import solve_backward
-from msengine.hazards.rates.design import STATE, scale_readings
-from msengine.hazards.rates.fit import RateFit
+from msengine.hazards.rates.design import STATE, Moment, scale_readings
+from msengine.hazards.rates.fit import RateFit, negative_rate_note
 from msengine.hazards.rates.forward import solve_forward
 from msengine.hazards.rates.population import PopulationRates, ScaleReadings, TransitionRate
 from msengine.hazards.rates.process import Exit, RateProcess, Reading, Runs, SolvedProfile
@@ -30,6 +30,7 @@ from msengine_kernels.compiling import Bools, Floats, Positions
 
 _NOTABLE_ERROR = 1e-6
 _MOST_ONE_BY_ONE = 4
+_MOST_NOT_PROPORTIONAL = 5000  # Such rates need many steps, so more profiles are interpolated.
 _EARLY_SHARE = 0.1  # of a prediction's span, which may lie before the follow-up without a warning
 
 
@@ -118,6 +119,8 @@ class RateHazards(Hazards):
         margin = _EARLY_SHARE * (request.times[-1] - request.s)
         for pair in request.factors:
             fit = self._fit(pair)
+            if (is_negative := self._turns_negative(pair, request)).any():
+                notes.append(negative_rate_note(fit, self._newdata.frame.index[is_negative]))
             for scale in fit.scales if fit.has_events else []:
                 followed = fit.followed_range(scale)
                 if followed is None:
@@ -132,6 +135,17 @@ class RateHazards(Hazards):
                         f"{shown(first)}, so the rate of its first band is used there."
                     )
         return ends, notes
+
+    def _turns_negative(self, pair: Pair, request: PredictionRequest) -> Bools:
+        """For which profiles the rate's formula does so before the last time."""
+        fit = self._fit(pair)
+        if not fit.knots():
+            return np.zeros(self.profiles, dtype=bool)
+        scales = self.readings_of_all(pair, request, opening=pair[0] == request.origin)
+        readings = {name: scale.at_start for name, scale in scales.items()}
+        now = Moment(self._newdata, np.arange(self.profiles), self.graph.states[pair[0]], readings)
+        span = request.times[-1] - request.s
+        return self.known(pair) & fit.turns_negative(self._thetas[self._number[pair]], now, span)
 
     def readings_of_all(
         self, pair: Pair, request: PredictionRequest, *, opening: bool
@@ -238,6 +252,9 @@ class RateHazards(Hazards):
         if self.profiles <= _MOST_ONE_BY_ONE or not rates.is_markov:
             return None
         rates.check_readings()
+        is_costly = not all(rate.fit.is_proportional for rate in rates.rates)
+        if is_costly and self.profiles > _MOST_NOT_PROPORTIONAL:
+            return None
         return proportional_averager(rates, self.runner) or rate_averager(rates, self.runner)
 
     def log_hazards(self, request: PredictionRequest) -> LogHazards:

@@ -1,4 +1,4 @@
-"""Averages of predictions that are not Markov, which are too slow to make for every profile.
+"""Averages of predictions that are too slow to make for every profile, as when not Markov.
 
 A prediction is a smooth function of a few numbers: the profile's log hazards. So it is made in
 full for some profiles, the nodes, and interpolated for the others with a Gaussian kernel. Nodes
@@ -211,9 +211,7 @@ class InterpolatedAverager(Averager):
             before = mean
             if change <= _TOLERANCE or count >= whole.nodes.size:
                 break
-        self.remarks.append(
-            "Predictions are interpolated between profiles, as they are not Markov."
-        )
+        self.remarks.append("Predictions are interpolated between profiles.")
         if change > _NOTABLE_ERROR and whole.nodes.size == _NODE_COUNTS[-1]:
             self.problems.append(
                 f"The interpolation between profiles may be off by {change:.0e}. Round the "
