@@ -40,6 +40,7 @@ def fit_rates(
     sets = _sets_to_fit(analysis.sample.graph, formulas, pooled)
     for (origin, _), formula in formulas.items():
         analysis.require(covariates_of(analysis.sample, formula), partial(_in_state, origin))
+        analysis.compare_by(covariates_of(analysis.sample, formula))
     learned = _learn_formulas(analysis.sample, formulas, sets, split or {})
     with_sandwich = keeps_sandwiches(analysis.settings)
 
