@@ -37,7 +37,7 @@ from msengine.inference.settings import InferenceTimes, inference_positions
 from msengine.inference.unit_counts import effective_number
 from msengine.nonparametric.methods import transient_states, transition_times
 from msengine.nonparametric.state_quantity import StateQuantity
-from msengine.results.corrections import Correction
+from msengine.results.corrections import NO_CORRECTION, Correction
 from msengine.results.curves import Curves, check_size
 from msengine_kernels.compiling import Bools, Floats, Positions
 
@@ -119,6 +119,8 @@ class Estimated(NamedTuple):
             unit = units.of_subject[subjects.at_s.subject]
             weight = subjects.weight * weights.values
             fewest = min(effective_number(sums_by(unit[arm], weight[arm])) for arm in subjects.arms)
+        elif not weights.terms:
+            return NO_CORRECTION  # These are the plain curves of the arms.
         return Correction.of(fewest, members, len(weights.terms) + 1)
 
     def subject_weights(self) -> SubjectWeights:
