@@ -7,14 +7,13 @@ folded. For an export there are no data, and all comes from the outputs and the 
 from collections.abc import Iterator
 from dataclasses import replace
 from html import escape
-from importlib.resources import files
 from pathlib import Path
 
 from msengine.batch import report_markup as markup
-from msengine.batch.folder import REPORT, output_file
 from msengine.batch.outputs import Section
 from msengine.batch.plan import Plan
 from msengine.batch.record import Record
+from msengine.batch.report_page import write_page
 from msengine.batch.report_sections import AnalysisPart
 from msengine.batch.subgroups import Data
 from msengine.data.histories import Histories, heading_of, readable_summary
@@ -23,7 +22,6 @@ from msengine.data.naming import Naming
 from msengine.data.wording import counted
 from msengine.results.formatting import layout_of
 
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _MOST_BOXES = 10
 
 
@@ -93,13 +91,8 @@ def _opening(title: str, data: Data | None, record: Record) -> Iterator[str]:
 
 
 def _page(plan: Plan, data: Data | None, sections: list[Section], record: Record) -> Iterator[str]:
-    style = files(__package__).joinpath("report.css").read_text(encoding="utf-8")
     naming = None if data is None else Naming(labels_of(data))
     parts = [AnalysisPart(number, section, naming) for number, section in enumerate(sections)]
-    yield "<!doctype html><html lang=en><head><meta charset=utf-8>"
-    yield '<meta name=viewport content="width=device-width, initial-scale=1">'
-    yield f'<meta http-equiv=Content-Security-Policy content="{_POLICY}">'
-    yield f"{markup.tag('title', plan.title)}<style>{style}</style></head><body>"
     yield from _opening(plan.title, data, record)
     yield from _contents(parts)
     if data is not None and naming is not None:
@@ -107,12 +100,9 @@ def _page(plan: Plan, data: Data | None, sections: list[Section], record: Record
     for part in parts:
         yield from part.markup()
     yield from _record(record)
-    yield "</body></html>"
 
 
 def write_report(
     out: Path, plan: Plan, data: Data | None, sections: list[Section], record: Record
 ) -> None:
-    with output_file(out, out / REPORT) as stream:
-        for piece in filter(None, _page(plan, data, sections, record)):
-            stream.write(piece.encode(errors="replace") + b"\n")
+    write_page(out, plan.title, _page(plan, data, sections, record))
