@@ -81,15 +81,19 @@ class Pooling:
         )
 
     def kept(self, classes: Positions) -> Bools:
-        """Each time as soon as the step to it is large enough, for these classes of states."""
-        kept = self._enough_at_risk(classes)
-        last = None
-        for place in np.flatnonzero(kept).tolist():
-            if self._step_is_small(last, place, classes):
-                kept[place] = False
-            else:
-                last = place
-        return kept
+        """Each time as soon as the step to it is large enough, for these classes of states.
+
+        The last time is often the headline, so a small step to it is pooled with the one before.
+        """
+        sound = np.flatnonzero(self._enough_at_risk(classes)).tolist()
+        places: list[int] = []
+        for place in sound:
+            if not self._step_is_small(places[-1] if places else None, place, classes):
+                places.append(place)
+        ends_early = len(places) > 1 and places[-1] != sound[-1]
+        if ends_early and not self._step_is_small(places[-2], sound[-1], classes):
+            places[-1] = sound[-1]
+        return np.isin(np.arange(self._times.size), places)
 
     def _by_rarity(self, states: Collection[int]) -> list[int]:
         """Those that anyone enters or leaves, by how many do in the tally where they are fewest."""

@@ -22,6 +22,13 @@ def test_times_are_pooled_until_a_step_is_large_and_end_when_few_remain():
     assert exported.at_risk()["at_risk"].tolist() == [16, 10, 10]
 
 
+def test_a_small_last_step_is_pooled_with_the_one_before():
+    h = cohort((6, 0.5, 1, {}), (6, 1.5, 1, {}), (2, 2.5, 1, {}), (20, 9, 0, {}))
+    table = ms.state_occupation(h, times=[1, 2, 3]).export().to_frame().query("to == 'dead'")
+    assert table["time"].tolist() == [1, 3]
+    np.testing.assert_allclose(table["estimate"], np.array([6, 14]) / 34)
+
+
 def test_numbers_at_risk_do_not_show_a_few_who_are_censored():
     h = cohort((6, 0.5, 1, {}), (2, 1.5, 0, {}), (3, 2.5, 0, {}), (20, 9, 0, {}))
     exported = ms.state_occupation(h, times=[1, 2, 3]).export()
