@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/ready
 LOWEST ?= .venv/lowest
 
-.PHONY: demo docs docs-outputs docs-figure test test-bounds test-lowest lint bench validate clean
+.PHONY: demo docs docs-outputs docs-figure test test-slow test-bounds test-lowest lint bench validate clean
 
 demo: $(READY)
 	$(BIN)/msengine demo --out demo
@@ -19,7 +19,10 @@ docs-figure: $(READY)
 	$(BIN)/python -m docs.tools.front_figure
 
 test: $(READY)
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m "not slow"
+
+test-slow: $(READY)
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m slow
 
 # Numba's cache does not tell checked code from unchecked.
 test-bounds: $(READY)

@@ -181,6 +181,7 @@ def test_contrasts_survive_saving_and_pickling(name, tmp_path):
         assert_frame_equal(difference(result), wanted, rtol=1e-9)
 
 
+@pytest.mark.slow
 @every_model
 @pytest.mark.parametrize("kind", ["resample", "multiplier"])
 def test_analytic_errors_of_contrasts_agree_with_the_bootstrap(name, kind):

@@ -14,6 +14,7 @@ def sample():
     return Confounded(censoring_effect=1.5)(np.random.default_rng(1), 60_000)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::msengine.MsengineWarning")
 @pytest.mark.parametrize(
     ("treatment", "outcome", "censoring", "unbiased"),

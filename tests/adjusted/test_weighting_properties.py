@@ -113,6 +113,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_errors_and_replicates_are_those_of_reweighted_data(case):
     graph, arms, tied, options = CASES[case]

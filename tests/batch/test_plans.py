@@ -172,6 +172,7 @@ def test_the_whole_plan_is_checked_before_any_work(tmp_path, changes, messages):
     assert not (tmp_path / "plan-results").exists()
 
 
+@pytest.mark.slow
 def test_one_failing_group_does_not_lose_the_others(tmp_path):
     def without_one_age(frame):
         return frame.assign(age=frame["age"].mask(frame["id"] == 2))
@@ -185,6 +186,7 @@ def test_one_failing_group_does_not_lose_the_others(tmp_path):
     assert "hazards: 1 of 2 already done" in run("run", plan, code=3).stderr
 
 
+@pytest.mark.slow
 def test_a_changed_input_or_plan_is_noticed(tmp_path):
     run("run", planned(tmp_path))
     said = run("run", planned(tmp_path, PLAN.replace('"hazards"', '"ratios"'))).stderr
@@ -198,6 +200,7 @@ def test_a_changed_input_or_plan_is_noticed(tmp_path):
     assert not before.equals(table(tmp_path, "curves"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("room", [3, 11, 15])
 def test_after_a_full_disk_the_run_resumes_to_the_same_bytes(tmp_path, monkeypatch, room):
     monkeypatch.setattr("msengine.batch.jobs._picture", lambda _: None)
@@ -219,6 +222,7 @@ def test_after_a_full_disk_the_run_resumes_to_the_same_bytes(tmp_path, monkeypat
     assert tables_in(tmp_path / "plan-results") == tables_in(tmp_path / "whole")
 
 
+@pytest.mark.slow
 def test_after_a_kill_the_run_resumes_to_the_same_bytes(tmp_path):
     plan, out = planned(tmp_path, PLAN.replace("= 48", "= 3000")), tmp_path / "plan-results"
     run("run", plan, "--out", tmp_path / "whole")
@@ -235,6 +239,7 @@ def test_after_a_kill_the_run_resumes_to_the_same_bytes(tmp_path):
     assert tables_in(out) == tables_in(tmp_path / "whole")
 
 
+@pytest.mark.slow
 def test_labels_stay_text(tmp_path):
     labels = ("<script>alert(1)</script>", '=HYPERLINK("x")', r"$\nosuch$", "../../up")
 

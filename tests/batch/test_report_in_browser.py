@@ -11,6 +11,7 @@ from commands import planned, run
 NAMES = (os.environ.get("MSENGINE_BROWSER"), "chromium", "chromium-browser", "google-chrome")
 BROWSER = next(filter(None, map(shutil.which, filter(None, NAMES))), None)
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.skipif(BROWSER is None, reason="There is no Chromium."),
     pytest.mark.xdist_group("browser"),
 ]

@@ -134,6 +134,7 @@ def test_the_demo_lands_near_the_truth(tmp_path, monkeypatch):
     close(np.log(drawn).ravel(), pd.read_csv(tmp_path / "effects.csv")["truth"])
 
 
+@pytest.mark.slow
 def test_the_study_writes_its_tables_and_figures(tmp_path):
     run("study", "--out", tmp_path, "--trials", 4, "--bootstrap", 16)
     accuracy = pd.read_csv(tmp_path / "accuracy.csv")

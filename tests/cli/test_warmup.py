@@ -61,6 +61,7 @@ def short_warmup(folder, prefix=()):
     return subprocess.run(command, env=os.environ | variables, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_the_examples_reach_every_kernel():
     kernels = {
         f"{path.stem}.{node.name}"
@@ -75,6 +76,7 @@ def test_the_examples_reach_every_kernel():
     assert not missed, f"Add calls that reach {missed} to msengine/cli/examples.py."
 
 
+@pytest.mark.slow
 def test_it_fills_the_cache_and_says_where(tmp_path):
     done = short_warmup(tmp_path)
     assert (done.returncode, done.stdout) == (0, ""), done.stderr
@@ -84,6 +86,7 @@ def test_it_fills_the_cache_and_says_where(tmp_path):
     assert list(tmp_path.glob("cache/*/deviations.add_deviations*.nbc"))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
 def test_a_full_disk_is_an_error(tmp_path):
     done = short_warmup(tmp_path, ["sh", "-c", 'ulimit -f 4 && exec "$@"', "sh"])

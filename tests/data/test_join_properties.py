@@ -102,6 +102,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KINDS)
 @settings(max_examples=settings().max_examples // 2)
 @given(cohorts(), record_lists(), st.sampled_from([0, 0, 1, 3]), units, st.data())

@@ -32,6 +32,7 @@ def agree(estimate, on_disk, in_memory, atol=1e-10, **options):
     assert_frame_equal(*tables, rtol=1e-8, atol=atol, check_dtype=False)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(cohorts(sizes=(5, 40)), st.sampled_from(ESTIMATORS), st.sampled_from([None, "g"]))
 def test_any_cohort_in_any_parts(tmp_path_factory, cohort, estimate, by):
@@ -59,6 +60,7 @@ def registry(tmp_path_factory):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimate", ESTIMATORS)
 @pytest.mark.parametrize(
     "options",

@@ -75,6 +75,7 @@ def test_the_handler_goes_with_the_last_copy(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("default_handling")
 @pytest.mark.parametrize("handler", [signal.SIG_IGN, print])
 @pytest.mark.parametrize("host_first", [True, False])

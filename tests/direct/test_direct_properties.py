@@ -46,6 +46,7 @@ def test_estimates_and_errors(cohort, link, equation, target, s, strata, unit):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constant", [False, True])
 @pytest.mark.parametrize("kind", ["resample", "multiplier"])
 @pytest.mark.parametrize("graph", [GRAPHS[0], GRAPHS[3]])
@@ -106,6 +107,7 @@ def path_with_order(monkeypatch, order, h, formula, **options):
     return column(ms.direct_regression(h, formula, variance=None, **options))
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(
     st.integers(0, 99),
@@ -133,6 +135,7 @@ def test_expansions_agree_with_plain_passes_at_every_jump(
     close(expanded, plain, 1e-6, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["plain", "skewed", "outlying", "rare_level", "wide"])
 def test_a_long_path_agrees_with_single_solves_out_to_both_ends(shape, monkeypatch):
     h, formula = awkward_registry(1, 2000 if shape == "wide" else 20_000, shape)

@@ -34,6 +34,7 @@ def test_predictions_follow_the_coefficients_and_their_replicates():
     assert (column(predicted, "band_lower") <= column(predicted, "lower")).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constant", [None, "x"])
 def test_errors_of_derived_curves_are_the_jackknife(constant):
     frame = random_cohort(1, 40, ILLNESS_DEATH, tied=False, weights=True)

@@ -20,6 +20,7 @@ def digest(result):
 
 
 # The predictions and tests of all models are laid out alike.
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*MAKE, *(n for n in FOLLOW if "." not in n or "cox" in n)])
 def test_its_table_is_short_and_groups_can_be_compared(name, monkeypatch):
     monkeypatch.setattr("msengine.batch.report_markup.drawn", lambda *_: "")

@@ -122,6 +122,7 @@ def test_conditions_and_ordered_levels_keep_their_operators(formula, expected):
     assert_array_equal(design.coding.apply(untyped)[:, 1], expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -147,6 +148,7 @@ def test_a_name_with_dots_needs_no_quotes(tmp_path):
         assert_allclose(hazard(model, **{"ph.ecog": [80]}), [0.71299667], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", LEARNING)
 @given(rows=st.lists(st.integers(0, 9), min_size=1, max_size=12))
 def test_a_row_is_coded_alike_in_any_company(formula, rows):

@@ -71,6 +71,7 @@ def numerical_influence(frame, unit, results):
     return np.array([(estimates(m, 1e-5) - estimates(m, -1e-5)) / 2e-5 for m in members])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tied", [True, False])
 def test_robust_errors_and_multipliers_follow_the_numerical_jackknife(tied):
     frame = cohort(tied=tied)

@@ -158,6 +158,7 @@ def test_fewer_clusters_than_coefficients_give_the_jackknife(clock):
     close(errors(prediction(1.0)), np.linalg.norm(influence, axis=0), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "options"),
     [
@@ -183,6 +184,7 @@ def test_errors_agree_with_the_resampling_bootstrap(data, options):
     close(np.mean(resampled / analytic), 1, 0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clock", CLOCKS)
 @pytest.mark.parametrize(
     ("data", "options"),

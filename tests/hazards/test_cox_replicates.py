@@ -70,6 +70,7 @@ def test_a_replicate_is_the_naive_fit_to_the_repeated_rows(seed, efron, tied, st
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=25, phases=[Phase.generate])
 @given(
     seed=st.integers(0, 999),
@@ -105,6 +106,7 @@ def test_any_model_has_the_replicates_of_plain_refits(seed, size, tied, design, 
     assert_matches_plain_refits(model, h, bootstrap, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("days", [False, True])
 def test_a_large_model_with_rare_levels_is_within_a_thousandth_of_an_error(days):
     frame = ms.simulate_registry(6000, seed=2).to_frame()

@@ -76,6 +76,7 @@ def test_clocks_as_covariates(cohort, clock, stepped):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(
     st.integers(0, 999),
@@ -342,6 +343,7 @@ def test_a_resampled_cluster_gets_a_frailty_of_its_own():
     close(replicate, column(ms.cox(ms.Histories(copies), "x", frailty="family")), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constant", [None, "x"])
 def test_errors_under_a_cox_model_for_censoring_are_the_jackknife(constant):
     frame = random_cohort(3, 45, ILLNESS_DEATH, weights=True)

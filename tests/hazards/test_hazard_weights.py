@@ -66,6 +66,7 @@ class StackedFit:
         return found
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(
     seed=st.integers(0, 999),

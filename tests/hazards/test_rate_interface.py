@@ -181,6 +181,7 @@ def all_contrasts(model):
     return [compared(result, kind) for result in results for kind in ("difference", "ratio")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_errors_of_contrasts_equal_a_numerical_jackknife_of_weighted_clusters(name, tmp_path):
     def estimates(clinic, factor):

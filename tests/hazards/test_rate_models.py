@@ -93,6 +93,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FORMS)
 def test_parametric_fits_maximise_their_likelihood_and_simulate_back(family):
     start = pd.DataFrame({"x": np.arange(40) % 2, "age": np.linspace(20, 80, 40)})
@@ -151,6 +152,7 @@ def test_probabilities_on_a_cycle_solve_the_forward_equations():
     )
 
 
+@pytest.mark.slow
 def test_duration_dependence_by_integration_and_by_simulation_and_their_errors():
     options = {
         "splines": {

@@ -104,6 +104,7 @@ def assert_matches_plain_refits(model, h, bootstrap, tolerance):
     return np.mean(solved)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in MODELS if name not in SEVERAL_MAXIMA])
 @settings(max_examples=4)
 @given(

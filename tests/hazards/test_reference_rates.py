@@ -137,6 +137,7 @@ def test_a_cox_model_on_duration():
     close(fit.to_frame()[["estimate", "se"]][6:], wanted[["estimate", "se"]], 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["separate", "proportional"])
 def test_occupation_by_integration_and_by_simulation(name):
     wanted = (

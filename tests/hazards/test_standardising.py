@@ -76,6 +76,7 @@ def test_the_curves_are_the_weighted_means_of_the_predictions(name):
         close(column(found, g=1), wanted, 1e-12 if isinstance(model, ms.CoxModel) else 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", ["exponential", "product"])
 @pytest.mark.parametrize("name", ["cox", "additive"])
 def test_any_graph_landmark_and_state_in_single_steps_and_in_blocks(name, step, monkeypatch):
@@ -121,6 +122,7 @@ def test_blocks_hold_for_subjects_whose_risk_is_far_above_the_others(monkeypatch
     close(column(model.standardize(ARMS, **options)), column(exact), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["cox", "strata", "shared", "reset", "additive", "ages", "weibull", "moving"]
 )

@@ -48,6 +48,7 @@ def registry():
     return ms.simulate_registry(3000, seed=1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::msengine.EstimationWarning")
 @pytest.mark.parametrize("kind", ["resample", "multiplier"])
 @pytest.mark.parametrize("name", ESTIMATORS)

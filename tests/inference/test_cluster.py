@@ -71,6 +71,7 @@ WORK = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WORK)
 def test_results_are_those_of_one_thread(client, name):
     h, before = registry(), tasks_run(client)
@@ -108,6 +109,7 @@ def test_an_error_on_a_worker_reaches_the_caller(client):
     assert list(Runner(client=client).spread(abs, [-1, -2], "")) == [1, 2]
 
 
+@pytest.mark.slow
 def test_a_plan_gives_the_same_bytes(client, tmp_path):
     plan = planned(tmp_path)
     run("run", plan, "--out", tmp_path / "here", "--threads", 1)
@@ -115,6 +117,7 @@ def test_a_plan_gives_the_same_bytes(client, tmp_path):
     assert tables_in(tmp_path / "there") == tables_in(tmp_path / "here")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("killed", [1, 2])
 def test_workers_killed_in_the_middle_of_a_run(client, monkeypatch, killed):
     client.wait_for_workers(2, timeout=60)

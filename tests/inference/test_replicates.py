@@ -82,6 +82,7 @@ def expanded(monkeypatch, h, formula, **options):
     return ms.direct_regression(h, formula, **options), np.mean(shares or [0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "link", "equation", "tied", "unit"),
     [

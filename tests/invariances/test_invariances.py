@@ -229,6 +229,7 @@ def test_there_are_numbers_to_compare(estimator):
         assert numbers.filter(ESTIMATES).notna().any().all(), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "changes"),
     [
@@ -248,6 +249,7 @@ def test_one_kind_of_change_does_not_matter(estimator, changes, data):
     assert_matches_the_plain_study(estimator, draw_changed(data, cohort, changes), changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "clock"),
     [

@@ -175,6 +175,7 @@ def test_poisson_counts_match_the_twin(chunk, lane):
     assert (drawn.sum(axis=0) == totals).all()
 
 
+@pytest.mark.slow
 def test_replicates_that_share_random_words_are_independent():
     drawn = np.minimum(counts(500_000), 3)
     pairs = [(drawn[:, a], drawn[:, b]) for b in range(LANES) for a in range(b)]

@@ -67,6 +67,7 @@ def test_sources_of_the_published_sizes_recover_the_truth():
     assert model.hazard_ratios()["term"].iloc[-1] == "mortality_ratio"
 
 
+@pytest.mark.slow
 def test_a_survey_alone_does_not_identify_mortality():
     survey = design.sources(2, (3000, 5, 5))[0]
     with pytest.warns(ms.EstimationWarning, match="cannot identify.*Intercept on healthy->dead"):

@@ -76,6 +76,7 @@ def test_occupation_and_what_follows_from_it(cohort, s, unit):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", ["id", "family"])
 @pytest.mark.parametrize("graph", [GRAPHS[0], GRAPHS[-1]])
 def test_the_jackknife_across_many_blocks_of_steps(unit, graph):
@@ -123,6 +124,7 @@ def test_nelson_aalen(cohort, unit):
 simple = {"late": False, "mixed_start": False, "gaps": False, "weights": True}
 
 
+@pytest.mark.slow
 @given(
     cohorts([ILLNESS_DEATH], (15, 30), **simple),
     st.sampled_from(["pepe", "km_weighted", "km_complement"]),
@@ -145,6 +147,7 @@ def test_estimators_free_of_the_markov_assumption(cohort, method, origin, unit):
     )
 
 
+@pytest.mark.slow
 @given(cohorts([ILLNESS_DEATH], (20, 40), **simple), st.sampled_from(["aalen_johansen", "pepe"]))
 def test_prevalence(cohort, method):
     frame, graph = cohort
@@ -161,6 +164,7 @@ def test_prevalence(cohort, method):
     agrees(result, definition, frame)
 
 
+@pytest.mark.slow
 @given(
     cohorts(GRAPHS[-2:], (2, 14), gaps=False, weights=True),
     st.sampled_from([[], [2], [np.inf], [2, 1]]),
@@ -174,6 +178,7 @@ def test_gap_times(cohort, earlier):
     )
 
 
+@pytest.mark.slow
 @given(cohorts([GRAPHS[0], GRAPHS[3]], (15, 30)), units)
 def test_rates_and_smoothed_hazards(cohort, unit):
     frame, graph = cohort
@@ -211,6 +216,7 @@ def test_a_stratified_logrank_adds_up_its_strata():
     close(ms.logrank(h, by="g", strata="centre").details()[columns], sum(parts))
 
 
+@pytest.mark.slow
 @given(
     cohorts(sizes=(3, 20), late=False, weights=True),
     st.sampled_from(["probability", "time_in_state"]),
@@ -265,6 +271,7 @@ def test_replicates(cohort, unit, kind):
         close(replicates, definition(w) + draws @ naive.jackknife(definition, frame, unit)[0], 2e-5)
 
 
+@pytest.mark.slow
 @given(cohorts(weights="whole"))
 def test_frequencies_are_repeated_subjects(cohort):
     frame, graph = cohort

@@ -59,6 +59,7 @@ def test_constant_piecewise_and_own_rates_on_a_cycle():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "clock"),
     [("sex", "forward"), ("sex + entry_time", "reset"), ("sex + time_in_state", "forward")],
