@@ -67,7 +67,8 @@ if TYPE_CHECKING:
     from msengine.results.baseline import BaselineTable
     from msengine.results.exported import Exported, export
     from msengine.results.frames import format_table
-    from msengine.results.result import Result, Tests
+    from msengine.results.hypothesis_tests import Tests
+    from msengine.results.result import Result
     from msengine.results.table import Table
     from msengine.results.uncertainty import Bootstrap
     from msengine.simulation.counts import simulate_counts
@@ -214,7 +215,8 @@ _HOMES = {
     "results.baseline": ("BaselineTable",),
     "results.frames": ("format_table",),
     "results.exported": ("Exported", "export"),
-    "results.result": ("Result", "Tests"),
+    "results.hypothesis_tests": ("Tests",),
+    "results.result": ("Result",),
     "results.table": ("Table",),
     "results.uncertainty": ("Bootstrap",),
     "simulation.counts": ("simulate_counts",),

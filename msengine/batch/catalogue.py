@@ -46,7 +46,8 @@ from msengine.nonparametric.quantiles import time_to_state
 from msengine.nonparametric.rates import occurrence_exposure
 from msengine.nonparametric.smoothing import smoothed_hazards
 from msengine.nonparametric.tabulation import person_time, state_counts
-from msengine.results.result import Report, Result
+from msengine.results.report import Report
+from msengine.results.result import Result
 from msengine.simulation.counts import simulate_counts
 
 Function = Callable[..., Any]

@@ -22,7 +22,7 @@ from msengine.disclosure.sheets import Verdict
 from msengine.exceptions import collecting_warnings
 from msengine.inference.blas import one_blas_thread
 from msengine.results.exported import exported, verdict_of
-from msengine.results.result import Report, title_of
+from msengine.results.report import Report, title_of
 from msengine.storage.archive import dump
 from msengine.storage.classes import stored
 

@@ -21,7 +21,7 @@ from msengine.data.scales import as_breaks
 from msengine.results.fitted import CoefficientModel
 from msengine.results.formatting import key_columns, layout_of
 from msengine.results.layout import Layout, Row
-from msengine.results.result import Report, naming_of, readable, title_of
+from msengine.results.report import Report, naming_of, readable, title_of
 from msengine.storage.classes import stored
 
 _LONG_TIMES = 20

@@ -52,7 +52,7 @@ def taken_labels(options: dict[str, Any]) -> dict[str, Any]:
 
 def explain(result: Any) -> None:
     """Ratios are printed as people read them, since the CSV table holds their logs."""
-    from msengine.results.result import naming_of
+    from msengine.results.report import naming_of
 
     naming = naming_of(result)
     if naming.exponentiated:

@@ -17,7 +17,7 @@ from msengine.formulas.design import Design
 from msengine.formulas.terms import INTERCEPT
 from msengine.hazards.cox.likelihood import Block, Sweep, centred_columns
 from msengine.hazards.cox.maximising import maximise
-from msengine.hazards.cox.replicates import ReplicateSolver
+from msengine.hazards.cox.replicates import CoxReplicateSolver
 from msengine.inference.bootstrap import Draws
 from msengine_kernels.compiling import Bools, Codes, Floats
 from msengine_kernels.simd.lanes import LANES
@@ -93,11 +93,11 @@ class CoxCensoring:
         solution, sweep = _maximised(self._reweighted(factors), start)
         return replace(self, solution=solution, sweep=sweep)
 
-    def replicate_solver(self) -> ReplicateSolver | None:
-        return ReplicateSolver.of_sweeps([self.sweep], self.solution, self.unit_count)
+    def replicate_solver(self) -> CoxReplicateSolver | None:
+        return CoxReplicateSolver.of_sweeps([self.sweep], self.solution, self.unit_count)
 
     def refits(
-        self, draws: Draws, unit: Codes, solver: ReplicateSolver | None
+        self, draws: Draws, unit: Codes, solver: CoxReplicateSolver | None
     ) -> Iterator["CoxCensoring | None"]:
         """For the hazards of all LANES replicates, with None where the fit fails."""
         shifts = None if solver is None else solver.solve(draws)

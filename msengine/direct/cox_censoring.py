@@ -17,7 +17,7 @@ from msengine.direct.replicate_outcomes import ReplicateOutcomes
 from msengine.direct.replicate_solver import lanes_pay
 from msengine.direct.solver import ESTIMATE_TOLERANCE, Nulls, replicate_tolerance
 from msengine.formulas.design import Design
-from msengine.hazards.cox.replicates import ReplicateSolver
+from msengine.hazards.cox.replicates import CoxReplicateSolver
 from msengine.inference.batches import Runner
 from msengine.inference.bootstrap import Draws
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
@@ -39,7 +39,7 @@ class CoxCensoredProblem(LandmarkProblem):
     """
 
     censoring: CoxCensoring
-    _censoring_solver: ReplicateSolver | None = None
+    _censoring_solver: CoxReplicateSolver | None = None
 
     def fit_censoring(self, design: Design) -> None:
         self.censoring = CoxCensoring.fit(design, self.outcome, self.unit)

@@ -16,7 +16,8 @@ from msengine.formulas.terms import INTERCEPT
 from msengine.inference.intervals import correction_of
 from msengine.inference.settings import Settings
 from msengine.results.curves import Curves
-from msengine.results.result import Result, Tests
+from msengine.results.hypothesis_tests import Tests
+from msengine.results.result import Result
 from msengine.results.uncertainty import Bootstrap
 
 _MULTIPLIERS = Bootstrap(seed=0, kind="multiplier")  # for a fit without replicates

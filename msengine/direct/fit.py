@@ -25,8 +25,9 @@ from msengine.formulas.coding import Coding
 from msengine.hazards.standardising.scenarios import scenarios_of
 from msengine.results.curves import Curves
 from msengine.results.fitted import CurveModel
+from msengine.results.hypothesis_tests import Tests
 from msengine.results.inheriting import labelled
-from msengine.results.result import Result, Tests
+from msengine.results.result import Result
 from msengine.results.uncertainty import Bootstrap
 from msengine.storage.classes import stored
 

@@ -10,7 +10,7 @@ from msengine.data.episodes import Episodes
 from msengine.data.sample import Sample
 from msengine.disclosure.origins import Origin, origin_of
 from msengine.disclosure.people import group_columns, parts_of, present, rows_in
-from msengine.disclosure.tallies import Tally
+from msengine.disclosure.tallies import PeopleTally
 from msengine.disclosure.times import round_times
 from msengine_kernels.compiling import Floats
 
@@ -98,7 +98,7 @@ def has_numbers_at_risk(origin: Origin | None) -> bool:
     )
 
 
-def risk_sets(origin: Origin, curves: pd.DataFrame) -> Iterator[tuple[dict[str, Any], Tally]]:
+def risk_sets(origin: Origin, curves: pd.DataFrame) -> Iterator[tuple[dict[str, Any], PeopleTally]]:
     """For each set of people behind the curves that have these labels."""
     sample = origin.sample
     assert sample is not None
@@ -115,10 +115,10 @@ def risk_sets(origin: Origin, curves: pd.DataFrame) -> Iterator[tuple[dict[str, 
                 rows = at_landmark(sample, rows, s, labels)
             for name in arms:
                 rows = _in_arm(sample, rows, name, labels[name])
-            yield group | labels, Tally(sample, rows, s)
+            yield group | labels, PeopleTally(sample, rows, s)
 
 
-def risk_table(labels: Mapping[str, Any], tally: Tally, times: Floats) -> pd.DataFrame:
+def risk_table(labels: Mapping[str, Any], tally: PeopleTally, times: Floats) -> pd.DataFrame:
     """At these ascending times."""
     counts = tally.at_risk(tally.sample.clock.snap(times))
     states = [tally.sample.states[state] for state in tally.states]

@@ -13,7 +13,7 @@ from msengine.data.wording import listed
 from msengine.disclosure import cohorts
 from msengine.disclosure.discounting import TOO_STEEP, classes_by_value, too_steep
 from msengine.disclosure.people import enough, events_of, group_columns, parts_of, present, small
-from msengine.disclosure.pooling import Pooling, apart, merged
+from msengine.disclosure.pooling import GridPooling, apart, merged
 from msengine.disclosure.rules import (
     INFERENCE,
     Cleared,
@@ -24,7 +24,7 @@ from msengine.disclosure.rules import (
     only,
 )
 from msengine.disclosure.subsets import OF_TRANSITIONS, Behind, states_in, tallies_of
-from msengine.disclosure.tallies import UNOBSERVED, Tally
+from msengine.disclosure.tallies import UNOBSERVED, PeopleTally
 from msengine.disclosure.times import impersonal_times, round_times
 from msengine_kernels.compiling import Floats, Positions
 
@@ -41,8 +41,8 @@ class _Pool(NamedTuple):
     """Curves that share a grid, and the people behind them."""
 
     rows: list[int]  # of the table
-    wholes: list[Tally]
-    parts: list[Tally]
+    wholes: list[PeopleTally]
+    parts: list[PeopleTally]
 
 
 def _pools(
@@ -97,7 +97,7 @@ def _kept_rows(
     starts = np.unique(part["s"].to_numpy(dtype=np.float64)) if "s" in part else np.empty(0)
     times = np.unique(np.append(part["time"].to_numpy(dtype=np.float64), starts[1:]))
     times = times[np.isfinite(times) & impersonal_times(times, sample, request.minimum)]
-    pooling = Pooling(sample.clock.snap(times), *pool[1:], request.minimum, counted=counted)
+    pooling = GridPooling(sample.clock.snap(times), *pool[1:], request.minimum, counted=counted)
     states = states_in(fit, part)
     classes = _classes(request, fit, states)
     if counted or request.origin.name in (*OF_TRANSITIONS, "prevalence"):
@@ -123,7 +123,7 @@ def _withheld_states(names: list[Any]) -> str:
     )
 
 
-def _times_with_numbers(request: Request, tally: Tally, curves: pd.DataFrame) -> Floats:
+def _times_with_numbers(request: Request, tally: PeopleTally, curves: pd.DataFrame) -> Floats:
     """Some times of the curves: those that also hide the moves that the curves do not explain."""
     sample = tally.sample
     graph = sample.graph
@@ -140,7 +140,7 @@ def _times_with_numbers(request: Request, tally: Tally, curves: pd.DataFrame) ->
             tuple(map(graph.state, ends.values())) for ends, _ in parts_of(curves, ["from", "to"])
         }
         parts.append(tally.of(tally.rows, pairs=list(set(graph.transitions) - shown)))
-    pooling = Pooling(sample.clock.snap(times), [tally], parts, request.minimum, counted=True)
+    pooling = GridPooling(sample.clock.snap(times), [tally], parts, request.minimum, counted=True)
     return np.asarray(times[pooling.kept(classes)])
 
 

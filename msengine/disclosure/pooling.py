@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from msengine.disclosure.people import small
-from msengine.disclosure.tallies import Step, Tally
+from msengine.disclosure.tallies import PeopleTally, StepMoves
 from msengine_kernels.compiling import Bools, Floats, Positions
 
 
@@ -21,7 +21,7 @@ def merged(classes: Positions, states: Collection[int]) -> Positions:
     return np.where(among, classes[among].min(initial=classes.size), classes)
 
 
-class Pooling:
+class GridPooling:
     """Of some ascending times.
 
     `wholes` hold all the people behind a curve, and `parts` those of its strata, arms or levels.
@@ -31,8 +31,8 @@ class Pooling:
     def __init__(
         self,
         times: Floats,
-        wholes: Sequence[Tally],
-        parts: Sequence[Tally],
+        wholes: Sequence[PeopleTally],
+        parts: Sequence[PeopleTally],
         minimum: int,
         *,
         counted: bool = False,
@@ -50,7 +50,7 @@ class Pooling:
         for tally, counts in zip(wholes, self._at_risk, strict=False):
             self._is_followed &= (counts[0].sum(axis=0) >= minimum) | (times < tally.begin)
         self._numbers = np.hstack([counts[:2] for counts in self._at_risk[: len(wholes)]])
-        self._steps: dict[tuple[int | None, int], list[tuple[Tally, Step]]] = {}
+        self._steps: dict[tuple[int | None, int], list[tuple[PeopleTally, StepMoves]]] = {}
 
     def _enough_at_risk(self, classes: Positions) -> Bools:
         """No state holds a few. No grid helps one that never holds enough, so its class counts."""

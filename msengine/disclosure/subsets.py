@@ -12,7 +12,7 @@ from msengine.data.graph import as_list
 from msengine.disclosure import cohorts
 from msengine.disclosure.people import enough, few, rows_in
 from msengine.disclosure.rules import Request
-from msengine.disclosure.tallies import Tally
+from msengine.disclosure.tallies import PeopleTally
 from msengine.disclosure.terms import cells_by, design_at, term_cells
 from msengine_kernels.compiling import Positions
 
@@ -86,7 +86,7 @@ def _on_reset_clock(fit: Request, rows: Episodes, s: float) -> Iterator[Episodes
 
 
 def _scope(behind: Behind) -> dict[str, Any]:
-    """The transitions and the risk sets that the curves depend on, as options of a `Tally`."""
+    """The transitions and risk sets that the curves depend on, as options of a `PeopleTally`."""
     request, fit, labels, *_ = behind
     graph = fit.sample.graph
     if (events := fit.origin.events) is not None:
@@ -105,7 +105,7 @@ def _scope(behind: Behind) -> dict[str, Any]:
     }
 
 
-def _under_kernel(whole: Tally, width: float) -> Iterator[Tally]:
+def _under_kernel(whole: PeopleTally, width: float) -> Iterator[PeopleTally]:
     """The events that come under a kernel as it moves on, and those that are under it."""
     rows = whole.rows
     ((origin, target),) = whole.pairs
@@ -114,7 +114,7 @@ def _under_kernel(whole: Tally, width: float) -> Iterator[Tally]:
     yield whole.of(replace(events, start=events.stop - width, stop=events.stop + width))
 
 
-def _kinds_of_event(behind: Behind, whole: Tally) -> Iterator[Tally]:
+def _kinds_of_event(behind: Behind, whole: PeopleTally) -> Iterator[PeopleTally]:
     """Where the curves set some transitions apart from the others."""
     request = behind.request
     if request.origin.name == "smoothed_hazards":
@@ -126,7 +126,7 @@ def _kinds_of_event(behind: Behind, whole: Tally) -> Iterator[Tally]:
         yield from (whole.of(whole.rows, pairs=[pair], as_one=True) for pair in whole.pairs)
 
 
-def tallies_of(behind: Behind, everyone: Episodes) -> list[Tally] | None:
+def tallies_of(behind: Behind, everyone: Episodes) -> list[PeopleTally] | None:
     """The whole and then its parts, from the rows of a group. None if any has too few people."""
     request, fit, labels, _, levels = behind
     sample = fit.sample
@@ -145,7 +145,7 @@ def tallies_of(behind: Behind, everyone: Episodes) -> list[Tally] | None:
     if fit.origin.name == "accuracy":  # The predictions step with the events of their model.
         subsets.append(everyone)
     subsets += [new for some in (rows, *subsets) for new in _on_reset_clock(fit, some, s)]
-    whole = Tally(sample, rows, s, **_scope(behind))
+    whole = PeopleTally(sample, rows, s, **_scope(behind))
     # A band of age is only a weight in the mean, so its deaths count with the others.
     weighted = [whole.of(band, pairs=[]) for band in bands]
     return [whole, *map(whole.of, subsets), *weighted, *_kinds_of_event(behind, whole)]

@@ -39,7 +39,7 @@ class _Flow(NamedTuple):
         return self.subjects[first:last]
 
 
-class Step(NamedTuple):
+class StepMoves(NamedTuple):
     """The moves between two times."""
 
     common: list[Pair]  # Enough people make each of these.
@@ -64,7 +64,7 @@ class Step(NamedTuple):
         return False
 
 
-class Tally:
+class PeopleTally:
     """Among some rows and from some time on.
 
     It follows the transitions `pairs` and the risk sets `states`, by default all. With `as_one`,
@@ -88,10 +88,10 @@ class Tally:
         self.as_one = as_one
         self.rows = rows[rows.stop > begin]
 
-    def of(self, rows: Episodes, **changes: Any) -> "Tally":
+    def of(self, rows: Episodes, **changes: Any) -> "PeopleTally":
         """The like of this, among other rows."""
         scope: dict[str, Any] = {"pairs": self.pairs, "states": self.states, "as_one": self.as_one}
-        return Tally(self.sample, rows, self.begin, **scope | changes)
+        return PeopleTally(self.sample, rows, self.begin, **scope | changes)
 
     def _passed(self, times: Floats, state: Codes, chosen: Any, side: Any, at: Floats) -> Floats:
         """(states, at): the people whose times lie before each of `at`, or also on it if "left"."""
@@ -146,9 +146,11 @@ class Tally:
             flows.append(_Flow.of((state, UNOBSERVED), rows.stop, rows.subject, lost))
         return flows
 
-    def step(self, after: float, until: float, side: Any, minimum: int, *, counted: bool) -> Step:
+    def step(
+        self, after: float, until: float, side: Any, minimum: int, *, counted: bool
+    ) -> StepMoves:
         """If numbers at risk are `counted` out, entries and censorings are moves too."""
-        step = Step([], [])
+        step = StepMoves([], [])
         for flow in self.transitions + self._entries_and_losses if counted else self.transitions:
             movers = flow.within(after, until, side)
             if movers.size and enough(self.sample, movers, minimum):
@@ -157,7 +159,7 @@ class Tally:
                 step.rare.append((flow.ends, movers))
         return step
 
-    def shows_a_few(self, step: Step, classes: Positions, minimum: int) -> bool:
+    def shows_a_few(self, step: StepMoves, classes: Positions, minimum: int) -> bool:
         if not self.as_one:
             return step.shows_a_few(self.sample, classes, minimum)
         if step.common or not step.rare:

@@ -15,7 +15,7 @@ from msengine.hazards.markov_sweep import LaneRatios, MarkovSweep, SharedJumps, 
 from msengine.hazards.profiles import Estimates, Hazards, PredictionRequest, Wanted
 from msengine.hazards.standardising.averager import Averager
 from msengine.hazards.standardising.jump_blocks import StepHazard
-from msengine.hazards.standardising.jump_means import Kind, jump_averager
+from msengine.hazards.standardising.jump_means import ProfileKind, jump_averager
 from msengine.inference.batches import stop_if_abandoned
 from msengine_kernels.compiling import Floats, Positions
 from msengine_kernels.simd.lanes import LANES
@@ -66,7 +66,7 @@ class JumpHazards(Hazards):
             return None
         span = request.s, request.times[-1]
         kinds = [
-            Kind(alike, [self.step_hazard(pair, alike[0], *span) for pair in pairs])
+            ProfileKind(alike, [self.step_hazard(pair, alike[0], *span) for pair in pairs])
             for alike in self._by_kind(pairs)
         ]
         return jump_averager(

@@ -17,10 +17,11 @@ from msengine.inference.intervals import (
 from msengine.inference.resampling import summarise
 from msengine.inference.settings import inference_positions
 from msengine.results.corrections import Correction
-from msengine.results.covariances import Term, are_linked, errors_of_sums
+from msengine.results.covariances import WeightedEstimates, are_linked, errors_of_sums
 from msengine.results.curves import Curves
 from msengine.results.inheriting import labelled
-from msengine.results.result import Result, contents_of, naming_of
+from msengine.results.report import naming_of
+from msengine.results.result import Result, contents_of
 from msengine.results.uncertainty import Uncertainty
 from msengine_kernels.compiling import Floats, Positions
 
@@ -281,8 +282,8 @@ def _add_linked_errors(comparisons: list[_Comparison], settings: Uncertainty) ->
         # At every jump, the work would grow with the square of the number of events.
         times = inference_positions(first.result.times, first.curve.block.sources, None)
 
-    def term(sides: list[_Side], slopes: list[Floats]) -> Term:
-        return Term(
+    def term(sides: list[_Side], slopes: list[Floats]) -> WeightedEstimates:
+        return WeightedEstimates(
             block=sides[0].block,
             curves=np.repeat([side.number for side in sides], times.size),
             times=np.concatenate([side.times[times] for side in sides]),

@@ -13,7 +13,7 @@ from msengine.io.r_layouts import from_lexis, from_msdata
 
 
 @dataclass(frozen=True)
-class Layout:
+class FileLayout:
     build: Callable[..., Histories | Visits]
     times: tuple[str, ...]
     states: tuple[str, ...] = ()
@@ -65,15 +65,15 @@ class Layout:
 _FROM_AND_TO = ("from_state", "to_state")
 VISIT_LAYOUTS = ("visits", "survey", "cohort")
 LAYOUTS = {
-    "episodes": Layout(Histories, ("start", "stop"), _FROM_AND_TO, gap_is_censoring=True),
-    "wide": Layout(Histories.from_wide, ("entry", "events", "exit")),
-    "events": Layout(
+    "episodes": FileLayout(Histories, ("start", "stop"), _FROM_AND_TO, gap_is_censoring=True),
+    "wide": FileLayout(Histories.from_wide, ("entry", "events", "exit")),
+    "events": FileLayout(
         Histories.from_events, ("entry", "time", "exit"), ("state",), gap_is_censoring=True
     ),
-    "dates": Layout(Histories.from_dates, ("entry", "events", "exit", "scales")),
-    "msdata": Layout(from_msdata, ("start", "stop"), _FROM_AND_TO),
-    "lexis": Layout(from_lexis, (), _FROM_AND_TO),
-    "visits": Layout(Visits, ("time",), ("state",)),
-    "survey": Layout(Survey, ("time",), ("state",)),
-    "cohort": Layout(PrevalentCohort, ("time", "onsets"), ("state",)),
+    "dates": FileLayout(Histories.from_dates, ("entry", "events", "exit", "scales")),
+    "msdata": FileLayout(from_msdata, ("start", "stop"), _FROM_AND_TO),
+    "lexis": FileLayout(from_lexis, (), _FROM_AND_TO),
+    "visits": FileLayout(Visits, ("time",), ("state",)),
+    "survey": FileLayout(Survey, ("time",), ("state",)),
+    "cohort": FileLayout(PrevalentCohort, ("time", "onsets"), ("state",)),
 }

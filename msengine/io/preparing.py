@@ -15,7 +15,7 @@ from msengine.io import labels as plain
 from msengine.io import value_labels
 from msengine.io.dates import Calendar, holds_dates
 from msengine.io.dialect import Dialect
-from msengine.io.layouts import LAYOUTS, Layout
+from msengine.io.layouts import LAYOUTS, FileLayout
 from msengine.io.value_labels import Coded
 
 Options = dict[str, Any]
@@ -32,7 +32,7 @@ def respelled(table: Coded, wanted: list[Any]) -> Coded:
 
 def with_labels(
     table: Coded,
-    layout: Layout,
+    layout: FileLayout,
     options: Options,
     dialect: Dialect,
     relabel: Mapping[Any, Any],
@@ -124,7 +124,7 @@ def _by_label_too(relabel: Mapping[Any, Any], labels: value_labels.Labels) -> di
 
 
 def with_times(
-    frame: pd.DataFrame, layout: Layout, options: Options, calendar: Calendar
+    frame: pd.DataFrame, layout: FileLayout, options: Options, calendar: Calendar
 ) -> tuple[pd.DataFrame, Options, TimeOrigin | None]:
     """With times in place of dates and durations, or with datetimes for the layout "dates".
 
@@ -155,7 +155,7 @@ def with_times(
 
 
 def _counted(
-    frame: pd.DataFrame, layout: Layout, options: Options, calendar: Calendar
+    frame: pd.DataFrame, layout: FileLayout, options: Options, calendar: Calendar
 ) -> tuple[pd.DataFrame, Options, TimeOrigin]:
     """With all times as numbers in the calendar's unit."""
     id = layout.named(options, "id")[0]

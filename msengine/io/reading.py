@@ -23,7 +23,7 @@ from msengine.io import preparing
 from msengine.io.dates import Calendar
 from msengine.io.dialect import MISSING, Dialect
 from msengine.io.labels import gap_notes, near_twin_notes
-from msengine.io.layouts import LAYOUTS, Layout
+from msengine.io.layouts import LAYOUTS, FileLayout
 from msengine.io.tables import read_coded
 from msengine.io.value_labels import Coded
 
@@ -232,7 +232,7 @@ def _evident_layout(frame: pd.DataFrame, options: dict[str, Any]) -> str:
 
 def _built(
     table: Coded,
-    layout: Layout,
+    layout: FileLayout,
     options: dict[str, Any],
     dialect: Dialect,
     calendar: Calendar,
@@ -274,7 +274,7 @@ def _is_word(value: Any) -> bool:
     return isinstance(value, str) and not any(character.isdigit() for character in value)
 
 
-def check_options(layout: Layout, name: str, options: Mapping[str, Any]) -> None:
+def check_options(layout: FileLayout, name: str, options: Mapping[str, Any]) -> None:
     known = layout.parameters
     for option in options:
         if option not in known:

@@ -15,8 +15,8 @@ from msengine.markov.predictor import MarkovPredictor
 from msengine.markov.record import PanelRecord
 from msengine.markov.term_tests import term_tests
 from msengine.results.fitted import CoefficientModel, ratio_table
+from msengine.results.hypothesis_tests import Tests
 from msengine.results.inheriting import labelled
-from msengine.results.result import Tests
 from msengine.storage.classes import stored
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ from msengine.markov.log_linear import DesignColumn, LogLinear
 from msengine.markov.maximum import maximise
 from msengine.markov.record import PanelRecord, corrections_of
 from msengine.results.corrections import Correction
-from msengine.results.result import Tests
+from msengine.results.hypothesis_tests import Tests
 from msengine_kernels.compiling import Floats, Positions
 
 

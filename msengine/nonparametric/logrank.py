@@ -19,8 +19,8 @@ from msengine.inference.intervals import chi_square
 from msengine.inference.resampling import MOST_BYTES
 from msengine.inference.rows import RowAnalysis
 from msengine.inference.settings import Settings
+from msengine.results.hypothesis_tests import Tests
 from msengine.results.inheriting import labelled
-from msengine.results.result import Tests
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 
 

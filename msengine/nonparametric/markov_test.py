@@ -24,8 +24,9 @@ from msengine.inference.settings import Missing, Settings
 from msengine.nonparametric.logrank import RiskTable, event_size, whitening
 from msengine.nonparametric.methods import changes_state
 from msengine.results.curves import Curves
+from msengine.results.hypothesis_tests import Tests
 from msengine.results.inheriting import labelled
-from msengine.results.result import Tests, title_of
+from msengine.results.report import title_of
 from msengine.results.uncertainty import Bootstrap
 from msengine_kernels.compiling import Floats, Positions
 

@@ -27,7 +27,7 @@ from msengine.nonparametric.estimation import point_estimates
 from msengine.nonparametric.methods import nobody, transient_states, transition_times
 from msengine.nonparametric.state_quantity import Quantity, StateQuantity, StateValues
 from msengine.results.inheriting import labelled
-from msengine.results.result import Report
+from msengine.results.report import Report
 from msengine.storage.classes import stored
 from msengine_kernels.compiling import Bools, Floats
 from msengine_kernels.simd.lanes import LANES

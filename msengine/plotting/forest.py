@@ -14,7 +14,7 @@ from msengine.data.numerals import decimals_for, exact, telling_decimals, with_l
 from msengine.formulas.terms import INTERCEPT
 from msengine.plotting.figures import curve_name, plain
 from msengine.plotting.lines import Line
-from msengine.plotting.rows import INDENT, Row, Scale, draw_rows
+from msengine.plotting.rows import INDENT, ForestRow, Scale, draw_rows
 
 _MOST_ROWS = 150
 Record = dict[Any, Any]
@@ -50,13 +50,15 @@ def draw_forest(table: pd.DataFrame, naming: Naming, ax: Any, absent: str = "no 
         rows = []
         for section in _grouped(part, sections):
             name = curve_name(section[0], sections, naming)
-            rows += [Row((name,), name, "section")] if sections else []
+            rows += [ForestRow((name,), name, "section")] if sections else []
             rows += _term_rows(section, name, naming, absent)
         tables.append((curve_name(part[0], ends, naming), rows))
     return draw_rows(tables, Scale(naming, null=1.0, is_log=True), ax)
 
 
-def _term_rows(records: list[Record], section: str, naming: Naming, absent: str) -> Iterator[Row]:
+def _term_rows(
+    records: list[Record], section: str, naming: Naming, absent: str
+) -> Iterator[ForestRow]:
     """Levels stand under their variable if its reference is among them."""
     terms = [naming.words.term(record["term"]) for record in records]
     headed = {term.variable for term in terms if term.is_reference}
@@ -65,16 +67,16 @@ def _term_rows(records: list[Record], section: str, naming: Naming, absent: str)
         name = plain(term)
         if term.variable in headed and term.level:
             if term.variable != last:
-                yield Row((section, term.variable, None), plain(term.variable), "heading")
+                yield ForestRow((section, term.variable, None), plain(term.variable), "heading")
             name = INDENT + plain(term.level)
         last = term.variable if term.level else None
         key = (section, record["term"])
         numbers = _numbers(record)
         if record.get("is_reference") is True:
-            yield Row(key, name, "reference", 1.0, text="1 (reference)")
+            yield ForestRow(key, name, "reference", 1.0, text="1 (reference)")
         else:
             text = absent if math.isnan(numbers[0]) else with_limits(*numbers)
-            yield Row(key, name, "estimate", *numbers, text)
+            yield ForestRow(key, name, "estimate", *numbers, text)
 
 
 def draw_effects(logs: pd.DataFrame, naming: Naming, ax: Any) -> Axes:
@@ -125,14 +127,16 @@ def draw_points(lines: Sequence[Line], naming: Naming, ax: Any, note: str = "") 
     named = [key for key in varying if key not in sections]
     is_log = naming.exponentiated or null == 1
     least = decimals_for(table["estimate"])
-    rows: list[Row] = []
+    rows: list[ForestRow] = []
     for section in _grouped(records, sections):
         if sections:
-            rows.append(Row(len(rows), curve_name(section[0], sections, naming), "section"))
+            rows.append(ForestRow(len(rows), curve_name(section[0], sections, naming), "section"))
         for record in section:
             name = INDENT * bool(sections) + (curve_name(record, named, naming) or "All")
             numbers = _numbers(record)
             decimals = None if is_log else telling_decimals(least, *numbers[1:], null)
-            rows.append(Row(len(rows), name, "estimate", *numbers, with_limits(*numbers, decimals)))
+            rows.append(
+                ForestRow(len(rows), name, "estimate", *numbers, with_limits(*numbers, decimals))
+            )
     scale = Scale(naming, 1.0 if is_log else null, is_log)
     return draw_rows([(", ".join(filter(None, title)), rows)], scale, ax)

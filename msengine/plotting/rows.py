@@ -29,7 +29,7 @@ _ACROSS = 3
 _EXTREME = 1e4  # Ratios beyond this do not stretch the axis.
 
 
-class Row(NamedTuple):
+class ForestRow(NamedTuple):
     key: Hashable  # the same in panels that have the same row
     name: str
     kind: Literal["section", "heading", "estimate", "reference", "blank"] = "estimate"
@@ -45,7 +45,7 @@ class Scale(NamedTuple):
     is_log: bool
 
 
-def draw_rows(tables: list[tuple[str, list[Row]]], scale: Scale, ax: Any) -> Axes:
+def draw_rows(tables: list[tuple[str, list[ForestRow]]], scale: Scale, ax: Any) -> Axes:
     """A panel for each title with its rows, on a common axis. Returns the first."""
     everything = [row for _, rows in tables for row in rows]
     heading = _heading(scale, everything)
@@ -84,11 +84,11 @@ def draw_rows(tables: list[tuple[str, list[Row]]], scale: Scale, ax: Any) -> Axe
     return axes[0]
 
 
-def _weight(row: Row) -> float:
+def _weight(row: ForestRow) -> float:
     return 1.15 if row.kind == "section" else 1.0
 
 
-def _heading(scale: Scale, rows: Sequence[Row]) -> str:
+def _heading(scale: Scale, rows: Sequence[ForestRow]) -> str:
     """Of the column of numbers. The axis has the whole name."""
     naming = scale.naming
     short = "Ratio" if scale.is_log else "Estimate"
@@ -98,12 +98,14 @@ def _heading(scale: Scale, rows: Sequence[Row]) -> str:
     return plain(f"{name} ({100 * naming.confidence_level:g}% CI)")
 
 
-def _aligned(tables: list[tuple[str, list[Row]]], columns: int) -> list[tuple[str, list[Row]]]:
+def _aligned(
+    tables: list[tuple[str, list[ForestRow]]], columns: int
+) -> list[tuple[str, list[ForestRow]]]:
     """Panels side by side have the same rows, which are blank where a panel lacks them."""
     aligned = []
     for first in range(0, len(tables), columns):
         together = tables[first : first + columns]
-        common: list[Row] = []
+        common: list[ForestRow] = []
         for _, rows in together:
             place = 0
             for row in rows:
@@ -112,7 +114,9 @@ def _aligned(tables: list[tuple[str, list[Row]]], columns: int) -> list[tuple[st
                     place = keys.index(row.key) + 1
                     continue
                 is_estimate = row.kind in ("estimate", "reference")
-                common.insert(place, Row(row.key, row.name, "blank" if is_estimate else row.kind))
+                common.insert(
+                    place, ForestRow(row.key, row.name, "blank" if is_estimate else row.kind)
+                )
                 place += 1
         for title, rows in together:
             own = {row.key: row for row in rows}
@@ -120,7 +124,7 @@ def _aligned(tables: list[tuple[str, list[Row]]], columns: int) -> list[tuple[st
     return aligned
 
 
-def _limits(rows: Sequence[Row], scale: Scale) -> tuple[float, float]:
+def _limits(rows: Sequence[ForestRow], scale: Scale) -> tuple[float, float]:
     values = np.array([(row.estimate, row.lower, row.upper) for row in rows])
     null = scale.null or 0.0
     if scale.is_log:
@@ -136,7 +140,9 @@ def _limits(rows: Sequence[Row], scale: Scale) -> tuple[float, float]:
     return low, high
 
 
-def _draw_points(ax: Axes, rows: list[Row], scale: Scale, limits: tuple[float, float]) -> None:
+def _draw_points(
+    ax: Axes, rows: list[ForestRow], scale: Scale, limits: tuple[float, float]
+) -> None:
     """An arrowhead shows where a line runs on beyond the axis."""
     low, high = limits
     ax.set(xlim=limits, ylim=(len(rows) - 0.4, -0.6))
@@ -163,7 +169,9 @@ def _draw_points(ax: Axes, rows: list[Row], scale: Scale, limits: tuple[float, f
         mark_null(ax, "x", scale.null)
 
 
-def _write_names(ax: Axes, rows: list[Row], names: list[str], indent: float, size: float) -> None:
+def _write_names(
+    ax: Axes, rows: list[ForestRow], names: list[str], indent: float, size: float
+) -> None:
     ax.spines["left"].set_visible(False)
     if not any(names):
         ax.set_yticks([])
@@ -174,7 +182,7 @@ def _write_names(ax: Axes, rows: list[Row], names: list[str], indent: float, siz
         label.set_fontweight("bold" if row.kind == "section" else "normal")
 
 
-def _write_numbers(ax: Axes, rows: list[Row], heading: str, size: float) -> None:
+def _write_numbers(ax: Axes, rows: list[ForestRow], heading: str, size: float) -> None:
     ax.tick_params(axis="x", labelsize=SMALL)
     beside(ax, heading, (1, 1), (8, 2), va="bottom", weight="bold", fontsize=size)
     for place, row in enumerate(rows):

@@ -10,7 +10,7 @@ import pandas as pd
 from msengine.data.numerals import between, decimals_for, numeral
 from msengine.data.wording import check_count
 from msengine.results.layout import Layout, Row
-from msengine.results.result import Report
+from msengine.results.report import Report
 from msengine.storage.classes import stored
 
 if TYPE_CHECKING:

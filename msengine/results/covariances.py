@@ -45,7 +45,7 @@ def are_linked(first: Curves, second: Curves) -> bool:
     return first is second or (first.source is not None and first.source == second.source)
 
 
-class Term(NamedTuple):
+class WeightedEstimates(NamedTuple):
     """Estimates of one block, each with its weight in a sum."""
 
     block: Curves
@@ -54,7 +54,7 @@ class Term(NamedTuple):
     weights: Floats
 
 
-def errors_of_sums(term: Term, base: Term) -> Floats:
+def errors_of_sums(term: WeightedEstimates, base: WeightedEstimates) -> Floats:
     """The standard error of each weighted estimate of `term` plus that of `base`.
 
     The blocks are linked. Many sums share their estimate of `base`, so its root is kept if it fits.

@@ -20,7 +20,8 @@ from msengine.io.atomic import named_output
 from msengine.io.writing import write_csv
 from msengine.results.layout import Layout
 from msengine.results.redrawn import Redraw, redrawing
-from msengine.results.result import Report, Result, contents_of, naming_of
+from msengine.results.report import Report, naming_of
+from msengine.results.result import Result, contents_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -20,7 +20,8 @@ from msengine.results.curves import Curves
 from msengine.results.formatting import exponentiated, layout_of, with_references
 from msengine.results.inheriting import factor_labels
 from msengine.results.layout import Layout
-from msengine.results.result import Report, Result
+from msengine.results.report import Report
+from msengine.results.result import Result
 from msengine.results.table import Table
 from msengine.results.uncertainty import Uncertainty
 from msengine_kernels.compiling import Floats

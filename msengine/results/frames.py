@@ -9,7 +9,7 @@ from msengine.data.labels import Labelled, labels_of
 from msengine.data.naming import Naming
 from msengine.data.wording import require_columns
 from msengine.results.formatting import key_columns, layout_of
-from msengine.results.result import Report, naming_of
+from msengine.results.report import Report, naming_of
 from msengine.results.table import Table
 
 

@@ -16,7 +16,8 @@ from msengine.results.baseline import BaselineTable
 from msengine.results.curves import INFERRED, Curves
 from msengine.results.fitted import CoefficientModel, CoefficientRecord
 from msengine.results.layout import Layout
-from msengine.results.result import Report, Result, contents_of, naming_of, readable
+from msengine.results.report import Report, naming_of, readable
+from msengine.results.result import Result, contents_of
 from msengine.results.uncertainty import Uncertainty
 
 # From a title, notes, cleared values and their names.

@@ -1,8 +1,6 @@
 """The result that every estimator returns."""
 
 import copy
-import importlib
-import os
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
@@ -11,29 +9,23 @@ import numpy as np
 import pandas as pd
 
 from msengine.data.graph import Graph, as_list
-from msengine.data.labels import Labelled, Labels, labels_of, set_labels
 from msengine.data.naming import Naming
 from msengine.data.times import Grid, as_numbers
-from msengine.data.wording import as_html, check_choice, listed
+from msengine.data.wording import check_choice, listed
 from msengine.disclosure.cohorts import numbers_at_risk
-from msengine.disclosure.origins import Origin, origin_of, set_origin
+from msengine.disclosure.origins import origin_of
 from msengine.formulas.coding import Coding
 from msengine.results.covariances import with_loadings
 from msengine.results.curves import Curves, long_table
-from msengine.results.formatting import exponentiated, layout_of, named
 from msengine.results.inheriting import labelled
-from msengine.results.layout import Layout
-from msengine.results.markup import in_ascii
-from msengine.results.table import Table
+from msengine.results.report import PREVIEW_ROWS, Report
 from msengine.results.uncertainty import Uncertainty
-from msengine.storage.archive import save
 from msengine.storage.classes import stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 NO_AXIS = ("", "")  # for estimates that do not vary over time
-_PREVIEW_ROWS = 40
 _NO_COVARIANCES = (
     "The covariances between these curves were too many to save, so ms.contrast needs them "
     "predicted again from the model."
@@ -43,131 +35,6 @@ _NO_COVARIANCES = (
 stored("graph")(Graph)
 stored("grid")(Grid)
 stored("coding")(Coding)
-
-
-class Report(Labelled):
-    """A table under a heading."""
-
-    def __init__(self, title: str, notes: Iterable[str]) -> None:
-        self._title = title
-        self._notes = tuple(dict.fromkeys(notes))
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """How the result was made, and what is missing from it and why."""
-        return self._notes
-
-    def to_frame(self) -> pd.DataFrame:
-        raise NotImplementedError
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write this to a file, for `ms.load`. A model is saved without its subjects' data."""
-        save(self, path)
-
-    def table(self, *, digits: int | None = None, title: str | None = None) -> Table:
-        """A table for a paper, with cells such as "2.67 (2.25 to 3.17)". Models show ratios.
-
-        Parameters
-        ----------
-        digits : int, optional
-            The decimals of estimates and limits. By default they suit the numbers.
-        title : str, optional
-            A caption in place of the result's own.
-
-        Returns
-        -------
-        Table
-            To print, or to write as HTML, LaTeX, Markdown, Excel or Word.
-
-        Examples
-        --------
-        >>> model = ms.cox(ms.simulate_registry(1000, seed=1), "age + smoker")
-        >>> model.table(title="Table 2. Hazard ratios").write("ratios.html")
-        """
-        layout = self._layout(self.to_frame(), digits)
-        table = Table(layout if title is None else layout._replace(title=str(title)))
-        set_origin(table, Origin(Report.table, self, {"digits": digits, "title": title}))
-        return table
-
-    def export(
-        self,
-        *,
-        minimum: int | None = None,
-        rounding: int | None = None,
-        preset: str | None = None,
-        times: float | Sequence[float] | None = None,
-    ) -> Any:
-        """Clear this for release from a secure server, under a minimum count of people.
-
-        Small counts are blank, curves are on a pooled grid, and coefficients that rest on too few
-        events are withheld. A result that cannot be checked, such as a loaded one, is withheld
-        whole. The manual's page on exports says what this does not protect against.
-
-        Parameters
-        ----------
-        minimum : int, optional
-            The least count, other than 0, that may be shown or stand behind a number. 5 by default.
-        rounding : int, optional
-            Round counts to a multiple of this. Rates and percentages follow the rounded counts.
-        preset : {"statistics_denmark", "opensafely", "acro"}, optional
-            A minimum of 5; of 8 with rounding to 5; or of 10.
-        times : list, optional
-            The grid of curves before pooling. By default the times that were asked for, or else
-            round ones.
-
-        Returns
-        -------
-        Exported
-            With `to_frame`, `table`, `plot` and `write`, and a list of what is `withheld`.
-
-        Examples
-        --------
-        >>> h = ms.simulate_registry(1000, seed=1)
-        >>> ms.cox(h, "age + sex").export(minimum=10).withheld
-        ()
-        """
-        # An export is itself a report, so its module cannot be imported before this one.
-        export = importlib.import_module("msengine.results.exported").export
-        return export(self, minimum=minimum, rounding=rounding, preset=preset, times=times)
-
-    @property
-    def _naming(self) -> Naming:
-        return Naming(self._labels)
-
-    def _handed_on(self, variables: Iterable[str]) -> Labels:
-        return self._naming.labels
-
-    def _readable(self, frame: pd.DataFrame) -> pd.DataFrame:
-        return exponentiated(frame) if self._naming.exponentiated else frame
-
-    def _layout(self, frame: pd.DataFrame, digits: int | None) -> Layout:
-        naming = self._naming
-        return layout_of(self._readable(frame), naming, self._title, self._remarks(), digits)
-
-    def _remarks(self) -> list[str]:
-        """The notes, and what a reader needs besides."""
-        common = ", ".join(self._naming.common_values)
-        return [*self._notes, *([f"Predicted at {common}."] if common else [])]
-
-    def _preview(self) -> tuple[list[str], pd.DataFrame]:
-        """Lines to add to the heading, and some rows of `to_frame()`."""
-        frame = self.to_frame()
-        if len(frame) <= _PREVIEW_ROWS:
-            return [], frame
-        return [f"The first of the {len(frame):,} rows of to_frame():"], frame[:_PREVIEW_ROWS]
-
-    def _printout(self) -> tuple[list[str], pd.DataFrame]:
-        lines, frame = self._preview()
-        table = named(self._readable(frame), self._naming)
-        return [self._title, *self._remarks(), *lines], table
-
-    def __repr__(self) -> str:
-        lines, table = self._printout()
-        body = table.to_string(index=False, max_rows=_PREVIEW_ROWS, float_format="{:.5g}".format)
-        return in_ascii("\n".join([*lines, body]))
-
-    def _repr_html_(self) -> str:
-        return as_html(*self._printout())
 
 
 @stored("result", private=True)
@@ -396,9 +263,9 @@ class Result(Report):
 
     def _preview(self) -> tuple[list[str], pd.DataFrame]:
         rows = sum(len(block.labels) * block.order.size for block in self._blocks)
-        if rows <= _PREVIEW_ROWS or not self._axis[0]:
+        if rows <= PREVIEW_ROWS or not self._axis[0]:
             return super()._preview()
-        each = min(max(_PREVIEW_ROWS // sum(len(block.labels) for block in self._blocks), 1), 5)
+        each = min(max(PREVIEW_ROWS // sum(len(block.labels) for block in self._blocks), 1), 5)
         blocks = []
         for block in self._blocks:
             order = block.order if block.inferred_at is None else block.inferred_at
@@ -438,95 +305,3 @@ def contents_of(result: Result) -> Contents:
         quantity=result._quantity,
         stacked=result._stacked,
     )
-
-
-def title_of(report: Report) -> str:
-    return report._title
-
-
-def naming_of(report: Report) -> Naming:
-    return report._naming
-
-
-def readable(report: Report, frame: pd.DataFrame | None = None) -> pd.DataFrame:
-    """Its table, or some version of that, on the scale that `naming_of(report).estimate` names.
-
-    A model of hazards gives only its ratios, with a row for each reference level, and with the
-    further columns variable, level and is_reference.
-    """
-    return report._readable(report.to_frame() if frame is None else frame)
-
-
-def table_of(report: Report, frame: pd.DataFrame, digits: int | None = None) -> Table:
-    """As `report.table()`, from some version of `report.to_frame()`."""
-    return Table(report._layout(frame, digits))
-
-
-@stored("tests", private=True)
-class Tests(Report):
-    """The outcomes of hypothesis tests. Estimators make it; users do not."""
-
-    __test__ = False  # Not one of pytest's.
-    _effect = "Log hazard ratio"
-    _smooths: list[Curves] | None = None
-
-    def __init__(
-        self,
-        title: str,
-        notes: Iterable[str],
-        table: pd.DataFrame,
-        details: Result | pd.DataFrame,
-        *,
-        effect: str = _effect,  # what the estimates in a table of details, or the smooths, are
-        smooths: list[Curves] | None = None,  # the coefficients over time, for a plot
-    ) -> None:
-        super().__init__(title, notes)
-        self._table = table
-        self._details = details
-        self._effect = effect
-        self._smooths = smooths
-
-    def to_frame(self) -> pd.DataFrame:
-        """One row per test.
-
-        Returns
-        -------
-        DataFrame
-            The columns that say what is tested, then statistic, df where it applies, and p_value.
-        """
-        return self._table.copy()
-
-    def details(self) -> pd.DataFrame:
-        """What the tests are computed from.
-
-        Returns
-        -------
-        DataFrame
-            The columns that say what is tested, then curves over time, estimates or statistics.
-        """
-        return (
-            self._details.to_frame() if isinstance(self._details, Result) else self._details.copy()
-        )
-
-    def plot(self, ax: Any = None) -> "Axes":
-        """Draw the details, or for tests of proportionality the smoothed Schoenfeld residuals.
-
-        Returns
-        -------
-        Axes
-            The first panel.
-        """
-        from msengine.plotting.forest import draw_effects
-        from msengine.plotting.proportionality import draw_smooths
-        from msengine.plotting.tables import bars
-
-        if isinstance(self._details, Result):
-            curves = copy.copy(self._details)
-            set_labels(curves, labels_of(curves).updated(self._labels))
-            return curves.plot(ax)
-        naming = replace(self._naming, quantity=self._effect)
-        if self._smooths:
-            return draw_smooths(self._smooths, self._table, naming, ax)
-        if "estimate" in self._details:
-            return draw_effects(self._details, naming, ax)
-        return bars(self._details, self._naming, ax)

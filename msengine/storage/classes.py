@@ -72,6 +72,7 @@ BY_TYPE: dict[type, Binding] = {}
 # Classes are bound when they are imported. For each family, these modules import them all.
 _BINDERS = {
     common: (
+        "results.hypothesis_tests",
         "results.result",
         "results.baseline",
         "inference.settings",

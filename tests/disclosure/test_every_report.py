@@ -10,7 +10,7 @@ from helpers import quietly
 from msengine.batch.report_digest import digest_of
 from msengine.batch.report_groups import GroupDigest, side_by_side
 from msengine.batch.steps import Step
-from msengine.results.result import Report
+from msengine.results.report import Report
 from msengine.storage.archive import dump
 
 

@@ -15,7 +15,7 @@ from invariances.table import NOT_ESTIMATORS
 from msengine.batch import catalogue
 from msengine.data.sample import Sample
 from msengine.disclosure.policies import ESTIMATORS, FOLLOW_UPS
-from msengine.results.result import Report
+from msengine.results.report import Report
 
 
 def test_every_estimator_has_a_rule_and_a_case():

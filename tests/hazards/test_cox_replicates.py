@@ -11,7 +11,7 @@ from hazard_rows import rows_for
 from helpers import ILLNESS_DEATH, close, column, draws_of, random_cohort
 from msengine.data.histories import sample_of
 from msengine.hazards.cox import joint_fit
-from msengine.hazards.cox.replicates import ReplicateSolver
+from msengine.hazards.cox.replicates import CoxReplicateSolver
 from msengine.inference.bootstrap import draw
 from naive import hazards as naive
 
@@ -43,7 +43,7 @@ def assert_matches_plain_refits(model, h, bootstrap, tolerance):
         se = np.sqrt(fit.solution.covariance.diagonal())[known]
         found = model._handle.replicates[fit][:, known, 0]
         np.testing.assert_allclose(found / se, wanted[:, known] / se, rtol=0, atol=tolerance)
-        solver = ReplicateSolver.of(fit)
+        solver = CoxReplicateSolver.of(fit)
         draws = draw(bootstrap, sample_of(h).units, 0)
         solved.append(0 if solver is None else solver.solve(draws).converged.mean())
     return np.mean(solved)
@@ -57,7 +57,7 @@ def test_a_replicate_is_the_naive_fit_to_the_repeated_rows(seed, efron, tied, st
     bootstrap = ms.Bootstrap(2, seed=seed)
     options = {"ties": "efron" if efron else "breslow", "strata": "g" if strata else None}
     model = ms.cox(h, "x", bootstrap=bootstrap, **options)
-    solver = ReplicateSolver.of(model._handle.joint_fits[0])
+    solver = CoxReplicateSolver.of(model._handle.joint_fits[0])
     assert solver.solve(draw(bootstrap, sample_of(h).units, 0)).converged.all()
     counts = draws_of(bootstrap, h)[1].astype(int)
     repeated = frame.loc[frame.index.repeat(counts[frame["id"]])]

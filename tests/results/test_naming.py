@@ -14,7 +14,7 @@ import msengine as ms
 from commands import planned, run
 from helpers import close
 from msengine.data.naming import Naming
-from msengine.results.result import Report, naming_of, readable
+from msengine.results.report import Report, naming_of, readable
 
 pytestmark = pytest.mark.filterwarnings("ignore::msengine.MsengineWarning")
 ILL = "healthy->ill"

@@ -7,9 +7,9 @@ from msengine_kernels.hazards.markov_steps import (
     CERTAIN,
     LAST_TERM,
     MOST_TERMS,
-    Block,
     Jumps,
     Ratios,
+    StepBuffer,
     limit_step,
     read_step,
     series_length,
@@ -27,7 +27,13 @@ _STEP_ROWS = int(2 * CERTAIN) * MOST_TERMS  # the most that one step takes
 
 @helper
 def _sweep_back(
-    jumps: Jumps, block: Block, steps: range, top: int, began: float, ended: float, worth: Floats
+    jumps: Jumps,
+    block: StepBuffer,
+    steps: range,
+    top: int,
+    began: float,
+    ended: float,
+    worth: Floats,
 ) -> None:
     """Write the block's slopes, and leave in worth[0] its matrix from the states to the slots."""
     states = worth.shape[1]
@@ -72,7 +78,7 @@ def _transpose(square: Floats) -> None:
 
 
 @helper
-def _add_noise(jumps: Jumps, block: Block, steps: range, square: Floats, work: Floats) -> None:
+def _add_noise(jumps: Jumps, block: StepBuffer, steps: range, square: Floats, work: Floats) -> None:
     slots = square.shape[0]
     offset = jumps.first_jump[steps.start]
     work[:] = 0.0
@@ -97,7 +103,7 @@ def _add_noise(jumps: Jumps, block: Block, steps: range, square: Floats, work: F
 def _add_tangents(
     jumps: Jumps,
     design: Floats,
-    block: Block,
+    block: StepBuffer,
     steps: range,
     tangent: Floats,
     members: Positions,
@@ -232,7 +238,7 @@ def predict_markov(
     most = 0
     for step in range(jumps.time.size):
         most = max(most, jumps.first_jump[step + 1] - jumps.first_jump[step])
-    block = Block(
+    block = StepBuffer(
         np.empty((_BLOCK_STEPS * most, LANES)),
         np.empty((_BLOCK_STEPS * most, LANES)),
         np.empty((_BLOCK_STEPS * most, slots, LANES)),

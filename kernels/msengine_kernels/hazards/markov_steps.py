@@ -42,7 +42,7 @@ class Ratios(NamedTuple):
     design: Floats  # (transitions, columns, LANES)
 
 
-class Block(NamedTuple):
+class StepBuffer(NamedTuple):
     """Room for some consecutive steps. Their jumps are counted from the first, at an `offset`."""
 
     size: Floats  # (jumps, LANES)
@@ -71,7 +71,7 @@ def series_length(largest: float, exponential: bool, tolerance: float) -> tuple[
 
 
 @inlined
-def read_step(jumps: Jumps, ratios: Ratios, step: int, block: Block, offset: int) -> float:
+def read_step(jumps: Jumps, ratios: Ratios, step: int, block: StepBuffer, offset: int) -> float:
     """Put a step's sizes and noises in the block, and return a bound on the sum of the sizes."""
     bound = 0.0
     for jump in range(jumps.first_jump[step], jumps.first_jump[step + 1]):
@@ -87,7 +87,7 @@ def limit_step(
     jumps: Jumps,
     ratios: Ratios,
     step: int,
-    block: Block,
+    block: StepBuffer,
     offset: int,
     exponential: bool,
     overdrawn: Floats,
@@ -112,7 +112,7 @@ def limit_step(
 
 @inlined
 def step_forwards(
-    jumps: Jumps, step: int, block: Block, offset: int, top: int, pieces: int, terms: int
+    jumps: Jumps, step: int, block: StepBuffer, offset: int, top: int, pieces: int, terms: int
 ) -> int:
     """Take the probabilities in row `top` of the tape through a step, and return their new row."""
     tape = block.tape
@@ -135,7 +135,7 @@ def step_forwards(
 def step_backwards(
     jumps: Jumps,
     step: int,
-    block: Block,
+    block: StepBuffer,
     offset: int,
     top: int,
     pieces: int,

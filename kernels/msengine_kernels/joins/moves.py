@@ -21,7 +21,7 @@ class StateRows(NamedTuple):
     stop: Floats
 
 
-class Moves(NamedTuple):
+class StateRecords(NamedTuple):
     """Records that name a state, sorted by subject, time and turn, and room for their fate."""
 
     subject: Codes
@@ -33,7 +33,7 @@ class Moves(NamedTuple):
 
 @helper
 def _follow(
-    moves: Moves, first: int, last: int, state: int, allowed: Bools, absorbing: Bools
+    moves: StateRecords, first: int, last: int, state: int, allowed: Bools, absorbing: Bools
 ) -> tuple[int, bool]:
     """The state after the records from `first` up to `last`, and whether one was a recurrence."""
     recurred = False
@@ -50,7 +50,7 @@ def _follow(
 
 
 @helper
-def _through(moves: Moves, record: int, subject: int, time: float) -> int:
+def _through(moves: StateRecords, record: int, subject: int, time: float) -> int:
     """The first record from this one on that is not the subject's, or is later than the time."""
     while (
         record < moves.time.size and moves.subject[record] == subject and moves.time[record] <= time
@@ -62,7 +62,7 @@ def _through(moves: Moves, record: int, subject: int, time: float) -> int:
 @kernel
 def follow_moves(
     rows: StateRows,
-    moves: Moves,
+    moves: StateRecords,
     allowed: Bools,
     absorbing: Bools,
     records_first: bool,

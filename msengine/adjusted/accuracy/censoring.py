@@ -11,7 +11,7 @@ from msengine.data.units import Units
 from msengine.direct.censoring_model import CoxCensoring
 from msengine.direct.outcome import LandmarkOutcome, slices_of
 from msengine.formulas.design import Design
-from msengine.hazards.cox.replicates import ReplicateSolver
+from msengine.hazards.cox.replicates import CoxReplicateSolver
 from msengine.inference.bootstrap import Draws
 from msengine_kernels.accuracy.weighted_scores import (
     Departures,
@@ -111,7 +111,7 @@ class CoxWeights(CensoringWeights):
         return self.by_unit(terms) + self.model.influence_through_weights(terms, time).T
 
     @cached_property
-    def _solver(self) -> ReplicateSolver | None:
+    def _solver(self) -> CoxReplicateSolver | None:
         return self.model.replicate_solver()
 
     def replicates(self, draws: Draws) -> ReplicateWeights:

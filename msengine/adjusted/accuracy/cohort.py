@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msengine.adjusted.accuracy.censoring import CensoringWeights
-from msengine.adjusted.accuracy.measures import MEASURES, Outcomes, RankedRisks, Scores
+from msengine.adjusted.accuracy.measures import MEASURES, KnownOutcomes, RankedRisks, Scores
 from msengine.data.sorting import sums_by
 from msengine.data.units import Units
 from msengine.inference.batches import stop_if_abandoned
@@ -79,11 +79,11 @@ class ScoredCohort:
         flips = np.bincount(changed, minlength=outcome.end.size)
         return ~outcome.censored | (outcome.end > time), (flips & 1) != outcome.first_response
 
-    def _outcomes(self, time: float) -> Outcomes:
+    def _outcomes(self, time: float) -> KnownOutcomes:
         known, is_case = self._responses(time)
         weight = self.weights.outcome.at_s.weight
         weighted = np.where(known, weight * self.weights.at(time), 0.0)
-        return Outcomes(weight, known, is_case, weighted)
+        return KnownOutcomes(weight, known, is_case, weighted)
 
     def _is_followed(self, time: float) -> bool:
         return time <= self.weights.outcome.horizon

@@ -11,7 +11,7 @@ from msengine.data.episodes import Episodes
 from msengine.data.sample import Sample
 from msengine.data.wording import counted, listed, require_columns, shown
 from msengine.formulas.variables import holds_numbers
-from msengine.results.result import Report
+from msengine.results.report import Report
 from msengine_kernels.compiling import Floats
 
 MODEL = "model"

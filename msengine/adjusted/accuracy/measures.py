@@ -52,7 +52,7 @@ def outputs_of(classes: Floats, totals: Floats) -> Floats:
     return np.concatenate([measures, _over(classes[:, 1], classes.sum(axis=1))])
 
 
-class Outcomes(NamedTuple):
+class KnownOutcomes(NamedTuple):
     """What had happened to each subject by one time."""
 
     weight: Floats  # sampling weights or frequencies
@@ -94,7 +94,7 @@ class RankedRisks:
 class Scores:
     """Predictions set against outcomes."""
 
-    def __init__(self, predicted: RankedRisks, outcomes: Outcomes) -> None:
+    def __init__(self, predicted: RankedRisks, outcomes: KnownOutcomes) -> None:
         self._predicted = predicted
         self._outcomes = outcomes
         weight, _, is_case, weighted = outcomes

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msengine.adjusted.accuracy.fitted_groups import row_chunks
-from msengine.adjusted.accuracy.risks import ModelRisks, Profiles, Question
+from msengine.adjusted.accuracy.risks import GroupProfiles, ModelRisks, Question
 from msengine.data.graph import Pair
 from msengine.data.new_data import NewData
 from msengine.data.sample import Sample
@@ -99,7 +99,7 @@ class HazardRisks(ModelRisks):
             origin=question.pair_in(self.graph)[0],
         )[0]
 
-    def predict(self, question: Question, profiles: Profiles) -> Floats:
+    def predict(self, question: Question, profiles: GroupProfiles) -> Floats:
         predictor = self.predictor
         group, frame, entered = profiles
         request = self._request(question, group)
@@ -198,7 +198,7 @@ class RegressionRisks(ModelRisks):
             )
         return list(dict.fromkeys([*self.groups[0], *self._record.coding.variables]))
 
-    def predict(self, question: Question, profiles: Profiles) -> Floats:
+    def predict(self, question: Question, profiles: GroupProfiles) -> Floats:
         record = self._record
         values = np.full((question.times.size, len(profiles.frame)), np.nan)
         own = [
@@ -247,11 +247,11 @@ class PanelRisks(ModelRisks):
     def columns(self, question: Question) -> list[str]:
         return panel_columns(self._record)
 
-    def predict(self, question: Question, profiles: Profiles) -> Floats:
+    def predict(self, question: Question, profiles: GroupProfiles) -> Floats:
         work = partial(self._chances, question, profiles)
         return np.hstack(list(self.runner.map(work, row_chunks(len(profiles.frame)), "Subjects")))
 
-    def _chances(self, question: Question, profiles: Profiles, rows: slice) -> Floats:
+    def _chances(self, question: Question, profiles: GroupProfiles, rows: slice) -> Floats:
         intensities = self._record.intensities
         graph = intensities.graph
         group = self._record.groups[profiles.group]

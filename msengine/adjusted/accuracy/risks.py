@@ -113,7 +113,7 @@ class GivenRisks(RiskSource):
         return values[self._column]
 
 
-class Profiles(NamedTuple):
+class GroupProfiles(NamedTuple):
     """The distinct covariates in one of a model's groups."""
 
     group: int
@@ -132,7 +132,7 @@ class ModelRisks(RiskSource):
         self.runner = runner
 
     @abstractmethod
-    def predict(self, question: Question, profiles: Profiles) -> Floats:
+    def predict(self, question: Question, profiles: GroupProfiles) -> Floats:
         """(times, profiles). It notes why any are missing."""
 
     def depends_on_entry(self, question: Question) -> bool:
@@ -156,7 +156,7 @@ class ModelRisks(RiskSource):
         for group, members in members_of(self.groups, frame):
             own = frame if members.size == len(frame) else frame.take(members)
             since = None if population.entered is None else population.entered[members]
-            values[:, members] = self.predict(question, Profiles(group, own, since))
+            values[:, members] = self.predict(question, GroupProfiles(group, own, since))
         values = values.take(population.profile, axis=1)
         self._check(values, question, rows)
         return values

@@ -33,7 +33,7 @@ class Statistic(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class InfluenceRoots(Roots):
+class StatisticRoots(Roots):
     statistic: Statistic
     units: Units
 
@@ -66,7 +66,7 @@ def analysis_for(
 
 def link(curves: Curves, statistic: Statistic, units: Units) -> None:
     """Let contrasts allow for the units that these curves share with any others of the call."""
-    curves.roots = InfluenceRoots(statistic, units)
+    curves.roots = StatisticRoots(statistic, units)
     curves.source = 0
 
 
@@ -81,7 +81,7 @@ def add_errors(
         analysis.problems += resample(list(blocks), units, settings, refit)
         return
     for block, statistic in zip(blocks, statistics, strict=True):
-        roots = InfluenceRoots(statistic, units)
+        roots = StatisticRoots(statistic, units)
         times, curves = np.nonzero(~np.isnan(block.estimate.T))
         parts = [(curves[chunk], times[chunk]) for chunk in chunks(times.size, units.count)]
         variance = np.full(block.estimate.shape, np.nan)
@@ -92,7 +92,7 @@ def add_errors(
         link(block, statistic, units)
 
 
-def _variances(roots: InfluenceRoots, outputs: tuple[Positions, Positions]) -> Floats:
+def _variances(roots: StatisticRoots, outputs: tuple[Positions, Positions]) -> Floats:
     stop_if_abandoned()
     return variances(roots.at(*outputs), 0)
 

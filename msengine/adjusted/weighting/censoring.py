@@ -12,7 +12,7 @@ from msengine.data.sorting import count_up_to
 from msengine.direct.censoring_model import CoxCensoring
 from msengine.formulas.design import Design
 from msengine.hazards.cox.jackknife import UnitResponses
-from msengine.hazards.cox.replicates import ReplicateSolver
+from msengine.hazards.cox.replicates import CoxReplicateSolver
 from msengine.inference.bootstrap import Draws
 from msengine_kernels.compiling import Floats, Positions
 
@@ -78,7 +78,7 @@ class CensoringByArm:
         return float(np.exp(min((risk * cumulative[self.jumps_before(arm, until)]).max(), 700)))
 
     @cached_property
-    def _solver(self) -> ReplicateSolver | None:
+    def _solver(self) -> CoxReplicateSolver | None:
         return self.model.replicate_solver()
 
     def refits(self, draws: Draws) -> Iterator[list[CensoringHazards] | None]:

@@ -46,7 +46,7 @@ _OUTCOME_TIMES = 100  # Each time costs a prediction for every subject.
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
+class ComparisonRequest:
     """The options that all the comparisons of a call share."""
 
     treatment: str
@@ -136,7 +136,7 @@ class Estimated(NamedTuple):
 
 
 def estimate_comparisons(
-    analysis: LandmarkAnalysis, request: Request, *, s: Any, times: Times, from_state: Any
+    analysis: LandmarkAnalysis, request: ComparisonRequest, *, s: Any, times: Times, from_state: Any
 ) -> list[Estimated]:
     """A starting state that was not asked for is left out where its arms cannot be compared."""
     marks = landmarks(s, times, analysis.sample.clock)
@@ -162,7 +162,10 @@ def estimate_comparisons(
 
 
 def _tasks(
-    analysis: LandmarkAnalysis, request: Request, marks: list[Landmark], origins: list[int]
+    analysis: LandmarkAnalysis,
+    request: ComparisonRequest,
+    marks: list[Landmark],
+    origins: list[int],
 ) -> list[list[_Task]]:
     """For each group and landmark, those of the starting states."""
     starts = [mark.s for mark in marks]
@@ -202,7 +205,7 @@ def _tasks(
 
 
 def _treatment(
-    analysis: LandmarkAnalysis, request: Request, starts: list[float], origins: list[int]
+    analysis: LandmarkAnalysis, request: ComparisonRequest, starts: list[float], origins: list[int]
 ) -> Treatment:
     name = request.treatment
     by = [*analysis.groups[0].labels, *analysis.grouping_scales]
@@ -227,7 +230,9 @@ def _nobody(sample: Sample, mark: Landmark, origins: list[int]) -> str:
     )
 
 
-def _variables(sample: Sample, request: Request, formulas: dict[Pair, str] | None) -> list[str]:
+def _variables(
+    sample: Sample, request: ComparisonRequest, formulas: dict[Pair, str] | None
+) -> list[str]:
     """The columns that the three models need."""
     variables = formula_variables(request.treatment_formula, sample.covariates)
     if request.treatment in variables:
@@ -268,7 +273,7 @@ def _eligible(sample: Sample, treatment: Treatment, among: str | None, s: float)
     return np.array([rows_meeting(treatment.given_to_all(table, arm), among) for arm in arms])
 
 
-def _attempt(request: Request, task: _Task) -> Estimated | str:
+def _attempt(request: ComparisonRequest, task: _Task) -> Estimated | str:
     """Or why the arms cannot be compared."""
     try:
         return _estimated(request, task)
@@ -276,7 +281,7 @@ def _attempt(request: Request, task: _Task) -> Estimated | str:
         return str(error)
 
 
-def _estimated(request: Request, task: _Task) -> Estimated:
+def _estimated(request: ComparisonRequest, task: _Task) -> Estimated:
     subjects = task.subjects
     subjects.require_everybody()
     problems: list[str] = []
@@ -326,7 +331,7 @@ def _until_first_gaps(subjects: ComparedSubjects, problems: list[str]) -> Compar
     return replace(subjects, rows=rows.through(before_gap))
 
 
-def _grid(subjects: ComparedSubjects, request: Request) -> Grid:
+def _grid(subjects: ComparedSubjects, request: ComparisonRequest) -> Grid:
     mark = subjects.mark
     grid = mark.grid(transition_times(subjects.rows), subjects.rows.stop.max())
     if request.outcome_formula is None or not grid.jumps:

@@ -5,7 +5,11 @@ from dataclasses import replace
 
 import pandas as pd
 
-from msengine.adjusted.weighting.comparisons import Estimated, Request, estimate_comparisons
+from msengine.adjusted.weighting.comparisons import (
+    ComparisonRequest,
+    Estimated,
+    estimate_comparisons,
+)
 from msengine.adjusted.weighting.errors import AdjustedCurves, add_inference
 from msengine.adjusted.weighting.result import AdjustedProbabilities
 from msengine.data.graph import Transition
@@ -114,7 +118,7 @@ def adjusted_probabilities(
     if variance == "auto":
         settings = replace(settings, variance="jackknife")
     analysis = LandmarkAnalysis(sample, by, missing, settings, VARIANCES)
-    request = Request(
+    request = ComparisonRequest(
         treatment=treatment,
         levels=levels,
         treatment_formula=treatment_formula,

@@ -25,7 +25,7 @@ from msengine.hazards.model import predictor_of
 from msengine.hazards.prediction import Predictor
 from msengine.hazards.profiles import PredictionRequest
 from msengine.hazards.standardising.averager import Averager
-from msengine.hazards.standardising.population import Population
+from msengine.hazards.standardising.population import TargetPopulation
 from msengine.hazards.standardising.scenarios import require_modelled, under
 from msengine.hazards.standardising.standardise import averager_of
 from msengine.hazards.tasks import Step
@@ -140,7 +140,9 @@ class OutcomeModel:
                 histories_of(sample), named, variance=None, threads=runner.threads, progress=False
             )
         table = sample.covariates.drop(columns=treatment.name)[sample.episodes.first]
-        people = Population.of(table, weight=subjects.weight, subject=None, headcount=len(table))
+        people = TargetPopulation.of(
+            table, weight=subjects.weight, subject=None, headcount=len(table)
+        )
         request = PredictionRequest(
             factors=dict.fromkeys(formulas, 1.0),
             states=len(graph.states),

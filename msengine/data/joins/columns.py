@@ -11,14 +11,14 @@ from msengine.data.episodes import NO_STATE, Episodes
 from msengine.data.joins.options import JoinOptions
 from msengine.data.joins.ordering import ends_run
 from msengine.data.joins.running_scales import SINCE_RECORD
-from msengine.data.joins.steps import Steps
+from msengine.data.joins.steps import LevelSteps
 from msengine.data.sample import CLOCKS, Sample
 from msengine.data.wording import listed, suggestion
 from msengine_kernels.compiling import Floats, Positions
 from msengine_kernels.joins.merging import cut_rows
 
 
-def cut_at(rows: Episodes, all_steps: Iterable[Steps]) -> tuple[Episodes, Positions]:
+def cut_at(rows: Episodes, all_steps: Iterable[LevelSteps]) -> tuple[Episodes, Positions]:
     """The rows in pieces within which no step lies, and the row that each is part of."""
     whole = np.arange(len(rows))
     subject = rows.subject
@@ -77,7 +77,7 @@ def check_names(sample: Sample, names: list[str], options: JoinOptions) -> None:
         )
 
 
-def with_columns(sample: Sample, columns: dict[str, Steps], options: JoinOptions) -> Sample:
+def with_columns(sample: Sample, columns: dict[str, LevelSteps], options: JoinOptions) -> Sample:
     sample = with_pieces(sample, *cut_at(sample.episodes, columns.values()))
     rows = sample.episodes
     table = sample.covariates.copy(deep=False)

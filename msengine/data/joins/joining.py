@@ -13,7 +13,7 @@ from msengine.data.joins.placing import Placing
 from msengine.data.joins.records import RecordTable, Source
 from msengine.data.joins.states import with_counting_states, with_moves
 from msengine.data.joins.steps import steps_of
-from msengine.data.joins.tally import Tally
+from msengine.data.joins.tally import JoinTally
 from msengine.data.sample import Sample
 from msengine.data.wording import shown
 from msengine_kernels.joins.merging import find_latest
@@ -22,7 +22,7 @@ from msengine_kernels.joins.merging import find_latest
 class Joined(NamedTuple):
     sample: Sample
     notes: list[str]
-    tallies: list[Tally]
+    tallies: list[JoinTally]
 
 
 def join(
@@ -51,7 +51,7 @@ def join(
     return Joined(sample, table.notes, tallies)
 
 
-def _tally(source: Source, rows: Episodes, options: JoinOptions) -> Tally:
+def _tally(source: Source, rows: Episodes, options: JoinOptions) -> JoinTally:
     records = source.records
     row = np.empty(len(records), dtype=np.int64)
     starts = np.ascontiguousarray(rows.start)
@@ -59,7 +59,7 @@ def _tally(source: Source, rows: Episodes, options: JoinOptions) -> Tally:
     entered = row >= 0
     outside = entered & (records.dated > rows.stop[row])
     after_exit = int(rows.last[row[outside]].sum())
-    return Tally(
+    return JoinTally(
         name=options.time if source.name is None else source.name,
         kind=options.kind,
         records=len(records) + source.unknown_id + source.missing,
@@ -74,7 +74,7 @@ def _tally(source: Source, rows: Episodes, options: JoinOptions) -> Tally:
 
 
 def _note_if_all_late(
-    tallies: list[Tally], sources: list[Source], rows: Episodes, table: RecordTable
+    tallies: list[JoinTally], sources: list[Source], rows: Episodes, table: RecordTable
 ) -> None:
     """That is the usual sign of another origin or unit of time."""
     dated = [source.records.dated for source in sources if len(source.records)]

@@ -9,7 +9,7 @@ import pandas as pd
 from msengine.data.graph import Transition
 from msengine.data.joins.options import JoinOptions, Labels, Span
 from msengine.data.joins.origins import TimeOrigin
-from msengine.data.joins.tally import Tally
+from msengine.data.joins.tally import JoinTally
 from msengine.data.reshaping import Reshaping
 
 Kind = Literal["value", "ever", "count", "total", "time_since", "exposure", "state"]
@@ -19,7 +19,7 @@ class Joining(Reshaping):
     """A part of `Histories`."""
 
     _id_column = "id"  # in the table that the histories were made from
-    _tallies: tuple[Tally, ...] = ()
+    _tallies: tuple[JoinTally, ...] = ()
 
     def join(
         self,
@@ -149,7 +149,7 @@ class Joining(Reshaping):
             unknown_id and missing (a time or a value). same_time counts those that share their
             subject and time with an earlier one.
         """
-        return pd.DataFrame(list(self._tallies), columns=list(Tally._fields))
+        return pd.DataFrame(list(self._tallies), columns=list(JoinTally._fields))
 
     def on_scale(self, name: str) -> Self:
         h = super().on_scale(name)

@@ -14,12 +14,12 @@ from msengine.data.joins.columns import cut_at, with_pieces
 from msengine.data.joins.ordering import by_subject_and_time
 from msengine.data.joins.records import Records, RecordTable, Source
 from msengine.data.joins.running_scales import state_that_starts
-from msengine.data.joins.steps import Steps
+from msengine.data.joins.steps import LevelSteps
 from msengine.data.layouts import check_state
 from msengine.data.sample import Sample
 from msengine.data.wording import counted, listed, shown
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
-from msengine_kernels.joins.moves import OVERTAKEN, REFUSED, Moves, StateRows, follow_moves
+from msengine_kernels.joins.moves import OVERTAKEN, REFUSED, StateRecords, StateRows, follow_moves
 
 
 def with_moves(sample: Sample, sources: list[Source], table: RecordTable) -> Sample:
@@ -72,7 +72,7 @@ def with_counting_states(sample: Sample, sources: list[Source], table: RecordTab
 
 
 def _followed(
-    rows: Episodes, moves: Moves, allowed: Bools, absorbing: Bools, records_first: bool
+    rows: Episodes, moves: StateRecords, allowed: Bools, absorbing: Bools, records_first: bool
 ) -> tuple[Episodes, Positions]:
     """The new rows, and the old one that each is part of."""
     spells: dict[str, Any] = {
@@ -92,14 +92,14 @@ def _together(parts: list[Records]) -> tuple[Positions, Codes, Floats]:
     return by_subject_and_time(subject, np.concatenate([part.time for part in parts]))
 
 
-def _counts(sources: list[Source], most: int, *, distinct: bool) -> Steps:
+def _counts(sources: list[Source], most: int, *, distinct: bool) -> LevelSteps:
     """The level is the number so far: of sources with a record, or of times with one."""
     parts = [source.records for source in sources]
     parts = [part[part.first_of_subject if distinct else part.last_of_ties] for part in parts]
     _, subject, time = _together(parts)
     number = np.arange(1, subject.size + 1) - np.searchsorted(subject, subject)
     counts = number <= most
-    return Steps(subject[counts], time[counts], number[counts], levels=None)
+    return LevelSteps(subject[counts], time[counts], number[counts], levels=None)
 
 
 def _with_states(
@@ -155,7 +155,7 @@ def _allowed(graph: Graph, declared: list[Pair], new: list[int], absorbing: Bool
     return allowed
 
 
-def _moves(graph: Graph, sources: list[Source]) -> tuple[Moves, Positions]:
+def _moves(graph: Graph, sources: list[Source]) -> tuple[StateRecords, Positions]:
     """All records, and their rows in the table. At one time, absorbing states come last."""
     sources = sorted(sources, key=lambda source: graph.state(source.name) in graph.absorbing)
     parts = [source.records for source in sources]
@@ -163,11 +163,13 @@ def _moves(graph: Graph, sources: list[Source]) -> tuple[Moves, Positions]:
     state = np.repeat(codes, [len(part) for part in parts])
     order, subject, time = _together(parts)
     fate, met_in = np.zeros((2, order.size), dtype=np.int32)
-    moves = Moves(subject, time, state[order], fate, met_in)
+    moves = StateRecords(subject, time, state[order], fate, met_in)
     return moves, np.concatenate([part.row for part in parts])[order]
 
 
-def _report_refusals(moves: Moves, table_rows: Positions, graph: Graph, table: RecordTable) -> None:
+def _report_refusals(
+    moves: StateRecords, table_rows: Positions, graph: Graph, table: RecordTable
+) -> None:
     refused = moves.fate == REFUSED
     if not refused.any():
         return

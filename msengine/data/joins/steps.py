@@ -17,7 +17,7 @@ from msengine_kernels.joins.merging import find_latest, queued_ends, running_tot
 NEVER = "never"
 
 
-class Steps(NamedTuple):
+class LevelSteps(NamedTuple):
     """From time[i] on, subject[i] has levels[level[i]]. Before any step, and at -1, it has none."""
 
     subject: Codes
@@ -32,7 +32,7 @@ class Steps(NamedTuple):
         return np.append(self.level, -1)[latest]
 
 
-def steps_of(source: Source, table: RecordTable) -> Steps:
+def steps_of(source: Source, table: RecordTable) -> LevelSteps:
     kind = table.options.kind
     if kind == "value":
         return _carried_forward(*_one_at_a_time(source, table))
@@ -73,12 +73,12 @@ def _totals(
     return subject[settled], time[settled], total[settled]
 
 
-def _changes(subject: Codes, time: Floats, values: Any) -> Steps:
+def _changes(subject: Codes, time: Floats, values: Any) -> LevelSteps:
     """Only where a subject's value, which starts at 0, becomes another."""
     before = np.roll(np.where(ends_run(subject), 0, values), 1)
     changed = np.flatnonzero(values != before)
     levels = pd.Series(values[changed])
-    return Steps(subject[changed], time[changed], np.arange(changed.size), levels)
+    return LevelSteps(subject[changed], time[changed], np.arange(changed.size), levels)
 
 
 def _ends(records: Records, lapse: Floats, table: RecordTable) -> Floats:
@@ -142,18 +142,18 @@ def _next_times(records: Records) -> Floats:
     return np.where(ends_run(records.subject), np.inf, np.roll(records.time, -1))
 
 
-def _carried_forward(records: Records, values: pd.Series) -> Steps:
+def _carried_forward(records: Records, values: pd.Series) -> LevelSteps:
     if records.lapse is None:
-        return Steps(records.subject, records.time, records.row, values)
+        return LevelSteps(records.subject, records.time, records.row, values)
     expires = records.lapse < _next_times(records)
     record = np.repeat(np.arange(len(records)), 1 + expires)
     is_expiry = np.diff(record, prepend=-1) == 0
     time = np.where(is_expiry, records.lapse[record], records.time[record])
     level = np.where(is_expiry, -1, records.row[record])
-    return Steps(records.subject[record], time, level, values)
+    return LevelSteps(records.subject[record], time, level, values)
 
 
-def _time_since(records: Records, table: RecordTable) -> Steps:
+def _time_since(records: Records, table: RecordTable) -> LevelSteps:
     """The levels are the times to count from, or with breaks the bands of the time since."""
     options = table.options
     records = records[
@@ -161,7 +161,7 @@ def _time_since(records: Records, table: RecordTable) -> Steps:
     ]
     if options.breaks is None:
         levels = pd.Series(records.time)
-        return Steps(records.subject, records.time, np.arange(len(records)), levels)
+        return LevelSteps(records.subject, records.time, np.arange(len(records)), levels)
     edges = np.union1d(as_numbers("breaks", options.breaks), [0.0])
     if edges[0] < 0:
         raise ValueError("breaks are times since a record, and cannot be negative.")
@@ -170,4 +170,4 @@ def _time_since(records: Records, table: RecordTable) -> Steps:
     reached = table.align((records.time[:, None] + edges).ravel()).reshape(-1, edges.size)
     record, band = np.nonzero(reached < _next_times(records)[:, None])
     levels = pd.Series(pd.Categorical(names, names))
-    return Steps(records.subject[record], reached[record, band], band + 1, levels)
+    return LevelSteps(records.subject[record], reached[record, band], band + 1, levels)

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 
-class Tally(NamedTuple):
+class JoinTally(NamedTuple):
     """A row of `Histories.join_summary`, which describes the fields."""
 
     name: Hashable

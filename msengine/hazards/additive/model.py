@@ -28,8 +28,8 @@ from msengine.inference.analysis import Analysis
 from msengine.inference.bootstrap import Draws
 from msengine.inference.linearisation import Prediction, add_roots
 from msengine.results.fitted import CurveModel, CurveRecord
+from msengine.results.hypothesis_tests import Tests
 from msengine.results.inheriting import labelled
-from msengine.results.result import Tests
 from msengine.storage.classes import require, stored
 from msengine_kernels.compiling import Positions
 

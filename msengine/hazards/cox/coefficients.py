@@ -11,7 +11,7 @@ from msengine.fitting.side_by_side import Shifts
 from msengine.hazards.cox.corrections import fit_correction
 from msengine.hazards.cox.handle import CoxData
 from msengine.hazards.cox.joint_fit import JointFit
-from msengine.hazards.cox.replicates import ReplicateSolver
+from msengine.hazards.cox.replicates import CoxReplicateSolver
 from msengine.inference.bootstrap import Draws
 from msengine.inference.coefficients import coefficient_curves
 from msengine.inference.intervals import chi_square
@@ -34,7 +34,7 @@ class SideBySide(Protocol):
 
 
 def inferred_coefficients(
-    data: CoxData, solver_of: Callable[[JointFit], SideBySide | None] = ReplicateSolver.of
+    data: CoxData, solver_of: Callable[[JointFit], SideBySide | None] = CoxReplicateSolver.of
 ) -> tuple[dict[JointFit, Curves], list[str]]:
     """Those of each fit that has any, with the errors that were asked for; and notes on them."""
     settings = data.analysis.settings

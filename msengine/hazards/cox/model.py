@@ -38,8 +38,9 @@ from msengine.results.fitted import (
     coefficient_table,
     ratio_table,
 )
+from msengine.results.hypothesis_tests import Tests
 from msengine.results.inheriting import labelled
-from msengine.results.result import Result, Tests
+from msengine.results.result import Result
 from msengine.storage.classes import stored
 
 if TYPE_CHECKING:

@@ -19,7 +19,7 @@ from msengine.hazards.cox.stacking import Stack
 from msengine.inference.intervals import chi_square
 from msengine.results.corrections import NO_CORRECTION
 from msengine.results.curves import Curves
-from msengine.results.result import Tests
+from msengine.results.hypothesis_tests import Tests
 from msengine_kernels.compiling import Floats
 
 TimeTransform = Literal["km", "identity", "log", "rank"]

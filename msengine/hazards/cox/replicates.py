@@ -39,7 +39,7 @@ class _Baseline(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class ReplicateSolver:
+class CoxReplicateSolver:
     solution: Solution  # of the sample
     baselines: list[_Baseline]
     influential: InfluentialRows
@@ -47,7 +47,7 @@ class ReplicateSolver:
     units: int
 
     @classmethod
-    def of(cls, fit: JointFit) -> "ReplicateSolver | None":
+    def of(cls, fit: JointFit) -> "CoxReplicateSolver | None":
         """None where every replicate needs a plain refit."""
         if fit.spec.frailty is not None:
             return None
@@ -56,7 +56,7 @@ class ReplicateSolver:
     @classmethod
     def of_sweeps(
         cls, sweeps: list[Sweep], solution: Solution, units: int
-    ) -> "ReplicateSolver | None":
+    ) -> "CoxReplicateSolver | None":
         """From the risk sets of each baseline under the solution."""
         sweeps = [sweep for sweep in sweeps if sweep.block.at_risk.times.size]
         if not sweeps or not _is_regular(sweeps, solution):

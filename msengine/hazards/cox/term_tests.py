@@ -21,7 +21,7 @@ from msengine.hazards.cox.spline_tests import leading_contrasts, penalised_count
 from msengine.hazards.cox.terms import BASELINE_RATIO
 from msengine.inference.intervals import chi_square
 from msengine.results.corrections import NO_CORRECTION, Correction
-from msengine.results.result import Tests
+from msengine.results.hypothesis_tests import Tests
 from msengine_kernels.compiling import Bools, Floats
 
 Row = dict[str, Any]

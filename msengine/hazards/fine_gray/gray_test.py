@@ -28,8 +28,8 @@ from msengine.nonparametric.logrank import (
     event_size,
     whitening,
 )
+from msengine.results.hypothesis_tests import Tests
 from msengine.results.inheriting import labelled
-from msengine.results.result import Tests
 from msengine_kernels.compiling import Codes, Floats
 from msengine_kernels.hazards.gray_covariance import GrayTerms, gray_covariance
 

@@ -24,8 +24,10 @@ from msengine.hazards.standardising.standardise import WhoIsAveraged
 from msengine.hazards.tasks import OccupationOptions, Step
 from msengine.nonparametric.state_quantity import Quantity, StateValues
 from msengine.results.fitted import ratio_table
+from msengine.results.hypothesis_tests import Tests
 from msengine.results.inheriting import labelled
-from msengine.results.result import Result, Tests, title_of
+from msengine.results.report import title_of
+from msengine.results.result import Result
 from msengine.storage.classes import stored
 
 

@@ -27,7 +27,7 @@ from msengine.inference.linearisation import (
 from msengine.inference.resampling import resample, summarise
 from msengine.inference.settings import Settings
 from msengine.results.curves import Curves
-from msengine.results.result import Tests
+from msengine.results.hypothesis_tests import Tests
 from msengine_kernels.compiling import Bools, Floats
 
 

@@ -23,8 +23,9 @@ from msengine.hazards.rates.parametric import ParametricFit
 from msengine.hazards.rates.prediction import RatePredictor, stay_tasks
 from msengine.hazards.rates.record import RateData, RateRecord
 from msengine.results.fitted import CoefficientModel, ratio_table
+from msengine.results.hypothesis_tests import Tests
 from msengine.results.inheriting import labelled
-from msengine.results.result import Result, Tests
+from msengine.results.result import Result
 from msengine.storage.classes import stored
 
 if TYPE_CHECKING:

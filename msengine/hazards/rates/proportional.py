@@ -12,7 +12,7 @@ from msengine.hazards.rates.population import PopulationRates, TransitionRate
 from msengine.hazards.rates.standardising import RateSteps
 from msengine.hazards.standardising.averager import Averager
 from msengine.hazards.standardising.jump_blocks import RatioDesign, StepHazard
-from msengine.hazards.standardising.jump_means import Kind, jump_averager
+from msengine.hazards.standardising.jump_means import ProfileKind, jump_averager
 from msengine.inference.batches import Runner
 from msengine_kernels.compiling import Floats, Positions
 
@@ -72,7 +72,7 @@ def proportional_averager(population: PopulationRates, runner: Runner) -> Averag
     )
     return jump_averager(
         elapsed,
-        [Kind(known, hazards)],
+        [ProfileKind(known, hazards)],
         profiles=population.known.size,
         parameters=first,
         runner=runner,

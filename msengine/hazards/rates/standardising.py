@@ -17,9 +17,9 @@ from msengine.hazards.standardising.generators import Generators
 from msengine.hazards.standardising.markov import (
     ESTIMATE_SERIES,
     SLOPE_SERIES,
-    Cohort,
     Cohorts,
     MarkovAverager,
+    ProfileSweep,
     by_risk,
     in_lanes,
     least_steps,
@@ -45,7 +45,7 @@ _HIGHEST_POWER = 40.0
 _NOTABLE_ERROR = 1e-5
 
 
-class RateSteps(Cohort):
+class RateSteps(ProfileSweep):
     def __init__(
         self,
         population: PopulationRates,

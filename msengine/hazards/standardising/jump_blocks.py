@@ -17,7 +17,7 @@ import numpy as np
 
 from msengine.hazards.profiles import PredictionRequest
 from msengine.hazards.standardising.generators import Generators
-from msengine.hazards.standardising.markov import EXACT_SERIES, Cohort, in_lanes
+from msengine.hazards.standardising.markov import EXACT_SERIES, ProfileSweep, in_lanes
 from msengine_kernels.compiling import Bools, Floats, Positions
 from msengine_kernels.hazards.population_steps import Schedule, block_sums
 from msengine_kernels.simd.lanes import LANES
@@ -115,7 +115,7 @@ class Timeline:
         return bool((leaving > 1 + 1e-12).any())
 
 
-class Cuts:
+class BlockEdges:
     """Where the rows of a timeline are cut into blocks, for profiles with so much hazard."""
 
     def __init__(self, line: Timeline, hazard: Floats) -> None:
@@ -177,7 +177,7 @@ def _features(x: list[Floats], matrices: tuple[int, ...], is_folded: bool) -> Fl
     return (first[:, None] * others[0]).reshape(-1, first.shape[1]) if others else first
 
 
-class Blocks(Cohort):
+class Blocks(ProfileSweep):
     """A step for each block of rows. A block of one row is exact."""
 
     def __init__(

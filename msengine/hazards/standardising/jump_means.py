@@ -13,7 +13,7 @@ import numpy as np
 from msengine.hazards.distinct import numbered_rows
 from msengine.hazards.profiles import PredictionRequest
 from msengine.hazards.standardising.averager import GradientOf
-from msengine.hazards.standardising.jump_blocks import Blocks, Cuts, StepHazard, Timeline
+from msengine.hazards.standardising.jump_blocks import BlockEdges, Blocks, StepHazard, Timeline
 from msengine.hazards.standardising.markov import (
     ESTIMATE_SERIES,
     SLOPE_SERIES,
@@ -45,7 +45,7 @@ _CELL_WIDTH = 0.1  # in log hazard ratios. It costs a gradient at most its squar
 Chain = Callable[[Floats], Floats]
 
 
-class Kind(NamedTuple):
+class ProfileKind(NamedTuple):
     """Profiles that share their jumps, as those of a stratum do."""
 
     members: Positions
@@ -65,7 +65,7 @@ def _is_small(line: Timeline, profiles: int, *, for_slopes: bool) -> bool:
 
 def _classes(
     line: Timeline, x: list[Floats], members: Positions
-) -> list[tuple[Positions, Positions, Cuts]]:
+) -> list[tuple[Positions, Positions, BlockEdges]]:
     """Members of like risk, with their pilots and the cuts that suit them.
 
     Under hazard ratios the pilots are the hardest to get right. An additive model's rarest profiles
@@ -79,13 +79,13 @@ def _classes(
         else:
             order = places[np.argsort(risks[:, places].sum(axis=0), kind="stable")]
             pilots = members[order[((np.arange(_SAMPLE) + 0.5) * order.size / _SAMPLE).astype(int)]]
-        cuts = Cuts(line, line.largest_hazards([own[pilots] for own in x]))
+        cuts = BlockEdges(line, line.largest_hazards([own[pilots] for own in x]))
         classes.append((members[places], pilots, cuts))
     return classes
 
 
 def _blocks_at(
-    line: Timeline, members: Positions, cuts: Cuts, fineness: float, parts: int
+    line: Timeline, members: Positions, cuts: BlockEdges, fineness: float, parts: int
 ) -> Blocks:
     first_row = cuts.at(_LARGEST_BLOCK / fineness, parts=parts)
     return Blocks(line, [each.x for each in line.hazards], members, first_row, ESTIMATE_SERIES)
@@ -241,7 +241,7 @@ def _gradient(
 
 def jump_averager(
     request: PredictionRequest,
-    kinds: list[Kind],
+    kinds: list[ProfileKind],
     *,
     profiles: int,
     parameters: int,

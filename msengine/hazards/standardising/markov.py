@@ -1,7 +1,7 @@
 """The sum of a Markov model's predictions over many profiles, in time linear in their number.
 
-Profiles of like risk form a `Cohort`, which cuts time into a few dozen steps. Each kind of model
-says what its subjects' matrices are in those steps, and the kernels do the rest.
+Profiles of like risk form a `ProfileSweep`, which cuts time into a few dozen steps. Each kind
+of model says what its subjects' matrices are in those steps, and the kernels do the rest.
 """
 
 from abc import ABC, abstractmethod
@@ -67,7 +67,7 @@ def from_lanes(values: Floats) -> Floats:
     return np.moveaxis(values, 0, -2).reshape(*values.shape[1:-1], len(values) * LANES)
 
 
-class Cohort(ABC):
+class ProfileSweep(ABC):
     """Profiles that share their steps. Its methods take a multiple of LANES of them."""
 
     generators: Generators
@@ -148,7 +148,7 @@ class Cohort(ABC):
         return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
 
-Refined = TypeVar("Refined", bound=Cohort)
+Refined = TypeVar("Refined", bound=ProfileSweep)
 
 
 def refined(
@@ -180,11 +180,11 @@ class Cohorts(NamedTuple):
     """How to make them, as not every call needs both. Influence values bear longer steps."""
 
     known: Sequence[Positions]  # their members
-    fine: Callable[[], Sequence[Cohort]]
-    rough: Callable[[], Sequence[Cohort]]
+    fine: Callable[[], Sequence[ProfileSweep]]
+    rough: Callable[[], Sequence[ProfileSweep]]
 
     @classmethod
-    def ready(cls, cohorts: Sequence[Cohort]) -> "Cohorts":
+    def ready(cls, cohorts: Sequence[ProfileSweep]) -> "Cohorts":
         """The same for both uses."""
         return cls([cohort.members for cohort in cohorts], lambda: cohorts, lambda: cohorts)
 
@@ -213,7 +213,7 @@ class MarkovAverager(Averager):
             self._known[members] = True
 
     @cached_property
-    def _fine(self) -> Sequence[Cohort]:
+    def _fine(self) -> Sequence[ProfileSweep]:
         return self._cohorts.fine()
 
     def weighted_sum(self, weights: Floats, *, gradient: bool) -> WeightedSum:
@@ -232,7 +232,7 @@ class MarkovAverager(Averager):
             weights = np.zeros_like(weights)
         return partial(_of_states, self._generators, self._differentiated(weights))
 
-    def _sum_of(self, weights: Floats, task: tuple[Cohort, slice]) -> Floats:
+    def _sum_of(self, weights: Floats, task: tuple[ProfileSweep, slice]) -> Floats:
         cohort = task[0]
         summed = np.zeros((self._request.times.size, cohort.generators.outputs))
         for chunk, profiles in cohort.chunks(task[1], cohort.steps):
@@ -253,7 +253,9 @@ class MarkovAverager(Averager):
     def rough_predictions(self, spans: Sequence[slice]) -> Iterator[Floats]:
         return self._predictions(self._cohorts.rough(), spans)
 
-    def _predictions(self, cohorts: Sequence[Cohort], spans: Sequence[slice]) -> Iterator[Floats]:
+    def _predictions(
+        self, cohorts: Sequence[ProfileSweep], spans: Sequence[slice]
+    ) -> Iterator[Floats]:
         tasks = []
         for cohort in cohorts:
             states = cohort.start(cohort.members.size + -cohort.members.size % LANES)
@@ -265,7 +267,7 @@ class MarkovAverager(Averager):
                 pass
             yield out
 
-    def _predict(self, span: slice, out: Floats, task: tuple[Cohort, Floats, slice]) -> None:
+    def _predict(self, span: slice, out: Floats, task: tuple[ProfileSweep, Floats, slice]) -> None:
         cohort, states, places = task
         first, last = cohort.schedule.first_step[[span.start, span.stop]].tolist()
         for chunk, profiles in cohort.chunks(places, last - first):

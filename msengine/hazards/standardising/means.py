@@ -14,7 +14,7 @@ import numpy as np
 from msengine.data.times import Grid
 from msengine.data.units import Units
 from msengine.hazards.standardising.averager import Averager, WeightedSum
-from msengine.hazards.standardising.population import Population
+from msengine.hazards.standardising.population import TargetPopulation
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import Draws
 from msengine.inference.influence import infer_from_influence, spans_of
@@ -37,7 +37,7 @@ class Standardisation:
     states: int  # A total is made from the predictions for all of them.
     floor: float
     ceiling: float | Floats
-    population: Population | None  # None if it is empty, and then the curves are missing
+    population: TargetPopulation | None  # None if it is empty, and then the curves are missing
     averagers: list[Averager]  # of its profiles, under each scenario
     late: Bools  # (scenarios, times) the estimates that the data do not reach
     refitted: Callable[[Any], list[Averager]]  # the same for a refit of the group
@@ -84,7 +84,7 @@ class _MeanGradients(Gradients[Floats]):
 
 class _Estimated(NamedTuple):
     task: Standardisation
-    population: Population
+    population: TargetPopulation
     curves: Curves
     gradients: _MeanGradients
 

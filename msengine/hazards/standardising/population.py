@@ -18,7 +18,7 @@ from msengine_kernels.compiling import Codes, Floats, Positions
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Population:
+class TargetPopulation:
     """Members with equal covariates share a profile."""
 
     frame: pd.DataFrame  # a row for each profile
@@ -29,7 +29,9 @@ class Population:
     headcount: int
 
     @classmethod
-    def of(cls, table: pd.DataFrame, entered: Floats | None = None, **members: Any) -> "Population":
+    def of(
+        cls, table: pd.DataFrame, entered: Floats | None = None, **members: Any
+    ) -> "TargetPopulation":
         columns = [column for _, column in table.items()]
         profile = numbered_rows(len(table), columns if entered is None else [*columns, entered])
         examples = first_of_each(profile)
@@ -76,7 +78,7 @@ def sample_population(
     *,
     scales: Sequence[str] = (),
     entered: Floats | None = None,
-) -> Population:
+) -> TargetPopulation:
     """From the rows that are `present_at` s. The `scales` are read at s, and may be missing."""
     table = _at_landmark(sample, rows, s, columns, scales)
     for name in columns:
@@ -88,7 +90,7 @@ def sample_population(
                 "in, set it among the values, or give a population=."
             )
     headcount = sample.units.headcount(rows.subject)
-    return Population.of(
+    return TargetPopulation.of(
         table, entered, weight=rows.weight, subject=rows.subject, headcount=headcount
     )
 
@@ -109,7 +111,7 @@ class GivenPeople:
         self._table = table[kept]
         self._weight = weight[kept]
 
-    def population(self, columns: Sequence[str], scales: Sequence[str] = ()) -> Population:
+    def population(self, columns: Sequence[str], scales: Sequence[str] = ()) -> TargetPopulation:
         """The model itself knows which of its `scales` may be absent."""
         table = self._table.rename(columns=respellings(self._table, [*columns, *scales]))
         if absent := [name for name in columns if name not in table]:
@@ -122,7 +124,7 @@ class GivenPeople:
                     f"row {shown(lacking[0])}). Fill it in, or leave those rows out."
                 )
         table = table[[name for name in dict.fromkeys([*columns, *scales]) if name in table]]
-        return Population.of(table, weight=self._weight, subject=None, headcount=len(table))
+        return TargetPopulation.of(table, weight=self._weight, subject=None, headcount=len(table))
 
 
 def _weights_in(column: pd.Series) -> Floats:

@@ -22,7 +22,7 @@ from msengine.hazards.standardising.interpolation import InterpolatedAverager
 from msengine.hazards.standardising.means import Standardisation, standardised
 from msengine.hazards.standardising.population import (
     GivenPeople,
-    Population,
+    TargetPopulation,
     present_at,
     sample_population,
 )
@@ -190,7 +190,7 @@ class _Planner:
 
     def _population(
         self, hazards: Hazards, group: int, request: PredictionRequest, rows: Episodes | None
-    ) -> Population:
+    ) -> TargetPopulation:
         def free(names: Iterator[str]) -> list[str]:
             return [name for name in dict.fromkeys(names) if name not in self._scenarios[0]]
 
@@ -269,7 +269,7 @@ class _Planner:
             sizes=partial(mean_sizes, request, of_scenarios),
         )
 
-    def _described(self, population: Population, mark: Landmark, origin: int) -> str:
+    def _described(self, population: TargetPopulation, mark: Landmark, origin: int) -> str:
         condition = "" if self._among is None else f" with {self._among}"
         if population.subject is None:
             rows = counted(population.headcount, "row")
