@@ -116,7 +116,7 @@ class Curves:
         ceiling = self.ceiling if isinstance(self.ceiling, float) else self.ceiling[positions]
         estimate = self.estimate[:, positions]
         part = Curves(self.labels, self.times[positions], estimate, self.floor, ceiling, self.null)
-        part.correction = self.correction
+        part.correction = self.correction and Correction(*self.correction).at(positions)
         if self.sizes is not None:
             part.sizes = partial(_sizes_at, self.sizes, self.estimate.shape, positions)
         return part

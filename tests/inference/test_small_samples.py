@@ -1,5 +1,7 @@
 """Limits, bands and tests where events, clusters or resamples are few."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -114,6 +116,21 @@ def test_a_contrast_of_whole_curves_does_not_warn_of_their_first_events():
         assert not any("small" in note for note in ms.contrast(risks, reference={"sex": 0}).notes)
 
 
+@pytest.mark.parametrize("bootstrap", BOOTSTRAPS)
+@pytest.mark.parametrize(("kind", "size"), [("frequency", 80), ("sampling", 32)])
+def test_rates_of_0_have_the_score_limit_of_their_person_time(kind, size, bootstrap):
+    frame = deaths().eval("w = 1 + 2 * g").eval("stop = stop + 10").assign(age=50.0)
+    h = ms.Histories(frame, weights="w", weight_kind=kind).add_scale("age", at_entry="age")
+    rates = ms.occurrence_exposure(h, breaks=[2, 5], bootstrap=bootstrap)
+    close(column(rates, "upper")[:2], Z**2 / size / np.array([2, 3]))
+    # The integral of the squared kernel is 0.6, and 56832 / 12635 at the boundary.
+    smooth = ms.smoothed_hazards(h, times=[0, 5], bandwidth=2, bootstrap=bootstrap)
+    close(column(smooth, "upper"), Z**2 * np.array([56832 / 12635, 0.6]) / (2 * size))
+    table = ms.LifeTable(pd.DataFrame({"age": [0], "rate": [0.04]}))
+    options = {"breaks": {"age": [55]}, "variance": "jackknife", "bootstrap": bootstrap}
+    close(column(ms.standardized_ratios(h, table, **options), "upper")[0], Z**2 / (size * 0.2))
+
+
 def test_the_default_bootstrap_has_the_analytic_form_of_limits():
     h = ms.Histories(deaths())
     table = ms.state_occupation(h, times=[3, 20], bootstrap=BOOTSTRAPS[1]).to_frame()
@@ -191,6 +208,63 @@ def test_each_starting_state_and_its_contrast_count_their_own_clusters():
     close(table.eval("(upper - estimate) / se"), student(np.array([40, 12])))
     table = risks.select(to_state="D", profile=0).to_frame()
     close(logit_margins(table), student(np.array([40, 12])))
+
+
+@pytest.mark.parametrize("bootstrap", BOOTSTRAPS[:2])
+def test_measures_of_accuracy_count_the_clusters_that_bear_on_them(bootstrap, tmp_path):
+    """Families die in turn, so that the cases and each risk group are whole families."""
+    h = ms.Histories(deaths(120).eval("family = id // 4"), cluster="family")
+    risk = pd.Series(np.arange(120) // 4 % 3 / 4 + 0.2)
+    times = [40, 56, 72]
+    models = {
+        "a": pd.DataFrame(dict.fromkeys(times, risk)),
+        "b": pd.DataFrame(dict.fromkeys(times, 1 - risk)),
+    }
+    options = {"transition": ("H", "D"), "calibration_groups": 3, "bootstrap": bootstrap}
+    result = ms.accuracy(models, h, times=times, **options)
+    rarer = student(np.array([10, 14, 12]))
+    close(logit_margins(result.select(model="a", measure="auc").to_frame()), rarer)
+    close(logit_margins(result.select(measure="brier").to_frame()), student(30))
+    close(logit_margins(result.calibration().to_frame()), student(10))
+    result.save(tmp_path / "accuracy")
+    loaded = ms.load(tmp_path / "accuracy").select(measure="auc")
+    table = ms.contrast(loaded, reference={"model": "a"}).to_frame()
+    close(table.eval("(upper - estimate) / se"), rarer)
+    table = ms.concordance(risk, h, bootstrap=bootstrap).to_frame()
+    close(logit_margins(table), student(30))
+
+
+def test_the_error_of_a_quantile_leaves_out_the_correction():
+    table = ms.time_to_state(ms.Histories(families(12), cluster="family"), state="D").to_frame()
+    close(table.eval("(upper - lower) / se"), 2 * student(12))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        ms.cox,
+        ms.poisson,
+        partial(ms.additive, times=[0.3]),
+        partial(ms.fine_gray, transition="H->D"),
+        partial(ms.direct_regression, transition="H->D", times=[0.7]),
+        lambda h, name: ms.logrank(h, by=name),
+        lambda h, name: ms.gray_test(h, by=name, transition="H->D"),
+    ],
+)
+def test_an_exposure_that_few_clusters_have_warns(call):
+    frame = families(50).eval("few = family < 5").eval("some = family < 15")
+    h = ms.Histories(frame, cluster="family")
+    with pytest.warns(ms.EstimationWarning, match="too small.*few = True count as only 5"):
+        call(h, "few")
+    call(h, "some")
+
+
+def test_strata_and_independent_subjects_need_no_clusters():
+    frame = families(50).assign(centre=lambda frame: (frame["family"] // 2).astype(str))
+    ms.cox(ms.Histories(frame, cluster="family"), "z", strata="centre")
+    ms.cox(ms.Histories(frame.eval("few = family < 5")), "few")
+    with pytest.warns(ms.EstimationWarning, match="centre = '0' count as only 2"):
+        ms.poisson(ms.Histories(frame, cluster="family"), "centre")
 
 
 def test_the_correction_vanishes():

@@ -109,6 +109,7 @@ def fine_gray(
     analysis = Analysis(entries.sample, by, missing, settings, _VARIANCES)
     entries.report_to(analysis)
     analysis.require(columns)
+    analysis.compare_by(_covariates(sample, formula))
 
     spec = Specification(
         sample=analysis.sample,

@@ -205,6 +205,7 @@ def gray_test(
     analysis = Analysis(entries.sample, None, missing, Settings.without_errors())
     entries.report_to(analysis)
     analysis.require(columns + within)
+    analysis.compare_by(columns)
     sample = analysis.sample
     rows = _comparable(analysis, list(dict.fromkeys(columns + within)))
     group, labels = compared_groups(sample, by, rows)
