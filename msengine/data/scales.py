@@ -4,6 +4,7 @@ A scale is a covariate column that holds its reading at the start of each row. O
 from entry to a state is missing until then.
 """
 
+import math
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ from msengine.data.wording import check_number, gigabytes, listed, require_colum
 from msengine_kernels.compiling import Bools, Codes, Floats, Positions
 
 MOST_ROWS = 2 * 10**8
+_MOST_CELLS = 10**7
 _PIECES_PER_CHUNK = 2**15
 
 
@@ -68,6 +70,24 @@ class Cuts(NamedTuple):
     def band(self, row: Positions, begin: Floats) -> Positions:
         """How many breaks lie at or before the start of each piece."""
         return np.searchsorted(self.breaks, self.readings[row] + (begin + self.slack), side="right")
+
+    @property
+    def cells(self) -> int:
+        """A band before the first break, one after each, and one for a scale that does not run."""
+        return self.breaks.size + 2
+
+    def cell(self, row: Positions, begin: Floats) -> Positions:
+        """Of each piece, among the `cells`."""
+        return np.where(np.isnan(self.readings[row]), self.cells - 1, self.band(row, begin))
+
+
+def table_size(shape: tuple[int, ...]) -> int:
+    """The cells of a table of person-time, unless they are too many."""
+    if (size := math.prod(shape)) > _MOST_CELLS:
+        raise ValueError(
+            f"That is {size:,} cells, and the limit is {_MOST_CELLS:,}. Use fewer breaks."
+        )
+    return size
 
 
 class Pieces(NamedTuple):

@@ -23,6 +23,7 @@ from msengine.inference.intervals import (
     set_limits,
 )
 from msengine.inference.settings import Settings
+from msengine.results.corrections import Correction
 from msengine.results.curves import Curves
 from msengine.results.uncertainty import Bootstrap, Uncertainty
 from msengine_kernels.compiling import Floats
@@ -38,6 +39,7 @@ KEPT_BYTES = 2**28
 MOST_BYTES = 2**31
 _NUDGE = 2.0**-17
 _FEW_EVENTS = 50
+_LEAST_DF = 5
 # For a refit that finds its own weights, and needs only the replicates' numbers.
 OWN_DRAWS = Units(np.zeros(1, dtype=np.int32), 1, None, simple=True)
 
@@ -249,7 +251,10 @@ def _add_limits_and_band(block: Curves, largest: Floats, settings: Uncertainty) 
     level = settings.confidence_level
     z = normal_quantile(level)
     if settings.bootstrap.interval == "auto":
-        set_limits(block, settings, np.fmax(_band_deviates(largest, level), z))
+        deviates = np.fmax(_band_deviates(largest, level), z)
+        if settings.bootstrap.kind == "multiplier":
+            deviates = _for_few_subjects(block, deviates)
+        set_limits(block, settings, deviates)
         return
     se = block.columns["se"]
     lower, upper = plain_limits(block, z * se)
@@ -270,6 +275,21 @@ def _band_deviates(largest: Floats, level: float) -> Floats:
     quantiles = _quantiles(largest, level, method="weibull")
     count = np.maximum(np.isfinite(largest).sum(axis=0), 1)
     return quantiles * np.sqrt(1 + np.minimum(quantiles**2 / count, 1))
+
+
+def _for_few_subjects(block: Curves, deviates: Floats) -> Floats:
+    """Multipliers have normal tails however few subjects there are, so take Student's instead.
+
+    A share p of a bounded range counts as p (1 - p) / se² subjects, on average over its times.
+    """
+    if block.floor != 0:
+        return deviates
+    with np.errstate(divide="ignore", invalid="ignore"):
+        inverse = block.columns["se"] ** 2 / (block.estimate * (block.ceiling - block.estimate))
+        known = np.isfinite(inverse) & (inverse > 0)
+        subjects = known.sum(axis=1) / np.where(known, inverse, 0.0).sum(axis=1)
+    df = np.maximum(np.nan_to_num(subjects - 1, nan=np.inf, posinf=np.inf), _LEAST_DF)
+    return np.asarray(Correction(df).critical(deviates))
 
 
 def _skewness_notes(blocks: list[Curves], interval: str) -> list[str]:

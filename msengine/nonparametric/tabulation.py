@@ -10,7 +10,7 @@ from msengine.data.episodes import Episodes
 from msengine.data.groups import By, MissingRows
 from msengine.data.histories import Histories, sample_of
 from msengine.data.sample import CURRENT_TIME, Sample
-from msengine.data.scales import Cuts, as_breaks, chunks, pieces_of, reading
+from msengine.data.scales import Cuts, as_breaks, chunks, pieces_of, reading, table_size
 from msengine.data.sorting import sums_by
 from msengine.data.times import as_numbers
 from msengine.data.wording import either
@@ -23,7 +23,6 @@ from msengine.results.result import Result
 from msengine_kernels.compiling import Codes, Floats
 
 Breaks = Sequence[float] | Floats | Mapping[str, Sequence[float] | Floats] | None
-_MOST_CELLS = 10**7
 
 
 @labelled
@@ -85,22 +84,15 @@ def _tabulate(sample: Sample, rows: Episodes, bands: dict[str, Floats]) -> tuple
     A scale has a band before its first break, one after each, and a last for when it does not run.
     """
     states = len(sample.states)
-    shape = (states, states + 1, *(at.size + 2 for at in bands.values()))
-    size = int(np.prod(shape, dtype=float))
-    if size > _MOST_CELLS:
-        raise ValueError(
-            f"That is {size:,} cells, and the limit is {_MOST_CELLS:,}. Use fewer breaks."
-        )
+    cuts = [Cuts.of(sample, reading(sample, rows, name), at) for name, at in bands.items()]
+    shape = (states, states + 1, *(cut.cells for cut in cuts))
+    size = table_size(shape)
     events = np.zeros(size)
     exposure = np.zeros(size)
-    cuts = [Cuts.of(sample, reading(sample, rows, name), at) for name, at in bands.items()]
     lengths = rows.stop - rows.start
     for chunk in chunks(lengths, cuts):
         row, begin, end, last = pieces_of(lengths, cuts, chunk)
-        band = [
-            np.where(np.isnan(cut.readings[row]), cut.breaks.size + 1, cut.band(row, begin))
-            for cut in cuts
-        ]
+        band = [cut.cell(row, begin) for cut in cuts]
         outcome = np.where(last, rows.target[row] + 1, 0)
         cell = np.ravel_multi_index((rows.origin[row], outcome, *band), shape)
         events += sums_by(cell, rows.weight[row], size)

@@ -10,6 +10,7 @@ from scipy.special import logit
 
 import msengine as ms
 from helpers import close, column
+from msengine.inference import resampling
 from msengine.inference.resampling import summarise
 from msengine.inference.settings import Settings
 from msengine.results.corrections import Correction
@@ -303,3 +304,12 @@ def test_a_critical_value_far_in_the_tail_stays_finite_and_grows():
     values = Correction(df=10, leverage=0.1).critical(np.array([2.0, 8.0, 50.0, 1e9]))
     assert np.isfinite(values).all()
     assert (np.diff(values) >= 0).all()
+
+
+@pytest.mark.parametrize("subjects", [12, 30, 3000])
+def test_a_multiplier_band_takes_students_tails_for_its_subjects(subjects):
+    estimate = np.array([[0.0, 0.2, 0.5]])
+    curves = Curves([{}], np.arange(3.0), estimate, 0.0, 1.0)
+    curves.columns["se"] = np.sqrt(estimate * (1 - estimate) / subjects)
+    wanted = stats.t.isf(stats.norm.sf(2.5), subjects - 1)
+    close(resampling._for_few_subjects(curves, np.array([2.5])), [wanted], 1e-9)

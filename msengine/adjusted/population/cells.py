@@ -14,7 +14,7 @@ from msengine.data.episodes import Episodes
 from msengine.data.graph import as_list
 from msengine.data.groups import By, Group, by_columns, combinations
 from msengine.data.sample import Sample
-from msengine.data.scales import Cuts, Pieces, chunks, pieces_of
+from msengine.data.scales import Cuts, Pieces, chunks, pieces_of, table_size
 from msengine.data.sorting import sums_by
 from msengine.data.wording import listed
 from msengine.hazards.rates.design import STATE, readings_of
@@ -27,7 +27,6 @@ from msengine.inference.unit_counts import effective_number
 from msengine.results.curves import Curves
 from msengine_kernels.compiling import Bools, Floats, Positions
 
-_MOST_CELLS = 10**7
 _OWN_COLUMNS = ("observed", "expected", "person_time", "crude")
 
 
@@ -74,14 +73,9 @@ class CellSums:
         if not sample.units.simple:
             members = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group)))
             analysis.count_units_in(list(map(Group, groups, (rows[some] for some in members))))
-        # A scale has a band before its first break, one after each, and one for before it runs.
-        shape = (len(groups), *(at.size + 2 for _, at in cuts))
-        size = int(np.prod(shape, dtype=float))
-        if size > _MOST_CELLS:
-            raise ValueError(
-                f"That is {size:,} cells, and the limit is {_MOST_CELLS:,}. Use fewer breaks."
-            )
         scales = [Cuts.of(sample, readings_of(sample, rows, name), at) for name, at in cuts]
+        shape = (len(groups), *(scale.cells for scale in scales))
+        size = table_size(shape)
         lengths = rows.stop - rows.start
         ends = events.ends(rows)
         settings = analysis.settings
@@ -93,12 +87,7 @@ class CellSums:
             stop_if_abandoned()
             pieces = pieces_of(lengths, scales, chunk)
             row = pieces.row
-            bands = [
-                np.where(
-                    np.isnan(cut.readings[row]), cut.breaks.size + 1, cut.band(row, pieces.begin)
-                )
-                for cut in scales
-            ]
+            bands = [cut.cell(row, pieces.begin) for cut in scales]
             cell = np.ravel_multi_index((group[row], *bands), shape)
             time = pieces.end - pieces.begin
             exposure = time if exposure_of is None else exposure_of(rows, pieces)

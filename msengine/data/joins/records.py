@@ -47,10 +47,6 @@ class Records:
         return last_of_ties(self.subject, self.time)
 
     @property
-    def first_of_ties(self) -> Bools:
-        return np.roll(self.last_of_ties, 1)
-
-    @property
     def first_of_subject(self) -> Bools:
         return np.roll(ends_run(self.subject), 1)
 
