@@ -18,4 +18,6 @@ seconds <- system.time(fit <- fit_to(subjects))[["elapsed"]]
 # Its default tolerance is timed, but stops short of the maximum. The answers come from going on.
 fit <- fit_to(subjects, inits = unname(fit$res[, "est"]),
               control = list(reltol = 1e-14, parscale = unname(fit$res.t[, "se"])))
-cat(sprintf("%.15g", c(seconds, fit$loglik, fit$res.t[effects, c("est", "se")])))
+# The errors that it reports pass through nearPD, which drops the covariance's smallest directions.
+se <- sqrt(diag(solve(fit$opt$hessian)))[match(effects, rownames(fit$res.t))]
+cat(sprintf("%.15g", c(seconds, fit$loglik, fit$res.t[effects, "est"], se)))
