@@ -17,11 +17,12 @@ from msengine.hazards.rates.shapes import ShapeLayout
 from msengine.hazards.rates.spline_options import ChangingEffect, KnotOptions, shape_counts
 from msengine.inference.batches import stop_if_abandoned
 from msengine.inference.bootstrap import Draws
-from msengine_kernels.compiling import Floats
+from msengine_kernels.compiling import Bools, Floats
 from msengine_kernels.hazards.rate_replicates import add_column_sums, design_products
 from msengine_kernels.simd.lanes import LANES
 from msengine_kernels.simd.thin_products import BlockedDesign
 
+_CLEARLY_HIGHER = 1e-8  # relative to a log likelihood
 _CHUNK_VALUES = 2**15  # rows times lanes, whose arrays stay in the cache
 
 
@@ -86,6 +87,19 @@ class ParametricLikelihood(RateLikelihood):
         if first_stage is None:
             return start
         return self._after_stage(self._parameters(first_stage), start, start.size - 1)
+
+    def without(self, dropped: Bools) -> Solution:
+        best = super().without(dropped)
+        if not self.at_risk.event.any():
+            return best
+        for start in self._family.other_starts(self.at_risk.log_crude_rate):
+            if best.converged and not best.infinite.any():
+                break
+            theta = np.where(dropped, 0.0, self._parameters(start))
+            other = self._maximum(theta, ~dropped, self.at_risk.rows.weight)
+            if other.converged and other.loglik > best.loglik + _CLEARLY_HIGHER * abs(best.loglik):
+                best = other
+        return best
 
     def _after_stage(self, first: Floats, start: Floats, count: int) -> Floats:
         """The start, with so many of its parameters from a fit of those alone."""

@@ -162,6 +162,10 @@ class GeneralizedGamma(AcceleratedFamily):
         """Far from the maximum, Q and sigma stand in for each other. So a Weibull comes first."""
         return self.start(log_rate)
 
+    def other_starts(self, log_rate: float) -> list[Start]:
+        """With late entry, a ridge towards a large Q can hide a maximum at a negative one."""
+        return [Start(self.start(log_rate).intercept, [0.0, q]) for q in (-1.0, -3.0)]
+
 
 def _chained(standard: Differentiated, w: Floats, log_sigma: Floats, order: int) -> Differentiated:
     """From derivatives in w and W's own shape, to those in eta, log sigma and that shape."""

@@ -107,6 +107,10 @@ class HazardFamily(ABC):
         """The start of a first fit that holds the last parameter, if the family needs one."""
         return None
 
+    def other_starts(self, log_rate: float) -> list[Start]:
+        """To try in turn if the search finds no finite maximum."""
+        return []
+
     def exponent(self, shape: Floats) -> float | None:
         """The power with which the cumulative hazard leaves time 0, if it is singular there."""
         return None
