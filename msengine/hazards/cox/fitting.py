@@ -1,7 +1,6 @@
 """Fitting Cox models to the transitions of a process."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -210,9 +209,6 @@ def _model(data: CoxData) -> CoxModel:
             analysis.problems += map(fit.group.about, missing)
     curves, failures = inferred_coefficients(data)
     analysis.problems += failures
-    replicates = {
-        fit: block.replicates for fit, block in curves.items() if block.replicates is not None
-    }
     ties = "Efron" if data.spec.efron else "Breslow"
     record = CoxRecord.of(data, f"Cox models ({ties} ties)", curves, summary_table(data))
-    return CoxModel(record, replace(data, replicates=replicates))
+    return CoxModel(record, data.with_replicates(curves))

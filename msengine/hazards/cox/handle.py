@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 from msengine.data.graph import Pair
 from msengine.data.units import Units
@@ -16,6 +17,7 @@ from msengine.hazards.cox.specification import Specification
 from msengine.hazards.cox.terms import TransitionTerms
 from msengine.inference.analysis import Analysis
 from msengine.inference.bootstrap import Draws
+from msengine.results.curves import Curves
 from msengine_kernels.compiling import Floats
 
 
@@ -49,6 +51,11 @@ class CoxData:
     def likelihood_holds(self) -> bool:
         """Whether the partial likelihood describes how the data were sampled."""
         return self.units.simple or self.spec.frailty is not None
+
+    def with_replicates(self, curves: dict[JointFit, Curves]) -> Self:
+        """With those of each fit's coefficients, where a bootstrap kept them."""
+        drawn = {fit: own.replicates for fit, own in curves.items() if own.replicates is not None}
+        return replace(self, replicates=drawn)
 
     def in_group(self, group: int) -> list[JointFit]:
         return [fit for fit in self.joint_fits if fit.group is self.analysis.groups[group]]

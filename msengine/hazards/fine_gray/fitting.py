@@ -182,6 +182,5 @@ def _model(data: FineGrayData) -> FineGrayModel:
     analysis = data.analysis
     curves, failures = inferred_coefficients(data, SubdistributionSolver.of)
     analysis.problems += failures
-    drawn = {fit: own.replicates for fit, own in curves.items() if own.replicates is not None}
     record = CoxRecord.of(data, "Fine-Gray model", curves, _summary(data))
-    return FineGrayModel(record, replace(data, replicates=drawn))
+    return FineGrayModel(record, data.with_replicates(curves))
